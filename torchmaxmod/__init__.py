@@ -1,0 +1,29 @@
+"""Gaussian processes that are bounded, monotone or convex at every point."""
+
+from torchmaxmod import errors
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import Rows, ShapeConstraint
+from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Decreasing, Increasing, Slope
+from torchmaxmod.inference.kernels import ProductMaternKernel
+from torchmaxmod.layers.map_layer import MAPLayer
+from torchmaxmod.maxmod.fit import fit_maxmod
+from torchmaxmod.maxmod.scheduler import MaxMod
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+
+__all__ = [
+    "Bounded",
+    "Concave",
+    "ConstrainedGP",
+    "Convex",
+    "Decreasing",
+    "HatBasis",
+    "Increasing",
+    "MAPLayer",
+    "MaxMod",
+    "ProductMaternKernel",
+    "Rows",
+    "ShapeConstraint",
+    "Slope",
+    "errors",
+    "fit_maxmod",
+]

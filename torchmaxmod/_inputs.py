@@ -1,0 +1,122 @@
+"""Conversion and validation of what users pass in."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmaxmod.errors import InputError
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Turn a tensor, array or list into a real tensor, keeping a float type and any graph."""
+    if not isinstance(value, Tensor):
+        try:
+            if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+                value = torch.stack(list(value))
+            else:
+                array = np.asarray(value)
+                kept = array.dtype in (np.float16, np.float32) or array.dtype.kind == "c"
+                value = torch.from_numpy(np.array(array, dtype=None if kept else np.float64, order="C"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if value.is_complex():
+        raise InputError(f"{name} is complex. Pass real numbers.")
+    return (value if value.is_floating_point() else value.double()).to(device=device)
+
+
+def check_finite(value: Tensor, name: str, row_dims: int = 1) -> None:
+    """Refuse NaN and inf, naming the first bad row; the first `row_dims` axes count rows."""
+    if not value.isfinite().all():
+        where = (~value.isfinite()).nonzero()[0].tolist()
+        row = where[0] if row_dims == 1 else tuple(where[:row_dims])
+        place = f" in row {row}" if row_dims else ""
+        raise InputError(f"{name} has {value[tuple(where)].item()}{place}. Drop that row or fill it in.")
+
+
+def as_column(value: Any, name: str, X: Tensor) -> Tensor:
+    """One finite float64 value for each row of `X`, given as `n` or `n x 1`."""
+    column = as_tensor(value, name, X.device).double()
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column[:, 0]
+    if column.ndim != 1:
+        raise InputError(
+            f"{name} must be n or n x 1, not {tuple(column.shape)}. Fit one model for each output."
+        )
+    if len(column) != len(X):
+        raise InputError(
+            f"{name} has {len(column)} rows and train_X has {len(X)}, so row {min(len(column), len(X))} "
+            "has no partner. Pass one value for each row."
+        )
+    check_finite(column, name)
+    return column
+
+
+def as_rows(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A finite float64 `n x D` table; a vector counts as one input."""
+    X = as_tensor(value, name, device).double()
+    X = X[:, None] if X.ndim == 1 else X
+    if X.ndim != 2:
+        raise InputError(f"{name} must be n x D, not {tuple(X.shape)}. MAPLayer takes batches of problems.")
+    if not X.numel():
+        raise InputError(f"{name} has no {'columns' if len(X) else 'rows'}. Pass at least one observation.")
+    check_finite(X, name)
+    return X
+
+
+def as_variances(value: Any, name: str, X: Tensor) -> Tensor:
+    """A noise variance for each row of `X`; one number stands for all rows."""
+    given = as_tensor(value, name, X.device)
+    variances = as_column(given.expand(len(X)) if given.ndim == 0 else given, name, X)
+    if (variances < 0).any():
+        row = int((variances < 0).nonzero()[0])
+        raise InputError(f"{name} is negative in row {row}. Pass variances, with 0 for an exact value.")
+    return variances
+
+
+def as_points(value: Any, num_inputs: int, device: torch.device | None = None) -> Tensor:
+    """Finite query points, `... x D`; with one input, a vector is a list of points."""
+    X = as_tensor(value, "X", device)
+    if num_inputs == 1 and X.ndim <= 1:
+        X = X[..., None]
+    if X.ndim == 0 or X.shape[-1] != num_inputs:
+        raise InputError(f"X must be ... x {num_inputs}, a column for each input, not {tuple(X.shape)}.")
+    check_finite(X, "X", X.ndim - 1)
+    return X
+
+
+def as_domain(value: Any, num_inputs: int, device: torch.device | None = None) -> Tensor:
+    """A float64 `2 x D` box."""
+    domain = as_tensor(value, "domain", device).detach().double().clone()
+    domain = domain[:, None] if domain.shape == (2,) else domain
+    if domain.shape != (2, num_inputs):
+        raise InputError(
+            f"domain must be 2 x {num_inputs}, lower limits then upper ones, not {tuple(domain.shape)}."
+        )
+    check_finite(domain, "domain")
+    if (domain[0] >= domain[1]).any():
+        dim = int((domain[0] >= domain[1]).nonzero()[0])
+        raise InputError(f"domain is empty for input {dim}. Put the lower limit below the upper one.")
+    return domain
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    """Refuse an option that is none of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(value: Any, name: str, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_amount(value: Any, name: str) -> None:
+    """Refuse anything but a finite number of at least 0."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}.")

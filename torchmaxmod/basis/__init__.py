@@ -1,0 +1,1 @@
+"""Subdivisions, grids, sums of grids, and the functions that they span."""

@@ -1,0 +1,159 @@
+"""The hat basis: a sum of tensor grids on disjoint inputs."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _limits
+from torchmaxmod._inputs import as_tensor
+from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.errors import InputError
+
+
+class HatBasis(Layout):
+    """Products of one-dimensional hat functions, on one grid or on a sum of grids.
+
+    A function is a vector of `size` coefficients: block after block, the values at that block's
+    knots, with the last input varying fastest. Inputs are sorted within a block, and blocks by their
+    first input. `HatBasis({})` spans the constants. A basis never changes: growing returns a new one.
+
+    Args:
+        blocks: `{dim: knots}` for one grid, or a list of those on disjoint inputs. Knots are
+            increasing, at least two, and in the input's own units.
+
+    Attributes:
+        blocks: The inputs of each block.
+        knots: The knots of each active input.
+        active_dims: The inputs that the basis uses, in order.
+        size: The number of basis functions.
+
+    Example:
+        >>> basis = HatBasis([{0: [0, 0.2, 1], 2: [0, 1]}, {1: [-1, 1]}])
+        >>> basis.blocks, basis.size, basis.insert(2, 0.5).size
+        (((0, 2), (1,)), 8, 11)
+    """
+
+    def __init__(self, blocks: Mapping[int, Any] | Sequence[Mapping[int, Any]]) -> None:
+        grids = [blocks] if isinstance(blocks, Mapping) else blocks
+        if not isinstance(grids, Sequence) or not all(isinstance(grid, Mapping) for grid in grids):
+            raise InputError("HatBasis takes {input: knots}, or a list of those, as in {0: [0, 0.5, 1]}.")
+        knots: dict[int, Tensor] = {}
+        for dim, values in (item for grid in grids for item in grid.items()):
+            subdivision = _as_subdivision(dim, values)
+            if dim in knots:
+                raise InputError(f"Input {dim} is in two blocks. Put each input in one block only.")
+            knots[int(dim)] = subdivision
+        self._build([[int(dim) for dim in grid] for grid in grids], knots)
+
+    def _build(self, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> None:
+        Layout.__init__(self, blocks, knots)
+        remedy = "Use fewer knots, or split the inputs into blocks, whose knots add instead of multiplying."
+        _limits.check(self.size, _limits.KNOTS, "The number of knots", remedy)
+
+    @classmethod
+    def _of(cls, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> "HatBasis":
+        """Build from knots that are already checked, sharing their tensors."""
+        basis = cls.__new__(cls)
+        basis._build(blocks, knots)
+        return basis
+
+    def __call__(self, X: Any) -> Tensor:
+        """The features, `... x D -> ... x size`. `evaluate` needs no such matrix."""
+        X = self._points(X)
+        return evaluation.features(self.to(X.device), X.double()).to(X.dtype)
+
+    def evaluate(self, coefficients: Tensor, X: Any) -> Tensor:
+        """Functions at points, `(S x size, ... x D) -> S x ...` for any shape `S`; flat past the ends."""
+        X = self._points(X)
+        coefficients = self._coefficients(coefficients).to(X.device)
+        return evaluation.evaluate(self.to(X.device), coefficients, X.double()).to(X.dtype)
+
+    def insert(self, dim: int, knots: Any) -> "HatBasis":
+        """Add one knot, or several, to an active input."""
+        old = self.knots[self._active(dim)]
+        new = as_tensor(knots, "knots", old.device).double().reshape(-1)
+        if not ((new >= old[0]) & (new <= old[-1])).all():
+            raise InputError(f"New knots of input {dim} must lie between {old[0]:g} and {old[-1]:g}.")
+        return self._of(self.blocks, {**self.knots, dim: _as_subdivision(dim, torch.cat([old, new]).unique())})
+
+    def activate(self, dim: int, knots: Any, *, beside: int | None = None) -> "HatBasis":
+        """Add an input: in the block of the input `beside`, or else as a block of its own."""
+        if dim in self.knots:
+            raise InputError(f"Input {dim} is already active. Use insert to give it more knots.")
+        home = () if beside is None else self.blocks[self.block_of(self._active(beside))]
+        blocks = [block for block in self.blocks if block != home] + [(*home, dim)]
+        return self._of(blocks, {**self.knots, dim: _as_subdivision(dim, knots)})
+
+    def merge(self, first: int, second: int) -> "HatBasis":
+        """Join the blocks of two inputs into one grid."""
+        pair = {self.blocks[self.block_of(self._active(dim))] for dim in (first, second)}
+        return self._of([*(block for block in self.blocks if block not in pair), sum(pair, ())], self.knots)
+
+    def refine(self, coefficients: Tensor, finer: "HatBasis") -> Tensor:
+        """The coefficients of the same function on `finer`, a basis grown from this one."""
+        if not finer.contains(self):
+            raise InputError("The finer basis must keep all knots and blocks of this one. Try project.")
+        return functions.transfer(self, self._coefficients(coefficients), finer)
+
+    def project(self, function: Callable[[Tensor], Tensor], anchor: Any = None) -> Tensor:
+        """The coefficients of the multiaffine extension of `function` from the knots.
+
+        Args:
+            function: Maps `n x D` points to `n` values.
+            anchor: A point that fixes the inputs outside each block. By default it is the middle of
+                each active input, and 0 for the others, up to the last active one.
+        """
+        if anchor is None:
+            knots = [self.knots.get(dim) for dim in range(max(self.active_dims, default=0) + 1)]
+            anchor = [0.0 if t is None else float(t[0] + t[-1]) / 2 for t in knots]
+        device = next((t.device for t in self.knots.values()), None)
+        return functions.project(self, function, self._points(anchor).double().to(device))
+
+    def distance(self, coefficients: Tensor, other: "HatBasis", other_coefficients: Tensor) -> Tensor:
+        """The exact L² distance to a function on `other`: the root mean square over the knots' box."""
+        common = self._of(*functions.union(self, other))
+        first = functions.transfer(self, self._coefficients(coefficients), common)
+        second = functions.transfer(other, other._coefficients(other_coefficients), common)
+        return functions.mean_square(common, first - second).sqrt()
+
+    def to(self, device: torch.device | str) -> "HatBasis":
+        """The same basis on `device`."""
+        moved = {dim: knots.to(device) for dim, knots in self.knots.items()}
+        return self if all(moved[dim] is self.knots[dim] for dim in moved) else self._of(self.blocks, moved)
+
+    def __repr__(self) -> str:
+        grids = (" * ".join(f"x{dim}[{len(self.knots[dim])}]" for dim in block) for block in self.blocks)
+        return f"HatBasis({' + '.join(grids) or 'constant'}, size={self.size})"
+
+    def _active(self, dim: int) -> int:
+        if dim not in self.knots:
+            raise InputError(f"Input {dim} is not active: the basis has {list(self.active_dims)}.")
+        return dim
+
+    def _points(self, value: Any) -> Tensor:
+        X = as_tensor(value, "X")
+        needed = max(self.active_dims, default=0) + 1
+        if X.ndim == 0 or X.shape[-1] < needed:
+            raise InputError(f"X must be ... x D with D of at least {needed}, not {tuple(X.shape)}.")
+        return X
+
+    def _coefficients(self, value: Any) -> Tensor:
+        coefficients = as_tensor(value, "coefficients")
+        if coefficients.shape[-1:] != (self.size,):
+            raise InputError(f"coefficients must be ... x {self.size}, not {tuple(coefficients.shape)}.")
+        return coefficients.double()
+
+
+def _as_subdivision(dim: Any, values: Any) -> Tensor:
+    if not isinstance(dim, numbers.Integral) or int(dim) < 0:
+        raise InputError(f"Inputs are numbered from 0; {dim!r} is no such number.")
+    knots = as_tensor(values, f"The knots of input {dim}").detach().double().clone()
+    if knots.ndim != 1 or len(knots) < 2 or not math.isfinite(knots.sum()) or not (knots.diff() > 0).all():
+        raise InputError(f"The knots of input {dim} must be two or more finite, strictly increasing numbers.")
+    _limits.check(len(knots), _limits.KNOTS_PER_INPUT, f"The number of knots of input {dim}", "Use fewer.")
+    return knots

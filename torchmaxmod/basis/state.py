@@ -1,0 +1,34 @@
+"""A basis as two tensors, so that state dicts keep fixed keys while the knots change."""
+
+from collections.abc import Mapping, MutableMapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.hat_basis import HatBasis
+
+
+def write_basis(basis: HatBasis, state: MutableMapping[str, Any], prefix: str, device: torch.device) -> None:
+    """Store `knot_layout`, a row (block, input, count) for each active input, and `knot_values`."""
+    rows = [(basis.block_of(dim), dim, len(knots)) for dim, knots in basis.knots.items()]
+    state[prefix + "knot_layout"] = torch.tensor(rows, dtype=torch.long, device=device).reshape(-1, 3)
+    nothing = torch.zeros(0, dtype=torch.float64, device=device)
+    state[prefix + "knot_values"] = torch.cat([nothing, *(knots.to(device) for knots in basis.knots.values())])
+
+
+def read_basis(state: Mapping[str, Any], prefix: str) -> HatBasis | None:
+    """The basis that `write_basis` stored, if there is one."""
+    if not all(key in state for key in basis_keys(prefix)):
+        return None
+    layout, values = (state[key] for key in basis_keys(prefix))
+    rows = layout.long().tolist()
+    blocks: dict[int, dict[int, Tensor]] = {}
+    for (block, dim, _), knots in zip(rows, values.split([row[2] for row in rows]), strict=True):
+        blocks.setdefault(block, {})[dim] = knots
+    return HatBasis(list(blocks.values()))
+
+
+def basis_keys(prefix: str) -> tuple[str, str]:
+    """The keys that `write_basis` uses."""
+    return prefix + "knot_layout", prefix + "knot_values"

@@ -1,0 +1,1 @@
+"""From what users know of the shape to linear rows on the coefficients."""

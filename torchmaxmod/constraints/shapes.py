@@ -1,0 +1,163 @@
+"""The built-in constraints. On a hat basis each holds everywhere exactly when it holds at the knots."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.subdivision import differences
+from torchmaxmod.constraints.base import Rows, ShapeConstraint
+from torchmaxmod.errors import ConstraintError
+
+Stretch = tuple[float | None, float | None]
+
+
+class BuiltIn(ShapeConstraint):
+    """A constraint that is fully described by its inputs and options, so it can be saved."""
+
+    dims: tuple[Any, ...] = ()
+
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild the constraint, given `dims`."""
+        return {name: value for name, value in vars(self).items() if name != "dims" and value is not None}
+
+    def __repr__(self) -> str:
+        arguments = [*map(repr, self.dims), *(f"{name}={value!r}" for name, value in self.options().items())]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Derivative(BuiltIn):
+    """Limits on the first or second derivative along each of some inputs."""
+
+    order: ClassVar[int]
+    limits: tuple[float, float]
+
+    def __init__(self, *dims: int | str, on: Stretch | None = None) -> None:
+        name = type(self).__name__
+        for dim in dims:
+            if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
+                raise ConstraintError(f"{name} takes inputs numbered from 0, as in {name}(0), not {dim!r}.")
+        self.dims = tuple(dim if isinstance(dim, str) else int(dim) for dim in dims)
+        if on is not None:
+            if not hasattr(on, "__len__") or len(on) != 2:
+                raise ConstraintError(f"{name} takes on=(a, b), not on={on!r}.")
+            on = _as_limits(f"{name}(on={on!r})", *on)
+            if on[0] == on[1]:
+                raise ConstraintError(f"{name}(on={on!r}) covers nothing. Put a below b.")
+        self.on = on
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        """The part of each input that the constraint covers."""
+        return _closed(*(self.on or (None, None)))
+
+    def covers(self, dim: int) -> bool:
+        """Whether the constraint applies to an input."""
+        return not self.dims or dim in self.dims
+
+    def required_dims(self) -> Sequence[int]:
+        return self.dims if self.on or self.limits[0] > 0 or self.limits[1] < 0 else ()
+
+    def required_knots(self, dim: int) -> Sequence[float]:
+        return [end for end in self.stretch if math.isfinite(end)] if self.covers(dim) else ()
+
+    def rows(self, basis: HatBasis) -> Sequence[Rows]:
+        return [self._along(dim, knots) for dim, knots in basis.knots.items() if self.covers(dim)]
+
+    def _along(self, dim: int, knots: Tensor) -> Rows:
+        width, stencil = knots.diff(), differences(knots)
+        inside = (knots[1:] > self.stretch[0]) & (knots[:-1] < self.stretch[1])
+        if self.order == 2:  # differences of slopes: (1, -2, 1) is right on even knots only
+            stencil = (stencil * ((knots[-1] - knots[0]) / width)[:, None]).diff(dim=0)
+            inside, width = inside[1:] & inside[:-1], torch.ones_like(width[1:])
+        lower = torch.where(inside, self.limits[0] * width, -math.inf)
+        return Rows(stencil, lower=lower, upper=torch.where(inside, self.limits[1] * width, math.inf), dim=dim)
+
+
+class Increasing(Derivative):
+    """The function never falls along each of `dims`.
+
+    Args:
+        *dims: Inputs, counted from 0; none means every input.
+        on: `(a, b)` limits the constraint to that stretch of the input, and puts knots at `a` and
+            `b`. Either end may be `None`.
+    """
+
+    order, limits = 1, (0.0, math.inf)
+
+
+class Decreasing(Derivative):
+    """The function never rises along each of `dims`. The arguments are those of `Increasing`."""
+
+    order, limits = 1, (-math.inf, 0.0)
+
+
+class Convex(Derivative):
+    """The function is convex in each of `dims` separately. The arguments are those of `Increasing`."""
+
+    order, limits = 2, (0.0, math.inf)
+
+
+class Concave(Derivative):
+    """The function is concave in each of `dims` separately. The arguments are those of `Increasing`."""
+
+    order, limits = 2, (-math.inf, 0.0)
+
+
+class Slope(Derivative):
+    """`lower <= ∂f/∂x_dim <= upper`, in units of y for each unit of that input; `on` as in `Increasing`."""
+
+    order = 1
+
+    def __init__(
+        self, dim: int | str, lower: float | None = None, upper: float | None = None, *, on: Stretch | None = None
+    ) -> None:
+        super().__init__(dim, on=on)
+        self.lower, self.upper = _as_limits(f"Slope({dim!r}, lower={lower}, upper={upper})", lower, upper)
+
+    @property
+    def limits(self) -> tuple[float, float]:  # type: ignore[override]
+        return _closed(self.lower, self.upper)
+
+
+class Bounded(BuiltIn):
+    """`lower <= f <= upper` everywhere, in the units of y."""
+
+    def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
+        self.lower, self.upper = _as_limits(f"Bounded(lower={lower}, upper={upper})", lower, upper)
+
+    def rows(self, basis: HatBasis) -> Sequence[Rows]:
+        # A sum of blocks has too many corners to list, so the row system finds them as needed.
+        return ()
+
+
+def value_limits(constraints: Sequence[ShapeConstraint]) -> tuple[float, float]:
+    """The tightest bounds on the function that `constraints` state."""
+    limits = [_closed(c.lower, c.upper) for c in constraints if isinstance(c, Bounded)]
+    return max((a for a, _ in limits), default=-math.inf), min((b for _, b in limits), default=math.inf)
+
+
+def _closed(lower: float | None, upper: float | None) -> tuple[float, float]:
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def _as_limits(name: str, lower: Any, upper: Any) -> Stretch:
+    try:
+        low, high = map(float, _closed(lower, upper))
+    except (TypeError, ValueError) as error:
+        raise ConstraintError(f"{name} needs numbers as limits.") from error
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise ConstraintError(f"{name} can never hold. Put the lower limit at or below the upper one.")
+    if math.isinf(low) and math.isinf(high):
+        raise ConstraintError(f"{name} limits nothing. Give a lower limit, an upper one, or both.")
+    return None if math.isinf(low) else low, None if math.isinf(high) else high

@@ -1,0 +1,202 @@
+"""All rows of a set of constraints on one basis."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _limits
+from torchmaxmod._inputs import as_tensor
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.subdivision import differences
+from torchmaxmod.constraints.base import Rows, ShapeConstraint
+from torchmaxmod.constraints.families import Family, Stencils, SumBound
+from torchmaxmod.constraints.shapes import Bounded, value_limits
+from torchmaxmod.errors import ConstraintError
+
+TOLERANCE = 2e-11  # on one row, in units of sd(y); small enough to sum over hundreds of cells
+ROUNDING = 16 * torch.finfo(torch.float64).eps
+
+Key = tuple[int, Any]  # a family's index, and its name for the row
+
+
+@dataclass(frozen=True)
+class Stated:
+    """Rows with both limits spelled out, and the constraints that they come from."""
+
+    label: str
+    matrix: Tensor
+    lower: Tensor
+    upper: Tensor
+    dim: int | None
+
+
+class RowSystem:
+    """The rows `Aα >= b` on the coefficients of `(f - loc) / scale`.
+
+    Args:
+        basis: The basis.
+        constraints: The constraints, in the user's units.
+        device: Where the coefficients live.
+        loc: The level subtracted from the function.
+        scale: The unit of the function.
+        extra: Further labelled rows in the user's units, such as exact observations.
+        spread: The sd of y on the scale of the coefficients. It sets the tolerance.
+    """
+
+    def __init__(
+        self,
+        basis: HatBasis,
+        constraints: Sequence[ShapeConstraint],
+        device: torch.device,
+        loc: float = 0.0,
+        scale: float = 1.0,
+        extra: Sequence[tuple[str, Rows]] = (),
+        spread: float = 1.0,
+    ) -> None:
+        self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
+        self.spread, self.tolerance = spread, TOLERANCE * spread
+        self.families: list[Family] = []
+        labelled = [(_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis)]
+        labelled += [*extra, *self._add_bounds(constraints)]
+        for stated in _merge([self._state(label, rows) for label, rows in labelled]):
+            self._add(stated)
+        self.count = sum(family.count for family in self.families)
+
+    def violation(self, coefficients: Tensor) -> Tensor:
+        """By how much each of `S x size` coefficients breaks its worst row, beyond rounding."""
+        worst = coefficients.new_zeros(len(coefficients))
+        for margin in self._margins(coefficients):
+            worst = torch.maximum(worst, -margin.amin(1))
+        return worst
+
+    def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
+        """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
+        threshold = tolerances * self.tolerance
+        keys: list[Key] = []
+        for index, margin in enumerate(self._margins(coefficients)):
+            if margin.amin() < threshold:
+                keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
+        return keys
+
+    def equalities(self) -> list[Key]:
+        """All rows that are equalities."""
+        return [(i, row) for i, f in enumerate(self.families) if self.is_equality(i) for row in range(f.count)]
+
+    def is_equality(self, family: int) -> bool:
+        """Whether the rows of a family are equalities."""
+        return getattr(self.families[family], "equality", False)
+
+    def check_size(self, count: int) -> None:
+        """Refuse to hold `count` dense rows if they would not fit."""
+        what = f"The number of entries in {count:,} binding rows on {self.basis.size:,} knots"
+        _limits.check(count * self.basis.size, _limits.WORKING_ENTRIES, what, "Use fewer knots.")
+
+    def write(self, keys: Sequence[Key]) -> tuple[Tensor, Tensor]:
+        """The dense `A` and `b` of some rows, in their order."""
+        self.check_size(len(keys))
+        matrix = torch.empty(len(keys), self.basis.size, dtype=torch.float64, device=self.device)
+        bound = matrix.new_empty(len(keys))
+        places: dict[int, list[int]] = {}
+        for place, (family, _) in enumerate(keys):
+            places.setdefault(family, []).append(place)
+        for family, where in places.items():
+            index = torch.tensor(where, device=self.device)
+            matrix[index], bound[index] = self.families[family].write([keys[place][1] for place in where])
+        return matrix, bound
+
+    def _margins(self, coefficients: Tensor) -> Iterator[Tensor]:
+        rounding = ROUNDING * coefficients.abs().amax(1, keepdim=True)
+        return (family.slack(coefficients) + rounding * family.norm for family in self.families)
+
+    def _add_bounds(self, constraints: Sequence[ShapeConstraint]) -> list[tuple[str, Rows]]:
+        """Add the bounds on the function; equal bounds come back as rows that make it constant."""
+        lower, upper = value_limits(constraints)
+        label = " and ".join(repr(c) for c in constraints if isinstance(c, Bounded))
+        basis, one = self.basis, torch.ones(1, 1, dtype=torch.float64, device=self.device)
+        if lower == upper:
+            corner = one.new_zeros(1, basis.size)
+            corner[0, list(basis.offsets)] = 1.0
+            flat = [Rows(differences(knots), lower=0, upper=0, dim=dim) for dim, knots in basis.knots.items()]
+            return [(label, rows) for rows in (*flat, Rows(corner, lower=lower, upper=upper))]
+        for sign, limit in ((1.0, lower), (-1.0, upper)):
+            if math.isfinite(limit):
+                bound = sign * (limit - self.loc) / self.scale * one[0]
+                self.families.append(
+                    Stencils(label, basis.size, sign * one, bound, (0, basis.size, 1), False)
+                    if len(basis.blocks) == 1
+                    else SumBound(label, basis, sign, bound)
+                )
+        return []
+
+    def _state(self, label: str, rows: Rows) -> Stated:
+        basis = self.basis
+        if rows.dim is not None and rows.dim not in basis.knots:
+            raise ConstraintError(f"{label} gave rows for an inactive input. Skip inputs not in basis.knots.")
+        matrix = torch.atleast_2d(as_tensor(rows.matrix, label, self.device).detach().double())
+        width = basis.size if rows.dim is None else len(basis.knots[rows.dim])
+        if matrix.shape[1:] != (width,) or not matrix.isfinite().all():
+            raise ConstraintError(f"{label} must give a finite matrix with {width} columns, not {tuple(matrix.shape)}.")
+        limits = []
+        for given, default in ((rows.lower, -math.inf), (rows.upper, math.inf)):
+            limit = as_tensor(default if given is None else given, label, self.device).detach().double()
+            if limit.numel() not in (1, len(matrix)) or limit.isnan().any():
+                raise ConstraintError(f"{label} must give one limit, or one for each of its rows, and no NaN.")
+            limits.append(limit.reshape(-1).expand(len(matrix)))
+        return Stated(label, matrix, limits[0], limits[1], rows.dim)
+
+    def _add(self, stated: Stated) -> None:
+        basis, matrix = self.basis, stated.matrix
+        if (stated.lower > stated.upper).any():
+            raise ConstraintError(f"{stated.label} can never hold: a lower limit is above its upper one.")
+        level = (matrix if stated.dim is not None else matrix[:, : basis.sizes[0]]).sum(1)
+        level = level * (level.abs() > ROUNDING * matrix.abs().sum(1))
+        place = (0, 1, 1)
+        if stated.dim is not None:
+            if len(basis.blocks) > 1 and level.any():
+                raise ConstraintError(
+                    f"The stencil of {stated.label} does not sum to 0, so it involves the other blocks. "
+                    'Use structure="tensor", or give rows on all coefficients.'
+                )
+            block = basis.block_of(stated.dim)
+            shape, axis = basis.shapes[block], basis.blocks[block].index(stated.dim)
+            place = (basis.offsets[block], math.prod(shape[:axis]), math.prod(shape[axis + 1 :]))
+        # Tiny rows would pass any tolerance, so bring them up to size.
+        largest = matrix.abs().amax(1)
+        gain = torch.where((largest > 0) & (largest < 1), 1 / largest, 1.0)
+        equal = stated.lower == stated.upper
+        for sign, limit, equality in ((1, stated.lower, True), (1, stated.lower, False), (-1, stated.upper, False)):
+            used = limit.isfinite() & (equal == equality)
+            if used.any():
+                bound = sign * gain * (limit - self.loc * level) / self.scale
+                rows = sign * gain[:, None] * matrix
+                self.families.append(Stencils(stated.label, basis.size, rows[used], bound[used], place, equality))
+
+
+def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:
+    given = constraint.rows(basis)
+    if not isinstance(given, list | tuple) or not all(isinstance(rows, Rows) for rows in given):
+        raise ConstraintError(f"{constraint}.rows must return a list of Rows.")
+    return [rows for rows in given if len(rows.matrix)]
+
+
+def _label(constraint: ShapeConstraint, rows: Rows) -> str:
+    return repr(constraint) if rows.dim is None else f"{constraint!r} on input {rows.dim}"
+
+
+def _merge(stated: list[Stated]) -> list[Stated]:
+    """Intersect the limits of identical matrices, so that limits which meet become equalities."""
+    merged: list[Stated] = []
+    for new in stated:
+        for index, old in enumerate(merged):
+            if old.dim == new.dim and torch.equal(old.matrix, new.matrix):
+                lower, upper = torch.maximum(old.lower, new.lower), torch.minimum(old.upper, new.upper)
+                merged[index] = dataclasses.replace(old, label=f"{old.label} and {new.label}", lower=lower, upper=upper)
+                break
+        else:
+            merged.append(new)
+    return merged

@@ -1,0 +1,104 @@
+"""Observations, and the sums over them that inference needs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.subdivision import hats
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """`ΦᵀWΦ`, `ΦᵀWy` and `yᵀWy`: all that the posterior needs of the rows."""
+
+    gram: Tensor
+    moment: Tensor
+    square: Tensor
+
+    def misfit(self, coefficients: Tensor) -> Tensor:
+        """The weighted sum of squared residuals."""
+        fitted = (self.gram @ coefficients[..., None])[..., 0]
+        return self.square + (coefficients * (fitted - 2 * self.moment)).sum(-1)
+
+
+class Data:
+    """Rows whose noise variance is a common level divided by `weights`.
+
+    Args:
+        X: `... x n x D`, in the units of the knots.
+        y: `... x n`.
+        weights: `... x n`; all ones if not given.
+        group: A process group whose ranks each hold some of the rows.
+    """
+
+    def __init__(self, X: Tensor, y: Tensor, weights: Tensor | None = None, group: Any = None) -> None:
+        self.X, self.y, self.group = X, y, group
+        self.weights = y.new_ones(y.shape[-1]) if weights is None else weights
+        self.count = y.shape[-1] if group is None else int(self.total(y.new_tensor(y.shape[-1])))
+        self.log_weights = self.total(self.weights.log().sum(-1))
+        self.total_weight = self.total(self.weights.sum(-1))
+        self._fixed = not (X.requires_grad or y.requires_grad or self.weights.requires_grad)
+        self._statistics: list[tuple[Layout, Statistics]] = []
+        self._hats: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def total(self, value: Tensor) -> Tensor:
+        """Sum `value` over the ranks, in place."""
+        if self.group is not None:
+            torch.distributed.all_reduce(value, group=self.group)
+        return value
+
+    def features(self, layout: Layout, dims: tuple[int, ...]) -> Tensor:
+        """The dense features of the grid on `dims`."""
+        if len(dims) != 1 or not self._fixed:
+            return evaluation.features(Layout([dims], layout.knots), self.X)
+        dim, knots = dims[0], layout.knots[dims[0]]
+        if dim not in self._hats or self._hats[dim][0] is not knots:
+            self._hats[dim] = (knots, hats(knots, self.X[..., dim]))
+        return self._hats[dim][1]
+
+    def statistics(self, layout: Layout) -> Statistics:
+        """The sufficient statistics, summed over chunks of rows and over ranks."""
+        for known, statistics in self._statistics:
+            if known is layout:
+                return statistics
+        size, corners = layout.size, evaluation.count_corners(layout)
+        # A scattered addition costs about as much as 50 steps of a matrix product.
+        sparse = self._fixed and self.X.ndim == 2 and self.y.ndim == 1 and 50 * corners**2 < size**2
+        step = max(64, evaluation.CHUNK_ENTRIES // (corners**2 if sparse else size))
+        gram, moment = self.y.new_zeros(size, size), self.y.new_zeros(size)
+        chunks = zip(self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True)
+        for X, y, weights in chunks:
+            if sparse:
+                index, value = evaluation.corners(layout, X)
+                weighted = value * weights[:, None]
+                pairs = (index * size)[:, :, None] + index[:, None, :]
+                gram.view(-1).scatter_add_(0, pairs.view(-1), (weighted[:, :, None] * value[:, None, :]).view(-1))
+                moment.scatter_add_(0, index.view(-1), (weighted * y[:, None]).view(-1))
+            else:
+                features = evaluation.features(layout, X)
+                weighted = features.mT * weights[..., None, :]
+                gram, moment = gram + weighted @ features, moment + (weighted @ y[..., None])[..., 0]
+        square = (self.weights * self.y.square()).sum(-1)
+        statistics = Statistics(self.total(gram), self.total(moment), self.total(square))
+        if self._fixed:
+            self._statistics = [*self._statistics[-3:], (layout, statistics)]
+        return statistics
+
+    def representative(self, most: int, domain: Tensor) -> "Data":
+        """At most `most` rows, picked and sorted by their content: order, units and ranks play no part."""
+        unit = (self.X - domain[0]) / (domain[1] - domain[0])
+        # Symmetric in the inputs, and so rough that it is unrelated to the function.
+        key = (1009.7 * (torch.sin(7.3 * unit + 0.4).sum(1) + 1.618 * self.y)).remainder(1)
+        table = torch.cat([key[:, None], self.y[:, None], self.weights[:, None], self.X], 1).detach()
+        table = table[key.argsort(stable=True)[:most]]
+        if self.group is not None:
+            padded = torch.nn.functional.pad(table, (0, 0, 0, min(most, self.count) - len(table)), value=2.0)
+            parts = [torch.empty_like(padded) for _ in range(torch.distributed.get_world_size(self.group))]
+            torch.distributed.all_gather(parts, padded, group=self.group)
+            table = torch.cat(parts)
+            table = table[table[:, 0].argsort(stable=True)[: len(padded)]]
+        return Data(table[:, 3:].contiguous(), table[:, 1].contiguous(), table[:, 2].contiguous())

@@ -1,0 +1,50 @@
+"""How well Markov chains mix, after Gelman et al., Bayesian Data Analysis, 3rd edition, chapter 11."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The quality of a set of posterior draws. Every draw has the shape, whatever these say.
+
+    Attributes:
+        draws: How many were made.
+        effective_size: The smallest effective sample size over the knots.
+        r_hat: The largest split R-hat over the knots.
+        bounces: The mean number of walls that a trajectory hit.
+        rejected: The share of trajectories that were discarded, at the bounce cap or at a new wall.
+        shortened: Whether trajectories were cut short to bound the work.
+    """
+
+    draws: int
+    effective_size: float
+    r_hat: float
+    bounces: float = 0.0
+    rejected: float = 0.0
+    shortened: bool = False
+
+    @property
+    def poor(self) -> bool:
+        """Whether the draws are too correlated to trust their spread."""
+        return self.effective_size < self.draws / 16 or self.r_hat > 1.5
+
+
+def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The effective sample size and split R-hat of each column of `steps x chains x columns`."""
+    half = len(draws) // 2
+    split = torch.cat([draws[:half], draws[half : 2 * half]], 1)
+    means = split.mean(0)
+    spectrum = torch.fft.rfft(split - means, n=2 * half, dim=0)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
+    covariance = torch.fft.irfft(power, n=2 * half, dim=0)[:half] / half
+    within = covariance[0] * half / (half - 1)
+    pooled = covariance[0] + means.var(0)
+    correlation = 1 - (within - covariance) / pooled
+    correlation[0] = 1
+    # Geyer's rule: add pairs of lags while their sums stay positive and falling.
+    pairs = correlation[: half // 2 * 2].unflatten(0, (-1, 2)).sum(1).cummin(0).values.clamp_min(0)
+    total = half * split.shape[1]
+    return total / (2 * pairs.sum(0) - 1).clamp_min(1), (pooled / within).sqrt()

@@ -1,0 +1,216 @@
+"""The posterior without constraints, `N(μ, RRᵀ)`, and the marginal likelihood.
+
+Both forms give a square root `R`, never a difference of covariances, and neither inverts `K`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.linalg import solve_triangular
+
+from torchmaxmod import _limits
+from torchmaxmod.basis import evaluation
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.prior import Prior
+
+
+class Gaussian(ABC):
+    """The coefficients given `data`, whose noise variances are `noise / weights`."""
+
+    def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
+        self.prior, self.data, self.noise = prior, data, noise
+
+    @property
+    @abstractmethod
+    def mean(self) -> Tensor:
+        """`μ`, `... x size`."""
+
+    @abstractmethod
+    def root(self, white: Tensor) -> Tensor:
+        """`Rz` for each row: `... x k x size -> ... x k x size`."""
+
+    @abstractmethod
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        """`rows @ R`: `k x size -> ... x k x size`."""
+
+    @abstractmethod
+    def log_evidence(self) -> Tensor:
+        """The log marginal likelihood."""
+
+    @abstractmethod
+    def misfit(self, coefficients: Tensor) -> Tensor:
+        """The weighted sum of squared residuals of a function."""
+
+    @abstractmethod
+    def residual_freedom(self) -> Tensor:
+        """The number of rows, less the effective number of coefficients."""
+
+    def _factorise(self, build: Callable[[], Tensor]) -> None:
+        """Build and factorise `matrix`, with more noise if rounding has made it indefinite."""
+        for _ in range(10):
+            self.matrix = build()
+            self._plain, info = torch.linalg.cholesky_ex(self.matrix.detach())
+            if not info.any() and self._plain[..., -1, -1].isfinite().all():
+                return
+            self.noise = 10 * self.noise
+        raise SolverError("The covariance is not positive definite. Check the hyperparameters for NaN or inf.")
+
+    @cached_property
+    def triangle(self) -> Tensor:
+        return torch.linalg.cholesky(self.matrix) if self.matrix.requires_grad else self._plain
+
+    def _inverse_diagonal(self) -> Tensor:
+        return torch.cholesky_inverse(self._plain).diagonal(dim1=-2, dim2=-1)
+
+
+class WeightSpace(Gaussian):
+    """For many rows: factorises `I + LᵀΦᵀWΦL / τ²`, from sufficient statistics. Batched."""
+
+    def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
+        super().__init__(prior, data, noise)
+        self.statistics = statistics = data.statistics(prior.layout)
+        gram = prior.colour_rows(prior.colour_rows(statistics.gram).mT.contiguous())
+        self._factorise(lambda: _add_diagonal(gram / self.noise, 1.0))
+        self.score = prior.colour_rows(statistics.moment - statistics.gram @ prior.mean) / self.noise
+
+    @cached_property
+    def mean(self) -> Tensor:
+        white = torch.cholesky_solve(self.score[..., None], self.triangle)[..., 0]
+        return self.prior.mean + self.prior.colour(white)
+
+    def root(self, white: Tensor) -> Tensor:
+        return self.prior.colour(solve_triangular(self.triangle, white, upper=False, left=False))
+
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        return solve_triangular(self.triangle.mT, self.prior.colour_rows(rows), upper=True, left=False)
+
+    def log_evidence(self) -> Tensor:
+        logdet, explained = _LogdetAndForm.apply(self.matrix, self.score, self._plain)
+        logdet = logdet + self.data.count * torch.log(2 * math.pi * self.noise) - self.data.log_weights
+        return -0.5 * (logdet + self.misfit(self.prior.mean) / self.noise - explained)
+
+    def misfit(self, coefficients: Tensor) -> Tensor:
+        return self.statistics.misfit(coefficients)
+
+    def residual_freedom(self) -> Tensor:
+        return self.data.count - self.prior.layout.size + self._inverse_diagonal().sum(-1)
+
+
+class FunctionSpace(Gaussian):
+    """For many knots: factorises `C = ΦKΦᵀ + N`, at a cost that the size of the grid does not enter.
+
+    With `U = ΦL` and `C = TTᵀ`, a root is `R = L (I - Uᵀ T⁻ᵀ (T + √N)⁻¹ U)` (Andrews, 1968).
+    """
+
+    def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
+        super().__init__(prior, data, noise)
+        covariance = data_covariance(prior, data)
+        self._factorise(lambda: _add_diagonal(covariance, self.noise / data.weights))
+        level = prior.level
+        self.centred = data.y - (evaluation.evaluate(prior.layout, level, data.X) if level.ndim else level)
+
+    @cached_property
+    def _corners(self) -> tuple[Tensor, Tensor]:
+        return evaluation.corners(self.prior.layout, self.data.X)
+
+    @cached_property
+    def _shifted(self) -> Tensor:
+        return _add_diagonal(self.triangle, (self.noise / self.data.weights).sqrt())
+
+    def _observe(self, coefficients: Tensor) -> Tensor:
+        """Φα for each row of `coefficients`, as columns."""
+        return evaluation.combine(coefficients.mT.contiguous(), *self._corners)
+
+    def _pull_back(self, columns: Tensor) -> Tensor:
+        """Uᵀv for each column, as rows."""
+        index, weight = self._corners
+        size = self.prior.layout.size
+        if columns.shape[1] > 4 and size <= 32 * index.shape[1]:
+            return self.prior.colour_rows(columns.mT @ weight.new_zeros(len(index), size).scatter(1, index, weight))
+        return self.prior.colour_rows(evaluation.spread(size, index, weight, columns.contiguous()).mT)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        white = self._pull_back(torch.cholesky_solve(self.centred[:, None], self.triangle))
+        return self.prior.mean + self.prior.colour(white)[0]
+
+    def root(self, white: Tensor) -> Tensor:
+        flat = white.reshape(-1, white.shape[-1])
+        seen = solve_triangular(self._shifted, self._observe(self.prior.colour(flat)), upper=False)
+        known = self._pull_back(solve_triangular(self.triangle.mT, seen, upper=True))
+        return self.prior.colour(flat - known).reshape(white.shape)
+
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        white = self.prior.colour_rows(rows)
+        seen = solve_triangular(self.triangle, self._observe(self.prior.colour(white)), upper=False)
+        return white - self._pull_back(solve_triangular(self._shifted.mT, seen, upper=True))
+
+    def log_evidence(self) -> Tensor:
+        logdet, form = _LogdetAndForm.apply(self.matrix, self.centred, self._plain)
+        return -0.5 * (logdet + form + self.data.count * math.log(2 * math.pi))
+
+    def misfit(self, coefficients: Tensor) -> Tensor:
+        return (self.data.weights * (self.data.y - self._observe(coefficients[None])[:, 0]).square()).sum()
+
+    def residual_freedom(self) -> Tensor:
+        return (self._inverse_diagonal() * self.noise / self.data.weights).sum()
+
+
+def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
+    """The posterior in its cheaper form. Batched or sharded data always use sufficient statistics."""
+    size = prior.layout.size
+    by_statistics = size <= data.count or data.group is not None or data.y.ndim > 1
+    _limits.check(
+        size if by_statistics else data.count,
+        _limits.DENSE_SIDE,
+        f"The side of the matrix to factorise, for {data.count:,} rows and {size:,} knots,",
+        "Use fewer knots: the rows are then not limited.",
+    )
+    return (WeightSpace if by_statistics else FunctionSpace)(prior, data, noise)
+
+
+def data_covariance(prior: Prior, data: Data) -> Tensor:
+    """`ΦKΦᵀ`: for each block, the elementwise product of its factors' `Φ_j K_j Φ_jᵀ`."""
+    terms, alone = [], []
+    for block in prior.factors:
+        pairs = [(features @ matrix, features) for dims, matrix in block for features in [data.features(prior.layout, dims)]]
+        if len(pairs) == 1:
+            alone.append(pairs[0])
+        else:
+            terms.append(reduce(torch.mul, (left @ right.mT for left, right in pairs)))
+    if alone:  # one product serves all blocks that have one factor
+        left, right = (torch.cat(side, -1) for side in zip(*alone, strict=True))
+        terms.append(left @ right.mT)
+    return reduce(torch.add, terms)
+
+
+def _add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return result
+
+
+class _LogdetAndForm(torch.autograd.Function):
+    """`log|M|` and `vᵀM⁻¹v`. Their gradients need one inverse; through a Cholesky factor it takes three."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, vector: Tensor, triangle: Tensor) -> tuple[Tensor, Tensor]:
+        half = solve_triangular(triangle, vector[..., None], upper=False)
+        ctx.save_for_backward(triangle, half)
+        return 2 * triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1), half.square().sum((-2, -1))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_logdet: Tensor, of_form: Tensor) -> tuple[Tensor, Tensor, None]:
+        triangle, half = ctx.saved_tensors
+        solved = solve_triangular(triangle.mT, half, upper=True)
+        scaled = of_form[..., None, None] * solved
+        of_matrix = torch.cholesky_inverse(triangle).mT * of_logdet[..., None, None]
+        return of_matrix.addcmul_(scaled, solved.mT, value=-1), 2 * scaled[..., 0], None

@@ -1,0 +1,76 @@
+"""Exact Hamiltonian Monte Carlo for a standard normal within walls (Pakman and Paninski, 2014)."""
+
+import torch
+from torch import Tensor
+
+
+class Walls:
+    """Half-spaces `normals @ z + offsets >= 0` with unit normals, and their Gram matrix."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.normals, self.offsets, self.gram = like.new_zeros(0, like.shape[-1]), like.new_zeros(0), like.new_zeros(0, 0)
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def add(self, normals: Tensor, offsets: Tensor) -> None:
+        """Append walls."""
+        old = len(self)
+        self.normals, self.offsets = torch.cat([self.normals, normals]), torch.cat([self.offsets, offsets])
+        gram = normals.new_empty(len(self), len(self))
+        gram[:old, :old], gram[old:] = self.gram, normals @ self.normals.mT
+        gram[:old, old:] = gram[old:, :old].mT
+        self.gram = gram
+
+
+def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each wall.
+
+    Only the walls' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
+    motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
+
+    Returns:
+        The end points, and each chain's number of bounces. A chain that reaches `most` has not
+        finished, and its end point must be discarded.
+    """
+    end = z * duration.cos()[:, None] + velocity * duration.sin()[:, None]
+    bounces = torch.zeros_like(duration)
+    if not len(walls):
+        return end, bounces
+    a, b, c = z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets
+    impulses, left = torch.zeros_like(a), duration[:, None].clone()
+    chains = torch.arange(len(z), device=z.device)
+    for step in range(0, most, 4):
+        effects, hits, moving = [], [], []
+        for _ in range(min(4, most - step)):  # reading a flag waits for the device, so do it rarely
+            rate, wall = _first_hit(a, b, c)
+            time = torch.minimum(2 * rate.reciprocal().atan(), left)
+            moving.append(time < left)
+            left = left - time
+            cos, sin = time.cos(), time.sin()
+            a, b = (a * cos).addcmul_(b, sin), b.mul_(cos).addcmul_(a, sin, value=-1)
+            impulse = b.gather(1, wall).clamp_max_(0).mul_(moving[-1])
+            b.addcmul_(walls.gram.index_select(0, wall[:, 0]), impulse, value=-2)
+            effects.append(impulse * left.sin())
+            hits.append(wall)
+        impulses.index_put_((chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True)
+        bounces.index_add_(0, chains, torch.cat(moving, 1).sum(1).to(bounces))
+        going = moving[-1][:, 0]
+        if not going.all():
+            chains, a, b, left = chains[going], a[going], b[going], left[going]
+            if not len(chains):
+                break
+    return end + impulses @ walls.normals, bounces
+
+
+def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """`1 / tan(t/2)` for each chain's next crossing of `a cos t + b sin t + c = 0`, and its wall.
+
+    With `w = 1 / tan(t/2)` the equation is `s w² + 2bw - e = 0`, where `s = a + c` and `e = a - c`.
+    Its larger root is the first exit. Each sign of `b` has a form free of cancellation, so the wall
+    just left, where `s = 0` and `b > 0`, gives its true next hit and not `t = 0`.
+    """
+    slack, excess = (a + c).clamp_min_(1e-300), a - c
+    root = (b * b).addcmul_(slack, excess).sqrt_().add_(b.abs())  # NaN where the wall is out of reach
+    rate, wall = torch.where(b < 0, root / slack, excess.div_(root)).nan_to_num_(0.0).max(1, keepdim=True)
+    return rate.clamp_min_(1e-300), wall

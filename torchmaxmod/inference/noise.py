@@ -1,0 +1,76 @@
+"""Observation noise: its floors, and a GPyTorch likelihood that can go down to them."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from torchmaxmod.errors import InputError
+
+# In units of var(y). GPyTorch's own floors, 1e-4 and 1e-6, are too high for simulator data.
+LEARNT_FLOOR = 1e-8
+GIVEN_FLOOR = 1e-10
+
+
+class LearntNoise(gpytorch.Module):
+    """A variance in the user's units, whose parameter is its logarithm relative to `unit`.
+
+    Args:
+        unit: The variance of the targets.
+        weights: If given, each training row's variance is the level over its weight.
+    """
+
+    BOUNDS = {"raw_noise": (math.log(LEARNT_FLOOR), 40.0)}
+    unit: Tensor
+    weights: Tensor | None
+
+    def __init__(self, unit: Tensor, weights: Tensor | None = None) -> None:
+        super().__init__()
+        self.raw_noise = torch.nn.Parameter(unit.new_full((1,), math.log(0.1)))
+        self.register_buffer("unit", unit.clone())
+        self.register_buffer("weights", weights, persistent=False)
+
+    @property
+    def noise(self) -> Tensor:
+        return self.unit * self.raw_noise.exp().clamp_min(LEARNT_FLOOR)
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        variance = torch.as_tensor(value, dtype=self.unit.dtype, device=self.unit.device)
+        if variance.numel() != 1 or not 0 <= variance < math.inf:
+            raise InputError(f"noise must be one finite variance of at least 0, not {value}.")
+        with torch.no_grad():
+            self.raw_noise.copy_((variance / self.unit).clamp_min(LEARNT_FLOOR).log().reshape(1))
+
+    def forward(self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any) -> DiagLinearOperator:
+        if noise is not None:
+            return DiagLinearOperator(noise)
+        if self.weights is not None and shape[-1] == len(self.weights):
+            return DiagLinearOperator(self.noise / self.weights)
+        return ConstantDiagLinearOperator(self.noise.expand(*shape[:-1], 1), diag_shape=shape[-1])
+
+
+class LearntLikelihood(gpytorch.likelihoods.GaussianLikelihood):
+    """A `GaussianLikelihood` whose training does not depend on the units of y."""
+
+    def __init__(self, unit: Tensor, weights: Tensor | None = None) -> None:
+        super().__init__()
+        self.noise_covar = LearntNoise(unit, weights)
+
+
+def given_likelihood(variances: Tensor) -> gpytorch.likelihoods.FixedNoiseGaussianLikelihood:
+    """A likelihood that keeps `variances` as they are, zeros included."""
+    likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(variances))
+    likelihood.noise_covar.noise = variances
+    return likelihood
+
+
+def split_noise(operator: DiagLinearOperator, unit: Tensor | float) -> tuple[Tensor, Tensor | None]:
+    """Noise in units of `unit`, as a level and each row's weight; the weights are `None` if all equal."""
+    if isinstance(operator, ConstantDiagLinearOperator):
+        return (operator.diag_values.reshape(()) / unit).clamp_min(GIVEN_FLOOR), None
+    variances = (operator.diagonal() / unit).clamp_min(GIVEN_FLOOR)
+    return variances.new_ones(()), variances.reciprocal()

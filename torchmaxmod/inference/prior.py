@@ -1,0 +1,121 @@
+"""The Gaussian prior of the coefficients, kept in Kronecker factors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchmaxmod import _limits
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.kronecker import apply_blocks, fuse
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.errors import InputError, SolverError
+from torchmaxmod.inference.kernels import AnovaKernel, is_product
+
+Factor = tuple[tuple[int, ...], Tensor]  # some inputs, and the covariance on their grid
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`α ~ N(mean, K)`, where `K` is block-diagonal and each block a Kronecker product.
+
+    Attributes:
+        layout: The knots.
+        factors: For each block, its factors.
+        level: A number for a constant mean, or else the mean's coefficients.
+    """
+
+    layout: Layout
+    factors: list[list[Factor]]
+    level: Tensor
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.level if self.level.ndim else functions.constant(self.layout, self.level)
+
+    @cached_property
+    def roots(self) -> list[list[Tensor]]:
+        """The factors of `L`, where `K = LLᵀ`."""
+        return [fuse([_root(matrix) for _, matrix in block]) for block in self.factors]
+
+    def colour(self, white: Tensor) -> Tensor:
+        """`Lz` along the last axis."""
+        return apply_blocks(self.roots, white)
+
+    def colour_rows(self, rows: Tensor) -> Tensor:
+        """`rows @ L`."""
+        return apply_blocks([[root.mT for root in block] for block in self.roots], rows)
+
+
+def build_prior(
+    layout: Layout, domain: Tensor, kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | None
+) -> Prior:
+    """Evaluate a kernel and a mean at the knots, scaled to the unit cube; unused inputs sit mid-range."""
+    low, span = domain[0], domain[1] - domain[0]
+    unit = Layout(layout.blocks, {dim: (knots - low[dim]) / span[dim] for dim, knots in layout.knots.items()})
+    centre = torch.full_like(low, 0.5)
+    if mean is None or type(mean) is gpytorch.means.ZeroMean:
+        level = low.new_zeros(())
+    elif type(mean) is gpytorch.means.ConstantMean:
+        level = mean.constant.reshape(())
+    else:
+        level = functions.project(unit, mean, centre)
+    if not isinstance(kernel, AnovaKernel):
+        return Prior(layout, [_block_factors(kernel, unit, block, centre) for block in unit.blocks], level)
+    if not layout.active_dims:
+        return Prior(layout, [[((), low.new_ones(1, 1))]], level)
+    factors = kernel.factors(unit.blocks, unit.knots)
+    return Prior(layout, [[((dim,), factors[dim]) for dim in block] for block in unit.blocks], level)
+
+
+def check_modules(kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | None, centre: Tensor) -> None:
+    """Refuse a kernel or mean that does not give one covariance and one mean for these inputs."""
+    for name, module, kind, shape in (
+        ("covar_module", kernel, gpytorch.kernels.Kernel, (2, 2)),
+        ("mean_module", mean, gpytorch.means.Mean, (2,)),
+    ):
+        if module is None or isinstance(module, AnovaKernel):
+            continue
+        if not isinstance(module, kind):
+            raise InputError(f"{name} must be a GPyTorch {kind.__name__}, not {type(module).__name__}.")
+        remedy = f"It sees all {len(centre)} inputs, active or not, and must have no batch shape."
+        try:
+            found = module(centre.expand(2, -1)).to_dense().shape
+        except (RuntimeError, IndexError) as error:
+            raise InputError(f"{name} failed on the inputs: {error} {remedy}") from error
+        if found != shape:
+            raise InputError(f"{name} gave shape {tuple(found)} for two points. {remedy}")
+
+
+def _block_factors(
+    kernel: gpytorch.kernels.Kernel, unit: Layout, block: tuple[int, ...], centre: Tensor
+) -> list[Factor]:
+    def covariance(dims: tuple[int, ...]) -> Tensor:
+        matrix = kernel(functions.grid_points(unit, dims, centre)).to_dense()
+        return matrix + torch.diag(1e-10 * matrix.diagonal().mean().expand(len(matrix)))
+
+    if len(block) > 1 and is_product(kernel):
+        # Along a line through the centre a product kernel is one factor, times the others' variances.
+        variance = kernel(centre[None]).to_dense().reshape(())
+        return [((dim,), covariance((dim,)) / (variance if axis else 1)) for axis, dim in enumerate(block)]
+    _limits.check(
+        Layout([block], unit.knots).size,
+        _limits.DENSE_SIDE,
+        "The number of knots in a grid whose kernel is no product over the inputs",
+        "Use RBFKernel, ProductMaternKernel or the default kernel, or fewer knots.",
+    )
+    return [(block, covariance(block))]
+
+
+def _root(matrix: Tensor) -> Tensor:
+    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
+        shifted = matrix + torch.diag(jitter * matrix.diagonal().detach()) if jitter else matrix
+        root, info = torch.linalg.cholesky_ex(shifted)
+        if not info and root[-1, -1].isfinite():
+            return root
+    raise SolverError(
+        "The kernel is not positive definite at the knots. Check its parameters for NaN or inf, "
+        "which a learning rate that is too high can cause."
+    )

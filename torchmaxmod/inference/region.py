@@ -1,0 +1,91 @@
+"""The feasible set in whitened coordinates, as the sampler sees it."""
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.constraints.system import Key, RowSystem
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.hmc import Walls
+from torchmaxmod.inference.mode import Mode
+from torchmaxmod.qp.feasibility import hidden_equalities
+from torchmaxmod.qp.solve import row_space, solve
+
+MOST_WALLS = 6_000
+MOST_ENTRIES = 40_000_000  # walls, times knots
+FROZEN = 1e-11  # a row with a smaller posterior sd cannot move by an amount that matters
+
+
+class Region:
+    """Coordinates `z` in which the posterior is standard normal within walls, equalities taken out.
+
+    Only rows that draws have been seen to break become walls, since a bounce costs time in
+    proportion to their number, and bounds on a sum of blocks are too many to list.
+    """
+
+    def __init__(self, gaussian: Gaussian, system: RowSystem, mode: Mode, solver: str) -> None:
+        self.gaussian, self.system, self.mode, self.solver = gaussian, system, mode, solver
+        self.room = min(MOST_WALLS, MOST_ENTRIES // system.basis.size)
+        self._reset(system.equalities())
+
+    def _reset(self, equalities: list[Key]) -> None:
+        self.span = self.mode.white[:0]
+        if equalities:
+            rows = self.gaussian.whiten_rows(self.system.write(equalities)[0])
+            self.span = row_space(rows[rows.norm(dim=1) > FROZEN])[0] if (rows.norm(dim=1) > FROZEN).any() else self.span
+        self.peak = self.free(self.mode.white)
+        self.known, self.walls = set(equalities), Walls(self.peak)
+
+    def free(self, white: Tensor) -> Tensor:
+        """Remove the directions that the equalities fix."""
+        return white - white @ self.span.mT @ self.span if len(self.span) else white
+
+    def coefficients(self, z: Tensor) -> Tensor:
+        """The coefficients at `z`, measured from the mode, which has passed its checks."""
+        return self.mode.coefficients + self.gaussian.root(z - self.peak)
+
+    def learn(self, keys: list[Key]) -> int:
+        """Make walls of the rows that are new, while there is room; return how many."""
+        new = [key for key in dict.fromkeys(keys) if key not in self.known][: self.room - len(self.walls)]
+        if new:
+            self.known.update(new)
+            matrix, bound = self.system.write(new)
+            normals = self.free(self.gaussian.whiten_rows(matrix))
+            norm = normals.norm(dim=1)
+            kept = norm > FROZEN * matrix.norm(dim=1)
+            slack = (matrix @ self.mode.coefficients - bound).clamp_min(0)[kept] / norm[kept]
+            normals = normals[kept] / norm[kept, None]
+            self.walls.add(normals, slack - normals @ self.peak[0])
+        return len(new)
+
+    def interior(self) -> Tensor:
+        """A start strictly inside: the mode of slightly tightened rows."""
+        equalities = self.system.equalities()
+        start = None if equalities else self._tightened()
+        if start is None:
+            # Equal observations under a monotone constraint, say, turn inequalities into equalities.
+            tight = self.system.violated(self.mode.coefficients[None], self.room, 50)
+            tight = [key for key in tight if key not in set(equalities)]
+            if tight:
+                hidden = hidden_equalities(self.system.write(tight)[0], self.system.write(equalities)[0])
+                self._reset(equalities + [key for key, flag in zip(tight, hidden.tolist(), strict=True) if flag])
+            start = self._tightened()
+        return self.peak if start is None else start
+
+    def _tightened(self) -> Tensor | None:
+        self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])
+        for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
+            for _ in range(30):
+                if not len(self.walls):
+                    return self.peak
+                walls = self.walls
+                solution = solve(walls.normals[None], margin - walls.offsets[None], solver=self.solver)
+                # A typical draw has half a unit more energy than the mode for each binding row.
+                rise = solution.z.square().sum() - self.peak.square().sum()
+                if solution.status != "solved" or rise > 4 + (solution.multipliers > 0).sum():
+                    break
+                coefficients = self.coefficients(solution.z)
+                if not self.learn(self.system.violated(coefficients, max(32, len(walls) // 2), 0.0)):
+                    if self.system.violated(coefficients, 1):
+                        break
+                    return solution.z
+        return None

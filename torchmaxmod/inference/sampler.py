@@ -1,0 +1,116 @@
+"""Draws from the truncated posterior."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _limits
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.diagnostics import Diagnostics, mixing
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.hmc import travel
+from torchmaxmod.inference.mode import Mode
+from torchmaxmod.inference.region import Region
+
+WARM_UP = 8
+SHORTEST_CHAIN = 16
+BOUNCES = 400  # warm-up shortens trajectories until they average no more
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Coefficient draws, `count x size`, each checked against every row."""
+
+    coefficients: Tensor
+    diagnostics: Diagnostics
+
+
+class _Chains:
+    """Chains that advance as one batch.
+
+    A trajectory sees only the known walls. One that ends outside another row is rejected, which keeps
+    the truncated posterior exactly invariant, and that row becomes a wall.
+    """
+
+    def __init__(self, region: Region, count: int, generator: torch.Generator) -> None:
+        self.region, self.generator = region, generator
+        self.z = region.interior().expand(count, -1)
+        self.coefficients = region.coefficients(self.z)
+        self.duration = math.pi / 2
+
+    def normal(self, count: int) -> Tensor:
+        z = self.z
+        white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
+        return self.region.free(white)
+
+    def advance(self, most: int, retries: int = 0) -> tuple[float, float]:
+        """One trajectory of every chain; returns the mean bounces and the share rejected."""
+        region, z = self.region, self.z
+        velocity = self.normal(len(z))
+        jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
+        for _ in range(retries + 1):
+            end, bounces = travel(region.walls, z, velocity, self.duration * (0.8 + 0.4 * jitter), most)
+            coefficients = region.coefficients(end)
+            outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
+            finished = bounces < most
+            escaped = coefficients[outside & finished]
+            learnt = region.learn(region.system.violated(escaped, 64 + len(region.walls) // 2)) if len(escaped) else 0
+            if not learnt or len(escaped) <= len(z) // 2:
+                break
+        accepted = (finished & ~outside)[:, None]
+        self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
+        return float(bounces.mean()), 1 - float(accepted.double().mean())
+
+    def warm_up(self, bounces: int) -> None:
+        """Spread the chains out, find the walls, and shorten trajectories that bounce too often."""
+        done = 0
+        for _ in range(4 * WARM_UP):
+            mean, rejected = self.advance(3 * bounces, retries=2)
+            factor = 0.25 if mean > 2.5 * bounces else min(2.0, bounces / (mean + 1))
+            self.duration = min(math.pi / 2, self.duration * factor)
+            done += rejected < 0.5
+            if done >= WARM_UP or (done >= 3 and mean < 1):
+                break
+
+
+@torch.no_grad()
+def sample(
+    gaussian: Gaussian, system: RowSystem, mode: Mode, count: int, seed: int, solver: str, bounces: int = BOUNCES
+) -> Draws:
+    """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
+    size = system.basis.size
+    _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
+    generator = torch.Generator(system.device).manual_seed(seed)
+    if not system.families:
+        white = torch.randn(count, size, generator=generator, dtype=torch.float64, device=system.device)
+        return Draws(mode.coefficients + gaussian.root(white), Diagnostics(count, count, 1.0))
+    _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
+    width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
+    chains = _Chains(Region(gaussian, system, mode, solver), width, generator)
+    chains.warm_up(bounces)
+    steps, records = [], []
+    for _ in range(max(math.ceil(count / width), SHORTEST_CHAIN)):
+        records.append(chains.advance(3 * bounces))
+        steps.append(chains.coefficients)
+    draws = torch.stack(steps)
+    effective, r_hat = _worst_mixing(system.basis, draws, float(chains.region.coefficients(chains.normal(8)).std(0).max()))
+    mean_bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
+    effective *= count / (len(draws) * width)
+    diagnostics = Diagnostics(count, effective, r_hat, mean_bounces, rejected, chains.duration < math.pi / 2)
+    return Draws(draws.flatten(0, 1)[-count:].clone(), diagnostics)
+
+
+def _worst_mixing(layout: Layout, draws: Tensor, free_sd: float) -> tuple[float, float]:
+    # Blocks can trade constants freely, which would pass for good mixing: give all to each block.
+    parts = draws.split(list(layout.sizes), -1)
+    level = sum(part.mean(-1, keepdim=True) for part in parts)
+    values = torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
+    values = values[..., values.flatten(0, 1).std(0) > 1e-9]
+    total = draws.shape[0] * draws.shape[1]
+    if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
+        return (total, 1.0) if free_sd < 1e-7 else (1.0, math.inf)
+    results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
+    return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)

@@ -1,0 +1,1 @@
+"""Plain torch modules: the differentiable MAP, the trainable layer, and a frozen fit."""

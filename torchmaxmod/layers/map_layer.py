@@ -1,0 +1,145 @@
+"""The MAP as a differentiable layer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchmaxmod._inputs import as_tensor, check_finite
+from torchmaxmod._modules import clip, device_only
+from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.shapes import value_limits
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import InputError
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.gaussian import condition
+from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.mode import find_mode
+from torchmaxmod.inference.noise import GIVEN_FLOOR, LearntNoise
+from torchmaxmod.inference.prior import build_prior, check_modules
+from torchmaxmod.layers.base import BasisModule, knot_box
+from torchmaxmod.qp.solve import check_solver
+
+BATCHED_KNOTS = 512  # past this, a batch of dense matrices costs more than a loop saves
+
+
+class MAPLayer(BasisModule):
+    """The constrained MAP of a zero-mean GP, as a differentiable function of its training data.
+
+    Gradients reach the targets, the training inputs, the query points, the kernel's parameters and the
+    noise. The layer computes in float64 and answers in the float type of `X`. Targets are not
+    standardised, and points outside the knots count as the nearest point within them.
+
+    Args:
+        basis: The knots. A grown basis can be assigned to `layer.basis` later.
+        constraints: The shape.
+        covar_module: A GPyTorch kernel. It sees all inputs, each scaled so that its knots span 0 to 1.
+        solver: `"daqp"`, `"qpth"`, or `"auto"` for qpth on an accelerator only.
+        noise: The first value of the trainable noise variance, `layer.noise`.
+    """
+
+    def __init__(
+        self,
+        basis: HatBasis,
+        constraints: Sequence[ShapeConstraint],
+        covar_module: gpytorch.kernels.Kernel | None = None,
+        *,
+        solver: str = "auto",
+        noise: float = 1e-2,
+    ) -> None:
+        check_solver(solver)
+        super().__init__(basis, constraints)
+        self.solver, device = solver, next(iter(self.basis.knots.values())).device
+        with torch.device(device):
+            self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
+            self.noise_model = LearntNoise(torch.ones((), dtype=torch.float64))
+        self.to(device=device, dtype=torch.float64)
+        self.noise = noise
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise variance, in the units of y²; it can be assigned."""
+        return self.noise_model.noise[0]
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        self.noise_model.noise = value
+
+    def forward(self, train_X: Any, train_Y: Any, X: Any, *, train_Yvar: Any = None) -> Tensor:
+        """The MAP at `X`. Batch shapes broadcast.
+
+        Args:
+            train_X: `... x n x D`.
+            train_Y: `... x n`, or `... x n x 1`.
+            X: `... x q x D`.
+            train_Yvar: Known noise variances that broadcast to `train_Y`, in place of `layer.noise`.
+                Zeros are interpolated to within about `1e-5` of the targets' size.
+
+        Returns:
+            `... x q`.
+        """
+        train_X, y, variances, X = self._checked(train_X, train_Y, train_Yvar, X)
+        coefficients = self._coefficients(train_X, y, variances)
+        index, weight = evaluation.corners(self.basis, X.double())
+        batch = torch.broadcast_shapes(coefficients.shape[:-1], X.shape[:-2])
+        gathered = coefficients.expand(*batch, -1).gather(-1, index.flatten(-2).expand(*batch, -1))
+        values = (gathered.unflatten(-1, index.shape[-2:]) * weight).sum(-1)
+        return clip(values, *value_limits(self.constraints)).to(X.dtype)
+
+    @torch.compiler.disable
+    def _coefficients(self, X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
+        box = knot_box(self.basis, X.shape[-1], self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
+        check_modules(self.covar_module, None, torch.full_like(box[0], 0.5))
+        prior = build_prior(self.basis, box, self.covar_module, None)
+        spread = float(y.detach().std(-1, correction=0).min()) or float(y.detach().abs().max()) or 1.0
+        system = RowSystem(self.basis, self.constraints, X.device, spread=min(spread, 1.0))
+        weights = None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal()
+        noise = self.noise if variances is None else y.new_ones(())
+
+        def solve(*data: Any) -> Tensor:
+            return find_mode(condition(prior, Data(*data), noise), system, self.solver).coefficients
+
+        if y.ndim == 1 or self.basis.size <= BATCHED_KNOTS:
+            return solve(X, y, weights)
+        each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
+        each_weights = [None] * len(each[1]) if weights is None else weights.flatten(0, -2)
+        return torch.stack([solve(*data) for data in zip(*each, each_weights, strict=True)]).unflatten(0, y.shape[:-1])
+
+    @torch.compiler.disable
+    def _checked(self, train_X: Any, train_Y: Any, train_Yvar: Any, X: Any) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+        device = self.noise_model.unit.device
+        train_X, X = as_tensor(train_X, "train_X", device).double(), as_tensor(X, "X", device)
+        if train_X.ndim < 2 or X.ndim < 2 or X.shape[-1] != train_X.shape[-1] or not train_X.numel():
+            raise InputError(
+                f"train_X must be ... x n x D with n >= 1, and X ... x q x D, not {tuple(train_X.shape)} "
+                f"and {tuple(X.shape)}."
+            )
+        count = train_X.shape[-2]
+
+        def column(value: Any, name: str) -> Tensor:
+            values = as_tensor(value, name, device).double()
+            ends_in_one = values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == train_X.ndim)
+            values = values[..., 0] if ends_in_one else values
+            check_finite(values, name, values.ndim)
+            return values
+
+        y, variances = column(train_Y, "train_Y"), None if train_Yvar is None else column(train_Yvar, "train_Yvar")
+        check_finite(train_X, "train_X", train_X.ndim - 1)
+        check_finite(X, "X", X.ndim - 1)
+        if y.shape[-1:] != (count,):
+            raise InputError(f"train_Y must be ... x {count}, a value for each row of train_X, not {tuple(y.shape)}.")
+        if variances is not None and (variances < 0).any():
+            raise InputError("train_Yvar has a negative value. Pass variances.")
+        try:
+            shape = torch.broadcast_shapes(train_X.shape[:-1], y.shape, () if variances is None else variances.shape)
+            torch.broadcast_shapes(shape[:-1], X.shape[:-2])
+        except RuntimeError as error:
+            raise InputError(f"The batch shapes of train_X, train_Y, train_Yvar and X must broadcast: {error}") from error
+        return train_X, y.expand(shape), None if variances is None else variances.expand(shape), X
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(device_only(fn), recurse)

@@ -1,0 +1,1 @@
+"""MaxMod: growing the basis by the moves that change the MAP most."""

@@ -1,0 +1,169 @@
+"""Which inputs matter and which belong together, settled by the pilot's evidence before growth begins.
+
+Single moves cannot see a bump or a pure interaction; a pilot with every input can.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.inference.data import Data
+from torchmaxmod.maxmod.effects import Effects
+from torchmaxmod.maxmod.pilot import Pilot, spread_knots
+from torchmaxmod.maxmod.sketch import Ladder, ladders, sketch
+
+JOINT_INPUTS = 24  # the most inputs that the pilot holds in one block
+MERGE_PENALTY = 0.5  # in nats
+RESOLUTION = 1e-4  # noise at which inputs are tested, so that rounding-sized effects count for nothing
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The blocks to grow, as a sketch, and the ladder of each input that varies."""
+
+    layout: Layout
+    ladders: dict[int, Ladder]
+
+
+def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False) -> Plan:
+    """Plan a basis that contains `start`, and leave `pilot` trained for it.
+
+    Args:
+        pilot: The pilot, at its starting hyperparameters.
+        data: The rows, in an order that makes any first part representative.
+        start: The present basis.
+        structure: As in `fit_maxmod`.
+        budget: The most knots.
+        keep_all: Keep inputs without evidence too, each as a block of its own.
+    """
+    num_inputs = data.X.shape[1]
+    rows = min(max(600, 20 * num_inputs), 4000)
+    data = data if data.count <= rows else Data(data.X[:rows], data.y[:rows], data.weights[:rows])
+    varied = (data.X.amax(0) > data.X.amin(0)).tolist()
+    dims = [dim for dim in range(num_inputs) if keep_all or varied[dim] or dim in start.knots]
+    if not dims or not (keep_all or data.y.std(correction=0) > 1e-9):
+        return Plan(start, {})
+    count = 24 if len(dims) <= JOINT_INPUTS else 8
+    fine = {dim: spread_knots(data.X[:, dim], pilot.domain[:, dim], count) for dim in dims}
+    if data.count < count:  # few rows leave gaps, whose uncertainty needs knots too
+        even = torch.linspace(0, 1, count // 2, dtype=data.X.dtype, device=data.X.device)
+        ends = pilot.domain
+        fine = {dim: spread_knots(torch.cat([t, ends[0, dim].lerp(ends[1, dim], even)]), ends[:, dim], count) for dim, t in fine.items()}
+    return _Planner(pilot, data, start, fine, budget, keep_all).run(structure)
+
+
+class _Planner:
+    def __init__(self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], budget: int, keep_all: bool) -> None:
+        self.pilot, self.data, self.start, self.fine = pilot, data, start, fine
+        self.budget, self.keep_all = budget, keep_all
+        self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
+
+    def run(self, structure: str) -> Plan:
+        pilot, dims = self.pilot, list(self.fine)
+        first = pilot.snapshot()
+        apart = self.layout([[dim] for dim in dims])
+        pilot.fit(apart, self.data, 40)
+        apart, apart_evidence = self.prune(apart)
+        apart_state = pilot.snapshot()
+        dims = dims if len(dims) <= JOINT_INPUTS else list(apart.active_dims)
+        if structure == "tensor":
+            strength = pilot.kernel.raw_variance.tolist()
+            dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[:JOINT_INPUTS]
+        elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS:
+            return self.finish(apart.blocks)
+        joint = self.fit_joint(self.layout([dims]), first)
+        if structure == "tensor":
+            return self.finish(joint.blocks, optional=True)
+        partitions = self.partitions(joint)
+        if structure == "auto" and len(partitions[-1]) > 1:
+            partitions.append(list(joint.blocks))
+        joint_state = pilot.snapshot()
+        pilot.restore(apart_state)
+        best = (self.score(apart.blocks, trained=apart_evidence), apart.blocks, apart_state)
+        misses = 0
+        for blocks in partitions[1:]:
+            if misses >= 2 and blocks is not partitions[-1]:
+                continue
+            pilot.restore(joint_state)
+            score = self.score(blocks)
+            misses = 0 if score > best[0] else misses + 1
+            if score > best[0]:
+                best = (score, tuple(blocks), pilot.snapshot())
+        pilot.restore(best[2])
+        if best[1] != apart.blocks:
+            layout = self.layout(best[1])
+            pilot.fit(layout, self.data, 20)
+            return self.finish(self.prune(layout)[0].blocks)
+        return self.finish(best[1])
+
+    def layout(self, blocks: list | tuple) -> Layout:
+        """The fine layout on `blocks`, joined where the present basis already is."""
+        return Layout(join_groups([*blocks, *self.start.blocks]), self.fine)
+
+    def fit_joint(self, layout: Layout, first: list[Tensor]) -> Layout:
+        """Train one block of all inputs from the additive fit, and from afresh where that is cheap."""
+        pilot, dims = self.pilot, list(layout.active_dims)
+        pilot.lift(dims, min(max(pilot.noise, 1e-4), 0.1) / len(dims))
+        evidence, state = pilot.fit(layout, self.data, 40), pilot.snapshot()
+        if self.data.count <= 200 and pilot.noise > RESOLUTION * 10 or self.data.count <= 100:
+            pilot.restore(first)
+            if pilot.fit(layout, self.data, 40) < evidence:
+                pilot.restore(state)
+        return self.prune(layout)[0]
+
+    def prune(self, layout: Layout) -> tuple[Layout, float]:
+        """Drop inputs, weakest first, that do not earn the price of having been picked from all."""
+        pilot, noise = self.pilot, self.pilot.noise
+        pilot.noise = max(noise, RESOLUTION)
+        evidence, kept = pilot.evidence(layout, self.data), 0
+        strength = pilot.kernel.raw_variance.tolist()
+        for dim in sorted(set(layout.active_dims) - set(self.start.active_dims), key=strength.__getitem__):
+            if len(layout.active_dims) == 1 or kept == 6:
+                break
+            smaller = Layout([[other for other in block if other != dim] for block in layout.blocks], self.fine)
+            without = pilot.evidence(smaller, self.data)
+            if without > evidence - self.price:
+                layout, evidence, kept = smaller, without, 0
+            else:
+                kept += 1
+        pilot.noise = noise
+        return layout, evidence
+
+    def partitions(self, joint: Layout) -> list[list[tuple[int, ...]]]:
+        """Ever coarser partitions, joining the inputs that interact most first."""
+        dims, strength = joint.active_dims, Effects(self.pilot, joint, self.data).interactions().tolist()
+        pairs = sorted(((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True)
+        partitions = [join_groups([*([dim] for dim in dims), *self.start.blocks])]
+        for size, *pair in pairs:
+            if size * self.data.count < 0.01 * self.pilot.noise:
+                break
+            joined = join_groups([*partitions[-1], pair])
+            if joined != partitions[-1] and sum(2 ** len(block) for block in joined) <= self.budget:
+                partitions.append(joined)
+        return partitions
+
+    def score(self, blocks: list | tuple, trained: float | None = None) -> float:
+        """The penalised evidence of `blocks` on knots that fit the budget."""
+        layout = self.sketch(blocks, ladders(self.pilot, self.layout(blocks), self.data), optional=False)
+        if layout.size > self.budget:
+            return -math.inf
+        evidence = self.pilot.fit(layout, self.data, 15) if trained is None else self.pilot.evidence(layout, self.data)
+        dims = len(layout.active_dims)
+        return evidence - MERGE_PENALTY * (dims - len(layout.blocks)) - self.price * dims
+
+    def sketch(self, blocks: list | tuple, steps: dict[int, Ladder], optional: bool) -> Layout:
+        blocks = self.layout(blocks).blocks
+        least = {dim: 1 if optional and dim not in self.start.knots else 2 for dim in self.fine}
+        enough = 0.01 * min(self.pilot.noise, 0.01) / self.data.count
+        return sketch(blocks, steps, least, self.budget, enough)
+
+    def finish(self, blocks: list | tuple, optional: bool = False) -> Plan:
+        used = {dim for block in blocks for dim in block}
+        others = [(dim,) for dim in self.fine if dim not in used]
+        steps = ladders(self.pilot, self.layout([*blocks, *others]), self.data)
+        blocks = [*blocks, *others] if self.keep_all and not optional else blocks
+        crowded = sum(2 ** len(block) for block in blocks) > self.budget
+        return Plan(self.sketch(blocks, steps, optional or crowded), steps)

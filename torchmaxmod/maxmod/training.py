@@ -1,0 +1,102 @@
+"""Training the model's own hyperparameters, starting from the pilot's."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchmaxmod.errors import ShapeWarning
+from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.noise import LearntNoise
+from torchmaxmod.inference.optimise import maximise
+from torchmaxmod.maxmod.pilot import Pilot
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.report import contradiction
+
+
+@torch.no_grad()
+def adopt(model: ConstrainedGP, pilot: Pilot, loc: Tensor) -> None:
+    """Copy to the model's trainable parameters what the pilot knows of them; `loc` is the mean of y."""
+    ratio = model._spread / float(model._scale)
+    if isinstance(model.covar_module, AnovaKernel):
+        shifts = {"raw_variance": 2 * math.log(ratio), "raw_coupling": -2 * math.log(ratio)}
+        for name, parameter in model.covar_module.named_parameters():
+            if parameter.requires_grad:
+                parameter.copy_(getattr(pilot.kernel, name) + shifts.get(name, 0.0))
+    mean = model.mean_module
+    if type(mean) is gpytorch.means.ConstantMean and mean.raw_constant.requires_grad and not list(mean.constraints()):
+        mean.raw_constant.copy_(ratio * pilot.mean.constant + (loc - model._loc) / model._scale)
+    _set_noise(model, pilot.noise * model._spread**2)
+
+
+def train(model: ConstrainedGP) -> None:
+    """Maximise the marginal likelihood on the final basis, then solve for the MAP."""
+    variances = model._rows.variances
+    exact = variances is not None and bool((variances == 0).all())
+    count = model._data(model._rows.X, model._rows.y, model._noise())[0].count
+
+    def evidence() -> Tensor:
+        return model._gaussian().log_evidence()
+
+    if not isinstance(model.covar_module, AnovaKernel):
+        _train_from_two_starts(model, evidence, count)
+    elif model.basis.active_dims and not exact:  # a grid that barely interpolates would ask for a rough kernel
+        maximise(model, evidence, count, 12)
+    with torch.no_grad():
+        _solve_with_honest_noise(model)
+
+
+def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor], count: int) -> None:
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    first = [parameter.detach().clone() for parameter in parameters]
+    results = []
+    for shorter in (False, True):
+        with torch.no_grad():
+            for parameter, value in zip(parameters, first, strict=True):
+                parameter.copy_(value)
+            if shorter:
+                for kernel in model.covar_module.modules():
+                    if getattr(kernel, "has_lengthscale", False) and kernel.raw_lengthscale.requires_grad:
+                        least = kernel.raw_lengthscale_constraint.lower_bound
+                        kernel.lengthscale = least + (kernel.lengthscale - least) / 4
+            else:  # an untrained kernel with little noise gives a wild first step
+                _set_noise(model, max(float(model._typical_noise()), 0.01 * model._spread**2))
+        results.append((maximise(model, evidence, count, 60), [p.detach().clone() for p in parameters]))
+    with torch.no_grad():
+        for parameter, value in zip(parameters, max(results, key=lambda result: result[0])[1], strict=True):
+            parameter.copy_(value)
+
+
+def _solve_with_honest_noise(model: ConstrainedGP) -> None:
+    """The likelihood ignores the constraints, so where they bind its noise is too small: raise it."""
+    solution = model._solve()
+    message = contradiction(*solution)
+    for _ in range(5):
+        gaussian, _, mode = solution
+        binding = (mode.multipliers > 0).sum()
+        if not binding:
+            break
+        freedom = (gaussian.residual_freedom() + binding).clamp_max(gaussian.data.count)
+        ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
+        if ratio < 1.05 or not _set_noise(model, ratio * float(model._typical_noise())):
+            break
+        solution = model._solve()
+    model._kept()["solution"] = solution
+    if message:
+        warnings.warn(message, ShapeWarning, stacklevel=5)
+
+
+def _set_noise(model: ConstrainedGP, variance: float) -> bool:
+    """Set the noise, as far as its limits allow, if it is learnt; say whether it is."""
+    noise = model.likelihood.noise_covar
+    if not getattr(getattr(noise, "raw_noise", None), "requires_grad", False):
+        return False
+    value = noise.raw_noise.new_full((1,), variance)
+    if not isinstance(noise, LearntNoise):
+        limits = noise.raw_noise_constraint
+        value = value.clamp(1.01 * limits.lower_bound + 1e-300, 0.99 * limits.upper_bound)
+    noise.noise = value
+    return True

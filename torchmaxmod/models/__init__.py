@@ -1,0 +1,1 @@
+"""ConstrainedGP: its state, its predictions, its training and its files."""

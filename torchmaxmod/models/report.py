@@ -1,0 +1,89 @@
+"""What a model says about itself: its summary, and how well it meets its constraints."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.subdivision import masses
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.mode import Mode
+from torchmaxmod.models.hat_gp import HatGP
+
+
+@dataclass(frozen=True)
+class ConstraintReport:
+    """The result of `check_constraints`; true if all constraints hold.
+
+    Attributes:
+        violations: For each constraint, the most by which the MAP breaks it, in the units of y.
+        tolerance: What counts as rounding: `1e-8` standard deviations of y.
+    """
+
+    violations: dict[str, float]
+    tolerance: float
+
+    def __bool__(self) -> bool:
+        return all(violation <= self.tolerance for violation in self.violations.values())
+
+
+def check_constraints(model: HatGP, coefficients: Tensor) -> ConstraintReport:
+    """Check standardised `coefficients` against each constraint on its own."""
+    violations = {}
+    for constraint in model.shape_constraints:
+        system = RowSystem(model.basis, [constraint], coefficients.device, float(model._loc), float(model._scale))
+        violations[repr(constraint)] = float(system.violation(coefficients[None]) * model._scale)
+    return ConstraintReport(violations, 1e-8 * model._spread)
+
+
+def contradiction(gaussian: Gaussian, system: RowSystem, mode: Mode) -> str | None:
+    """A message if the constraints move the fit both significantly and by much."""
+    cost = mode.shares[0].sum()
+    if cost < 25 + 2 * (mode.multipliers > 0).sum():
+        return None
+    weight = gaussian.data.total_weight
+    lost = (gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / weight / system.spread**2
+    if lost < 0.05:
+        return None
+    blame: dict[str, float] = {}
+    for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True):
+        label = system.families[family].label
+        blame[label] = blame.get(label, 0.0) + share
+    culprits = " and ".join(label for label, share in blame.items() if share >= 0.2 * max(blame.values()))
+    return (
+        f"The data contradict {culprits}: holding it costs {min(float(lost), 1):.0%} of the variance of y. "
+        "The fit keeps the shape. Check the constraint's direction, its input and its units."
+    )
+
+
+def main_effect(basis: HatBasis, coefficients: Tensor, dim: int) -> Tensor:
+    """The mean of the function over all other inputs, at the knots of `dim`: `... x size -> ... x k`."""
+    total = coefficients.new_zeros(*coefficients.shape[:-1], len(basis.knots[dim]))
+    for block, grid in zip(basis.blocks, basis.grids(coefficients), strict=True):
+        grid = grid.movedim(block.index(dim) - len(block), -len(block)) if dim in block else grid.unsqueeze(-len(block) - 1)
+        for other in reversed(block):
+            grid = grid if other == dim else grid @ masses(basis.knots[other])
+        total = total + grid
+    return total
+
+
+def summary(model: HatGP, gaussian: Gaussian, coefficients: Tensor, noise: float) -> str:
+    """A few lines on the data, the knots and the fit."""
+    basis, data, scale = model.basis, gaussian.data, float(model._scale)
+    error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
+    report = check_constraints(model, coefficients)
+    lines = [
+        f"{type(model).__name__}: {data.count:,} rows, {len(basis.active_dims)} of {model.domain.shape[1]} "
+        f"inputs active, {basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
+        f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
+        f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {model._spread:.3g}",
+        "input  block  knots  main effect (sd)  range",
+    ]
+    for dim, knots in basis.knots.items():
+        effect = main_effect(basis, coefficients, dim)
+        sd = functions.mean_square(HatBasis._of([[dim]], basis.knots), effect - effect @ masses(knots)).sqrt()
+        low, high = knots[[0, -1]].tolist()
+        lines.append(f"{dim:>5}  {basis.block_of(dim):>5}  {len(knots):>5}  {float(sd) * scale:>16.3g}  {low:g} to {high:g}")
+    return "\n".join(lines)

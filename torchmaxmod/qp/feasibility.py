@@ -1,0 +1,45 @@
+"""Questions about a polyhedron that linear programming answers, free of any covariance's conditioning."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchmaxmod.errors import SolverError
+
+
+def is_feasible(matrix: Tensor, bound: Tensor, equalities: int) -> bool:
+    """Whether some `x` has `matrix @ x >= bound`, with equality in the first rows."""
+    rows, norm = _sparse(matrix)
+    limits = bound.cpu().numpy() / norm
+    result = scipy.optimize.linprog(
+        np.zeros(matrix.shape[1]), -rows[equalities:], -limits[equalities:], rows[:equalities], limits[:equalities],
+        bounds=(None, None), options={"primal_feasibility_tolerance": 1e-10, "time_limit": 30},
+    )  # fmt: skip
+    return result.status != 2
+
+
+def hidden_equalities(tight: Tensor, equalities: Tensor) -> Tensor:
+    """Which of the rows that are `tight` at a feasible point are tight at every feasible point.
+
+    Maximises the sum of `min(1, a·d)` over feasible directions `d`: every row that can open reaches 1.
+    """
+    count, width = tight.shape
+    result = scipy.optimize.linprog(
+        np.concatenate([np.zeros(width), -np.ones(count)]),
+        scipy.sparse.hstack([-_sparse(tight)[0], scipy.sparse.eye(count)]),
+        np.zeros(count),
+        scipy.sparse.hstack([_sparse(equalities)[0], scipy.sparse.csr_array((len(equalities), count))]),
+        np.zeros(len(equalities)),
+        bounds=[(None, None)] * width + [(0, 1)] * count,
+        options={"time_limit": 30},
+    )
+    if result.x is None:
+        raise SolverError("Could not find the interior of the feasible set. Allow noise, or use fewer knots.")
+    return torch.from_numpy(result.x[width:] < 0.5).to(tight.device)
+
+
+def _sparse(matrix: Tensor) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    norm = matrix.norm(dim=1).clamp_min(1e-300)
+    return scipy.sparse.csr_array((matrix / norm[:, None]).cpu().numpy()), norm.cpu().numpy()

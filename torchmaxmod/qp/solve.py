@@ -1,0 +1,101 @@
+"""One interface to both back ends."""
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._inputs import check_choice
+from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
+from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
+from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
+
+NULL = 1e-11  # a row that shrinks to this share of its norm lies in the span of the equalities
+
+
+def check_solver(solver: str) -> None:
+    """Refuse an unknown or missing back end."""
+    check_choice(solver, "solver", ("auto", "daqp", "qpth"))
+    if solver == "qpth" and not has_qpth():
+        raise UnsupportedError(
+            'solver="qpth" needs qpth. In a clone of torchmaxmod run: pip install ".[qpth]". Under NumPy 2 '
+            'run: pip install cvxpy && pip install --no-deps qpth. Or use solver="auto".'
+        )
+
+
+def pick_solver(solver: str, device: torch.device) -> str:
+    """The back end that `solver` means on `device`."""
+    if solver != "auto":
+        return solver
+    return "qpth" if device.type != "cpu" and has_qpth() else "daqp"
+
+
+def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis `V` of the span of `rows`, padded with zero rows, and `T = rows⁺ᵀ Vᵀ`."""
+    norm = rows.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    left, values, right = torch.linalg.svd(rows / norm, full_matrices=False)
+    kept = values > 1e-12 * values[..., :1]
+    return right * kept[..., None], left * torch.where(kept, 1 / values, 0.0)[..., None, :] / norm
+
+
+@torch.no_grad()
+def solve(
+    G: Tensor, h: Tensor, equalities: int = 0, solver: str = "auto", start: Tensor | None = None, slack: float = 0.0
+) -> Solution:
+    """Minimise `|z|²/2` subject to `Gz >= h`, for a batch.
+
+    Args:
+        G: `B x k x r`. Rows may be dependent.
+        h: `B x k`.
+        equalities: How many of the first rows are equalities.
+        solver: The back end. An answer that fails the KKT check is solved again by a sturdier method.
+        start: Multipliers of a similar problem.
+        slack: By how much a row that `z` cannot move may miss its limit.
+    """
+    z, multipliers = G.new_zeros(len(G), G.shape[2]), torch.zeros_like(h)
+    residual, status = h.new_zeros(len(h)), "solved"
+    rows, bound = G[:, equalities:], h[:, equalities:]
+    norm = original = rows.norm(dim=-1)
+    if equalities:
+        span, inverse = row_space(G[:, :equalities])
+        for _ in range(2):
+            miss = h[:, :equalities, None] - G[:, :equalities] @ z[..., None]
+            z = z + (miss.mT @ inverse @ span)[:, 0]
+        if (miss.abs() > 100 * slack + 1e-9 * h[:, :equalities].abs().amax()).any():
+            return Solution(z, multipliers, miss.abs().amax((1, 2)), "infeasible")
+        bound = bound - (rows @ z[..., None])[..., 0]
+        rows = rows - rows @ span.mT @ span
+        norm = rows.norm(dim=-1)
+    movable = norm > NULL * original
+    if (~movable & (bound > 100 * slack)).any():
+        return Solution(z, multipliers, bound.amax(-1), "infeasible")
+    if (movable & (bound > 0)).any():
+        gain = torch.where(movable, 1 / norm, 0.0)
+        rows, bound = rows * gain[..., None], torch.where(movable, bound * gain, -1.0)
+        start = None if start is None else start[:, equalities:]
+        inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start)
+        z, residual, status = z + inner.z, inner.residual, inner.status
+        multipliers[:, equalities:] = inner.multipliers * gain
+    if equalities:
+        rest = z[..., None] - G.mT @ multipliers[..., None]
+        multipliers[:, :equalities] = (inverse @ (span @ rest))[..., 0]
+    return Solution(z, multipliers, residual, status)
+
+
+def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None) -> Solution:
+    frame = None
+    if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
+        frame, triangle = torch.linalg.qr(G.mT)
+        G = triangle.mT
+    z, multipliers = solve_qpth(G, h) if solver == "qpth" else solve_daqp(G, h, start)
+    residual, status = kkt_residual(G, h, z, multipliers), "solved"
+    for index in (residual > ACCEPTED).nonzero()[:, 0].tolist():
+        second = solve_nnls(G[index], h[index])
+        if second is None:
+            status = "infeasible"
+            break
+        z[index], multipliers[index] = second
+        residual[index] = kkt_residual(G[index], h[index], *second)
+        if residual[index] > 100 * ACCEPTED:
+            status = "failed"
+    z = z if frame is None else (frame @ z[..., None])[..., 0]
+    return Solution(z, multipliers.clamp_min(0), residual, status)
