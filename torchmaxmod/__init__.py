@@ -6,6 +6,7 @@ from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Decreasing, Increasing, Slope
 from torchmaxmod.inference.kernels import ProductMaternKernel
 from torchmaxmod.layers.map_layer import MAPLayer
+from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
 from torchmaxmod.maxmod.fit import fit_maxmod
 from torchmaxmod.maxmod.scheduler import MaxMod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -22,6 +23,7 @@ __all__ = [
     "MaxMod",
     "ProductMaternKernel",
     "Rows",
+    "ShapeConstrainedLayer",
     "ShapeConstraint",
     "Slope",
     "errors",

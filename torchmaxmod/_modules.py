@@ -1,7 +1,6 @@
 """What the modules that solve in float64 have in common."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,6 @@ def device_only(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         return moved if moved.dtype == tensor.dtype or moved.dtype == torch.float64 else tensor.to(moved.device)
 
     return move
-
-
-def full_precision(device: torch.device) -> Any:
-    """A context in which autocast is off."""
-    return torch.autocast(device.type, enabled=False)
 
 
 def clip(values: Tensor, lower: float, upper: float) -> Tensor:

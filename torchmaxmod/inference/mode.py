@@ -121,7 +121,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
         if not violated:
             return coefficients, white
         if step == 0 and hint is not None:
-            violated += system.violated(hint[None], 256, 50)
+            violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, 50)
         stalls += not rows.add(list(dict.fromkeys(violated)))
         if stalls > 8:
             break

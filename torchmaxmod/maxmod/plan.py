@@ -163,7 +163,10 @@ class _Planner:
     def finish(self, blocks: list | tuple, optional: bool = False) -> Plan:
         used = {dim for block in blocks for dim in block}
         others = [(dim,) for dim in self.fine if dim not in used]
-        steps = ladders(self.pilot, self.layout([*blocks, *others]), self.data)
+        everything = self.layout([*blocks, *others])
+        if self.keep_all and others:  # to learn how much the inputs without evidence may still matter
+            self.pilot.fit(everything, self.data, 15)
+        steps = ladders(self.pilot, everything, self.data)
         blocks = [*blocks, *others] if self.keep_all and not optional else blocks
         crowded = sum(2 ** len(block) for block in blocks) > self.budget
         return Plan(self.sketch(blocks, steps, optional or crowded), steps)

@@ -15,7 +15,7 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot
 from torchmaxmod.maxmod.plan import make_plan
 from torchmaxmod.maxmod.search import Problem, Search
-from torchmaxmod.models.cache import Cache
+from torchmaxmod._cache import Cache
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 SEARCH_ROWS = 20_000  # moves are chosen on at most this many rows; the model always uses all
@@ -162,13 +162,16 @@ class MaxMod:
             self._stopped = "max_steps"
             return None
         search = self._search
-        record = search.step() if self._searching else None
+        record = self._next() if self._searching else None
         self._searching = record is not None
         if record is None and not self._interpolates() and (offer := interpolation_offer(search)) is not None:
             record = search.accept(search.attempt(offer))
         if record is None:
             self._stopped = "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
         return record
+
+    def _next(self) -> Round | None:
+        return self._search.step()
 
     def _interpolates(self) -> bool:
         """Whether exact observations can be met without bending the fit far from the noisy one."""

@@ -25,7 +25,7 @@ from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.mode import Mode, find_mode
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
-from torchmaxmod.models.cache import Cache
+from torchmaxmod._cache import Cache
 from torchmaxmod.models.hat_gp import HatGP
 from torchmaxmod.models.observations import Observations
 from torchmaxmod.models.posterior import Posterior
@@ -143,7 +143,7 @@ class ConstrainedGP(HatGP):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model, data included, atomically to a file that loads with `weights_only=True`."""
-        saving.save(self, path, {"extrapolation": self.extrapolation, "solver": self.solver})
+        saving.save(self, path, self._options())
 
     @classmethod
     def load(cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", **parts: Any) -> Self:
@@ -157,6 +157,10 @@ class ConstrainedGP(HatGP):
                 `solver` overrides the saved back end.
         """
         return saving.load(cls, path, torch.device(device), parts)
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's options that a file must hold."""
+        return {"extrapolation": self.extrapolation, "solver": self.solver}
 
     def _points(self, X: Any) -> Tensor:
         X = as_points(X, self.domain.shape[1], self.domain.device)

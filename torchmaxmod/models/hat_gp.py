@@ -23,7 +23,7 @@ from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.noise import LearntLikelihood, given_likelihood, split_noise
 from torchmaxmod.inference.prior import Prior, build_prior, check_modules
 from torchmaxmod.models import observations
-from torchmaxmod.models.cache import Cache
+from torchmaxmod._cache import Cache
 from torchmaxmod.models.marginal import HatCovariance, HatNormal
 from torchmaxmod.models.observations import Observations
 

@@ -1,0 +1,176 @@
+"""The model that stands in for `SingleTaskGP`."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.models.transforms import Normalize, Standardize
+from torch import Tensor
+
+from torchmaxmod._inputs import as_rows, check_count
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
+from torchmaxmod.botorch.growth import OptimisationMaxMod
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import as_constraints
+from torchmaxmod.constraints.shapes import Bounded, Slope
+from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.maxmod.fit import run
+from torchmaxmod.maxmod.history import History
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+
+
+class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
+    """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and adds knots for optimisation.
+
+    Args:
+        train_X: `n x D`.
+        train_Y: `n x 1`.
+        constraints: The shape, in the units of `train_X` and `train_Y` whatever the transforms.
+        train_Yvar: `n x 1` known noise variances.
+        likelihood: As in `ConstrainedGP`.
+        covar_module: As in `ConstrainedGP`.
+        mean_module: As in `ConstrainedGP`.
+        outcome_transform: `Standardize` or `None`. The model standardises by itself either way.
+        input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
+        domain: The search space, `2 x D`. By default the unit cube if it holds the data, and otherwise
+            the data's range and a quarter more on each side. Outside it, the model is flat.
+        basis: Knots that every fit starts from.
+        structure: As in `fit_maxmod`.
+        max_knots: The budget, with the knots for optimisation; by default 512, or 16 for each input.
+        num_samples: The size of the bank of draws.
+        seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
+        extrapolation: `"flat"` or `"linear"`.
+        solver: As in `ConstrainedGP`.
+
+    Attributes:
+        history: The rounds of the last fit.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        constraints: Sequence[ShapeConstraint] = (),
+        train_Yvar: Tensor | None = None,
+        likelihood: gpytorch.likelihoods.Likelihood | None = None,
+        covar_module: gpytorch.kernels.Kernel | None = None,
+        mean_module: gpytorch.means.Mean | None = None,
+        outcome_transform: Any = None,
+        input_transform: Any = None,
+        *,
+        domain: Any = None,
+        basis: HatBasis | None = None,
+        structure: str = "auto",
+        max_knots: int | None = None,
+        num_samples: int = 512,
+        seed: int | None = None,
+        extrapolation: str = "flat",
+        solver: str = "auto",
+    ) -> None:
+        _check_transform(outcome_transform, Standardize, "train_Y")
+        _check_transform(input_transform, Normalize, "train_X")
+        check_count(num_samples, "num_samples", 2)
+        if extrapolation == "raise":
+            raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
+        X, given = as_rows(train_X, "train_X"), domain is not None
+        ConstrainedGP.__init__(
+            self, X, train_Y, constraints, train_Yvar=train_Yvar, basis=basis, covar_module=covar_module,
+            domain=domain if given else _search_space(X, input_transform, basis), mean_module=mean_module,
+            likelihood=likelihood, extrapolation=extrapolation, solver=solver,
+        )  # fmt: skip
+        self._domain_given, self._first_basis = given, self.basis
+        self.structure, self.max_knots, self.num_samples = structure, max_knots, num_samples
+        self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
+        self.outcome_transform = OwnUnits()
+        self.history: History | None = None
+        OptimisationMaxMod(self, structure, max_knots)  # so that a bad option is refused now
+
+    @classmethod
+    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments from a BoTorch data set, for Ax."""
+        Y = training_data.Y
+        scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Slope)]
+        if scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6:
+            raise UnsupportedError(
+                f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
+                "Winsorize and BilogY out of its transforms."
+            )
+        return {**super().construct_inputs(training_data), **options}
+
+    def __call__(self, X: Any) -> Any:  # type: ignore[override]
+        return ConstrainedGP.forward(self, X)
+
+    def forward(self, X: Any) -> Any:
+        """Refuses: BoTorch calls `forward` directly only to compute Gaussian results from the prior."""
+        raise UnsupportedError(
+            "loo_cv and other closed forms built on model.forward would drop the constraints. Refit on each "
+            "fold instead. For the marginal likelihood, call model(train_X) in training mode."
+        )
+
+    def custom_fit(self, mll: gpytorch.mlls.MarginalLogLikelihood, **options: Any) -> gpytorch.mlls.MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls. Its options for optimisers do not apply, and are refused."""
+        if used := [name for name, value in options.items() if value]:
+            raise UnsupportedError(f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP.")
+        if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
+            raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
+        self.history = run(OptimisationMaxMod(self, self.structure, self.max_knots, self._first_basis), False)
+        return mll.eval()
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:
+        """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
+
+        Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, reweight
+        the bank of draws, which keeps the shape and is approximate.
+        """
+        check_observations(X, Y)
+        known = self._rows.variances
+        weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
+        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted:
+            return super().condition_on_observations(X, Y, noise)
+        if known is not None:
+            added = self._typical_noise() if noise is None else noise.reshape(-1)
+            known = torch.cat([known, added.to(known).expand(len(X))])
+        model = copy.deepcopy(self)
+        model.set_train_data(torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known)
+        return model
+
+    def _options(self) -> dict[str, Any]:
+        names = ("structure", "max_knots", "num_samples", "seed")
+        return {**super()._options(), **{name: getattr(self, name) for name in names}}
+
+    def _bank(self) -> Bank:
+        coefficients = self._draws(self.num_samples, self.seed).coefficients
+        return Bank(functools.partial(_at, self._points, self._paths(), coefficients), self._typical_noise())
+
+
+def _at(points: Any, paths: Any, coefficients: Tensor, X: Tensor) -> Tensor:
+    X = points(X)
+    return paths(coefficients, X).to(X.dtype)
+
+
+def _check_transform(transform: Any, kind: type, what: str) -> None:
+    for part in transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]:
+        if part is not None and (type(part) is not kind or getattr(part, "reverse", False)):
+            raise UnsupportedError(
+                f"{type(part).__name__} would change what the constraints mean. MaxModGP takes {kind.__name__} "
+                f"only: transform {what} yourself, and state the constraints on that scale."
+            )
+
+
+def _search_space(X: Tensor, transform: Any, basis: HatBasis | None) -> Tensor:
+    low, high = X.detach().amin(0), X.detach().amax(0)
+    unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
+    pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
+    box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
+    for part in transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]:
+        if part is not None and not part.learn_bounds:
+            dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
+            box[:, dims] = bounds if bounds.shape[-1] < X.shape[1] else bounds[:, dims]
+    box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])
+    for dim, knots in basis.knots.items() if isinstance(basis, HatBasis) else ():
+        box[:, dim : dim + 1] = knots[[0, -1], None]
+    return box

@@ -1,0 +1,39 @@
+"""Pathwise Thompson sampling. BoTorch's own paths for a GP would be unconstrained."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.paths import SamplePath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from torch import Tensor
+
+from torchmaxmod.botorch.model import MaxModGP
+
+
+class BankPaths(SamplePath):
+    """Draws as functions, `... x n x D -> broadcast(sample_shape, ...) x n`."""
+
+    def __init__(self, paths: Callable[[Tensor, Tensor], Tensor], coefficients: Tensor) -> None:
+        super().__init__()
+        self.paths, self.input_transform, self.output_transform = paths, None, None
+        self.register_buffer("coefficients", coefficients)
+
+    def forward(self, x: Tensor) -> Tensor:
+        coefficients = self.get_buffer("coefficients")
+        flat = coefficients.reshape(-1, coefficients.shape[-1])
+        batch = torch.broadcast_shapes(coefficients.shape[:-1], x.shape[:-2])
+        which = torch.arange(len(flat), device=x.device).view(coefficients.shape[:-1])
+        values = self.paths(flat, x).movedim(0, -1).expand(*batch, -1, -1)
+        return values.gather(-1, which[..., None, None].expand(*batch, x.shape[-2], 1))[..., 0].to(x.dtype)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """There is no ensemble dimension to move."""
+
+
+@DrawMatheronPaths.register(MaxModGP)
+def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options: Any) -> BankPaths:
+    shape = torch.Size(sample_shape)
+    bank = model._draws(max(model.num_samples, shape.numel()), model.seed).coefficients
+    chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
+    return BankPaths(model._paths(), bank[chosen].reshape(*shape, -1))

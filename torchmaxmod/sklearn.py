@@ -1,0 +1,129 @@
+"""The scikit-learn estimator."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchmaxmod._inputs import as_column
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import as_constraints
+from torchmaxmod.constraints.shapes import Derivative
+from torchmaxmod.errors import ConstraintError, InputError
+from torchmaxmod.inference.noise import LearntLikelihood
+from torchmaxmod.maxmod.fit import fit_maxmod
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.observations import Observations
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError('torchmaxmod.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]".') from error
+
+__all__ = ["MaxModRegressor"]
+
+
+class MaxModRegressor(RegressorMixin, BaseEstimator):
+    """A `ConstrainedGP` fitted by `fit_maxmod`, as a scikit-learn regressor.
+
+    Args:
+        constraints: The shape. Inputs may be column names, as in `Increasing("age")`. In a pipeline they
+            refer to the columns as this step receives them, in the units that it receives.
+        structure: As in `fit_maxmod`.
+        max_knots: As in `fit_maxmod`.
+        domain: As in `ConstrainedGP`.
+        extrapolation: As in `ConstrainedGP`.
+        num_samples: The number of posterior draws behind standard deviations and intervals.
+        random_state: Their seed. The fit itself is deterministic.
+
+    Attributes:
+        model_: The fitted `ConstrainedGP`.
+        history_: What `fit_maxmod` returned.
+    """
+
+    def __init__(
+        self,
+        constraints: Sequence[ShapeConstraint] = (),
+        *,
+        structure: str = "auto",
+        max_knots: int | None = None,
+        domain: Any = None,
+        extrapolation: str = "flat",
+        num_samples: int = 1024,
+        random_state: Any = 0,
+    ) -> None:
+        self.constraints = constraints
+        self.structure = structure
+        self.max_knots = max_knots
+        self.domain = domain
+        self.extrapolation = extrapolation
+        self.num_samples = num_samples
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit. A row's noise variance is the learnt level over its `sample_weight`; rows of weight 0 are dropped."""
+        before = dict(vars(self))
+        try:
+            self._fit(X, y, sample_weight)
+        except BaseException:  # validate_data has already recorded the new columns
+            self.__dict__ = before
+            raise
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The MAP; with `return_std`, also the posterior standard deviation of the function."""
+        points = self._points(X)
+        mode = self.model_.predict(points).numpy()
+        return (mode, self._posterior(points, False).variance.sqrt().numpy()) if return_std else mode
+
+    def predict_interval(self, X: Any, coverage: float = 0.9, *, observation_noise: bool = True) -> np.ndarray:
+        """Central intervals, `n x 2`: for a new observation of mean weight, or without noise for the function."""
+        if not 0 < coverage < 1:
+            raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage!r}.")
+        levels = [(1 - coverage) / 2, (1 + coverage) / 2]
+        return self._posterior(self._points(X), observation_noise).quantile(levels).mT.numpy()
+
+    def sample_y(self, X: Any, n_samples: int = 1) -> np.ndarray:
+        """Posterior paths, `n x n_samples`, as `GaussianProcessRegressor` lays them out."""
+        points = self._points(X)
+        return self.model_.sample(points, n_samples, seed=self.seed_).mT.numpy()
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_all_finite=False, y_numeric=True)
+        rows, likelihood = Observations.of(X, y, None), None
+        if sample_weight is not None:
+            weights = as_column(np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight", rows.X)
+            if (weights < 0).any() or not weights.any():
+                raise InputError("sample_weight must not be negative, and must not be all zero.")
+            rows, weights = Observations(rows.X[weights > 0], rows.y[weights > 0], None), weights[weights > 0]
+            likelihood = LearntLikelihood(rows.moments(None)[1].square(), weights / weights.mean())
+        constraints = [self._by_number(constraint) for constraint in as_constraints(self.constraints)]
+        self.model_ = ConstrainedGP(
+            rows.X, rows.y, constraints, domain=self.domain, likelihood=likelihood, extrapolation=self.extrapolation
+        )
+        self.history_ = fit_maxmod(self.model_, structure=self.structure, max_knots=self.max_knots, progress=False)
+        state = self.random_state
+        self.seed_ = state if isinstance(state, int) else int(np.random.default_rng(state).integers(2**31))
+
+    def _by_number(self, constraint: ShapeConstraint) -> ShapeConstraint:
+        if not isinstance(constraint, Derivative):
+            return constraint
+        names = list(getattr(self, "feature_names_in_", ()))
+        for dim in constraint.dims:
+            if isinstance(dim, str) and dim not in names:
+                known = f"The columns are {names}." if names else 'Pass a DataFrame; in a Pipeline, call set_output(transform="pandas").'
+                raise ConstraintError(f"{constraint} names the unknown column {dim!r}. {known}")
+        numbered = copy.copy(constraint)
+        numbered.dims = tuple(names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims)
+        return numbered
+
+    def _points(self, X: Any) -> torch.Tensor:
+        check_is_fitted(self)
+        points = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite=False, reset=False)
+        return torch.from_numpy(points.copy())
+
+    def _posterior(self, points: torch.Tensor, noise: bool) -> Any:
+        return self.model_.posterior(points, noise, num_samples=self.num_samples, seed=self.seed_)
