@@ -77,11 +77,12 @@ def loop(name, seed, ours):
 
 
 if __name__ == "__main__":
-    given = options(__doc__, seeds=10, first=0, problems=",".join(PROBLEMS), models="MaxModGP,SingleTaskGP")
+    given = options(__doc__, seeds=10, first=0, problems=",".join(PROBLEMS))
     warnings.simplefilter("ignore")
     print("| Problem | Model | Median regret at 15 | At 30 | Seconds an iteration |\n|---|---|---|---|---|")
     for name in given.problems.split(","):
-        for model in given.models.split(","):
-            runs = [loop(name, given.first + seed, model == "MaxModGP") for seed in range(given.seeds)]
+        seeds = range(given.first, given.first + given.seeds)
+        pairs = [(loop(name, seed, True), loop(name, seed, False)) for seed in seeds]
+        for model, runs in zip(("MaxModGP", "SingleTaskGP"), zip(*pairs, strict=True), strict=True):
             regret, seconds = np.median([run[0] for run in runs], 0), np.mean([run[1] for run in runs])
             print(f"| {name} | {model} | {regret[14]:.2g} | {regret[-1]:.2g} | {seconds:.2f} |", flush=True)

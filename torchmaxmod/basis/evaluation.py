@@ -1,12 +1,9 @@
 """Products with the feature matrix Φ, through the corners of each point's cell."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.basis.subdivision import locate
 
 CHUNK_ENTRIES = 1 << 20  # temporaries of this size stay in cache
 
@@ -18,20 +15,12 @@ def count_corners(layout: Layout) -> int:
 
 def corners(layout: Layout, X: Tensor, extrapolate: bool = False) -> tuple[Tensor, Tensor]:
     """The indices and values of the non-zero features, each `... x corners`."""
-    indices, weights = [], []
-    for block, shape, offset in zip(layout.blocks, layout.shapes, layout.offsets, strict=True):
-        first = torch.full(X.shape[:-1], offset, dtype=torch.long, device=X.device)
-        steps, weight = [0], X.new_ones(*X.shape[:-1], 1)
-        for axis, dim in enumerate(block):
-            cell, position = locate(layout.knots[dim], X[..., dim], extrapolate)
-            stride = math.prod(shape[axis + 1 :])
-            first = first + cell * stride
-            steps += [step + stride for step in steps]
-            upper = weight * position[..., None]
-            weight = torch.cat([weight - upper, upper], -1)
-        indices.append(first[..., None] + torch.tensor(steps, device=X.device))
-        weights.append(weight)
-    return (indices[0], weights[0]) if len(indices) == 1 else (torch.cat(indices, -1), torch.cat(weights, -1))
+    if not layout.active_dims:
+        return torch.zeros_like(X[..., :1], dtype=torch.long), torch.ones_like(X[..., :1])
+    found = [cells.locate(X.reshape(-1, X.shape[-1]), extrapolate) for cells in layout.cells()]
+    index, weight = found[0] if len(found) == 1 else (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+    shape = (*X.shape[:-1], index.shape[1])
+    return index.reshape(shape), weight.reshape(shape)
 
 
 def features(layout: Layout, X: Tensor) -> Tensor:

@@ -29,9 +29,11 @@ def apply_kronecker(factors: Sequence[Tensor], values: Tensor) -> Tensor:
 
 def apply_blocks(blocks: Sequence[Sequence[Tensor]], values: Tensor) -> Tensor:
     """Apply a block-diagonal matrix, each block a Kronecker product, to the last axis of `values`."""
+    if len(blocks) == 1:
+        return apply_kronecker(blocks[0], values)
     parts = values.split([math.prod(len(factor) for factor in factors) for factors in blocks], -1)
     products = [apply_kronecker(factors, part) for factors, part in zip(blocks, parts, strict=True)]
-    return products[0] if len(products) == 1 else torch.cat(products, -1)
+    return torch.cat(products, -1)
 
 
 def fuse(factors: Sequence[Tensor], side: int = 64) -> list[Tensor]:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.cells import Cells
+
 
 class Layout:
     """Blocks and knots, unchecked and of any size: the likelihood never forms a whole grid."""
@@ -23,6 +25,7 @@ class Layout:
         self.sizes = tuple(math.prod(shape) for shape in self.shapes)
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
         self.size = sum(self.sizes)
+        self._cells: list[Cells] = []
 
     @property
     def knots(self) -> Mapping[int, Tensor]:
@@ -31,6 +34,21 @@ class Layout:
     def block_of(self, dim: int) -> int:
         """The index of the block that holds an active input."""
         return self._block_of[dim]
+
+    def cells(self) -> list[Cells]:
+        """Lookup tables for evaluation, made on first use."""
+        if torch.compiler.is_compiling():  # a traced tensor must not be kept
+            return self._cells or self._make_cells()
+        if not self._cells:
+            with torch.inference_mode(False):
+                self._cells = self._make_cells()
+        return self._cells
+
+    def _make_cells(self) -> list[Cells]:
+        groups: dict[int, list[int]] = {}
+        for index, block in enumerate(self.blocks):
+            groups.setdefault(len(block), []).append(index)
+        return [Cells([self.blocks[i] for i in group], [self.offsets[i] for i in group], self._knots) for group in groups.values()]
 
     def grids(self, coefficients: Tensor) -> list[Tensor]:
         """Each block's part of `coefficients`, shaped as its grid."""

@@ -16,11 +16,14 @@ from torchmaxmod.maxmod.scheduler import MaxMod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.observations import stretch
 
+FIRST_KNOTS = 3
+ROUNDS = 3  # the knots for resolution make further rounds all but redundant
+DOUBTFUL = 0.2  # the importance of an input that shows no effect yet
 GOLDEN = 0.6180339887498949
 
 
 class OptimisationMaxMod(MaxMod):
-    """Grows on a part of the budget, then spends the rest on resolution, in one last round.
+    """Activates all inputs at once, makes a few moves, and spends the rest of the budget on resolution.
 
     Knots placed for an earlier incumbent would pile up, so growth begins again at `restart`. What
     carries over from an earlier fit is the kernel, where the pilot starts.
@@ -48,9 +51,14 @@ class OptimisationMaxMod(MaxMod):
             pilot.noise = max(float(self.model._typical_noise()) / self.model._spread**2, 1e-3)
 
     def _next(self) -> Round | None:
-        record = None if self._resolved else self._search.step()
-        if record is not None or self._resolved:
-            return record
+        if self._resolved:
+            return None
+        if not self._rounds and (offer := self._search.offers.whole_plan(self._search.fit.basis, FIRST_KNOTS)):
+            return self._search.accept(self._search.attempt(offer))
+        record = self._search.step() if len(self._rounds) < ROUNDS else None
+        return record or self._resolve()
+
+    def _resolve(self) -> Round | None:
         self._resolved = True
         search, X = self._search, self.model.train_inputs[0]
         search.options = search.offers.options = dataclasses.replace(self._options, max_knots=self._budget)
@@ -61,8 +69,8 @@ class OptimisationMaxMod(MaxMod):
         kinds = {type(constraint) for constraint in self.model.shape_constraints} & {Concave, Convex}
         extremes = [pick for kind, pick in ((Convex, fitted.argmax()), (Concave, fitted.argmin())) if kinds != {kind}]
         foci = torch.stack([*(data.X[row] for row in extremes), X[-1]])
-        variance = search.pilot.kernel.raw_variance.exp()
-        importance = dict(enumerate((10 * variance / variance.max()).clamp(1e-3, 1).pow(0.25).tolist()))
+        doubtful = search.offers.plan.doubtful if len(X) > 3 else ()
+        importance = {dim: DOUBTFUL if dim in doubtful else 1.0 for dim in old.knots}
         new = add_resolution(old, foci, importance, self._budget, len(X) * GOLDEN % 1)
         added = {dim: knots[~torch.isin(knots, old.knots[dim])].tolist() for dim, knots in new.knots.items()}
         moves = tuple(Move("insert", dim, tuple(knots)) for dim, knots in added.items() if knots)

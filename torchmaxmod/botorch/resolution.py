@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 
-NEAR = 0.06  # as a share of an input's range: cells are finest this close to a focus
-COARSEST = 0.55  # a cell is split while its width exceeds this share of its distance from a focus
+NEAR = 0.025  # as a share of an input's range: the width of the cells at a focus, which grows with the distance from it
 
 
 def add_resolution(basis: HatBasis, foci: Tensor, importance: dict[int, float], budget: int, phase: float) -> HatBasis:
@@ -23,19 +22,20 @@ def add_resolution(basis: HatBasis, foci: Tensor, importance: dict[int, float], 
         budget: The most knots.
         phase: From 0 to 1. It shifts the splits, so that each iteration offers other points.
     """
-    scores = {dim: _widest(knots, foci[:, dim], phase) for dim, knots in basis.knots.items()}
+    scores = {dim: _widest(knots, foci[:, dim], importance[dim], phase) for dim, knots in basis.knots.items()}
     while scores:
-        dim = max(scores, key=lambda d: scores[d][0] * importance[d])
+        dim = max(scores, key=lambda d: scores[d][0])
         score, place = scores.pop(dim)
         added = basis.sizes[basis.block_of(dim)] // len(basis.knots[dim])
-        if score * importance[dim] > COARSEST and basis.size + added <= budget:
+        if score > 1 and basis.size + added <= budget:
             basis = basis.insert(dim, place)
-            scores[dim] = _widest(basis.knots[dim], foci[:, dim], phase)
+            scores[dim] = _widest(basis.knots[dim], foci[:, dim], importance[dim], phase)
     return basis
 
 
-def _widest(knots: Tensor, foci: Tensor, phase: float) -> tuple[float, Tensor]:
+def _widest(knots: Tensor, foci: Tensor, importance: float, phase: float) -> tuple[float, Tensor]:
     span, left, right = knots[-1] - knots[0], knots[:-1], knots[1:]
     distance = torch.maximum(left - foci[:, None], foci[:, None] - right).clamp_min(0).amin(0)
-    score, cell = ((right - left) / (NEAR * span + distance).clamp_max(0.35 * span)).max(0)
+    wanted = ((NEAR + distance / span).clamp_max(0.2) / importance).clamp_max(0.45)
+    score, cell = ((right - left) / span / wanted).max(0)
     return float(score), left[cell].lerp(right[cell], 0.38 + 0.24 * phase)

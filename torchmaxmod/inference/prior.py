@@ -38,7 +38,13 @@ class Prior:
     @cached_property
     def roots(self) -> list[list[Tensor]]:
         """The factors of `L`, where `K = LLᵀ`."""
-        return [fuse([_root(matrix) for _, matrix in block]) for block in self.factors]
+        roots: list[list[Tensor]] = []
+        for block in (fuse([_root(matrix) for _, matrix in block]) for block in self.factors):
+            if roots and len(block) == len(roots[-1]) == 1 and len(block[0]) + len(roots[-1][0]) <= 128:
+                roots[-1] = [torch.block_diag(roots[-1][0], block[0])]  # one product for many small blocks
+            else:
+                roots.append(block)
+        return roots
 
     def colour(self, white: Tensor) -> Tensor:
         """`Lz` along the last axis."""

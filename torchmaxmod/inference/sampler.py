@@ -100,7 +100,7 @@ def sample(
     mean_bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
     effective *= count / (len(draws) * width)
     diagnostics = Diagnostics(count, effective, r_hat, mean_bounces, rejected, chains.duration < math.pi / 2)
-    return Draws(draws.flatten(0, 1)[-count:].clone(), diagnostics)
+    return Draws(draws.flatten(0, 1)[-count:].mT.contiguous().mT, diagnostics)  # laid out for evaluation
 
 
 def _worst_mixing(layout: Layout, draws: Tensor, free_sd: float) -> tuple[float, float]:

@@ -70,6 +70,16 @@ class Offers:
             knots = torch.cat([knots, apart_from(knots, inner, self.options.separation)]).unique()
         return Move("activate", dim, tuple(knots.tolist()), beside)
 
+    def whole_plan(self, basis: HatBasis, most: int) -> Offer | None:
+        """Activate every planned input at once, with up to `most` of the plan's knots."""
+        planned, moves = self.plan.layout, []
+        for block in planned.blocks:
+            beside = next((dim for dim in block if dim in basis.knots), None)
+            for dim in (dim for dim in block if dim not in basis.knots):
+                moves.append(self.activation(basis, dim, min(most, len(planned.knots[dim])), beside))
+                beside = dim if beside is None else beside
+        return Offer(tuple(moves), math.inf, planned=True) if moves else None
+
     def structural(self, basis: HatBasis) -> list[Offer]:
         """Merges and activations: those of the plan, and under `tol` any other activation too."""
         offers, planned = [], self.plan.layout

@@ -16,16 +16,16 @@ from torchmaxmod.maxmod.pilot import Pilot, spread_knots
 from torchmaxmod.maxmod.sketch import Ladder, ladders, sketch
 
 JOINT_INPUTS = 24  # the most inputs that the pilot holds in one block
-MERGE_PENALTY = 0.5  # in nats
 RESOLUTION = 1e-4  # noise at which inputs are tested, so that rounding-sized effects count for nothing
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The blocks to grow, as a sketch, and the ladder of each input that varies."""
+    """The blocks to grow, as a sketch; the ladder of each input that varies; the inputs without evidence."""
 
     layout: Layout
     ladders: dict[int, Ladder]
+    doubtful: tuple[int, ...] = ()
 
 
 def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False) -> Plan:
@@ -37,7 +37,7 @@ def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: i
         start: The present basis.
         structure: As in `fit_maxmod`.
         budget: The most knots.
-        keep_all: Keep inputs without evidence too, each as a block of its own.
+        keep_all: Plan for an optimisation loop: keep inputs without evidence too, each as a block of its own.
     """
     num_inputs = data.X.shape[1]
     rows = min(max(600, 20 * num_inputs), 4000)
@@ -59,6 +59,7 @@ class _Planner:
     def __init__(self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], budget: int, keep_all: bool) -> None:
         self.pilot, self.data, self.start, self.fine = pilot, data, start, fine
         self.budget, self.keep_all = budget, keep_all
+        self.merge_price = 2.0 if keep_all else 0.5  # in a loop, a joint grid also costs resolution
         self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
 
     def run(self, structure: str) -> Plan:
@@ -72,13 +73,13 @@ class _Planner:
         if structure == "tensor":
             strength = pilot.kernel.raw_variance.tolist()
             dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[:JOINT_INPUTS]
-        elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS:
+        elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS or self.data.count < len(dims):
             return self.finish(apart.blocks)
         joint = self.fit_joint(self.layout([dims]), first)
         if structure == "tensor":
             return self.finish(joint.blocks, optional=True)
         partitions = self.partitions(joint)
-        if structure == "auto" and len(partitions[-1]) > 1:
+        if structure == "auto" and len(partitions[-1]) > 1 and 2 ** len(joint.active_dims) <= self.budget:
             partitions.append(list(joint.blocks))
         joint_state = pilot.snapshot()
         pilot.restore(apart_state)
@@ -108,7 +109,8 @@ class _Planner:
         pilot, dims = self.pilot, list(layout.active_dims)
         pilot.lift(dims, min(max(pilot.noise, 1e-4), 0.1) / len(dims))
         evidence, state = pilot.fit(layout, self.data, 40), pilot.snapshot()
-        if self.data.count <= 200 and pilot.noise > RESOLUTION * 10 or self.data.count <= 100:
+        doubtful = self.data.count <= 100 or (self.data.count <= 200 and pilot.noise > 10 * RESOLUTION)
+        if doubtful and not self.keep_all:
             pilot.restore(first)
             if pilot.fit(layout, self.data, 40) < evidence:
                 pilot.restore(state)
@@ -152,7 +154,7 @@ class _Planner:
             return -math.inf
         evidence = self.pilot.fit(layout, self.data, 15) if trained is None else self.pilot.evidence(layout, self.data)
         dims = len(layout.active_dims)
-        return evidence - MERGE_PENALTY * (dims - len(layout.blocks)) - self.price * dims
+        return evidence - self.merge_price * (dims - len(layout.blocks)) - self.price * dims
 
     def sketch(self, blocks: list | tuple, steps: dict[int, Ladder], optional: bool) -> Layout:
         blocks = self.layout(blocks).blocks
@@ -169,4 +171,4 @@ class _Planner:
         steps = ladders(self.pilot, everything, self.data)
         blocks = [*blocks, *others] if self.keep_all and not optional else blocks
         crowded = sum(2 ** len(block) for block in blocks) > self.budget
-        return Plan(self.sketch(blocks, steps, optional or crowded), steps)
+        return Plan(self.sketch(blocks, steps, optional or crowded), steps, tuple(dim for (dim,) in others))

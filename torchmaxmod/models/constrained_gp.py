@@ -201,11 +201,14 @@ class ConstrainedGP(HatGP):
         return gaussian, system, find_mode(gaussian, system, self.solver)
 
     def _kept(self) -> dict[Any, Any]:
-        modules = list(self.modules())
-        tensors = [t for m in modules for t in (*m._parameters.values(), *m._buffers.values()) if t is not None]
-        options = [v for m in modules[1:] for k, v in vars(m).items() if isinstance(v, Tensor | float) and k[0] != "_"]
         rows = self._rows
-        return self._cache.entries([rows.X, rows.y, self.basis, self.solver, repr(self.shape_constraints), *modules[1:], *tensors, *options])
+        sources: list[Any] = [rows.X, rows.y, rows.variances, self.basis, self.solver, repr(self.shape_constraints)]
+        modules: list[Any] = [self]
+        for module in modules:  # grows as it is walked; this runs at every call, and `modules()` is slow
+            modules += [child for child in module._modules.values() if child is not None]
+            sources += [*module._parameters.values(), *module._buffers.values()]
+            sources += [vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered
+        return self._cache.entries(sources + modules[1:])
 
     def _solution(self) -> tuple[Gaussian, RowSystem, Mode]:
         kept = self._kept()
