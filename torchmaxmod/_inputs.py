@@ -35,7 +35,8 @@ def check_finite(value: Tensor, name: str, row_dims: int = 1) -> None:
         where = (~value.isfinite()).nonzero()[0].tolist()
         row = where[0] if row_dims == 1 else tuple(where[:row_dims])
         place = f" in row {row}" if row_dims else ""
-        raise InputError(f"{name} has {value[tuple(where)].item()}{place}. Drop that row or fill it in.")
+        bad = str(value[tuple(where)].item()).replace("nan", "NaN")
+        raise InputError(f"{name} has {bad}{place}. Drop that row or fill it in.")
 
 
 def as_column(value: Any, name: str, X: Tensor) -> Tensor:

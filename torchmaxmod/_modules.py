@@ -1,6 +1,8 @@
 """What the modules that solve in float64 have in common."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,3 +21,13 @@ def device_only(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
 def clip(values: Tensor, lower: float, upper: float) -> Tensor:
     """Remove the rounding by which values pass their bounds, leaving gradients as they are."""
     return values + (values.clamp(lower, upper) - values).detach()
+
+
+def load_or_keep(module: torch.nn.Module, state: Mapping[str, Any], strict: bool, assign: bool) -> Any:
+    """`load_state_dict`, undone if it fails: torch copies what it can before it raises."""
+    before = copy.deepcopy(module.state_dict())
+    try:
+        return torch.nn.Module.load_state_dict(module, state, strict, assign)
+    except Exception:
+        torch.nn.Module.load_state_dict(module, before)
+        raise

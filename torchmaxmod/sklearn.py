@@ -19,7 +19,7 @@ from torchmaxmod.models.observations import Observations
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError('torchmaxmod.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]".') from error
 
@@ -92,10 +92,13 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         return self.model_.sample(points, n_samples, seed=self.seed_).mT.numpy()
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_all_finite=False, y_numeric=True)
-        rows, likelihood = Observations.of(X, y, None), None
+        if y is None:
+            raise InputError("MaxModRegressor requires y to be passed, but the target y is None.")
+        # Lengths and NaN are left to our own checks, which name the row.
+        X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=0)
+        rows, likelihood = Observations.of(X, column_or_1d(y, warn=True), None), None
         if sample_weight is not None:
-            weights = as_column(np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight", rows.X)
+            weights = as_column(np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight", rows.X)
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight must not be negative, and must not be all zero.")
             rows, weights = Observations(rows.X[weights > 0], rows.y[weights > 0], None), weights[weights > 0]

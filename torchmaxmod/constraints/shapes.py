@@ -1,5 +1,6 @@
 """The built-in constraints. On a hat basis each holds everywhere exactly when it holds at the knots."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.subdivision import differences
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.errors import ConstraintError
+
+SLIVER = 1e-5  # as a share of an input's range
 
 Stretch = tuple[float | None, float | None]
 
@@ -72,7 +75,25 @@ class Derivative(BuiltIn):
         return [end for end in self.stretch if math.isfinite(end)] if self.covers(dim) else ()
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
-        return [self._along(dim, knots) for dim, knots in basis.knots.items() if self.covers(dim)]
+        rows = []
+        for dim, knots in basis.knots.items():
+            if self.covers(dim):
+                rows += [self._along(dim, knots), *self._across_slivers(dim, knots)]
+        return rows
+
+    def _across_slivers(self, dim: int, knots: Tensor) -> list[Rows]:
+        """The slope of a tiny cell is mostly rounding, so also compare the slopes on either side of it."""
+        wide = knots.diff() > SLIVER * (knots[-1] - knots[0])
+        if self.order == 1 or wide.all():
+            return []
+        inside = (knots >= self.stretch[0]) & (knots <= self.stretch[1])
+        kept = inside & torch.nn.functional.pad(wide | ~inside[:-1], (1, 0), value=True)
+        if kept.sum() < 3:
+            return []
+        rows = self._along(dim, knots[kept])
+        matrix = rows.matrix.new_zeros(len(rows.matrix), len(knots))
+        matrix[:, kept] = rows.matrix
+        return [dataclasses.replace(rows, matrix=matrix)]
 
     def _along(self, dim: int, knots: Tensor) -> Rows:
         width, stencil = knots.diff(), differences(knots)

@@ -19,6 +19,7 @@ from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
 TOLERANCE = 2e-11  # on one row, in units of sd(y); small enough to sum over hundreds of cells
+TIGHT = 50  # a row with less slack than so many tolerances counts as met with equality
 ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 Key = tuple[int, Any]  # a family's index, and its name for the row

@@ -11,6 +11,13 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.basis.subdivision import hats
 
 
+def total(value: Tensor, group: Any) -> Tensor:
+    """Sum `value` over the ranks of a process group, in place."""
+    if group is not None:
+        torch.distributed.all_reduce(value, group=group)
+    return value
+
+
 @dataclass(frozen=True)
 class Statistics:
     """`ΦᵀWΦ`, `ΦᵀWy` and `yᵀWy`: all that the posterior needs of the rows."""
@@ -38,18 +45,13 @@ class Data:
     def __init__(self, X: Tensor, y: Tensor, weights: Tensor | None = None, group: Any = None) -> None:
         self.X, self.y, self.group = X, y, group
         self.weights = y.new_ones(y.shape[-1]) if weights is None else weights
-        self.count = y.shape[-1] if group is None else int(self.total(y.new_tensor(y.shape[-1])))
-        self.log_weights = self.total(self.weights.log().sum(-1))
-        self.total_weight = self.total(self.weights.sum(-1))
+        self.count = y.shape[-1] if group is None else int(total(y.new_tensor(y.shape[-1]), group))
+        self.log_weights = total(self.weights.log().sum(-1), group)
+        self.total_weight = total(self.weights.sum(-1), group)
+        self.mean_variance = total(self.weights.reciprocal().sum(-1), group) / self.count  # for a level of 1
         self._fixed = not (X.requires_grad or y.requires_grad or self.weights.requires_grad)
         self._statistics: list[tuple[Layout, Statistics]] = []
         self._hats: dict[int, tuple[Tensor, Tensor]] = {}
-
-    def total(self, value: Tensor) -> Tensor:
-        """Sum `value` over the ranks, in place."""
-        if self.group is not None:
-            torch.distributed.all_reduce(value, group=self.group)
-        return value
 
     def features(self, layout: Layout, dims: tuple[int, ...]) -> Tensor:
         """The dense features of the grid on `dims`."""
@@ -83,7 +85,7 @@ class Data:
                 weighted = features.mT * weights[..., None, :]
                 gram, moment = gram + weighted @ features, moment + (weighted @ y[..., None])[..., 0]
         square = (self.weights * self.y.square()).sum(-1)
-        statistics = Statistics(self.total(gram), self.total(moment), self.total(square))
+        statistics = Statistics(*(total(part, self.group) for part in (gram, moment, square)))
         if self._fixed:
             self._statistics = [*self._statistics[-3:], (layout, statistics)]
         return statistics

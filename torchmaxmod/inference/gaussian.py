@@ -120,7 +120,7 @@ class FunctionSpace(Gaussian):
     def _corners(self) -> tuple[Tensor, Tensor]:
         return evaluation.corners(self.prior.layout, self.data.X)
 
-    @cached_property
+    @property
     def _shifted(self) -> Tensor:
         return _add_diagonal(self.triangle, (self.noise / self.data.weights).sqrt())
 

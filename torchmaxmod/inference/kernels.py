@@ -118,6 +118,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
     scores = [(getattr(kernel, name) - centre) / width for name, (centre, width) in kernel._hyperpriors().items()]
+    scores[0] = torch.nn.functional.leaky_relu(scores[0], 0.4)  # it is no surprise if an input barely matters
     return 2 * torch.asinh(torch.cat(scores) / 2)
 
 

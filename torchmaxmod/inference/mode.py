@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchmaxmod.constraints.system import Key, RowSystem
+from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
 from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import attach_gradient
 from torchmaxmod.qp.feasibility import is_feasible
@@ -121,7 +121,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
         if not violated:
             return coefficients, white
         if step == 0 and hint is not None:
-            violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, 50)
+            violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, TIGHT)
         stalls += not rows.add(list(dict.fromkeys(violated)))
         if stalls > 8:
             break

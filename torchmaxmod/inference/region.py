@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmaxmod.constraints.system import Key, RowSystem
+from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
 from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.hmc import Walls
 from torchmaxmod.inference.mode import Mode
@@ -63,7 +63,7 @@ class Region:
         start = None if equalities else self._tightened()
         if start is None:
             # Equal observations under a monotone constraint, say, turn inequalities into equalities.
-            tight = self.system.violated(self.mode.coefficients[None], self.room, 50)
+            tight = self.system.violated(self.mode.coefficients[None], self.room, TIGHT)
             tight = [key for key in tight if key not in set(equalities)]
             if tight:
                 hidden = hidden_equalities(self.system.write(tight)[0], self.system.write(equalities)[0])

@@ -17,6 +17,7 @@ from torchmaxmod.inference.region import Region
 
 WARM_UP = 8
 SHORTEST_CHAIN = 16
+CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 
@@ -46,9 +47,9 @@ class _Chains:
         white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
         return self.region.free(white)
 
-    def advance(self, most: int, retries: int = 0) -> tuple[float, float]:
+    def advance(self, retries: int = 0) -> tuple[float, float]:
         """One trajectory of every chain; returns the mean bounces and the share rejected."""
-        region, z = self.region, self.z
+        region, z, most = self.region, self.z, 3 * BOUNCES
         velocity = self.normal(len(z))
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
@@ -64,21 +65,33 @@ class _Chains:
         self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
         return float(bounces.mean()), 1 - float(accepted.double().mean())
 
-    def warm_up(self, bounces: int) -> None:
+    def warm_up(self) -> None:
         """Spread the chains out, find the walls, and shorten trajectories that bounce too often."""
         done = 0
         for _ in range(4 * WARM_UP):
-            mean, rejected = self.advance(3 * bounces, retries=2)
-            factor = 0.25 if mean > 2.5 * bounces else min(2.0, bounces / (mean + 1))
+            mean, rejected = self.advance(retries=2)
+            factor = 0.25 if mean > 2.5 * BOUNCES else min(2.0, BOUNCES / (mean + 1))
             self.duration = min(math.pi / 2, self.duration * factor)
             done += rejected < 0.5
             if done >= WARM_UP or (done >= 3 and mean < 1):
                 break
 
+    def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
+        """`length x chains x size` draws, and the quality of `count` of them."""
+        steps, records = [], []
+        for _ in range(length):
+            records += [self.advance() for _ in range(thinning)]
+            steps.append(self.coefficients)
+        draws = torch.stack(steps)
+        effective, r_hat = _worst_mixing(self.region.system, draws, self.region.coefficients(self.normal(8)))
+        bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
+        share = count / (length * len(self.z))
+        return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
+
 
 @torch.no_grad()
 def sample(
-    gaussian: Gaussian, system: RowSystem, mode: Mode, count: int, seed: int, solver: str, bounces: int = BOUNCES
+    gaussian: Gaussian, system: RowSystem, mode: Mode, count: int, seed: int, solver: str
 ) -> Draws:
     """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
     size = system.basis.size
@@ -90,27 +103,28 @@ def sample(
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
     chains = _Chains(Region(gaussian, system, mode, solver), width, generator)
-    chains.warm_up(bounces)
-    steps, records = [], []
-    for _ in range(max(math.ceil(count / width), SHORTEST_CHAIN)):
-        records.append(chains.advance(3 * bounces))
-        steps.append(chains.coefficients)
-    draws = torch.stack(steps)
-    effective, r_hat = _worst_mixing(system.basis, draws, float(chains.region.coefficients(chains.normal(8)).std(0).max()))
-    mean_bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
-    effective *= count / (len(draws) * width)
-    diagnostics = Diagnostics(count, effective, r_hat, mean_bounces, rejected, chains.duration < math.pi / 2)
+    chains.warm_up()
+    length = max(math.ceil(count / width), SHORTEST_CHAIN)
+    draws, diagnostics = chains.run(length, 1, count)
+    work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + size
+    if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
+        draws, diagnostics = chains.run(length, 4, count)
     return Draws(draws.flatten(0, 1)[-count:].mT.contiguous().mT, diagnostics)  # laid out for evaluation
 
 
-def _worst_mixing(layout: Layout, draws: Tensor, free_sd: float) -> tuple[float, float]:
-    # Blocks can trade constants freely, which would pass for good mixing: give all to each block.
+def _levelled(layout: Layout, draws: Tensor) -> Tensor:
+    """Blocks can trade constants freely, which would pass for good mixing: give the total to each."""
     parts = draws.split(list(layout.sizes), -1)
     level = sum(part.mean(-1, keepdim=True) for part in parts)
-    values = torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
-    values = values[..., values.flatten(0, 1).std(0) > 1e-9]
-    total = draws.shape[0] * draws.shape[1]
+    return torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
+
+
+def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[float, float]:
+    """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
+    values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
+    values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
     if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
-        return (total, 1.0) if free_sd < 1e-7 else (1.0, math.inf)
+        pinned = _levelled(system.basis, unwalled).std(0).max() < 1e-7 * system.spread
+        return (total, 1.0) if pinned else (1.0, math.inf)
     results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
     return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)

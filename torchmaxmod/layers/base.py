@@ -1,12 +1,12 @@
 """What both layers share: a basis and constraints that move and save with the module."""
 
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._modules import device_only
+from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import basis_keys, read_basis, write_basis
 from torchmaxmod.constraints.base import ShapeConstraint
@@ -53,6 +53,10 @@ class BasisModule(nn.Module):
         basis = complete_basis(basis, self._shape, box)
         RowSystem(basis, self._shape, box.device)  # raises for a malformed constraint
         return basis
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load parameters and knots, whatever their number. A failure changes nothing."""
+        return load_or_keep(self, state_dict, strict, assign)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

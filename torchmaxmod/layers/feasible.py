@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import Bounded, Decreasing, Increasing, value_limits
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import TIGHT, RowSystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.mode import find_mode
 from torchmaxmod.qp.solve import solve
@@ -89,17 +89,16 @@ class _Projection(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
         mode = find_mode(_Sphere(raw.detach().double()), system, solver, hint)
-        ctx.equalities, ctx.solver = len(system.equalities()), solver
-        binding = mode.multipliers > 0
-        binding[:, : ctx.equalities] = True
-        used = binding.any(0)
-        keys = [key for key, flag in zip(mode.keys, used.tolist(), strict=True) if flag]
-        ctx.save_for_backward(system.write(keys)[0], binding[:, used])
+        equalities = system.equalities()
+        tight = [key for key in system.violated(mode.coefficients, 4 * raw.shape[1], TIGHT) if not system.is_equality(key[0])]
+        matrix, bound = system.write(equalities + tight)
+        ctx.equalities, ctx.solver = len(equalities), solver
+        ctx.save_for_backward(matrix, mode.coefficients @ matrix.mT - bound < 2 * TIGHT * system.tolerance)
         return mode.coefficients.to(raw.dtype)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        # The nearest gradient whose descent breaks no binding row. Where it presses on all of them,
+        # The nearest gradient whose descent breaks no tight row. Where it presses on all of them,
         # this is the derivative of the projection.
         matrix, binding = ctx.saved_tensors
         size = grad.double().abs().amax(1, keepdim=True)

@@ -14,7 +14,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.errors import InputError
+from torchmaxmod.errors import InfeasibleError, InputError
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import condition
 from torchmaxmod.inference.kernels import AnovaKernel
@@ -77,18 +77,20 @@ class MAPLayer(BasisModule):
             train_Y: `... x n`, or `... x n x 1`.
             X: `... x q x D`.
             train_Yvar: Known noise variances that broadcast to `train_Y`, in place of `layer.noise`.
-                Zeros are interpolated to within about `1e-5` of the targets' size.
+                Zeros are interpolated to `1e-4` sd(y), or else an error is raised.
 
         Returns:
             `... x q`.
         """
         train_X, y, variances, X = self._checked(train_X, train_Y, train_Yvar, X)
         coefficients = self._coefficients(train_X, y, variances)
+        return clip(self._at(coefficients, X), *value_limits(self.constraints)).to(X.dtype)
+
+    def _at(self, coefficients: Tensor, X: Tensor) -> Tensor:
         index, weight = evaluation.corners(self.basis, X.double())
         batch = torch.broadcast_shapes(coefficients.shape[:-1], X.shape[:-2])
         gathered = coefficients.expand(*batch, -1).gather(-1, index.flatten(-2).expand(*batch, -1))
-        values = (gathered.unflatten(-1, index.shape[-2:]) * weight).sum(-1)
-        return clip(values, *value_limits(self.constraints)).to(X.dtype)
+        return (gathered.unflatten(-1, index.shape[-2:]) * weight).sum(-1)
 
     @torch.compiler.disable
     def _coefficients(self, X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
@@ -97,17 +99,20 @@ class MAPLayer(BasisModule):
         prior = build_prior(self.basis, box, self.covar_module, None)
         spread = float(y.detach().std(-1, correction=0).min()) or float(y.detach().abs().max()) or 1.0
         system = RowSystem(self.basis, self.constraints, X.device, spread=min(spread, 1.0))
-        weights = None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal()
         noise = self.noise if variances is None else y.new_ones(())
 
-        def solve(*data: Any) -> Tensor:
-            return find_mode(condition(prior, Data(*data), noise), system, self.solver).coefficients
+        def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
+            data = Data(X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal())
+            coefficients = find_mode(condition(prior, data, noise), system, self.solver).coefficients
+            if variances is not None and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any():
+                raise InfeasibleError("The shape or the knots do not allow the exact observations. Allow noise, or use more knots.")
+            return coefficients
 
         if y.ndim == 1 or self.basis.size <= BATCHED_KNOTS:
-            return solve(X, y, weights)
+            return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
-        each_weights = [None] * len(each[1]) if weights is None else weights.flatten(0, -2)
-        return torch.stack([solve(*data) for data in zip(*each, each_weights, strict=True)]).unflatten(0, y.shape[:-1])
+        each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)
+        return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(0, y.shape[:-1])
 
     @torch.compiler.disable
     def _checked(self, train_X: Any, train_Y: Any, train_Yvar: Any, X: Any) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:

@@ -8,7 +8,7 @@ import torch
 
 from torchmaxmod.basis import functions
 from torchmaxmod.errors import InputError, SolverError
-from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.data import Data, total
 from torchmaxmod.maxmod.history import History, Round, apply_moves
 from torchmaxmod.maxmod.interpolation import interpolation_offer
 from torchmaxmod.maxmod.options import Options
@@ -59,11 +59,8 @@ class MaxMod:
     ) -> None:
         if not isinstance(model, ConstrainedGP):
             raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
-        count = len(model.train_targets)
-        if model._group is not None:
-            count = Data(model.train_inputs[0], model.train_targets, group=model._group).count
         self._options = Options.checked(
-            count, model.domain.shape[1], model._spread**2, structure=structure, max_knots=max_knots,
+            model._count, model.domain.shape[1], model._spread**2, structure=structure, max_knots=max_knots,
             max_steps=max_steps, tol=tol, knot_reward=knot_reward, input_reward=input_reward, separation=separation,
         )  # fmt: skip
         if max_knots is not None and model.basis.size > max_knots:
@@ -106,17 +103,14 @@ class MaxMod:
         """A new problem, if the model is not as the last step left it. Every rank takes part."""
         model = self.model
         stale = model.domain.new_tensor(float("search" not in self._cache.entries(self._sources())))
-        if model._group is not None:
-            torch.distributed.all_reduce(stale, group=model._group)
-        if not stale:
+        if not total(stale, model._group):
             return None
         rows, group = model._rows, model._group
         loc = float(rows.moments(group)[0])
         weights, floor = getattr(model.likelihood.noise_covar, "weights", None), 0.0
         if not any(p.requires_grad for p in model.likelihood.parameters()):
             variances = model._noise().diagonal() / model._spread**2
-            totals = Data(rows.X, rows.y, variances, group)
-            floor = float(totals.total_weight) / totals.count
+            floor = float(total(variances.sum(), group)) / model._count
             weights = floor / variances.clamp_min(1e-3 * floor) if floor else None
         data = Data(rows.X.detach(), (rows.y.detach() - loc) / model._spread, weights, group)
         problem = Problem(data.representative(SEARCH_ROWS, model.domain), model.shape_constraints, loc, model._spread, model.solver)

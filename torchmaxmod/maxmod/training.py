@@ -36,20 +36,19 @@ def train(model: ConstrainedGP) -> None:
     """Maximise the marginal likelihood on the final basis, then solve for the MAP."""
     variances = model._rows.variances
     exact = variances is not None and bool((variances == 0).all())
-    count = model._data(model._rows.X, model._rows.y, model._noise())[0].count
 
     def evidence() -> Tensor:
         return model._gaussian().log_evidence()
 
     if not isinstance(model.covar_module, AnovaKernel):
-        _train_from_two_starts(model, evidence, count)
+        _train_from_two_starts(model, evidence)
     elif model.basis.active_dims and not exact:  # a grid that barely interpolates would ask for a rough kernel
-        maximise(model, evidence, count, 12)
+        maximise(model, evidence, model._count, 12)
     with torch.no_grad():
         _solve_with_honest_noise(model)
 
 
-def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor], count: int) -> None:
+def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor]) -> None:
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     first = [parameter.detach().clone() for parameter in parameters]
     results = []
@@ -64,7 +63,7 @@ def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor],
                         kernel.lengthscale = least + (kernel.lengthscale - least) / 4
             else:  # an untrained kernel with little noise gives a wild first step
                 _set_noise(model, max(float(model._typical_noise()), 0.01 * model._spread**2))
-        results.append((maximise(model, evidence, count, 60), [p.detach().clone() for p in parameters]))
+        results.append((maximise(model, evidence, model._count, 60), [p.detach().clone() for p in parameters]))
     with torch.no_grad():
         for parameter, value in zip(parameters, max(results, key=lambda result: result[0])[1], strict=True):
             parameter.copy_(value)

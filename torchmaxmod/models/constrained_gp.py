@@ -242,7 +242,10 @@ class ConstrainedGP(HatGP):
 
     def _typical_noise(self) -> Tensor:
         """The noise variance of a new observation, in the user's units."""
-        return self.likelihood.noise.detach().mean()
+        noise = self.likelihood.noise.detach()
+        if self._group is None or isinstance(self.likelihood, gpytorch.likelihoods.GaussianLikelihood):
+            return noise.mean()
+        return self._solution()[0].data.mean_variance * self._spread**2
 
     def _new_noise(self, observation_noise: Any, shape: torch.Size) -> Tensor | None:
         if isinstance(observation_noise, bool):

@@ -47,7 +47,9 @@ def describe(module: torch.nn.Module) -> dict[str, Any] | None:
     """How to build `module` again, or `None` if only its owner can."""
     try:
         description = _describe(module)
-        return description if build(description).state_dict().keys() == module.state_dict().keys() else None
+        with torch.device("cpu"):
+            rebuilt = build(description)
+        return description if rebuilt.state_dict().keys() == module.state_dict().keys() else None
     except (_Foreign, TypeError):
         return None
 

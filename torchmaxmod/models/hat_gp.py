@@ -1,7 +1,7 @@
 """The Gaussian part of the model: data, basis and hyperparameters, as GPyTorch expects them."""
 
 import functools
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any, Self
 
 import gpytorch
@@ -10,7 +10,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchmaxmod._inputs import as_column, as_domain, as_rows
-from torchmaxmod._modules import device_only
+from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import basis_keys, read_basis, write_basis
@@ -58,7 +58,7 @@ class HatGP(gpytorch.models.GP):
         observations.check_inside(extent, box, rows.X)
         check_consistent(self._constraints_given, box)
         loc, scale = rows.moments(process_group)
-        self._spread = float(scale)
+        self._spread, self._count = float(scale), rows.count(process_group)
         self.register_buffer("domain", box)
         self.register_buffer("_loc", loc if standardize else torch.zeros_like(loc))
         self.register_buffer("_scale", scale if standardize else torch.ones_like(scale))
@@ -122,7 +122,7 @@ class HatGP(gpytorch.models.GP):
                 "Keep the columns, and pass strict=False to change the number of rows."
             )
         self.domain, self._basis = self._covering(rows, self.domain, self._basis)
-        self._rows = rows
+        self._rows, self._count = rows, rows.count(self._group)
         if rows.variances is not None:
             self.likelihood.noise_covar.noise = rows.variances
 
@@ -139,13 +139,14 @@ class HatGP(gpytorch.models.GP):
         prior = self._prior()
         level = evaluation.evaluate(self.basis, prior.level, X) if prior.level.ndim else prior.level.expand(len(X))
         covariance = HatCovariance(X, prior, float(self._scale), functools.partial(self._log_density, prior, X))
-        return HatNormal(self._loc + self._scale * level, covariance)
+        normal = HatNormal(self._loc + self._scale * level, covariance)
+        if self._group is not None:  # GPyTorch divides the loss by this, and all ranks must reach the same loss
+            normal._event_shape = torch.Size([self._count])
+        return normal
 
     def _log_density(self, prior: Prior, X: Tensor, targets: Any, noise: DiagLinearOperator) -> Tensor:
         gaussian = self._condition(prior, X, as_column(targets, "The targets", X), noise)
-        evidence = gaussian.log_evidence() - gaussian.data.count * self._scale.log()
-        # GPyTorch divides by the rows of this rank; all ranks must reach the same loss.
-        return evidence if self._group is None else evidence * (len(X) / gaussian.data.count)
+        return gaussian.log_evidence() - gaussian.data.count * self._scale.log()
 
     def _prior(self) -> Prior:
         return build_prior(self.basis, self.domain, self.covar_module, self.mean_module)
@@ -195,6 +196,10 @@ class HatGP(gpytorch.models.GP):
         domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
         return domain, complete_basis(observations.stretch(basis, domain), self.shape_constraints, domain)
 
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load parameters and knots, whatever their number. A failure changes nothing."""
+        return load_or_keep(self, state_dict, strict, assign)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         move = device_only(fn)
         super()._apply(move)
@@ -218,7 +223,7 @@ class HatGP(gpytorch.models.GP):
             domain = domain.to(self.domain)
             basis = complete_basis(self._checked(basis), self.shape_constraints, domain)
             domain, self._basis = self._covering(self._rows, domain, basis)
-            self._has_knots, state[prefix + "domain"] = True, domain
+            self._has_knots, state[prefix + "domain"] = self._has_knots or bool(basis.active_dims), domain
         own = {key: value for key, value in state.items() if key not in basis_keys(prefix)}
         super()._load_from_state_dict(own, prefix, metadata, strict, missing, *rest)
 

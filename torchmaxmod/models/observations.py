@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmaxmod._inputs import as_column, as_rows, as_variances
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
+from torchmaxmod.inference.data import total
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,15 @@ class Observations:
             torch.distributed.all_reduce(signed, torch.distributed.ReduceOp.MAX, group=group)
         return torch.stack([-signed[0], signed[1]])
 
+    def count(self, group: Any) -> int:
+        """The number of rows over all ranks."""
+        return int(total(self.y.new_tensor(len(self.y)), group))
+
     def moments(self, group: Any) -> tuple[Tensor, Tensor]:
         """The mean and sd of y over all ranks. Constant targets take their own size as the unit."""
-
-        def total(value: Tensor) -> Tensor:
-            if group is not None:
-                torch.distributed.all_reduce(value, group=group)
-            return value
-
-        y = self.y.detach()
-        count = total(y.new_tensor(len(y)))
-        mean = total(y.sum()) / count
-        sd = (total((y - mean).square().sum()) / (count - 1).clamp_min(1)).sqrt()
+        y, count = self.y.detach(), self.count(group)
+        mean = total(y.sum(), group) / count
+        sd = (total((y - mean).square().sum(), group) / max(count - 1, 1)).sqrt()
         if not sd.isfinite():
             raise InputError("train_Y is too large to square in float64. Rescale it.")
         return mean, sd if sd > 1e-14 * mean.abs() else mean.abs() if mean != 0 else torch.ones_like(sd)

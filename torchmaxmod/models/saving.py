@@ -37,6 +37,7 @@ def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None
             "train_Y": rows.y,
             "train_Yvar": rows.variances,
             "domain_given": model._domain_given,
+            "has_knots": model._has_knots,
             "spread": model._spread,
             "options": options,
             "constraints": _describe_constraints(model),
@@ -81,7 +82,7 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    model._domain_given, model._spread = content["domain_given"], content["spread"]
+    model._domain_given, model._spread, model._has_knots = content["domain_given"], content["spread"], content["has_knots"]
     return model.eval()
 
 

@@ -1,0 +1,44 @@
+"""Seeded random problems: none may crash, hang or break a constraint.
+
+Each gets a MAP on given knots. Every fourth is also sampled, and every tenth is fitted by MaxMod and sampled.
+"""
+
+import faulthandler
+import sys
+import traceback
+import warnings
+
+from tests.benchmarks.common import options, timed
+from tests.benchmarks.problems import unit_cube
+from tests.helpers import assert_shape
+from tests.problems import random_problem
+from torchmaxmod import ConstrainedGP, fit_maxmod
+from torchmaxmod.qp.interior_point import has_qpth
+
+HANG = 120  # seconds
+
+
+def check(seed):
+    problem = random_problem(seed)
+    assert_shape(problem.model(solver="qpth" if seed % 3 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0))
+    if seed % 10 == 1:
+        model = ConstrainedGP(problem.X, problem.y, problem.constraints(), domain=unit_cube(problem.X.shape[1]))
+        fit_maxmod(model, structure=["auto", "tensor", "additive", "blocks"][seed // 10 % 4])
+        assert_shape(model, 16)
+
+
+if __name__ == "__main__":
+    given, failed, slowest = options(__doc__, count=2000, first=0), [], (0.0, 0)
+    warnings.simplefilter("ignore")
+    for seed in range(given.first, given.first + given.count):
+        faulthandler.dump_traceback_later(HANG, exit=True)
+        try:
+            seconds = timed(lambda seed=seed: check(seed))[1]
+            slowest = max(slowest, (seconds, seed))
+            if seconds > 10:
+                print(f"seed {seed} took {seconds:.0f} s", flush=True)
+        except Exception:
+            failed.append(seed)
+            print(f"seed {seed}:", traceback.format_exc(limit=-2), flush=True)
+    print(f"{given.count} problems, {len(failed)} failed {failed}; the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s")
+    sys.exit(bool(failed))

@@ -1,0 +1,68 @@
+"""Random problems from one seed, for the property tests and the long run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from tests.helpers import kernel
+from torchmaxmod import Bounded, Concave, ConstrainedGP, Convex, Decreasing, HatBasis, Increasing, Slope
+
+
+@dataclass
+class Problem:
+    """Data on the unit cube with constraints that a linear function meets, though the data need not."""
+
+    X: torch.Tensor
+    y: torch.Tensor
+    shapes: list
+    blocks: list
+    lengthscales: list
+    nu: object
+    noise: float
+
+    def constraints(self, span=1.0, shift=0.0, unit=1.0, level=0.0):
+        def scaled(values, factor, offset):
+            return [None if value is None else factor * value + offset for value in values]
+
+        made = []
+        for kind, dim, values in self.shapes:
+            if kind is Bounded:
+                made.append(Bounded(*scaled(values, unit, level)))
+            elif kind is Slope:
+                made.append(Slope(dim, *scaled(values, unit / span, 0.0)))
+            else:
+                made.append(kind(dim, on=values and tuple(scaled(values, span, shift))))
+        return made
+
+    def model(self, span=1.0, shift=0.0, unit=1.0, level=0.0, own_kernel=True, **options):
+        basis = HatBasis([{dim: span * knots + shift for dim, knots in block.items()} for block in self.blocks])
+        covar = kernel(self.lengthscales, nu=self.nu) if own_kernel and self.nu != "default" else None
+        constraints = self.constraints(span, shift, unit, level)
+        model = ConstrainedGP(span * self.X + shift, unit * self.y + level, constraints, basis=basis, covar_module=covar, **options)
+        model.likelihood.noise = self.noise * unit**2
+        return model.eval()
+
+
+def random_problem(seed, num_inputs=None, count=None):
+    random = np.random.default_rng(seed)
+    D, n = num_inputs or int(random.integers(1, 5)), count or int(random.choice([2, 5, 20, 80]))
+    X = random.random((n, D)) ** random.choice([1, 3], D)
+    X = np.where(random.random(D) < 0.2, np.round(3 * X) / 3, X)
+    slopes, shapes = random.normal(size=D), []
+    for dim, slope in enumerate(slopes.tolist()):
+        for options in ([Increasing if slope > 0 else Decreasing], [Convex, Concave]):
+            if random.random() < 0.5:
+                stretch = tuple(np.sort(random.choice(11, 2, replace=False)) / 10) if random.random() < 0.3 else None
+                shapes.append((options[random.integers(len(options))], dim, stretch))
+        if random.random() < 0.2:
+            shapes.append((Slope, dim, [(slope, slope), (slope - 0.3, None), (slope - 1, slope + 0.1)][random.integers(3)]))
+    if random.random() < 0.5:
+        low, high = slopes.clip(max=0).sum() - 0.05, slopes.clip(min=0).sum() + 0.05
+        shapes.append((Bounded, None, [(low, high), (low, None), (None, high)][random.integers(3)]))
+    y = X @ slopes + random.choice([0, 0.2, 1]) * np.sin(7 * X @ random.random(D)) + random.choice([0, 0.02, 0.3]) * random.normal(size=n)
+    knots = [np.unique([0, 1, *random.random(random.integers(0, 12 if D < 3 else 4)).round(3)]) for _ in range(D)]
+    homes = random.integers(0, D, D)
+    blocks = [{dim: knots[dim] for dim in range(D) if homes[dim] == home} for home in set(homes)]
+    lengthscales, nu = np.exp(random.uniform(-2, 1, D)).tolist(), [None, 0.5, 2.5, "default"][random.integers(4)]
+    return Problem(torch.from_numpy(X), torch.from_numpy(y), shapes, blocks, lengthscales, nu, float(10 ** random.uniform(-4, 0)))

@@ -1,0 +1,89 @@
+"""With "meta" as the default device, any tensor made without its inputs' device breaks the computation."""
+
+import pytest
+import torch
+
+from tests.helpers import close, even, rand, randn
+from torchmaxmod import (
+    Bounded,
+    Concave,
+    ConstrainedGP,
+    HatBasis,
+    Increasing,
+    MAPLayer,
+    ShapeConstrainedLayer,
+    fit_maxmod,
+)
+from torchmaxmod.qp import active_set
+from torchmaxmod.qp import solve as interface
+
+X, Q = rand(30, 3), rand(4, 3, seed=1)
+Y = X[:, 0].sqrt() * X[:, 1] + X[:, 2].clamp_max(0.5) + 0.05 * randn(30)
+SHAPE = [Increasing(), Concave(0), Bounded(upper=1.4)]
+BASIS = HatBasis([{0: even(4), 1: even(3)}, {2: even(4)}])
+
+
+def with_a_foreign_default(run, device):
+    expected = run(X, Y, Q)
+    inputs = [t.to(device) for t in (X, Y, Q)]
+    with torch.device("meta"):
+        actual = run(*inputs)
+    for first, second in zip(actual, expected, strict=True):
+        assert first.device == inputs[0].device
+        close(first, second, 1e-9 if device.type == "cpu" else 0.05)  # other devices draw other numbers
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_model_follows_its_data(device, solver, exact, tmp_path):
+    def run(X, Y, Q):
+        Y = X.sqrt().sum(1) / 3 if exact else Y
+        model = ConstrainedGP(X, Y, SHAPE, solver=solver, train_Yvar=0.0 if exact else None)
+        fit_maxmod(model, max_knots=100)
+        model.summary(), model.save(tmp_path / "model.pt")
+        loaded = ConstrainedGP.load(tmp_path / "model.pt", device=X.device)
+        return loaded.predict(Q), model.posterior(Q, True, num_samples=128).quantile(0.9), model.freeze()(Q)
+
+    with_a_foreign_default(run, device)
+
+
+def test_the_layers_follow_their_parameters(device, solver):
+    def run(X, Y, Q):
+        head, y = MAPLayer(BASIS, SHAPE, solver=solver).to(X.device), Y.expand(2, -1).clone().requires_grad_()
+        results = [torch.autograd.grad(head(X, y, Q).sum(), y)[0]]
+        for shape, route in ((SHAPE, solver), (SHAPE[::2], "auto")):
+            layer = ShapeConstrainedLayer(3, 2, shape, block_size=2, solver=route, device=X.device, dtype=X.dtype)
+            layer.weight.data.copy_(Y.repeat(2, 1))
+            layer.refine(optimizer=None)
+            results += [layer(Q), torch.autograd.grad(layer(Q).sum() + 1e-6 * layer.penalty(), layer.weight)[0]]
+        return results
+
+    with_a_foreign_default(run, device)
+
+
+def test_with_qpth_likelihood_map_and_sampler_never_leave_torch(device, monkeypatch):
+    pytest.importorskip("qpth")
+    model = ConstrainedGP(X.to(device), Y, SHAPE, basis=BASIS, solver="qpth")
+    monkeypatch.setattr(torch.Tensor, "numpy", None)
+    monkeypatch.setattr(active_set, "daqp", None)
+    assert model.likelihood(model(X)).log_prob(Y).isfinite() and model.sample(Q, 64).max() <= 1.4
+    assert interface.pick_solver("auto", torch.device("cuda")) == "qpth"
+
+
+def test_casting_a_model_keeps_its_precision():
+    model = ConstrainedGP(X + 1.7e9, Y, [Increasing()], basis=HatBasis({0: even(4) + 1.7e9})).eval()
+    before = model.predict(Q + 1.7e9)
+    assert torch.equal(model.to(torch.float32).half().predict(Q + 1.7e9), before)
+
+
+def test_results_kept_under_inference_mode_serve_gradients_later():
+    model = ConstrainedGP(X, Y, SHAPE, basis=BASIS.insert(0, 0.5)).eval()
+    with torch.inference_mode():
+        model.predict(Q), model.sample(Q, 32)
+    points = Q.clone().requires_grad_()
+    assert (torch.autograd.grad(model.predict(points).sum() + model.sample(points, 32).sum(), points)[0] >= -1e-9).all()
+
+
+def test_fitting_leaves_global_state_alone():
+    state = torch.get_rng_state()
+    fit_maxmod(ConstrainedGP(X, Y, SHAPE)), ShapeConstrainedLayer(3, 1, SHAPE)
+    assert torch.equal(state, torch.get_rng_state()) and torch.is_grad_enabled() and torch.get_num_threads() == 1

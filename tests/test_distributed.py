@@ -1,0 +1,21 @@
+import torch
+
+from tests import two_ranks
+from tests.helpers import close, torchrun
+from torchmaxmod.maxmod import scheduler
+
+
+def test_two_ranks_match_one_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(scheduler, "SEARCH_ROWS", 400)  # so that most rows count through their sums alone
+    torchrun("-m", "tests.two_ranks", tmp_path, 400)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    alone = two_ranks.fit_rows(slice(None), None)
+    for rank in (first, second):
+        for noise in ("learnt", "given"):
+            print(f"{noise}: largest difference {(rank[noise][0] - alone[noise][0]).abs().max():.1e}")
+            close(rank[noise][0], alone[noise][0], 1e-6)
+            assert rank[noise][1] == alone[noise][1]
+            close(rank[noise][2], alone[noise][2], 1e-3)
+        close(rank["loss"], alone["loss"], 1e-6)
+    assert torch.equal(first["layer"], second["layer"])
+    close(first["layer"], two_ranks.train_layer(slice(None), lambda layer: layer), 1e-6)

@@ -1,0 +1,166 @@
+import itertools
+
+import pytest
+import scipy.stats
+import torch
+
+from tests.helpers import (
+    GOLDEN,
+    assert_shape,
+    close,
+    dense_features,
+    dense_posterior,
+    dense_rbf,
+    even,
+    fit,
+    fixed_model,
+    golden_model,
+    kernel,
+    rand,
+    randn,
+    root_of,
+    tensor,
+    worst_violation,
+)
+from torchmaxmod import Bounded, HatBasis, Increasing
+from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError
+from torchmaxmod.inference.diagnostics import mixing
+
+
+def assert_same_moments(draws, reference):
+    """Within five standard errors, counting each of our draws as half of one."""
+    error = 5 * reference.std(0) * (2 / len(draws) + 1 / len(reference)) ** 0.5 + 1e-7
+    assert ((draws.mean(0) - reference.mean(0)).abs() < error).all()
+    assert ((draws.std(0) - reference.std(0)).abs() < error).all()
+
+
+def test_moments_match_lineqgpr(device):
+    case = GOLDEN[0]
+    posterior = golden_model(case, device).posterior(case["knots"][0], num_samples=20_000)
+    error = 5 * 2**0.5 * tensor(case["hmc"]["mean_mc_standard_error"])
+    assert ((posterior.mean.cpu() - tensor(case["hmc"]["mean"])).abs() < error).all()
+    assert ((posterior.variance.cpu().sqrt() - tensor(case["hmc"]["sd"])).abs() < error).all()
+    assert posterior.diagnostics.r_hat < 1.05 and posterior.diagnostics.effective_size > 5000
+
+
+@pytest.mark.parametrize("count", [5, 25], ids=["more knots", "more rows"])
+@pytest.mark.parametrize("blocks", [{0: even(3), 1: even(3)}, [{0: even(4)}, {1: even(3)}]], ids=["grid", "sum"])
+def test_moments_match_rejection_sampling_in_two_dimensions(blocks, count):
+    basis, X = HatBasis(blocks), rand(count, 2)
+    y = 0.4 * X[:, 0] + 0.3 * torch.sin(3 * X[:, 1])
+    model = fixed_model(X, y, [Increasing(0), Bounded(upper=0.8)], basis, kernel([0.6, 0.6]), 0.1)
+    grid = tensor(list(itertools.product(*basis.knots.values())))
+    mean, covariance = dense_posterior(dense_features(basis, X), dense_rbf(basis, [0.6, 0.6]), y, 0.1)
+    free = (mean + randn(400_000, basis.size) @ root_of(covariance).mT) @ dense_features(basis, grid).mT
+    kept = free[(free.view(len(free), -1, 3).diff(dim=1) >= 0).all(2).all(1) & (free <= 0.8).all(1)]
+    assert 2000 < len(kept) < 0.3 * len(free)
+    assert_same_moments(model.sample(grid, 8000), kept)
+
+
+def test_exact_interpolation_matches_rejection_sampling():
+    basis, X, y = HatBasis({0: even(7)}), tensor([[0.1], [0.6], [0.9]]), tensor([0.0, 0.5, 0.6])
+    model = fixed_model(X, y, [Increasing(0)], basis, kernel([0.25]), None, train_Yvar=0.0)
+    mean, covariance = dense_posterior(dense_features(basis, X), dense_rbf(basis, [0.25]), y, 0.0)
+    free = mean + randn(400_000, 7) @ root_of(covariance).mT
+    assert_same_moments(model.sample(even(7), 8000), free[(free.diff() >= 0).all(1)])
+    close(model.sample(X, 8000), y.expand(8000, -1), 1e-9)
+    assert_shape(model)
+
+
+def test_equal_exact_values_pin_the_stretch_between_them():
+    X, y = tensor([[0.0], [0.25], [0.625], [1.0]]), tensor([0.0, 0.5, 0.5, 1.0])
+    model = fixed_model(X, y, [Increasing(0)], HatBasis({0: even(9)}), kernel([0.3], nu=2.5), None, train_Yvar=0.0)
+    close(model.sample(even(5, 0.25, 0.625), 256), 0.5, 1e-8)
+    assert model.sample([0.85], 256).std() > 0.02
+    assert_shape(model)
+
+
+def test_intervals_cover_functions_drawn_from_the_constrained_prior():
+    basis, X, Q = HatBasis({0: even(6)}), rand(6, 1), even(9)[:, None]
+    prior = randn(20_000, 6) @ root_of(dense_rbf(basis, [0.5])).mT
+    truths = prior[(prior.diff() >= 0).all(1)][:400]
+    noisy = truths @ dense_features(basis, X).mT + 0.3 * randn(400, 6, seed=1)
+    model, covered = fixed_model(X, noisy[0], [Increasing(0)], basis, kernel([0.5]), 0.09), []
+    for seed, (y, truth) in enumerate(zip(noisy, truths @ dense_features(basis, Q).mT, strict=True)):
+        model.set_train_data(targets=y)
+        low, high = model.posterior(Q, num_samples=256, seed=seed).quantile([0.05, 0.95])
+        covered.append((low < truth) & (truth < high))
+    coverage = float(torch.stack(covered).double().mean())
+    print(f"coverage {coverage:.3f}")
+    assert 0.88 <= coverage <= 0.92
+
+
+def test_summaries_with_noise_and_their_gradients():
+    model, X = golden_model(GOLDEN[4]), rand(3, 2).requires_grad_()
+    draws, noisy = model.sample(X, 1024).detach(), model.posterior(X, observation_noise=True)
+    close(noisy.mean, draws.mean(0), 1e-12)
+    close(noisy.variance, draws.var(0) + 0.01, 1e-12)
+    close(scipy.stats.norm.cdf((noisy.quantile(0.9).detach() - draws) / 0.1).mean(0), 0.9, 1e-9)
+    close((draws < model.posterior(X).quantile(0.9)).double().mean(0), 0.9, 2e-3)
+    for noise in (False, True):
+
+        def summaries(X, noise=noise):
+            posterior = model.posterior(X, noise)
+            return posterior.mean, posterior.variance, posterior.quantile(0.9)
+
+        assert torch.autograd.gradcheck(summaries, [X], eps=1e-7, atol=1e-3)
+    assert worst_violation(lambda X: model.posterior(X).quantile([0.05, 0.95]), [Increasing()], model.domain) < 1e-9
+
+
+def test_draws_are_seeded_and_leave_the_global_generator_alone():
+    state, X = torch.get_rng_state(), even(5)
+    first, again = (golden_model(GOLDEN[1]).sample(X, 32, seed=3) for _ in range(2))
+    assert torch.equal(first, again) and not torch.equal(first, golden_model(GOLDEN[1]).sample(X, 32, seed=4))
+    assert torch.equal(state, torch.get_rng_state())
+
+
+CHANGES = {
+    "lengthscale": lambda model: model.covar_module.base_kernel.raw_lengthscale.data.add_(0.5),
+    "noise": lambda model: setattr(model.likelihood, "noise", 0.2),
+    "kernel": lambda model: setattr(model, "covar_module", kernel([0.15], 1.5, nu=1.5)),
+    "targets": lambda model: model.set_train_data(targets=model.train_targets + 0.2),
+    "targets in place": lambda model: model.train_targets.mul_(1.2),
+    "inputs in place": lambda model: model.train_inputs[0].data.mul_(0.9),
+    "basis": lambda model: setattr(model, "basis", model.basis.insert(0, 0.5)),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+def test_draws_are_kept_until_something_changes(change):
+    model, fresh, X = golden_model(GOLDEN[1]), golden_model(GOLDEN[1]), even(5)
+    before = model.sample(X, 32)
+    assert model._draws(32, 0) is model.train().eval()._draws(32, 0)
+    change(model), change(fresh)
+    assert torch.equal(model.sample(X, 32), fresh.sample(X, 32))
+    assert not torch.equal(model.sample(X, 32), before)
+
+
+def test_data_that_press_hard_on_the_shape_end_with_warnings():
+    X = rand(200, 1)
+    model = fixed_model(X, -X[:, 0], [Increasing(0)], HatBasis({0: even(8)}), kernel([0.3]), 1e-7)
+    with pytest.warns(ShapeWarning, match=r"Increasing\(0\) on input 0"), pytest.warns(SamplingWarning):
+        model.sample(X, 64)
+    assert_shape(model)
+
+
+def test_diagnostics_match_an_autoregressive_chain():
+    steps = [randn(64, 1)]
+    for noise in randn(999, 64, 1, seed=1):
+        steps.append(0.6 * steps[-1] + 0.8 * noise)
+    size, r_hat = mixing(torch.stack(steps))
+    assert size.item() == pytest.approx(64_000 * 0.4 / 1.6, rel=0.1) and r_hat < 1.01
+    assert mixing(torch.stack(steps) + 2 * randn(64, 1, seed=2))[1] > 1.5
+
+
+def test_sampling_past_the_limits_is_refused():
+    model = fixed_model(rand(5, 3), rand(5), [Increasing(0)], HatBasis({d: even(30) for d in range(3)}), None, 1.0)
+    with pytest.raises(SizeLimitError, match="27,000.*20,000"):
+        model.sample(rand(2, 3), 8)
+    with pytest.raises(SizeLimitError, match="fewer draws"):
+        golden_model(GOLDEN[0]).sample([0.5], 10**9)
+
+
+def test_ten_thousand_draws_on_flood_are_monotone(flood):
+    model = fit(*flood, [Increasing(0, 1)])
+    worst = worst_violation(lambda X: model.sample(X, 10_000), [Increasing(0, 1)], model.domain)
+    assert worst <= 1e-8 * flood[1].std()

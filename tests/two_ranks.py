@@ -1,0 +1,49 @@
+"""What each rank does in test_distributed.py."""
+
+import sys
+
+import gpytorch
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.helpers import rand, randn
+from torchmaxmod import Concave, ConstrainedGP, Increasing, ShapeConstrainedLayer, fit_maxmod
+from torchmaxmod.maxmod import scheduler
+
+X, Q = rand(3000, 3), rand(50, 3, seed=1)
+Y = X[:, 0].sqrt() * (1 + X[:, 1]) + torch.sin(4 * X[:, 2]) + 0.1 * randn(3000)
+
+
+def fit_rows(rows, group):
+    results = {}
+    for name, variances in (("learnt", None), ("given", (0.005 + 0.01 * X[:, 0])[rows])):
+        model = ConstrainedGP(X[rows], Y[rows], [Increasing(0, 1)], train_Yvar=variances, process_group=group)
+        history = fit_maxmod(model, max_knots=100)
+        results[name] = model.predict(Q), [str(r.moves[0]) for r in history], model.posterior(Q, True, num_samples=64).variance
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+    return {**results, "loss": mll(model(X[rows]), Y[rows]).detach()}
+
+
+def train_layer(rows, wrap):
+    layer = ShapeConstrainedLayer(3, 1, [Increasing(0, 1), Concave(0)], num_knots=2, dtype=torch.float64)
+    optimiser, weights = torch.optim.SGD(layer.parameters(), 0.5, momentum=0.5), []
+    for _ in range(2):
+        layer.refine(optimizer=optimiser)
+        network = wrap(layer)
+        for _ in range(15):
+            optimiser.zero_grad()
+            (network(X[rows])[:, 0] - Y[rows]).square().mean().backward()
+            optimiser.step()
+        weights.append(layer.weight.detach().flatten().clone())
+    return torch.cat(weights)
+
+
+if __name__ == "__main__":
+    folder, scheduler.SEARCH_ROWS = sys.argv[1], int(sys.argv[2])
+    dist.init_process_group("gloo")
+    rank = dist.get_rank()
+    shard = (X[:, 0] < 0.3) == (rank == 0)  # uneven, and each covers a part of the domain only
+    layer = train_layer(slice(rank, None, 2), DistributedDataParallel)
+    torch.save({**fit_rows(shard, dist.group.WORLD), "layer": layer}, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
