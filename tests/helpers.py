@@ -50,7 +50,9 @@ def even(count, low=0.0, high=1.0):
 
 def close(actual, expected, tolerance):
     actual, expected = tensor(actual).detach().cpu(), tensor(expected).detach().cpu()
-    torch.testing.assert_close(actual, expected.expand_as(actual) if not expected.ndim else expected, rtol=0, atol=tolerance)
+    torch.testing.assert_close(
+        actual, expected.expand_as(actual) if not expected.ndim else expected, rtol=0, atol=tolerance
+    )
 
 
 def kernel(lengthscales, variance=1.0, nu=None):
@@ -64,7 +66,9 @@ def kernel(lengthscales, variance=1.0, nu=None):
 def fixed_model(X, y, constraints, basis, covar, noise, **options):
     """A zero-mean model on the raw scale, with given hyperparameters."""
     zero = gpytorch.means.ZeroMean()
-    model = ConstrainedGP(X, y, constraints, basis=basis, covar_module=covar, mean_module=zero, standardize=False, **options)
+    model = ConstrainedGP(
+        X, y, constraints, basis=basis, covar_module=covar, mean_module=zero, standardize=False, **options
+    )
     if noise is not None:
         model.likelihood.noise = noise
     return model.eval()
@@ -83,7 +87,11 @@ def golden_parts(case):
         for c in case["constraints"]
     ]
     nu = {"gaussian": None, "matern52": 2.5, "matern32": 1.5}[case["kernel"]]
-    return constraints, HatBasis(dict(enumerate(case["knots"]))), kernel(case["lengthscales"], case["variance"], nu)
+    return (
+        constraints,
+        HatBasis(dict(enumerate(case["knots"]))),
+        kernel(case["lengthscales"], case["variance"], nu),
+    )
 
 
 def golden_model(case, device="cpu", **options):
@@ -111,7 +119,9 @@ def dense_rbf(basis, lengthscales):
 
 
 def dense_posterior(features, covariance, y, noise):
-    gain = torch.linalg.solve(features @ covariance @ features.mT + noise * torch.eye(len(y)).double(), features @ covariance).mT
+    gain = torch.linalg.solve(
+        features @ covariance @ features.mT + noise * torch.eye(len(y)).double(), features @ covariance
+    ).mT
     return gain @ y, covariance - gain @ features @ covariance
 
 
@@ -150,10 +160,16 @@ def worst_violation(function, constraints, domain, lines=20, points=41):
                 unit = 1.0 if isinstance(constraint, Bounded) else (high - low) / (points - 1)
                 values = values if isinstance(constraint, Bounded) else values.diff()
                 limits = ((1, constraint.lower), (-1, constraint.upper))
-                slack = min(float((sign * (values - limit * unit)).min()) for sign, limit in limits if limit is not None)
+                slack = min(
+                    float((sign * (values - limit * unit)).min())
+                    for sign, limit in limits
+                    if limit is not None
+                )
             else:
                 sign = 1 if isinstance(constraint, Increasing | Convex) else -1
-                slack = float((sign * values.diff(n=2 if isinstance(constraint, Convex | Concave) else 1)).min())
+                slack = float(
+                    (sign * values.diff(n=2 if isinstance(constraint, Convex | Concave) else 1)).min()
+                )
             assert values.isfinite().all()
             worst = max(worst, -slack)
     return worst
@@ -162,10 +178,15 @@ def worst_violation(function, constraints, domain, lines=20, points=41):
 def assert_shape(model, draws=64):
     """The MAP and some draws have the shape, to 1e-8 sd(y)."""
     y = model.train_targets
-    tolerance = 1e-8 * (float(y.std(correction=0)) or float(y.abs().max()) or 1.0) + 1e-14 * float(y.abs().max())
+    tolerance = 1e-8 * (float(y.std(correction=0)) or float(y.abs().max()) or 1.0) + 1e-14 * float(
+        y.abs().max()
+    )
     assert worst_violation(model.predict, model.shape_constraints, model.domain) <= tolerance
     if draws:
-        assert worst_violation(lambda X: model.sample(X, draws), model.shape_constraints, model.domain) <= tolerance
+        assert (
+            worst_violation(lambda X: model.sample(X, draws), model.shape_constraints, model.domain)
+            <= tolerance
+        )
     assert model.check_constraints()
 
 
@@ -174,11 +195,22 @@ def torchrun(*arguments, cwd=ROOT):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
     result = subprocess.run(
-        [sys.executable, *command, *map(str, arguments)], cwd=cwd, env=environment, timeout=240, capture_output=True, text=True
+        [sys.executable, *command, *map(str, arguments)],
+        cwd=cwd,
+        env=environment,
+        timeout=240,
+        capture_output=True,
+        text=True,
     )
     assert result.returncode == 0, result.stderr
     return result.stdout

@@ -4,7 +4,11 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
-from botorch.acquisition.objective import ExpectationPosteriorTransform, GenericMCObjective, ScalarizedPosteriorTransform
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    GenericMCObjective,
+    ScalarizedPosteriorTransform,
+)
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.cross_validation import loo_cv
 from botorch.fit import fit_gpytorch_mll
@@ -47,7 +51,9 @@ def cost():
 
 
 def best(acquisition, q=1, **options):
-    return optimize_acqf(acquisition, BOX, q, 3, 64, {"maxiter": 30}, retry_on_optimization_warning=False, **options)[0]
+    return optimize_acqf(
+        acquisition, BOX, q, 3, 64, {"maxiter": 30}, retry_on_optimization_warning=False, **options
+    )[0]
 
 
 ACQUISITIONS = {
@@ -88,9 +94,13 @@ def test_minimisation_by_posterior_transform():
 def test_outcome_constraints_and_hypervolume_over_a_mixed_list(kind, cost):
     both = kind(fitted(SingleTaskGP(X, Y, torch.full_like(Y, 1e-6))), cost)
     first = GenericMCObjective(lambda Z, X: Z[..., 0])
-    point = best(acq.qLogNoisyExpectedImprovement(both, X, objective=first, constraints=[lambda Z: Z[..., 1]]))[0]
+    point = best(
+        acq.qLogNoisyExpectedImprovement(both, X, objective=first, constraints=[lambda Z: Z[..., 1]])
+    )[0]
     assert -0.15 < point[0] + point[1] ** 2 - 0.5 < 0.05
-    volume = qLogNoisyExpectedHypervolumeImprovement(both, [-1.0, -0.5], X, sampler=get_sampler(both.posterior(X), torch.Size([32])))
+    volume = qLogNoisyExpectedHypervolumeImprovement(
+        both, [-1.0, -0.5], X, sampler=get_sampler(both.posterior(X), torch.Size([32]))
+    )
     assert volume(X[:, None]).exp().max() < 1e-3 and volume(best(volume)[None]).exp() > 1e-2
 
 
@@ -107,7 +117,12 @@ def test_both_kinds_of_thompson_sampling_have_the_shape(model, cost):
     assert worst_violation(lambda Z: paths(Z.reshape(-1, 2)).view(50, *Z.shape[:-1]), [Concave()], BOX) < 1e-9
     own = rand(50, 3, 2)
     close(paths(own)[7], paths(own[7])[7], 1e-12)
-    assert (draw_matheron_paths(ModelListGP(model, cost), torch.Size([9]))(even(9)[:, None].expand(-1, 2))[1].diff() > 0).all()
+    assert (
+        draw_matheron_paths(ModelListGP(model, cost), torch.Size([9]))(even(9)[:, None].expand(-1, 2))[
+            1
+        ].diff()
+        > 0
+    ).all()
     close(best(PathwiseThompsonSampling(model), q=2), PEAK.expand(2, 2), 0.25)
     picks = MaxPosteriorSampling(model)(torch.cartesian_prod(even(21), even(21)), 30)
     close(picks.mean(0), PEAK, 0.08)
@@ -116,7 +131,9 @@ def test_both_kinds_of_thompson_sampling_have_the_shape(model, cost):
 
 def test_the_posterior_follows_botorchs_shapes(model):
     posterior = model.posterior(2 * rand(4, 3, 2) - 0.5, observation_noise=True)
-    assert posterior.mean.shape == posterior.variance.shape == posterior.quantile(tensor(0.9)).shape == (4, 3, 1)
+    assert (
+        posterior.mean.shape == posterior.variance.shape == posterior.quantile(tensor(0.9)).shape == (4, 3, 1)
+    )
     samples = posterior.rsample(torch.Size([20_000]))
     close(samples.var(0) / posterior.variance, 1.0, 0.1)
     assert not torch.equal(posterior.rsample(), posterior.rsample())
@@ -130,7 +147,10 @@ def test_conditioning_is_exact_and_reweighting_agrees_with_it():
     point, Q = tensor([[0.05, 0.95]]), tensor([[0.05, 0.95], [0.2, 0.8]])
     before = model.posterior(Q)
     value = before.mean[:1] + before.variance[:1].sqrt()
-    exact, weighted = model.condition_on_observations(point, value), model.condition_on_observations(point[None], value[None])
+    exact, weighted = (
+        model.condition_on_observations(point, value),
+        model.condition_on_observations(point[None], value[None]),
+    )
     assert isinstance(exact, MaxModGP) and len(exact.train_targets) == 7 and len(model.train_targets) == 6
     assert exact.posterior(Q).mean[0] - before.mean[0] > 0.3 * before.variance[0].sqrt()
     close((exact.posterior(Q).mean - weighted.posterior(Q).mean[0]) / before.variance.sqrt(), 0.0, 0.12)
@@ -143,8 +163,18 @@ def test_fantasies_keep_the_shape_and_the_knowledge_gradient_runs(model, cost):
     assert fantasy.batch_shape == (5, 3)
     line = torch.stack([even(21), torch.full((21,), 0.4)], 1)
     assert fantasy.posterior(line).rsample(torch.Size([16])).diff(n=2, dim=-2).max() < 1e-9
-    assert ModelListGP(model, cost).fantasize(rand(3, 2, 2), sampler).posterior(line).mean.shape == (5, 3, 21, 2)
-    assert ModelListGP(model, cost).condition_on_observations([X[:1], X[:1]], torch.cat([Y, COST], 1)[:1]).num_outputs == 2
+    assert ModelListGP(model, cost).fantasize(rand(3, 2, 2), sampler).posterior(line).mean.shape == (
+        5,
+        3,
+        21,
+        2,
+    )
+    assert (
+        ModelListGP(model, cost)
+        .condition_on_observations([X[:1], X[:1]], torch.cat([Y, COST], 1)[:1])
+        .num_outputs
+        == 2
+    )
     gradient = acq.qKnowledgeGradient(model, num_fantasies=4)
     assert torch.autograd.gradcheck(gradient, [rand(2, 5, 2).requires_grad_()], atol=1e-5)
     assert best(gradient).shape == (1, 2)
@@ -192,10 +222,14 @@ REFUSALS = {
     "loo_cv": loo_cv,
     "eval mode": lambda m: m(X),
     "distribution": lambda m: m.posterior(X).distribution,
-    "ExpectationPosteriorTransform": lambda m: m.posterior(X, posterior_transform=ExpectationPosteriorTransform(2)),
+    "ExpectationPosteriorTransform": lambda m: m.posterior(
+        X, posterior_transform=ExpectationPosteriorTransform(2)
+    ),
     "Log": lambda m: MaxModGP(X, Y.exp(), outcome_transform=Log()),
     "Warp": lambda m: MaxModGP(X, Y, input_transform=Warp(2, [0])),
-    "optimizer_kwargs": lambda m: fit_gpytorch_mll(ExactMarginalLogLikelihood(m.likelihood, m), optimizer_kwargs={"a": 1}),
+    "optimizer_kwargs": lambda m: fit_gpytorch_mll(
+        ExactMarginalLogLikelihood(m.likelihood, m), optimizer_kwargs={"a": 1}
+    ),
     "StandardizeY": lambda m: MaxModGP.construct_inputs(standardised(), constraints=[Bounded(upper=0)]),
 }
 
@@ -219,8 +253,13 @@ def test_ax():
     from ax.generators.torch.botorch_modular.utils import ModelConfig
 
     shapes = {"gain": [Concave()], "room": [Decreasing()]}
-    configs = {name: [ModelConfig(botorch_model_class=MaxModGP, model_options={"constraints": shape})] for name, shape in shapes.items()}
-    spec = GeneratorSpec(Generators.BOTORCH_MODULAR, {"surrogate_spec": SurrogateSpec(metric_to_model_configs=configs)})
+    configs = {
+        name: [ModelConfig(botorch_model_class=MaxModGP, model_options={"constraints": shape})]
+        for name, shape in shapes.items()
+    }
+    spec = GeneratorSpec(
+        Generators.BOTORCH_MODULAR, {"surrogate_spec": SurrogateSpec(metric_to_model_configs=configs)}
+    )
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0.0, 10.0), "float") for name in "ab"])
     client.configure_optimization("gain", ["room >= 0"])

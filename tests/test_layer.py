@@ -29,6 +29,7 @@ LAYERS = {
     "monotone": ([Increasing(0), Decreasing(1), Bounded(-0.5, 1)], {}),
     "monotone sum": ([Increasing(0, 2), Bounded(-0.5, 1)], {"block_size": 2}),
     "convex": ([Convex(0), Increasing(0), Slope(1, -2, -0.1)], {"num_knots": 3}),
+    "curved": ([Convex(0, 1), Increasing(0), Decreasing(1, 2), Concave(2), Bounded(-1, 1)], {}),
     "concave sum": ([Concave(), Bounded(lower=0)], {"block_size": 1}),
 }
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -81,7 +82,10 @@ def test_a_thousand_wild_steps_against_the_shape(name):
 def test_the_qp_back_ends_agree_on_values_and_gradients(solver, device):
     X = rand(9, 3).to(device)
     results = []
-    for layer in (scrambled("convex", solver=solver, device=device), scrambled("convex", solver="daqp", device=device)):
+    for layer in (
+        scrambled("convex", solver=solver, device=device),
+        scrambled("convex", solver="daqp", device=device),
+    ):
         results.append([layer(X), *torch.autograd.grad(layer(X).sin().sum(), layer.weight)])
     close(torch.cat([r.flatten() for r in results[0]]), torch.cat([r.flatten() for r in results[1]]), 1e-7)
 
@@ -96,7 +100,9 @@ def test_any_batch_shape_and_exact_gradients_in_the_inputs(name):
 
 @pytest.mark.parametrize("route", ["auto", "daqp"])
 def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
-    layer = ShapeConstrainedLayer(1, 1, [Increasing(), Bounded(0, 3)], num_knots=12, solver=route, dtype=torch.float64)
+    layer = ShapeConstrainedLayer(
+        1, 1, [Increasing(), Bounded(0, 3)], num_knots=12, solver=route, dtype=torch.float64
+    )
     X, optimiser = even(12)[:, None], torch.optim.Adam(layer.parameters(), 0.05, betas=(0.9, 0.9))
     train(layer, lambda: (layer(X) + 1 + 3 * X).square().mean(), 150, optimiser)
     close(layer(X), 0.0, 0.05)
@@ -107,6 +113,19 @@ def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
     close(layer(X)[:, 0], IsotonicRegression(y_min=0, y_max=3).fit_transform(X[:, 0], y[:, 0]), 0.02)
 
 
+@pytest.mark.parametrize(("knots", "gap"), [(5, 0.002), (9, 0.04)])  # it converges more slowly on fine grids
+def test_the_closed_form_for_curvature_trains_nearly_as_well_as_the_qp(knots, gap):
+    X, losses = rand(200, 2), []
+    y = ((X[:, 0] + X[:, 1] - 0.8).abs() + 0.3 * torch.sin(6 * X[:, 0]) * X[:, 1])[:, None]
+    for route in ("auto", "daqp"):
+        layer = ShapeConstrainedLayer(2, 1, [Convex()], num_knots=knots, solver=route, dtype=torch.float64)
+        for rate in (0.02, 0.002):
+            loss = train(layer, lambda layer=layer: (layer(X) - y).square().mean(), 200, rate=rate)
+        losses.append(loss)
+        assert violation(layer) < 1e-9
+    assert losses[0] - losses[1] < gap * y.var() and losses[1] < 0.1 * y.var()
+
+
 @each_layer
 def test_refinement_keeps_the_function_and_state_dicts_follow_it(name):
     layer, X = scrambled(name), rand(50, 3)
@@ -114,10 +133,10 @@ def test_refinement_keeps_the_function_and_state_dicts_follow_it(name):
     layer.refine(optimizer=None)
     layer.refine(layer.basis.merge(0, 2).insert(1, 0.1), optimizer=None)
     close(layer(X), before, 1e-8)
-    optimiser = torch.optim.SGD(fresh.parameters(), 0.1)
+    optimiser = torch.optim.Adam(fresh.parameters(), 1e-3)
     fresh.load_state_dict(layer.state_dict())
     close(fresh(X), before, 1e-8)
-    train(fresh, lambda: fresh(X).square().mean(), 2, optimiser)
+    train(fresh, lambda: fresh(X).square().mean(), 30, optimiser)
     assert fresh(X).square().mean() < before.square().mean()
 
 
@@ -157,7 +176,9 @@ def test_a_layer_made_from_a_fit_starts_as_its_map(fitted):
 def test_exported_modules_run_without_the_package(fitted, tmp_path):
     X, layer = 1.2 * rand(50, 4) - 0.1, ShapeConstrainedLayer.from_model(fitted, dtype=torch.float64)
     for name, source in (("model", fitted), ("layer", layer)):
-        program = torch.export.export(source.freeze(), (X[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+        program = torch.export.export(
+            source.freeze(), (X[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+        )
         torch.export.save(program, tmp_path / f"{name}.pt2")
     torch.save(X, tmp_path / "X.pt")
     script = (
@@ -173,7 +194,10 @@ def test_exported_modules_run_without_the_package(fitted, tmp_path):
 @pytest.mark.parametrize("name", ["monotone", "convex"])
 def test_float32_autocast_copies_and_compile(name):
     layer = scrambled(name)
-    network, X = nn.Sequential(nn.Linear(5, 3), nn.Sigmoid(), copy.deepcopy(layer).to(torch.float32)), rand(8, 5).float()
+    network, X = (
+        nn.Sequential(nn.Linear(5, 3), nn.Sigmoid(), copy.deepcopy(layer).to(torch.float32)),
+        rand(8, 5).float(),
+    )
     expected = network(X)
     assert expected.dtype == torch.float32 and network[2].basis.knots[0].dtype == torch.float64
     close(expected, layer(network[:2](X)), 1e-6)

@@ -35,7 +35,9 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     with torch.no_grad():
         old, trial = search.fit, search._best()
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
-    change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(trial.fit.coefficients, points)
+    change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(
+        trial.fit.coefficients, points
+    )
     expected = change.square().mean() * (10 * toy2d(X)).var() / (trial.fit.basis.size - old.basis.size)
     assert grower.step().criterion == pytest.approx(float(expected), rel=0.03)
 
@@ -44,7 +46,9 @@ def test_left_to_run_the_map_approaches_the_constrained_interpolant():
     X, y = tensor([[0.0], [0.2], [0.5], [0.75], [1.0]]), tensor([0.0, 0.05, 0.9, 0.95, 1.0])
 
     def model_on(count):
-        return fixed_model(X, y, [Increasing(0)], HatBasis({0: even(count)}), kernel([0.4], nu=2.5), None, train_Yvar=1e-8)
+        return fixed_model(
+            X, y, [Increasing(0)], HatBasis({0: even(count)}), kernel([0.4], nu=2.5), None, train_Yvar=1e-8
+        )
 
     limit, model, errors = model_on(401).predict(even(1001)), model_on(2), []
     grower = MaxMod(model, tol=0.0, knot_reward=1e-3)
@@ -114,9 +118,15 @@ def test_budgets_separation_and_a_given_basis():
 
 def test_tol_stops_as_in_the_paper_and_rewards_steer():
     history = fit_maxmod(toy_model(), structure="tensor", tol=1e-4)
-    assert history.stopped == "tol" and 3 < len(history) < 8 and min(r.criterion + r.reward for r in history) >= 1e-4
+    assert (
+        history.stopped == "tol"
+        and 3 < len(history) < 8
+        and min(r.criterion + r.reward for r in history) >= 1e-4
+    )
     eager = fit_maxmod(toy_model(), structure="tensor", input_reward=1.0, max_steps=2)
-    assert [r.moves[0].kind for r in eager] == ["activate", "activate"] and eager[1].reward == pytest.approx(1.0)
+    assert [r.moves[0].kind for r in eager] == ["activate", "activate"] and eager[1].reward == pytest.approx(
+        1.0
+    )
     model = ConstrainedGP(even(30), torch.atan(30 * even(30)))
     fit_maxmod(model, tol=0.0, knot_reward=1e3, max_steps=4)
     close(model.basis.knots[0], even(5), 1e-9)
@@ -139,17 +149,24 @@ def test_the_users_optimiser_keeps_working_across_steps():
 
 @pytest.mark.parametrize("base", [gpytorch.kernels.RBFKernel, gpytorch.kernels.MaternKernel])
 def test_a_fit_with_the_users_own_modules(base):
-    modules = {"mean_module": gpytorch.means.LinearMean(2), "likelihood": gpytorch.likelihoods.GaussianLikelihood()}
+    modules = {
+        "mean_module": gpytorch.means.LinearMean(2),
+        "likelihood": gpytorch.likelihoods.GaussianLikelihood(),
+    }
     model = toy_model(covar_module=gpytorch.kernels.ScaleKernel(base(ard_num_dims=2)), **modules)
     fit_maxmod(model)
     assert accuracy(model.predict, toy2d, 2)[0] < 2e-4
     assert_shape(model)
 
 
-@pytest.mark.parametrize(("function", "D"), [(toy2d, 2), (lambda X: (X[:, 0] - 0.4).relu(), 1), (lambda X: X.prod(1), 3)])
+@pytest.mark.parametrize(
+    ("function", "D"), [(toy2d, 2), (lambda X: (X[:, 0] - 0.4).relu(), 1), (lambda X: X.prod(1), 3)]
+)
 def test_exact_observations_are_interpolated(function, D):
     X = design(25, D)
-    model = fit(X, function(X), [Increasing(), Bounded(lower=0.0)], train_Yvar=torch.zeros(25), domain=unit_cube(D))
+    model = fit(
+        X, function(X), [Increasing(), Bounded(lower=0.0)], train_Yvar=torch.zeros(25), domain=unit_cube(D)
+    )
     close(model.predict(X), function(X), 1e-8)
     close(model.sample(X, 64), function(X).expand(64, -1), 1e-8)
     assert accuracy(model.predict, function, D)[1] > 0.99
@@ -168,7 +185,17 @@ def test_predicting_before_any_fit_warns():
         toy_model().predict(rand(2, 2))
 
 
-@pytest.mark.parametrize("option", [{"structure": "grid"}, {"max_knots": 1}, {"max_knots": 10**9}, {"tol": -1.0}, {"max_steps": 1.5}, {"separation": 2}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"structure": "grid"},
+        {"max_knots": 1},
+        {"max_knots": 10**9},
+        {"tol": -1.0},
+        {"max_steps": 1.5},
+        {"separation": 2},
+    ],
+)
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         fit_maxmod(toy_model(), **option)

@@ -28,7 +28,9 @@ def model():
 def assert_same(first, second):
     assert first.basis == second.basis and repr(first.shape_constraints) == repr(second.shape_constraints)
     assert torch.equal(first.predict(1.2 * Q), second.predict(1.2 * Q))
-    assert torch.equal(first.posterior(Q, True, num_samples=32).variance, second.posterior(Q, True, num_samples=32).variance)
+    assert torch.equal(
+        first.posterior(Q, True, num_samples=32).variance, second.posterior(Q, True, num_samples=32).variance
+    )
 
 
 def test_every_way_to_copy_a_model_keeps_it_whole(model, tmp_path):
@@ -36,7 +38,12 @@ def test_every_way_to_copy_a_model_keeps_it_whole(model, tmp_path):
     assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 1
     fresh = ConstrainedGP(X, Y, SHAPE, extrapolation="linear").eval()
     fresh.load_state_dict(model.state_dict())
-    for other in (ConstrainedGP.load(tmp_path / "model.pt"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model), fresh):
+    for other in (
+        ConstrainedGP.load(tmp_path / "model.pt"),
+        pickle.loads(pickle.dumps(model)),
+        copy.deepcopy(model),
+        fresh,
+    ):
         assert_same(model, other)
         assert_shape(other)
 
@@ -61,15 +68,27 @@ def test_a_state_dict_that_does_not_fit_leaves_the_model_as_it_was(model):
 PARTS = {
     "priors": lambda: {
         "covar_module": kernels.ScaleKernel(
-            kernels.MaternKernel(1.5, ard_num_dims=3, lengthscale_prior=gpytorch.priors.LogNormalPrior(0.5, 1.5)),
+            kernels.MaternKernel(
+                1.5, ard_num_dims=3, lengthscale_prior=gpytorch.priors.LogNormalPrior(0.5, 1.5)
+            ),
             outputscale_constraint=gpytorch.constraints.Interval(0.1, 9.0),
         ),
         "mean_module": gpytorch.means.LinearMean(3),
-        "likelihood": gpytorch.likelihoods.GaussianLikelihood(noise_prior=gpytorch.priors.GammaPrior(1.1, 2.0)),
+        "likelihood": gpytorch.likelihoods.GaussianLikelihood(
+            noise_prior=gpytorch.priors.GammaPrior(1.1, 2.0)
+        ),
     },
-    "composite": lambda: {"covar_module": kernels.RBFKernel(active_dims=[0]) * kernels.RQKernel() + kernels.LinearKernel()},
-    "given noise": lambda: {"train_Yvar": 0.01 + 0.01 * rand(40), "standardize": False, "domain": [[0] * 3, [1] * 3]},
-    "fixed likelihood": lambda: {"likelihood": gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.02 + rand(40))},
+    "composite": lambda: {
+        "covar_module": kernels.RBFKernel(active_dims=[0]) * kernels.RQKernel() + kernels.LinearKernel()
+    },
+    "given noise": lambda: {
+        "train_Yvar": 0.01 + 0.01 * rand(40),
+        "standardize": False,
+        "domain": [[0] * 3, [1] * 3],
+    },
+    "fixed likelihood": lambda: {
+        "likelihood": gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.02 + rand(40))
+    },
 }
 
 
@@ -79,7 +98,9 @@ def test_gpytorch_modules_are_saved_with_their_priors(parts, tmp_path):
     model.save(tmp_path / "model.pt")
     loaded = ConstrainedGP.load(tmp_path / "model.pt")
     assert_same(model, loaded)
-    losses = [gpytorch.mlls.ExactMarginalLogLikelihood(m.likelihood, m)(m.train()(X), Y) for m in (model, loaded)]
+    losses = [
+        gpytorch.mlls.ExactMarginalLogLikelihood(m.likelihood, m)(m.train()(X), Y) for m in (model, loaded)
+    ]
     close(*losses, 1e-12)
 
 

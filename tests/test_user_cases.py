@@ -44,15 +44,25 @@ from torchmaxmod.sklearn import MaxModRegressor
 ENTRIES = {
     "ConstrainedGP": fit,
     "MaxModGP": lambda X, y, constraints=(): fitted(MaxModGP(X, y, constraints, seed=0)),
-    "MaxModRegressor": lambda X, y, constraints=(): MaxModRegressor(constraints).fit(X.numpy(), y.numpy()).model_,
+    "MaxModRegressor": lambda X, y, constraints=(): (
+        MaxModRegressor(constraints).fit(X.numpy(), y.numpy()).model_
+    ),
 }
 each_entry = pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
 
 # The inputs' scale, the function, its shape, and the RMSE that a fit must reach under noise of sd 0.03.
 SHAPED = {
-    "rising, falling and free": (1, lambda X: X[:, 0] - X[:, 1] ** 2 + torch.sin(3.1 * X[:, 2]), [Increasing(0), Decreasing(1)]),
+    "rising, falling and free": (
+        1,
+        lambda X: X[:, 0] - X[:, 1] ** 2 + torch.sin(3.1 * X[:, 2]),
+        [Increasing(0), Decreasing(1)],
+    ),
     "three at once": (1, lambda X: X[:, 0].sqrt(), [Increasing(0), Concave(0), Bounded(lower=0)]),
-    "S-curve": (1, lambda X: torch.sigmoid(12 * X[:, 0] - 4.8), [Convex(0, on=(None, 0.4)), Concave(0, on=(0.4, None))]),
+    "S-curve": (
+        1,
+        lambda X: torch.sigmoid(12 * X[:, 0] - 4.8),
+        [Convex(0, on=(None, 0.4)), Concave(0, on=(0.4, None))],
+    ),
     "slope in thousands": (5000, lambda X: X[:, 0] + (X[:, 0] - 0.5).relu(), [Slope(0, lower=0.2)]),
 }
 
@@ -70,7 +80,10 @@ def test_shapes_hold_and_the_function_is_found(entry, name):
 @pytest.mark.parametrize("name", SHAPED)
 def test_shapes_hold_in_both_layers(name):
     (span, _, constraints), X = SHAPED[name], rand(20, 3)
-    basis, box = HatBasis({d: span * tensor([0, 0.07, 0.3, 0.85, 1]) for d in range(3)}), span * tensor([[0] * 3, [1] * 3])
+    basis, box = (
+        HatBasis({d: span * tensor([0, 0.07, 0.3, 0.85, 1]) for d in range(3)}),
+        span * tensor([[0] * 3, [1] * 3]),
+    )
     head, layer = MAPLayer(basis, constraints), ShapeConstrainedLayer(3, 1, constraints, basis=basis).double()
     layer.weight.data.normal_(generator=torch.Generator().manual_seed(0))
     assert worst_violation(lambda Q: head(span * X, randn(20), Q), constraints, box) < 1e-8
@@ -82,12 +95,18 @@ def test_rates_that_are_often_exactly_zero_or_one(entry):
     X = rand(2000, 1)
     y = (2.4 * X[:, 0] - 0.7 + 0.1 * randn(2000)).clamp(0, 1)
     model, Q = entry(X, y, [Bounded(0, 1)]), even(301, -0.2, 1.2)
-    for values in (model.predict(Q), model.sample(Q, 256), ConstrainedGP.posterior(model, Q, num_samples=256).quantile([0.01, 0.99])):
+    for values in (
+        model.predict(Q),
+        model.sample(Q, 256),
+        ConstrainedGP.posterior(model, Q, num_samples=256).quantile([0.01, 0.99]),
+    ):
         assert values.min() >= 0 and values.max() <= 1
     close(model.predict([0.1, 0.5, 0.9]), [0, 0.5, 1], 0.025)
 
 
-@pytest.mark.parametrize("make", [fit, lambda X, y, c, **k: fitted(MaxModGP(X, y, c, **k))], ids=["ConstrainedGP", "MaxModGP"])
+@pytest.mark.parametrize(
+    "make", [fit, lambda X, y, c, **k: fitted(MaxModGP(X, y, c, **k))], ids=["ConstrainedGP", "MaxModGP"]
+)
 def test_a_sharp_drop_near_the_edge_with_noise_for_each_point(make):
     sd, truth = 0.005 + 0.01 * rand(17), tensor([1.0] * 14 + [0.9, 0.2, 0.0])
     model = make(even(17), truth + sd * randn(17), [Decreasing(0)], train_Yvar=sd.square())
@@ -102,7 +121,10 @@ def test_predictions_beyond_the_data():
     whole = fit(hours, y, shape, domain=[0, 24])
     assert_shape(whole)
     assert whole.predict([24.0]) > whole.predict([23.0]) + 0.3
-    flat, linear, strict = (MaxModRegressor(shape, extrapolation=e).fit(hours[:, None], y).model_ for e in ("flat", "linear", "raise"))
+    flat, linear, strict = (
+        MaxModRegressor(shape, extrapolation=e).fit(hours[:, None], y).model_
+        for e in ("flat", "linear", "raise")
+    )
     close(flat.predict([0, 24]), flat.predict([2, 23]), 0)
     assert worst_violation(linear.predict, shape[:2], whole.domain) < 1e-9
     close(linear.predict([24, 25]).diff(), linear.predict([22.99, 23]).diff() * 100, 1e-8)
@@ -126,7 +148,10 @@ def test_falling_data_declared_increasing(entry):
 
 def test_exact_interpolation_that_the_shape_or_the_grid_forbids():
     X, y = even(4), tensor([0, 0.6, 0.5, 1])
-    for model in (ConstrainedGP(X, y, [Increasing(0)], train_Yvar=0.0), MaxModGP(X, y, [Increasing(0)], 0 * y)):
+    for model in (
+        ConstrainedGP(X, y, [Increasing(0)], train_Yvar=0.0),
+        MaxModGP(X, y, [Increasing(0)], 0 * y),
+    ):
         before = [t.clone() for t in model.state_dict().values()]
         with pytest.raises(InfeasibleError, match="allow noise or use more knots"):
             fitted(model) if isinstance(model, MaxModGP) else fit_maxmod(model)
@@ -137,7 +162,9 @@ def test_exact_interpolation_that_the_shape_or_the_grid_forbids():
         MAPLayer(HatBasis({0: X}), [Increasing(0)])(X[:, None], y, X[:, None], train_Yvar=0.0)
 
 
-@pytest.mark.parametrize("constraints", [[Increasing(0), Decreasing(0)], [Increasing(7)], [Increasing("size")]], ids=str)
+@pytest.mark.parametrize(
+    "constraints", [[Increasing(0), Decreasing(0)], [Increasing(7)], [Increasing("size")]], ids=str
+)
 def test_contradictions_and_unknown_inputs_are_refused_everywhere(constraints):
     layers = [
         lambda X, y, c: MAPLayer(HatBasis({0: [0, 1]}), c)(X, y, X),
@@ -187,7 +214,11 @@ def test_bad_data_leave_a_fitted_model_as_it_was():
     X = rand(9, 2)
     model = fit(X, X.sum(1))
     before = model.predict(X)
-    for change in (lambda: model.set_train_data(2 * X, X[:, 0] / 0), lambda: model.predict(X / 0), lambda: setattr(model, "basis", HatBasis({5: [0, 1]}))):
+    for change in (
+        lambda: model.set_train_data(2 * X, X[:, 0] / 0),
+        lambda: model.predict(X / 0),
+        lambda: setattr(model, "basis", HatBasis({5: [0, 1]})),
+    ):
         with pytest.raises(InputError):
             change()
     assert torch.equal(model.predict(X), before)
@@ -200,7 +231,11 @@ ODD = {
     "one row": (rand(1, 2), tensor([4.0]), 1e-3),
     "two rows": (tensor([[0.0], [1.0]]), tensor([1.0, 3.0]), 0.5),
     "repeated rows": (even(3).repeat(4)[:, None], even(3).repeat(4) + tensor([0.1, -0.1]).repeat(6), 0.12),
-    "0/1 and integers": (torch.cartesian_prod(even(2), even(5, 1, 5)), torch.cartesian_prod(even(2), even(5, 1, 5)).prod(1), 0.1),
+    "0/1 and integers": (
+        torch.cartesian_prod(even(2), even(5, 1, 5)),
+        torch.cartesian_prod(even(2), even(5, 1, 5)).prod(1),
+        0.1,
+    ),
     "more inputs than rows": (rand(15, 30), 3 * rand(15, 30)[:, 0], 0.1),
 }
 
@@ -231,20 +266,29 @@ def test_units_and_order_do_not_change_the_fit(entry):
 def test_other_types_are_solved_in_float64_and_returned_in_the_callers():
     X = torch.arange(12)[:, None]
     expected = fit(X.double(), X.double().square(), [Convex(0)]).predict(X.double())
-    for convert, dtype in ((torch.Tensor.float, torch.float32), (torch.Tensor.long, torch.float64), (torch.Tensor.tolist, torch.float64), (lambda t: t.numpy().astype(np.float32), torch.float32)):
+    for convert, dtype in (
+        (torch.Tensor.float, torch.float32),
+        (torch.Tensor.long, torch.float64),
+        (torch.Tensor.tolist, torch.float64),
+        (lambda t: t.numpy().astype(np.float32), torch.float32),
+    ):
         model, Q = fit(convert(X), convert(X.square()), [Convex(0)]), convert(X)
         assert torch.equal(model.predict(Q), expected.to(dtype))
         assert model.sample(Q, 16).dtype == model.posterior(Q, num_samples=16).quantile(0.5).dtype == dtype
         assert MAPLayer(model.basis, [Convex(0)])(Q, Q, Q).dtype == dtype
 
 
-@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")  # convexity across a sliver mixes poorly
+@pytest.mark.filterwarnings(
+    "ignore::torchmaxmod.errors.MaxModWarning"
+)  # convexity across a sliver mixes poorly
 @pytest.mark.parametrize("count", [4, 40])
 @pytest.mark.parametrize("lengthscale", [0.3, 1000.0])
 def test_close_knots_and_long_lengthscales(count, lengthscale, solver):
     X, basis = rand(count, 2), HatBasis({0: [0, 0.5, 0.5 + 1e-9, 0.8, 1], 1: even(4)})
     y, shape = X[:, 0].square() + 0.1 * randn(count), [Increasing(0), Convex(0), Concave(1)]
-    assert_shape(fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver), 8 * (count == 4))
+    assert_shape(
+        fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver), 8 * (count == 4)
+    )
     assert MAPLayer(basis, shape, kernel([lengthscale] * 2), solver=solver)(X, y, X).isfinite().all()
 
 
@@ -263,7 +307,9 @@ def test_sizes_past_the_limits_are_refused():
     with pytest.raises(SizeLimitError, match="1,000,000,000,000"):
         ShapeConstrainedLayer(12, 1, num_knots=10, block_size=12)
     with pytest.raises(SizeLimitError, match="9,000 rows and 10,000 knots"):
-        ConstrainedGP(rand(9000, 2), rand(9000), basis=HatBasis({0: even(100), 1: even(100)})).predict(rand(1, 2))
+        ConstrainedGP(rand(9000, 2), rand(9000), basis=HatBasis({0: even(100), 1: even(100)})).predict(
+            rand(1, 2)
+        )
 
 
 @pytest.mark.parametrize("kind", [ConstrainedGP, MaxModGP])

@@ -20,7 +20,11 @@ def fit_rows(rows, group):
     for name, variances in (("learnt", None), ("given", (0.005 + 0.01 * X[:, 0])[rows])):
         model = ConstrainedGP(X[rows], Y[rows], [Increasing(0, 1)], train_Yvar=variances, process_group=group)
         history = fit_maxmod(model, max_knots=100)
-        results[name] = model.predict(Q), [str(r.moves[0]) for r in history], model.posterior(Q, True, num_samples=64).variance
+        results[name] = (
+            model.predict(Q),
+            [str(r.moves[0]) for r in history],
+            model.posterior(Q, True, num_samples=64).variance,
+        )
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
     return {**results, "loss": mll(model(X[rows]), Y[rows]).detach()}
 

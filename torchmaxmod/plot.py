@@ -55,16 +55,22 @@ def plot_slice(
     check_count(num_paths, "num_paths", 0)
     label, anchor, line = _name(model, dim, names), _anchor(model, at), _line(model, dim)
     points = _with(anchor, dim, line)
-    band = _array(model.posterior(points).quantile(_levels(coverage)))
+    levels = points.new_tensor(_levels(coverage))
+    paths = model.sample(points, _DRAWS)
+    band = _array(quantiles(paths, levels))
     ax = ax or pyplot.subplots(layout="constrained")[1]
     ax.fill_between(_array(line), *band, color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
-    for index, path in enumerate(model.sample(points, _DRAWS)[:num_paths]):
-        ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
+    for index, path in enumerate(paths[:num_paths]):
+        ax.plot(
+            _array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws"
+        )
     ax.plot(_array(line), _array(model.predict(points)), color="C0", linewidth=2, label="MAP")
     X, y = _some_rows(model)
     moved = y - model.predict(X) + model.predict(_with(anchor, dim, X[:, dim]))
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
-    ax.scatter(_array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label)
+    ax.scatter(
+        _array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label
+    )
     _mark_knots(ax, model, dim)
     ax.set(xlabel=label, ylabel="y")
     ax.legend(fontsize="small")
@@ -73,7 +79,12 @@ def plot_slice(
 
 @torch.no_grad()
 def plot_surface(
-    model: ConstrainedGP, dims: tuple[int, int] = (0, 1), *, at: Any = None, names: Sequence[str] | None = None, ax: Axes | None = None
+    model: ConstrainedGP,
+    dims: tuple[int, int] = (0, 1),
+    *,
+    at: Any = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The MAP over two inputs as filled contours, with the grid of knots and the data's positions."""
     if len(dims) != 2 or dims[0] == dims[1]:
@@ -83,7 +94,9 @@ def plot_surface(
     points = _with(_anchor(model, at), dims[0], across)
     points[..., dims[1]] = up
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    ax.figure.colorbar(ax.contourf(_array(across), _array(up), _array(model.predict(points)), 16), ax=ax, label="MAP")
+    ax.figure.colorbar(
+        ax.contourf(_array(across), _array(up), _array(model.predict(points)), 16), ax=ax, label="MAP"
+    )
     for dim, rule in zip(dims, (ax.axvline, ax.axhline), strict=True):
         for knot in model.basis.knots[dim].tolist() if dim in model.basis.knots else ():
             rule(knot, color="white", alpha=0.6, linewidth=0.6)
@@ -95,7 +108,11 @@ def plot_surface(
 
 @torch.no_grad()
 def plot_effects(
-    model: ConstrainedGP, *, coverage: float = 0.9, names: Sequence[str] | None = None, axes: Sequence[Axes] | None = None
+    model: ConstrainedGP,
+    *,
+    coverage: float = 0.9,
+    names: Sequence[str] | None = None,
+    axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
     """For each active input, the MAP averaged over the domain of all others, with a credible band."""
     basis = model.basis
@@ -106,7 +123,14 @@ def plot_effects(
     if axes is None:
         columns = math.ceil(count / math.ceil(count / max(4, math.isqrt(count))))
         rows = math.ceil(count / columns)
-        grid = pyplot.subplots(rows, columns, sharey=True, squeeze=False, layout="constrained", figsize=(2.6 * columns + 0.5, 2.4 * rows))[1]
+        grid = pyplot.subplots(
+            rows,
+            columns,
+            sharey=True,
+            squeeze=False,
+            layout="constrained",
+            figsize=(2.6 * columns + 0.5, 2.4 * rows),
+        )[1]
         axes = list(grid.flat)
         for spare in axes[count:]:
             spare.remove()
@@ -125,7 +149,9 @@ def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> lis
     """The criterion, the log evidence and the number of knots in each round, on three axes."""
     if not len(history) or (axes is not None and len(axes) != 3):
         raise InputError("plot_history needs a history with at least one round, and three axes or none.")
-    panels = list(pyplot.subplots(3, sharex=True, layout="constrained", figsize=(6.4, 5.6))[1] if axes is None else axes)
+    panels = list(
+        pyplot.subplots(3, sharex=True, layout="constrained", figsize=(6.4, 5.6))[1] if axes is None else axes
+    )
     numbers = range(1, len(history) + 1)
     series = {
         "criterion": [r.criterion if r.criterion > 0 else math.nan for r in history],
@@ -136,12 +162,25 @@ def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> lis
         ax.plot(numbers, values, marker=".", color="C0")
         ax.set_ylabel(label)
     for number, record in zip(numbers, history, strict=True):
-        new = [f"x{move.dim}" if move.kind == "activate" else "merge" for move in record.moves if move.kind != "insert"]
+        new = [
+            f"x{move.dim}" if move.kind == "activate" else "merge"
+            for move in record.moves
+            if move.kind != "insert"
+        ]
         if new:
             for ax in panels:
                 ax.axvline(number, color="C3", alpha=0.3, linewidth=0.8)
             text = " ".join(new) if len(new) <= 2 else f"{len(new)} inputs"
-            panels[0].text(number, 1.03, text, transform=panels[0].get_xaxis_transform(), ha="center", color="C3", rotation=90, fontsize="small")
+            panels[0].text(
+                number,
+                1.03,
+                text,
+                transform=panels[0].get_xaxis_transform(),
+                ha="center",
+                color="C3",
+                rotation=90,
+                fontsize="small",
+            )
     panels[0].set_yscale("log")
     panels[2].set_xlabel("round (red lines: an input joins)")
     panels[2].xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -167,11 +206,17 @@ def _levels(coverage: float) -> list[float]:
 
 def _anchor(model: ConstrainedGP, at: Any) -> Tensor:
     X = model.train_inputs[0]
-    return X.median(0).values if at is None else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
+    return (
+        X.median(0).values
+        if at is None
+        else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
+    )
 
 
 def _line(model: ConstrainedGP, dim: int, count: int = 200) -> Tensor:
-    even = torch.linspace(*model.domain[:, dim].tolist(), count, dtype=torch.float64, device=model.domain.device)
+    even = torch.linspace(
+        *model.domain[:, dim].tolist(), count, dtype=torch.float64, device=model.domain.device
+    )
     return torch.cat([even, model.basis.knots.get(dim, even[:0])]).unique()
 
 
@@ -189,4 +234,12 @@ def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:
     if dim in model.basis.knots:
         knots = _array(model.basis.knots[dim])
-        ax.plot(knots, np.full(len(knots), 0.02), "|", color="C3", markersize=9, transform=ax.get_xaxis_transform(), label="knots")
+        ax.plot(
+            knots,
+            np.full(len(knots), 0.02),
+            "|",
+            color="C3",
+            markersize=9,
+            transform=ax.get_xaxis_transform(),
+            label="knots",
+        )

@@ -48,7 +48,10 @@ class Layout:
         groups: dict[int, list[int]] = {}
         for index, block in enumerate(self.blocks):
             groups.setdefault(len(block), []).append(index)
-        return [Cells([self.blocks[i] for i in group], [self.offsets[i] for i in group], self._knots) for group in groups.values()]
+        return [
+            Cells([self.blocks[i] for i in group], [self.offsets[i] for i in group], self._knots)
+            for group in groups.values()
+        ]
 
     def grids(self, coefficients: Tensor) -> list[Tensor]:
         """Each block's part of `coefficients`, shaped as its grid."""

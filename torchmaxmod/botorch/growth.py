@@ -17,7 +17,7 @@ from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.observations import stretch
 
 FIRST_KNOTS = 3
-ROUNDS = 3  # the knots for resolution make further rounds all but redundant
+ROUNDS = 2  # the knots for resolution make further rounds all but redundant
 DOUBTFUL = 0.2  # the importance of an input that shows no effect yet
 GOLDEN = 0.6180339887498949
 
@@ -31,11 +31,15 @@ class OptimisationMaxMod(MaxMod):
 
     _keeps_all_inputs = True
 
-    def __init__(self, model: ConstrainedGP, structure: str, max_knots: int | None, restart: HatBasis | None = None) -> None:
+    def __init__(
+        self, model: ConstrainedGP, structure: str, max_knots: int | None, restart: HatBasis | None = None
+    ) -> None:
         super().__init__(model, structure=structure, max_knots=max_knots)
         num_inputs = model.domain.shape[1]
         self._budget = max(512, 16 * num_inputs) if max_knots is None else max_knots
-        self._options = dataclasses.replace(self._options, max_knots=min(self._budget, max(self._budget // 3, 4 * num_inputs)))
+        self._options = dataclasses.replace(
+            self._options, max_knots=min(self._budget, max(self._budget // 3, 4 * num_inputs))
+        )
         self._restart, self._warm, self._resolved = restart, model._has_knots, False
 
     def step(self) -> Round | None:
@@ -53,7 +57,9 @@ class OptimisationMaxMod(MaxMod):
     def _next(self) -> Round | None:
         if self._resolved:
             return None
-        if not self._rounds and (offer := self._search.offers.whole_plan(self._search.fit.basis, FIRST_KNOTS)):
+        if not self._rounds and (
+            offer := self._search.offers.whole_plan(self._search.fit.basis, FIRST_KNOTS)
+        ):
             return self._search.accept(self._search.attempt(offer))
         record = self._search.step() if len(self._rounds) < ROUNDS else None
         return record or self._resolve()
@@ -67,7 +73,9 @@ class OptimisationMaxMod(MaxMod):
         # The model does not know whether it is maximised, unless its shape says so. The last row
         # shows where the loop is looking in any case, and for an outcome constraint too.
         kinds = {type(constraint) for constraint in self.model.shape_constraints} & {Concave, Convex}
-        extremes = [pick for kind, pick in ((Convex, fitted.argmax()), (Concave, fitted.argmin())) if kinds != {kind}]
+        extremes = [
+            pick for kind, pick in ((Convex, fitted.argmax()), (Concave, fitted.argmin())) if kinds != {kind}
+        ]
         foci = torch.stack([*(data.X[row] for row in extremes), X[-1]])
         doubtful = search.offers.plan.doubtful if len(X) > 3 else ()
         importance = {dim: DOUBTFUL if dim in doubtful else 1.0 for dim in old.knots}

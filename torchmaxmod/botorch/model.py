@@ -75,7 +75,9 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
         _check_transform(input_transform, Normalize, "train_X")
         check_count(num_samples, "num_samples", 2)
         if extrapolation == "raise":
-            raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
+            raise UnsupportedError(
+                'BoTorch looks outside the domain, so use extrapolation="flat" or "linear".'
+            )
         X, given = as_rows(train_X, "train_X"), domain is not None
         ConstrainedGP.__init__(
             self, X, train_Y, constraints, train_Yvar=train_Yvar, basis=basis, covar_module=covar_module,
@@ -94,7 +96,12 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
         """The constructor's arguments from a BoTorch data set, for Ax."""
         Y = training_data.Y
         scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Slope)]
-        if scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6:
+        if (
+            scaled
+            and len(Y) > 1
+            and abs(Y.mean()) < 1e-6
+            and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
+        ):
             raise UnsupportedError(
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
                 "Winsorize and BilogY out of its transforms."
@@ -111,12 +118,18 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
             "fold instead. For the marginal likelihood, call model(train_X) in training mode."
         )
 
-    def custom_fit(self, mll: gpytorch.mlls.MarginalLogLikelihood, **options: Any) -> gpytorch.mlls.MarginalLogLikelihood:
+    def custom_fit(
+        self, mll: gpytorch.mlls.MarginalLogLikelihood, **options: Any
+    ) -> gpytorch.mlls.MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls. Its options for optimisers do not apply, and are refused."""
         if used := [name for name, value in options.items() if value]:
-            raise UnsupportedError(f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP.")
+            raise UnsupportedError(
+                f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP."
+            )
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
-            raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
+            raise UnsupportedError(
+                f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood."
+            )
         self.history = run(OptimisationMaxMod(self, self.structure, self.max_knots, self._first_basis), False)
         return mll.eval()
 
@@ -135,7 +148,9 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
             added = self._typical_noise() if noise is None else noise.reshape(-1)
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
-        model.set_train_data(torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known)
+        model.set_train_data(
+            torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known
+        )
         return model
 
     def _options(self) -> dict[str, Any]:

@@ -128,5 +128,7 @@ class BankPosterior(Posterior):
 
 
 @GetSampler.register(BankPosterior)
-def _sobol_sampler(posterior: BankPosterior, sample_shape: torch.Size, *, seed: int | None = None) -> SobolQMCNormalSampler:
+def _sobol_sampler(
+    posterior: BankPosterior, sample_shape: torch.Size, *, seed: int | None = None
+) -> SobolQMCNormalSampler:
     return SobolQMCNormalSampler(sample_shape=sample_shape, seed=seed)

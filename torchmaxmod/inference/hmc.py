@@ -8,7 +8,11 @@ class Walls:
     """Half-spaces `normals @ z + offsets >= 0` with unit normals, and their Gram matrix."""
 
     def __init__(self, like: Tensor) -> None:
-        self.normals, self.offsets, self.gram = like.new_zeros(0, like.shape[-1]), like.new_zeros(0), like.new_zeros(0, 0)
+        self.normals, self.offsets, self.gram = (
+            like.new_zeros(0, like.shape[-1]),
+            like.new_zeros(0),
+            like.new_zeros(0, 0),
+        )
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -53,7 +57,9 @@ def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: in
             b.addcmul_(walls.gram.index_select(0, wall[:, 0]), impulse, value=-2)
             effects.append(impulse * left.sin())
             hits.append(wall)
-        impulses.index_put_((chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True)
+        impulses.index_put_(
+            (chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True
+        )
         bounces.index_add_(0, chains, torch.cat(moving, 1).sum(1).to(bounces))
         going = moving[-1][:, 0]
         if not going.all():

@@ -45,7 +45,9 @@ class LearntNoise(gpytorch.Module):
         with torch.no_grad():
             self.raw_noise.copy_((variance / self.unit).clamp_min(LEARNT_FLOOR).log().reshape(1))
 
-    def forward(self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any) -> DiagLinearOperator:
+    def forward(
+        self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any
+    ) -> DiagLinearOperator:
         if noise is not None:
             return DiagLinearOperator(noise)
         if self.weights is not None and shape[-1] == len(self.weights):

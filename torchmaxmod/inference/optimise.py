@@ -19,7 +19,9 @@ def log_prior(module: gpytorch.Module) -> Tensor | float:
     return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors())
 
 
-def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count: int, iterations: int) -> float:
+def maximise(
+    module: gpytorch.Module, log_evidence: Callable[[], Tensor], count: int, iterations: int
+) -> float:
     """Maximise evidence times priors over the trainable parameters; return the evidence reached.
 
     The parameters end at the best point seen. The loss is divided by `count`, the number of rows,
@@ -29,7 +31,6 @@ def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count:
     if not parameters:
         return float(log_evidence())
     best = (math.inf, math.nan, torch.cat([p.detach().reshape(-1) for p in parameters]).cpu().numpy())
-    scale = math.sqrt(count)
 
     def assign(vector: np.ndarray) -> None:
         parts = torch.from_numpy(vector).split([p.numel() for p in parameters])
@@ -49,7 +50,9 @@ def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count:
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
             gradient = torch.cat([g.reshape(-1) for g in gradients]).cpu().numpy()
             if not (math.isfinite(loss.item()) and np.isfinite(gradient).all()):
-                raise SolverError("The marginal likelihood is not finite. Check the starting hyperparameters.")
+                raise SolverError(
+                    "The marginal likelihood is not finite. Check the starting hyperparameters."
+                )
         except SolverError:
             if math.isinf(best[0]):
                 raise
@@ -62,7 +65,7 @@ def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count:
 
     def stop_when_flat(_: np.ndarray) -> None:
         losses.append(best[0] * count)
-        if len(losses) > 4 and losses[-5] - losses[-1] < 0.005 * scale:  # in nats
+        if len(losses) > 3 and losses[-4] - losses[-1] < max(0.05, 0.004 * math.sqrt(count)):  # in nats
             raise StopIteration
 
     try:

@@ -55,7 +55,9 @@ class MAPLayer(BasisModule):
         super().__init__(basis, constraints)
         self.solver, device = solver, next(iter(self.basis.knots.values())).device
         with torch.device(device):
-            self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
+            self.covar_module = (
+                AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
+            )
             self.noise_model = LearntNoise(torch.ones((), dtype=torch.float64))
         self.to(device=device, dtype=torch.float64)
         self.noise = noise
@@ -102,20 +104,31 @@ class MAPLayer(BasisModule):
         noise = self.noise if variances is None else y.new_ones(())
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
-            data = Data(X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal())
+            data = Data(
+                X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal()
+            )
             coefficients = find_mode(condition(prior, data, noise), system, self.solver).coefficients
-            if variances is not None and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any():
-                raise InfeasibleError("The shape or the knots do not allow the exact observations. Allow noise, or use more knots.")
+            if (
+                variances is not None
+                and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any()
+            ):
+                raise InfeasibleError(
+                    "The shape or the knots do not allow the exact observations. Allow noise, or use more knots."
+                )
             return coefficients
 
         if y.ndim == 1 or self.basis.size <= BATCHED_KNOTS:
             return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
         each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)
-        return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(0, y.shape[:-1])
+        return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(
+            0, y.shape[:-1]
+        )
 
     @torch.compiler.disable
-    def _checked(self, train_X: Any, train_Y: Any, train_Yvar: Any, X: Any) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+    def _checked(
+        self, train_X: Any, train_Y: Any, train_Yvar: Any, X: Any
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
         device = self.noise_model.unit.device
         train_X, X = as_tensor(train_X, "train_X", device).double(), as_tensor(X, "X", device)
         if train_X.ndim < 2 or X.ndim < 2 or X.shape[-1] != train_X.shape[-1] or not train_X.numel():
@@ -132,18 +145,27 @@ class MAPLayer(BasisModule):
             check_finite(values, name, values.ndim)
             return values
 
-        y, variances = column(train_Y, "train_Y"), None if train_Yvar is None else column(train_Yvar, "train_Yvar")
+        y, variances = (
+            column(train_Y, "train_Y"),
+            None if train_Yvar is None else column(train_Yvar, "train_Yvar"),
+        )
         check_finite(train_X, "train_X", train_X.ndim - 1)
         check_finite(X, "X", X.ndim - 1)
         if y.shape[-1:] != (count,):
-            raise InputError(f"train_Y must be ... x {count}, a value for each row of train_X, not {tuple(y.shape)}.")
+            raise InputError(
+                f"train_Y must be ... x {count}, a value for each row of train_X, not {tuple(y.shape)}."
+            )
         if variances is not None and (variances < 0).any():
             raise InputError("train_Yvar has a negative value. Pass variances.")
         try:
-            shape = torch.broadcast_shapes(train_X.shape[:-1], y.shape, () if variances is None else variances.shape)
+            shape = torch.broadcast_shapes(
+                train_X.shape[:-1], y.shape, () if variances is None else variances.shape
+            )
             torch.broadcast_shapes(shape[:-1], X.shape[:-2])
         except RuntimeError as error:
-            raise InputError(f"The batch shapes of train_X, train_Y, train_Yvar and X must broadcast: {error}") from error
+            raise InputError(
+                f"The batch shapes of train_X, train_Y, train_Yvar and X must broadcast: {error}"
+            ) from error
         return train_X, y.expand(shape), None if variances is None else variances.expand(shape), X
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchmaxmod.errors import InputError
 
 
-def replace_parameter(optimizer: torch.optim.Optimizer, old: Tensor, new: Tensor, carry: Callable[[Tensor], Tensor]) -> None:
+def replace_parameter(
+    optimizer: torch.optim.Optimizer, old: Tensor, new: Tensor, carry: Callable[[Tensor], Tensor]
+) -> None:
     """Put `new` in the place of `old`, and `carry` its running averages over."""
     places = [(g["params"], i) for g in optimizer.param_groups for i, p in enumerate(g["params"]) if p is old]
     if not places:

@@ -22,10 +22,11 @@ from torchmaxmod.errors import InputError
 from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.prior import check_modules
 from torchmaxmod.layers.base import BasisModule, knot_box
-from torchmaxmod.layers.feasible import by_construction, by_projection, has_closed_form
+from torchmaxmod.layers.construction import Construction
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.optimiser_state import replace_parameter
 from torchmaxmod.layers.penalty import PriorPenalty
+from torchmaxmod.layers.projection import by_projection
 from torchmaxmod.qp.solve import check_solver
 
 ONE_GRID = 1_024  # by default, more knots than this are split into a block for each input
@@ -34,8 +35,8 @@ ONE_GRID = 1_024  # by default, more knots than this are split into a block for 
 class ShapeConstrainedLayer(BasisModule):
     """`... x in_features -> ... x out_features`, where each output has the shape whatever the parameters.
 
-    The parameter `weight` is free, and each call maps it to feasible coefficients on a hat basis: by
-    running maxima for `Increasing`, `Decreasing` and `Bounded`, and by a QP for all other constraints.
+    The parameter `weight` is free, and each call maps it to feasible coefficients on a hat basis: in closed
+    form for monotonicity, curvature and bounds, and by a much slower QP for `Slope`, `on=` and your own.
 
     Args:
         in_features: The number of inputs.
@@ -79,14 +80,19 @@ class ShapeConstrainedLayer(BasisModule):
         if basis is None:
             basis = _even_basis(in_features, domain, num_knots, block_size, device)
         elif domain is not None or block_size is not None:
-            raise InputError("basis sets the domain and the blocks. Pass basis alone, or the other options alone.")
+            raise InputError(
+                "basis sets the domain and the blocks. Pass basis alone, or the other options alone."
+            )
         super().__init__(basis.to(device) if isinstance(basis, HatBasis) else basis, constraints)
         self.in_features, self.out_features = in_features, out_features
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
         box = knot_box(self.basis, in_features, self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         with torch.device(device):
-            self.prior = PriorPenalty(AnovaKernel(in_features) if covar_module is None else copy.deepcopy(covar_module), box)
+            self.prior = PriorPenalty(
+                AnovaKernel(in_features) if covar_module is None else copy.deepcopy(covar_module), box
+            )
         check_modules(self.prior.kernel, None, torch.full_like(box[0], 0.5))
+        self._construction = Construction.of(self.basis, self.constraints)
         start = self._feasible(self._first_coefficients(seed))
         self.weight = nn.Parameter(start.to(dtype or torch.get_default_dtype()))
 
@@ -102,7 +108,9 @@ class ShapeConstrainedLayer(BasisModule):
         )  # fmt: skip
         with torch.no_grad():
             layer.weight.copy_(model.coefficients)
-        layer.prior.domain, layer.prior.level, layer.prior.scale = (t.clone() for t in (model.domain, model._loc, model._scale))
+        layer.prior.domain, layer.prior.level, layer.prior.scale = (
+            t.clone() for t in (model.domain, model._loc, model._scale)
+        )
         return layer
 
     @property  # type: ignore[misc]
@@ -113,16 +121,18 @@ class ShapeConstrainedLayer(BasisModule):
     @property
     def coefficients(self) -> Tensor:
         """The feasible coefficients, `out_features x basis.size`."""
-        return self._feasible(self.weight)
+        return self._feasible(self.weight).to(self.weight.dtype)
 
     def forward(self, X: Tensor) -> Tensor:
         """The outputs, in the float type of the parameters, under autocast too."""
         if not isinstance(X, Tensor) or X.shape[-1:] != (self.in_features,):
-            raise InputError(f"X must be a tensor of shape ... x {self.in_features}, not {getattr(X, 'shape', type(X))}.")
+            raise InputError(
+                f"X must be a tensor of shape ... x {self.in_features}, not {getattr(X, 'shape', type(X))}."
+            )
         linear = self.extrapolation == "linear"
         index, weight = evaluation.corners(self.basis, X.reshape(-1, self.in_features).double(), linear)
         # Sums in float64 keep flat stretches flat after rounding, and autocast leaves them alone.
-        values = evaluation.combine(self._feasible(self.weight.double()).mT.contiguous(), index, weight)
+        values = evaluation.combine(self._feasible(self.weight).mT.contiguous(), index, weight)
         limits = value_limits(self.constraints)
         values = values if linear or limits == (-math.inf, math.inf) else clip(values, *limits)
         return values.reshape(*X.shape[:-1], self.out_features).to(self.weight.dtype)
@@ -150,35 +160,51 @@ class ShapeConstrainedLayer(BasisModule):
             basis = HatBasis([{dim: halved[dim] for dim in block} for block in old.blocks])
         new = self._completed(basis).to(self._device)
         box = knot_box(new, self.in_features, self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
-        values = old.refine(self._feasible(self.weight.double()), new)
+        values = old.refine(self._feasible(self.weight), new)
         weight = nn.Parameter(values.to(self.weight.dtype), self.weight.requires_grad)
         if optimizer is not None:
-            replace_parameter(optimizer, self.weight, weight, lambda state: functions.transfer(old, state, new))
-        self.weight, self._basis, self.prior.domain = weight, new, box
+            replace_parameter(
+                optimizer, self.weight, weight, lambda state: functions.transfer(old, state, new)
+            )
+        self.weight, self.prior.domain = weight, box
+        self._set_basis(new)
 
     def freeze(self) -> nn.Module:
         """The present function as a small module that needs no solver and that `torch.export` takes."""
-        coefficients = self._feasible(self.weight.detach().double())
-        return Frozen(self.basis, coefficients, value_limits(self.constraints), self.extrapolation == "linear")
+        coefficients = self._feasible(self.weight.detach())
+        return Frozen(
+            self.basis, coefficients, value_limits(self.constraints), self.extrapolation == "linear"
+        )
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, {list(self.constraints)}, {self.basis}"
 
     def _feasible(self, raw: Tensor) -> Tensor:
-        if not self.constraints or (self.solver == "auto" and has_closed_form(self.constraints)):
-            return by_construction(raw, self.basis, self.constraints)
-        return self._projected(raw)
+        """The feasible coefficients, in float64."""
+        if not self.constraints:
+            return raw.double()
+        return (
+            self._construction(raw.double())
+            if self._construction and self.solver == "auto"
+            else self._projected(raw.double())
+        )
 
     @torch.compiler.disable
     def _projected(self, raw: Tensor) -> Tensor:
         if not raw.isfinite().all():
-            raise InputError("The layer's weight holds NaN or inf. Check the inputs and the loss, or lower the learning rate.")
+            raise InputError(
+                "The layer's weight holds NaN or inf. Check the inputs and the loss, or lower the learning rate."
+            )
         kept = self._cache.entries([self.basis, raw.device, self.solver])
         if "system" not in kept:
             with torch.inference_mode(False):
                 kept["system"] = RowSystem(self.basis, self.constraints, raw.device)
-        if not (raw.requires_grad and torch.is_grad_enabled()) and "raw" in kept and torch.equal(kept["raw"], raw):
-            return kept["projected"].to(raw.dtype, copy=True)
+        if (
+            not (raw.requires_grad and torch.is_grad_enabled())
+            and "raw" in kept
+            and torch.equal(kept["raw"], raw)
+        ):
+            return kept["projected"].clone()
         projected = by_projection(raw, kept["system"], self.solver, kept.get("projected"))
         kept["raw"], kept["projected"] = raw.detach().clone(), projected.detach().clone()
         return projected
@@ -186,28 +212,47 @@ class ShapeConstrainedLayer(BasisModule):
     def _first_coefficients(self, seed: int) -> Tensor:
         """Random gentle slopes of the right signs, so that gradients reach the layers before."""
         basis, device = self.basis, self._device
-        _limits.check(self.out_features * basis.size, _limits.DRAWN_ENTRIES, "The number of outputs times knots", "Use smaller blocks.")
+        _limits.check(
+            self.out_features * basis.size,
+            _limits.DRAWN_ENTRIES,
+            "The number of outputs times knots",
+            "Use smaller blocks.",
+        )
         lower, upper = value_limits(self.constraints)
         reach = min(1.0, (upper - lower) / 2)
         level = min(max(0.0, lower + reach), upper - reach)
         generator = torch.Generator(device).manual_seed(seed)
-        slopes = torch.rand(self.in_features, self.out_features, 1, generator=generator, dtype=torch.float64, device=device)
+        slopes = torch.rand(
+            self.in_features, self.out_features, 1, generator=generator, dtype=torch.float64, device=device
+        )
         lines = []
         for dim, knots in basis.knots.items():
-            signs = [1 if c.limits[0] >= 0 else -1 if c.limits[1] <= 0 else 0 for c in self.constraints if isinstance(c, Derivative) and c.order == 1 and c.covers(dim)]
+            signs = [
+                1 if c.limits[0] >= 0 else -1 if c.limits[1] <= 0 else 0
+                for c in self.constraints
+                if isinstance(c, Derivative) and c.order == 1 and c.covers(dim)
+            ]
             slope = signs[0] * (1 + slopes[dim]) / 2 if signs and signs[0] else 2 * slopes[dim] - 1
-            lines.append(slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots))
+            lines.append(
+                slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots)
+            )
         apart = HatBasis._of([[dim] for dim in basis.knots], basis.knots)
-        return functions.transfer(apart, torch.cat(lines, 1), basis) + functions.constant(basis, slopes.new_tensor(level))
+        return functions.transfer(apart, torch.cat(lines, 1), basis) + functions.constant(
+            basis, slopes.new_tensor(level)
+        )
 
     def _set_basis(self, basis: HatBasis) -> None:
         knot_box(basis, self.in_features, self.constraints)
-        if basis.size != self.weight.shape[1]:  # the same parameter, so an optimiser made before loading holds
+        if (
+            basis.size != self.weight.shape[1]
+        ):  # the same parameter, so an optimiser made before loading holds
             self.weight.data, self.weight.grad = self.weight.new_zeros(self.out_features, basis.size), None
-        self._basis = basis
+        self._basis, self._construction = basis, Construction.of(basis, self.constraints)
 
 
-def _even_basis(count: int, domain: Any, num_knots: int, block_size: int | None, device: torch.device) -> HatBasis:
+def _even_basis(
+    count: int, domain: Any, num_knots: int, block_size: int | None, device: torch.device
+) -> HatBasis:
     check_count(num_knots, "num_knots", 2)
     block_size = (count if num_knots**count <= ONE_GRID else 1) if block_size is None else block_size
     check_count(block_size, "block_size")

@@ -54,7 +54,10 @@ def run(scheduler: MaxMod, progress: bool | None) -> History:
     model._rows = Observations(rows.X.detach(), rows.y.detach(), rows.variances)
     try:
         loc = rows.moments(model._group)[0]
-        with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar:
+        with (
+            torch.inference_mode(False),
+            tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar,
+        ):
             while True:
                 record = scheduler.step()
                 adopt(model, scheduler._pilot, loc)  # type: ignore[arg-type]

@@ -19,7 +19,9 @@ def interpolation_offer(search: Search) -> Offer | None:
         for dim, knots in basis.knots.items():
             place = apart_from(knots, X[row, dim, None], 1e-9)
             if len(place) and offers.fits(basis, {dim: len(knots) + 1}):
-                choices.append((float((knots - place).abs().min() / (knots[-1] - knots[0])), dim, float(place)))
+                choices.append(
+                    (float((knots - place).abs().min() / (knots[-1] - knots[0])), dim, float(place))
+                )
         if choices:
             _, dim, where = max(choices)
             moves.append(Move("insert", dim, (where,)))

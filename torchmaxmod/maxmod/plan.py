@@ -28,7 +28,9 @@ class Plan:
     doubtful: tuple[int, ...] = ()
 
 
-def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False) -> Plan:
+def make_plan(
+    pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False
+) -> Plan:
     """Plan a basis that contains `start`, and leave `pilot` trained for it.
 
     Args:
@@ -51,35 +53,50 @@ def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: i
     if data.count < count:  # few rows leave gaps, whose uncertainty needs knots too
         even = torch.linspace(0, 1, count // 2, dtype=data.X.dtype, device=data.X.device)
         ends = pilot.domain
-        fine = {dim: spread_knots(torch.cat([t, ends[0, dim].lerp(ends[1, dim], even)]), ends[:, dim], count) for dim, t in fine.items()}
+        fine = {
+            dim: spread_knots(torch.cat([t, ends[0, dim].lerp(ends[1, dim], even)]), ends[:, dim], count)
+            for dim, t in fine.items()
+        }
     return _Planner(pilot, data, start, fine, budget, keep_all).run(structure)
 
 
 class _Planner:
-    def __init__(self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], budget: int, keep_all: bool) -> None:
+    def __init__(
+        self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], budget: int, keep_all: bool
+    ) -> None:
         self.pilot, self.data, self.start, self.fine = pilot, data, start, fine
         self.budget, self.keep_all = budget, keep_all
+        self.iterations = 20 if keep_all else 40
         self.merge_price = 2.0 if keep_all else 0.5  # in a loop, a joint grid also costs resolution
-        self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
+        self.price = max(
+            0.5, math.log(len(fine) / 4)
+        )  # in nats: the more inputs, the more that fit by chance
 
     def run(self, structure: str) -> Plan:
         pilot, dims = self.pilot, list(self.fine)
         first = pilot.snapshot()
         apart = self.layout([[dim] for dim in dims])
-        pilot.fit(apart, self.data, 40)
+        pilot.fit(apart, self.data, self.iterations)
         apart, apart_evidence = self.prune(apart)
         apart_state = pilot.snapshot()
         dims = dims if len(dims) <= JOINT_INPUTS else list(apart.active_dims)
         if structure == "tensor":
             strength = pilot.kernel.raw_variance.tolist()
-            dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[:JOINT_INPUTS]
+            dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[
+                :JOINT_INPUTS
+            ]
         elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS or self.data.count < len(dims):
             return self.finish(apart.blocks)
         joint = self.fit_joint(self.layout([dims]), first)
         if structure == "tensor":
             return self.finish(joint.blocks, optional=True)
         partitions = self.partitions(joint)
-        if structure == "auto" and len(partitions[-1]) > 1 and 2 ** len(joint.active_dims) <= self.budget:
+        if (
+            structure == "auto"
+            and not self.keep_all
+            and len(partitions[-1]) > 1
+            and 2 ** len(joint.active_dims) <= self.budget
+        ):
             partitions.append(list(joint.blocks))
         joint_state = pilot.snapshot()
         pilot.restore(apart_state)
@@ -108,11 +125,11 @@ class _Planner:
         """Train one block of all inputs from the additive fit, and from afresh where that is cheap."""
         pilot, dims = self.pilot, list(layout.active_dims)
         pilot.lift(dims, min(max(pilot.noise, 1e-4), 0.1) / len(dims))
-        evidence, state = pilot.fit(layout, self.data, 40), pilot.snapshot()
+        evidence, state = pilot.fit(layout, self.data, self.iterations), pilot.snapshot()
         doubtful = self.data.count <= 100 or (self.data.count <= 200 and pilot.noise > 10 * RESOLUTION)
         if doubtful and not self.keep_all:
             pilot.restore(first)
-            if pilot.fit(layout, self.data, 40) < evidence:
+            if pilot.fit(layout, self.data, self.iterations) < evidence:
                 pilot.restore(state)
         return self.prune(layout)[0]
 
@@ -125,7 +142,9 @@ class _Planner:
         for dim in sorted(set(layout.active_dims) - set(self.start.active_dims), key=strength.__getitem__):
             if len(layout.active_dims) == 1 or kept == 6:
                 break
-            smaller = Layout([[other for other in block if other != dim] for block in layout.blocks], self.fine)
+            smaller = Layout(
+                [[other for other in block if other != dim] for block in layout.blocks], self.fine
+            )
             without = pilot.evidence(smaller, self.data)
             if without > evidence - self.price:
                 layout, evidence, kept = smaller, without, 0
@@ -137,10 +156,14 @@ class _Planner:
     def partitions(self, joint: Layout) -> list[list[tuple[int, ...]]]:
         """Ever coarser partitions, joining the inputs that interact most first."""
         dims, strength = joint.active_dims, Effects(self.pilot, joint, self.data).interactions().tolist()
-        pairs = sorted(((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True)
+        pairs = sorted(
+            ((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True
+        )
         partitions = [join_groups([*([dim] for dim in dims), *self.start.blocks])]
         for size, *pair in pairs:
-            if size * self.data.count < 0.01 * self.pilot.noise:
+            if (
+                size * self.data.count < 0.1 * self.merge_price**2 * self.pilot.noise
+            ):  # too weak to earn its price
                 break
             joined = join_groups([*partitions[-1], pair])
             if joined != partitions[-1] and sum(2 ** len(block) for block in joined) <= self.budget:
@@ -152,7 +175,11 @@ class _Planner:
         layout = self.sketch(blocks, ladders(self.pilot, self.layout(blocks), self.data), optional=False)
         if layout.size > self.budget:
             return -math.inf
-        evidence = self.pilot.fit(layout, self.data, 15) if trained is None else self.pilot.evidence(layout, self.data)
+        evidence = (
+            self.pilot.fit(layout, self.data, 15)
+            if trained is None
+            else self.pilot.evidence(layout, self.data)
+        )
         dims = len(layout.active_dims)
         return evidence - self.merge_price * (dims - len(layout.blocks)) - self.price * dims
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchmaxmod._cache import Cache
 from torchmaxmod.basis import functions
 from torchmaxmod.errors import InputError, SolverError
 from torchmaxmod.inference.data import Data, total
@@ -15,7 +16,6 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot
 from torchmaxmod.maxmod.plan import make_plan
 from torchmaxmod.maxmod.search import Problem, Search
-from torchmaxmod._cache import Cache
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 SEARCH_ROWS = 20_000  # moves are chosen on at most this many rows; the model always uses all
@@ -64,7 +64,9 @@ class MaxMod:
             max_steps=max_steps, tol=tol, knot_reward=knot_reward, input_reward=input_reward, separation=separation,
         )  # fmt: skip
         if max_knots is not None and model.basis.size > max_knots:
-            raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
+            raise InputError(
+                f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller."
+            )
         self.model, self._cache, self._stopped = model, Cache(), "running"
         self._rounds: list[Round] = []
         self._pilot: Pilot | None = None
@@ -113,7 +115,13 @@ class MaxMod:
             floor = float(total(variances.sum(), group)) / model._count
             weights = floor / variances.clamp_min(1e-3 * floor) if floor else None
         data = Data(rows.X.detach(), (rows.y.detach() - loc) / model._spread, weights, group)
-        problem = Problem(data.representative(SEARCH_ROWS, model.domain), model.shape_constraints, loc, model._spread, model.solver)
+        problem = Problem(
+            data.representative(SEARCH_ROWS, model.domain),
+            model.shape_constraints,
+            loc,
+            model._spread,
+            model.solver,
+        )
         self._pilot = Pilot(model.domain, floor)
         self._start_pilot(self._pilot)
         return problem, self._pilot
@@ -147,8 +155,12 @@ class MaxMod:
         options, basis = self._options, self.model.basis
         if fresh is not None:
             problem, pilot = fresh
-            plan = make_plan(pilot, problem.data, basis, options.structure, options.max_knots, self._keeps_all_inputs)
-            self._search = self._cache.entries(self._sources())["search"] = Search(problem, pilot, plan, options, basis)
+            plan = make_plan(
+                pilot, problem.data, basis, options.structure, options.max_knots, self._keeps_all_inputs
+            )
+            self._search = self._cache.entries(self._sources())["search"] = Search(
+                problem, pilot, plan, options, basis
+            )
             self._stopped, self._searching = "running", True
         if self._stopped != "running":
             return None
@@ -161,7 +173,9 @@ class MaxMod:
         if record is None and not self._interpolates() and (offer := interpolation_offer(search)) is not None:
             record = search.accept(search.attempt(offer))
         if record is None:
-            self._stopped = "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
+            self._stopped = (
+                "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
+            )
         return record
 
     def _next(self) -> Round | None:
@@ -173,7 +187,9 @@ class MaxMod:
         if model._rows.variances is None or not (model._rows.variances == 0).any():
             return True
         try:
-            exact = model._scale * model._solve()[2].coefficients + functions.constant(model.basis, model._loc - search.problem.loc)
+            exact = model._scale * model._solve()[2].coefficients + functions.constant(
+                model.basis, model._loc - search.problem.loc
+            )
         except SolverError:
             return False
         change = functions.mean_square(model.basis, exact / model._spread - search.fit.coefficients)

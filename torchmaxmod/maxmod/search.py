@@ -124,10 +124,14 @@ class Search:
 
     def _best(self) -> Trial | None:
         basis, tol = self.fit.basis, self.options.tol
-        scanner = Scanner(self.pilot, self.fit.gaussian.prior, self.problem.data, self.residuals, self.freedom)
+        scanner = Scanner(
+            self.pilot, self.fit.gaussian.prior, self.problem.data, self.residuals, self.freedom
+        )
         self.misses = {dim: miss for dim, miss in self.misses.items() if self.pilot.noise > 0.7 * miss[1]}
         self.offers.crowded = False
-        queue = self.offers.structural(basis) + [o for dim in basis.knots for o in self._insertions(scanner, dim)]
+        queue = self.offers.structural(basis) + [
+            o for dim in basis.knots for o in self._insertions(scanner, dim)
+        ]
         together = self._together(queue)
         if together is not None:
             trial = self.attempt(together)
@@ -162,7 +166,10 @@ class Search:
     def _together(self, queue: list[Offer]) -> Offer | None:
         """With many inputs, the leading moves on blocks of one input, which barely affect each other."""
         basis = self.fit.basis
-        if len({*basis.active_dims, *self.offers.plan.layout.active_dims}) <= MANY_INPUTS or self.options.tol is not None:
+        if (
+            len({*basis.active_dims, *self.offers.plan.layout.active_dims}) <= MANY_INPUTS
+            or self.options.tol is not None
+        ):
             return None
         best: dict[int, Offer] = {}
         leading = max((offer.estimate for offer in queue), default=0.0)
@@ -170,7 +177,11 @@ class Search:
         for offer in sorted(queue, key=lambda offer: -offer.estimate):
             dim = offer.moves[0].dim
             home = basis if dim in basis.knots else planned
-            if offer.estimate >= leading / 16 and len(home.blocks[home.block_of(dim)]) == 1 and offer.moves[0].kind != "merge":
+            if (
+                offer.estimate >= leading / 16
+                and len(home.blocks[home.block_of(dim)]) == 1
+                and offer.moves[0].kind != "merge"
+            ):
                 best.setdefault(dim, offer)
         pending = sum(2 for dim in planned.knots if dim not in basis.knots)
         moves, room = [], self.options.max_knots - basis.size - pending
@@ -178,7 +189,11 @@ class Search:
             room -= len(offer.moves[0].knots) - 2 * offer.planned
             if room >= 0:
                 moves.append(offer.moves[0])
-        return Offer(tuple(moves), leading, planned=any(m.kind == "activate" for m in moves)) if len(moves) > 1 else None
+        return (
+            Offer(tuple(moves), leading, planned=any(m.kind == "activate" for m in moves))
+            if len(moves) > 1
+            else None
+        )
 
     def _worthwhile(self, trial: Trial) -> bool:
         offer, tol = trial.offer, self.options.tol

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
+from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_points, as_tensor, check_choice, check_count
 from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation, functions
@@ -25,7 +26,6 @@ from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.mode import Mode, find_mode
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
-from torchmaxmod._cache import Cache
 from torchmaxmod.models.hat_gp import HatGP
 from torchmaxmod.models.observations import Observations
 from torchmaxmod.models.posterior import Posterior
@@ -79,7 +79,17 @@ class ConstrainedGP(HatGP):
         rows = Observations.of(train_X, train_Y, train_Yvar)
         if process_group is not None and train_Yvar is not None and (rows.variances == 0).any():
             raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
-        super().__init__(rows, constraints, domain, basis, covar_module, mean_module, likelihood, standardize, process_group)
+        super().__init__(
+            rows,
+            constraints,
+            domain,
+            basis,
+            covar_module,
+            mean_module,
+            likelihood,
+            standardize,
+            process_group,
+        )
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
 
     def predict(self, X: Any) -> Tensor:
@@ -105,7 +115,9 @@ class ConstrainedGP(HatGP):
         X = self._points(X)
         return self._paths()(self._draws(num_samples, seed).coefficients, X).to(X.dtype)
 
-    def posterior(self, X: Any, observation_noise: Any = False, *, num_samples: int = 1024, seed: int = 0) -> Posterior:
+    def posterior(
+        self, X: Any, observation_noise: Any = False, *, num_samples: int = 1024, seed: int = 0
+    ) -> Posterior:
         """The mean, variance and quantiles at `X`, from the paths that `sample` returns.
 
         Args:
@@ -139,7 +151,12 @@ class ConstrainedGP(HatGP):
 
         An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`.
         """
-        return Frozen(self.basis, self.coefficients, value_limits(self.shape_constraints), self.extrapolation == "linear")
+        return Frozen(
+            self.basis,
+            self.coefficients,
+            value_limits(self.shape_constraints),
+            self.extrapolation == "linear",
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model, data included, atomically to a file that loads with `weights_only=True`."""
@@ -183,18 +200,29 @@ class ConstrainedGP(HatGP):
 
     def _require_knots(self) -> None:
         if not self._has_knots:
-            message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+            message = (
+                "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+            )
             warnings.warn(message, MaxModWarning, stacklevel=3)
 
     def _system(self) -> RowSystem:
         rows, extra = self._rows, []
         if rows.variances is not None and (exact := rows.variances == 0).any():
             what = "The number of exact observations times knots"
-            _limits.check(int(exact.sum()) * self.basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
+            _limits.check(
+                int(exact.sum()) * self.basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise."
+            )
             values = rows.y[exact].detach()
-            extra = [("the exact observations", Rows(self.basis(rows.X[exact].detach()), lower=values, upper=values))]
+            extra = [
+                (
+                    "the exact observations",
+                    Rows(self.basis(rows.X[exact].detach()), lower=values, upper=values),
+                )
+            ]
         loc, scale = float(self._loc), float(self._scale)
-        return RowSystem(self.basis, self.shape_constraints, self.domain.device, loc, scale, extra, self._spread / scale)
+        return RowSystem(
+            self.basis, self.shape_constraints, self.domain.device, loc, scale, extra, self._spread / scale
+        )
 
     def _solve(self) -> tuple[Gaussian, RowSystem, Mode]:
         gaussian, system = self._gaussian(), self._system()
@@ -202,12 +230,22 @@ class ConstrainedGP(HatGP):
 
     def _kept(self) -> dict[Any, Any]:
         rows = self._rows
-        sources: list[Any] = [rows.X, rows.y, rows.variances, self.basis, self.solver, repr(self.shape_constraints)]
+        sources: list[Any] = [
+            rows.X,
+            rows.y,
+            rows.variances,
+            self.basis,
+            self.solver,
+            repr(self.shape_constraints),
+        ]
         modules: list[Any] = [self]
         for module in modules:  # grows as it is walked; this runs at every call, and `modules()` is slow
             modules += [child for child in module._modules.values() if child is not None]
             sources += [*module._parameters.values(), *module._buffers.values()]
-            sources += [vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered
+            sources += [
+                vars(module).get("nu"),
+                vars(module).get("noise"),
+            ]  # GPyTorch keeps these unregistered
         return self._cache.entries(sources + modules[1:])
 
     def _solution(self) -> tuple[Gaussian, RowSystem, Mode]:
@@ -251,14 +289,24 @@ class ConstrainedGP(HatGP):
         if isinstance(observation_noise, bool):
             return self._typical_noise() if observation_noise else None
         noise = as_tensor(observation_noise, "observation_noise", self.domain.device).double()
-        fits = noise.ndim <= len(shape) and all(a in (1, b) for a, b in zip(noise.shape[::-1], shape[::-1], strict=False))
+        fits = noise.ndim <= len(shape) and all(
+            a in (1, b) for a, b in zip(noise.shape[::-1], shape[::-1], strict=False)
+        )
         if not fits or not ((noise >= 0) & (noise < math.inf)).all():
-            raise InputError(f"observation_noise must be True, False or finite variances for {tuple(shape)} points.")
+            raise InputError(
+                f"observation_noise must be True, False or finite variances for {tuple(shape)} points."
+            )
         return noise
 
 
 def _evaluate(
-    basis: HatBasis, loc: float, scale: float, limits: tuple[float, float], linear: bool, coefficients: Tensor, X: Tensor
+    basis: HatBasis,
+    loc: float,
+    scale: float,
+    limits: tuple[float, float],
+    linear: bool,
+    coefficients: Tensor,
+    X: Tensor,
 ) -> Tensor:
     values = loc + scale * evaluation.evaluate(basis, coefficients, X.double(), linear)
     return values if linear or limits == (-math.inf, math.inf) else clip(values, *limits)

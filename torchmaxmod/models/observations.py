@@ -21,7 +21,9 @@ class Observations:
     variances: Tensor | None
 
     @classmethod
-    def of(cls, train_X: Any, train_Y: Any, train_Yvar: Any, device: torch.device | None = None) -> "Observations":
+    def of(
+        cls, train_X: Any, train_Y: Any, train_Yvar: Any, device: torch.device | None = None
+    ) -> "Observations":
         X = as_rows(train_X, "train_X", device).clone()
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
         return cls(X, as_column(train_Y, "train_Y", X).clone(), variances)
@@ -74,7 +76,12 @@ def check_inside(extent: Tensor, domain: Tensor, X: Tensor) -> None:
 def check_spans(basis: HatBasis, domain: Tensor) -> None:
     """Refuse knots whose ends are not the domain's."""
     for dim, knots in basis.knots.items():
-        if not torch.allclose(knots[[0, -1]] - domain[0, dim], domain[:, dim] - domain[0, dim], 0, 1e-6 * float(knots[-1] - knots[0])):
+        if not torch.allclose(
+            knots[[0, -1]] - domain[0, dim],
+            domain[:, dim] - domain[0, dim],
+            0,
+            1e-6 * float(knots[-1] - knots[0]),
+        ):
             low, high = domain[:, dim].tolist()
             raise InputError(
                 f"The knots of input {dim} run from {knots[0]:g} to {knots[-1]:g}, but its domain from "

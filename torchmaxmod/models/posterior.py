@@ -56,8 +56,13 @@ class Posterior:
     def _summarise(self, summary: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
         shape, step = self._X.shape[:-1], max(1, CHUNK_ENTRIES // len(self._coefficients))
         points = self._X.reshape(-1, self._X.shape[-1]).split(step)
-        noises = [None] * len(points) if self._noise is None else self._noise.expand(shape).reshape(-1).split(step)
-        parts = [summary(self._paths(self._coefficients, X), noise) for X, noise in zip(points, noises, strict=True)]
+        noises = (
+            [None] * len(points) if self._noise is None else self._noise.expand(shape).reshape(-1).split(step)
+        )
+        parts = [
+            summary(self._paths(self._coefficients, X), noise)
+            for X, noise in zip(points, noises, strict=True)
+        ]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
 
@@ -70,7 +75,9 @@ def quantiles(values: Tensor, levels: Tensor, noise: Tensor | None = None) -> Te
     result = torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))
     if noise is not None and (noise > 0).any():
         sd = noise.clamp_min(1e-300).sqrt()
-        noisy = [_mixture_quantile(ordered, sd, level, start) for level, start in zip(flat, result, strict=True)]
+        noisy = [
+            _mixture_quantile(ordered, sd, level, start) for level, start in zip(flat, result, strict=True)
+        ]
         result = torch.stack(noisy).where(noise > 0, result)
     return result.reshape(levels.shape + values.shape[1:])
 

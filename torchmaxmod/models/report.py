@@ -33,7 +33,9 @@ def check_constraints(model: HatGP, coefficients: Tensor) -> ConstraintReport:
     """Check standardised `coefficients` against each constraint on its own."""
     violations = {}
     for constraint in model.shape_constraints:
-        system = RowSystem(model.basis, [constraint], coefficients.device, float(model._loc), float(model._scale))
+        system = RowSystem(
+            model.basis, [constraint], coefficients.device, float(model._loc), float(model._scale)
+        )
         violations[repr(constraint)] = float(system.violation(coefficients[None]) * model._scale)
     return ConstraintReport(violations, 1e-8 * model._spread)
 
@@ -62,7 +64,11 @@ def main_effect(basis: HatBasis, coefficients: Tensor, dim: int) -> Tensor:
     """The mean of the function over all other inputs, at the knots of `dim`: `... x size -> ... x k`."""
     total = coefficients.new_zeros(*coefficients.shape[:-1], len(basis.knots[dim]))
     for block, grid in zip(basis.blocks, basis.grids(coefficients), strict=True):
-        grid = grid.movedim(block.index(dim) - len(block), -len(block)) if dim in block else grid.unsqueeze(-len(block) - 1)
+        grid = (
+            grid.movedim(block.index(dim) - len(block), -len(block))
+            if dim in block
+            else grid.unsqueeze(-len(block) - 1)
+        )
         for other in reversed(block):
             grid = grid if other == dim else grid @ masses(basis.knots[other])
         total = total + grid
@@ -85,5 +91,7 @@ def summary(model: HatGP, gaussian: Gaussian, coefficients: Tensor, noise: float
         effect = main_effect(basis, coefficients, dim)
         sd = functions.mean_square(HatBasis._of([[dim]], basis.knots), effect - effect @ masses(knots)).sqrt()
         low, high = knots[[0, -1]].tolist()
-        lines.append(f"{dim:>5}  {basis.block_of(dim):>5}  {len(knots):>5}  {float(sd) * scale:>16.3g}  {low:g} to {high:g}")
+        lines.append(
+            f"{dim:>5}  {basis.block_of(dim):>5}  {len(knots):>5}  {float(sd) * scale:>16.3g}  {low:g} to {high:g}"
+        )
     return "\n".join(lines)

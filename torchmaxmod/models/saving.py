@@ -21,7 +21,14 @@ VERSION = 1
 
 _SHAPES = {
     kind.__name__: kind
-    for kind in (shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded)
+    for kind in (
+        shapes.Increasing,
+        shapes.Decreasing,
+        shapes.Convex,
+        shapes.Concave,
+        shapes.Slope,
+        shapes.Bounded,
+    )
 }
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
@@ -29,7 +36,9 @@ _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None:
     """Write `model`, with further constructor `options`, so that `path` is never left half written."""
     if model._group is not None:
-        raise UnsupportedError("A sharded model holds one rank's rows only. Save its state_dict() or freeze().")
+        raise UnsupportedError(
+            "A sharded model holds one rank's rows only. Save its state_dict() or freeze()."
+        )
     rows = model._rows
     content = _on_cpu(
         {
@@ -54,7 +63,9 @@ def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         with open(scratch, "xb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, "digest": _digest(content), "content": content}, file)
+            torch.save(
+                {"format": FORMAT, "version": VERSION, "digest": _digest(content), "content": content}, file
+            )
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)
@@ -72,7 +83,9 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
     for name in (name for name in _PARTS if name not in given):
         if content[name] is None:
             held = f" It was saved with {content['constraint_names']}." * (name == "constraints")
-            raise FileFormatError(f"{path} cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
+            raise FileFormatError(
+                f"{path} cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}"
+            )
         with torch.device(device):
             arguments[name] = builders[name](content[name])
     state = content["state"]
@@ -82,7 +95,11 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    model._domain_given, model._spread, model._has_knots = content["domain_given"], content["spread"], content["has_knots"]
+    model._domain_given, model._spread, model._has_knots = (
+        content["domain_given"],
+        content["spread"],
+        content["has_knots"],
+    )
     return model.eval()
 
 
@@ -93,7 +110,11 @@ def _read(path: str | os.PathLike) -> dict[str, Any]:
             stored = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # torch.load has no error type of its own
             raise FileFormatError(damaged) from error
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT or not isinstance(stored.get("version"), int):
+    if (
+        not isinstance(stored, dict)
+        or stored.get("format") != FORMAT
+        or not isinstance(stored.get("version"), int)
+    ):
         raise FileFormatError(f"{path} was not written by save. For a state dict, use load_state_dict.")
     if stored["version"] > VERSION:
         raise FileFormatError(
@@ -125,7 +146,10 @@ def _on_cpu(value: Any) -> Any:
 def _describe_constraints(model: HatGP) -> list[dict[str, Any]] | None:
     if any(type(c) not in _SHAPES.values() for c in model.shape_constraints):
         return None
-    return [{"class": type(c).__name__, "dims": list(c.dims), "options": c.options()} for c in model.shape_constraints]
+    return [
+        {"class": type(c).__name__, "dims": list(c.dims), "options": c.options()}
+        for c in model.shape_constraints
+    ]
 
 
 def _build_constraints(described: list[dict[str, Any]]) -> list[shapes.BuiltIn]:
@@ -138,7 +162,10 @@ def _describe_likelihood(model: HatGP) -> dict[str, Any] | None:
         return {"class": "train_Yvar"}
     if type(likelihood) is LearntLikelihood:
         return {"class": "learnt", "weights": likelihood.noise_covar.weights}
-    if type(likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood and not likelihood.second_noise_covar:
+    if (
+        type(likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood
+        and not likelihood.second_noise_covar
+    ):
         return {"class": "given", "variances": likelihood.noise}
     return describe(likelihood)
 

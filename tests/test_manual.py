@@ -1,0 +1,70 @@
+"""The tutorials, and the code in the README, the docs and the docstrings. Run with -m manual."""
+
+import doctest
+import re
+import runpy
+import sys
+
+import matplotlib
+import pytest
+
+from tests.helpers import ROOT, torchrun
+from torchmaxmod.basis import hat_basis
+from torchmaxmod.constraints import base
+
+pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+matplotlib.use("Agg")
+SCRIPT = ROOT / "tutorials" / "training_script.py"
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if CODE.search(page.read_text())
+]
+OUTCOMES = {
+    "quickstart": "5 of 20 inputs active",
+    "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
+    "monotone_cost": r"at cost (5\d|60)",
+    "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
+    "pictures": "^$",
+    "training_script": "epoch 5: 289 knots, RMSE 0.0",
+}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["tutorial"])
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
+def test_tutorial(path, capsys, tmp_path):
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(OUTCOMES[path.stem], capsys.readouterr().out)
+    assert {picture.name for picture in tmp_path.glob("*.png")} == set(
+        re.findall(r"\w+\.png", path.read_text())
+    )
+
+
+def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, capsys):
+    runpy.run_path(str(SCRIPT), run_name="__main__")
+    alone = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    outputs = [
+        torchrun(SCRIPT, "--epochs", epochs, "--checkpoint", "two.pt", cwd=tmp_path) for epochs in (3, 6)
+    ]
+    assert outputs[1].startswith("epoch 3")
+    assert [float(line.split()[-1]) for line in "".join(outputs).splitlines()] == pytest.approx(
+        alone, abs=5e-3
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page):
+    code = "\n".join(CODE.findall(page.read_text()))
+    exec(compile(code, str(page), "exec"), {"__name__": "__main__"})  # an error or a warning of ours fails it
+
+
+@pytest.mark.parametrize("module", [hat_basis, base])
+def test_docstrings(module):
+    result = doctest.testmod(module)
+    assert result.attempted and not result.failed

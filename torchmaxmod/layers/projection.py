@@ -1,0 +1,60 @@
+"""The nearest feasible coefficients, by a differentiable QP, for any constraints."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.constraints.system import TIGHT, RowSystem
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.mode import find_mode
+from torchmaxmod.qp.solve import solve
+
+
+@dataclass(frozen=True)
+class _Sphere:
+    """`N(mean, I)`, whose constrained mode is the nearest feasible point."""
+
+    mean: Tensor
+
+    def root(self, white: Tensor) -> Tensor:
+        return white
+
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        return rows
+
+
+class _Projection(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
+        mode = find_mode(_Sphere(raw.detach()), system, solver, hint)
+        equalities = system.equalities()
+        tight = [
+            key
+            for key in system.violated(mode.coefficients, 4 * raw.shape[1], TIGHT)
+            if not system.is_equality(key[0])
+        ]
+        matrix, bound = system.write(equalities + tight)
+        ctx.equalities, ctx.solver = len(equalities), solver
+        ctx.save_for_backward(matrix, mode.coefficients @ matrix.mT - bound < 2 * TIGHT * system.tolerance)
+        return mode.coefficients
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        # The nearest gradient whose descent breaks no tight row. Where it presses on all of them,
+        # this is the derivative of the projection; elsewhere it lets the parameter leave the boundary.
+        matrix, binding = ctx.saved_tensors
+        size = grad.abs().amax(1, keepdim=True)
+        if not len(matrix) or not size.isfinite().all():  # a loss scaler looks for its own overflow
+            return grad, None, None, None
+        rows, unit = matrix * binding[..., None], grad / size.clamp_min(1e-300)
+        solution = solve(rows, (rows @ unit[..., None])[..., 0], ctx.equalities, ctx.solver, slack=1e-9)
+        if solution.status != "solved":
+            raise SolverError("The layer's backward QP failed. Keep the knots of each input further apart.")
+        return (unit - solution.z) * size, None, None, None
+
+
+def by_projection(raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
+    """The nearest feasible coefficients, for any constraints; `hint` is an earlier answer."""
+    return _Projection.apply(raw, system, solver, hint)
