@@ -87,11 +87,7 @@ def golden_parts(case):
         for c in case["constraints"]
     ]
     nu = {"gaussian": None, "matern52": 2.5, "matern32": 1.5}[case["kernel"]]
-    return (
-        constraints,
-        HatBasis(dict(enumerate(case["knots"]))),
-        kernel(case["lengthscales"], case["variance"], nu),
-    )
+    return (constraints, HatBasis(dict(enumerate(case["knots"]))), kernel(case["lengthscales"], case["variance"], nu))
 
 
 def golden_model(case, device="cpu", **options):
@@ -135,10 +131,13 @@ def slsqp_mode(mean, covariance, rows, bounds):
     root = root_of(covariance)
     G, h = (rows @ root).numpy(), (bounds - rows @ mean).numpy()
     result = scipy.optimize.minimize(
-        lambda z: (z @ z / 2, z), np.zeros(len(mean)), jac=True, method="SLSQP",
+        lambda z: (z @ z / 2, z),
+        np.zeros(len(mean)),
+        jac=True,
+        method="SLSQP",
         constraints={"type": "ineq", "fun": lambda z: G @ z - h, "jac": lambda z: G},
         options={"ftol": 1e-13, "maxiter": 2000},
-    )  # fmt: skip
+    )
     return mean + root @ torch.from_numpy(result.x)
 
 
@@ -161,15 +160,11 @@ def worst_violation(function, constraints, domain, lines=20, points=41):
                 values = values if isinstance(constraint, Bounded) else values.diff()
                 limits = ((1, constraint.lower), (-1, constraint.upper))
                 slack = min(
-                    float((sign * (values - limit * unit)).min())
-                    for sign, limit in limits
-                    if limit is not None
+                    float((sign * (values - limit * unit)).min()) for sign, limit in limits if limit is not None
                 )
             else:
                 sign = 1 if isinstance(constraint, Increasing | Convex) else -1
-                slack = float(
-                    (sign * values.diff(n=2 if isinstance(constraint, Convex | Concave) else 1)).min()
-                )
+                slack = float((sign * values.diff(n=2 if isinstance(constraint, Convex | Concave) else 1)).min())
             assert values.isfinite().all()
             worst = max(worst, -slack)
     return worst
@@ -178,15 +173,10 @@ def worst_violation(function, constraints, domain, lines=20, points=41):
 def assert_shape(model, draws=64):
     """The MAP and some draws have the shape, to 1e-8 sd(y)."""
     y = model.train_targets
-    tolerance = 1e-8 * (float(y.std(correction=0)) or float(y.abs().max()) or 1.0) + 1e-14 * float(
-        y.abs().max()
-    )
+    tolerance = 1e-8 * (float(y.std(correction=0)) or float(y.abs().max()) or 1.0) + 1e-14 * float(y.abs().max())
     assert worst_violation(model.predict, model.shape_constraints, model.domain) <= tolerance
     if draws:
-        assert (
-            worst_violation(lambda X: model.sample(X, draws), model.shape_constraints, model.domain)
-            <= tolerance
-        )
+        assert worst_violation(lambda X: model.sample(X, draws), model.shape_constraints, model.domain) <= tolerance
     assert model.check_constraints()
 
 
@@ -195,13 +185,7 @@ def torchrun(*arguments, cwd=ROOT):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
+    command = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
     result = subprocess.run(

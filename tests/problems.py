@@ -36,18 +36,11 @@ class Problem:
         return made
 
     def model(self, span=1.0, shift=0.0, unit=1.0, level=0.0, own_kernel=True, **options):
-        basis = HatBasis(
-            [{dim: span * knots + shift for dim, knots in block.items()} for block in self.blocks]
-        )
+        basis = HatBasis([{dim: span * knots + shift for dim, knots in block.items()} for block in self.blocks])
         covar = kernel(self.lengthscales, nu=self.nu) if own_kernel and self.nu != "default" else None
         constraints = self.constraints(span, shift, unit, level)
         model = ConstrainedGP(
-            span * self.X + shift,
-            unit * self.y + level,
-            constraints,
-            basis=basis,
-            covar_module=covar,
-            **options,
+            span * self.X + shift, unit * self.y + level, constraints, basis=basis, covar_module=covar, **options
         )
         model.likelihood.noise = self.noise * unit**2
         return model.eval()
@@ -62,19 +55,11 @@ def random_problem(seed, num_inputs=None, count=None):
     for dim, slope in enumerate(slopes.tolist()):
         for options in ([Increasing if slope > 0 else Decreasing], [Convex, Concave]):
             if random.random() < 0.5:
-                stretch = (
-                    tuple(np.sort(random.choice(11, 2, replace=False)) / 10)
-                    if random.random() < 0.3
-                    else None
-                )
+                stretch = tuple(np.sort(random.choice(11, 2, replace=False)) / 10) if random.random() < 0.3 else None
                 shapes.append((options[random.integers(len(options))], dim, stretch))
         if random.random() < 0.2:
             shapes.append(
-                (
-                    Slope,
-                    dim,
-                    [(slope, slope), (slope - 0.3, None), (slope - 1, slope + 0.1)][random.integers(3)],
-                )
+                (Slope, dim, [(slope, slope), (slope - 0.3, None), (slope - 1, slope + 0.1)][random.integers(3)])
             )
     if random.random() < 0.5:
         low, high = slopes.clip(max=0).sum() - 0.05, slopes.clip(min=0).sum() + 0.05
@@ -84,21 +69,10 @@ def random_problem(seed, num_inputs=None, count=None):
         + random.choice([0, 0.2, 1]) * np.sin(7 * X @ random.random(D))
         + random.choice([0, 0.02, 0.3]) * random.normal(size=n)
     )
-    knots = [
-        np.unique([0, 1, *random.random(random.integers(0, 12 if D < 3 else 4)).round(3)]) for _ in range(D)
-    ]
+    knots = [np.unique([0, 1, *random.random(random.integers(0, 12 if D < 3 else 4)).round(3)]) for _ in range(D)]
     homes = random.integers(0, D, D)
     blocks = [{dim: knots[dim] for dim in range(D) if homes[dim] == home} for home in set(homes)]
-    lengthscales, nu = (
-        np.exp(random.uniform(-2, 1, D)).tolist(),
-        [None, 0.5, 2.5, "default"][random.integers(4)],
-    )
+    lengthscales, nu = (np.exp(random.uniform(-2, 1, D)).tolist(), [None, 0.5, 2.5, "default"][random.integers(4)])
     return Problem(
-        torch.from_numpy(X),
-        torch.from_numpy(y),
-        shapes,
-        blocks,
-        lengthscales,
-        nu,
-        float(10 ** random.uniform(-4, 0)),
+        torch.from_numpy(X), torch.from_numpy(y), shapes, blocks, lengthscales, nu, float(10 ** random.uniform(-4, 0))
     )

@@ -31,11 +31,7 @@ def test_a_million_knots_are_evaluated_without_a_feature_matrix():
 @each_basis
 def test_growth_keeps_the_function_and_the_old_basis(basis):
     size, coefficients, X = basis.size, randn(2, basis.size), rand(100, 4)
-    for finer in (
-        basis.insert(1, [0.33, 0.9]),
-        basis.activate(3, [0, 1]),
-        basis.activate(3, [0, 0.5, 1], beside=1),
-    ):
+    for finer in (basis.insert(1, [0.33, 0.9]), basis.activate(3, [0, 1]), basis.activate(3, [0, 0.5, 1], beside=1)):
         close(finer.evaluate(basis.refine(coefficients, finer), X), basis.evaluate(coefficients, X), 1e-13)
         assert finer.size > size == basis.size
 

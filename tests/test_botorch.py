@@ -51,9 +51,7 @@ def cost():
 
 
 def best(acquisition, q=1, **options):
-    return optimize_acqf(
-        acquisition, BOX, q, 3, 64, {"maxiter": 30}, retry_on_optimization_warning=False, **options
-    )[0]
+    return optimize_acqf(acquisition, BOX, q, 3, 64, {"maxiter": 30}, retry_on_optimization_warning=False, **options)[0]
 
 
 ACQUISITIONS = {
@@ -94,9 +92,7 @@ def test_minimisation_by_posterior_transform():
 def test_outcome_constraints_and_hypervolume_over_a_mixed_list(kind, cost):
     both = kind(fitted(SingleTaskGP(X, Y, torch.full_like(Y, 1e-6))), cost)
     first = GenericMCObjective(lambda Z, X: Z[..., 0])
-    point = best(
-        acq.qLogNoisyExpectedImprovement(both, X, objective=first, constraints=[lambda Z: Z[..., 1]])
-    )[0]
+    point = best(acq.qLogNoisyExpectedImprovement(both, X, objective=first, constraints=[lambda Z: Z[..., 1]]))[0]
     assert -0.15 < point[0] + point[1] ** 2 - 0.5 < 0.05
     volume = qLogNoisyExpectedHypervolumeImprovement(
         both, [-1.0, -0.5], X, sampler=get_sampler(both.posterior(X), torch.Size([32]))
@@ -118,10 +114,7 @@ def test_both_kinds_of_thompson_sampling_have_the_shape(model, cost):
     own = rand(50, 3, 2)
     close(paths(own)[7], paths(own[7])[7], 1e-12)
     assert (
-        draw_matheron_paths(ModelListGP(model, cost), torch.Size([9]))(even(9)[:, None].expand(-1, 2))[
-            1
-        ].diff()
-        > 0
+        draw_matheron_paths(ModelListGP(model, cost), torch.Size([9]))(even(9)[:, None].expand(-1, 2))[1].diff() > 0
     ).all()
     close(best(PathwiseThompsonSampling(model), q=2), PEAK.expand(2, 2), 0.25)
     picks = MaxPosteriorSampling(model)(torch.cartesian_prod(even(21), even(21)), 30)
@@ -131,9 +124,7 @@ def test_both_kinds_of_thompson_sampling_have_the_shape(model, cost):
 
 def test_the_posterior_follows_botorchs_shapes(model):
     posterior = model.posterior(2 * rand(4, 3, 2) - 0.5, observation_noise=True)
-    assert (
-        posterior.mean.shape == posterior.variance.shape == posterior.quantile(tensor(0.9)).shape == (4, 3, 1)
-    )
+    assert posterior.mean.shape == posterior.variance.shape == posterior.quantile(tensor(0.9)).shape == (4, 3, 1)
     samples = posterior.rsample(torch.Size([20_000]))
     close(samples.var(0) / posterior.variance, 1.0, 0.1)
     assert not torch.equal(posterior.rsample(), posterior.rsample())
@@ -163,17 +154,9 @@ def test_fantasies_keep_the_shape_and_the_knowledge_gradient_runs(model, cost):
     assert fantasy.batch_shape == (5, 3)
     line = torch.stack([even(21), torch.full((21,), 0.4)], 1)
     assert fantasy.posterior(line).rsample(torch.Size([16])).diff(n=2, dim=-2).max() < 1e-9
-    assert ModelListGP(model, cost).fantasize(rand(3, 2, 2), sampler).posterior(line).mean.shape == (
-        5,
-        3,
-        21,
-        2,
-    )
+    assert ModelListGP(model, cost).fantasize(rand(3, 2, 2), sampler).posterior(line).mean.shape == (5, 3, 21, 2)
     assert (
-        ModelListGP(model, cost)
-        .condition_on_observations([X[:1], X[:1]], torch.cat([Y, COST], 1)[:1])
-        .num_outputs
-        == 2
+        ModelListGP(model, cost).condition_on_observations([X[:1], X[:1]], torch.cat([Y, COST], 1)[:1]).num_outputs == 2
     )
     gradient = acq.qKnowledgeGradient(model, num_fantasies=4)
     assert torch.autograd.gradcheck(gradient, [rand(2, 5, 2).requires_grad_()], atol=1e-5)
@@ -222,9 +205,7 @@ REFUSALS = {
     "loo_cv": loo_cv,
     "eval mode": lambda m: m(X),
     "distribution": lambda m: m.posterior(X).distribution,
-    "ExpectationPosteriorTransform": lambda m: m.posterior(
-        X, posterior_transform=ExpectationPosteriorTransform(2)
-    ),
+    "ExpectationPosteriorTransform": lambda m: m.posterior(X, posterior_transform=ExpectationPosteriorTransform(2)),
     "Log": lambda m: MaxModGP(X, Y.exp(), outcome_transform=Log()),
     "Warp": lambda m: MaxModGP(X, Y, input_transform=Warp(2, [0])),
     "optimizer_kwargs": lambda m: fit_gpytorch_mll(
@@ -257,9 +238,7 @@ def test_ax():
         name: [ModelConfig(botorch_model_class=MaxModGP, model_options={"constraints": shape})]
         for name, shape in shapes.items()
     }
-    spec = GeneratorSpec(
-        Generators.BOTORCH_MODULAR, {"surrogate_spec": SurrogateSpec(metric_to_model_configs=configs)}
-    )
+    spec = GeneratorSpec(Generators.BOTORCH_MODULAR, {"surrogate_spec": SurrogateSpec(metric_to_model_configs=configs)})
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0.0, 10.0), "float") for name in "ab"])
     client.configure_optimization("gain", ["room >= 0"])

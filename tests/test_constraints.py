@@ -41,9 +41,7 @@ class Pinned(ShapeConstraint):
 def test_constraints_bind_and_hold_everywhere(constraints, blocks):
     X = rand(30, 2)
     y = torch.sin(9 * X[:, 0]) + torch.cos(7 * X[:, 1])
-    free, shaped = (
-        fixed_model(X, y, c, HatBasis(blocks), kernel([0.2, 0.2]), 0.3) for c in ([], constraints)
-    )
+    free, shaped = (fixed_model(X, y, c, HatBasis(blocks), kernel([0.2, 0.2]), 0.3) for c in ([], constraints))
     assert worst_violation(free.predict, constraints, free.domain) > 1e-3
     assert_shape(shaped, draws=128)
 
@@ -55,9 +53,7 @@ def test_convexity_uses_slopes_on_uneven_knots():
 
 
 def test_check_constraints_names_and_measures_a_violation():
-    model = fixed_model(
-        rand(5, 1), rand(5), [Increasing(0), Bounded(upper=9)], HatBasis({0: even(3)}), None, 0.1
-    )
+    model = fixed_model(rand(5, 1), rand(5), [Increasing(0), Bounded(upper=9)], HatBasis({0: even(3)}), None, 0.1)
     report = check_constraints(model, tensor([0, 1, 0.75]))
     assert not report
     assert report.violations == pytest.approx({"Increasing(0)": 0.25, "Bounded(upper=9.0)": 0})

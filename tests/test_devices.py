@@ -51,15 +51,10 @@ def test_the_layers_follow_their_parameters(device, solver):
         head, y = MAPLayer(BASIS, SHAPE, solver=solver).to(X.device), Y.expand(2, -1).clone().requires_grad_()
         results = [torch.autograd.grad(head(X, y, Q).sum(), y)[0]]
         for shape, route in ((SHAPE, solver), (SHAPE[::2], "auto")):
-            layer = ShapeConstrainedLayer(
-                3, 2, shape, block_size=2, solver=route, device=X.device, dtype=X.dtype
-            )
+            layer = ShapeConstrainedLayer(3, 2, shape, block_size=2, solver=route, device=X.device, dtype=X.dtype)
             layer.weight.data.copy_(Y.repeat(2, 1))
             layer.refine(optimizer=None)
-            results += [
-                layer(Q),
-                torch.autograd.grad(layer(Q).sum() + 1e-6 * layer.penalty(), layer.weight)[0],
-            ]
+            results += [layer(Q), torch.autograd.grad(layer(Q).sum() + 1e-6 * layer.penalty(), layer.weight)[0]]
         return results
 
     with_a_foreign_default(run, device)
@@ -85,14 +80,10 @@ def test_results_kept_under_inference_mode_serve_gradients_later():
     with torch.inference_mode():
         model.predict(Q), model.sample(Q, 32)
     points = Q.clone().requires_grad_()
-    assert (
-        torch.autograd.grad(model.predict(points).sum() + model.sample(points, 32).sum(), points)[0] >= -1e-9
-    ).all()
+    assert (torch.autograd.grad(model.predict(points).sum() + model.sample(points, 32).sum(), points)[0] >= -1e-9).all()
 
 
 def test_fitting_leaves_global_state_alone():
     state = torch.get_rng_state()
     fit_maxmod(ConstrainedGP(X, Y, SHAPE)), ShapeConstrainedLayer(3, 1, SHAPE)
-    assert (
-        torch.equal(state, torch.get_rng_state()) and torch.is_grad_enabled() and torch.get_num_threads() == 1
-    )
+    assert torch.equal(state, torch.get_rng_state()) and torch.is_grad_enabled() and torch.get_num_threads() == 1

@@ -82,10 +82,7 @@ def test_a_thousand_wild_steps_against_the_shape(name):
 def test_the_qp_back_ends_agree_on_values_and_gradients(solver, device):
     X = rand(9, 3).to(device)
     results = []
-    for layer in (
-        scrambled("convex", solver=solver, device=device),
-        scrambled("convex", solver="daqp", device=device),
-    ):
+    for layer in (scrambled("convex", solver=solver, device=device), scrambled("convex", solver="daqp", device=device)):
         results.append([layer(X), *torch.autograd.grad(layer(X).sin().sum(), layer.weight)])
     close(torch.cat([r.flatten() for r in results[0]]), torch.cat([r.flatten() for r in results[1]]), 1e-7)
 
@@ -100,9 +97,7 @@ def test_any_batch_shape_and_exact_gradients_in_the_inputs(name):
 
 @pytest.mark.parametrize("route", ["auto", "daqp"])
 def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
-    layer = ShapeConstrainedLayer(
-        1, 1, [Increasing(), Bounded(0, 3)], num_knots=12, solver=route, dtype=torch.float64
-    )
+    layer = ShapeConstrainedLayer(1, 1, [Increasing(), Bounded(0, 3)], num_knots=12, solver=route, dtype=torch.float64)
     X, optimiser = even(12)[:, None], torch.optim.Adam(layer.parameters(), 0.05, betas=(0.9, 0.9))
     train(layer, lambda: (layer(X) + 1 + 3 * X).square().mean(), 150, optimiser)
     close(layer(X), 0.0, 0.05)
@@ -176,9 +171,7 @@ def test_a_layer_made_from_a_fit_starts_as_its_map(fitted):
 def test_exported_modules_run_without_the_package(fitted, tmp_path):
     X, layer = 1.2 * rand(50, 4) - 0.1, ShapeConstrainedLayer.from_model(fitted, dtype=torch.float64)
     for name, source in (("model", fitted), ("layer", layer)):
-        program = torch.export.export(
-            source.freeze(), (X[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
-        )
+        program = torch.export.export(source.freeze(), (X[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
         torch.export.save(program, tmp_path / f"{name}.pt2")
     torch.save(X, tmp_path / "X.pt")
     script = (

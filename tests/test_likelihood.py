@@ -3,18 +3,7 @@ import pytest
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from tests.helpers import (
-    GOLDEN,
-    close,
-    dense_features,
-    dense_rbf,
-    even,
-    fixed_model,
-    golden_model,
-    kernel,
-    rand,
-    randn,
-)
+from tests.helpers import GOLDEN, close, dense_features, dense_rbf, even, fixed_model, golden_model, kernel, rand, randn
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import InputError, UnsupportedError
@@ -72,10 +61,7 @@ def test_an_ordinary_gpytorch_loop_finds_the_noise_in_the_users_units():
     X = rand(200, 1)
     y = 1000 * X[:, 0].square() + 30 * randn(200)
     model = ConstrainedGP(X, y, [Increasing(0)], basis=HatBasis({0: even(10)}))
-    mll, optimiser = (
-        ExactMarginalLogLikelihood(model.likelihood, model),
-        torch.optim.Adam(model.parameters(), 0.1),
-    )
+    mll, optimiser = (ExactMarginalLogLikelihood(model.likelihood, model), torch.optim.Adam(model.parameters(), 0.1))
     for _ in range(100):
         optimiser.zero_grad()
         (-mll(model(X), y)).backward()

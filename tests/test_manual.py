@@ -16,11 +16,7 @@ pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::RuntimeWar
 matplotlib.use("Agg")
 SCRIPT = ROOT / "tutorials" / "training_script.py"
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if CODE.search(page.read_text())
-]
+PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if CODE.search(page.read_text())]
 OUTCOMES = {
     "quickstart": "5 of 20 inputs active",
     "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
@@ -41,21 +37,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_tutorial(path, capsys, tmp_path):
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(OUTCOMES[path.stem], capsys.readouterr().out)
-    assert {picture.name for picture in tmp_path.glob("*.png")} == set(
-        re.findall(r"\w+\.png", path.read_text())
-    )
+    assert {picture.name for picture in tmp_path.glob("*.png")} == set(re.findall(r"\w+\.png", path.read_text()))
 
 
 def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, capsys):
     runpy.run_path(str(SCRIPT), run_name="__main__")
     alone = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
-    outputs = [
-        torchrun(SCRIPT, "--epochs", epochs, "--checkpoint", "two.pt", cwd=tmp_path) for epochs in (3, 6)
-    ]
+    outputs = [torchrun(SCRIPT, "--epochs", epochs, "--checkpoint", "two.pt", cwd=tmp_path) for epochs in (3, 6)]
     assert outputs[1].startswith("epoch 3")
-    assert [float(line.split()[-1]) for line in "".join(outputs).splitlines()] == pytest.approx(
-        alone, abs=5e-3
-    )
+    assert [float(line.split()[-1]) for line in "".join(outputs).splitlines()] == pytest.approx(alone, abs=5e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -70,9 +70,7 @@ def test_gradcheck_with_shared_and_batched_inputs(solver, knots, batched):
     layer = small_layer(solver, knots)
     names = [name for name, _ in layer.named_parameters()]
     shapes = {"X": (7, 2), "Y": (7,), "Q": (3, 2)}
-    X, y, Q = (
-        rand(*(2,) * (key in batched), *shape, seed=i) for i, (key, shape) in enumerate(shapes.items())
-    )
+    X, y, Q = (rand(*(2,) * (key in batched), *shape, seed=i) for i, (key, shape) in enumerate(shapes.items()))
 
     def function(X, y, Q, *parameters):
         return torch.func.functional_call(layer, dict(zip(names, parameters, strict=True)), (X, y, Q))

@@ -6,7 +6,7 @@ from tests.benchmarks.problems import accuracy, atan, design, three_blocks, toy2
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
 from torchmaxmod.errors import InputError, MaxModWarning
-from torchmaxmod.maxmod import scheduler
+from torchmaxmod.maxmod import problem
 
 
 def toy_model(**options):
@@ -35,9 +35,7 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     with torch.no_grad():
         old, trial = search.fit, search._best()
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
-    change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(
-        trial.fit.coefficients, points
-    )
+    change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(trial.fit.coefficients, points)
     expected = change.square().mean() * (10 * toy2d(X)).var() / (trial.fit.basis.size - old.basis.size)
     assert grower.step().criterion == pytest.approx(float(expected), rel=0.03)
 
@@ -101,7 +99,7 @@ def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
 
 
 def test_rows_beyond_the_search_sample_still_count(monkeypatch):
-    monkeypatch.setattr(scheduler, "SEARCH_ROWS", 300)
+    monkeypatch.setattr(problem, "SEARCH_ROWS", 300)
     X = rand(30_000, 2)
     model = fit(X, X[:, 0] + 2 * X[:, 1] + 0.5 * randn(30_000), [Increasing()])
     assert accuracy(model.predict, lambda X: X[:, 0] + 2 * X[:, 1], 2)[1] > 0.9995  # 300 rows give 0.995
@@ -118,15 +116,9 @@ def test_budgets_separation_and_a_given_basis():
 
 def test_tol_stops_as_in_the_paper_and_rewards_steer():
     history = fit_maxmod(toy_model(), structure="tensor", tol=1e-4)
-    assert (
-        history.stopped == "tol"
-        and 3 < len(history) < 8
-        and min(r.criterion + r.reward for r in history) >= 1e-4
-    )
+    assert history.stopped == "tol" and 3 < len(history) < 8 and min(r.criterion + r.reward for r in history) >= 1e-4
     eager = fit_maxmod(toy_model(), structure="tensor", input_reward=1.0, max_steps=2)
-    assert [r.moves[0].kind for r in eager] == ["activate", "activate"] and eager[1].reward == pytest.approx(
-        1.0
-    )
+    assert [r.moves[0].kind for r in eager] == ["activate", "activate"] and eager[1].reward == pytest.approx(1.0)
     model = ConstrainedGP(even(30), torch.atan(30 * even(30)))
     fit_maxmod(model, tol=0.0, knot_reward=1e3, max_steps=4)
     close(model.basis.knots[0], even(5), 1e-9)
@@ -149,10 +141,7 @@ def test_the_users_optimiser_keeps_working_across_steps():
 
 @pytest.mark.parametrize("base", [gpytorch.kernels.RBFKernel, gpytorch.kernels.MaternKernel])
 def test_a_fit_with_the_users_own_modules(base):
-    modules = {
-        "mean_module": gpytorch.means.LinearMean(2),
-        "likelihood": gpytorch.likelihoods.GaussianLikelihood(),
-    }
+    modules = {"mean_module": gpytorch.means.LinearMean(2), "likelihood": gpytorch.likelihoods.GaussianLikelihood()}
     model = toy_model(covar_module=gpytorch.kernels.ScaleKernel(base(ard_num_dims=2)), **modules)
     fit_maxmod(model)
     assert accuracy(model.predict, toy2d, 2)[0] < 2e-4
@@ -164,9 +153,7 @@ def test_a_fit_with_the_users_own_modules(base):
 )
 def test_exact_observations_are_interpolated(function, D):
     X = design(25, D)
-    model = fit(
-        X, function(X), [Increasing(), Bounded(lower=0.0)], train_Yvar=torch.zeros(25), domain=unit_cube(D)
-    )
+    model = fit(X, function(X), [Increasing(), Bounded(lower=0.0)], train_Yvar=torch.zeros(25), domain=unit_cube(D))
     close(model.predict(X), function(X), 1e-8)
     close(model.sample(X, 64), function(X).expand(64, -1), 1e-8)
     assert accuracy(model.predict, function, D)[1] > 0.99

@@ -14,9 +14,7 @@ from torchmaxmod.plot import plot_effects, plot_history, plot_slice, plot_surfac
 @pytest.fixture(scope="module")
 def fitted():
     X = rand(80, 4)
-    model = ConstrainedGP(
-        X, 4 * X[:, 0] * X[:, 1] + torch.sin(5 * X[:, 2]) + 0.1 * randn(80), [Increasing(0)]
-    )
+    model = ConstrainedGP(X, 4 * X[:, 0] * X[:, 1] + torch.sin(5 * X[:, 2]) + 0.1 * randn(80), [Increasing(0)])
     yield model, fit_maxmod(model)
     matplotlib.pyplot.close("all")
 

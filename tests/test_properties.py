@@ -10,9 +10,7 @@ from tests.helpers import assert_shape, close, dense_features, dense_posterior, 
 from tests.problems import random_problem
 from torchmaxmod import Bounded, ConstrainedGP
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::torchmaxmod.errors.MaxModWarning"
-)  # the data may defy the shape
+pytestmark = pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")  # the data may defy the shape
 problems = st.builds(random_problem, st.integers(0, 2**32), st.integers(1, 4), st.integers(2, 60))
 
 
@@ -37,14 +35,8 @@ def all_rows(model):
         if not isinstance(c, Bounded):
             t, values = knots[c.dims[0]], grid.view(*map(len, knots.values()), -1).movedim(c.dims[0], -1)
             inside = (t >= c.stretch[0]) & (t <= c.stretch[1])
-            values = (
-                (values[..., inside].diff() / t[inside].diff())
-                .diff(n=c.order - 1)
-                .mT.reshape(-1, grid.shape[1])
-            )
-        for sign, limit in zip(
-            (1, -1), (c.lower, c.upper) if isinstance(c, Bounded) else c.limits, strict=True
-        ):
+            values = (values[..., inside].diff() / t[inside].diff()).diff(n=c.order - 1).mT.reshape(-1, grid.shape[1])
+        for sign, limit in zip((1, -1), (c.lower, c.upper) if isinstance(c, Bounded) else c.limits, strict=True):
             if limit is not None and abs(limit) < torch.inf:
                 rows.append(sign * values)
                 bounds.append(values.new_full((len(values),), sign * limit))
@@ -59,9 +51,7 @@ def test_the_kkt_conditions_hold(problem):
     with torch.no_grad():
         factors = [[matrix for _, matrix in block] for block in model._prior().factors]
     prior = torch.block_diag(*(list(itertools.accumulate(block, torch.kron))[-1] for block in factors))
-    mean, covariance = dense_posterior(
-        dense_features(model.basis, problem.X), prior, problem.y, problem.noise
-    )
+    mean, covariance = dense_posterior(dense_features(model.basis, problem.X), prior, problem.y, problem.noise)
     (rows, bounds), mode = all_rows(model), model.coefficients
     slack = rows @ mode - bounds
     assert (slack > -1e-6).all()
@@ -74,9 +64,7 @@ def test_the_kkt_conditions_hold(problem):
 @given(problems)
 def test_the_back_ends_agree(problem):
     pytest.importorskip("qpth")
-    close(
-        problem.model(solver="qpth").predict(problem.X), problem.model(solver="daqp").predict(problem.X), 1e-6
-    )
+    close(problem.model(solver="qpth").predict(problem.X), problem.model(solver="daqp").predict(problem.X), 1e-6)
 
 
 @seeded(30)
@@ -101,6 +89,4 @@ def test_saving_loses_nothing(problem, tmp_path_factory):
     model, path = problem.model(), tmp_path_factory.mktemp("saved") / "model.pt"
     model.save(path)
     loaded = ConstrainedGP.load(path)
-    assert loaded.shape_constraints == model.shape_constraints and torch.equal(
-        loaded.coefficients, model.coefficients
-    )
+    assert loaded.shape_constraints == model.shape_constraints and torch.equal(loaded.coefficients, model.coefficients)

@@ -44,9 +44,7 @@ def test_moments_match_lineqgpr(device):
 
 
 @pytest.mark.parametrize("count", [5, 25], ids=["more knots", "more rows"])
-@pytest.mark.parametrize(
-    "blocks", [{0: even(3), 1: even(3)}, [{0: even(4)}, {1: even(3)}]], ids=["grid", "sum"]
-)
+@pytest.mark.parametrize("blocks", [{0: even(3), 1: even(3)}, [{0: even(4)}, {1: even(3)}]], ids=["grid", "sum"])
 def test_moments_match_rejection_sampling_in_two_dimensions(blocks, count):
     basis, X = HatBasis(blocks), rand(count, 2)
     y = 0.4 * X[:, 0] + 0.3 * torch.sin(3 * X[:, 1])
@@ -71,9 +69,7 @@ def test_exact_interpolation_matches_rejection_sampling():
 
 def test_equal_exact_values_pin_the_stretch_between_them():
     X, y = tensor([[0.0], [0.25], [0.625], [1.0]]), tensor([0.0, 0.5, 0.5, 1.0])
-    model = fixed_model(
-        X, y, [Increasing(0)], HatBasis({0: even(9)}), kernel([0.3], nu=2.5), None, train_Yvar=0.0
-    )
+    model = fixed_model(X, y, [Increasing(0)], HatBasis({0: even(9)}), kernel([0.3], nu=2.5), None, train_Yvar=0.0)
     close(model.sample(even(5, 0.25, 0.625), 256), 0.5, 1e-8)
     assert model.sample([0.85], 256).std() > 0.02
     assert_shape(model)
@@ -108,10 +104,7 @@ def test_summaries_with_noise_and_their_gradients():
             return posterior.mean, posterior.variance, posterior.quantile(0.9)
 
         assert torch.autograd.gradcheck(summaries, [X], eps=1e-7, atol=1e-3)
-    assert (
-        worst_violation(lambda X: model.posterior(X).quantile([0.05, 0.95]), [Increasing()], model.domain)
-        < 1e-9
-    )
+    assert worst_violation(lambda X: model.posterior(X).quantile([0.05, 0.95]), [Increasing()], model.domain) < 1e-9
 
 
 def test_draws_are_seeded_and_leave_the_global_generator_alone():
@@ -160,9 +153,7 @@ def test_diagnostics_match_an_autoregressive_chain():
 
 
 def test_sampling_past_the_limits_is_refused():
-    model = fixed_model(
-        rand(5, 3), rand(5), [Increasing(0)], HatBasis({d: even(30) for d in range(3)}), None, 1.0
-    )
+    model = fixed_model(rand(5, 3), rand(5), [Increasing(0)], HatBasis({d: even(30) for d in range(3)}), None, 1.0)
     with pytest.raises(SizeLimitError, match="27,000.*20,000"):
         model.sample(rand(2, 3), 8)
     with pytest.raises(SizeLimitError, match="fewer draws"):

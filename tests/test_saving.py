@@ -68,27 +68,17 @@ def test_a_state_dict_that_does_not_fit_leaves_the_model_as_it_was(model):
 PARTS = {
     "priors": lambda: {
         "covar_module": kernels.ScaleKernel(
-            kernels.MaternKernel(
-                1.5, ard_num_dims=3, lengthscale_prior=gpytorch.priors.LogNormalPrior(0.5, 1.5)
-            ),
+            kernels.MaternKernel(1.5, ard_num_dims=3, lengthscale_prior=gpytorch.priors.LogNormalPrior(0.5, 1.5)),
             outputscale_constraint=gpytorch.constraints.Interval(0.1, 9.0),
         ),
         "mean_module": gpytorch.means.LinearMean(3),
-        "likelihood": gpytorch.likelihoods.GaussianLikelihood(
-            noise_prior=gpytorch.priors.GammaPrior(1.1, 2.0)
-        ),
+        "likelihood": gpytorch.likelihoods.GaussianLikelihood(noise_prior=gpytorch.priors.GammaPrior(1.1, 2.0)),
     },
     "composite": lambda: {
         "covar_module": kernels.RBFKernel(active_dims=[0]) * kernels.RQKernel() + kernels.LinearKernel()
     },
-    "given noise": lambda: {
-        "train_Yvar": 0.01 + 0.01 * rand(40),
-        "standardize": False,
-        "domain": [[0] * 3, [1] * 3],
-    },
-    "fixed likelihood": lambda: {
-        "likelihood": gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.02 + rand(40))
-    },
+    "given noise": lambda: {"train_Yvar": 0.01 + 0.01 * rand(40), "standardize": False, "domain": [[0] * 3, [1] * 3]},
+    "fixed likelihood": lambda: {"likelihood": gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.02 + rand(40))},
 }
 
 
@@ -98,9 +88,7 @@ def test_gpytorch_modules_are_saved_with_their_priors(parts, tmp_path):
     model.save(tmp_path / "model.pt")
     loaded = ConstrainedGP.load(tmp_path / "model.pt")
     assert_same(model, loaded)
-    losses = [
-        gpytorch.mlls.ExactMarginalLogLikelihood(m.likelihood, m)(m.train()(X), Y) for m in (model, loaded)
-    ]
+    losses = [gpytorch.mlls.ExactMarginalLogLikelihood(m.likelihood, m)(m.train()(X), Y) for m in (model, loaded)]
     close(*losses, 1e-12)
 
 

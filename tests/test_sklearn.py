@@ -14,7 +14,7 @@ from torchmaxmod.sklearn import MaxModRegressor
 EXEMPT = {
     "check_sample_weight_equivalence_on_dense_data": (
         "A weight is a precision: one row with half the noise variance says less about the noise level than two rows."
-    ),
+    )
 }
 
 
@@ -33,9 +33,7 @@ def test_columns_by_name_in_a_pipeline_a_search_and_joblib(tmp_path):
     X, y = houses(90)
     regressor = MaxModRegressor([Increasing("area"), Decreasing("age")])
     pipeline = make_pipeline(StandardScaler(), regressor).set_output(transform="pandas")
-    search = GridSearchCV(pipeline, {"maxmodregressor__max_knots": [2, 40]}, cv=2, error_score="raise").fit(
-        X, y
-    )
+    search = GridSearchCV(pipeline, {"maxmodregressor__max_knots": [2, 40]}, cv=2, error_score="raise").fit(X, y)
     assert search.best_params_["maxmodregressor__max_knots"] == 40 and search.best_score_ > 0.9
     assert search.best_estimator_[-1].model_.shape_constraints == (Increasing(1), Decreasing(0))
     joblib.dump(search, tmp_path / "search.joblib")
@@ -47,9 +45,7 @@ def test_standard_deviations_intervals_and_paths():
     X, y = houses(2000, seed=1)
     low, high = regressor.predict_interval(X, 0.9).T
     assert 0.85 < np.mean((low < y) & (y < high)) < 0.95
-    np.testing.assert_allclose(
-        regressor.predict(X, return_std=True)[1], regressor.sample_y(X, 1024).std(1, ddof=1)
-    )
+    np.testing.assert_allclose(regressor.predict(X, return_std=True)[1], regressor.sample_y(X, 1024).std(1, ddof=1))
 
 
 def test_weights_are_precisions_on_any_scale(tmp_path):
@@ -57,9 +53,7 @@ def test_weights_are_precisions_on_any_scale(tmp_path):
     spoiled, weights = y + 100 * (np.arange(120) % 4 == 0), np.where(np.arange(120) % 4, 1, 1e-3)
     weighted = MaxModRegressor().fit(X, spoiled, weights)
     assert weighted.score(X, y) > 0.95 > 0 > MaxModRegressor().fit(X, spoiled).score(X, y)
-    np.testing.assert_allclose(
-        MaxModRegressor().fit(X, spoiled, 1e3 * weights).predict(X), weighted.predict(X), 1e-5
-    )
+    np.testing.assert_allclose(MaxModRegressor().fit(X, spoiled, 1e3 * weights).predict(X), weighted.predict(X), 1e-5)
     low, high = weighted.predict_interval(X).T
     assert np.median(high - low) < 20
     weighted.model_.save(tmp_path / "model.pt")

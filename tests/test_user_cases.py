@@ -44,9 +44,7 @@ from torchmaxmod.sklearn import MaxModRegressor
 ENTRIES = {
     "ConstrainedGP": fit,
     "MaxModGP": lambda X, y, constraints=(): fitted(MaxModGP(X, y, constraints, seed=0)),
-    "MaxModRegressor": lambda X, y, constraints=(): (
-        MaxModRegressor(constraints).fit(X.numpy(), y.numpy()).model_
-    ),
+    "MaxModRegressor": lambda X, y, constraints=(): MaxModRegressor(constraints).fit(X.numpy(), y.numpy()).model_,
 }
 each_entry = pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
 
@@ -122,8 +120,7 @@ def test_predictions_beyond_the_data():
     assert_shape(whole)
     assert whole.predict([24.0]) > whole.predict([23.0]) + 0.3
     flat, linear, strict = (
-        MaxModRegressor(shape, extrapolation=e).fit(hours[:, None], y).model_
-        for e in ("flat", "linear", "raise")
+        MaxModRegressor(shape, extrapolation=e).fit(hours[:, None], y).model_ for e in ("flat", "linear", "raise")
     )
     close(flat.predict([0, 24]), flat.predict([2, 23]), 0)
     assert worst_violation(linear.predict, shape[:2], whole.domain) < 1e-9
@@ -148,10 +145,7 @@ def test_falling_data_declared_increasing(entry):
 
 def test_exact_interpolation_that_the_shape_or_the_grid_forbids():
     X, y = even(4), tensor([0, 0.6, 0.5, 1])
-    for model in (
-        ConstrainedGP(X, y, [Increasing(0)], train_Yvar=0.0),
-        MaxModGP(X, y, [Increasing(0)], 0 * y),
-    ):
+    for model in (ConstrainedGP(X, y, [Increasing(0)], train_Yvar=0.0), MaxModGP(X, y, [Increasing(0)], 0 * y)):
         before = [t.clone() for t in model.state_dict().values()]
         with pytest.raises(InfeasibleError, match="allow noise or use more knots"):
             fitted(model) if isinstance(model, MaxModGP) else fit_maxmod(model)
@@ -278,17 +272,13 @@ def test_other_types_are_solved_in_float64_and_returned_in_the_callers():
         assert MAPLayer(model.basis, [Convex(0)])(Q, Q, Q).dtype == dtype
 
 
-@pytest.mark.filterwarnings(
-    "ignore::torchmaxmod.errors.MaxModWarning"
-)  # convexity across a sliver mixes poorly
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")  # convexity across a sliver mixes poorly
 @pytest.mark.parametrize("count", [4, 40])
 @pytest.mark.parametrize("lengthscale", [0.3, 1000.0])
 def test_close_knots_and_long_lengthscales(count, lengthscale, solver):
     X, basis = rand(count, 2), HatBasis({0: [0, 0.5, 0.5 + 1e-9, 0.8, 1], 1: even(4)})
     y, shape = X[:, 0].square() + 0.1 * randn(count), [Increasing(0), Convex(0), Concave(1)]
-    assert_shape(
-        fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver), 8 * (count == 4)
-    )
+    assert_shape(fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver), 8 * (count == 4))
     assert MAPLayer(basis, shape, kernel([lengthscale] * 2), solver=solver)(X, y, X).isfinite().all()
 
 
@@ -307,9 +297,7 @@ def test_sizes_past_the_limits_are_refused():
     with pytest.raises(SizeLimitError, match="1,000,000,000,000"):
         ShapeConstrainedLayer(12, 1, num_knots=10, block_size=12)
     with pytest.raises(SizeLimitError, match="9,000 rows and 10,000 knots"):
-        ConstrainedGP(rand(9000, 2), rand(9000), basis=HatBasis({0: even(100), 1: even(100)})).predict(
-            rand(1, 2)
-        )
+        ConstrainedGP(rand(9000, 2), rand(9000), basis=HatBasis({0: even(100), 1: even(100)})).predict(rand(1, 2))
 
 
 @pytest.mark.parametrize("kind", [ConstrainedGP, MaxModGP])

@@ -45,9 +45,7 @@ def as_column(value: Any, name: str, X: Tensor) -> Tensor:
     if column.ndim == 2 and column.shape[1] == 1:
         column = column[:, 0]
     if column.ndim != 1:
-        raise InputError(
-            f"{name} must be n or n x 1, not {tuple(column.shape)}. Fit one model for each output."
-        )
+        raise InputError(f"{name} must be n or n x 1, not {tuple(column.shape)}. Fit one model for each output.")
     if len(column) != len(X):
         raise InputError(
             f"{name} has {len(column)} rows and train_X has {len(X)}, so row {min(len(column), len(X))} "
@@ -95,9 +93,7 @@ def as_domain(value: Any, num_inputs: int, device: torch.device | None = None) -
     domain = as_tensor(value, "domain", device).detach().double().clone()
     domain = domain[:, None] if domain.shape == (2,) else domain
     if domain.shape != (2, num_inputs):
-        raise InputError(
-            f"domain must be 2 x {num_inputs}, lower limits then upper ones, not {tuple(domain.shape)}."
-        )
+        raise InputError(f"domain must be 2 x {num_inputs}, lower limits then upper ones, not {tuple(domain.shape)}.")
     check_finite(domain, "domain")
     if (domain[0] >= domain[1]).any():
         dim = int((domain[0] >= domain[1]).nonzero()[0])

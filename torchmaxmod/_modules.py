@@ -13,9 +13,7 @@ def device_only(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
 
     def move(tensor: Tensor) -> Tensor:
         moved = fn(tensor)
-        return (
-            moved if moved.dtype == tensor.dtype or moved.dtype == torch.float64 else tensor.to(moved.device)
-        )
+        return moved if moved.dtype == tensor.dtype or moved.dtype == torch.float64 else tensor.to(moved.device)
 
     return move
 

@@ -12,8 +12,8 @@ from torchmaxmod._inputs import as_points, check_count
 from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.posterior import quantiles
-from torchmaxmod.models.report import main_effect
+from torchmaxmod.models.posterior import central_levels, quantiles
+from torchmaxmod.models.report import input_names, main_effect
 
 try:
     from matplotlib import pyplot
@@ -55,22 +55,18 @@ def plot_slice(
     check_count(num_paths, "num_paths", 0)
     label, anchor, line = _name(model, dim, names), _anchor(model, at), _line(model, dim)
     points = _with(anchor, dim, line)
-    levels = points.new_tensor(_levels(coverage))
+    levels = points.new_tensor(central_levels(coverage))
     paths = model.sample(points, _DRAWS)
     band = _array(quantiles(paths, levels))
     ax = ax or pyplot.subplots(layout="constrained")[1]
     ax.fill_between(_array(line), *band, color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
     for index, path in enumerate(paths[:num_paths]):
-        ax.plot(
-            _array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws"
-        )
+        ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
     ax.plot(_array(line), _array(model.predict(points)), color="C0", linewidth=2, label="MAP")
     X, y = _some_rows(model)
     moved = y - model.predict(X) + model.predict(_with(anchor, dim, X[:, dim]))
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
-    ax.scatter(
-        _array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label
-    )
+    ax.scatter(_array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label)
     _mark_knots(ax, model, dim)
     ax.set(xlabel=label, ylabel="y")
     ax.legend(fontsize="small")
@@ -94,9 +90,7 @@ def plot_surface(
     points = _with(_anchor(model, at), dims[0], across)
     points[..., dims[1]] = up
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    ax.figure.colorbar(
-        ax.contourf(_array(across), _array(up), _array(model.predict(points)), 16), ax=ax, label="MAP"
-    )
+    ax.figure.colorbar(ax.contourf(_array(across), _array(up), _array(model.predict(points)), 16), ax=ax, label="MAP")
     for dim, rule in zip(dims, (ax.axvline, ax.axhline), strict=True):
         for knot in model.basis.knots[dim].tolist() if dim in model.basis.knots else ():
             rule(knot, color="white", alpha=0.6, linewidth=0.6)
@@ -119,17 +113,12 @@ def plot_effects(
     labels, count = [_name(model, dim, names) for dim in basis.active_dims], len(basis.active_dims)
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
-    levels, draws = model.domain.new_tensor(_levels(coverage)), model._draws(_DRAWS, 0).coefficients
+    levels, draws = model.domain.new_tensor(central_levels(coverage)), model._draws(_DRAWS, 0).coefficients
     if axes is None:
         columns = math.ceil(count / math.ceil(count / max(4, math.isqrt(count))))
         rows = math.ceil(count / columns)
         grid = pyplot.subplots(
-            rows,
-            columns,
-            sharey=True,
-            squeeze=False,
-            layout="constrained",
-            figsize=(2.6 * columns + 0.5, 2.4 * rows),
+            rows, columns, sharey=True, squeeze=False, layout="constrained", figsize=(2.6 * columns + 0.5, 2.4 * rows)
         )[1]
         axes = list(grid.flat)
         for spare in axes[count:]:
@@ -162,11 +151,7 @@ def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> lis
         ax.plot(numbers, values, marker=".", color="C0")
         ax.set_ylabel(label)
     for number, record in zip(numbers, history, strict=True):
-        new = [
-            f"x{move.dim}" if move.kind == "activate" else "merge"
-            for move in record.moves
-            if move.kind != "insert"
-        ]
+        new = [f"x{move.dim}" if move.kind == "activate" else "merge" for move in record.moves if move.kind != "insert"]
         if new:
             for ax in panels:
                 ax.axvline(number, color="C3", alpha=0.3, linewidth=0.8)
@@ -192,31 +177,20 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _name(model: ConstrainedGP, dim: int, names: Sequence[str] | None) -> str:
-    count = model.domain.shape[1]
-    if dim not in range(count) or (names is not None and len(names) != count):
-        raise InputError(f"The inputs are 0 to {count - 1}: pass one of them, and {count} names or none.")
-    return f"x{dim}" if names is None else list(names)[dim]
-
-
-def _levels(coverage: float) -> list[float]:
-    if not 0 < coverage < 1:
-        raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage!r}.")
-    return [(1 - coverage) / 2, (1 + coverage) / 2]
+    labels = input_names(model, names)
+    if dim not in range(len(labels)):
+        raise InputError(f"The inputs are 0 to {len(labels) - 1}, and {dim!r} is none of them.")
+    return labels[dim]
 
 
 def _anchor(model: ConstrainedGP, at: Any) -> Tensor:
     X = model.train_inputs[0]
-    return (
-        X.median(0).values
-        if at is None
-        else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
-    )
+    return X.median(0).values if at is None else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
 
 
 def _line(model: ConstrainedGP, dim: int, count: int = 200) -> Tensor:
-    even = torch.linspace(
-        *model.domain[:, dim].tolist(), count, dtype=torch.float64, device=model.domain.device
-    )
+    low, high = model.domain[:, dim].tolist()
+    even = torch.linspace(low, high, count, dtype=torch.float64, device=model.domain.device)
     return torch.cat([even, model.basis.knots.get(dim, even[:0])]).unique()
 
 

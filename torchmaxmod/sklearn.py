@@ -16,14 +16,13 @@ from torchmaxmod.inference.noise import LearntLikelihood
 from torchmaxmod.maxmod.fit import fit_maxmod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.observations import Observations
+from torchmaxmod.models.posterior import central_levels
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
-    raise ImportError(
-        'torchmaxmod.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]".'
-    ) from error
+    raise ImportError('torchmaxmod.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]".') from error
 
 __all__ = ["MaxModRegressor"]
 
@@ -81,13 +80,9 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         mode = self.model_.predict(points).numpy()
         return (mode, self._posterior(points, False).variance.sqrt().numpy()) if return_std else mode
 
-    def predict_interval(
-        self, X: Any, coverage: float = 0.9, *, observation_noise: bool = True
-    ) -> np.ndarray:
+    def predict_interval(self, X: Any, coverage: float = 0.9, *, observation_noise: bool = True) -> np.ndarray:
         """Central intervals, `n x 2`: for a new observation of mean weight, or without noise for the function."""
-        if not 0 < coverage < 1:
-            raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage!r}.")
-        levels = [(1 - coverage) / 2, (1 + coverage) / 2]
+        levels = central_levels(coverage)
         return self._posterior(self._points(X), observation_noise).quantile(levels).mT.numpy()
 
     def sample_y(self, X: Any, n_samples: int = 1) -> np.ndarray:
@@ -103,9 +98,7 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         rows, likelihood = Observations.of(X, column_or_1d(y, warn=True), None), None
         if sample_weight is not None:
             weights = as_column(
-                np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight,
-                "sample_weight",
-                rows.X,
+                np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight", rows.X
             )
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight must not be negative, and must not be all zero.")
@@ -113,16 +106,9 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
             likelihood = LearntLikelihood(rows.moments(None)[1].square(), weights / weights.mean())
         constraints = [self._by_number(constraint) for constraint in as_constraints(self.constraints)]
         self.model_ = ConstrainedGP(
-            rows.X,
-            rows.y,
-            constraints,
-            domain=self.domain,
-            likelihood=likelihood,
-            extrapolation=self.extrapolation,
+            rows.X, rows.y, constraints, domain=self.domain, likelihood=likelihood, extrapolation=self.extrapolation
         )
-        self.history_ = fit_maxmod(
-            self.model_, structure=self.structure, max_knots=self.max_knots, progress=False
-        )
+        self.history_ = fit_maxmod(self.model_, structure=self.structure, max_knots=self.max_knots, progress=False)
         state = self.random_state
         self.seed_ = state if isinstance(state, int) else int(np.random.default_rng(state).integers(2**31))
 

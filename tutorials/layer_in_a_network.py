@@ -22,9 +22,7 @@ class Demand(nn.Module):
 
 torch.manual_seed(0)
 price, features = 1 + 9 * torch.rand(1000, 1), torch.randn(1000, 6)
-sold = (1 + torch.sigmoid(features[:, :1] - features[:, 1:2])) * torch.exp(-price / 4) + 0.03 * torch.randn(
-    1000, 1
-)
+sold = (1 + torch.sigmoid(features[:, :1] - features[:, 1:2])) * torch.exp(-price / 4) + 0.03 * torch.randn(1000, 1)
 
 for solver in ("auto", "qpth"):
     if solver == "qpth" and importlib.util.find_spec("qpth") is None:

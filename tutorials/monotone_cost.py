@@ -27,9 +27,7 @@ def measure(X: torch.Tensor) -> torch.Tensor:
 
 def fit(X: torch.Tensor, Y: torch.Tensor) -> ModelListGP:
     gain = SingleTaskGP(X, Y[:, :1], input_transform=Normalize(2, bounds=bounds))
-    cost = MaxModGP(
-        X, Y[:, 1:], [Increasing(), Bounded(lower=0)], input_transform=Normalize(2, bounds=bounds)
-    )
+    cost = MaxModGP(X, Y[:, 1:], [Increasing(), Bounded(lower=0)], input_transform=Normalize(2, bounds=bounds))
     both = ModelListGP(gain, cost)
     fit_gpytorch_mll(SumMarginalLogLikelihood(both.likelihood, both))
     return both
@@ -53,9 +51,7 @@ print(f"{X[best, 0]:.0f} degrees for {X[best, 1]:.1f} hours: yield {Y[best, 0]:.
 
 cost = fit(X, Y).models[1]
 ax = plot_surface(cost, names=["temperature", "hours"])
-grid = torch.stack(
-    torch.meshgrid(*(torch.linspace(*ends, 100) for ends in bounds.mT.tolist()), indexing="xy"), -1
-)
+grid = torch.stack(torch.meshgrid(*(torch.linspace(*ends, 100) for ends in bounds.mT.tolist()), indexing="xy"), -1)
 ax.contour(grid[..., 0], grid[..., 1], cost.predict(grid), [BUDGET], colors="red")
 ax.plot(*X[best], "r*", markersize=14)
 ax.set_title("The fitted cost, the budget, and the best point")

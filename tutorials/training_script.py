@@ -55,9 +55,7 @@ for epoch in range(first_epoch, options.epochs):
     if rank == 0:
         print(f"epoch {epoch}: {layer.basis.size} knots, RMSE {(layer(X) - y).square().mean().sqrt():.4f}")
         scratch = options.checkpoint.with_suffix(".tmp")
-        torch.save(
-            {"layer": layer.state_dict(), "optimiser": optimiser.state_dict(), "epoch": epoch}, scratch
-        )
+        torch.save({"layer": layer.state_dict(), "optimiser": optimiser.state_dict(), "epoch": epoch}, scratch)
         scratch.replace(options.checkpoint)
 
 if ranks > 1:

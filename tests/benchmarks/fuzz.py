@@ -20,13 +20,9 @@ HANG = 120  # seconds
 
 def check(seed):
     problem = random_problem(seed)
-    assert_shape(
-        problem.model(solver="qpth" if seed % 3 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0)
-    )
+    assert_shape(problem.model(solver="qpth" if seed % 3 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0))
     if seed % 10 == 1:
-        model = ConstrainedGP(
-            problem.X, problem.y, problem.constraints(), domain=unit_cube(problem.X.shape[1])
-        )
+        model = ConstrainedGP(problem.X, problem.y, problem.constraints(), domain=unit_cube(problem.X.shape[1]))
         fit_maxmod(model, structure=["auto", "tensor", "additive", "blocks"][seed // 10 % 4])
         assert_shape(model, 16)
 
@@ -45,6 +41,7 @@ if __name__ == "__main__":
             failed.append(seed)
             print(f"seed {seed}:", traceback.format_exc(limit=-2), flush=True)
     print(
-        f"{given.count} problems, {len(failed)} failed {failed}; the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s"
+        f"{given.count} problems, {len(failed)} failed {failed}; "
+        f"the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s"
     )
     sys.exit(bool(failed))

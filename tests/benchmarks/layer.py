@@ -41,5 +41,6 @@ if __name__ == "__main__":
     timed(stepper(layer, X[:, :2], toy2d(X)), 1000)
     with torch.no_grad():
         print(
-            f"E_n on the paper's 2-D function, 17 knots an input, 1,000 steps: {accuracy(lambda X: layer(X)[:, 0], toy2d, 2)[0]:.1e}"
+            f"E_n on the paper's 2-D function, 17 knots an input, 1,000 steps: "
+            f"{accuracy(lambda X: layer(X)[:, 0], toy2d, 2)[0]:.1e}"
         )

@@ -32,9 +32,7 @@ def budgeted(X):
 def sparse(X):
     """Ten inputs, of which three matter."""
     a, b, c = X[..., 1] - 0.62, X[..., 4] - 0.27, X[..., 8] - 0.74
-    return (1 - (1 + 30 * a**2).sqrt() - 4 * b**2 - (torch.exp(2.5 * c) - 1 - 2.5 * c) + 0.8 * a * b)[
-        ..., None
-    ]
+    return (1 - (1 + 30 * a**2).sqrt() - 4 * b**2 - (torch.exp(2.5 * c) - 1 - 2.5 * c) + 0.8 * a * b)[..., None]
 
 
 def best_feasible_gain():
@@ -58,10 +56,7 @@ def propose(X, Y, shapes, ours):
     ]
     extras = {}
     if len(models) > 1:
-        extras = {
-            "objective": GenericMCObjective(lambda Z, X: Z[..., 0]),
-            "constraints": [lambda Z: Z[..., 1]],
-        }
+        extras = {"objective": GenericMCObjective(lambda Z, X: Z[..., 0]), "constraints": [lambda Z: Z[..., 1]]}
     acquisition = qLogNoisyExpectedImprovement(ModelListGP(*models) if extras else models[0], X, **extras)
     return optimize_acqf(acquisition, unit_cube(X.shape[1]), q=1, num_restarts=10, raw_samples=512)[0]
 
@@ -71,10 +66,7 @@ def loop(name, seed, ours):
     function, D, shapes, optimum = PROBLEMS[name]
     torch.manual_seed(seed)
     noise = NOISE * torch.randn(LAST, len(shapes), dtype=torch.float64)
-    X, seconds = (
-        torch.quasirandom.SobolEngine(D, scramble=True, seed=seed).draw(FIRST, dtype=torch.float64),
-        [],
-    )
+    X, seconds = (torch.quasirandom.SobolEngine(D, scramble=True, seed=seed).draw(FIRST, dtype=torch.float64), [])
     while len(X) < LAST:
         new, time = timed(lambda X=X: propose(X, function(X) + noise[: len(X)], shapes, ours))
         X = torch.cat([X, new])

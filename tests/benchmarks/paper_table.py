@@ -18,28 +18,16 @@ PAPER = {
 def run(X, d, structure):
     model = ConstrainedGP(X, atan(d)(X), [Increasing()], domain=unit_cube(X.shape[1]))
     seconds = timed(lambda: fit_maxmod(model, structure=structure))[1]
-    return (
-        accuracy(model.predict, atan(d), X.shape[1])[0],
-        seconds,
-        model.basis.active_dims == tuple(range(d)),
-    )
+    return (accuracy(model.predict, atan(d), X.shape[1])[0], seconds, model.basis.active_dims == tuple(range(d)))
 
 
 if __name__ == "__main__":
     options(__doc__)
-    print(
-        "| D | d | Paper | `tensor` | Seconds | True inputs | `auto` | Seconds | True inputs |\n"
-        + "|---" * 9
-        + "|"
-    )
+    print("| D | d | Paper | `tensor` | Seconds | True inputs | `auto` | Seconds | True inputs |\n" + "|---" * 9 + "|")
     designs = {D: [design(10 * D, D, seed) for seed in range(3)] for D in (5, 10, 15, 20)}
     for (D, d), paper in PAPER.items():
         cells = [D, d, f"{paper:.1e}"]
         for structure in ("tensor", "auto"):
             errors, seconds, found = zip(*(run(X, d, structure) for X in designs[D]), strict=True)
-            cells += [
-                f"{statistics.median(errors):.1e}",
-                f"{statistics.median(seconds):.1f}",
-                f"{sum(found)}/3",
-            ]
+            cells += [f"{statistics.median(errors):.1e}", f"{statistics.median(seconds):.1f}", f"{sum(found)}/3"]
         print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -29,7 +29,8 @@ def wide():
     X = rand(1000, 100)
     model, seconds = timed(lambda: fit(X, atan(100)(X), [Increasing()]))
     print(
-        f"atan(100, 100), n = 1,000: Q² {accuracy(model.predict, atan(100), 100)[1]:.5f} in {seconds:.0f} s, peak {peak_gb():.2f} GB"
+        f"atan(100, 100), n = 1,000: Q² {accuracy(model.predict, atan(100), 100)[1]:.5f} "
+        f"in {seconds:.0f} s, peak {peak_gb():.2f} GB"
     )
 
 
@@ -41,13 +42,15 @@ def long():
         X = rand(count, 5)
         y = function(X) + 0.1 * randn(count)
         model, seconds = timed(lambda X=X, y=y: fit(X, y, [Increasing(0, 1, 2)]))
-        line = f"{count:,} rows: {seconds:.1f} s to {model.basis.size} knots, peak {peak_gb():.2f} GB, Q² {accuracy(model.predict, function, 5)[1]:.5f}"
+        line = f"{count:,} rows: {seconds:.1f} s to {model.basis.size} knots, peak {peak_gb():.2f} GB"
+        line += f", Q² {accuracy(model.predict, function, 5)[1]:.5f}"
         peer = HistGradientBoostingRegressor(monotonic_cst=[1, 1, 1, 0, 0], random_state=0)
         peer_seconds = timed(lambda peer=peer, X=X, y=y: peer.fit(X.numpy(), y.numpy()))[1]
         quality = accuracy(lambda X, peer=peer: torch.from_numpy(peer.predict(X.numpy())), function, 5)[1]
         print(f"{line}; boosting {peer_seconds:.1f} s, Q² {quality:.5f}")
     print(
-        f"A million predictions: {timed(lambda: model.predict(X))[1]:.2f} s; boosting {timed(lambda: peer.predict(X.numpy()))[1]:.2f} s"
+        f"A million predictions: {timed(lambda: model.predict(X))[1]:.2f} s; "
+        f"boosting {timed(lambda: peer.predict(X.numpy()))[1]:.2f} s"
     )
 
 

@@ -13,9 +13,7 @@ from torchmaxmod.inference.diagnostics import mixing
 
 def on_grid(X, y, counts, trained=None):
     """Flood on even knots with an RBF kernel, trained unless its hyperparameters are given."""
-    basis = HatBasis(
-        {dim: torch.linspace(0, 1, count, dtype=torch.float64) for dim, count in enumerate(counts)}
-    )
+    basis = HatBasis({dim: torch.linspace(0, 1, count, dtype=torch.float64) for dim, count in enumerate(counts)})
     kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(ard_num_dims=5))
     model = ConstrainedGP(X, y, SHAPES["flood"], basis=basis, covar_module=kernel)
     if trained is None:
@@ -30,9 +28,7 @@ def on_grid(X, y, counts, trained=None):
 def whitened(model):
     """The mean, a root of the covariance, and all rows as `G z >= h`."""
     gaussian, system, _ = model._solution()
-    rows, bounds = system.write(
-        [(i, row) for i, family in enumerate(system.families) for row in range(family.count)]
-    )
+    rows, bounds = system.write([(i, row) for i, family in enumerate(system.families) for row in range(family.count)])
     root = gaussian.whiten_rows(torch.eye(model.basis.size, dtype=torch.float64))
     G, h = rows @ root, bounds - rows @ gaussian.mean
     return gaussian.mean, root, G / G.norm(dim=1, keepdim=True), h / G.norm(dim=1)
@@ -52,7 +48,8 @@ def maps(X, y):
         z, peer = timed(lambda: QPFunction(verbose=-1)(identity, 0 * mean, -G, -h, nothing, nothing))
     gap = (mean + root @ z[0] - mode.coefficients).abs().max()
     print(
-        f"MAP, 1,024 knots: {1e3 * ours:.1f} ms; qpth on all rows {peer:.2f} s ({peer / ours:.0f} times; they differ by {gap:.0e})"
+        f"MAP, 1,024 knots: {1e3 * ours:.1f} ms; qpth on all rows {peer:.2f} s "
+        f"({peer / ours:.0f} times; they differ by {gap:.0e})"
     )
 
 
@@ -67,8 +64,10 @@ def draws(X, y):
         peer = LinearEllipticalSliceSampler((-G, -h[:, None]), interior_point=start, burnin=200, num_chains=4)
         z, peer_seconds = timed(lambda peer=peer: peer.draw(5000))
         theirs = float(mixing(z.view(5000, 4, -1) @ root.mT)[0].min()) / peer_seconds
-        print(f"Draws, {len(mean)} knots: 1,000 in {seconds:.2f} s, {ours:.0f} effective a second; "
-              f"elliptical slice sampler {theirs:.1f} ({ours / theirs:.0f} times)")  # fmt: skip
+        print(
+            f"Draws, {len(mean)} knots: 1,000 in {seconds:.2f} s, {ours:.0f} effective a second; "
+            f"elliptical slice sampler {theirs:.1f} ({ours / theirs:.0f} times)"
+        )
 
 
 def default_fit(name, X, y, constraints, function=None, structure="auto"):
@@ -94,12 +93,11 @@ def flood_shape(model):
     generator, worst = torch.Generator().manual_seed(0), []
     for pairs, function in ((1_000_000, model.predict), (2_000, lambda X: model.sample(X, 10_000))):
         low, rise = torch.rand(2, pairs, 5, dtype=torch.float64, generator=generator)
-        high = low + (1 - low) * rise**4 * (torch.rand(pairs, 5, generator=generator) < 0.6) * (
-            torch.arange(5) < 2
-        )
+        high = low + (1 - low) * rise**4 * (torch.rand(pairs, 5, generator=generator) < 0.6) * (torch.arange(5) < 2)
         worst.append(float((function(low) - function(high)).max() / model.train_targets.std()))
     print(
-        f"Flood: inputs {model.basis.active_dims}; worst wrong-way step in sd(y): MAP {worst[0]:.1e}, draws {worst[1]:.1e}"
+        f"Flood: inputs {model.basis.active_dims}; worst wrong-way step in sd(y): "
+        f"MAP {worst[0]:.1e}, draws {worst[1]:.1e}"
     )
 
 

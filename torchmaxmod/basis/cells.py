@@ -11,17 +11,14 @@ from torch.nn.utils.rnn import pad_sequence
 class Cells:
     """Lookup tables for the blocks of a layout that have the same number of inputs."""
 
-    def __init__(
-        self, blocks: Sequence[tuple[int, ...]], offsets: Sequence[int], knots: Mapping[int, Tensor]
-    ) -> None:
+    def __init__(self, blocks: Sequence[tuple[int, ...]], offsets: Sequence[int], knots: Mapping[int, Tensor]) -> None:
         dims = [dim for block in blocks for dim in block]
         self.count, self.arity, device = len(blocks), len(blocks[0]), knots[dims[0]].device
         self.left = pad_sequence([knots[dim][:-1] for dim in dims], batch_first=True, padding_value=math.inf)
         self.width = pad_sequence([knots[dim].diff() for dim in dims], batch_first=True, padding_value=1.0)
         self.inner = self.left[:, 1:].contiguous()
         strides = [
-            [math.prod(len(knots[d]) for d in block[axis + 1 :]) for axis in range(self.arity)]
-            for block in blocks
+            [math.prod(len(knots[d]) for d in block[axis + 1 :]) for axis in range(self.arity)] for block in blocks
         ]
         corners = [[offset] for offset in offsets]
         for block_corners, block_strides in zip(corners, strides, strict=True):

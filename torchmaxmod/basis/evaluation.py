@@ -18,9 +18,7 @@ def corners(layout: Layout, X: Tensor, extrapolate: bool = False) -> tuple[Tenso
     if not layout.active_dims:
         return torch.zeros_like(X[..., :1], dtype=torch.long), torch.ones_like(X[..., :1])
     found = [cells.locate(X.reshape(-1, X.shape[-1]), extrapolate) for cells in layout.cells()]
-    index, weight = (
-        found[0] if len(found) == 1 else (torch.cat(parts, 1) for parts in zip(*found, strict=True))
-    )
+    index, weight = found[0] if len(found) == 1 else (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     shape = (*X.shape[:-1], index.shape[1])
     return index.reshape(shape), weight.reshape(shape)
 

@@ -79,9 +79,7 @@ class HatBasis(Layout):
         new = as_tensor(knots, "knots", old.device).double().reshape(-1)
         if not ((new >= old[0]) & (new <= old[-1])).all():
             raise InputError(f"New knots of input {dim} must lie between {old[0]:g} and {old[-1]:g}.")
-        return self._of(
-            self.blocks, {**self.knots, dim: _as_subdivision(dim, torch.cat([old, new]).unique())}
-        )
+        return self._of(self.blocks, {**self.knots, dim: _as_subdivision(dim, torch.cat([old, new]).unique())})
 
     def activate(self, dim: int, knots: Any, *, beside: int | None = None) -> "HatBasis":
         """Add an input: in the block of the input `beside`, or else as a block of its own."""

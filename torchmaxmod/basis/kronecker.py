@@ -15,9 +15,7 @@ def apply_along(matrix: Tensor, values: Tensor, before: int, after: int) -> Tens
     elif after >= 32:
         product = matrix @ values.reshape(-1, columns, after)
     else:  # one large product beats very many tiny ones, transposes included
-        product = (
-            (values.reshape(-1, columns, after).mT.reshape(-1, columns) @ matrix.mT).view(-1, after, rows).mT
-        )
+        product = (values.reshape(-1, columns, after).mT.reshape(-1, columns) @ matrix.mT).view(-1, after, rows).mT
     return product.reshape(*values.shape[:-1], before * rows * after)
 
 

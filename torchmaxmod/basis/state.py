@@ -14,9 +14,7 @@ def write_basis(basis: HatBasis, state: MutableMapping[str, Any], prefix: str, d
     rows = [(basis.block_of(dim), dim, len(knots)) for dim, knots in basis.knots.items()]
     state[prefix + "knot_layout"] = torch.tensor(rows, dtype=torch.long, device=device).reshape(-1, 3)
     nothing = torch.zeros(0, dtype=torch.float64, device=device)
-    state[prefix + "knot_values"] = torch.cat(
-        [nothing, *(knots.to(device) for knots in basis.knots.values())]
-    )
+    state[prefix + "knot_values"] = torch.cat([nothing, *(knots.to(device) for knots in basis.knots.values())])
 
 
 def read_basis(state: Mapping[str, Any], prefix: str) -> HatBasis | None:

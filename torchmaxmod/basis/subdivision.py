@@ -34,9 +34,7 @@ def apply_gram(knots: Tensor, values: Tensor, axis: int) -> Tensor:
     sixth = knots.diff() / (6 * (knots[-1] - knots[0]))
     left, right = values[..., :-1], values[..., 1:]
     pad = torch.nn.functional.pad
-    return (pad(sixth * (2 * left + right), (0, 1)) + pad(sixth * (left + 2 * right), (1, 0))).movedim(
-        -1, axis
-    )
+    return (pad(sixth * (2 * left + right), (0, 1)) + pad(sixth * (left + 2 * right), (1, 0))).movedim(-1, axis)
 
 
 def resample(knots: Tensor, values: Tensor, axis: int, x: Tensor) -> Tensor:

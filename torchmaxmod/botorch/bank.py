@@ -35,9 +35,7 @@ class Bank:
 class OwnUnits(OutcomeTransform):
     """Changes nothing. It claims not to be linear, which keeps `ModelListGP` from building a Gaussian."""
 
-    def forward(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
+    def forward(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         return Y, Yvar
 
     untransform = forward
@@ -71,7 +69,7 @@ class BankModel(Model, FantasizeMixin):
         _check_outputs(idcs)
         return self
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -86,15 +84,14 @@ class BankModel(Model, FantasizeMixin):
             batch = torch.broadcast_shapes(values.shape[1:-1], bank.log_weights.shape[:-1])
             values = values.movedim(0, -1).expand(*batch, -1, -1).movedim(-1, 0)
             weights = bank.log_weights.softmax(-1).expand(*batch, -1).movedim(-1, 0).to(values)
+        noise: Tensor | None
         if isinstance(observation_noise, Tensor):
-            noise = (observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).to(
-                values
-            )
+            noise = (observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).to(values)
         else:
             noise = bank.noise.to(values) if observation_noise else None
         return BankPosterior(values, noise, weights).transformed(posterior_transform)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]
         """Reweight the draws by `... x q x 1` further observations. Batched, and differentiable in both."""
         check_observations(X, Y)
         bank = self._bank()
@@ -102,11 +99,7 @@ class BankModel(Model, FantasizeMixin):
         variance = bank.noise if noise is None else noise
         # With little noise one draw would take all the weight, and claim to know the function everywhere.
         blur = min(1.0, SURVIVORS / values.shape[-1]) ** (2 / max(X.shape[-2], 1))
-        variance = (
-            variance
-            + blur * (values - values.mean(-1, keepdim=True)).square().mean(-1, keepdim=True)
-            + 1e-300
-        )
+        variance = variance + blur * (values - values.mean(-1, keepdim=True)).square().mean(-1, keepdim=True) + 1e-300
         log_weights = -0.5 * ((Y - values).square() / variance).sum(-2)
         if bank.log_weights is not None:
             log_weights = log_weights + bank.log_weights
@@ -114,9 +107,7 @@ class BankModel(Model, FantasizeMixin):
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "BankModel":
         """GPyTorch's name for `condition_on_observations`, which `ModelListGP` calls."""
-        return self.condition_on_observations(
-            inputs, targets[..., None], None if noise is None else noise[..., None]
-        )
+        return self.condition_on_observations(inputs, targets[..., None], None if noise is None else noise[..., None])
 
 
 class Fantasy(BankModel):
@@ -137,9 +128,7 @@ class Fantasy(BankModel):
 def check_observations(X: Tensor, Y: Tensor) -> None:
     """Refuse further observations that are not finite, or not `... x q x D` and `... x q x 1`."""
     if X.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-        raise InputError(
-            f"X must be ... x q x D and Y ... x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}."
-        )
+        raise InputError(f"X must be ... x q x D and Y ... x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}.")
     check_finite(Y, "Y", Y.ndim - 1)
 
 

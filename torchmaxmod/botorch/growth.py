@@ -12,6 +12,7 @@ from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.maxmod.history import Move, Round
 from torchmaxmod.maxmod.offers import Offer
 from torchmaxmod.maxmod.pilot import Pilot
+from torchmaxmod.maxmod.problem import Problem
 from torchmaxmod.maxmod.scheduler import MaxMod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.observations import stretch
@@ -49,17 +50,17 @@ class OptimisationMaxMod(MaxMod):
             model.basis, self._restart = complete_basis(first, model.shape_constraints, model.domain), None
         return super().step()
 
-    def _start_pilot(self, pilot: Pilot) -> None:
+    def _first_pilot(self, problem: Problem) -> Pilot:
+        pilot = super()._first_pilot(problem)
         if self._warm and isinstance(self.model.covar_module, AnovaKernel):
             pilot.kernel.load_state_dict(self.model.covar_module.state_dict())
             pilot.noise = max(float(self.model._typical_noise()) / self.model._spread**2, 1e-3)
+        return pilot
 
     def _next(self) -> Round | None:
         if self._resolved:
             return None
-        if not self._rounds and (
-            offer := self._search.offers.whole_plan(self._search.fit.basis, FIRST_KNOTS)
-        ):
+        if not self._rounds and (offer := self._search.offers.whole_plan(self._search.fit.basis, FIRST_KNOTS)):
             return self._search.accept(self._search.attempt(offer))
         record = self._search.step() if len(self._rounds) < ROUNDS else None
         return record or self._resolve()
@@ -73,9 +74,7 @@ class OptimisationMaxMod(MaxMod):
         # The model does not know whether it is maximised, unless its shape says so. The last row
         # shows where the loop is looking in any case, and for an outcome constraint too.
         kinds = {type(constraint) for constraint in self.model.shape_constraints} & {Concave, Convex}
-        extremes = [
-            pick for kind, pick in ((Convex, fitted.argmax()), (Concave, fitted.argmin())) if kinds != {kind}
-        ]
+        extremes = [pick for kind, pick in ((Convex, fitted.argmax()), (Concave, fitted.argmin())) if kinds != {kind}]
         foci = torch.stack([*(data.X[row] for row in extremes), X[-1]])
         doubtful = search.offers.plan.doubtful if len(X) > 3 else ()
         importance = {dim: DOUBTFUL if dim in doubtful else 1.0 for dim in old.knots}

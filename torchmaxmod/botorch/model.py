@@ -7,6 +7,7 @@ from typing import Any
 
 import gpytorch
 import torch
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
@@ -23,7 +24,7 @@ from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 
-class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
+class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
     """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and adds knots for optimisation.
 
     Args:
@@ -75,15 +76,22 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
         _check_transform(input_transform, Normalize, "train_X")
         check_count(num_samples, "num_samples", 2)
         if extrapolation == "raise":
-            raise UnsupportedError(
-                'BoTorch looks outside the domain, so use extrapolation="flat" or "linear".'
-            )
+            raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
         X, given = as_rows(train_X, "train_X"), domain is not None
         ConstrainedGP.__init__(
-            self, X, train_Y, constraints, train_Yvar=train_Yvar, basis=basis, covar_module=covar_module,
-            domain=domain if given else _search_space(X, input_transform, basis), mean_module=mean_module,
-            likelihood=likelihood, extrapolation=extrapolation, solver=solver,
-        )  # fmt: skip
+            self,
+            X,
+            train_Y,
+            constraints,
+            train_Yvar=train_Yvar,
+            basis=basis,
+            covar_module=covar_module,
+            domain=domain if given else _search_space(X, input_transform, basis),
+            mean_module=mean_module,
+            likelihood=likelihood,
+            extrapolation=extrapolation,
+            solver=solver,
+        )
         self._domain_given, self._first_basis = given, self.basis
         self.structure, self.max_knots, self.num_samples = structure, max_knots, num_samples
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
@@ -96,12 +104,7 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
         """The constructor's arguments from a BoTorch data set, for Ax."""
         Y = training_data.Y
         scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Slope)]
-        if (
-            scaled
-            and len(Y) > 1
-            and abs(Y.mean()) < 1e-6
-            and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
-        ):
+        if scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6:
             raise UnsupportedError(
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
                 "Winsorize and BilogY out of its transforms."
@@ -123,17 +126,13 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
     ) -> gpytorch.mlls.MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls. Its options for optimisers do not apply, and are refused."""
         if used := [name for name, value in options.items() if value]:
-            raise UnsupportedError(
-                f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP."
-            )
+            raise UnsupportedError(f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP.")
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
-            raise UnsupportedError(
-                f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood."
-            )
+            raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
         self.history = run(OptimisationMaxMod(self, self.structure, self.max_knots, self._first_basis), False)
         return mll.eval()
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
         """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
 
         Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, reweight
@@ -148,9 +147,7 @@ class MaxModGP(BankModel, ConstrainedGP):  # type: ignore[misc]
             added = self._typical_noise() if noise is None else noise.reshape(-1)
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
-        model.set_train_data(
-            torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known
-        )
+        model.set_train_data(torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known)
         return model
 
     def _options(self) -> dict[str, Any]:
@@ -167,9 +164,14 @@ def _at(points: Any, paths: Any, coefficients: Tensor, X: Tensor) -> Tensor:
     return paths(coefficients, X).to(X.dtype)
 
 
+def _parts(transform: Any) -> list[Any]:
+    chained = isinstance(transform, torch.nn.ModuleDict)
+    return list(transform.values()) if chained else [] if transform is None else [transform]
+
+
 def _check_transform(transform: Any, kind: type, what: str) -> None:
-    for part in transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]:
-        if part is not None and (type(part) is not kind or getattr(part, "reverse", False)):
+    for part in _parts(transform):
+        if type(part) is not kind or getattr(part, "reverse", False):
             raise UnsupportedError(
                 f"{type(part).__name__} would change what the constraints mean. MaxModGP takes {kind.__name__} "
                 f"only: transform {what} yourself, and state the constraints on that scale."
@@ -181,8 +183,8 @@ def _search_space(X: Tensor, transform: Any, basis: HatBasis | None) -> Tensor:
     unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
     pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
     box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
-    for part in transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]:
-        if part is not None and not part.learn_bounds:
+    for part in _parts(transform):
+        if not part.learn_bounds:
             dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
             box[:, dims] = bounds if bounds.shape[-1] < X.shape[1] else bounds[:, dims]
     box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])

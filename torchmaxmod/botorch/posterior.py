@@ -40,7 +40,7 @@ class BankPosterior(Posterior):
             )
         if transform.weights.shape != (1,):
             raise InputError("MaxModGP has one output, so ScalarizedPosteriorTransform takes one weight.")
-        weight = transform.weights.to(self.values)
+        weight = transform.get_buffer("weights").to(self.values)
         noise = None if self.noise is None else self.noise * weight.square()
         return BankPosterior(transform.offset + weight * self.values, noise, self.weights)
 

@@ -12,9 +12,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 NEAR = 0.015  # as a share of an input's range: the width of the cells at a focus, which grows with the distance from it
 
 
-def add_resolution(
-    basis: HatBasis, foci: Tensor, importance: dict[int, float], budget: int, phase: float
-) -> HatBasis:
+def add_resolution(basis: HatBasis, foci: Tensor, importance: dict[int, float], budget: int, phase: float) -> HatBasis:
     """Split cells, the widest for their distance from the `k x D` `foci` first, within the budget.
 
     Args:

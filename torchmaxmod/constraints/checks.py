@@ -32,17 +32,10 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
     for constraint in constraints:
         for dim in constraint.dims if isinstance(constraint, Derivative) else constraint.required_dims():
             if isinstance(dim, str):
-                raise ConstraintError(
-                    f"{constraint} names a column, which only MaxModRegressor can. Use its number."
-                )
+                raise ConstraintError(f"{constraint} names a column, which only MaxModRegressor can. Use its number.")
             if dim >= len(lows):
-                raise ConstraintError(
-                    f"{constraint} names input {dim}, but the inputs are 0 to {len(lows) - 1}."
-                )
-            if (
-                isinstance(constraint, Derivative)
-                and _overlap(constraint.stretch, (lows[dim], highs[dim])) <= 0
-            ):
+                raise ConstraintError(f"{constraint} names input {dim}, but the inputs are 0 to {len(lows) - 1}.")
+            if isinstance(constraint, Derivative) and _overlap(constraint.stretch, (lows[dim], highs[dim])) <= 0:
                 raise ConstraintError(
                     f"{constraint} lies outside input {dim}, which runs from {lows[dim]:g} to {highs[dim]:g}. "
                     "Give `on` in the input's own units, or widen the domain."

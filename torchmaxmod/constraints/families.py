@@ -42,13 +42,7 @@ class Stencils(Family):
     """`I_before ⊗ matrix ⊗ I_after` on the coefficients from `offset` on."""
 
     def __init__(
-        self,
-        label: str,
-        size: int,
-        matrix: Tensor,
-        bound: Tensor,
-        place: tuple[int, int, int],
-        equality: bool,
+        self, label: str, size: int, matrix: Tensor, bound: Tensor, place: tuple[int, int, int], equality: bool
     ) -> None:
         self.label, self.size, self.matrix, self.equality = label, size, matrix, equality
         self.offset, self.before, self.after = place
@@ -97,15 +91,9 @@ class SumBound(Family):
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
         worst, knot = margin.topk(min(math.ceil(most / len(margin)), self.count), dim=1, largest=False)
         parts = (self.sign * coefficients).split(list(self.layout.sizes), 1)
-        lowest = torch.stack(
-            [part.argmin(1) + at for part, at in zip(parts, self.layout.offsets, strict=True)], 1
-        )
-        rows = (
-            lowest[:, None].repeat(1, knot.shape[1], 1).scatter_(2, self.owner[knot, None], knot[..., None])
-        )
-        found: dict[Hashable, None] = dict.fromkeys(
-            map(tuple, rows[worst < 0][worst[worst < 0].argsort()].tolist())
-        )
+        lowest = torch.stack([part.argmin(1) + at for part, at in zip(parts, self.layout.offsets, strict=True)], 1)
+        rows = lowest[:, None].repeat(1, knot.shape[1], 1).scatter_(2, self.owner[knot, None], knot[..., None])
+        found: dict[Hashable, None] = dict.fromkeys(map(tuple, rows[worst < 0][worst[worst < 0].argsort()].tolist()))
         return list(found)[:most]
 
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:

@@ -48,9 +48,7 @@ class Derivative(BuiltIn):
     def __init__(self, *dims: int | str, on: Stretch | None = None) -> None:
         name = type(self).__name__
         for dim in dims:
-            if isinstance(dim, bool) or not (
-                isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)
-            ):
+            if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
                 raise ConstraintError(f"{name} takes inputs numbered from 0, as in {name}(0), not {dim!r}.")
         self.dims = tuple(dim if isinstance(dim, str) else int(dim) for dim in dims)
         if on is not None:
@@ -104,9 +102,7 @@ class Derivative(BuiltIn):
             stencil = (stencil * ((knots[-1] - knots[0]) / width)[:, None]).diff(dim=0)
             inside, width = inside[1:] & inside[:-1], torch.ones_like(width[1:])
         lower = torch.where(inside, self.limits[0] * width, -math.inf)
-        return Rows(
-            stencil, lower=lower, upper=torch.where(inside, self.limits[1] * width, math.inf), dim=dim
-        )
+        return Rows(stencil, lower=lower, upper=torch.where(inside, self.limits[1] * width, math.inf), dim=dim)
 
 
 class Increasing(Derivative):
@@ -145,12 +141,7 @@ class Slope(Derivative):
     order = 1
 
     def __init__(
-        self,
-        dim: int | str,
-        lower: float | None = None,
-        upper: float | None = None,
-        *,
-        on: Stretch | None = None,
+        self, dim: int | str, lower: float | None = None, upper: float | None = None, *, on: Stretch | None = None
     ) -> None:
         super().__init__(dim, on=on)
         self.lower, self.upper = _as_limits(f"Slope({dim!r}, lower={lower}, upper={upper})", lower, upper)

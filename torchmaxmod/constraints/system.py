@@ -81,16 +81,12 @@ class RowSystem:
         keys: list[Key] = []
         for index, margin in enumerate(self._margins(coefficients)):
             if margin.amin() < threshold:
-                keys += [
-                    (index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)
-                ]
+                keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
         return keys
 
     def equalities(self) -> list[Key]:
         """All rows that are equalities."""
-        return [
-            (i, row) for i, f in enumerate(self.families) if self.is_equality(i) for row in range(f.count)
-        ]
+        return [(i, row) for i, f in enumerate(self.families) if self.is_equality(i) for row in range(f.count)]
 
     def is_equality(self, family: int) -> bool:
         """Whether the rows of a family are equalities."""
@@ -145,16 +141,12 @@ class RowSystem:
         matrix = torch.atleast_2d(as_tensor(rows.matrix, label, self.device).detach().double())
         width = basis.size if rows.dim is None else len(basis.knots[rows.dim])
         if matrix.shape[1:] != (width,) or not matrix.isfinite().all():
-            raise ConstraintError(
-                f"{label} must give a finite matrix with {width} columns, not {tuple(matrix.shape)}."
-            )
+            raise ConstraintError(f"{label} must give a finite matrix with {width} columns, not {tuple(matrix.shape)}.")
         limits = []
         for given, default in ((rows.lower, -math.inf), (rows.upper, math.inf)):
             limit = as_tensor(default if given is None else given, label, self.device).detach().double()
             if limit.numel() not in (1, len(matrix)) or limit.isnan().any():
-                raise ConstraintError(
-                    f"{label} must give one limit, or one for each of its rows, and no NaN."
-                )
+                raise ConstraintError(f"{label} must give one limit, or one for each of its rows, and no NaN.")
             limits.append(limit.reshape(-1).expand(len(matrix)))
         return Stated(label, matrix, limits[0], limits[1], rows.dim)
 
@@ -178,18 +170,12 @@ class RowSystem:
         largest = matrix.abs().amax(1)
         gain = torch.where((largest > 0) & (largest < 1), 1 / largest, 1.0)
         equal = stated.lower == stated.upper
-        for sign, limit, equality in (
-            (1, stated.lower, True),
-            (1, stated.lower, False),
-            (-1, stated.upper, False),
-        ):
+        for sign, limit, equality in ((1, stated.lower, True), (1, stated.lower, False), (-1, stated.upper, False)):
             used = limit.isfinite() & (equal == equality)
             if used.any():
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
-                self.families.append(
-                    Stencils(stated.label, basis.size, rows[used], bound[used], place, equality)
-                )
+                self.families.append(Stencils(stated.label, basis.size, rows[used], bound[used], place, equality))
 
 
 def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:
@@ -210,9 +196,7 @@ def _merge(stated: list[Stated]) -> list[Stated]:
         for index, old in enumerate(merged):
             if old.dim == new.dim and torch.equal(old.matrix, new.matrix):
                 lower, upper = torch.maximum(old.lower, new.lower), torch.minimum(old.upper, new.upper)
-                merged[index] = dataclasses.replace(
-                    old, label=f"{old.label} and {new.label}", lower=lower, upper=upper
-                )
+                merged[index] = dataclasses.replace(old, label=f"{old.label} and {new.label}", lower=lower, upper=upper)
                 break
         else:
             merged.append(new)

@@ -72,17 +72,13 @@ class Data:
         sparse = self._fixed and self.X.ndim == 2 and self.y.ndim == 1 and 50 * corners**2 < size**2
         step = max(64, evaluation.CHUNK_ENTRIES // (corners**2 if sparse else size))
         gram, moment = self.y.new_zeros(size, size), self.y.new_zeros(size)
-        chunks = zip(
-            self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True
-        )
+        chunks = zip(self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True)
         for X, y, weights in chunks:
             if sparse:
                 index, value = evaluation.corners(layout, X)
                 weighted = value * weights[:, None]
                 pairs = (index * size)[:, :, None] + index[:, None, :]
-                gram.view(-1).scatter_add_(
-                    0, pairs.view(-1), (weighted[:, :, None] * value[:, None, :]).view(-1)
-                )
+                gram.view(-1).scatter_add_(0, pairs.view(-1), (weighted[:, :, None] * value[:, None, :]).view(-1))
                 moment.scatter_add_(0, index.view(-1), (weighted * y[:, None]).view(-1))
             else:
                 features = evaluation.features(layout, X)

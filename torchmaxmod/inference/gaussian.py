@@ -60,9 +60,7 @@ class Gaussian(ABC):
             if not info.any() and self._plain[..., -1, -1].isfinite().all():
                 return
             self.noise = 10 * self.noise
-        raise SolverError(
-            "The covariance is not positive definite. Check the hyperparameters for NaN or inf."
-        )
+        raise SolverError("The covariance is not positive definite. Check the hyperparameters for NaN or inf.")
 
     @cached_property
     def triangle(self) -> Tensor:
@@ -135,9 +133,7 @@ class FunctionSpace(Gaussian):
         index, weight = self._corners
         size = self.prior.layout.size
         if columns.shape[1] > 4 and size <= 32 * index.shape[1]:
-            return self.prior.colour_rows(
-                columns.mT @ weight.new_zeros(len(index), size).scatter(1, index, weight)
-            )
+            return self.prior.colour_rows(columns.mT @ weight.new_zeros(len(index), size).scatter(1, index, weight))
         return self.prior.colour_rows(evaluation.spread(size, index, weight, columns.contiguous()).mT)
 
     @cached_property
@@ -185,9 +181,7 @@ def data_covariance(prior: Prior, data: Data) -> Tensor:
     terms, alone = [], []
     for block in prior.factors:
         pairs = [
-            (features @ matrix, features)
-            for dims, matrix in block
-            for features in [data.features(prior.layout, dims)]
+            (features @ matrix, features) for dims, matrix in block for features in [data.features(prior.layout, dims)]
         ]
         if len(pairs) == 1:
             alone.append(pairs[0])

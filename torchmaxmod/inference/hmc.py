@@ -57,9 +57,7 @@ def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: in
             b.addcmul_(walls.gram.index_select(0, wall[:, 0]), impulse, value=-2)
             effects.append(impulse * left.sin())
             hits.append(wall)
-        impulses.index_put_(
-            (chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True
-        )
+        impulses.index_put_((chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True)
         bounces.index_add_(0, chains, torch.cat(moving, 1).sum(1).to(bounces))
         going = moving[-1][:, 0]
         if not going.all():

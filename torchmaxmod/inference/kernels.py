@@ -65,9 +65,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         super().__init__()
         self.num_inputs = num_inputs
         for name, (centre, _) in self._hyperpriors().items():
-            self.register_parameter(
-                name, torch.nn.Parameter(torch.full((num_inputs,), centre, dtype=torch.float64))
-            )
+            self.register_parameter(name, torch.nn.Parameter(torch.full((num_inputs,), centre, dtype=torch.float64)))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
     def _hyperpriors(self) -> dict[str, tuple[float, float]]:
@@ -87,17 +85,12 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         stretch, inside = self._raw("raw_warp", index).exp()[:, None], points.clamp(0, 1)
         warped = inside * stretch / (1 + inside * (stretch - 1))
         nodes = (torch.arange(16, dtype=points.dtype, device=points.device) + 0.5) / 16
-        both = (
-            torch.cat([warped, nodes.expand(len(dims), -1)], 1)
-            / self._raw("raw_length", index).exp()[:, None]
-        )
+        both = torch.cat([warped, nodes.expand(len(dims), -1)], 1) / self._raw("raw_length", index).exp()[:, None]
         correlation = matern((both[:, :, None] - both[:, None, :]).abs(), 2.5)
         count = points.shape[1]
         means = correlation[:, :, count:].mean(2)
         overall, means = means[:, count:].mean(1)[:, None, None], means[:, :count]
-        centred = (correlation[:, :count, :count] - means[:, :, None] - means[:, None, :] + overall) / (
-            1 - overall
-        )
+        centred = (correlation[:, :count, :count] - means[:, :, None] - means[:, None, :] + overall) / (1 - overall)
         nugget = NUGGET * torch.eye(count, dtype=points.dtype, device=points.device)
         return self._raw("raw_variance", index).exp()[:, None, None] * (centred + nugget)
 
@@ -115,10 +108,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         )
         level, gain = (-log_coupling / size).exp(), (log_coupling * (1 - 1 / size)).exp()
         stack = level[:, None, None] + gain[:, None, None] * self.effects(dims, padded)
-        return {
-            dim: factor[: len(points[dim]), : len(points[dim])]
-            for dim, factor in zip(dims, stack, strict=True)
-        }
+        return {dim: factor[: len(points[dim]), : len(points[dim])] for dim, factor in zip(dims, stack, strict=True)}
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The kernel of one block that holds every input, between two `n x D` sets of points."""
@@ -129,9 +119,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
-    scores = [
-        (getattr(kernel, name) - centre) / width for name, (centre, width) in kernel._hyperpriors().items()
-    ]
+    scores = [(getattr(kernel, name) - centre) / width for name, (centre, width) in kernel._hyperpriors().items()]
     scores[0] = torch.nn.functional.leaky_relu(scores[0], 0.4)  # it is no surprise if an input barely matters
     return 2 * torch.asinh(torch.cat(scores) / 2)
 

@@ -50,10 +50,7 @@ class _WorkingSet:
         self.gaussian, self.system = gaussian, system
         self.keys: list[Key] = []
         self.matrix, self.bound = mean.new_zeros(0, mean.shape[1]), mean.new_zeros(0)
-        self.whitened, self.multipliers = (
-            mean.new_zeros(len(mean), 0, mean.shape[1]),
-            mean.new_zeros(len(mean), 0),
-        )
+        self.whitened, self.multipliers = (mean.new_zeros(len(mean), 0, mean.shape[1]), mean.new_zeros(len(mean), 0))
         self.add(system.equalities())
         self.equalities = len(self.keys)
 
@@ -80,21 +77,13 @@ class _WorkingSet:
         binding = self.binding().any(0)
         count = 2 * int(binding.sum()) + 128
         if len(self.keys) > 1.5 * count:
-            kept = (
-                slack.amin(0)
-                .masked_fill(binding, -torch.inf)
-                .topk(count, largest=False)
-                .indices.sort()
-                .values
-            )
+            kept = slack.amin(0).masked_fill(binding, -torch.inf).topk(count, largest=False).indices.sort().values
             self.keys = [self.keys[index] for index in kept.tolist()]
             self.matrix, self.bound = self.matrix[kept], self.bound[kept]
             self.whitened, self.multipliers = self.whitened[:, kept], self.multipliers[:, kept]
 
 
-def find_mode(
-    gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint: Tensor | None = None
-) -> Mode:
+def find_mode(gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint: Tensor | None = None) -> Mode:
     """Add the worst violated rows to a working set, solve on those, and repeat until all rows hold.
 
     Args:
@@ -141,9 +130,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
         limit = (rows.whitened @ white[..., None])[..., 0] - slack
         for give in (0.0, system.tolerance / 2):  # a feasible set with no interior can round to empty
             limit[:, rows.equalities :] -= give
-            solution = solve(
-                rows.whitened, limit, rows.equalities, solver, rows.multipliers, system.tolerance
-            )
+            solution = solve(rows.whitened, limit, rows.equalities, solver, rows.multipliers, system.tolerance)
             if solution.status == "solved":
                 break
         else:

@@ -19,9 +19,7 @@ def log_prior(module: gpytorch.Module) -> Tensor | float:
     return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors())
 
 
-def maximise(
-    module: gpytorch.Module, log_evidence: Callable[[], Tensor], count: int, iterations: int
-) -> float:
+def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count: int, iterations: int) -> float:
     """Maximise evidence times priors over the trainable parameters; return the evidence reached.
 
     The parameters end at the best point seen. The loss is divided by `count`, the number of rows,
@@ -50,9 +48,7 @@ def maximise(
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
             gradient = torch.cat([g.reshape(-1) for g in gradients]).cpu().numpy()
             if not (math.isfinite(loss.item()) and np.isfinite(gradient).all()):
-                raise SolverError(
-                    "The marginal likelihood is not finite. Check the starting hyperparameters."
-                )
+                raise SolverError("The marginal likelihood is not finite. Check the starting hyperparameters.")
         except SolverError:
             if math.isinf(best[0]):
                 raise
@@ -68,13 +64,13 @@ def maximise(
         if len(losses) > 3 and losses[-4] - losses[-1] < max(0.05, 0.004 * math.sqrt(count)):  # in nats
             raise StopIteration
 
+    options = {"maxiter": iterations, "maxfun": 3 * iterations // 2 + 5, "maxcor": 30, "gtol": 1e-3 / count, "ftol": 0}
     try:
         # SciPy's BLAS threads would spin between calls, and take the cores from torch.
         with _thread_pools().limit(limits=1, user_api="blas"):
             scipy.optimize.minimize(
-                objective, best[2], jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat,
-                options={"maxiter": iterations, "maxfun": iterations + iterations // 2 + 5, "maxcor": 30, "gtol": 1e-3 / count, "ftol": 0},
-            )  # fmt: skip
+                objective, best[2], jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options
+            )
     finally:
         assign(best[2])
     return best[1]

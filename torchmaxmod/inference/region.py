@@ -31,9 +31,7 @@ class Region:
         if equalities:
             rows = self.gaussian.whiten_rows(self.system.write(equalities)[0])
             self.span = (
-                row_space(rows[rows.norm(dim=1) > FROZEN])[0]
-                if (rows.norm(dim=1) > FROZEN).any()
-                else self.span
+                row_space(rows[rows.norm(dim=1) > FROZEN])[0] if (rows.norm(dim=1) > FROZEN).any() else self.span
             )
         self.peak = self.free(self.mode.white)
         self.known, self.walls = set(equalities), Walls(self.peak)
@@ -70,20 +68,12 @@ class Region:
             tight = [key for key in tight if key not in set(equalities)]
             if tight:
                 hidden = hidden_equalities(self.system.write(tight)[0], self.system.write(equalities)[0])
-                self._reset(
-                    equalities + [key for key, flag in zip(tight, hidden.tolist(), strict=True) if flag]
-                )
+                self._reset(equalities + [key for key, flag in zip(tight, hidden.tolist(), strict=True) if flag])
             start = self._tightened()
         return self.peak if start is None else start
 
     def _tightened(self) -> Tensor | None:
-        self.learn(
-            [
-                key
-                for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True)
-                if binds
-            ]
-        )
+        self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])
         for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
             for _ in range(30):
                 if not len(self.walls):

@@ -58,11 +58,7 @@ class _Chains:
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
             finished = bounces < most
             escaped = coefficients[outside & finished]
-            learnt = (
-                region.learn(region.system.violated(escaped, 64 + len(region.walls) // 2))
-                if len(escaped)
-                else 0
-            )
+            learnt = region.learn(region.system.violated(escaped, 64 + len(region.walls) // 2)) if len(escaped) else 0
             if not learnt or len(escaped) <= len(z) // 2:
                 break
         accepted = (finished & ~outside)[:, None]
@@ -90,25 +86,19 @@ class _Chains:
         effective, r_hat = _worst_mixing(self.region.system, draws, self.region.coefficients(self.normal(8)))
         bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
         share = count / (length * len(self.z))
-        return draws, Diagnostics(
-            count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2
-        )
+        return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
 
 
 @torch.no_grad()
 def sample(gaussian: Gaussian, system: RowSystem, mode: Mode, count: int, seed: int, solver: str) -> Draws:
     """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
     size = system.basis.size
-    _limits.check(
-        count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws."
-    )
+    _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
     generator = torch.Generator(system.device).manual_seed(seed)
     if not system.families:
         white = torch.randn(count, size, generator=generator, dtype=torch.float64, device=system.device)
         return Draws(mode.coefficients + gaussian.root(white), Diagnostics(count, count, 1.0))
-    _limits.check(
-        size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots."
-    )
+    _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
     chains = _Chains(Region(gaussian, system, mode, solver), width, generator)
     chains.warm_up()

@@ -47,20 +47,14 @@ class BasisModule(nn.Module):
 
     def _completed(self, basis: Any) -> HatBasis:
         if not isinstance(basis, HatBasis) or not basis.active_dims:
-            raise InputError(
-                "basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]})."
-            )
-        named = [
-            dim for c in self._shape if isinstance(c, Derivative) for dim in c.dims if isinstance(dim, int)
-        ]
+            raise InputError("basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]}).")
+        named = [dim for c in self._shape if isinstance(c, Derivative) for dim in c.dims if isinstance(dim, int)]
         box = knot_box(basis, max([*basis.active_dims, *named]) + 1, self._shape)
         basis = complete_basis(basis, self._shape, box)
         RowSystem(basis, self._shape, box.device)  # raises for a malformed constraint
         return basis
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""
         return load_or_keep(self, state_dict, strict, assign)
 
@@ -71,9 +65,7 @@ class BasisModule(nn.Module):
             self._set_basis(moved)
         return self
 
-    def _save_to_state_dict(
-        self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
+    def _save_to_state_dict(self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         write_basis(self._basis, destination, prefix, self._device)
 
@@ -92,9 +84,7 @@ class BasisModule(nn.Module):
 def knot_box(basis: HatBasis, num_inputs: int, constraints: Constraints) -> Tensor:
     """The `2 x D` range of the knots, infinite for inactive inputs, checked against the constraints."""
     if basis.active_dims[-1] >= num_inputs:
-        raise InputError(
-            f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {num_inputs - 1}."
-        )
+        raise InputError(f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {num_inputs - 1}.")
     whole = next(iter(basis.knots.values())).new_tensor([-torch.inf, torch.inf])
     ends = [basis.knots.get(dim, whole) for dim in range(num_inputs)]
     box = torch.stack([torch.stack([knots[0], knots[-1]]) for knots in ends], 1)

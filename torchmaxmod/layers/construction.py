@@ -10,15 +10,7 @@ from torch import Tensor
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.basis.subdivision import differences
 from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.constraints.shapes import (
-    SLIVER,
-    Bounded,
-    Concave,
-    Convex,
-    Decreasing,
-    Increasing,
-    value_limits,
-)
+from torchmaxmod.constraints.shapes import SLIVER, Bounded, Concave, Convex, Decreasing, Increasing, value_limits
 
 # Hinges magnify a zigzag by about knots² / 8, so on more knots than this each line's slopes are sorted first.
 FEW_KNOTS = 6
@@ -28,12 +20,8 @@ FEW_KNOTS = 6
 class _Block:
     monotone: list[int]  # axes of the grid, counted from 1
     falling: list[int]
-    curved: list[
-        tuple[int, Tensor, Tensor]
-    ]  # an axis, its rows, and for each row a hinge that raises it alone
-    fine: list[
-        tuple[int, Tensor, Tensor]
-    ]  # a curved axis with many knots, and the maps to its slopes and back
+    curved: list[tuple[int, Tensor, Tensor]]  # an axis, its rows, and for each row a hinge that raises it alone
+    fine: list[tuple[int, Tensor, Tensor]]  # a curved axis with many knots, and the maps to its slopes and back
 
 
 class Construction:
@@ -53,10 +41,7 @@ class Construction:
         for dims in layout.blocks:
             blocks.append(block := _Block([], [], [], []))
             for axis, dim in enumerate(dims, 1):
-                knots, (rising, falling, convex, concave) = (
-                    layout.knots[dim],
-                    (stated(kind, dim) for kind in plain),
-                )
+                knots, (rising, falling, convex, concave) = (layout.knots[dim], (stated(kind, dim) for kind in plain))
                 block.monotone.extend([axis] * (rising or falling))
                 block.falling.extend([axis] * falling)
                 if (convex or concave) and len(knots) > 2:
@@ -84,14 +69,8 @@ class Construction:
             grid = _sorted(grid, block.monotone, block.falling) if block.monotone else grid
             for axis, rows, hinges in block.curved:
                 # A function of this input alone changes no shape along the others.
-                deficit = (
-                    (grid.movedim(axis, -1).reshape(len(grid), -1, rows.shape[1]) @ rows.mT)
-                    .amin(1)
-                    .clamp_max(0)
-                )
-                grid = grid - (deficit @ hinges).view(
-                    len(grid), *[1] * (axis - 1), -1, *[1] * (grid.ndim - axis - 1)
-                )
+                deficit = (grid.movedim(axis, -1).reshape(len(grid), -1, rows.shape[1]) @ rows.mT).amin(1).clamp_max(0)
+                grid = grid - (deficit @ hinges).view(len(grid), *[1] * (axis - 1), -1, *[1] * (grid.ndim - axis - 1))
             parts.append(grid.flatten(1))
         if len(parts) == 1 and not self.blocks[0].curved:
             return _Release.apply(raw, parts[0].clamp(*self.limits))
@@ -121,8 +100,7 @@ def _shrunk(parts: list[Tensor], lower: float, upper: float) -> Tensor:
     if lower == -math.inf and upper == math.inf:
         return torch.cat(parts, 1)
     low, high = (
-        torch.stack([extreme(part, 1) for part in parts]).sum(0)[:, None]
-        for extreme in (torch.amin, torch.amax)
+        torch.stack([extreme(part, 1) for part in parts]).sum(0)[:, None] for extreme in (torch.amin, torch.amax)
     )
     middle, span, room = (low + high) / 2, high - low, upper - lower
     factor = room / span.clamp_min(room + 1e-30) if math.isfinite(room) else torch.ones_like(span)

@@ -35,9 +35,7 @@ class Frozen(nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         """`... x D -> ...`, or `... x outputs`, in the float type of `X`."""
         knots = dict(zip(self.counts, self.knots.split(list(self.counts.values())), strict=False))
-        index, weight = evaluation.corners(
-            Layout(self.blocks, knots), X.to(self.knots.dtype), self.extrapolate
-        )
+        index, weight = evaluation.corners(Layout(self.blocks, knots), X.to(self.knots.dtype), self.extrapolate)
         values = (self.coefficients[..., index] * weight).sum(-1).clamp(*self.limits)
         values = values.movedim(0, -1) if self.coefficients.ndim > 1 else values
         return values.to(X.dtype) if X.is_floating_point() else values

@@ -55,9 +55,7 @@ class MAPLayer(BasisModule):
         super().__init__(basis, constraints)
         self.solver, device = solver, next(iter(self.basis.knots.values())).device
         with torch.device(device):
-            self.covar_module = (
-                AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
-            )
+            self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
             self.noise_model = LearntNoise(torch.ones((), dtype=torch.float64))
         self.to(device=device, dtype=torch.float64)
         self.noise = noise
@@ -104,14 +102,9 @@ class MAPLayer(BasisModule):
         noise = self.noise if variances is None else y.new_ones(())
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
-            data = Data(
-                X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal()
-            )
+            data = Data(X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal())
             coefficients = find_mode(condition(prior, data, noise), system, self.solver).coefficients
-            if (
-                variances is not None
-                and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any()
-            ):
+            if variances is not None and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any():
                 raise InfeasibleError(
                     "The shape or the knots do not allow the exact observations. Allow noise, or use more knots."
                 )
@@ -121,9 +114,7 @@ class MAPLayer(BasisModule):
             return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
         each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)
-        return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(
-            0, y.shape[:-1]
-        )
+        return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(0, y.shape[:-1])
 
     @torch.compiler.disable
     def _checked(
@@ -145,22 +136,15 @@ class MAPLayer(BasisModule):
             check_finite(values, name, values.ndim)
             return values
 
-        y, variances = (
-            column(train_Y, "train_Y"),
-            None if train_Yvar is None else column(train_Yvar, "train_Yvar"),
-        )
+        y, variances = (column(train_Y, "train_Y"), None if train_Yvar is None else column(train_Yvar, "train_Yvar"))
         check_finite(train_X, "train_X", train_X.ndim - 1)
         check_finite(X, "X", X.ndim - 1)
         if y.shape[-1:] != (count,):
-            raise InputError(
-                f"train_Y must be ... x {count}, a value for each row of train_X, not {tuple(y.shape)}."
-            )
+            raise InputError(f"train_Y must be ... x {count}, a value for each row of train_X, not {tuple(y.shape)}.")
         if variances is not None and (variances < 0).any():
             raise InputError("train_Yvar has a negative value. Pass variances.")
         try:
-            shape = torch.broadcast_shapes(
-                train_X.shape[:-1], y.shape, () if variances is None else variances.shape
-            )
+            shape = torch.broadcast_shapes(train_X.shape[:-1], y.shape, () if variances is None else variances.shape)
             torch.broadcast_shapes(shape[:-1], X.shape[:-2])
         except RuntimeError as error:
             raise InputError(

@@ -34,9 +34,7 @@ class PriorPenalty(nn.Module):
         whiteners = []
         for block in build_prior(layout, self.domain, self.kernel, None).factors:
             pairs = [torch.linalg.eigh(matrix) for _, matrix in block]
-            whiteners.append(
-                [(vectors / (values + RIDGE * values[-1]).sqrt()).mT for values, vectors in pairs]
-            )
+            whiteners.append([(vectors / (values + RIDGE * values[-1]).sqrt()).mT for values, vectors in pairs])
         centred = (coefficients.double() - functions.constant(layout, self.level)) / self.scale
         return (apply_blocks(whiteners, centred).square().sum() / 2).to(coefficients.dtype)
 

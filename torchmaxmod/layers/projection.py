@@ -31,9 +31,7 @@ class _Projection(torch.autograd.Function):
         mode = find_mode(_Sphere(raw.detach()), system, solver, hint)
         equalities = system.equalities()
         tight = [
-            key
-            for key in system.violated(mode.coefficients, 4 * raw.shape[1], TIGHT)
-            if not system.is_equality(key[0])
+            key for key in system.violated(mode.coefficients, 4 * raw.shape[1], TIGHT) if not system.is_equality(key[0])
         ]
         matrix, bound = system.write(equalities + tight)
         ctx.equalities, ctx.solver = len(equalities), solver

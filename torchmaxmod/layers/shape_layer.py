@@ -80,9 +80,7 @@ class ShapeConstrainedLayer(BasisModule):
         if basis is None:
             basis = _even_basis(in_features, domain, num_knots, block_size, device)
         elif domain is not None or block_size is not None:
-            raise InputError(
-                "basis sets the domain and the blocks. Pass basis alone, or the other options alone."
-            )
+            raise InputError("basis sets the domain and the blocks. Pass basis alone, or the other options alone.")
         super().__init__(basis.to(device) if isinstance(basis, HatBasis) else basis, constraints)
         self.in_features, self.out_features = in_features, out_features
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
@@ -102,10 +100,16 @@ class ShapeConstrainedLayer(BasisModule):
         if not hasattr(model, "shape_constraints"):
             raise InputError(f"from_model takes a fitted ConstrainedGP, not a {type(model).__name__}.")
         layer = cls(
-            model.domain.shape[1], 1, model.shape_constraints, basis=model.basis, covar_module=model.covar_module,
-            extrapolation="linear" if model.extrapolation == "linear" else "flat", solver=solver,
-            device=model.domain.device, dtype=dtype,
-        )  # fmt: skip
+            model.domain.shape[1],
+            1,
+            model.shape_constraints,
+            basis=model.basis,
+            covar_module=model.covar_module,
+            extrapolation="linear" if model.extrapolation == "linear" else "flat",
+            solver=solver,
+            device=model.domain.device,
+            dtype=dtype,
+        )
         with torch.no_grad():
             layer.weight.copy_(model.coefficients)
         layer.prior.domain, layer.prior.level, layer.prior.scale = (
@@ -163,18 +167,14 @@ class ShapeConstrainedLayer(BasisModule):
         values = old.refine(self._feasible(self.weight), new)
         weight = nn.Parameter(values.to(self.weight.dtype), self.weight.requires_grad)
         if optimizer is not None:
-            replace_parameter(
-                optimizer, self.weight, weight, lambda state: functions.transfer(old, state, new)
-            )
+            replace_parameter(optimizer, self.weight, weight, lambda state: functions.transfer(old, state, new))
         self.weight, self.prior.domain = weight, box
         self._set_basis(new)
 
     def freeze(self) -> nn.Module:
         """The present function as a small module that needs no solver and that `torch.export` takes."""
         coefficients = self._feasible(self.weight.detach())
-        return Frozen(
-            self.basis, coefficients, value_limits(self.constraints), self.extrapolation == "linear"
-        )
+        return Frozen(self.basis, coefficients, value_limits(self.constraints), self.extrapolation == "linear")
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, {list(self.constraints)}, {self.basis}"
@@ -199,11 +199,7 @@ class ShapeConstrainedLayer(BasisModule):
         if "system" not in kept:
             with torch.inference_mode(False):
                 kept["system"] = RowSystem(self.basis, self.constraints, raw.device)
-        if (
-            not (raw.requires_grad and torch.is_grad_enabled())
-            and "raw" in kept
-            and torch.equal(kept["raw"], raw)
-        ):
+        if not (raw.requires_grad and torch.is_grad_enabled()) and "raw" in kept and torch.equal(kept["raw"], raw):
             return kept["projected"].clone()
         projected = by_projection(raw, kept["system"], self.solver, kept.get("projected"))
         kept["raw"], kept["projected"] = raw.detach().clone(), projected.detach().clone()
@@ -233,9 +229,7 @@ class ShapeConstrainedLayer(BasisModule):
                 if isinstance(c, Derivative) and c.order == 1 and c.covers(dim)
             ]
             slope = signs[0] * (1 + slopes[dim]) / 2 if signs and signs[0] else 2 * slopes[dim] - 1
-            lines.append(
-                slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots)
-            )
+            lines.append(slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots))
         apart = HatBasis._of([[dim] for dim in basis.knots], basis.knots)
         return functions.transfer(apart, torch.cat(lines, 1), basis) + functions.constant(
             basis, slopes.new_tensor(level)
@@ -243,16 +237,12 @@ class ShapeConstrainedLayer(BasisModule):
 
     def _set_basis(self, basis: HatBasis) -> None:
         knot_box(basis, self.in_features, self.constraints)
-        if (
-            basis.size != self.weight.shape[1]
-        ):  # the same parameter, so an optimiser made before loading holds
+        if basis.size != self.weight.shape[1]:  # the same parameter, so an optimiser made before loading holds
             self.weight.data, self.weight.grad = self.weight.new_zeros(self.out_features, basis.size), None
         self._basis, self._construction = basis, Construction.of(basis, self.constraints)
 
 
-def _even_basis(
-    count: int, domain: Any, num_knots: int, block_size: int | None, device: torch.device
-) -> HatBasis:
+def _even_basis(count: int, domain: Any, num_knots: int, block_size: int | None, device: torch.device) -> HatBasis:
     check_count(num_knots, "num_knots", 2)
     block_size = (count if num_knots**count <= ONE_GRID else 1) if block_size is None else block_size
     check_count(block_size, "block_size")

@@ -38,9 +38,15 @@ def fit_maxmod(
         The rounds.
     """
     scheduler = MaxMod(
-        model, structure=structure, max_knots=max_knots, max_steps=max_steps, tol=tol,
-        knot_reward=knot_reward, input_reward=input_reward, separation=separation,
-    )  # fmt: skip
+        model,
+        structure=structure,
+        max_knots=max_knots,
+        max_steps=max_steps,
+        tol=tol,
+        knot_reward=knot_reward,
+        input_reward=input_reward,
+        separation=separation,
+    )
     return run(scheduler, progress)
 
 
@@ -54,13 +60,10 @@ def run(scheduler: MaxMod, progress: bool | None) -> History:
     model._rows = Observations(rows.X.detach(), rows.y.detach(), rows.variances)
     try:
         loc = rows.moments(model._group)[0]
-        with (
-            torch.inference_mode(False),
-            tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar,
-        ):
+        with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar:
             while True:
                 record = scheduler.step()
-                adopt(model, scheduler._pilot, loc)  # type: ignore[arg-type]
+                adopt(model, scheduler._pilot, loc)
                 last = _checkpoint(model)
                 if record is None:
                     break

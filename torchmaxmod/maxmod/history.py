@@ -87,7 +87,5 @@ class History(Sequence):
         lines = ["round  knots  criterion  log evidence  move"]
         for number, r in enumerate(self.rounds, 1):
             moves = "; ".join(map(str, r.moves[:3])) + f"; {len(r.moves) - 3} more" * (len(r.moves) > 3)
-            lines.append(
-                f"{number:>5}  {r.basis.size:>5}  {r.criterion:>9.2e}  {r.log_evidence:>12.1f}  {moves}"
-            )
+            lines.append(f"{number:>5}  {r.basis.size:>5}  {r.criterion:>9.2e}  {r.log_evidence:>12.1f}  {moves}")
         return "\n".join([*lines, f"stopped by {self.stopped}"])

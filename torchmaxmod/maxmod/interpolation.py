@@ -1,9 +1,24 @@
 """Further moves for exact observations, which need more knots than the evidence asks for."""
 
+from torchmaxmod.basis import functions
+from torchmaxmod.errors import SolverError
 from torchmaxmod.maxmod.history import Move, apply_moves
 from torchmaxmod.maxmod.offers import Offer
 from torchmaxmod.maxmod.screening import apart_from
 from torchmaxmod.maxmod.search import Search
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+
+
+def interpolates(model: ConstrainedGP, search: Search) -> bool:
+    """Whether the exact observations, if any, can be met without bending the fit far from the noisy one."""
+    if model._rows.variances is None or not (model._rows.variances == 0).any():
+        return True
+    try:
+        exact = model._scale * model._solve()[2].coefficients
+    except SolverError:
+        return False
+    exact = (exact + functions.constant(model.basis, model._loc - search.problem.loc)) / search.problem.scale
+    return bool(functions.mean_square(model.basis, exact - search.fit.coefficients) < 10 * search.pilot.noise + 1e-5)
 
 
 def interpolation_offer(search: Search) -> Offer | None:
@@ -19,9 +34,7 @@ def interpolation_offer(search: Search) -> Offer | None:
         for dim, knots in basis.knots.items():
             place = apart_from(knots, X[row, dim, None], 1e-9)
             if len(place) and offers.fits(basis, {dim: len(knots) + 1}):
-                choices.append(
-                    (float((knots - place).abs().min() / (knots[-1] - knots[0])), dim, float(place))
-                )
+                choices.append((float((knots - place).abs().min() / (knots[-1] - knots[0])), dim, float(place)))
         if choices:
             _, dim, where = max(choices)
             moves.append(Move("insert", dim, (where,)))

@@ -38,31 +38,21 @@ class Offer:
 class Offers:
     """Makes offers that keep to the plan, the structure and the budget."""
 
-    def __init__(
-        self, plan: Plan, options: Options, constraints: Constraints, X: Tensor, domain: Tensor
-    ) -> None:
+    def __init__(self, plan: Plan, options: Options, constraints: Constraints, X: Tensor, domain: Tensor) -> None:
         self.plan, self.options, self.constraints, self.domain = plan, options, constraints, domain
-        self.quantiles = {
-            dim: spread_knots(X[:, dim], domain[:, dim], QUANTILES) for dim in range(X.shape[1])
-        }
+        self.quantiles = {dim: spread_knots(X[:, dim], domain[:, dim], QUANTILES) for dim in range(X.shape[1])}
         # Between the values of a discrete input there is nothing to learn.
         self.discrete = {dim for dim, values in self.quantiles.items() if torch.isin(X[:, dim], values).all()}
         self.crowded = False  # whether the budget has held a move back
 
-    def added(
-        self, basis: HatBasis, counts: dict[int, int], joins: list[tuple[int, ...]] | None = None
-    ) -> int:
+    def added(self, basis: HatBasis, counts: dict[int, int], joins: list[tuple[int, ...]] | None = None) -> int:
         """How many knots it adds to give inputs these `counts`, and to join these groups."""
         lengths = {**{dim: len(knots) for dim, knots in basis.knots.items()}, **counts}
         blocks = basis.blocks if joins is None else join_groups([*basis.blocks, *joins])
         return sum(math.prod(lengths[dim] for dim in block) for block in blocks) - basis.size
 
     def fits(
-        self,
-        basis: HatBasis,
-        counts: dict[int, int],
-        joins: list[tuple[int, ...]] | None = None,
-        reserve: bool = True,
+        self, basis: HatBasis, counts: dict[int, int], joins: list[tuple[int, ...]] | None = None, reserve: bool = True
     ) -> bool:
         """Whether the budget allows a change, with room left for the rest of the plan."""
         planned = self.plan.layout
@@ -78,11 +68,7 @@ class Offers:
         knots = first_knots(self.constraints, self.domain, dim)
         if count > len(knots):
             ladder = self.plan.ladders.get(dim)
-            inner = (
-                ladder.subset(count)
-                if ladder
-                else spread_knots(self.quantiles[dim], self.domain[:, dim], count)
-            )
+            inner = ladder.subset(count) if ladder else spread_knots(self.quantiles[dim], self.domain[:, dim], count)
             knots = torch.cat([knots, apart_from(knots, inner, self.options.separation)]).unique()
         return Move("activate", dim, tuple(knots.tolist()), beside)
 
@@ -136,15 +122,11 @@ class Offers:
             other = scan.cell != scan.cell[chosen[0]]
             if not far.any():
                 return None
-            chosen.append(
-                int(values.masked_fill(~(far & other if (far & other).any() else far), -1).argmax())
-            )
+            chosen.append(int(values.masked_fill(~(far & other if (far & other).any() else far), -1).argmax()))
         if options.tol is None and scan.gain[chosen].sum() < 0.005:
             return None
         move = Move("insert", dim, tuple(sorted(places[chosen].tolist())))
-        return Offer(
-            (move,), float(values[chosen].mean()), options.knot_reward * float(scan.distance[chosen].mean())
-        )
+        return Offer((move,), float(values[chosen].mean()), options.knot_reward * float(scan.distance[chosen].mean()))
 
     def sharpened(self, basis: HatBasis, scanner: Scanner, offer: Offer) -> Offer:
         """Look again for a single knot's place, on a finer grid around it."""
@@ -157,6 +139,4 @@ class Offers:
         scan = scanner.scan(move.dim, apart_from(knots, around, options.separation))
         rewards = options.knot_reward * scan.distance
         best = (scan.change / self.added(basis, {move.dim: len(knots) + 1}) + rewards).argmax()
-        return Offer(
-            (Move("insert", move.dim, (float(scan.places[best]),)),), offer.estimate, float(rewards[best])
-        )
+        return Offer((Move("insert", move.dim, (float(scan.places[best]),)),), offer.estimate, float(rewards[best]))

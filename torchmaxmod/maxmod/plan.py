@@ -28,9 +28,7 @@ class Plan:
     doubtful: tuple[int, ...] = ()
 
 
-def make_plan(
-    pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False
-) -> Plan:
+def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False) -> Plan:
     """Plan a basis that contains `start`, and leave `pilot` trained for it.
 
     Args:
@@ -68,9 +66,7 @@ class _Planner:
         self.budget, self.keep_all = budget, keep_all
         self.iterations = 20 if keep_all else 40
         self.merge_price = 2.0 if keep_all else 0.5  # in a loop, a joint grid also costs resolution
-        self.price = max(
-            0.5, math.log(len(fine) / 4)
-        )  # in nats: the more inputs, the more that fit by chance
+        self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
 
     def run(self, structure: str) -> Plan:
         pilot, dims = self.pilot, list(self.fine)
@@ -82,9 +78,7 @@ class _Planner:
         dims = dims if len(dims) <= JOINT_INPUTS else list(apart.active_dims)
         if structure == "tensor":
             strength = pilot.kernel.raw_variance.tolist()
-            dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[
-                :JOINT_INPUTS
-            ]
+            dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[:JOINT_INPUTS]
         elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS or self.data.count < len(dims):
             return self.finish(apart.blocks)
         joint = self.fit_joint(self.layout([dims]), first)
@@ -142,9 +136,7 @@ class _Planner:
         for dim in sorted(set(layout.active_dims) - set(self.start.active_dims), key=strength.__getitem__):
             if len(layout.active_dims) == 1 or kept == 6:
                 break
-            smaller = Layout(
-                [[other for other in block if other != dim] for block in layout.blocks], self.fine
-            )
+            smaller = Layout([[other for other in block if other != dim] for block in layout.blocks], self.fine)
             without = pilot.evidence(smaller, self.data)
             if without > evidence - self.price:
                 layout, evidence, kept = smaller, without, 0
@@ -156,14 +148,10 @@ class _Planner:
     def partitions(self, joint: Layout) -> list[list[tuple[int, ...]]]:
         """Ever coarser partitions, joining the inputs that interact most first."""
         dims, strength = joint.active_dims, Effects(self.pilot, joint, self.data).interactions().tolist()
-        pairs = sorted(
-            ((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True
-        )
+        pairs = sorted(((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True)
         partitions = [join_groups([*([dim] for dim in dims), *self.start.blocks])]
         for size, *pair in pairs:
-            if (
-                size * self.data.count < 0.1 * self.merge_price**2 * self.pilot.noise
-            ):  # too weak to earn its price
+            if size * self.data.count < 0.1 * self.merge_price**2 * self.pilot.noise:  # too weak to earn its price
                 break
             joined = join_groups([*partitions[-1], pair])
             if joined != partitions[-1] and sum(2 ** len(block) for block in joined) <= self.budget:
@@ -175,11 +163,7 @@ class _Planner:
         layout = self.sketch(blocks, ladders(self.pilot, self.layout(blocks), self.data), optional=False)
         if layout.size > self.budget:
             return -math.inf
-        evidence = (
-            self.pilot.fit(layout, self.data, 15)
-            if trained is None
-            else self.pilot.evidence(layout, self.data)
-        )
+        evidence = self.pilot.fit(layout, self.data, 15) if trained is None else self.pilot.evidence(layout, self.data)
         dims = len(layout.active_dims)
         return evidence - self.merge_price * (dims - len(layout.blocks)) - self.price * dims
 

@@ -7,18 +7,16 @@ from typing import Any
 import torch
 
 from torchmaxmod._cache import Cache
-from torchmaxmod.basis import functions
-from torchmaxmod.errors import InputError, SolverError
-from torchmaxmod.inference.data import Data, total
+from torchmaxmod.errors import InputError
+from torchmaxmod.inference.data import total
 from torchmaxmod.maxmod.history import History, Round, apply_moves
-from torchmaxmod.maxmod.interpolation import interpolation_offer
+from torchmaxmod.maxmod.interpolation import interpolates, interpolation_offer
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot
 from torchmaxmod.maxmod.plan import make_plan
-from torchmaxmod.maxmod.search import Problem, Search
+from torchmaxmod.maxmod.problem import Problem
+from torchmaxmod.maxmod.search import Search
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-
-SEARCH_ROWS = 20_000  # moves are chosen on at most this many rows; the model always uses all
 
 
 class MaxMod:
@@ -44,6 +42,8 @@ class MaxMod:
     """
 
     _keeps_all_inputs = False
+    _pilot: Pilot
+    _search: Search
 
     def __init__(
         self,
@@ -60,16 +60,21 @@ class MaxMod:
         if not isinstance(model, ConstrainedGP):
             raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
         self._options = Options.checked(
-            model._count, model.domain.shape[1], model._spread**2, structure=structure, max_knots=max_knots,
-            max_steps=max_steps, tol=tol, knot_reward=knot_reward, input_reward=input_reward, separation=separation,
-        )  # fmt: skip
+            model._count,
+            model.domain.shape[1],
+            model._spread**2,
+            structure=structure,
+            max_knots=max_knots,
+            max_steps=max_steps,
+            tol=tol,
+            knot_reward=knot_reward,
+            input_reward=input_reward,
+            separation=separation,
+        )
         if max_knots is not None and model.basis.size > max_knots:
-            raise InputError(
-                f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller."
-            )
+            raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
         self.model, self._cache, self._stopped = model, Cache(), "running"
         self._rounds: list[Round] = []
-        self._pilot: Pilot | None = None
 
     @property
     def history(self) -> History:
@@ -83,114 +88,75 @@ class MaxMod:
         """
         model, started = self.model, time.perf_counter()
         with torch.inference_mode(False), torch.no_grad():
-            record = self._on_first_rank(self._prepare())
+            changed = model.domain.new_tensor(float(not self._cache.entries(self._sources())))
+            problem = Problem.of(model) if total(changed, model._group) else None
+            if problem is not None:
+                self._pilot = self._first_pilot(problem)
+            record = self._decide(problem) if model._group is None else self._decide_on_first_rank(problem)
+        self._cache.entries(self._sources())["seen"] = True
         model._has_knots = True
         if record is None:
             return None
         model.basis = apply_moves(model.basis, record.moves, model.domain)
         variance = model._spread**2
         record = dataclasses.replace(
-            record, basis=model.basis, criterion=record.criterion * variance, reward=record.reward * variance,
-            noise=record.noise * variance, seconds=time.perf_counter() - started,
-        )  # fmt: skip
+            record,
+            basis=model.basis,
+            criterion=record.criterion * variance,
+            reward=record.reward * variance,
+            noise=record.noise * variance,
+            seconds=time.perf_counter() - started,
+        )
         self._rounds.append(record)
-        self._cache.entries(self._sources())["search"] = self._search
+        self._cache.entries(self._sources())["seen"] = True
         return record
 
     def _sources(self) -> list[Any]:
         rows = self.model._rows
         return [rows.X, rows.y, rows.variances, self.model.domain, self.model.basis]
 
-    def _prepare(self) -> tuple[Problem, Pilot] | None:
-        """A new problem, if the model is not as the last step left it. Every rank takes part."""
-        model = self.model
-        stale = model.domain.new_tensor(float("search" not in self._cache.entries(self._sources())))
-        if not total(stale, model._group):
-            return None
-        rows, group = model._rows, model._group
-        loc = float(rows.moments(group)[0])
-        weights, floor = getattr(model.likelihood.noise_covar, "weights", None), 0.0
-        if not any(p.requires_grad for p in model.likelihood.parameters()):
-            variances = model._noise().diagonal() / model._spread**2
-            floor = float(total(variances.sum(), group)) / model._count
-            weights = floor / variances.clamp_min(1e-3 * floor) if floor else None
-        data = Data(rows.X.detach(), (rows.y.detach() - loc) / model._spread, weights, group)
-        problem = Problem(
-            data.representative(SEARCH_ROWS, model.domain),
-            model.shape_constraints,
-            loc,
-            model._spread,
-            model.solver,
-        )
-        self._pilot = Pilot(model.domain, floor)
-        self._start_pilot(self._pilot)
-        return problem, self._pilot
+    def _first_pilot(self, problem: Problem) -> Pilot:
+        return Pilot(self.model.domain, problem.noise_floor)
 
-    def _start_pilot(self, pilot: Pilot) -> None:
-        """A hook to start the pilot elsewhere than at its prior."""
-
-    def _on_first_rank(self, fresh: tuple[Problem, Pilot] | None) -> Round | None:
+    def _decide_on_first_rank(self, problem: Problem | None) -> Round | None:
         """One rank decides and tells the others, so that rounding cannot set them apart."""
-        group, pilot = self.model._group, self._pilot
-        if group is None or pilot is None:
-            return self._decide(fresh)
+        group = self.model._group
         message: list[Any] = [None]
         if torch.distributed.get_rank(group) == 0:
             try:
-                record = self._decide(fresh)
+                record = self._decide(problem)
                 record = record and dataclasses.replace(record, basis=record.basis.to("cpu"))
-                message = [(record, self._stopped, [value.cpu() for value in pilot.snapshot()])]
+                message = [(record, self._stopped, [value.cpu() for value in self._pilot.snapshot()])]
             except Exception as error:  # or the other ranks would wait for ever
                 message = [error]
-        else:
-            self._search = self._cache.entries(self._sources())["search"] = None  # type: ignore[assignment]
         torch.distributed.broadcast_object_list(message, group=group, group_src=0)
         if isinstance(message[0], Exception):
             raise message[0]
         record, self._stopped, state = message[0]
-        pilot.restore(state)
+        self._pilot.restore(state)
         return record
 
-    def _decide(self, fresh: tuple[Problem, Pilot] | None) -> Round | None:
+    def _decide(self, problem: Problem | None) -> Round | None:
+        """The next round; a `problem` is given when the model is not as the last step left it."""
         options, basis = self._options, self.model.basis
-        if fresh is not None:
-            problem, pilot = fresh
+        if problem is not None:
             plan = make_plan(
-                pilot, problem.data, basis, options.structure, options.max_knots, self._keeps_all_inputs
+                self._pilot, problem.data, basis, options.structure, options.max_knots, self._keeps_all_inputs
             )
-            self._search = self._cache.entries(self._sources())["search"] = Search(
-                problem, pilot, plan, options, basis
-            )
+            self._search = Search(problem, self._pilot, plan, options, basis)
             self._stopped, self._searching = "running", True
-        if self._stopped != "running":
-            return None
-        if options.max_steps is not None and len(self._rounds) >= options.max_steps:
+        if self._stopped == "running" and options.max_steps is not None and len(self._rounds) >= options.max_steps:
             self._stopped = "max_steps"
+        if self._stopped != "running":
             return None
         search = self._search
         record = self._next() if self._searching else None
         self._searching = record is not None
-        if record is None and not self._interpolates() and (offer := interpolation_offer(search)) is not None:
+        if record is None and not interpolates(self.model, search) and (offer := interpolation_offer(search)):
             record = search.accept(search.attempt(offer))
         if record is None:
-            self._stopped = (
-                "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
-            )
+            self._stopped = "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
         return record
 
     def _next(self) -> Round | None:
         return self._search.step()
-
-    def _interpolates(self) -> bool:
-        """Whether exact observations can be met without bending the fit far from the noisy one."""
-        model, search = self.model, self._search
-        if model._rows.variances is None or not (model._rows.variances == 0).any():
-            return True
-        try:
-            exact = model._scale * model._solve()[2].coefficients + functions.constant(
-                model.basis, model._loc - search.problem.loc
-            )
-        except SolverError:
-            return False
-        change = functions.mean_square(model.basis, exact / model._spread - search.fit.coefficients)
-        return bool(change < 10 * search.pilot.noise + 1e-5)

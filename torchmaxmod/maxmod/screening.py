@@ -56,12 +56,8 @@ class Scanner:
         old = self.data.features(self.layout, (dim,))
         gram = old.mT @ old
         gram.diagonal().add_(1e-6)
-        new = torch.addmm(
-            new, old, torch.linalg.solve(gram, old.mT @ new), alpha=-1
-        )  # what the old hats cannot do
-        contrast = torch.cat(
-            [-hats(knots, places), torch.eye(len(places), dtype=x.dtype, device=x.device)], 1
-        )
+        new = torch.addmm(new, old, torch.linalg.solve(gram, old.mT @ new), alpha=-1)  # what the old hats cannot do
+        contrast = torch.cat([-hats(knots, places), torch.eye(len(places), dtype=x.dtype, device=x.device)], 1)
         low, high = self.pilot.domain[:, dim]
         effects = self.pilot.kernel.effects([dim], (torch.cat([knots, places])[None] - low) / (high - low))[0]
         variance = (contrast @ effects * contrast).sum(1).clamp_min(1e-300)[:, None]
@@ -88,10 +84,7 @@ class Scanner:
         if dim not in self._modes:
             index = self.layout.block_of(dim)
             block = self.layout.blocks[index]
-            features, matrix = (
-                self.data.features(self.layout, (dim,)),
-                self.prior.factors[index][block.index(dim)][1],
-            )
+            features, matrix = (self.data.features(self.layout, (dim,)), self.prior.factors[index][block.index(dim)][1])
             mass = features.mean(0).clamp_min(1e-6).sqrt()
             values, vectors = torch.linalg.eigh(mass[:, None] * matrix * mass)
             coupling = self.pilot.kernel.raw_coupling[list(block)].mean()
@@ -100,9 +93,7 @@ class Scanner:
         return self._modes[dim]
 
 
-def candidate_places(
-    layout: Layout, dim: int, quantiles: Tensor, midpoints: bool, separation: float
-) -> Tensor:
+def candidate_places(layout: Layout, dim: int, quantiles: Tensor, midpoints: bool, separation: float) -> Tensor:
     """The data's `quantiles`, and the middle of each cell, if far enough from the knots."""
     knots = layout.knots[dim]
     places = torch.cat([quantiles, (knots[:-1] + knots[1:]) / 2]) if midpoints else quantiles
@@ -112,18 +103,14 @@ def candidate_places(
 def apart_from(knots: Tensor, places: Tensor, separation: float) -> Tensor:
     """The places inside the knots' range that keep the separation distance, a share of that range."""
     gap = (places[:, None] - knots).abs().amin(1)
-    return places[
-        (gap > 0) & (gap >= separation * (knots[-1] - knots[0])) & (places > knots[0]) & (places < knots[-1])
-    ]
+    return places[(gap > 0) & (gap >= separation * (knots[-1] - knots[0])) & (places > knots[0]) & (places < knots[-1])]
 
 
 def missed_structure(layout: Layout, data: Data, residuals: Tensor, pairs: bool) -> list[tuple[int, ...]]:
     """The inactive input, and the pair of inputs in different blocks, that the residuals clearly depend on."""
     X, pull = data.X.mT.contiguous(), residuals * data.weights
     ordered = X.sort().values
-    ranks = (torch.searchsorted(ordered, X) + torch.searchsorted(ordered, X, right=True)).to(
-        X
-    ) / data.count - 1
+    ranks = (torch.searchsorted(ordered, X) + torch.searchsorted(ordered, X, right=True)).to(X) / data.count - 1
     waves = torch.stack([ranks, 3 * ranks**2 - 1, 5 * ranks**3 - 3 * ranks])  # Legendre, 3 x D x n
     waves = waves - waves.mean(2, keepdim=True)
     found: list[tuple[int, ...]] = []

@@ -7,10 +7,8 @@ from torch import Tensor
 
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.mode import find_mode
 from torchmaxmod.maxmod.history import Move, Round, apply_moves
@@ -18,6 +16,7 @@ from torchmaxmod.maxmod.offers import Offer, Offers
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot
 from torchmaxmod.maxmod.plan import Plan
+from torchmaxmod.maxmod.problem import Problem
 from torchmaxmod.maxmod.screening import Scanner, missed_structure
 
 SHORTLIST = 3
@@ -25,17 +24,6 @@ MANY_INPUTS = 8  # past this, a round makes several moves
 PRECISION = 1e-7  # a mean squared change, in units of var(y), that is not worth a knot
 PATIENCE = 2  # failed tries after which an input rests
 NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the search works on: standardised rows, and the constraints in the user's units."""
-
-    data: Data
-    constraints: Constraints
-    loc: float
-    scale: float
-    solver: str
 
 
 @dataclass(frozen=True)
@@ -59,9 +47,9 @@ class Trial:
 
 
 class Search:
-    """Picks each move by the paper's criterion, among those that raise the penalised evidence.
+    """Picks each move by the paper's criterion, among those that the evidence finds worth their knots.
 
-    A move that does not is taken back at once. Its input gets one more try, with two knots, and then
+    Any other move is taken back at once. Its input gets one more try, with two knots, and then
     rests until the noise has fallen. When all rest, the pilot is trained again and the residuals are
     searched for structure that the plan missed; when that brings nothing, the search is done.
     """
@@ -124,14 +112,10 @@ class Search:
 
     def _best(self) -> Trial | None:
         basis, tol = self.fit.basis, self.options.tol
-        scanner = Scanner(
-            self.pilot, self.fit.gaussian.prior, self.problem.data, self.residuals, self.freedom
-        )
+        scanner = Scanner(self.pilot, self.fit.gaussian.prior, self.problem.data, self.residuals, self.freedom)
         self.misses = {dim: miss for dim, miss in self.misses.items() if self.pilot.noise > 0.7 * miss[1]}
         self.offers.crowded = False
-        queue = self.offers.structural(basis) + [
-            o for dim in basis.knots for o in self._insertions(scanner, dim)
-        ]
+        queue = self.offers.structural(basis) + [o for dim in basis.knots for o in self._insertions(scanner, dim)]
         together = self._together(queue)
         if together is not None:
             trial = self.attempt(together)
@@ -190,9 +174,7 @@ class Search:
             if room >= 0:
                 moves.append(offer.moves[0])
         return (
-            Offer(tuple(moves), leading, planned=any(m.kind == "activate" for m in moves))
-            if len(moves) > 1
-            else None
+            Offer(tuple(moves), leading, planned=any(m.kind == "activate" for m in moves)) if len(moves) > 1 else None
         )
 
     def _worthwhile(self, trial: Trial) -> bool:

@@ -45,17 +45,11 @@ class Ladder:
 def ladders(pilot: Pilot, fine: Layout, data: Data) -> dict[int, Ladder]:
     """A ladder for each input of `fine`, counting its interactions within its block."""
     moments = Effects(pilot, fine, data).second_moments()
-    return {
-        dim: Ladder(fine.knots[dim], moments[dim], data.features(fine, (dim,)).mean(0)) for dim in moments
-    }
+    return {dim: Ladder(fine.knots[dim], moments[dim], data.features(fine, (dim,)).mean(0)) for dim in moments}
 
 
 def sketch(
-    blocks: Sequence[Sequence[int]],
-    steps: Mapping[int, Ladder],
-    least: Mapping[int, int],
-    budget: int,
-    enough: float,
+    blocks: Sequence[Sequence[int]], steps: Mapping[int, Ladder], least: Mapping[int, int], budget: int, enough: float
 ) -> Layout:
     """Hand out knots by the error that they remove for their number, while that error exceeds `enough`.
 

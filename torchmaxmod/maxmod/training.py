@@ -27,11 +27,7 @@ def adopt(model: ConstrainedGP, pilot: Pilot, loc: Tensor) -> None:
             if parameter.requires_grad:
                 parameter.copy_(getattr(pilot.kernel, name) + shifts.get(name, 0.0))
     mean = model.mean_module
-    if (
-        type(mean) is gpytorch.means.ConstantMean
-        and mean.raw_constant.requires_grad
-        and not list(mean.constraints())
-    ):
+    if type(mean) is gpytorch.means.ConstantMean and mean.raw_constant.requires_grad and not list(mean.constraints()):
         mean.raw_constant.copy_(ratio * pilot.mean.constant + (loc - model._loc) / model._scale)
     _set_noise(model, pilot.noise * model._spread**2)
 
@@ -46,9 +42,7 @@ def train(model: ConstrainedGP) -> None:
 
     if not isinstance(model.covar_module, AnovaKernel):
         _train_from_two_starts(model, evidence)
-    elif (
-        model.basis.active_dims and not exact
-    ):  # a grid that barely interpolates would ask for a rough kernel
+    elif model.basis.active_dims and not exact:  # a grid that barely interpolates would ask for a rough kernel
         maximise(model, evidence, model._count, 12)
     with torch.no_grad():
         _solve_with_honest_noise(model)
@@ -69,9 +63,7 @@ def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor])
                         kernel.lengthscale = least + (kernel.lengthscale - least) / 4
             else:  # an untrained kernel with little noise gives a wild first step
                 _set_noise(model, max(float(model._typical_noise()), 0.01 * model._spread**2))
-        results.append(
-            (maximise(model, evidence, model._count, 60), [p.detach().clone() for p in parameters])
-        )
+        results.append((maximise(model, evidence, model._count, 60), [p.detach().clone() for p in parameters]))
     with torch.no_grad():
         for parameter, value in zip(parameters, max(results, key=lambda result: result[0])[1], strict=True):
             parameter.copy_(value)

@@ -77,18 +77,10 @@ class ConstrainedGP(HatGP):
         check_choice(extrapolation, "extrapolation", ("flat", "linear", "raise"))
         check_solver(solver)
         rows = Observations.of(train_X, train_Y, train_Yvar)
-        if process_group is not None and train_Yvar is not None and (rows.variances == 0).any():
+        if process_group is not None and rows.variances is not None and (rows.variances == 0).any():
             raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
         super().__init__(
-            rows,
-            constraints,
-            domain,
-            basis,
-            covar_module,
-            mean_module,
-            likelihood,
-            standardize,
-            process_group,
+            rows, constraints, domain, basis, covar_module, mean_module, likelihood, standardize, process_group
         )
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
 
@@ -115,9 +107,7 @@ class ConstrainedGP(HatGP):
         X = self._points(X)
         return self._paths()(self._draws(num_samples, seed).coefficients, X).to(X.dtype)
 
-    def posterior(
-        self, X: Any, observation_noise: Any = False, *, num_samples: int = 1024, seed: int = 0
-    ) -> Posterior:
+    def posterior(self, X: Any, observation_noise: Any = False, *, num_samples: int = 1024, seed: int = 0) -> Posterior:
         """The mean, variance and quantiles at `X`, from the paths that `sample` returns.
 
         Args:
@@ -141,10 +131,10 @@ class ConstrainedGP(HatGP):
         """Check the MAP against each constraint at the knots, which settles it for every point."""
         return report.check_constraints(self, self._solution()[2].coefficients)
 
-    def summary(self) -> str:
-        """A table of the active inputs, with their blocks, knots and effects."""
+    def summary(self, names: Sequence[str] | None = None) -> str:
+        """A table of the active inputs, with their blocks, knots and effects; `names` labels the inputs."""
         gaussian, _, mode = self._solution()
-        return report.summary(self, gaussian, mode.coefficients, float(self._typical_noise()))
+        return report.summary(self, gaussian, mode.coefficients, float(self._typical_noise()), names)
 
     def freeze(self) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.
@@ -152,10 +142,7 @@ class ConstrainedGP(HatGP):
         An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`.
         """
         return Frozen(
-            self.basis,
-            self.coefficients,
-            value_limits(self.shape_constraints),
-            self.extrapolation == "linear",
+            self.basis, self.coefficients, value_limits(self.shape_constraints), self.extrapolation == "linear"
         )
 
     def save(self, path: str | os.PathLike) -> None:
@@ -200,25 +187,16 @@ class ConstrainedGP(HatGP):
 
     def _require_knots(self) -> None:
         if not self._has_knots:
-            message = (
-                "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
-            )
+            message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
             warnings.warn(message, MaxModWarning, stacklevel=3)
 
     def _system(self) -> RowSystem:
         rows, extra = self._rows, []
         if rows.variances is not None and (exact := rows.variances == 0).any():
             what = "The number of exact observations times knots"
-            _limits.check(
-                int(exact.sum()) * self.basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise."
-            )
+            _limits.check(int(exact.sum()) * self.basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
             values = rows.y[exact].detach()
-            extra = [
-                (
-                    "the exact observations",
-                    Rows(self.basis(rows.X[exact].detach()), lower=values, upper=values),
-                )
-            ]
+            extra = [("the exact observations", Rows(self.basis(rows.X[exact].detach()), lower=values, upper=values))]
         loc, scale = float(self._loc), float(self._scale)
         return RowSystem(
             self.basis, self.shape_constraints, self.domain.device, loc, scale, extra, self._spread / scale
@@ -230,22 +208,12 @@ class ConstrainedGP(HatGP):
 
     def _kept(self) -> dict[Any, Any]:
         rows = self._rows
-        sources: list[Any] = [
-            rows.X,
-            rows.y,
-            rows.variances,
-            self.basis,
-            self.solver,
-            repr(self.shape_constraints),
-        ]
+        sources: list[Any] = [rows.X, rows.y, rows.variances, self.basis, self.solver, repr(self.shape_constraints)]
         modules: list[Any] = [self]
         for module in modules:  # grows as it is walked; this runs at every call, and `modules()` is slow
             modules += [child for child in module._modules.values() if child is not None]
             sources += [*module._parameters.values(), *module._buffers.values()]
-            sources += [
-                vars(module).get("nu"),
-                vars(module).get("noise"),
-            ]  # GPyTorch keeps these unregistered
+            sources += [vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered
         return self._cache.entries(sources + modules[1:])
 
     def _solution(self) -> tuple[Gaussian, RowSystem, Mode]:
@@ -293,9 +261,7 @@ class ConstrainedGP(HatGP):
             a in (1, b) for a, b in zip(noise.shape[::-1], shape[::-1], strict=False)
         )
         if not fits or not ((noise >= 0) & (noise < math.inf)).all():
-            raise InputError(
-                f"observation_noise must be True, False or finite variances for {tuple(shape)} points."
-            )
+            raise InputError(f"observation_noise must be True, False or finite variances for {tuple(shape)} points.")
         return noise
 
 

@@ -57,8 +57,7 @@ def describe(module: torch.nn.Module) -> dict[str, Any] | None:
 def build(description: dict[str, Any]) -> Any:
     """The module that `describe` described, with its parameters not yet loaded."""
     arguments = {
-        name: build(value) if isinstance(value, dict) else value
-        for name, value in description["arguments"].items()
+        name: build(value) if isinstance(value, dict) else value for name, value in description["arguments"].items()
     }
     with torch.random.fork_rng(devices=[]):  # LinearMean starts from random weights
         return _CLASSES[description["class"]](*map(build, description["parts"]), **arguments)

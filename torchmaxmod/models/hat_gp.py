@@ -54,11 +54,7 @@ class HatGP(gpytorch.models.GP):
         self._data_cache = Cache()
         start = self._checked(HatBasis({}) if basis is None else basis)
         extent = rows.extent(process_group)
-        box = (
-            observations.default_domain(extent, start)
-            if domain is None
-            else as_domain(domain, num_inputs, device)
-        )
+        box = observations.default_domain(extent, start) if domain is None else as_domain(domain, num_inputs, device)
         observations.check_inside(extent, box, rows.X)
         check_consistent(self._constraints_given, box)
         loc, scale = rows.moments(process_group)
@@ -117,13 +113,7 @@ class HatGP(gpytorch.models.GP):
             train_Yvar: The new noise variances, for a model that was built with some.
         """
         old = self._rows
-        inputs = (
-            old.X
-            if inputs is None
-            else inputs[0]
-            if isinstance(inputs, tuple) and len(inputs) == 1
-            else inputs
-        )
+        inputs = old.X if inputs is None else inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
         if train_Yvar is not None and old.variances is None:
             raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
         variances = old.variances if train_Yvar is None else train_Yvar
@@ -149,18 +139,10 @@ class HatGP(gpytorch.models.GP):
         if X.shape[1] != self.domain.shape[1]:
             raise InputError(f"X must be n x {self.domain.shape[1]}, not {tuple(X.shape)}.")
         prior = self._prior()
-        level = (
-            evaluation.evaluate(self.basis, prior.level, X)
-            if prior.level.ndim
-            else prior.level.expand(len(X))
-        )
-        covariance = HatCovariance(
-            X, prior, float(self._scale), functools.partial(self._log_density, prior, X)
-        )
+        level = evaluation.evaluate(self.basis, prior.level, X) if prior.level.ndim else prior.level.expand(len(X))
+        covariance = HatCovariance(X, prior, float(self._scale), functools.partial(self._log_density, prior, X))
         normal = HatNormal(self._loc + self._scale * level, covariance)
-        if (
-            self._group is not None
-        ):  # GPyTorch divides the loss by this, and all ranks must reach the same loss
+        if self._group is not None:  # GPyTorch divides the loss by this, and all ranks must reach the same loss
             normal._event_shape = torch.Size([self._count])
         return normal
 
@@ -197,21 +179,15 @@ class HatGP(gpytorch.models.GP):
                     kept["data"] = Data(X.clone(), (y - self._loc) / self._scale, fixed, self._group)
             return kept["data"], level
         if self._group is not None:
-            raise UnsupportedError(
-                "Sharded rows carry no gradients. Detach the data, and learn one noise level."
-            )
+            raise UnsupportedError("Sharded rows carry no gradients. Detach the data, and learn one noise level.")
         return Data(X, (y - self._loc) / self._scale, weights), level
 
     def _checked(self, basis: Any) -> HatBasis:
         if not isinstance(basis, HatBasis):
-            raise InputError(
-                f"basis must be a HatBasis, not {type(basis).__name__}. Try HatBasis({{0: knots}})."
-            )
+            raise InputError(f"basis must be a HatBasis, not {type(basis).__name__}. Try HatBasis({{0: knots}}).")
         X = self._rows.X
         if max(basis.active_dims, default=0) >= X.shape[1]:
-            raise InputError(
-                f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {X.shape[1] - 1}."
-            )
+            raise InputError(f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {X.shape[1] - 1}.")
         return basis.to(X.device)
 
     def _covering(self, rows: Observations, domain: Tensor, basis: HatBasis) -> tuple[Tensor, HatBasis]:
@@ -222,9 +198,7 @@ class HatGP(gpytorch.models.GP):
         domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
         return domain, complete_basis(observations.stretch(basis, domain), self.shape_constraints, domain)
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""
         return load_or_keep(self, state_dict, strict, assign)
 
@@ -232,16 +206,12 @@ class HatGP(gpytorch.models.GP):
         move = device_only(fn)
         super()._apply(move)
         rows = self._rows
-        self._rows = Observations(
-            move(rows.X), move(rows.y), None if rows.variances is None else move(rows.variances)
-        )
+        self._rows = Observations(move(rows.X), move(rows.y), None if rows.variances is None else move(rows.variances))
         if hasattr(self, "_basis"):
             self._basis = self._basis.to(self.domain.device)
         return self
 
-    def _save_to_state_dict(
-        self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
+    def _save_to_state_dict(self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         write_basis(self.basis, destination, prefix, self.domain.device)
 
@@ -250,9 +220,7 @@ class HatGP(gpytorch.models.GP):
     ) -> None:
         domain, basis = state.get(prefix + "domain", self.domain), read_basis(state, prefix)
         if domain.shape != self.domain.shape:
-            raise InputError(
-                f"The state has {domain.shape[-1]} inputs, and this model {self.domain.shape[1]}."
-            )
+            raise InputError(f"The state has {domain.shape[-1]} inputs, and this model {self.domain.shape[1]}.")
         if basis is None:
             missing += basis_keys(prefix)
         else:
@@ -266,9 +234,7 @@ class HatGP(gpytorch.models.GP):
 
 def _likelihood(given: Any, rows: Observations, scale: Tensor) -> gpytorch.likelihoods.Likelihood:
     if given is None:
-        return (
-            LearntLikelihood(scale.square()) if rows.variances is None else given_likelihood(rows.variances)
-        )
+        return LearntLikelihood(scale.square()) if rows.variances is None else given_likelihood(rows.variances)
     if rows.variances is not None:
         raise InputError("train_Yvar and likelihood both set the noise. Pass one of them.")
     kinds = (gpytorch.likelihoods.GaussianLikelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood)

@@ -24,9 +24,7 @@ class HatCovariance(LinearOperator):
         self.X, self.prior, self.scale, self.log_density = X, prior, scale, log_density
 
     def to_dense(self) -> Tensor:
-        _limits.check(
-            len(self.X), _limits.DENSE_SIDE, "The side of the covariance matrix", "Ask for fewer points."
-        )
+        _limits.check(len(self.X), _limits.DENSE_SIDE, "The side of the covariance matrix", "Ask for fewer points.")
         return self.scale**2 * data_covariance(self.prior, Data(self.X, self.X[:, 0]))
 
     def _matmul(self, rhs: Tensor) -> Tensor:

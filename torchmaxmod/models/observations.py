@@ -21,9 +21,7 @@ class Observations:
     variances: Tensor | None
 
     @classmethod
-    def of(
-        cls, train_X: Any, train_Y: Any, train_Yvar: Any, device: torch.device | None = None
-    ) -> "Observations":
+    def of(cls, train_X: Any, train_Y: Any, train_Yvar: Any, device: torch.device | None = None) -> "Observations":
         X = as_rows(train_X, "train_X", device).clone()
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
         return cls(X, as_column(train_Y, "train_Y", X).clone(), variances)
@@ -77,10 +75,7 @@ def check_spans(basis: HatBasis, domain: Tensor) -> None:
     """Refuse knots whose ends are not the domain's."""
     for dim, knots in basis.knots.items():
         if not torch.allclose(
-            knots[[0, -1]] - domain[0, dim],
-            domain[:, dim] - domain[0, dim],
-            0,
-            1e-6 * float(knots[-1] - knots[0]),
+            knots[[0, -1]] - domain[0, dim], domain[:, dim] - domain[0, dim], 0, 1e-6 * float(knots[-1] - knots[0])
         ):
             low, high = domain[:, dim].tolist()
             raise InputError(

@@ -43,7 +43,7 @@ class Posterior:
         return self._summarise(lambda values, noise: values.var(0) + (0 if noise is None else noise))
 
     def quantile(self, value: Any) -> Tensor:
-        """Quantiles at one level or several: `... `or `levels x ...`.
+        """Quantiles at one level or several: `...` or `levels x ...`.
 
         Without noise they keep bounds, monotonicity and slopes. A quantile of convex functions need
         not be convex.
@@ -56,15 +56,17 @@ class Posterior:
     def _summarise(self, summary: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
         shape, step = self._X.shape[:-1], max(1, CHUNK_ENTRIES // len(self._coefficients))
         points = self._X.reshape(-1, self._X.shape[-1]).split(step)
-        noises = (
-            [None] * len(points) if self._noise is None else self._noise.expand(shape).reshape(-1).split(step)
-        )
-        parts = [
-            summary(self._paths(self._coefficients, X), noise)
-            for X, noise in zip(points, noises, strict=True)
-        ]
+        noises = [None] * len(points) if self._noise is None else self._noise.expand(shape).reshape(-1).split(step)
+        parts = [summary(self._paths(self._coefficients, X), noise) for X, noise in zip(points, noises, strict=True)]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
+
+
+def central_levels(coverage: float) -> list[float]:
+    """The quantile levels at the ends of a central interval."""
+    if not 0 < coverage < 1:
+        raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage!r}.")
+    return [(1 - coverage) / 2, (1 + coverage) / 2]
 
 
 def quantiles(values: Tensor, levels: Tensor, noise: Tensor | None = None) -> Tensor:
@@ -75,9 +77,7 @@ def quantiles(values: Tensor, levels: Tensor, noise: Tensor | None = None) -> Te
     result = torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))
     if noise is not None and (noise > 0).any():
         sd = noise.clamp_min(1e-300).sqrt()
-        noisy = [
-            _mixture_quantile(ordered, sd, level, start) for level, start in zip(flat, result, strict=True)
-        ]
+        noisy = [_mixture_quantile(ordered, sd, level, start) for level, start in zip(flat, result, strict=True)]
         result = torch.stack(noisy).where(noise > 0, result)
     return result.reshape(levels.shape + values.shape[1:])
 

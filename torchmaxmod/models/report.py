@@ -1,5 +1,6 @@
 """What a model says about itself: its summary, and how well it meets its constraints."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,6 +9,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.subdivision import masses
 from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import InputError
 from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.mode import Mode
 from torchmaxmod.models.hat_gp import HatGP
@@ -33,9 +35,7 @@ def check_constraints(model: HatGP, coefficients: Tensor) -> ConstraintReport:
     """Check standardised `coefficients` against each constraint on its own."""
     violations = {}
     for constraint in model.shape_constraints:
-        system = RowSystem(
-            model.basis, [constraint], coefficients.device, float(model._loc), float(model._scale)
-        )
+        system = RowSystem(model.basis, [constraint], coefficients.device, float(model._loc), float(model._scale))
         violations[repr(constraint)] = float(system.violation(coefficients[None]) * model._scale)
     return ConstraintReport(violations, 1e-8 * model._spread)
 
@@ -75,23 +75,29 @@ def main_effect(basis: HatBasis, coefficients: Tensor, dim: int) -> Tensor:
     return total
 
 
-def summary(model: HatGP, gaussian: Gaussian, coefficients: Tensor, noise: float) -> str:
+def input_names(model: HatGP, names: Sequence[str] | None) -> list[str]:
+    """A label for each input."""
+    count = model.domain.shape[1]
+    if names is not None and len(names) != count:
+        raise InputError(f"names has {len(names)} entries. Pass one for each of the {count} inputs.")
+    return [f"x{dim}" for dim in range(count)] if names is None else list(map(str, names))
+
+
+def summary(model: HatGP, gaussian: Gaussian, coefficients: Tensor, noise: float, names: Sequence[str] | None) -> str:
     """A few lines on the data, the knots and the fit."""
-    basis, data, scale = model.basis, gaussian.data, float(model._scale)
+    basis, data, scale, labels = model.basis, gaussian.data, float(model._scale), input_names(model, names)
     error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
-    report = check_constraints(model, coefficients)
+    report, width = check_constraints(model, coefficients), max(5, *map(len, labels))
     lines = [
-        f"{type(model).__name__}: {data.count:,} rows, {len(basis.active_dims)} of {model.domain.shape[1]} "
-        f"inputs active, {basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
+        f"{type(model).__name__}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
+        f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {model._spread:.3g}",
-        "input  block  knots  main effect (sd)  range",
+        f"{'input':<{width}}  block  knots  main effect (sd)  range",
     ]
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim)
-        sd = functions.mean_square(HatBasis._of([[dim]], basis.knots), effect - effect @ masses(knots)).sqrt()
-        low, high = knots[[0, -1]].tolist()
-        lines.append(
-            f"{dim:>5}  {basis.block_of(dim):>5}  {len(knots):>5}  {float(sd) * scale:>16.3g}  {low:g} to {high:g}"
-        )
+        variance = functions.mean_square(HatBasis._of([[dim]], basis.knots), effect - effect @ masses(knots))
+        sizes = f"{basis.block_of(dim):>5}  {len(knots):>5}  {float(variance) ** 0.5 * scale:>16.3g}"
+        lines.append(f"{labels[dim]:<{width}}  {sizes}  {knots[0]:g} to {knots[-1]:g}")
     return "\n".join(lines)

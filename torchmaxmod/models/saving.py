@@ -21,14 +21,7 @@ VERSION = 1
 
 _SHAPES = {
     kind.__name__: kind
-    for kind in (
-        shapes.Increasing,
-        shapes.Decreasing,
-        shapes.Convex,
-        shapes.Concave,
-        shapes.Slope,
-        shapes.Bounded,
-    )
+    for kind in (shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded)
 }
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
@@ -36,9 +29,7 @@ _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None:
     """Write `model`, with further constructor `options`, so that `path` is never left half written."""
     if model._group is not None:
-        raise UnsupportedError(
-            "A sharded model holds one rank's rows only. Save its state_dict() or freeze()."
-        )
+        raise UnsupportedError("A sharded model holds one rank's rows only. Save its state_dict() or freeze().")
     rows = model._rows
     content = _on_cpu(
         {
@@ -63,9 +54,7 @@ def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         with open(scratch, "xb") as file:
-            torch.save(
-                {"format": FORMAT, "version": VERSION, "digest": _digest(content), "content": content}, file
-            )
+            torch.save({"format": FORMAT, "version": VERSION, "digest": _digest(content), "content": content}, file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)
@@ -78,14 +67,12 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
     if unknown := set(given) - {*_PARTS, "solver"}:
         raise InputError(f"load does not take {sorted(unknown)}. It takes {', '.join(_PARTS)} and solver.")
     content = _read(path)
-    builders = dict(zip(_PARTS, (_build_constraints, build, build, _build_likelihood), strict=True))
+    builders: dict[str, Any] = dict(zip(_PARTS, (_build_constraints, build, build, _build_likelihood), strict=True))
     arguments = {**content["options"], **given}
     for name in (name for name in _PARTS if name not in given):
         if content[name] is None:
             held = f" It was saved with {content['constraint_names']}." * (name == "constraints")
-            raise FileFormatError(
-                f"{path} cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}"
-            )
+            raise FileFormatError(f"{path} cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
         with torch.device(device):
             arguments[name] = builders[name](content[name])
     state = content["state"]
@@ -110,11 +97,7 @@ def _read(path: str | os.PathLike) -> dict[str, Any]:
             stored = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # torch.load has no error type of its own
             raise FileFormatError(damaged) from error
-    if (
-        not isinstance(stored, dict)
-        or stored.get("format") != FORMAT
-        or not isinstance(stored.get("version"), int)
-    ):
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT or not isinstance(stored.get("version"), int):
         raise FileFormatError(f"{path} was not written by save. For a state dict, use load_state_dict.")
     if stored["version"] > VERSION:
         raise FileFormatError(
@@ -146,10 +129,7 @@ def _on_cpu(value: Any) -> Any:
 def _describe_constraints(model: HatGP) -> list[dict[str, Any]] | None:
     if any(type(c) not in _SHAPES.values() for c in model.shape_constraints):
         return None
-    return [
-        {"class": type(c).__name__, "dims": list(c.dims), "options": c.options()}
-        for c in model.shape_constraints
-    ]
+    return [{"class": type(c).__name__, "dims": list(c.dims), "options": c.options()} for c in model.shape_constraints]
 
 
 def _build_constraints(described: list[dict[str, Any]]) -> list[shapes.BuiltIn]:
@@ -162,10 +142,7 @@ def _describe_likelihood(model: HatGP) -> dict[str, Any] | None:
         return {"class": "train_Yvar"}
     if type(likelihood) is LearntLikelihood:
         return {"class": "learnt", "weights": likelihood.noise_covar.weights}
-    if (
-        type(likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood
-        and not likelihood.second_noise_covar
-    ):
+    if type(likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood and not likelihood.second_noise_covar:
         return {"class": "given", "variances": likelihood.noise}
     return describe(likelihood)
 

@@ -19,9 +19,16 @@ def solve_daqp(G: Tensor, h: Tensor, start: Tensor | None) -> tuple[Tensor, Tens
     for index, (matrix, bound) in enumerate(zip(rows, bounds, strict=True)):
         warm = {"dual_start": -starts[index]} if starts is not None and starts[index].any() else {}
         z, _, _, info = daqp.solve(
-            identity, zeros, matrix, free, bound, np.zeros(count, dtype=np.intc),
-            primal_tol=1e-13 * (1 + max(bound.max(), 0)), iter_limit=1000 + 10 * count, **warm,
-        )  # fmt: skip
+            identity,
+            zeros,
+            matrix,
+            free,
+            bound,
+            np.zeros(count, dtype=np.intc),
+            primal_tol=1e-13 * (1 + max(bound.max(), 0)),
+            iter_limit=1000 + 10 * count,
+            **warm,
+        )
         points.append(z)
         multipliers.append(-info["lam"])
     return torch.from_numpy(np.stack(points)).to(G), torch.from_numpy(np.stack(multipliers)).to(G)

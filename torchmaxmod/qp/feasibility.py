@@ -14,9 +14,14 @@ def is_feasible(matrix: Tensor, bound: Tensor, equalities: int) -> bool:
     rows, norm = _sparse(matrix)
     limits = bound.cpu().numpy() / norm
     result = scipy.optimize.linprog(
-        np.zeros(matrix.shape[1]), -rows[equalities:], -limits[equalities:], rows[:equalities], limits[:equalities],
-        bounds=(None, None), options={"primal_feasibility_tolerance": 1e-10, "time_limit": 30},
-    )  # fmt: skip
+        np.zeros(matrix.shape[1]),
+        -rows[equalities:],
+        -limits[equalities:],
+        rows[:equalities],
+        limits[:equalities],
+        bounds=(None, None),
+        options={"primal_feasibility_tolerance": 1e-10, "time_limit": 30},
+    )
     return result.status != 2
 
 

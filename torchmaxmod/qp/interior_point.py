@@ -27,9 +27,18 @@ def solve_qpth(G: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         nothing, origin = G.new_zeros(0), G.new_zeros(count, width)
         factors = batch.pre_factor_kkt(identity, -G, nothing)
         _, _, dual, slack = batch.forward(
-            identity, origin, -G, -(h / scale).clamp_min(-1e6), nothing, nothing, *factors,
-            eps=1e-13, verbose=-1, notImprovedLim=6, maxIter=60,
-        )  # fmt: skip
+            identity,
+            origin,
+            -G,
+            -(h / scale).clamp_min(-1e6),
+            nothing,
+            nothing,
+            *factors,
+            eps=1e-13,
+            verbose=-1,
+            notImprovedLim=6,
+            maxIter=60,
+        )
     active = dual > slack
     z, multipliers = polish(G, h, active, dual.nan_to_num(0, 0, 0) * scale)
     for _ in range(8):  # weakly active rows are easy to misjudge: swap them in or out

@@ -39,12 +39,7 @@ def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def solve(
-    G: Tensor,
-    h: Tensor,
-    equalities: int = 0,
-    solver: str = "auto",
-    start: Tensor | None = None,
-    slack: float = 0.0,
+    G: Tensor, h: Tensor, equalities: int = 0, solver: str = "auto", start: Tensor | None = None, slack: float = 0.0
 ) -> Solution:
     """Minimise `|z|²/2` subject to `Gz >= h`, for a batch.
 

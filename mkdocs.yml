@@ -1,0 +1,35 @@
+site_name: torchmaxmod
+theme: readthedocs
+nav:
+  - index.md
+  - constraints.md
+  - fitting.md
+  - method.md
+  - uncertainty.md
+  - botorch.md
+  - layers.md
+  - saving.md
+  - limits.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
