@@ -28,7 +28,7 @@ def test_the_papers_two_dimensional_example(solver):
 
 def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     X = design(40, 2)
-    grower, Q = MaxMod(ConstrainedGP(X, 10 * toy2d(X), [Increasing()]), structure="tensor"), even(301)
+    grower, Q = MaxMod(ConstrainedGP(X, 10 * toy2d(X), [Increasing()]), structure="tensor"), even(601)[1::2]
     for _ in range(3):
         grower.step()
     search = grower._search
@@ -37,7 +37,7 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
     change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(trial.fit.coefficients, points)
     expected = change.square().mean() * (10 * toy2d(X)).var() / (trial.fit.basis.size - old.basis.size)
-    assert grower.step().criterion == pytest.approx(float(expected), rel=0.03)
+    assert grower.step().criterion == pytest.approx(float(expected), rel=0.002)
 
 
 def test_left_to_run_the_map_approaches_the_constrained_interpolant():

@@ -131,3 +131,12 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         model.save(tmp_path / "model.pt")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["default", "modules"])
+def test_files_of_format_1_still_open(name):
+    """The fixtures were written by the first release. Never write them again."""
+    model, expected = ConstrainedGP.load(FIXTURES / f"format1_{name}.pt"), torch.load(FIXTURES / "format1_answers.pt")
+    close(model.predict(expected["X"]), expected[name], 1e-7)
+    assert model.shape_constraints == tuple(SHAPE) and len(model.train_targets) == 40
+    assert_shape(model)

@@ -19,8 +19,8 @@ PEER_ROWS = 1000  # SingleTaskGP is cubic in the rows
 def fold(X, y, test_X, test_y, shape):
     model = ConstrainedGP(X, y, shape)
     seconds = timed(lambda: fit_maxmod(model))[1]
-    low, high = model.posterior(test_X, observation_noise=True, num_samples=256).quantile([0.05, 0.95])
-    broken = max(worst_violation(f, shape, model.domain) for f in (model.predict, lambda X: model.sample(X, 256)))
+    low, high = model.posterior(test_X, observation_noise=True).quantile([0.05, 0.95])
+    broken = max(worst_violation(f, shape, model.domain) for f in (model.predict, lambda X: model.sample(X, 1024)))
     signs = [sum((1 if isinstance(c, Increasing) else -1) for c in shape if dim in c.dims) for dim in range(X.shape[1])]
     boosted = HistGradientBoostingRegressor(monotonic_cst=signs, random_state=0).fit(X.numpy(), y.numpy())
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:PEER_ROWS]

@@ -38,9 +38,8 @@ class OptimisationMaxMod(MaxMod):
         super().__init__(model, structure=structure, max_knots=max_knots)
         num_inputs = model.domain.shape[1]
         self._budget = max(512, 16 * num_inputs) if max_knots is None else max_knots
-        self._options = dataclasses.replace(
-            self._options, max_knots=min(self._budget, max(self._budget // 3, 4 * num_inputs))
-        )
+        share = min(self._budget, max(self._budget // 3, 4 * num_inputs))
+        self._options = dataclasses.replace(self._options, max_knots=share, clean_knots=share)
         self._restart, self._warm, self._resolved = restart, model._has_knots, False
 
     def step(self) -> Round | None:

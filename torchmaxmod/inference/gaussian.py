@@ -162,6 +162,10 @@ class FunctionSpace(Gaussian):
     def residual_freedom(self) -> Tensor:
         return (self._inverse_diagonal() * self.noise / self.data.weights).sum()
 
+    def leave_one_out(self) -> Tensor:
+        """Each row's error when predicted from the others, in units of its predicted sd."""
+        return torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0] / self._inverse_diagonal().sqrt()
+
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
     """The posterior in its cheaper form. Batched or sharded data always use sufficient statistics."""

@@ -18,6 +18,7 @@ from torchmaxmod.inference.region import Region
 WARM_UP = 8
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
+AHEAD = 0.3
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 
@@ -57,9 +58,13 @@ class _Chains:
             coefficients = region.coefficients(end)
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
             finished = bounces < most
-            escaped = coefficients[outside & finished]
-            learnt = region.learn(region.system.violated(escaped, 64 + len(region.walls) // 2)) if len(escaped) else 0
-            if not learnt or len(escaped) <= len(z) // 2:
+            escaped, learnt = int((outside & finished).sum()), 0
+            if escaped:  # also take the rows that slightly wider draws would break, before they cost a trajectory
+                ends = coefficients[finished]
+                wider = ends + AHEAD * (ends - self.coefficients[finished])
+                probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
+                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.walls)))
+            if not learnt or escaped <= len(z) // 2:
                 break
         accepted = (finished & ~outside)[:, None]
         self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)

@@ -21,14 +21,17 @@ class Options:
     knot_reward: float
     input_reward: float
     separation: float
+    clean_knots: int  # the budget for data with next to no noise, where knots limit the accuracy
 
     @classmethod
     def checked(cls, rows: int, num_inputs: int, variance: float, **given: Any) -> "Options":
         """Validate what the user gave, in the user's units, and fill in the defaults."""
         check_choice(given["structure"], "structure", ("auto", "tensor", "additive", "blocks"))
-        if given["max_knots"] is None:
+        roomy = given["max_knots"]
+        if roomy is None:
             # What is quick to sample; with many rows each solve is also cubic in the knots.
             given["max_knots"] = min(max(2048 if rows <= 1200 else 1024, 10 * num_inputs), 4096)
+            roomy = 4096 if rows <= 1200 else given["max_knots"]
         check_count(given["max_knots"], "max_knots", 2)
         _limits.check(given["max_knots"], _limits.KNOTS, "max_knots", "Pass a smaller budget.")
         if given["max_steps"] is not None:
@@ -40,4 +43,4 @@ class Options:
             if given[name] is not None:
                 check_amount(given[name], name)
             given[name] = default if given[name] is None else given[name] / variance
-        return cls(**given)
+        return cls(**given, clean_knots=roomy)

@@ -12,31 +12,33 @@ from torch import Tensor
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod.effects import Effects
+from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot, spread_knots
 from torchmaxmod.maxmod.sketch import Ladder, ladders, sketch
 
 JOINT_INPUTS = 24  # the most inputs that the pilot holds in one block
+CLEAN = 1e-3  # noise, as a share of var(y), that counts as next to none
 RESOLUTION = 1e-4  # noise at which inputs are tested, so that rounding-sized effects count for nothing
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The blocks to grow, as a sketch; the ladder of each input that varies; the inputs without evidence."""
+    """The blocks to grow, as a sketch; the ladder of each input that varies; the budget; the inputs without evidence."""
 
     layout: Layout
     ladders: dict[int, Ladder]
+    budget: int
     doubtful: tuple[int, ...] = ()
 
 
-def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: int, keep_all: bool = False) -> Plan:
+def make_plan(pilot: Pilot, data: Data, start: Layout, options: Options, keep_all: bool = False) -> Plan:
     """Plan a basis that contains `start`, and leave `pilot` trained for it.
 
     Args:
         pilot: The pilot, at its starting hyperparameters.
         data: The rows, in an order that makes any first part representative.
         start: The present basis.
-        structure: As in `fit_maxmod`.
-        budget: The most knots.
+        options: The structure and the budgets.
         keep_all: Plan for an optimisation loop: keep inputs without evidence too, each as a block of its own.
     """
     num_inputs = data.X.shape[1]
@@ -45,7 +47,7 @@ def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: i
     varied = (data.X.amax(0) > data.X.amin(0)).tolist()
     dims = [dim for dim in range(num_inputs) if keep_all or varied[dim] or dim in start.knots]
     if not dims or not (keep_all or data.y.std(correction=0) > 1e-9):
-        return Plan(start, {})
+        return Plan(start, {}, options.max_knots)
     count = 24 if len(dims) <= JOINT_INPUTS else 8
     fine = {dim: spread_knots(data.X[:, dim], pilot.domain[:, dim], count) for dim in dims}
     if data.count < count:  # few rows leave gaps, whose uncertainty needs knots too
@@ -55,15 +57,15 @@ def make_plan(pilot: Pilot, data: Data, start: Layout, structure: str, budget: i
             dim: spread_knots(torch.cat([t, ends[0, dim].lerp(ends[1, dim], even)]), ends[:, dim], count)
             for dim, t in fine.items()
         }
-    return _Planner(pilot, data, start, fine, budget, keep_all).run(structure)
+    return _Planner(pilot, data, start, fine, options, keep_all).run(options.structure)
 
 
 class _Planner:
     def __init__(
-        self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], budget: int, keep_all: bool
+        self, pilot: Pilot, data: Data, start: Layout, fine: dict[int, Tensor], options: Options, keep_all: bool
     ) -> None:
         self.pilot, self.data, self.start, self.fine = pilot, data, start, fine
-        self.budget, self.keep_all = budget, keep_all
+        self.budget, self.clean_budget, self.keep_all = options.max_knots, options.clean_knots, keep_all
         self.iterations = 20 if keep_all else 40
         self.merge_price = 2.0 if keep_all else 0.5  # in a loop, a joint grid also costs resolution
         self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
@@ -82,6 +84,7 @@ class _Planner:
         elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS or self.data.count < len(dims):
             return self.finish(apart.blocks)
         joint = self.fit_joint(self.layout([dims]), first)
+        self.budget = self.clean_budget if pilot.noise < CLEAN else self.budget
         if structure == "tensor":
             return self.finish(joint.blocks, optional=True)
         partitions = self.partitions(joint)
@@ -182,4 +185,6 @@ class _Planner:
         steps = ladders(self.pilot, everything, self.data)
         blocks = [*blocks, *others] if self.keep_all and not optional else blocks
         crowded = sum(2 ** len(block) for block in blocks) > self.budget
-        return Plan(self.sketch(blocks, steps, optional or crowded), steps, tuple(dim for (dim,) in others))
+        return Plan(
+            self.sketch(blocks, steps, optional or crowded), steps, self.budget, tuple(dim for (dim,) in others)
+        )

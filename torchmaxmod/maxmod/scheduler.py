@@ -30,8 +30,8 @@ class MaxMod:
         model: The model. Growth starts from its basis.
         structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
             `"blocks"` to join the inputs that interact; `"auto"` to take the best of these by evidence.
-        max_knots: The budget. By default 2,048, which is quick to sample; 1,024 past 1,200 rows; and ten
-            for each input if that is more, up to 4,096.
+        max_knots: The budget. By default 2,048, or 4,096 for data with next to no noise; 1,024 past 1,200
+            rows; and at least ten for each input, up to 4,096.
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
             default growth stops when no move raises the penalised evidence.
@@ -140,9 +140,8 @@ class MaxMod:
         """The next round; a `problem` is given when the model is not as the last step left it."""
         options, basis = self._options, self.model.basis
         if problem is not None:
-            plan = make_plan(
-                self._pilot, problem.data, basis, options.structure, options.max_knots, self._keeps_all_inputs
-            )
+            plan = make_plan(self._pilot, problem.data, basis, options, self._keeps_all_inputs)
+            options = dataclasses.replace(options, max_knots=plan.budget)
             self._search = Search(problem, self._pilot, plan, options, basis)
             self._stopped, self._searching = "running", True
         if self._stopped == "running" and options.max_steps is not None and len(self._rounds) >= options.max_steps:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.errors import ShapeWarning
+from torchmaxmod.inference.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.noise import LearntNoise
 from torchmaxmod.inference.optimise import maximise
@@ -70,15 +71,17 @@ def _train_from_two_starts(model: ConstrainedGP, evidence: Callable[[], Tensor])
 
 
 def _solve_with_honest_noise(model: ConstrainedGP) -> None:
-    """The likelihood ignores the constraints, so where they bind its noise is too small: raise it."""
+    """Solve, and raise the noise to match the MAP's residuals: the likelihood ignores the constraints."""
     solution = model._solve()
     message = contradiction(*solution)
+    if _widen(model, solution[0]):
+        solution = model._solve()
     for _ in range(5):
         gaussian, _, mode = solution
         binding = (mode.multipliers > 0).sum()
         if not binding:
             break
-        freedom = (gaussian.residual_freedom() + binding).clamp_max(gaussian.data.count)
+        freedom = min(float(gaussian.residual_freedom() + binding), gaussian.data.count)
         ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
         if ratio < 1.05 or not _set_noise(model, ratio * float(model._typical_noise())):
             break
@@ -86,6 +89,25 @@ def _solve_with_honest_noise(model: ConstrainedGP) -> None:
     model._kept()["solution"] = solution
     if message:
         warnings.warn(message, ShapeWarning, stacklevel=5)
+
+
+def _widen(model: ConstrainedGP, gaussian: Gaussian) -> bool:
+    """Scale a learnt noise and the default kernel together, which widens the intervals and leaves the MAP.
+
+    Maximum likelihood leaves them too narrow, because knots and kernel were fitted to the same rows, and
+    because the kernel may be the wrong one. Leave-one-out errors show the latter.
+    """
+    fitted = sum(3 + len(knots) - 2 for knots in model.basis.knots.values())  # kernel parameters and inner knots
+    factor = 1 / (1 - min(fitted / max(float(gaussian.residual_freedom()), 1.0), 1 / 3))
+    if isinstance(gaussian, FunctionSpace):
+        factor *= float(gaussian.leave_one_out().square().mean().clamp(1, 4))
+    if not _set_noise(model, factor * float(model._typical_noise())):
+        return False
+    kernel = model.covar_module
+    if isinstance(kernel, AnovaKernel) and all(parameter.requires_grad for parameter in kernel.parameters()):
+        kernel.raw_variance.add_(math.log(factor))
+        kernel.raw_coupling.sub_(math.log(factor))
+    return True
 
 
 def _set_noise(model: ConstrainedGP, variance: float) -> bool:
