@@ -138,3 +138,9 @@ def test_asking_for_qpth_without_it_says_how_to_get_it(monkeypatch):
     monkeypatch.setattr(interface, "has_qpth", lambda: False)
     with pytest.raises(UnsupportedError, match=r"pip install \"\.\[qpth\]\""):
         small_layer("qpth", 3)
+
+
+def test_gradients_to_exact_observations_are_refused():
+    model = fixed_model(even(3), even(3).requires_grad_(), [], HatBasis({0: even(5)}), None, None, train_Yvar=0.0)
+    with pytest.raises(UnsupportedError, match="no gradients"):
+        model.train().predict(even(4))

@@ -18,7 +18,7 @@ from torchmaxmod.inference.region import Region
 WARM_UP = 8
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
-AHEAD = 0.3
+AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 

@@ -4,6 +4,7 @@ Single moves cannot see a bump or a pure interaction; a pilot with every input c
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,8 +14,10 @@ from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod.effects import Effects
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.pilot import Pilot, spread_knots
+from torchmaxmod.maxmod.pilot import Pilot, State, spread_knots
 from torchmaxmod.maxmod.sketch import Ladder, ladders, sketch
+
+Blocks = Sequence[Sequence[int]]
 
 JOINT_INPUTS = 24  # the most inputs that the pilot holds in one block
 CLEAN = 1e-3  # noise, as a share of var(y), that counts as next to none
@@ -23,7 +26,14 @@ RESOLUTION = 1e-4  # noise at which inputs are tested, so that rounding-sized ef
 
 @dataclass(frozen=True)
 class Plan:
-    """The blocks to grow, as a sketch; the ladder of each input that varies; the budget; the inputs without evidence."""
+    """What growth aims for.
+
+    Attributes:
+        layout: The blocks to grow, with sketched knots.
+        ladders: One for each input that varies.
+        budget: The most knots.
+        doubtful: The inputs that showed no effect.
+    """
 
     layout: Layout
     ladders: dict[int, Ladder]
@@ -75,62 +85,58 @@ class _Planner:
         first = pilot.snapshot()
         apart = self.layout([[dim] for dim in dims])
         pilot.fit(apart, self.data, self.iterations)
-        apart, apart_evidence = self.prune(apart)
-        apart_state = pilot.snapshot()
+        apart, apart_state = self.prune(apart), pilot.snapshot()
         dims = dims if len(dims) <= JOINT_INPUTS else list(apart.active_dims)
         if structure == "tensor":
             strength = pilot.kernel.raw_variance.tolist()
             dims = sorted(dims, key=lambda dim: -math.inf if dim in self.start.knots else -strength[dim])[:JOINT_INPUTS]
-        elif structure == "additive" or not 1 < len(dims) <= JOINT_INPUTS or self.data.count < len(dims):
+        elif structure == "additive" or not 1 < len(dims) <= min(JOINT_INPUTS, self.data.count):
             return self.finish(apart.blocks)
         joint = self.fit_joint(self.layout([dims]), first)
         self.budget = self.clean_budget if pilot.noise < CLEAN else self.budget
         if structure == "tensor":
             return self.finish(joint.blocks, optional=True)
         partitions = self.partitions(joint)
-        if (
-            structure == "auto"
-            and not self.keep_all
-            and len(partitions[-1]) > 1
-            and 2 ** len(joint.active_dims) <= self.budget
-        ):
+        whole = structure == "auto" and not self.keep_all and 2 ** len(joint.active_dims) <= self.budget
+        if whole and len(partitions[-1]) > 1:
             partitions.append(list(joint.blocks))
-        joint_state = pilot.snapshot()
+        return self.finish(self.choose(partitions[1:], apart.blocks, apart_state))
+
+    def choose(self, partitions: list[Blocks], apart: Blocks, apart_state: State) -> Blocks:
+        """The best of `partitions`, each trained from the joint fit, and of the additive fit."""
+        pilot, joint_state = self.pilot, self.pilot.snapshot()
         pilot.restore(apart_state)
-        best = (self.score(apart.blocks, trained=apart_evidence), apart.blocks, apart_state)
-        misses = 0
-        for blocks in partitions[1:]:
+        best_score, best, best_state, misses = self.score(apart, train=False), apart, apart_state, 0
+        for blocks in partitions:
             if misses >= 2 and blocks is not partitions[-1]:
                 continue
             pilot.restore(joint_state)
-            score = self.score(blocks)
-            misses = 0 if score > best[0] else misses + 1
-            if score > best[0]:
-                best = (score, tuple(blocks), pilot.snapshot())
-        pilot.restore(best[2])
-        if best[1] != apart.blocks:
-            layout = self.layout(best[1])
-            pilot.fit(layout, self.data, 20)
-            return self.finish(self.prune(layout)[0].blocks)
-        return self.finish(best[1])
+            score, misses = self.score(blocks, train=True), misses + 1
+            if score > best_score:
+                best_score, best, best_state, misses = score, blocks, pilot.snapshot(), 0
+        pilot.restore(best_state)
+        if best is apart:
+            return apart
+        pilot.fit(self.layout(best), self.data, 20)
+        return self.prune(self.layout(best)).blocks
 
-    def layout(self, blocks: list | tuple) -> Layout:
+    def layout(self, blocks: Blocks) -> Layout:
         """The fine layout on `blocks`, joined where the present basis already is."""
         return Layout(join_groups([*blocks, *self.start.blocks]), self.fine)
 
-    def fit_joint(self, layout: Layout, first: list[Tensor]) -> Layout:
+    def fit_joint(self, layout: Layout, first: State) -> Layout:
         """Train one block of all inputs from the additive fit, and from afresh where that is cheap."""
         pilot, dims = self.pilot, list(layout.active_dims)
         pilot.lift(dims, min(max(pilot.noise, 1e-4), 0.1) / len(dims))
         evidence, state = pilot.fit(layout, self.data, self.iterations), pilot.snapshot()
-        doubtful = self.data.count <= 100 or (self.data.count <= 200 and pilot.noise > 10 * RESOLUTION)
-        if doubtful and not self.keep_all:
+        few = self.data.count <= 100 or (self.data.count <= 200 and pilot.noise > 10 * RESOLUTION)
+        if few and not self.keep_all:
             pilot.restore(first)
             if pilot.fit(layout, self.data, self.iterations) < evidence:
                 pilot.restore(state)
-        return self.prune(layout)[0]
+        return self.prune(layout)
 
-    def prune(self, layout: Layout) -> tuple[Layout, float]:
+    def prune(self, layout: Layout) -> Layout:
         """Drop inputs, weakest first, that do not earn the price of having been picked from all."""
         pilot, noise = self.pilot, self.pilot.noise
         pilot.noise = max(noise, RESOLUTION)
@@ -146,13 +152,13 @@ class _Planner:
             else:
                 kept += 1
         pilot.noise = noise
-        return layout, evidence
+        return layout
 
-    def partitions(self, joint: Layout) -> list[list[tuple[int, ...]]]:
+    def partitions(self, joint: Layout) -> list[Blocks]:
         """Ever coarser partitions, joining the inputs that interact most first."""
         dims, strength = joint.active_dims, Effects(self.pilot, joint, self.data).interactions().tolist()
         pairs = sorted(((strength[i][j], dims[i], dims[j]) for i in range(len(dims)) for j in range(i)), reverse=True)
-        partitions = [join_groups([*([dim] for dim in dims), *self.start.blocks])]
+        partitions: list[Blocks] = [join_groups([*([dim] for dim in dims), *self.start.blocks])]
         for size, *pair in pairs:
             if size * self.data.count < 0.1 * self.merge_price**2 * self.pilot.noise:  # too weak to earn its price
                 break
@@ -161,22 +167,22 @@ class _Planner:
                 partitions.append(joined)
         return partitions
 
-    def score(self, blocks: list | tuple, trained: float | None = None) -> float:
+    def score(self, blocks: Blocks, train: bool) -> float:
         """The penalised evidence of `blocks` on knots that fit the budget."""
         layout = self.sketch(blocks, ladders(self.pilot, self.layout(blocks), self.data), optional=False)
         if layout.size > self.budget:
             return -math.inf
-        evidence = self.pilot.fit(layout, self.data, 15) if trained is None else self.pilot.evidence(layout, self.data)
+        evidence = self.pilot.fit(layout, self.data, 15) if train else self.pilot.evidence(layout, self.data)
         dims = len(layout.active_dims)
         return evidence - self.merge_price * (dims - len(layout.blocks)) - self.price * dims
 
-    def sketch(self, blocks: list | tuple, steps: dict[int, Ladder], optional: bool) -> Layout:
+    def sketch(self, blocks: Blocks, steps: dict[int, Ladder], optional: bool) -> Layout:
         blocks = self.layout(blocks).blocks
         least = {dim: 1 if optional and dim not in self.start.knots else 2 for dim in self.fine}
         enough = 0.01 * min(self.pilot.noise, 0.01) / self.data.count
         return sketch(blocks, steps, least, self.budget, enough)
 
-    def finish(self, blocks: list | tuple, optional: bool = False) -> Plan:
+    def finish(self, blocks: Blocks, optional: bool = False) -> Plan:
         used = {dim for block in blocks for dim in block}
         others = [(dim,) for dim in self.fine if dim not in used]
         everything = self.layout([*blocks, *others])

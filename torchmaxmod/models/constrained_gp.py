@@ -193,6 +193,8 @@ class ConstrainedGP(HatGP):
     def _system(self) -> RowSystem:
         rows, extra = self._rows, []
         if rows.variances is not None and (exact := rows.variances == 0).any():
+            if torch.is_grad_enabled() and (rows.X.requires_grad or rows.y.requires_grad):
+                raise UnsupportedError("Exact observations carry no gradients. Detach them, or allow a little noise.")
             what = "The number of exact observations times knots"
             _limits.check(int(exact.sum()) * self.basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
             values = rows.y[exact].detach()
