@@ -23,7 +23,7 @@ from torchmaxmod import (
     ShapeConstrainedLayer,
     Slope,
 )
-from torchmaxmod.errors import ConstraintError, InputError
+from torchmaxmod.errors import ConstraintError, InputError, MaxModWarning
 
 LAYERS = {
     "monotone": ([Increasing(0), Decreasing(1), Bounded(-0.5, 1)], {}),
@@ -242,6 +242,8 @@ def test_a_deep_kernel_grows_between_rounds():
 
 
 def test_bad_input_is_named():
+    with pytest.warns(MaxModWarning, match=r"Input 0 is mostly outside \[0, 1\]"):
+        make("monotone")(100 * rand(32, 3))
     with pytest.raises(ConstraintError, match="names input 7"):
         ShapeConstrainedLayer(3, 1, [Increasing(7)])
     with pytest.raises(InputError, match=r"\.\.\. x 3"):

@@ -33,7 +33,7 @@ def test_effects_average_over_the_other_inputs(fitted):
     model = fitted[0]
     for ax, dim in zip(plot_effects(model), model.basis.active_dims, strict=True):
         x, y = ax.lines[0].get_data()
-        points = model.domain[0] + rand(40_000, 4) * model.domain.diff(dim=0)
+        points = model.train_inputs[0].gather(0, (80 * rand(40_000, 4)).long())
         points[:, dim] = x[1]
         close(y[1], model.predict(points).mean(), 0.02)
 

@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import gpytorch
+import pandas as pd
 import pytest
 import torch
 from gpytorch import kernels
@@ -140,3 +141,12 @@ def test_files_of_format_1_still_open(name):
     close(model.predict(expected["X"]), expected[name], 1e-7)
     assert model.shape_constraints == tuple(SHAPE) and len(model.train_targets) == 40
     assert_shape(model)
+
+
+def test_a_dataframes_columns_are_remembered_and_checked(tmp_path):
+    frame = pd.DataFrame(X.numpy(), columns=["load", "heat", "age"])
+    ConstrainedGP(frame, Y, basis=BASIS).save(tmp_path / "model.pt")
+    model = ConstrainedGP.load(tmp_path / "model.pt")
+    assert "heat" in model.summary() and torch.equal(model.predict(frame), model.predict(X))
+    with pytest.raises(InputError, match="in that order"):
+        model.predict(frame[["age", "heat", "load"]])

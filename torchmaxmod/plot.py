@@ -13,7 +13,7 @@ from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels, quantiles
-from torchmaxmod.models.report import input_names, main_effect
+from torchmaxmod.models.report import data_masses, input_names, main_effect
 
 try:
     from matplotlib import pyplot
@@ -108,8 +108,11 @@ def plot_effects(
     names: Sequence[str] | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """For each active input, the MAP averaged over the domain of all others, with a credible band."""
-    basis = model.basis
+    """For each active input, the MAP averaged over the others' values in the data, with a credible band.
+
+    Inputs are varied independently, so for correlated ones the average includes points unlike any row.
+    """
+    basis = _checked(model).basis
     labels, count = [_name(model, dim, names) for dim in basis.active_dims], len(basis.active_dims)
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
@@ -124,20 +127,22 @@ def plot_effects(
         for spare in axes[count:]:
             spare.remove()
         for first in grid[:, 0]:
-            first.set_ylabel("mean of y")
+            first.set_ylabel("y, other inputs averaged")
+    masses = data_masses(model)
     for ax, label, (dim, knots) in zip(axes, labels, basis.knots.items(), strict=False):
-        band = model._loc + model._scale * quantiles(main_effect(basis, draws, dim), levels)
-        ax.fill_between(_array(knots), *_array(band), color="C0", alpha=0.2, linewidth=0)
-        ax.plot(_array(knots), _array(main_effect(basis, model.coefficients, dim)), color="C0")
+        band = model._loc + model._scale * quantiles(main_effect(basis, draws, dim, masses), levels)
+        ax.fill_between(_array(knots), *_array(band), color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
+        ax.plot(_array(knots), _array(main_effect(basis, model.coefficients, dim, masses)), color="C0", label="MAP")
         _mark_knots(ax, model, dim)
         ax.set_xlabel(label)
+    axes[0].legend(fontsize="x-small")
     return list(axes[:count])
 
 
 def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """The criterion, the log evidence and the number of knots in each round, on three axes."""
-    if not len(history) or (axes is not None and len(axes) != 3):
-        raise InputError("plot_history needs a history with at least one round, and three axes or none.")
+    if not isinstance(history, History) or not len(history) or (axes is not None and len(axes) != 3):
+        raise InputError("plot_history needs what fit_maxmod returned, with a round in it, and three axes or none.")
     panels = list(
         pyplot.subplots(3, sharex=True, layout="constrained", figsize=(6.4, 5.6))[1] if axes is None else axes
     )
@@ -176,10 +181,16 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
+def _checked(model: Any) -> ConstrainedGP:
+    if not isinstance(model, ConstrainedGP):
+        raise InputError(f"Pass a ConstrainedGP, not a {type(model).__name__}. A regressor's is its `model_`.")
+    return model
+
+
 def _name(model: ConstrainedGP, dim: int, names: Sequence[str] | None) -> str:
-    labels = input_names(model, names)
+    labels = input_names(_checked(model), names)
     if dim not in range(len(labels)):
-        raise InputError(f"The inputs are 0 to {len(labels) - 1}, and {dim!r} is none of them.")
+        raise InputError(f"The inputs are 0 to {len(labels) - 1}, and {dim!r} is none of them. Pass a number.")
     return labels[dim]
 
 

@@ -108,6 +108,7 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         self.model_ = ConstrainedGP(
             rows.X, rows.y, constraints, domain=self.domain, likelihood=likelihood, extrapolation=self.extrapolation
         )
+        self.model_._names = [*map(str, getattr(self, "feature_names_in_", ()))] or None
         self.history_ = fit_maxmod(self.model_, structure=self.structure, max_knots=self.max_knots, progress=False)
         state = self.random_state
         self.seed_ = state if isinstance(state, int) else int(np.random.default_rng(state).integers(2**31))

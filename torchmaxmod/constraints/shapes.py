@@ -49,7 +49,7 @@ class Derivative(BuiltIn):
         name = type(self).__name__
         for dim in dims:
             if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
-                raise ConstraintError(f"{name} takes inputs numbered from 0, as in {name}(0), not {dim!r}.")
+                raise ConstraintError(f"{name} takes inputs numbered from 0, each as its own argument, not {dim!r}.")
         self.dims = tuple(dim if isinstance(dim, str) else int(dim) for dim in dims)
         if on is not None:
             if not hasattr(on, "__len__") or len(on) != 2:

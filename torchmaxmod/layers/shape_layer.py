@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Derivative, value_limits
 from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.errors import InputError
+from torchmaxmod.errors import InputError, MaxModWarning
 from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.prior import check_modules
 from torchmaxmod.layers.base import BasisModule, knot_box
@@ -82,7 +83,7 @@ class ShapeConstrainedLayer(BasisModule):
         elif domain is not None or block_size is not None:
             raise InputError("basis sets the domain and the blocks. Pass basis alone, or the other options alone.")
         super().__init__(basis.to(device) if isinstance(basis, HatBasis) else basis, constraints)
-        self.in_features, self.out_features = in_features, out_features
+        self.in_features, self.out_features, self._inputs_checked = in_features, out_features, False
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
         box = knot_box(self.basis, in_features, self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         with torch.device(device):
@@ -134,6 +135,8 @@ class ShapeConstrainedLayer(BasisModule):
                 f"X must be a tensor of shape ... x {self.in_features}, not {getattr(X, 'shape', type(X))}."
             )
         linear = self.extrapolation == "linear"
+        if not (torch.compiler.is_compiling() or self._inputs_checked or linear):
+            self._check_first_batch(X.reshape(-1, self.in_features))
         index, weight = evaluation.corners(self.basis, X.reshape(-1, self.in_features).double(), linear)
         # Sums in float64 keep flat stretches flat after rounding, and autocast leaves them alone.
         values = evaluation.combine(self._feasible(self.weight).mT.contiguous(), index, weight)
@@ -178,6 +181,16 @@ class ShapeConstrainedLayer(BasisModule):
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, {list(self.constraints)}, {self.basis}"
+
+    def _check_first_batch(self, X: Tensor) -> None:
+        """Unscaled inputs would be clipped without a trace. Looking waits for the device, so look once."""
+        if len(X) >= 16:
+            self._inputs_checked = True
+            for dim, knots in self.basis.knots.items():
+                if ((X[:, dim] < knots[0]) | (X[:, dim] > knots[-1])).double().mean() > 0.5:
+                    message = f"Input {dim} is mostly outside [{knots[0]:g}, {knots[-1]:g}], where the layer is flat."
+                    warnings.warn(f"{message} Pass domain=, or scale the inputs.", MaxModWarning, stacklevel=5)
+                    return
 
     def _feasible(self, raw: Tensor) -> Tensor:
         """The feasible coefficients, in float64."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 import os
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import as_points, as_tensor, check_choice, check_count
+from torchmaxmod._inputs import as_points, as_tensor, check_choice, check_columns, check_count, column_names
 from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -40,7 +41,7 @@ class ConstrainedGP(HatGP):
     `domain` to the unit cube, and standardised targets. The model computes in float64.
 
     Args:
-        train_X: `n x D` inputs: a tensor, an array or a list.
+        train_X: `n x D` inputs: a tensor, an array, a list or a DataFrame.
         train_Y: `n` or `n x 1` targets.
         constraints: What is known of the shape.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
@@ -82,6 +83,7 @@ class ConstrainedGP(HatGP):
         super().__init__(
             rows, constraints, domain, basis, covar_module, mean_module, likelihood, standardize, process_group
         )
+        self._names = column_names(train_X)
         self.extrapolation, self.solver, self._cache = extrapolation, solver, Cache()
 
     def predict(self, X: Any) -> Tensor:
@@ -104,6 +106,8 @@ class ConstrainedGP(HatGP):
         The same `num_samples` and `seed` give the same paths, wherever they are evaluated. They are kept
         until the data, the basis or a hyperparameter changes.
         """
+        if not isinstance(num_samples, numbers.Number):
+            raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
         X = self._points(X)
         return self._paths()(self._draws(num_samples, seed).coefficients, X).to(X.dtype)
 
@@ -167,6 +171,7 @@ class ConstrainedGP(HatGP):
         return {"extrapolation": self.extrapolation, "solver": self.solver}
 
     def _points(self, X: Any) -> Tensor:
+        check_columns(X, self._names)
         X = as_points(X, self.domain.shape[1], self.domain.device)
         if self.extrapolation == "raise":
             box = self.domain.to(X.dtype)

@@ -10,7 +10,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import as_column, as_domain, as_rows
+from torchmaxmod._inputs import as_column, as_domain, as_rows, check_columns
 from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -34,6 +34,7 @@ class HatGP(gpytorch.models.GP):
     domain: Tensor
     _loc: Tensor
     _scale: Tensor
+    _names: list[str] | None = None  # the columns of a DataFrame
 
     def __init__(
         self,
@@ -114,6 +115,7 @@ class HatGP(gpytorch.models.GP):
         """
         old = self._rows
         inputs = old.X if inputs is None else inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
+        check_columns(inputs, self._names)
         if train_Yvar is not None and old.variances is None:
             raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
         variances = old.variances if train_Yvar is None else train_Yvar

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.basis.subdivision import masses
+from torchmaxmod.basis.subdivision import hats
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError
 from torchmaxmod.inference.gaussian import Gaussian
@@ -60,8 +59,14 @@ def contradiction(gaussian: Gaussian, system: RowSystem, mode: Mode) -> str | No
     )
 
 
-def main_effect(basis: HatBasis, coefficients: Tensor, dim: int) -> Tensor:
-    """The mean of the function over all other inputs, at the knots of `dim`: `... x size -> ... x k`."""
+def data_masses(model: HatGP) -> dict[int, Tensor]:
+    """For each active input, the share of the training rows at each knot."""
+    X = model.train_inputs[0].detach()
+    return {dim: hats(knots, X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, knots in model.basis.knots.items()}
+
+
+def main_effect(basis: HatBasis, coefficients: Tensor, dim: int, masses: dict[int, Tensor]) -> Tensor:
+    """The mean of the function over the other inputs, each on its own, at the knots of `dim`: `... x k`."""
     total = coefficients.new_zeros(*coefficients.shape[:-1], len(basis.knots[dim]))
     for block, grid in zip(basis.blocks, basis.grids(coefficients), strict=True):
         grid = (
@@ -70,14 +75,14 @@ def main_effect(basis: HatBasis, coefficients: Tensor, dim: int) -> Tensor:
             else grid.unsqueeze(-len(block) - 1)
         )
         for other in reversed(block):
-            grid = grid if other == dim else grid @ masses(basis.knots[other])
+            grid = grid if other == dim else grid @ masses[other]
         total = total + grid
     return total
 
 
 def input_names(model: HatGP, names: Sequence[str] | None) -> list[str]:
     """A label for each input."""
-    count = model.domain.shape[1]
+    count, names = model.domain.shape[1], model._names if names is None else names
     if names is not None and len(names) != count:
         raise InputError(f"names has {len(names)} entries. Pass one for each of the {count} inputs.")
     return [f"x{dim}" for dim in range(count)] if names is None else list(map(str, names))
@@ -95,9 +100,10 @@ def summary(model: HatGP, gaussian: Gaussian, coefficients: Tensor, noise: float
         f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {model._spread:.3g}",
         f"{'input':<{width}}  block  knots  main effect (sd)  range",
     ]
+    masses = data_masses(model)
     for dim, knots in basis.knots.items():
-        effect = main_effect(basis, coefficients, dim)
-        variance = functions.mean_square(HatBasis._of([[dim]], basis.knots), effect - effect @ masses(knots))
+        effect = main_effect(basis, coefficients, dim, masses)
+        variance = (effect - effect @ masses[dim]).square() @ masses[dim]
         sizes = f"{basis.block_of(dim):>5}  {len(knots):>5}  {float(variance) ** 0.5 * scale:>16.3g}"
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {knots[0]:g} to {knots[-1]:g}")
     return "\n".join(lines)

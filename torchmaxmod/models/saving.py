@@ -38,6 +38,7 @@ def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None
             "train_Yvar": rows.variances,
             "domain_given": model._domain_given,
             "has_knots": model._has_knots,
+            "names": model._names,
             "spread": model._spread,
             "options": options,
             "constraints": _describe_constraints(model),
@@ -82,11 +83,8 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    model._domain_given, model._spread, model._has_knots = (
-        content["domain_given"],
-        content["spread"],
-        content["has_knots"],
-    )
+    model._domain_given, model._has_knots = content["domain_given"], content["has_knots"]
+    model._spread, model._names = content["spread"], content["names"]
     return model.eval()
 
 
