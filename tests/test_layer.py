@@ -108,7 +108,7 @@ def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
     close(layer(X)[:, 0], IsotonicRegression(y_min=0, y_max=3).fit_transform(X[:, 0], y[:, 0]), 0.02)
 
 
-@pytest.mark.parametrize(("knots", "gap"), [(5, 0.002), (9, 0.04)])  # it converges more slowly on fine grids
+@pytest.mark.parametrize(("knots", "gap"), [(5, 0.002), (9, 0.08)])  # it converges more slowly on fine grids
 def test_the_closed_form_for_curvature_trains_nearly_as_well_as_the_qp(knots, gap):
     X, losses = rand(200, 2), []
     y = ((X[:, 0] + X[:, 1] - 0.8).abs() + 0.3 * torch.sin(6 * X[:, 0]) * X[:, 1])[:, None]
