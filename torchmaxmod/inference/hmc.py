@@ -75,6 +75,8 @@ def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     just left, where `s = 0` and `b > 0`, gives its true next hit and not `t = 0`.
     """
     slack, excess = (a + c).clamp_min_(1e-300), a - c
-    root = (b * b).addcmul_(slack, excess).sqrt_().add_(b.abs())  # NaN where the wall is out of reach
-    rate, wall = torch.where(b < 0, root / slack, excess.div_(root)).nan_to_num_(0.0).max(1, keepdim=True)
+    square = (b * b).addcmul_(slack, excess)
+    closing = (square > 0).logical_and_(b < 0)  # a wall out of reach has e < 0, so the other form rules it out
+    root = square.clamp_min_(1e-300).sqrt_().add_(b.abs())  # the root of a negative number is slow
+    rate, wall = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
     return rate.clamp_min_(1e-300), wall

@@ -13,6 +13,7 @@ from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.solve import solve
 
 ROUNDS = 300
+FIRST_ENTRIES = 1 << 17  # rows times knots that a family adds at first: on a large grid a row costs more than a round
 
 
 class Ellipsoid(Protocol):
@@ -115,8 +116,9 @@ def find_mode(gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint
 def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = torch.zeros_like(coefficients), 0
+    first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
     for step in range(ROUNDS):
-        most = max(32, len(rows.keys) // len(system.families or [0]))
+        most = max(first, len(rows.keys) // len(system.families or [0]))
         violated = system.violated(coefficients, most, -1 - stalls)
         if not violated:
             return coefficients, white

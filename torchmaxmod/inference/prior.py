@@ -98,21 +98,27 @@ def check_modules(kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | N
 def _block_factors(
     kernel: gpytorch.kernels.Kernel, unit: Layout, block: tuple[int, ...], centre: Tensor
 ) -> list[Factor]:
-    def covariance(dims: tuple[int, ...]) -> Tensor:
-        matrix = kernel(functions.grid_points(unit, dims, centre)).to_dense()
+    def steadied(matrix: Tensor) -> Tensor:
         return matrix + torch.diag(1e-10 * matrix.diagonal().mean().expand(len(matrix)))
 
     if len(block) > 1 and is_product(kernel):
         # Along a line through the centre a product kernel is one factor, times the others' variances.
-        variance = kernel(centre[None]).to_dense().reshape(())
-        return [((dim,), covariance((dim,)) / (variance if axis else 1)) for axis, dim in enumerate(block)]
+        counts = [len(unit.knots[dim]) for dim in block]
+        lines = centre.repeat(len(block), max(counts) + 1, 1)  # one call for all, padded with the centre
+        for axis, dim in enumerate(block):
+            lines[axis, : counts[axis], dim] = unit.knots[dim]
+        stack = kernel(lines).to_dense()
+        return [
+            ((dim,), steadied(stack[axis, :count, :count]) / (stack[0, -1, -1] if axis else 1))
+            for axis, (dim, count) in enumerate(zip(block, counts, strict=True))
+        ]
     _limits.check(
         Layout([block], unit.knots).size,
         _limits.DENSE_SIDE,
         "The number of knots in a grid whose kernel is no product over the inputs",
         "Use RBFKernel, ProductMaternKernel or the default kernel, or fewer knots.",
     )
-    return [(block, covariance(block))]
+    return [(block, steadied(kernel(functions.grid_points(unit, block, centre)).to_dense()))]
 
 
 def _root(matrix: Tensor) -> Tensor:
