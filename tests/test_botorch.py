@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 from botorch import acquisition as acq
-from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective import logei, qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import (
     ExpectationPosteriorTransform,
     GenericMCObjective,
@@ -89,7 +89,8 @@ def test_minimisation_by_posterior_transform():
 
 
 @pytest.mark.parametrize("kind", [ModelList, ModelListGP])
-def test_outcome_constraints_and_hypervolume_over_a_mixed_list(kind, cost):
+def test_outcome_constraints_and_hypervolume_over_a_mixed_list(kind, cost, monkeypatch):
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)  # BoTorch would compile C++ for 40 s
     both = kind(fitted(SingleTaskGP(X, Y, torch.full_like(Y, 1e-6))), cost)
     first = GenericMCObjective(lambda Z, X: Z[..., 0])
     point = best(acq.qLogNoisyExpectedImprovement(both, X, objective=first, constraints=[lambda Z: Z[..., 1]]))[0]

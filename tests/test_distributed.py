@@ -18,4 +18,5 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
             close(rank[noise][2], alone[noise][2], 1e-3)
         close(rank["loss"], alone["loss"], 1e-6)
     assert torch.equal(first["layer"], second["layer"])
-    close(first["layer"], two_ranks.train_layer(slice(None), lambda layer: layer), 1e-6)
+    accumulated = two_ranks.train_layer([slice(0, None, 2), slice(1, None, 2)], lambda layer: layer)
+    close(first["layer"], accumulated, 1e-6)

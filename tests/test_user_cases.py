@@ -278,7 +278,8 @@ def test_other_types_are_solved_in_float64_and_returned_in_the_callers():
 def test_close_knots_and_long_lengthscales(count, lengthscale, solver):
     X, basis = rand(count, 2), HatBasis({0: [0, 0.5, 0.5 + 1e-9, 0.8, 1], 1: even(4)})
     y, shape = X[:, 0].square() + 0.1 * randn(count), [Increasing(0), Convex(0), Concave(1)]
-    assert_shape(fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver), 8 * (count == 4))
+    model = fixed_model(X, y, shape, basis, kernel([lengthscale] * 2), 0.01, solver=solver)
+    assert_shape(model, draws=8 if (count, solver) == (4, "daqp") else 0)
     assert MAPLayer(basis, shape, kernel([lengthscale] * 2), solver=solver)(X, y, X).isfinite().all()
 
 

@@ -29,7 +29,7 @@ def fit_rows(rows, group):
     return {**results, "loss": mll(model(X[rows]), Y[rows]).detach()}
 
 
-def train_layer(rows, wrap):
+def train_layer(batches, wrap):
     layer = ShapeConstrainedLayer(3, 1, [Increasing(0, 1), Concave(0)], num_knots=2, dtype=torch.float64)
     optimiser, weights = torch.optim.SGD(layer.parameters(), 0.5, momentum=0.5), []
     for _ in range(2):
@@ -37,7 +37,8 @@ def train_layer(rows, wrap):
         network = wrap(layer)
         for _ in range(15):
             optimiser.zero_grad()
-            (network(X[rows])[:, 0] - Y[rows]).square().mean().backward()
+            for rows in batches:
+                ((network(X[rows])[:, 0] - Y[rows]).square().mean() / len(batches)).backward()
             optimiser.step()
         weights.append(layer.weight.detach().flatten().clone())
     return torch.cat(weights)
@@ -48,6 +49,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     shard = (X[:, 0] < 0.3) == (rank == 0)  # uneven, and each covers a part of the domain only
-    layer = train_layer(slice(rank, None, 2), DistributedDataParallel)
+    layer = train_layer([slice(rank, None, 2)], DistributedDataParallel)
     torch.save({**fit_rows(shard, dist.group.WORLD), "layer": layer}, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
