@@ -146,6 +146,25 @@ def test_the_optimiser_goes_on_through_growth_to_the_papers_function():
         assert accuracy(lambda X: layer(X)[:, 0], toy2d, 2)[0] < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(torch.optim.Adam, {}), (torch.optim.Adamax, {}), (torch.optim.RMSprop, {"centered": True, "momentum": 0.5})],
+)
+def test_growth_does_not_slow_an_adaptive_optimiser(kind, options):
+    X, moved = rand(2000, 3), []
+    for grow in (False, True):
+        layer = ShapeConstrainedLayer(3, 1, num_knots=2, block_size=2, dtype=torch.float64)
+        optimiser = kind(layer.parameters(), 1e-3, **options)
+        train(layer, lambda layer=layer: layer(X).mean(), 50, optimiser)
+        for _ in range(2 * grow):
+            layer.refine(optimizer=optimiser)
+        before = layer(X).mean().item()
+        moved.append(before - train(layer, lambda layer=layer: layer(X).mean(), 20, optimiser))
+    assert moved[1] == pytest.approx(moved[0], rel=0.15)
+    layer.refine(layer.basis.merge(0, 2), optimizer=optimiser)
+    assert train(layer, lambda: layer(X).mean(), 3, optimiser) < before
+
+
 def test_the_penalty_makes_the_optimum_the_gps_map():
     X, basis, covar = rand(12, 1), HatBasis({0: even(5)}), kernel([0.3], nu=1.5)
     y = X[:, 0] + 0.5 * randn(12)

@@ -85,4 +85,4 @@ if __name__ == "__main__":
         pairs = [(loop(name, seed, True), loop(name, seed, False)) for seed in seeds]
         for model, runs in zip(("MaxModGP", "SingleTaskGP"), zip(*pairs, strict=True), strict=True):
             regret, seconds = np.median([run[0] for run in runs], 0), np.mean([run[1] for run in runs])
-            print(f"| {name} | {model} | {regret[14]:.2g} | {regret[-1]:.2g} | {seconds:.2f} |", flush=True)
+            print(f"| {name} | {model} | {regret[14]:.3g} | {regret[-1]:.3g} | {seconds:.2f} |", flush=True)

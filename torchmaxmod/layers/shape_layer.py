@@ -159,7 +159,7 @@ class ShapeConstrainedLayer(BasisModule):
 
         Args:
             basis: One grown from `layer.basis`; by default every cell is halved.
-            optimizer: The layer's optimiser, which goes on with its running averages interpolated; or `None`.
+            optimizer: The layer's optimiser, which goes on with its running averages carried over; or `None`.
         """
         old = self.basis
         if basis is None:
@@ -170,7 +170,7 @@ class ShapeConstrainedLayer(BasisModule):
         values = old.refine(self._feasible(self.weight), new)
         weight = nn.Parameter(values.to(self.weight.dtype), self.weight.requires_grad)
         if optimizer is not None:
-            replace_parameter(optimizer, self.weight, weight, lambda state: functions.transfer(old, state, new))
+            replace_parameter(optimizer, self.weight, weight, old, new)
         self.weight, self.prior.domain = weight, box
         self._set_basis(new)
 
