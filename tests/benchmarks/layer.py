@@ -1,5 +1,7 @@
 """A training step of ShapeConstrainedLayer, beside the same layer without constraints; and its accuracy."""
 
+import statistics
+
 import torch
 
 from tests.benchmarks.common import options, timed
@@ -22,10 +24,10 @@ def stepper(layer, X, y):
 if __name__ == "__main__":
     options(__doc__)
     X = rand(1024, 4).float()
-    y, free = X.square().mean(1) + 0.1 * randn(1024).float(), None
-    print("| Constraints | ms a step | Ratio |\n|---|---|---|")
+    y = X.square().mean(1) + 0.1 * randn(1024).float()
+    plain = stepper(ShapeConstrainedLayer(4, 1), X, y)
+    print("| Constraints | ms a step | Without constraints | Ratio |\n|---|---|---|---|")
     for constraints in (
-        [],
         [Increasing()],
         [Increasing(), Bounded(0, 1)],
         [Convex(0)],
@@ -34,9 +36,9 @@ if __name__ == "__main__":
     ):
         step = stepper(ShapeConstrainedLayer(4, 1, constraints), X, y)
         timed(step, 50)
-        seconds = timed(step, 101)[1]
-        free = free or seconds
-        print(f"| `{constraints}` | {1e3 * seconds:.2f} | {seconds / free:.1f} |", flush=True)
+        pairs = [(timed(step, 11)[1], timed(plain, 11)[1]) for _ in range(15)]  # in turn, so that drift cancels
+        seconds, free = map(statistics.median, zip(*pairs, strict=True))
+        print(f"| `{constraints}` | {1e3 * seconds:.2f} | {1e3 * free:.2f} | {seconds / free:.1f} |", flush=True)
     layer = ShapeConstrainedLayer(2, 1, [Increasing()], num_knots=17)
     timed(stepper(layer, X[:, :2], toy2d(X)), 1000)
     with torch.no_grad():
