@@ -6,14 +6,15 @@ import torchmaxmod
 from tests.helpers import ROOT
 
 TIERS = [
-    {"errors"},
-    {"_cache", "_inputs", "_limits", "_modules"},
+    {"errors", "_types"},
+    {"_cache", "_inputs", "_limits", "_modules", "_ranks"},
     {"basis"},
     {"constraints", "qp"},
+    {"problem"},
     {"inference"},
-    {"layers"},
+    {"layers", "maxmod"},
     {"models"},
-    {"maxmod"},
+    {"fitting"},
     {"__init__", "botorch", "sklearn", "plot"},
 ]
 OUTSIDE = {"botorch": "botorch", "sklearn": "sklearn", "matplotlib": "plot", "daqp": "qp", "qpth": "qp"}

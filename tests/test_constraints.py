@@ -54,7 +54,7 @@ def test_convexity_uses_slopes_on_uneven_knots():
 
 def test_check_constraints_names_and_measures_a_violation():
     model = fixed_model(rand(5, 1), rand(5), [Increasing(0), Bounded(upper=9)], HatBasis({0: even(3)}), None, 0.1)
-    report = check_constraints(model, tensor([0, 1, 0.75]))
+    report = check_constraints(model.problem, model.basis, tensor([0, 1, 0.75]))
     assert not report
     assert report.violations == pytest.approx({"Increasing(0)": 0.25, "Bounded(upper=9.0)": 0})
 
@@ -83,7 +83,7 @@ def test_a_constraint_of_ones_own_holds_in_the_users_units():
         (lambda: [Bounded()], "limits nothing"),
         (lambda: [Bounded(0, 0.1), Slope(0, lower=5)], "Bounded leaves 0.1"),
         (lambda: [Convex(7)], r"Convex\(7\) names input 7"),
-        (lambda: [Convex("age")], "names a column"),
+        (lambda: [Convex("age")], "unknown column"),
         (lambda: [Convex([0, 1])], "numbered from 0"),
         (lambda: [Convex(0, on=(3, 4))], "lies outside input 0"),
         (lambda: [Increasing], "is not a constraint"),

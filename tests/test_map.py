@@ -54,7 +54,7 @@ def test_a_hundred_thousand_knots():
     y = X[:, 0].square() + torch.sin(4 * X[:, 2]) + 0.05 * randn(60)
     basis = HatBasis({dim: even(10) for dim in range(5)})
     model = fixed_model(X, y, [Increasing(0)], basis, kernel([0.7, 2, 0.5, 2, 2]), 0.01)
-    assert model._solution()[2].multipliers.any()
+    assert model.solution().mode.multipliers.any()
     assert model.coefficients.view(10, -1).diff(dim=0).min() > -1e-9
     assert_shape(model, draws=0)
 

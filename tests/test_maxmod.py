@@ -6,7 +6,7 @@ from tests.benchmarks.problems import accuracy, atan, design, three_blocks, toy2
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
 from torchmaxmod.errors import InputError, MaxModWarning
-from torchmaxmod.maxmod import problem
+from torchmaxmod.maxmod import sample
 
 
 def toy_model(**options):
@@ -31,7 +31,7 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     grower, Q = MaxMod(ConstrainedGP(X, 10 * toy2d(X), [Increasing()]), structure="tensor"), even(601)[1::2]
     for _ in range(3):
         grower.step()
-    search = grower._search
+    search = grower._kept()["growth"].search
     with torch.no_grad():
         old, trial = search.fit, search._best()
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
@@ -99,7 +99,7 @@ def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
 
 
 def test_rows_beyond_the_search_sample_still_count(monkeypatch):
-    monkeypatch.setattr(problem, "SEARCH_ROWS", 300)
+    monkeypatch.setattr(sample, "SEARCH_ROWS", 300)
     X = rand(30_000, 2)
     model = fit(X, X[:, 0] + 2 * X[:, 1] + 0.5 * randn(30_000), [Increasing()])
     assert accuracy(model.predict, lambda X: X[:, 0] + 2 * X[:, 1], 2)[1] > 0.9995  # 300 rows give 0.995

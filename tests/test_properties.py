@@ -49,7 +49,9 @@ def test_the_kkt_conditions_hold(problem):
     problem.nu, problem.noise = 0.5, max(problem.noise, 1e-2)  # so that the dense reference is accurate
     model = problem.model(standardize=False)
     with torch.no_grad():
-        factors = [[matrix for _, matrix in block] for block in model._prior().factors]
+        factors = [
+            [matrix for _, matrix in block] for block in model.hyperparameters.prior(model.problem, model.basis).factors
+        ]
     prior = torch.block_diag(*(list(itertools.accumulate(block, torch.kron))[-1] for block in factors))
     mean, covariance = dense_posterior(dense_features(model.basis, problem.X), prior, problem.y, problem.noise)
     (rows, bounds), mode = all_rows(model), model.coefficients

@@ -4,11 +4,11 @@ from torchmaxmod import errors
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Decreasing, Increasing, Slope
+from torchmaxmod.fitting.fit import fit_maxmod
+from torchmaxmod.fitting.scheduler import MaxMod
 from torchmaxmod.inference.kernels import ProductMaternKernel
 from torchmaxmod.layers.map_layer import MAPLayer
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
-from torchmaxmod.maxmod.fit import fit_maxmod
-from torchmaxmod.maxmod.scheduler import MaxMod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 __all__ = [

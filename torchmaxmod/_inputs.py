@@ -88,18 +88,6 @@ def as_points(value: Any, num_inputs: int, device: torch.device | None = None) -
     return X
 
 
-def column_names(value: Any) -> list[str] | None:
-    """The columns of a DataFrame, if they are all strings."""
-    columns = list(getattr(value, "columns", ()))
-    return columns if columns and all(isinstance(name, str) for name in columns) else None
-
-
-def check_columns(value: Any, names: list[str] | None) -> None:
-    """Refuse a DataFrame whose columns are not those that the model was built on."""
-    if names is not None and (found := column_names(value)) not in (None, names):
-        raise InputError(f"The columns are {found}, but the model was built on {names}. Select those, in that order.")
-
-
 def as_domain(value: Any, num_inputs: int, device: torch.device | None = None) -> Tensor:
     """A float64 `2 x D` box."""
     domain = as_tensor(value, "domain", device).detach().double().clone()

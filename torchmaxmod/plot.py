@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_points, check_count
+from torchmaxmod._types import Table
 from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels, quantiles
-from torchmaxmod.models.report import data_masses, input_names, main_effect
+from torchmaxmod.models.report import data_masses, main_effect
 
 try:
     from matplotlib import pyplot
@@ -33,7 +34,7 @@ def plot_slice(
     model: ConstrainedGP,
     dim: int = 0,
     *,
-    at: Any = None,
+    at: Table | None = None,
     coverage: float = 0.9,
     num_paths: int = 5,
     names: Sequence[str] | None = None,
@@ -78,7 +79,7 @@ def plot_surface(
     model: ConstrainedGP,
     dims: tuple[int, int] = (0, 1),
     *,
-    at: Any = None,
+    at: Table | None = None,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -116,7 +117,7 @@ def plot_effects(
     labels, count = [_name(model, dim, names) for dim in basis.active_dims], len(basis.active_dims)
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
-    levels, draws = model.domain.new_tensor(central_levels(coverage)), model._draws(_DRAWS, 0).coefficients
+    levels, draws = model.domain.new_tensor(central_levels(coverage)), model.draws(_DRAWS, 0).coefficients
     if axes is None:
         columns = math.ceil(count / math.ceil(count / max(4, math.isqrt(count))))
         rows = math.ceil(count / columns)
@@ -128,9 +129,9 @@ def plot_effects(
             spare.remove()
         for first in grid[:, 0]:
             first.set_ylabel("y, other inputs averaged")
-    masses = data_masses(model)
+    masses = data_masses(model.problem, basis)
     for ax, label, (dim, knots) in zip(axes, labels, basis.knots.items(), strict=False):
-        band = model._loc + model._scale * quantiles(main_effect(basis, draws, dim, masses), levels)
+        band = model.problem.loc + model.problem.scale * quantiles(main_effect(basis, draws, dim, masses), levels)
         ax.fill_between(_array(knots), *_array(band), color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
         ax.plot(_array(knots), _array(main_effect(basis, model.coefficients, dim, masses)), color="C0", label="MAP")
         _mark_knots(ax, model, dim)
@@ -188,13 +189,13 @@ def _checked(model: Any) -> ConstrainedGP:
 
 
 def _name(model: ConstrainedGP, dim: int, names: Sequence[str] | None) -> str:
-    labels = input_names(_checked(model), names)
+    labels = _checked(model).problem.columns.labels(names)
     if dim not in range(len(labels)):
         raise InputError(f"The inputs are 0 to {len(labels) - 1}, and {dim!r} is none of them. Pass a number.")
     return labels[dim]
 
 
-def _anchor(model: ConstrainedGP, at: Any) -> Tensor:
+def _anchor(model: ConstrainedGP, at: Table | None) -> Tensor:
     X = model.train_inputs[0]
     return X.median(0).values if at is None else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
 

@@ -1,22 +1,23 @@
 """The scikit-learn estimator."""
 
-import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 
-from torchmaxmod._inputs import as_column
+from torchmaxmod._inputs import as_column, as_rows
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.shapes import Derivative
-from torchmaxmod.errors import ConstraintError, InputError
+from torchmaxmod.errors import InputError
+from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.inference.noise import LearntLikelihood
-from torchmaxmod.maxmod.fit import fit_maxmod
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.observations import Observations
 from torchmaxmod.models.posterior import central_levels
+from torchmaxmod.problem.columns import Columns
+from torchmaxmod.problem.observations import Observations, moments
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -51,7 +52,7 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         *,
         structure: str = "auto",
         max_knots: int | None = None,
-        domain: Any = None,
+        domain: Numbers | None = None,
         extrapolation: str = "flat",
         num_samples: int = 1024,
         random_state: Any = 0,
@@ -64,7 +65,7 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         self.num_samples = num_samples
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: Numbers, sample_weight: Numbers | None = None) -> Self:
         """Fit. A row's noise variance is the learnt level over its `sample_weight`; rows of weight 0 are dropped."""
         before = dict(vars(self))
         try:
@@ -74,62 +75,51 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
             raise
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Table, return_std: bool = False) -> Any:
         """The MAP; with `return_std`, also the posterior standard deviation of the function."""
         points = self._points(X)
         mode = self.model_.predict(points).numpy()
         return (mode, self._posterior(points, False).variance.sqrt().numpy()) if return_std else mode
 
-    def predict_interval(self, X: Any, coverage: float = 0.9, *, observation_noise: bool = True) -> np.ndarray:
+    def predict_interval(self, X: Table, coverage: float = 0.9, *, observation_noise: bool = True) -> np.ndarray:
         """Central intervals, `n x 2`: for a new observation of mean weight, or without noise for the function."""
         levels = central_levels(coverage)
         return self._posterior(self._points(X), observation_noise).quantile(levels).mT.numpy()
 
-    def sample_y(self, X: Any, n_samples: int = 1) -> np.ndarray:
+    def sample_y(self, X: Table, n_samples: int = 1) -> np.ndarray:
         """Posterior paths, `n x n_samples`, as `GaussianProcessRegressor` lays them out."""
         points = self._points(X)
         return self.model_.sample(points, n_samples, seed=self.seed_).mT.numpy()
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Table, y: Numbers, sample_weight: Numbers | None) -> None:
         if y is None:
             raise InputError("MaxModRegressor requires y to be passed, but the target y is None.")
         # Lengths and NaN are left to our own checks, which name the row.
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=0)
-        rows, likelihood = Observations.of(X, column_or_1d(y, warn=True), None), None
+        rows, likelihood = Observations.of(as_rows(X, "train_X"), column_or_1d(y, warn=True), None), None
         if sample_weight is not None:
             weights = as_column(
-                np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight", rows.X
+                np.full(len(rows.X), sample_weight) if np.isscalar(sample_weight) else sample_weight,
+                "sample_weight",
+                rows.X,
             )
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight must not be negative, and must not be all zero.")
             rows, weights = Observations(rows.X[weights > 0], rows.y[weights > 0], None), weights[weights > 0]
-            likelihood = LearntLikelihood(rows.moments(None)[1].square(), weights / weights.mean())
-        constraints = [self._by_number(constraint) for constraint in as_constraints(self.constraints)]
-        self.model_ = ConstrainedGP(
+            likelihood = LearntLikelihood(
+                weights.new_tensor(moments(rows.y, None)[1]).square(), weights / weights.mean()
+            )
+        columns = Columns(rows.X.shape[1], tuple(map(str, getattr(self, "feature_names_in_", ()))) or None)
+        constraints = [columns.numbered(constraint) for constraint in as_constraints(self.constraints)]
+        model = self.model_ = ConstrainedGP(
             rows.X, rows.y, constraints, domain=self.domain, likelihood=likelihood, extrapolation=self.extrapolation
         )
-        self.model_._names = [*map(str, getattr(self, "feature_names_in_", ()))] or None
+        model.state = dataclasses.replace(model.state, problem=dataclasses.replace(model.problem, columns=columns))
         self.history_ = fit_maxmod(self.model_, structure=self.structure, max_knots=self.max_knots, progress=False)
         state = self.random_state
         self.seed_ = state if isinstance(state, int) else int(np.random.default_rng(state).integers(2**31))
 
-    def _by_number(self, constraint: ShapeConstraint) -> ShapeConstraint:
-        if not isinstance(constraint, Derivative):
-            return constraint
-        names = list(getattr(self, "feature_names_in_", ()))
-        for dim in constraint.dims:
-            if isinstance(dim, str) and dim not in names:
-                known = (
-                    f"The columns are {names}."
-                    if names
-                    else 'Pass a DataFrame; in a Pipeline, call set_output(transform="pandas").'
-                )
-                raise ConstraintError(f"{constraint} names the unknown column {dim!r}. {known}")
-        numbered = copy.copy(constraint)
-        numbered.dims = tuple(names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims)
-        return numbered
-
-    def _points(self, X: Any) -> torch.Tensor:
+    def _points(self, X: Table) -> torch.Tensor:
         check_is_fitted(self)
         points = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite=False, reset=False)
         return torch.from_numpy(points.copy())

@@ -9,6 +9,7 @@ from tests.benchmarks.common import options, peak_gb, single_task_gp, timed
 from tests.benchmarks.problems import SHAPES, accuracy, atan, design, table, unit_cube
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing, fit_maxmod
 from torchmaxmod.inference.diagnostics import mixing
+from torchmaxmod.inference.solution import solve
 
 
 def on_grid(X, y, counts, trained=None):
@@ -27,22 +28,26 @@ def on_grid(X, y, counts, trained=None):
 @torch.no_grad()
 def whitened(model):
     """The mean, a root of the covariance, and all rows as `G z >= h`."""
-    gaussian, system, _ = model._solution()
+    gaussian, system = model.solution().gaussian, model.solution().system
     rows, bounds = system.write([(i, row) for i, family in enumerate(system.families) for row in range(family.count)])
     root = gaussian.whiten_rows(torch.eye(model.basis.size, dtype=torch.float64))
     G, h = rows @ root, bounds - rows @ gaussian.mean
     return gaussian.mean, root, G / G.norm(dim=1, keepdim=True), h / G.norm(dim=1)
 
 
+def solved(model):
+    return solve(model.problem, model.basis, model.hyperparameters, model.solver).mode
+
+
 def maps(X, y):
     small = on_grid(X, y, [4] * 5)
     large = on_grid(X, y, [10] * 5, small)
     with torch.no_grad():
-        (_, _, mode), seconds = timed(large._solve, 5)
+        mode, seconds = timed(lambda: solved(large), 5)
         print(
             f"MAP, 100,000 knots: {seconds:.3f} s, {(mode.multipliers > 0).sum()} active rows, peak {peak_gb():.2f} GB"
         )
-        (_, _, mode), ours = timed(small._solve, 21)
+        mode, ours = timed(lambda: solved(small), 21)
         mean, root, G, h = whitened(small)
         identity, nothing = torch.eye(len(mean), dtype=torch.float64), G.new_zeros(0)
         z, peer = timed(lambda: QPFunction(verbose=-1)(identity, 0 * mean, -G, -h, nothing, nothing))
@@ -57,7 +62,7 @@ def draws(X, y):
     for counts in ([4, 3, 6, 3, 2], [4] * 5):
         model = on_grid(X, y, counts)
         mean, root, G, h = whitened(model)
-        result, seconds = timed(lambda model=model: model._draws(1000, 0))
+        result, seconds = timed(lambda model=model: model.draws(1000, 0))
         ours = result.diagnostics.effective_size / seconds
         start = torch.linalg.solve(root, result.coefficients[0] - mean)[:, None]
         torch.manual_seed(0)

@@ -3,13 +3,13 @@
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
@@ -38,7 +38,7 @@ class HatBasis(Layout):
         (((0, 2), (1,)), 8, 11)
     """
 
-    def __init__(self, blocks: Mapping[int, Any] | Sequence[Mapping[int, Any]]) -> None:
+    def __init__(self, blocks: Mapping[int, Numbers] | Sequence[Mapping[int, Numbers]]) -> None:
         grids = [blocks] if isinstance(blocks, Mapping) else blocks
         if not isinstance(grids, Sequence) or not all(isinstance(grid, Mapping) for grid in grids):
             raise InputError("HatBasis takes {input: knots}, or a list of those, as in {0: [0, 0.5, 1]}.")
@@ -48,32 +48,29 @@ class HatBasis(Layout):
             if dim in knots:
                 raise InputError(f"Input {dim} is in two blocks. Put each input in one block only.")
             knots[int(dim)] = subdivision
-        self._build([[int(dim) for dim in grid] for grid in grids], knots)
+        super().__init__([[int(dim) for dim in grid] for grid in grids], knots)
+        self.check_size()
 
-    def _build(self, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> None:
-        Layout.__init__(self, blocks, knots)
+    def check_size(self) -> None:
+        """Refuse more knots than a vector of coefficients can hold."""
         remedy = "Use fewer knots, or split the inputs into blocks, whose knots add instead of multiplying."
         _limits.check(self.size, _limits.KNOTS, "The number of knots", remedy)
 
-    @classmethod
-    def _of(cls, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> "HatBasis":
-        """Build from knots that are already checked, sharing their tensors."""
-        basis = cls.__new__(cls)
-        basis._build(blocks, knots)
-        return basis
+    def _of(self, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> "HatBasis":
+        return HatBasis.on(Layout(blocks, knots))
 
-    def __call__(self, X: Any) -> Tensor:
+    def __call__(self, X: Table) -> Tensor:
         """The features, `... x D -> ... x size`. `evaluate` needs no such matrix."""
         X = self._points(X)
         return evaluation.features(self.to(X.device), X.double()).to(X.dtype)
 
-    def evaluate(self, coefficients: Tensor, X: Any) -> Tensor:
+    def evaluate(self, coefficients: Tensor, X: Table) -> Tensor:
         """Functions at points, `(S x size, ... x D) -> S x ...` for any shape `S`; flat past the ends."""
         X = self._points(X)
-        coefficients = self._coefficients(coefficients).to(X.device)
+        coefficients = _as_coefficients(coefficients, self).to(X.device)
         return evaluation.evaluate(self.to(X.device), coefficients, X.double()).to(X.dtype)
 
-    def insert(self, dim: int, knots: Any) -> "HatBasis":
+    def insert(self, dim: int, knots: Numbers) -> "HatBasis":
         """Add one knot, or several, to an active input."""
         old = self.knots[self._active(dim)]
         new = as_tensor(knots, "knots", old.device).double().reshape(-1)
@@ -81,7 +78,7 @@ class HatBasis(Layout):
             raise InputError(f"New knots of input {dim} must lie between {old[0]:g} and {old[-1]:g}.")
         return self._of(self.blocks, {**self.knots, dim: _as_subdivision(dim, torch.cat([old, new]).unique())})
 
-    def activate(self, dim: int, knots: Any, *, beside: int | None = None) -> "HatBasis":
+    def activate(self, dim: int, knots: Numbers, *, beside: int | None = None) -> "HatBasis":
         """Add an input: in the block of the input `beside`, or else as a block of its own."""
         if dim in self.knots:
             raise InputError(f"Input {dim} is already active. Use insert to give it more knots.")
@@ -98,9 +95,9 @@ class HatBasis(Layout):
         """The coefficients of the same function on `finer`, a basis grown from this one."""
         if not finer.contains(self):
             raise InputError("The finer basis must keep all knots and blocks of this one. Try project.")
-        return functions.transfer(self, self._coefficients(coefficients), finer)
+        return functions.transfer(self, _as_coefficients(coefficients, self), finer)
 
-    def project(self, function: Callable[[Tensor], Tensor], anchor: Any = None) -> Tensor:
+    def project(self, function: Callable[[Tensor], Tensor], anchor: Numbers | None = None) -> Tensor:
         """The coefficients of the multiaffine extension of `function` from the knots.
 
         Args:
@@ -117,8 +114,8 @@ class HatBasis(Layout):
     def distance(self, coefficients: Tensor, other: "HatBasis", other_coefficients: Tensor) -> Tensor:
         """The exact L² distance to a function on `other`: the root mean square over the knots' box."""
         common = self._of(*functions.union(self, other))
-        first = functions.transfer(self, self._coefficients(coefficients), common)
-        second = functions.transfer(other, other._coefficients(other_coefficients), common)
+        first = functions.transfer(self, _as_coefficients(coefficients, self), common)
+        second = functions.transfer(other, _as_coefficients(other_coefficients, other), common)
         return functions.mean_square(common, first - second).sqrt()
 
     def to(self, device: torch.device | str) -> "HatBasis":
@@ -135,21 +132,22 @@ class HatBasis(Layout):
             raise InputError(f"Input {dim} is not active: the basis has {list(self.active_dims)}.")
         return dim
 
-    def _points(self, value: Any) -> Tensor:
+    def _points(self, value: Numbers) -> Tensor:
         X = as_tensor(value, "X")
         needed = max(self.active_dims, default=0) + 1
         if X.ndim == 0 or X.shape[-1] < needed:
             raise InputError(f"X must be ... x D with D of at least {needed}, not {tuple(X.shape)}.")
         return X
 
-    def _coefficients(self, value: Any) -> Tensor:
-        coefficients = as_tensor(value, "coefficients")
-        if coefficients.shape[-1:] != (self.size,):
-            raise InputError(f"coefficients must be ... x {self.size}, not {tuple(coefficients.shape)}.")
-        return coefficients.double()
+
+def _as_coefficients(value: Numbers, layout: Layout) -> Tensor:
+    coefficients = as_tensor(value, "coefficients")
+    if coefficients.shape[-1:] != (layout.size,):
+        raise InputError(f"coefficients must be ... x {layout.size}, not {tuple(coefficients.shape)}.")
+    return coefficients.double()
 
 
-def _as_subdivision(dim: Any, values: Any) -> Tensor:
+def _as_subdivision(dim: int, values: Numbers) -> Tensor:
     if not isinstance(dim, numbers.Integral) or int(dim) < 0:
         raise InputError(f"Inputs are numbered from 0; {dim!r} is no such number.")
     knots = as_tensor(values, f"The knots of input {dim}").detach().double().clone()

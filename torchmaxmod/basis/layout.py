@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -26,6 +26,21 @@ class Layout:
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
         self.size = sum(self.sizes)
         self._cells: list[Cells] = []
+
+    @classmethod
+    def on(cls, layout: "Layout") -> Self:
+        """The same blocks and knots as this class, sharing their tensors."""
+        same = cls.__new__(cls)
+        vars(same).update(vars(layout))
+        same.check_size()
+        return same
+
+    def check_size(self) -> None:
+        """A layout may be of any size."""
+
+    def with_knots(self, knots: Mapping[int, Tensor]) -> Self:
+        """With other `knots` for some inputs."""
+        return self.on(Layout(self.blocks, {**self.knots, **knots}))
 
     @property
     def knots(self) -> Mapping[int, Tensor]:

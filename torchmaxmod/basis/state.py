@@ -1,6 +1,6 @@
 """A basis as two tensors, so that state dicts keep fixed keys while the knots change."""
 
-from collections.abc import Mapping, MutableMapping
+from collections.abc import MutableMapping
 from typing import Any
 
 import torch
@@ -17,18 +17,15 @@ def write_basis(basis: HatBasis, state: MutableMapping[str, Any], prefix: str, d
     state[prefix + "knot_values"] = torch.cat([nothing, *(knots.to(device) for knots in basis.knots.values())])
 
 
-def read_basis(state: Mapping[str, Any], prefix: str) -> HatBasis | None:
-    """The basis that `write_basis` stored, if there is one."""
-    if not all(key in state for key in basis_keys(prefix)):
+def read_basis(state: MutableMapping[str, Any], prefix: str, missing: list[str]) -> HatBasis | None:
+    """The basis that `write_basis` stored, which is taken out of `state`; or else its keys join `missing`."""
+    keys = (prefix + "knot_layout", prefix + "knot_values")
+    missing += [key for key in keys if key not in state]
+    layout, values = (state.pop(key, None) for key in keys)
+    if layout is None or values is None:
         return None
-    layout, values = (state[key] for key in basis_keys(prefix))
     rows = layout.long().tolist()
     blocks: dict[int, dict[int, Tensor]] = {}
     for (block, dim, _), knots in zip(rows, values.split([row[2] for row in rows]), strict=True):
         blocks.setdefault(block, {})[dim] = knots
     return HatBasis(list(blocks.values()))
-
-
-def basis_keys(prefix: str) -> tuple[str, str]:
-    """The keys that `write_basis` uses."""
-    return prefix + "knot_layout", prefix + "knot_values"

@@ -1,6 +1,7 @@
 """The model that stands in for `SingleTaskGP`."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -12,15 +13,18 @@ from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
 from torchmaxmod._inputs import as_rows, check_count
+from torchmaxmod._types import Numbers
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.growth import OptimisationMaxMod
+from torchmaxmod.botorch.growth import OptimisationGrowth
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.shapes import Bounded, Slope
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.maxmod.fit import run
+from torchmaxmod.fitting.fit import run
+from torchmaxmod.fitting.scheduler import checked_options
 from torchmaxmod.maxmod.history import History
+from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 
@@ -63,7 +67,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         outcome_transform: Any = None,
         input_transform: Any = None,
         *,
-        domain: Any = None,
+        domain: Numbers | None = None,
         basis: HatBasis | None = None,
         structure: str = "auto",
         max_knots: int | None = None,
@@ -92,12 +96,13 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
             extrapolation=extrapolation,
             solver=solver,
         )
-        self._domain_given, self._first_basis = given, self.basis
+        self.state = dataclasses.replace(self.state, problem=dataclasses.replace(self.problem, domain_given=given))
+        self._first_basis = self.basis
         self.structure, self.max_knots, self.num_samples = structure, max_knots, num_samples
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         self.outcome_transform = OwnUnits()
         self.history: History | None = None
-        OptimisationMaxMod(self, structure, max_knots)  # so that a bad option is refused now
+        self._search_options()  # so that a bad option is refused now
 
     @classmethod
     def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
@@ -129,7 +134,10 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
             raise UnsupportedError(f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP.")
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
             raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
-        self.history = run(OptimisationMaxMod(self, self.structure, self.max_knots, self._first_basis), False)
+        # Knots placed for an earlier incumbent would pile up, so only the kernel carries over from an earlier fit.
+        grow = functools.partial(OptimisationGrowth, warm=self.state.has_knots)
+        start = self.problem.completed(self._first_basis, stretched=True)
+        self.history = run(self, start, self._search_options(), False, grow)
         return mll.eval()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
@@ -139,24 +147,31 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         the bank of draws, which keeps the shape and is approximate.
         """
         check_observations(X, Y)
-        known = self._rows.variances
+        known = self.problem.rows.variances
         weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
         if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted:
             return super().condition_on_observations(X, Y, noise)
         if known is not None:
-            added = self._typical_noise() if noise is None else noise.reshape(-1)
+            added = self.hyperparameters.noise if noise is None else noise.reshape(-1)
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
-        model.set_train_data(torch.cat([self._rows.X, X]), torch.cat([self._rows.y, Y[:, 0]]), False, train_Yvar=known)
+        model.set_train_data(
+            torch.cat([self.problem.rows.X, X]), torch.cat([self.problem.rows.y, Y[:, 0]]), False, train_Yvar=known
+        )
         return model
+
+    def _search_options(self) -> Options:
+        unused = dict.fromkeys(("max_steps", "tol", "knot_reward", "input_reward"))
+        options = checked_options(self, structure=self.structure, max_knots=self.max_knots, separation=1e-4, **unused)
+        return dataclasses.replace(options, max_knots=self.max_knots or max(512, 16 * self.domain.shape[1]))
 
     def _options(self) -> dict[str, Any]:
         names = ("structure", "max_knots", "num_samples", "seed")
         return {**super()._options(), **{name: getattr(self, name) for name in names}}
 
     def _bank(self) -> Bank:
-        coefficients = self._draws(self.num_samples, self.seed).coefficients
-        return Bank(functools.partial(_at, self._points, self._paths(), coefficients), self._typical_noise())
+        coefficients = self.draws(self.num_samples, self.seed).coefficients
+        return Bank(functools.partial(_at, self.points, self.paths(), coefficients), self.hyperparameters.noise)
 
 
 def _at(points: Any, paths: Any, coefficients: Tensor, X: Tensor) -> Tensor:

@@ -34,6 +34,6 @@ class BankPaths(SamplePath):
 @DrawMatheronPaths.register(MaxModGP)
 def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options: Any) -> BankPaths:
     shape = torch.Size(sample_shape)
-    bank = model._draws(max(model.num_samples, shape.numel()), model.seed).coefficients
+    bank = model.draws(max(model.num_samples, shape.numel()), model.seed).coefficients
     chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
-    return BankPaths(model._paths(), bank[chosen].reshape(*shape, -1))
+    return BankPaths(model.paths(), bank[chosen].reshape(*shape, -1))

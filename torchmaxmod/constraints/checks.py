@@ -32,7 +32,7 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
     for constraint in constraints:
         for dim in constraint.dims if isinstance(constraint, Derivative) else constraint.required_dims():
             if isinstance(dim, str):
-                raise ConstraintError(f"{constraint} names a column, which only MaxModRegressor can. Use its number.")
+                raise ConstraintError(f"{constraint} names a column, and a layer has none. Use its number.")
             if dim >= len(lows):
                 raise ConstraintError(f"{constraint} names input {dim}, but the inputs are 0 to {len(lows) - 1}.")
             if isinstance(constraint, Derivative) and _overlap(constraint.stretch, (lows[dim], highs[dim])) <= 0:
@@ -79,7 +79,7 @@ def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) ->
             # A knot that differs by rounding alone is moved, so that no sliver of a cell appears.
             apart = (knots[1:-1, None] - needed).abs().amin(1) > 1e-7 * (knots[-1] - knots[0])
             merged = torch.cat([knots[[0, -1]], knots[1:-1][apart], needed]).unique()
-            basis = HatBasis._of(basis.blocks, {**basis.knots, dim: merged})
+            basis = basis.with_knots({dim: merged})
     return basis
 
 

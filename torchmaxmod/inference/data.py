@@ -1,21 +1,15 @@
 """Observations, and the sums over them that inference needs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmaxmod._ranks import total
+from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.basis.subdivision import hats
-
-
-def total(value: Tensor, group: Any) -> Tensor:
-    """Sum `value` over the ranks of a process group, in place."""
-    if group is not None:
-        torch.distributed.all_reduce(value, group=group)
-    return value
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,7 @@ class Data:
         group: A process group whose ranks each hold some of the rows.
     """
 
-    def __init__(self, X: Tensor, y: Tensor, weights: Tensor | None = None, group: Any = None) -> None:
+    def __init__(self, X: Tensor, y: Tensor, weights: Tensor | None = None, group: Group = None) -> None:
         self.X, self.y, self.group = X, y, group
         self.weights = y.new_ones(y.shape[-1]) if weights is None else weights
         self.count = y.shape[-1] if group is None else int(total(y.new_tensor(y.shape[-1]), group))

@@ -64,11 +64,11 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
         self.num_inputs = num_inputs
-        for name, (centre, _) in self._hyperpriors().items():
+        for name, (centre, _) in self.hyperpriors().items():
             self.register_parameter(name, torch.nn.Parameter(torch.full((num_inputs,), centre, dtype=torch.float64)))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
-    def _hyperpriors(self) -> dict[str, tuple[float, float]]:
+    def hyperpriors(self) -> dict[str, tuple[float, float]]:
         return {
             "raw_variance": (-math.log(self.num_inputs), 1.0),
             "raw_length": (0.0, 0.5),
@@ -119,7 +119,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
-    scores = [(getattr(kernel, name) - centre) / width for name, (centre, width) in kernel._hyperpriors().items()]
+    scores = [(getattr(kernel, name) - centre) / width for name, (centre, width) in kernel.hyperpriors().items()]
     scores[0] = torch.nn.functional.leaky_relu(scores[0], 0.4)  # it is no surprise if an input barely matters
     return 2 * torch.asinh(torch.cat(scores) / 2)
 

@@ -9,6 +9,7 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from torchmaxmod.errors import InputError
+from torchmaxmod.problem.problem import Problem
 
 # In units of var(y). GPyTorch's own floors, 1e-4 and 1e-6, are too high for simulator data.
 LEARNT_FLOOR = 1e-8
@@ -76,3 +77,22 @@ def split_noise(operator: DiagLinearOperator, unit: Tensor | float) -> tuple[Ten
         return (operator.diag_values.reshape(()) / unit).clamp_min(GIVEN_FLOOR), None
     variances = (operator.diagonal() / unit).clamp_min(GIVEN_FLOOR)
     return variances.new_ones(()), variances.reciprocal()
+
+
+def default_likelihood(
+    given: gpytorch.likelihoods.Likelihood | None, problem: Problem
+) -> gpytorch.likelihoods.Likelihood:
+    """The user's likelihood, checked; or else one that learns the noise, or keeps the given variances."""
+    rows = problem.rows
+    if given is None:
+        unit = problem.domain.new_tensor(problem.spread).square()
+        return LearntLikelihood(unit) if rows.variances is None else given_likelihood(rows.variances)
+    if rows.variances is not None:
+        raise InputError("train_Yvar and likelihood both set the noise. Pass one of them.")
+    kinds = (gpytorch.likelihoods.GaussianLikelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood)
+    if not isinstance(given, kinds) or given.noise.shape not in ((1,), rows.y.shape):
+        raise InputError(
+            "likelihood must be a GaussianLikelihood, or a FixedNoiseGaussianLikelihood with a variance "
+            "for each row, without a batch shape."
+        )
+    return given

@@ -10,10 +10,9 @@ from torchmaxmod import _limits
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.diagnostics import Diagnostics, mixing
-from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.hmc import travel
-from torchmaxmod.inference.mode import Mode
 from torchmaxmod.inference.region import Region
+from torchmaxmod.inference.solution import Solution
 
 WARM_UP = 8
 SHORTEST_CHAIN = 16
@@ -95,9 +94,9 @@ class _Chains:
 
 
 @torch.no_grad()
-def sample(gaussian: Gaussian, system: RowSystem, mode: Mode, count: int, seed: int, solver: str) -> Draws:
+def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
-    size = system.basis.size
+    gaussian, system, mode, size = solution.gaussian, solution.system, solution.mode, solution.basis.size
     _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
     generator = torch.Generator(system.device).manual_seed(seed)
     if not system.families:

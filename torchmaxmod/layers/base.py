@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.basis.state import basis_keys, read_basis, write_basis
+from torchmaxmod.basis.state import read_basis, write_basis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
 from torchmaxmod.constraints.shapes import Derivative
@@ -72,12 +72,9 @@ class BasisModule(nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:  # type: ignore[override]
-        basis = read_basis(state, prefix)
-        if basis is None:
-            missing += basis_keys(prefix)
-        else:
+        own = dict(state)
+        if (basis := read_basis(own, prefix, missing)) is not None:
             self._set_basis(self._completed(basis).to(self._device))
-        own = {key: value for key, value in state.items() if key not in basis_keys(prefix)}
         super()._load_from_state_dict(own, prefix, metadata, strict, missing, *rest)
 
 

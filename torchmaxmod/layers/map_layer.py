@@ -1,7 +1,7 @@
 """The MAP as a differentiable layer."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import gpytorch
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmaxmod._inputs import as_tensor, check_finite
 from torchmaxmod._modules import clip, device_only
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
@@ -69,7 +70,7 @@ class MAPLayer(BasisModule):
     def noise(self, value: Tensor | float) -> None:
         self.noise_model.noise = value
 
-    def forward(self, train_X: Any, train_Y: Any, X: Any, *, train_Yvar: Any = None) -> Tensor:
+    def forward(self, train_X: Table, train_Y: Numbers, X: Table, *, train_Yvar: Numbers | None = None) -> Tensor:
         """The MAP at `X`. Batch shapes broadcast.
 
         Args:
@@ -82,9 +83,9 @@ class MAPLayer(BasisModule):
         Returns:
             `... x q`.
         """
-        train_X, y, variances, X = self._checked(train_X, train_Y, train_Yvar, X)
-        coefficients = self._coefficients(train_X, y, variances)
-        return clip(self._at(coefficients, X), *value_limits(self.constraints)).to(X.dtype)
+        rows, y, variances, points = self._checked(train_X, train_Y, train_Yvar, X)
+        coefficients = self._coefficients(rows, y, variances)
+        return clip(self._at(coefficients, points), *value_limits(self.constraints)).to(points.dtype)
 
     def _at(self, coefficients: Tensor, X: Tensor) -> Tensor:
         index, weight = evaluation.corners(self.basis, X.double())
@@ -118,7 +119,7 @@ class MAPLayer(BasisModule):
 
     @torch.compiler.disable
     def _checked(
-        self, train_X: Any, train_Y: Any, train_Yvar: Any, X: Any
+        self, train_X: Table, train_Y: Numbers, train_Yvar: Numbers | None, X: Table
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
         device = self.noise_model.unit.device
         train_X, X = as_tensor(train_X, "train_X", device).double(), as_tensor(X, "X", device)
@@ -129,7 +130,7 @@ class MAPLayer(BasisModule):
             )
         count = train_X.shape[-2]
 
-        def column(value: Any, name: str) -> Tensor:
+        def column(value: Numbers, name: str) -> Tensor:
             values = as_tensor(value, name, device).double()
             ends_in_one = values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == train_X.ndim)
             values = values[..., 0] if ends_in_one else values

@@ -24,7 +24,7 @@ def replace_parameter(optimizer: torch.optim.Optimizer, old: Tensor, new: Tensor
         parameters[index] = new
     if isinstance(optimizer, torch.optim.LBFGS):  # its history spans all parameters at once
         optimizer.state.clear()
-        optimizer._numel_cache = None
+        optimizer._numel_cache = None  # noqa: SLF001 - torch has no public way to reset it
     state = optimizer.state.pop(old, {})
     tensors = {name: value for name, value in state.items() if isinstance(value, Tensor) and value.ndim}
     if state and all(value.shape == old.shape for value in tensors.values()):  # factored state starts afresh

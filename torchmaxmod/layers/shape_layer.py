@@ -14,8 +14,10 @@ from torchmaxmod import _limits
 from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_domain, check_choice, check_count
 from torchmaxmod._modules import clip
+from torchmaxmod._types import Numbers
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Derivative, value_limits
 from torchmaxmod.constraints.system import RowSystem
@@ -62,7 +64,7 @@ class ShapeConstrainedLayer(BasisModule):
         out_features: int,
         constraints: Sequence[ShapeConstraint] = (),
         *,
-        domain: Any = None,
+        domain: Numbers | None = None,
         num_knots: int = 5,
         block_size: int | None = None,
         basis: HatBasis | None = None,
@@ -113,9 +115,9 @@ class ShapeConstrainedLayer(BasisModule):
         )
         with torch.no_grad():
             layer.weight.copy_(model.coefficients)
-        layer.prior.domain, layer.prior.level, layer.prior.scale = (
-            t.clone() for t in (model.domain, model._loc, model._scale)
-        )
+        layer.prior.domain = model.domain.clone()
+        layer.prior.level.fill_(model.problem.loc)
+        layer.prior.scale.fill_(model.problem.scale)
         return layer
 
     @property  # type: ignore[misc]
@@ -243,7 +245,7 @@ class ShapeConstrainedLayer(BasisModule):
             ]
             slope = signs[0] * (1 + slopes[dim]) / 2 if signs and signs[0] else 2 * slopes[dim] - 1
             lines.append(slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots))
-        apart = HatBasis._of([[dim] for dim in basis.knots], basis.knots)
+        apart = Layout([[dim] for dim in basis.knots], basis.knots)
         return functions.transfer(apart, torch.cat(lines, 1), basis) + functions.constant(
             basis, slopes.new_tensor(level)
         )
@@ -255,7 +257,9 @@ class ShapeConstrainedLayer(BasisModule):
         self._basis, self._construction = basis, Construction.of(basis, self.constraints)
 
 
-def _even_basis(count: int, domain: Any, num_knots: int, block_size: int | None, device: torch.device) -> HatBasis:
+def _even_basis(
+    count: int, domain: Numbers | None, num_knots: int, block_size: int | None, device: torch.device
+) -> HatBasis:
     check_count(num_knots, "num_knots", 2)
     block_size = (count if num_knots**count <= ONE_GRID else 1) if block_size is None else block_size
     check_count(block_size, "block_size")

@@ -2,23 +2,27 @@
 
 from torchmaxmod.basis import functions
 from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.hyperparameters import Hyperparameters
+from torchmaxmod.inference.solution import solve
 from torchmaxmod.maxmod.history import Move, apply_moves
 from torchmaxmod.maxmod.offers import Offer
 from torchmaxmod.maxmod.screening import apart_from
 from torchmaxmod.maxmod.search import Search
-from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.problem.problem import Problem
 
 
-def interpolates(model: ConstrainedGP, search: Search) -> bool:
+def interpolates(problem: Problem, own: Hyperparameters, search: Search) -> bool:
     """Whether the exact observations, if any, can be met without bending the fit far from the noisy one."""
-    if model._rows.variances is None or not (model._rows.variances == 0).any():
+    if problem.rows.exact is None:
         return True
+    basis, sample = search.fit.basis, search.problem
     try:
-        exact = model._scale * model._solve()[2].coefficients
+        solution = solve(problem, basis, own, sample.solver)
     except SolverError:
         return False
-    exact = (exact + functions.constant(model.basis, model._loc - search.problem.loc)) / search.problem.scale
-    return bool(functions.mean_square(model.basis, exact - search.fit.coefficients) < 10 * search.pilot.noise + 1e-5)
+    level = functions.constant(basis, problem.domain.new_tensor(sample.loc))
+    exact = (solution.unscaled(solution.mode.coefficients) - level) / sample.scale
+    return bool(functions.mean_square(basis, exact - search.fit.coefficients) < 10 * search.pilot.noise + 1e-5)
 
 
 def interpolation_offer(search: Search) -> Offer | None:

@@ -21,6 +21,7 @@ class Options:
     knot_reward: float
     input_reward: float
     separation: float
+    solver: str
     clean_knots: int  # the budget for data with next to no noise, where knots limit the accuracy
 
     @classmethod

@@ -13,10 +13,12 @@ from torch import Tensor
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import Gaussian, condition
+from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.noise import LEARNT_FLOOR
 from torchmaxmod.inference.optimise import maximise
 from torchmaxmod.inference.prior import build_prior
+from torchmaxmod.problem.problem import Problem
 
 State = list[Tensor]
 
@@ -63,6 +65,25 @@ class Pilot(gpytorch.Module):
         """Give `dims` at least some variance, so that training can tell whether they matter."""
         raw = self.kernel.raw_variance.data
         raw[dims] = raw[dims].clamp_min(math.log(variance))
+
+    @torch.no_grad()
+    def handed_to(self, own: Hyperparameters, problem: Problem, loc: float) -> Hyperparameters:
+        """A copy of `own` with what the pilot knows of its trainable parameters; `loc` is the mean of y."""
+        own, ratio = own.copy(), problem.spread / problem.scale
+        if isinstance(own.covar_module, AnovaKernel):
+            shifts = {"raw_variance": 2 * math.log(ratio), "raw_coupling": -2 * math.log(ratio)}
+            for name, parameter in own.covar_module.named_parameters():
+                if parameter.requires_grad:
+                    parameter.copy_(getattr(self.kernel, name) + shifts.get(name, 0.0))
+        mean = own.mean_module
+        if (
+            type(mean) is gpytorch.means.ConstantMean
+            and mean.raw_constant.requires_grad
+            and not list(mean.constraints())
+        ):
+            mean.raw_constant.copy_(ratio * self.mean.constant + (loc - problem.loc) / problem.scale)
+        own.set_noise(self.noise * problem.spread**2)
+        return own
 
     def snapshot(self) -> State:
         return [parameter.detach().clone() for parameter in self.parameters()]

@@ -16,7 +16,7 @@ from torchmaxmod.maxmod.offers import Offer, Offers
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.pilot import Pilot
 from torchmaxmod.maxmod.plan import Plan
-from torchmaxmod.maxmod.problem import Problem
+from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.maxmod.screening import Scanner, missed_structure
 
 SHORTLIST = 3
@@ -54,7 +54,7 @@ class Search:
     searched for structure that the plan missed; when that brings nothing, the search is done.
     """
 
-    def __init__(self, problem: Problem, pilot: Pilot, plan: Plan, options: Options, basis: HatBasis) -> None:
+    def __init__(self, problem: Sample, pilot: Pilot, plan: Plan, options: Options, basis: HatBasis) -> None:
         self.problem, self.pilot, self.options = problem, pilot, options
         self.offers = Offers(plan, options, problem.constraints, problem.data.X, pilot.domain)
         self.misses: dict[int, tuple[int, float]] = {}  # for each input, how many, and the noise then

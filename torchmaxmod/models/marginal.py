@@ -1,7 +1,6 @@
 """The prior at the data as a GPyTorch distribution, whose `log_prob` stays in factors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gpytorch
 import torch
@@ -46,7 +45,12 @@ class HatNormal(gpytorch.distributions.MultivariateNormal):
     GPyTorch's own `log_prob` turns to a stochastic estimate past 800 rows, and follows global settings.
     """
 
-    def log_prob(self, value: Any) -> Tensor:
+    def over_rows(self, count: int) -> "HatNormal":
+        """Claim `count` rows: GPyTorch divides the loss by that number, and all ranks must reach the same loss."""
+        self._event_shape = torch.Size([count])
+        return self
+
+    def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix
         parts = covariance.linear_ops if isinstance(covariance, AddedDiagLinearOperator) else ()
         for hat, noise in (parts, parts[::-1]) if parts else ():

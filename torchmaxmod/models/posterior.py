@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
 from torchmaxmod.inference.diagnostics import Diagnostics
 
@@ -42,7 +42,7 @@ class Posterior:
         """The variance, `...`."""
         return self._summarise(lambda values, noise: values.var(0) + (0 if noise is None else noise))
 
-    def quantile(self, value: Any) -> Tensor:
+    def quantile(self, value: Numbers) -> Tensor:
         """Quantiles at one level or several: `...` or `levels x ...`.
 
         Without noise they keep bounds, monotonicity and slopes. A quantile of convex functions need

@@ -1,5 +1,6 @@
 """The file format. A file that any release wrote must open in every later one."""
 
+import dataclasses
 import hashlib
 import os
 import uuid
@@ -11,10 +12,14 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints import shapes
+from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
+from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.noise import LearntLikelihood, given_likelihood
 from torchmaxmod.models.descriptions import build, describe
-from torchmaxmod.models.hat_gp import HatGP
+from torchmaxmod.models.hat_gp import State
+from torchmaxmod.problem.columns import Columns
+from torchmaxmod.problem.observations import Observations
 
 FORMAT = "torchmaxmod"
 VERSION = 1
@@ -26,27 +31,29 @@ _SHAPES = {
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
 
-def save(model: HatGP, path: str | os.PathLike, options: dict[str, Any]) -> None:
-    """Write `model`, with further constructor `options`, so that `path` is never left half written."""
-    if model._group is not None:
+def save(
+    path: str | os.PathLike, state: State, modules: Hyperparameters, tensors: dict[str, Tensor], options: dict[str, Any]
+) -> None:
+    """Write a model's parts, with further constructor `options`, so that `path` is never left half written."""
+    problem, rows = state.problem, state.problem.rows
+    if problem.group is not None:
         raise UnsupportedError("A sharded model holds one rank's rows only. Save its state_dict() or freeze().")
-    rows = model._rows
     content = _on_cpu(
         {
             "train_X": rows.X,
             "train_Y": rows.y,
             "train_Yvar": rows.variances,
-            "domain_given": model._domain_given,
-            "has_knots": model._has_knots,
-            "names": model._names,
-            "spread": model._spread,
+            "domain_given": problem.domain_given,
+            "has_knots": state.has_knots,
+            "names": problem.columns.names and list(problem.columns.names),
+            "spread": problem.spread,
             "options": options,
-            "constraints": _describe_constraints(model),
-            "constraint_names": repr(list(model.shape_constraints)),
-            "covar_module": describe(model.covar_module),
-            "mean_module": describe(model.mean_module),
-            "likelihood": _describe_likelihood(model),
-            "state": dict(model.state_dict()),
+            "constraints": _describe_constraints(problem.constraints),
+            "constraint_names": repr(list(problem.constraints)),
+            "covar_module": describe(modules.covar_module),
+            "mean_module": describe(modules.mean_module),
+            "likelihood": _describe_likelihood(modules.likelihood, rows),
+            "state": dict(tensors),
         }
     )
     target = Path(path)
@@ -83,8 +90,11 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    model._domain_given, model._has_knots = content["domain_given"], content["has_knots"]
-    model._spread, model._names = content["spread"], content["names"]
+    columns = Columns(X.shape[1], content["names"] and tuple(content["names"]))
+    problem = dataclasses.replace(
+        model.problem, columns=columns, domain_given=content["domain_given"], spread=content["spread"]
+    )
+    model.state = State(problem, model.basis, content["has_knots"])
     return model.eval()
 
 
@@ -124,19 +134,18 @@ def _on_cpu(value: Any) -> Any:
     return value.detach().cpu().clone() if isinstance(value, Tensor) else value
 
 
-def _describe_constraints(model: HatGP) -> list[dict[str, Any]] | None:
-    if any(type(c) not in _SHAPES.values() for c in model.shape_constraints):
-        return None
-    return [{"class": type(c).__name__, "dims": list(c.dims), "options": c.options()} for c in model.shape_constraints]
+def _describe_constraints(constraints: Constraints) -> list[dict[str, Any]] | None:
+    known = [c for c in constraints if isinstance(c, shapes.BuiltIn) and type(c) in _SHAPES.values()]
+    described = [{"class": type(c).__name__, "dims": list(c.dims), "options": c.options()} for c in known]
+    return described if len(known) == len(constraints) else None
 
 
 def _build_constraints(described: list[dict[str, Any]]) -> list[shapes.BuiltIn]:
     return [_SHAPES[item["class"]](*item["dims"], **item["options"]) for item in described]
 
 
-def _describe_likelihood(model: HatGP) -> dict[str, Any] | None:
-    likelihood = model.likelihood
-    if model._rows.variances is not None:
+def _describe_likelihood(likelihood: gpytorch.likelihoods.Likelihood, rows: Observations) -> dict[str, Any] | None:
+    if rows.variances is not None:
         return {"class": "train_Yvar"}
     if type(likelihood) is LearntLikelihood:
         return {"class": "learnt", "weights": likelihood.noise_covar.weights}

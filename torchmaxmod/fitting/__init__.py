@@ -1,0 +1,1 @@
+"""The search applied to a model: all at once, or a round at a time."""

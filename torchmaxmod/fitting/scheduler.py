@@ -1,0 +1,98 @@
+"""The scheduler that grows a model's basis between training rounds."""
+
+from typing import Any
+
+import torch
+
+from torchmaxmod._cache import Cache
+from torchmaxmod._ranks import total
+from torchmaxmod.errors import InputError
+from torchmaxmod.maxmod.growth import Growth
+from torchmaxmod.maxmod.history import History, Round
+from torchmaxmod.maxmod.options import Options
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+
+
+class MaxMod:
+    """Grows the basis of `model`, a move for each call of `step`.
+
+    The best move has the largest mean squared change of the MAP for each knot added, plus a reward.
+    Moves are scored with the hyperparameters of a pilot GP. `step` changes `model.basis` and no
+    parameter, so the user's optimiser keeps working.
+
+    Args:
+        model: The model. Growth starts from its basis.
+        structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
+            `"blocks"` to join the inputs that interact; `"auto"` to take the best of these by evidence.
+        max_knots: The budget. By default 2,048, or 4,096 for data with next to no noise; 1,024 past 1,200
+            rows; and at least ten for each input, up to 4,096.
+        max_steps: The most rounds.
+        tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
+            default growth stops when no move raises the penalised evidence.
+        knot_reward: The paper's Δ, for each unit of distance from a new knot to the nearest old one, as a
+            share of the input's range. In units of y²; by default `1e-9` var(y).
+        input_reward: The paper's Δ′, for a new input. The same default.
+        separation: The least distance between knots, as a share of the input's range.
+    """
+
+    def __init__(
+        self,
+        model: ConstrainedGP,
+        *,
+        structure: str = "auto",
+        max_knots: int | None = None,
+        max_steps: int | None = None,
+        tol: float | None = None,
+        knot_reward: float | None = None,
+        input_reward: float | None = None,
+        separation: float = 1e-4,
+    ) -> None:
+        self._options = checked_options(
+            model,
+            structure=structure,
+            max_knots=max_knots,
+            max_steps=max_steps,
+            tol=tol,
+            knot_reward=knot_reward,
+            input_reward=input_reward,
+            separation=separation,
+        )
+        self.model, self._cache, self._stopped = model, Cache(), "running"
+        self._rounds: list[Round] = []
+
+    @property
+    def history(self) -> History:
+        """The rounds so far."""
+        return History(tuple(self._rounds), self._stopped)
+
+    def step(self) -> Round | None:
+        """Make one move and return its record, or return `None` when done.
+
+        If the model's data or basis have changed since the last call, the pilot is trained again first.
+        """
+        model = self.model
+        with torch.inference_mode(False), torch.no_grad():
+            growth = self._kept().get("growth")
+            if total(model.domain.new_tensor(float(growth is None)), model.problem.group) or growth is None:
+                problem = model.problem.map(torch.Tensor.detach)
+                growth = Growth(problem, model.basis, model.hyperparameters, self._options)
+            record = growth.step(len(self._rounds))
+        model.basis, self._stopped = growth.basis, growth.stopped
+        self._rounds += [record] if record else []
+        self._kept()["growth"] = growth
+        return record
+
+    def _kept(self) -> dict[str, Growth]:
+        model = self.model
+        return self._cache.entries([*vars(model.problem.rows).values(), model.domain, model.basis])
+
+
+def checked_options(model: ConstrainedGP, **given: Any) -> Options:
+    """The options of `MaxMod`, checked for `model`."""
+    if not isinstance(model, ConstrainedGP):
+        raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
+    problem = model.problem
+    options = Options.checked(problem.count, problem.columns.count, problem.spread**2, solver=model.solver, **given)
+    if given["max_knots"] is not None and model.basis.size > given["max_knots"]:
+        raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
+    return options

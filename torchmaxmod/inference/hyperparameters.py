@@ -1,0 +1,99 @@
+"""The kernel, the mean and the noise: all that training changes."""
+
+import copy
+from typing import Self
+
+import gpytorch
+import torch
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from torchmaxmod._cache import Cache
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.gaussian import Gaussian, condition
+from torchmaxmod.inference.noise import LearntNoise, split_noise
+from torchmaxmod.inference.prior import Prior, build_prior
+from torchmaxmod.problem.problem import Problem
+
+
+class Hyperparameters(gpytorch.Module):
+    """GPyTorch's three modules, under the names that a model gives them, so that their state dicts agree.
+
+    Args:
+        covar_module: The kernel, on the problem's scale.
+        mean_module: The mean, likewise.
+        likelihood: The noise, in the user's units.
+        cache: Keeps the sums over the rows for as long as those stay the same.
+    """
+
+    def __init__(
+        self,
+        covar_module: gpytorch.kernels.Kernel,
+        mean_module: gpytorch.means.Mean,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        cache: Cache,
+    ) -> None:
+        super().__init__()
+        self.covar_module, self.mean_module, self.likelihood, self.cache = covar_module, mean_module, likelihood, cache
+
+    def copy(self) -> Self:
+        """Modules that can be trained without touching these. The sums over the rows are shared."""
+        copied = copy.deepcopy(self)
+        copied.cache = self.cache
+        return copied
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance of this rank's typical row, in the user's units."""
+        return self.likelihood.noise.detach().mean()
+
+    @property
+    def learns_noise(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.likelihood.parameters())
+
+    def set_noise(self, variance: float) -> bool:
+        """Set the noise, as far as its limits allow, if it is learnt; say whether it is."""
+        noise = self.likelihood.noise_covar
+        if not getattr(getattr(noise, "raw_noise", None), "requires_grad", False):
+            return False
+        value = noise.raw_noise.new_full((1,), variance)
+        if not isinstance(noise, LearntNoise):
+            limits = noise.raw_noise_constraint
+            value = value.clamp(1.01 * limits.lower_bound + 1e-300, 0.99 * limits.upper_bound)
+        noise.noise = value
+        return True
+
+    def row_noise(self, problem: Problem) -> DiagLinearOperator:
+        """The variance of each training row, in the user's units."""
+        # GPyTorch's one way to the noise alone, with a fixed likelihood's learnt part added.
+        return self.likelihood._shaped_noise_covar(problem.rows.y.shape, problem.rows.X)  # noqa: SLF001
+
+    def prior(self, problem: Problem, layout: Layout) -> Prior:
+        """The prior of the coefficients on `layout`."""
+        return build_prior(layout, problem.domain, self.covar_module, self.mean_module)
+
+    def gaussian(self, problem: Problem, layout: Layout) -> Gaussian:
+        """The posterior without constraints, on the problem's scale."""
+        return condition(self.prior(problem, layout), *self.data(problem, self.row_noise(problem)))
+
+    def data(self, problem: Problem, noise: DiagLinearOperator) -> tuple[Data, Tensor]:
+        """The standardised rows, and their noise level."""
+        X, y = problem.rows.X, problem.rows.y
+        level, weights = split_noise(noise, problem.spread**2)
+        known = getattr(self.likelihood.noise_covar, "weights", None)
+        if known is not None and weights is not None:
+            level, weights = self.likelihood.noise[0] / problem.spread**2, known
+        level = level * (problem.spread / problem.scale) ** 2
+        tensors = [X, y, *([] if weights is None else [weights])]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            if problem.group is not None:
+                raise UnsupportedError("Sharded rows carry no gradients. Detach the data, and learn one noise level.")
+            return Data(X, (y - problem.loc) / problem.scale, weights), level
+        kept = self.cache.entries([*tensors, problem.loc, problem.scale])
+        if "data" not in kept:
+            with torch.inference_mode(False), torch.no_grad():
+                fixed = None if weights is None else weights.clone()
+                kept["data"] = Data(X.clone(), (y - problem.loc) / problem.scale, fixed, problem.group)
+        return kept["data"], level

@@ -1,0 +1,52 @@
+"""Inference as a function: from a problem, a basis and hyperparameters to the MAP."""
+
+from dataclasses import dataclass
+
+import gpytorch
+from torch import Tensor
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.hyperparameters import Hyperparameters
+from torchmaxmod.inference.mode import Mode, find_mode
+from torchmaxmod.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The truncated posterior and its mode, on the problem's scale.
+
+    Attributes:
+        problem: What was solved.
+        gaussian: The posterior without constraints.
+        system: The rows that truncate it.
+        mode: The MAP.
+        noise: The variance of a new observation, in the user's units.
+    """
+
+    problem: Problem
+    gaussian: Gaussian
+    system: RowSystem
+    mode: Mode
+    noise: Tensor
+
+    @property
+    def basis(self) -> HatBasis:
+        return self.system.basis
+
+    def unscaled(self, coefficients: Tensor) -> Tensor:
+        """Standardised `coefficients` in the user's units."""
+        level = functions.constant(self.basis, coefficients.new_tensor(self.problem.loc))
+        return self.problem.scale * coefficients + level
+
+
+def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
+    """The MAP, differentiable in the hyperparameters and the rows."""
+    gaussian, system, noise = hyperparameters.gaussian(problem, basis), problem.system(basis), hyperparameters.noise
+    if problem.group is not None and not isinstance(
+        hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
+    ):
+        noise = gaussian.data.mean_variance * problem.spread**2
+    return Solution(problem, gaussian, system, find_mode(gaussian, system, solver), noise)

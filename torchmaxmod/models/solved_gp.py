@@ -1,0 +1,97 @@
+"""A model that keeps its MAP and its draws for as long as what they come from stays the same."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._cache import Cache
+from torchmaxmod._inputs import check_count
+from torchmaxmod._types import Table
+from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
+from torchmaxmod.inference import sampler
+from torchmaxmod.inference.contradiction import contradiction
+from torchmaxmod.inference.paths import Paths
+from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.models.hat_gp import HatGP
+
+KEPT_DRAWS = 4  # sets, each of its own count and seed
+
+
+class SolvedGP(HatGP):
+    """What `ConstrainedGP`, the adapters and the plots get their values from."""
+
+    extrapolation: str
+    solver: str
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._cache = Cache()
+
+    def points(self, X: Table) -> Tensor:
+        """Query points as numbers, refused if they lie where the model may not answer."""
+        X = self.problem.columns.points(X, self.domain.device)
+        if self.extrapolation == "raise":
+            box = self.domain.to(X.dtype)
+            outside = ((box[0] > X) | (box[1] < X)).nonzero()
+            if len(outside):
+                *row, dim = outside[0].tolist()
+                raise InputError(
+                    f"X{row} is outside the domain: input {dim} must lie in [{box[0, dim]:g}, {box[1, dim]:g}]. "
+                    'Pass a wider domain, or extrapolation="flat".'
+                )
+        return X
+
+    def solution(self) -> Solution:
+        """The posterior and its mode, without gradients."""
+        kept = self._kept()
+        if "solution" not in kept:
+            with torch.inference_mode(False), torch.no_grad():  # later calls may want gradients in X
+                kept["solution"] = solve(self.problem, self.basis, self.hyperparameters, self.solver)
+                message = contradiction(kept["solution"])
+            if message:
+                warnings.warn(message, ShapeWarning, stacklevel=3)
+        return kept["solution"]
+
+    def keep(self, solution: Solution) -> None:
+        """Take a solution that a fit has already found for the present state."""
+        self._kept()["solution"] = solution
+
+    def paths(self) -> Paths:
+        """The map from the solution's coefficients, or draws of them, to values."""
+        return Paths.of(self.problem, self.basis, self.extrapolation)
+
+    def draws(self, count: int, seed: int) -> sampler.Draws:
+        """Draws of the coefficients."""
+        check_count(count, "num_samples")
+        check_count(seed, "seed", 0)
+        self._require_knots()
+        kept = self._kept().setdefault("draws", {})
+        if (count, seed) not in kept:
+            with torch.inference_mode(False):
+                draws = sampler.sample(self.solution(), int(count), int(seed), self.solver)
+            if len(kept) >= KEPT_DRAWS:
+                del kept[next(iter(kept))]
+            kept[count, seed], found = draws, draws.diagnostics
+            if found.poor:
+                message = (
+                    f"The draws have the shape but mix poorly: {count} are worth {found.effective_size:.0f}, and "
+                    f"R-hat is {found.r_hat:.2f}, so intervals may be too narrow. The data may press hard on a "
+                    "constraint. Ask for more draws, allow more noise, or use fewer knots."
+                )
+                warnings.warn(message, SamplingWarning, stacklevel=3)
+        return kept[count, seed]
+
+    def _require_knots(self) -> None:
+        if not self.state.has_knots:
+            message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+            warnings.warn(message, MaxModWarning, stacklevel=3)
+
+    def _kept(self) -> dict[Any, Any]:
+        problem = self.problem
+        sources = [*vars(problem.rows).values(), problem.domain, problem.loc, problem.scale, self.basis, self.solver]
+        sources += [repr(problem.constraints), *self.parameters(), *self.buffers()]
+        for module in list(self.modules())[1:]:
+            sources += [module, vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered
+        return self._cache.entries(sources)

@@ -1,0 +1,57 @@
+"""Training rows in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._inputs import as_column, as_variances
+from torchmaxmod._ranks import total
+from torchmaxmod._types import Group, Numbers
+from torchmaxmod.errors import InputError
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked float64 copies of what the user passed, so later edits to theirs change nothing here."""
+
+    X: Tensor
+    y: Tensor
+    variances: Tensor | None = None
+
+    @classmethod
+    def of(cls, X: Tensor, train_Y: Numbers, train_Yvar: Numbers | None = None) -> "Observations":
+        """From inputs that the encoder has read."""
+        variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
+        return cls(X.clone(), as_column(train_Y, "train_Y", X).clone(), variances)
+
+    @property
+    def exact(self) -> Tensor | None:
+        """Which rows are to be interpolated, if any."""
+        return exact if self.variances is not None and (exact := self.variances == 0).any() else None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
+        """With `function` applied to each tensor."""
+        return Observations(*(None if part is None else function(part) for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def extent(self, group: Group) -> Tensor:
+        """The smallest and largest value of each input, over all ranks."""
+        signed = torch.stack([-self.X.detach().amin(0), self.X.detach().amax(0)])
+        if group is not None:
+            torch.distributed.all_reduce(signed, torch.distributed.ReduceOp.MAX, group=group)
+        return torch.stack([-signed[0], signed[1]])
+
+    def count(self, group: Group) -> int:
+        """The number of rows over all ranks."""
+        return int(total(self.y.new_tensor(len(self.y)), group))
+
+
+def moments(y: Tensor, group: Group) -> tuple[float, float]:
+    """The mean and sd of `y` over all ranks. Constant targets take their own size as the unit."""
+    y, count = y.detach(), int(total(y.new_tensor(len(y)), group))
+    mean = total(y.sum(), group) / count
+    sd = (total((y - mean).square().sum(), group) / max(count - 1, 1)).sqrt()
+    if not sd.isfinite():
+        raise InputError("train_Y is too large to square in float64. Rescale it.")
+    return float(mean), float(sd if sd > 1e-14 * mean.abs() else mean.abs() if mean != 0 else 1.0)

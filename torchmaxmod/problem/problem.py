@@ -1,0 +1,121 @@
+"""The value that the search and inference are functions of."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _limits
+from torchmaxmod._inputs import as_domain
+from torchmaxmod._types import Group, Numbers, Table
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import Rows, ShapeConstraint
+from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.problem.columns import Columns, read_columns
+from torchmaxmod.problem.domain import check_inside, check_spans, default_domain, stretch
+from torchmaxmod.problem.observations import Observations, moments
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows, shape and scales. Inference works on `(y - loc) / scale`; all else is in the user's units.
+
+    Attributes:
+        columns: The encoder of the inputs.
+        rows: This rank's rows.
+        constraints: The shape, with inputs by number.
+        domain: The `2 x D` box on which it holds.
+        domain_given: Whether the box is the user's, and so may not grow with the data.
+        loc: The level that kernel and mean do not see.
+        scale: Their unit.
+        spread: The sd of y, which sets tolerances and floors whatever the scale.
+        count: The number of rows over all ranks.
+        group: The ranks that share the rows.
+    """
+
+    columns: Columns
+    rows: Observations
+    constraints: Constraints
+    domain: Tensor
+    domain_given: bool
+    loc: float
+    scale: float
+    spread: float
+    count: int
+    group: Group = None
+
+    def with_rows(self, rows: Observations) -> "Problem":
+        """Other rows on the same scales. A domain that was not given grows to cover them."""
+        extent, domain = rows.extent(self.group), self.domain
+        if self.domain_given:
+            check_inside(extent, domain, rows.X)
+        else:
+            domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
+        return dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
+        """With `function` applied to each tensor, to move or detach them."""
+        return dataclasses.replace(self, rows=self.rows.map(function), domain=function(self.domain))
+
+    def standardised(self) -> "Problem":
+        """On the scale of the present targets."""
+        return dataclasses.replace(self, loc=moments(self.rows.y, self.group)[0], scale=self.spread)
+
+    def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:
+        """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
+        basis = checked_basis(basis, self.rows.X)
+        basis = stretch(basis, self.domain) if stretched else basis
+        check_spans(basis, self.domain)
+        return complete_basis(basis, self.constraints, self.domain)
+
+    def system(self, basis: HatBasis, constraints: Constraints | None = None) -> RowSystem:
+        """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data."""
+        rows, extra = self.rows, []
+        if constraints is None and (exact := rows.exact) is not None:
+            if torch.is_grad_enabled() and (rows.X.requires_grad or rows.y.requires_grad):
+                raise UnsupportedError("Exact observations carry no gradients. Detach them, or allow a little noise.")
+            what = "The number of exact observations times knots"
+            _limits.check(int(exact.sum()) * basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
+            values = rows.y[exact].detach()
+            extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
+        stated = self.constraints if constraints is None else constraints
+        return RowSystem(basis, stated, self.domain.device, self.loc, self.scale, extra, self.spread / self.scale)
+
+
+def encode(
+    train_X: Table,
+    train_Y: Numbers,
+    constraints: Sequence[ShapeConstraint],
+    *,
+    train_Yvar: Numbers | None = None,
+    domain: Numbers | None = None,
+    basis: HatBasis | None = None,
+    standardize: bool = True,
+    group: Group = None,
+) -> Problem:
+    """Check and convert what the user gave. `ConstrainedGP` documents the arguments."""
+    columns, X = read_columns(train_X)
+    rows = Observations.of(X, train_Y, train_Yvar)
+    if group is not None and rows.exact is not None:
+        raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
+    shape = tuple(columns.numbered(constraint) for constraint in as_constraints(constraints))
+    start, extent = checked_basis(HatBasis({}) if basis is None else basis, X), rows.extent(group)
+    box = default_domain(extent, start) if domain is None else as_domain(domain, columns.count, X.device)
+    check_inside(extent, box, rows.X)
+    check_consistent(shape, box)
+    mean, spread = moments(rows.y, group)
+    loc, scale = (mean, spread) if standardize else (0.0, 1.0)
+    return Problem(columns, rows, shape, box, domain is not None, loc, scale, spread, rows.count(group), group)
+
+
+def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:
+    """`basis` on the device of `X`, if it is one for those inputs."""
+    if not isinstance(basis, HatBasis):
+        raise InputError(f"basis must be a HatBasis, not {type(basis).__name__}. Try HatBasis({{0: knots}}).")
+    if max(basis.active_dims, default=0) >= X.shape[1]:
+        raise InputError(f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {X.shape[1] - 1}.")
+    return basis.to(X.device)
