@@ -10,6 +10,7 @@ from pathlib import Path
 
 import gpytorch
 import numpy as np
+import scipy.interpolate
 import scipy.optimize
 import torch
 
@@ -96,13 +97,15 @@ def golden_model(case, device="cpu", **options):
 
 
 def dense_features(basis, X):
-    """The features by NumPy's interpolation."""
+    """The features by SciPy's interpolation."""
     blocks = []
     for block in basis.blocks:
         features = np.ones((len(X), 1))
         for dim in block:
             knots = basis.knots[dim].numpy()
-            hats = np.stack([np.interp(X[:, dim].numpy(), knots, row) for row in np.eye(len(knots))], 1)
+            degree = min(3, len(knots) - 1) if dim in basis.smooth else 1
+            x = X[:, dim].numpy().clip(knots[0], knots[-1])
+            hats = scipy.interpolate.make_interp_spline(knots, np.eye(len(knots)), degree)(x)
             features = (features[:, :, None] * hats[:, None, :]).reshape(len(X), -1)
         blocks.append(features)
     return torch.from_numpy(np.hstack(blocks))

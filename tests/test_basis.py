@@ -73,6 +73,8 @@ def test_distance_matches_gauss_quadrature(basis):
         ({0: [0, float("nan")]}, "finite"),
         ({-1: [0, 1]}, "numbered from 0"),
         ([{0: [0, 1]}, {0: [0, 1]}], "two blocks"),
+        ([{0: [0, 1]}, {0: [0, 2], 1: [0, 1]}], "different knots"),
+        ([{0: [0, 1], 1: [0, 1]}, {0: [0, 1], 1: [0, 1], 2: [0, 1]}], "share one input only"),
         ([0, 0.5, 1], "takes {input: knots}"),
     ],
 )

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchmaxmod._inputs import as_points, check_count
 from torchmaxmod._types import Table
+from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels, quantiles
-from torchmaxmod.models.report import data_masses, main_effect
+from torchmaxmod.models.report import data_masses
 
 try:
     from matplotlib import pyplot

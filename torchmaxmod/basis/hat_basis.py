@@ -1,5 +1,6 @@
-"""The hat basis: a sum of tensor grids on disjoint inputs."""
+"""The basis: a sum of tensor grids."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,24 +12,27 @@ from torchmaxmod import _limits
 from torchmaxmod._inputs import as_tensor
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation, functions
-from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.errors import InputError
 
 
 class HatBasis(Layout):
-    """Products of one-dimensional hat functions, on one grid or on a sum of grids.
+    """Products of one-dimensional hat functions or cubic splines, on one grid or on a sum of grids.
 
     A function is a vector of `size` coefficients: block after block, the values at that block's
     knots, with the last input varying fastest. Inputs are sorted within a block, and blocks by their
-    first input. `HatBasis({})` spans the constants. A basis never changes: growing returns a new one.
+    inputs. `HatBasis({})` spans the constants. A basis never changes: growing returns a new one.
 
     Args:
-        blocks: `{dim: knots}` for one grid, or a list of those on disjoint inputs. Knots are
-            increasing, at least two, and in the input's own units.
+        blocks: `{dim: knots}` for one grid, or a list of those. Knots are increasing, at least two, and in
+            the input's own units. Any two blocks may share one input, with the same knots in both.
+        smooth: The inputs that are interpolated by the not-a-knot cubic spline; the others are piecewise linear.
 
     Attributes:
         blocks: The inputs of each block.
         knots: The knots of each active input.
+        smooth: The inputs that are cubic, in order.
         active_dims: The inputs that the basis uses, in order.
         size: The number of basis functions.
 
@@ -38,26 +42,31 @@ class HatBasis(Layout):
         (((0, 2), (1,)), 8, 11)
     """
 
-    def __init__(self, blocks: Mapping[int, Numbers] | Sequence[Mapping[int, Numbers]]) -> None:
+    def __init__(
+        self, blocks: Mapping[int, Numbers] | Sequence[Mapping[int, Numbers]], *, smooth: Iterable[int] = ()
+    ) -> None:
         grids = [blocks] if isinstance(blocks, Mapping) else blocks
         if not isinstance(grids, Sequence) or not all(isinstance(grid, Mapping) for grid in grids):
             raise InputError("HatBasis takes {input: knots}, or a list of those, as in {0: [0, 0.5, 1]}.")
-        knots: dict[int, Tensor] = {}
+        if not isinstance(smooth, Iterable):
+            raise InputError(f"smooth lists the inputs that are cubic, as in smooth=[0, 2], not {smooth!r}.")
+        cubic = [int(dim) if isinstance(dim, Tensor) else dim for dim in smooth]
+        axes: dict[int, Axis] = {}
         for dim, values in (item for grid in grids for item in grid.items()):
-            subdivision = _as_subdivision(dim, values)
-            if dim in knots:
-                raise InputError(f"Input {dim} is in two blocks. Put each input in one block only.")
-            knots[int(dim)] = subdivision
-        super().__init__([[int(dim) for dim in grid] for grid in grids], knots)
+            axis = _as_axis(dim, values, dim in cubic)
+            if not torch.equal(axes.setdefault(int(dim), axis).knots, axis.knots):
+                raise InputError(f"Input {dim} is in two blocks with different knots. Give it the same in both.")
+        if unknown := [dim for dim in cubic if dim not in axes]:
+            raise InputError(f"smooth names input {unknown[0]!r}, which has no knots. The basis has {sorted(axes)}.")
+        groups = [sorted(map(int, grid)) for grid in grids]
+        _check_overlaps(groups)
+        super().__init__(groups, axes)
         self.check_size()
 
     def check_size(self) -> None:
         """Refuse more knots than a vector of coefficients can hold."""
         remedy = "Use fewer knots, or split the inputs into blocks, whose knots add instead of multiplying."
         _limits.check(self.size, _limits.KNOTS, "The number of knots", remedy)
-
-    def _of(self, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> "HatBasis":
-        return HatBasis.on(Layout(blocks, knots))
 
     def __call__(self, X: Table) -> Tensor:
         """The features, `... x D -> ... x size`. `evaluate` needs no such matrix."""
@@ -76,20 +85,22 @@ class HatBasis(Layout):
         new = as_tensor(knots, "knots", old.device).double().reshape(-1)
         if not ((new >= old[0]) & (new <= old[-1])).all():
             raise InputError(f"New knots of input {dim} must lie between {old[0]:g} and {old[-1]:g}.")
-        return self._of(self.blocks, {**self.knots, dim: _as_subdivision(dim, torch.cat([old, new]).unique())})
+        return self.with_axes({dim: _as_axis(dim, torch.cat([old, new]).unique(), dim in self.smooth)})
 
-    def activate(self, dim: int, knots: Numbers, *, beside: int | None = None) -> "HatBasis":
-        """Add an input: in the block of the input `beside`, or else as a block of its own."""
+    def activate(self, dim: int, knots: Numbers, *, beside: int | None = None, smooth: bool = False) -> "HatBasis":
+        """Add an input, cubic if `smooth`: in the first block of the input `beside`, or else as a block of its own."""
         if dim in self.knots:
             raise InputError(f"Input {dim} is already active. Use insert to give it more knots.")
         home = () if beside is None else self.blocks[self.block_of(self._active(beside))]
         blocks = [block for block in self.blocks if block != home] + [(*home, dim)]
-        return self._of(blocks, {**self.knots, dim: _as_subdivision(dim, knots)})
+        return self.on(blocks, {**self.axes, dim: _as_axis(dim, knots, smooth)})
 
     def merge(self, first: int, second: int) -> "HatBasis":
-        """Join the blocks of two inputs into one grid."""
-        pair = {self.blocks[self.block_of(self._active(dim))] for dim in (first, second)}
-        return self._of([*(block for block in self.blocks if block not in pair), sum(pair, ())], self.knots)
+        """Join the first blocks of two inputs into one grid, with any block that then shares two inputs with it."""
+        if self.block_with((self._active(first), self._active(second))) is not None:
+            return self
+        joined = self.blocks[self.block_of(first)] + self.blocks[self.block_of(second)]
+        return self.on(join_groups([*self.blocks, joined], 1), self.axes)
 
     def refine(self, coefficients: Tensor, finer: "HatBasis") -> Tensor:
         """The coefficients of the same function on `finer`, a basis grown from this one."""
@@ -98,7 +109,7 @@ class HatBasis(Layout):
         return functions.transfer(self, _as_coefficients(coefficients, self), finer)
 
     def project(self, function: Callable[[Tensor], Tensor], anchor: Numbers | None = None) -> Tensor:
-        """The coefficients of the multiaffine extension of `function` from the knots.
+        """The coefficients that interpolate `function` at the knots.
 
         Args:
             function: Maps `n x D` points to `n` values.
@@ -113,19 +124,27 @@ class HatBasis(Layout):
 
     def distance(self, coefficients: Tensor, other: "HatBasis", other_coefficients: Tensor) -> Tensor:
         """The exact L² distance to a function on `other`: the root mean square over the knots' box."""
-        common = self._of(*functions.union(self, other))
-        first = functions.transfer(self, _as_coefficients(coefficients, self), common)
-        second = functions.transfer(other, _as_coefficients(other_coefficients, other), common)
-        return functions.mean_square(common, first - second).sqrt()
+        own, others = _as_coefficients(coefficients, self), _as_coefficients(other_coefficients, other)
+        common = functions.union(self, other)
+        if common.contains(self) and common.contains(other):
+            self.on(common.blocks, common.axes)  # refuses one that is too large
+            gap = functions.transfer(self, own, common) - functions.transfer(other, others, common)
+            return functions.mean_square(common, gap).sqrt()
+        first, second = (self, own), (other, others)  # no one basis holds both hats and splines
+        terms = [functions.mean_product(*a, *b, common) for a, b in ((first, first), (second, second), (first, second))]
+        return (terms[0] + terms[1] - 2 * terms[2]).clamp_min(0).sqrt()
 
     def to(self, device: torch.device | str) -> "HatBasis":
         """The same basis on `device`."""
         moved = {dim: knots.to(device) for dim, knots in self.knots.items()}
-        return self if all(moved[dim] is self.knots[dim] for dim in moved) else self._of(self.blocks, moved)
+        if all(moved[dim] is self.knots[dim] for dim in moved):
+            return self
+        return self.with_axes({dim: Axis(knots, dim in self.smooth) for dim, knots in moved.items()})
 
     def __repr__(self) -> str:
         grids = (" * ".join(f"x{dim}[{len(self.knots[dim])}]" for dim in block) for block in self.blocks)
-        return f"HatBasis({' + '.join(grids) or 'constant'}, size={self.size})"
+        smooth = f"smooth={self.smooth}, " if self.smooth else ""
+        return f"HatBasis({' + '.join(grids) or 'constant'}, {smooth}size={self.size})"
 
     def _active(self, dim: int) -> int:
         if dim not in self.knots:
@@ -147,11 +166,27 @@ def _as_coefficients(value: Numbers, layout: Layout) -> Tensor:
     return coefficients.double()
 
 
-def _as_subdivision(dim: int, values: Numbers) -> Tensor:
+def _check_overlaps(blocks: Sequence[Sequence[int]]) -> None:
+    seen: dict[tuple[int, ...], Sequence[int]] = {}
+    for block in blocks:
+        for dims in itertools.combinations(block, min(2, len(block)) or 1):
+            if seen.setdefault(dims, block) is not block:
+                raise InputError(
+                    f"Inputs {list(dims)} are in two blocks, {seen[dims]} and {block}. Join those into one: two "
+                    "different blocks may share one input only."
+                )
+
+
+def _as_axis(dim: int, values: Numbers, smooth: bool) -> Axis:
     if not isinstance(dim, numbers.Integral) or int(dim) < 0:
         raise InputError(f"Inputs are numbered from 0; {dim!r} is no such number.")
     knots = as_tensor(values, f"The knots of input {dim}").detach().double().clone()
     if knots.ndim != 1 or len(knots) < 2 or not math.isfinite(knots.sum()) or not (knots.diff() > 0).all():
         raise InputError(f"The knots of input {dim} must be two or more finite, strictly increasing numbers.")
     _limits.check(len(knots), _limits.KNOTS_PER_INPUT, f"The number of knots of input {dim}", "Use fewer.")
-    return knots
+    axis = Axis(knots, smooth)
+    if not axis.overshoot <= _limits.OVERSHOOT:
+        raise InputError(
+            f"The knots of input {dim} are too uneven for a spline. Even them out, or leave it out of smooth."
+        )
+    return axis

@@ -9,81 +9,104 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmaxmod.basis.cells import Cells
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.cells import Lookup
+from torchmaxmod.basis.kronecker import apply_along
+
+Block = tuple[int, ...]
 
 
 class Layout:
-    """Blocks and knots, unchecked and of any size: the likelihood never forms a whole grid."""
+    """Blocks and their inputs' axes, unchecked and of any size: the likelihood never forms a whole grid.
 
-    def __init__(self, blocks: Iterable[Iterable[int]], knots: Mapping[int, Tensor]) -> None:
-        grids = sorted(filter(None, (tuple(sorted(block)) for block in blocks)))
-        self.blocks: tuple[tuple[int, ...], ...] = tuple(grids) or ((),)
-        self.active_dims = tuple(sorted(itertools.chain(*grids)))
-        self._knots = {dim: knots[dim] for dim in self.active_dims}
-        self._block_of = {dim: index for index, block in enumerate(grids) for dim in block}
-        self.shapes = tuple(tuple(len(knots[dim]) for dim in block) for block in self.blocks)
+    Two blocks share at most one input, which has the same axis in both.
+    """
+
+    def __init__(self, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis]) -> None:
+        grids = sorted(filter(None, {tuple(sorted(block)) for block in blocks}))
+        self.blocks: tuple[Block, ...] = tuple(grids) or ((),)
+        self.active_dims = tuple(sorted(set(itertools.chain(*grids))))
+        self.axes = {dim: axes[dim] for dim in self.active_dims}
+        self.smooth = tuple(dim for dim, axis in self.axes.items() if axis.smooth)
+        self.curved = any(axis.curved for axis in self.axes.values())
+        self.homes: dict[int, list[int]] = {dim: [] for dim in self.active_dims}  # the blocks of each input
+        for index, block in enumerate(grids):
+            for dim in block:
+                self.homes[dim].append(index)
+        self.shapes = tuple(tuple(len(axes[dim]) for dim in block) for block in self.blocks)
         self.sizes = tuple(math.prod(shape) for shape in self.shapes)
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
         self.size = sum(self.sizes)
-        self._cells: list[Cells] = []
+        self._knots = {dim: axis.knots for dim, axis in self.axes.items()}
+        self._lookup: Lookup | None = None
 
     @classmethod
-    def on(cls, layout: "Layout") -> Self:
-        """The same blocks and knots as this class, sharing their tensors."""
-        same = cls.__new__(cls)
-        vars(same).update(vars(layout))
-        same.check_size()
-        return same
+    def on(cls, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis]) -> Self:
+        """One of this class on axes that are already checked."""
+        made = cls.__new__(cls)
+        Layout.__init__(made, blocks, axes)
+        made.check_size()
+        return made
 
     def check_size(self) -> None:
         """A layout may be of any size."""
 
-    def with_knots(self, knots: Mapping[int, Tensor]) -> Self:
-        """With other `knots` for some inputs."""
-        return self.on(Layout(self.blocks, {**self.knots, **knots}))
+    def with_axes(self, axes: Mapping[int, Axis]) -> Self:
+        """With other `axes` for some inputs."""
+        return self.on(self.blocks, {**self.axes, **axes})
 
     @property
     def knots(self) -> Mapping[int, Tensor]:
         return MappingProxyType(self._knots)
 
     def block_of(self, dim: int) -> int:
-        """The index of the block that holds an active input."""
-        return self._block_of[dim]
+        """The index of the first block that holds an active input."""
+        return self.homes[dim][0]
 
-    def cells(self) -> list[Cells]:
-        """Lookup tables for evaluation, made on first use."""
-        if torch.compiler.is_compiling():  # a traced tensor must not be kept
-            return self._cells or self._make_cells()
-        if not self._cells:
+    def block_with(self, dims: Iterable[int]) -> int | None:
+        """The index of the first block that holds all of `dims`, if there is one."""
+        homes = [set(self.homes.get(dim, ())) for dim in dims]
+        return min(set.intersection(*homes), default=None) if homes else 0
+
+    def place(self, block: int, dim: int) -> tuple[int, int, int]:
+        """Where a block starts, and how many knots its inputs before and after `dim` make."""
+        shape, axis = self.shapes[block], self.blocks[block].index(dim)
+        return self.offsets[block], math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+
+    def lookup(self) -> Lookup:
+        """Tables for evaluation, made on first use."""
+        if self._lookup is None:
+            if torch.compiler.is_compiling():  # a traced tensor must not be kept
+                return Lookup.of(self.blocks, self.offsets, self.axes)
             with torch.inference_mode(False):
-                self._cells = self._make_cells()
-        return self._cells
-
-    def _make_cells(self) -> list[Cells]:
-        groups: dict[int, list[int]] = {}
-        for index, block in enumerate(self.blocks):
-            groups.setdefault(len(block), []).append(index)
-        return [
-            Cells([self.blocks[i] for i in group], [self.offsets[i] for i in group], self._knots)
-            for group in groups.values()
-        ]
+                self._lookup = Lookup.of(self.blocks, self.offsets, self.axes)
+        return self._lookup
 
     def grids(self, coefficients: Tensor) -> list[Tensor]:
         """Each block's part of `coefficients`, shaped as its grid."""
         parts = coefficients.split(list(self.sizes), -1)
         return [part.reshape(part.shape[:-1] + shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
+    def along_axes(self, matrices: Mapping[int, Tensor], coefficients: Tensor) -> Tensor:
+        """Apply a square matrix along each of some inputs, in every block."""
+        if not matrices:
+            return coefficients
+        parts = list(coefficients.split(list(self.sizes), -1))
+        for dim, matrix in matrices.items():
+            for block in self.homes[dim]:
+                parts[block] = apply_along(matrix, parts[block], *self.place(block, dim)[1:])
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
     def contains(self, other: "Layout") -> bool:
         """Whether every function on `other` is one on this layout."""
-        if not set(other.active_dims) <= set(self.active_dims):
-            return False
-        joined = all(len({self.block_of(dim) for dim in block}) <= 1 for block in other.blocks)
-        return joined and all(torch.isin(knots, self.knots[dim]).all() for dim, knots in other.knots.items())
+        return all(self.block_with(block) is not None for block in other.blocks) and all(
+            _refines(self.axes[dim], axis) for dim, axis in other.axes.items()
+        )
 
     def __eq__(self, other: Any) -> bool:
         return self is other or (
             isinstance(other, Layout)
-            and self.blocks == other.blocks
+            and (self.blocks, self.smooth) == (other.blocks, other.smooth)
             and all(torch.equal(knots, other.knots[dim].to(knots)) for dim, knots in self.knots.items())
         )
 
@@ -91,10 +114,44 @@ class Layout:
         return hash((self.blocks, self.shapes))
 
 
-def join_groups(groups: Iterable[Iterable[int]]) -> list[tuple[int, ...]]:
-    """The finest partition in which each of `groups` stays together."""
+def _refines(fine: Axis, coarse: Axis) -> bool:
+    if not torch.isin(coarse.knots, fine.knots).all():
+        return False
+    if not (fine.curved or coarse.curved):
+        return True
+    return (
+        (fine.curved or len(coarse) == 2)
+        and (coarse.curved or len(coarse) == 2)
+        and torch.equal(fine.knots[[0, -1]], coarse.knots[[0, -1]])
+    )
+
+
+def join_groups(groups: Iterable[Iterable[int]], shared: int = 0) -> list[Block]:
+    """The finest blocks that keep each of `groups` together, of which no two share more than `shared` inputs."""
     parts: list[set[int]] = []
     for group in map(set, groups):
-        touched = [part for part in parts if part & group]
-        parts = [part for part in parts if not part & group] + [group.union(*touched)]
-    return sorted(tuple(sorted(part)) for part in parts if part)
+        while touched := [p for p in parts if len(p & group) > min(shared, len(p) - 1, len(group) - 1)]:
+            parts, group = [part for part in parts if part not in touched], group.union(*touched)
+        parts += [group] if group else []
+    return sorted(tuple(sorted(part)) for part in parts)
+
+
+def spanning_forest(layout: Layout) -> list[tuple[int, int, int]]:
+    """Links `(block, parent, shared input)` that join overlapping blocks without a cycle, parents first."""
+    links: list[tuple[int, int, int]] = []
+    seen: set[int] = set()
+    for root in sorted(range(len(layout.blocks)), key=lambda block: -layout.sizes[block]):
+        queue = [] if root in seen else [root]
+        seen.add(root)
+        for parent in queue:
+            for dim in layout.blocks[parent]:
+                children = [block for block in layout.homes[dim] if block not in seen]
+                links += [(child, parent, dim) for child in children]
+                seen.update(children)
+                queue += children
+    return links
+
+
+def has_cycle(layout: Layout) -> bool:
+    """Whether overlapping blocks lead round in a circle."""
+    return len(spanning_forest(layout)) < sum(len(homes) - 1 for homes in layout.homes.values())

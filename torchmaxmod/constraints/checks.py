@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmaxmod import _limits
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Derivative, Slope, value_limits
@@ -79,8 +81,14 @@ def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) ->
             # A knot that differs by rounding alone is moved, so that no sliver of a cell appears.
             apart = (knots[1:-1, None] - needed).abs().amin(1) > 1e-7 * (knots[-1] - knots[0])
             merged = torch.cat([knots[[0, -1]], knots[1:-1][apart], needed]).unique()
-            basis = basis.with_knots({dim: merged})
+            basis = basis.with_axes({dim: moved_axis(basis.axes[dim], merged)})
     return basis
+
+
+def moved_axis(axis: Axis, knots: Tensor) -> Axis:
+    """`axis` on other `knots`; with hats, if those are too uneven for a spline."""
+    moved = Axis(knots, axis.smooth)
+    return moved if moved.overshoot <= _limits.OVERSHOOT else Axis(knots)
 
 
 def _overlap(first: Sequence[float], second: Sequence[float]) -> float:

@@ -1,15 +1,15 @@
 """Families of rows `a·α >= b` that are checked all at once and written out only when needed."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmaxmod.basis.kronecker import apply_along
-from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.layout import Layout, spanning_forest
 
 
 class Family(ABC):
@@ -70,33 +70,114 @@ class Stencils(Family):
         return dense.scatter_(1, columns, self.matrix[index // self.after % rows]), self.bound[index]
 
 
+class SumStencils(Family):
+    """A stencil along an input that several blocks share: a row for each choice of one line from every block.
+
+    The blocks share nothing else, so the worst row takes the worst line of each. `slack` reports, for each
+    line and each row of the stencil, the worst row through it.
+    """
+
+    def __init__(self, label: str, layout: Layout, dim: int, matrix: Tensor, bound: Tensor) -> None:
+        places = [layout.place(block, dim) for block in layout.homes[dim]]
+        self.label, self.bound, self.lines = label, bound, [before * after for _, before, after in places]
+        self.parts = [Stencils(label, layout.size, matrix, 0 * bound, place, False) for place in places]
+        self.count = len(matrix) * sum(self.lines)
+        self.norm = (len(places) * matrix.abs().sum(1)).repeat_interleave(sum(self.lines))
+        lines = torch.tensor(self.lines, device=bound.device)
+        self.owner, self.first = torch.repeat_interleave(lines), lines.cumsum(0) - lines
+
+    def _values(self, coefficients: Tensor) -> list[Tensor]:
+        """For each block, `S x rows x lines`."""
+        shaped = (p.slack(coefficients).unflatten(1, (p.before, len(self.bound), p.after)) for p in self.parts)
+        return [values.transpose(1, 2).flatten(2) for values in shaped]
+
+    def slack(self, coefficients: Tensor) -> Tensor:
+        values = self._values(coefficients)
+        least = [part.amin(2, keepdim=True) for part in values]
+        worst = sum(least) - self.bound[:, None]
+        return torch.cat([part + (worst - low) for part, low in zip(values, least, strict=True)], 2).flatten(1)
+
+    def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
+        sample, place = _worst(margin, most)
+        row, line = place // len(self.owner), place % len(self.owner)
+        lowest = torch.stack([part.argmin(2) for part in self._values(coefficients)], 2)[sample, row]
+        lowest.scatter_(1, self.owner[line, None], (line - self.first[self.owner[line]])[:, None])
+        return _distinct(torch.cat([row[:, None], lowest], 1), most)
+
+    def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
+        row, *lines = torch.tensor(keys, dtype=torch.long, device=self.bound.device).unbind(1)
+        dense = [
+            part.write(((line // part.after * len(self.bound) + row) * part.after + line % part.after).tolist())[0]
+            for part, line in zip(self.parts, lines, strict=True)
+        ]
+        return functools.reduce(torch.Tensor.add_, dense), self.bound[row]
+
+    def spanning_keys(self) -> list[Any]:
+        """Rows that, as equalities, make all rows equalities: each block's lines in turn, with the others' first."""
+        first = (0,) * len(self.lines)
+        others = [(*first[:b], line, *first[b + 1 :]) for b, count in enumerate(self.lines) for line in range(1, count)]
+        return [(row, *choice) for row in range(len(self.bound)) for choice in (first, *others)]
+
+
 class SumBound(Family):
     """`sign·f >= bound` on a sum of blocks: a row for each choice of one knot from every block.
 
-    The blocks share no input, so the worst row takes the worst knot of each. `slack` reports, for
-    each knot, the worst row through it.
+    Along a tree of overlapping blocks the choices must agree on the shared inputs, so each block hands its
+    least values up to its parent. A link that would close a cycle is left out, which errs on the safe side.
+    `slack` reports, for each knot of a root, the worst row through it.
     """
 
     def __init__(self, label: str, layout: Layout, sign: float, bound: Tensor) -> None:
         self.label, self.layout, self.sign, self.bound = label, layout, sign, bound
-        self.count, self.norm = layout.size, float(len(layout.blocks))
-        sizes = torch.tensor(layout.sizes, device=bound.device)
-        self.owner = torch.repeat_interleave(torch.arange(len(sizes), device=bound.device), sizes)
+        self.links = spanning_forest(layout)
+        self.roots = sorted(set(range(len(layout.blocks))) - {child for child, _, _ in self.links})
+        sizes = torch.tensor([layout.sizes[root] for root in self.roots], device=bound.device)
+        self.count, self.norm = int(sizes.sum()), float(len(layout.blocks))
+        self.owner, self.first = torch.repeat_interleave(sizes), sizes.cumsum(0) - sizes
+
+    def _by_knot(self, parts: list[Tensor], block: int, dim: int) -> Tensor:
+        """A block's values as `S x before x k x after`, where `k` counts the knots of `dim`."""
+        _, before, after = self.layout.place(block, dim)
+        return parts[block].unflatten(1, (before, -1, after))
+
+    def _gathered(self, coefficients: Tensor) -> list[Tensor]:
+        """Each block's values, plus the least that the blocks below it can add."""
+        parts = list((self.sign * coefficients).split(list(self.layout.sizes), 1))
+        for child, parent, dim in reversed(self.links):
+            least = self._by_knot(parts, child, dim).amin((1, 3), keepdim=True)
+            parts[parent] = (self._by_knot(parts, parent, dim) + least).flatten(1)
+        return parts
 
     def slack(self, coefficients: Tensor) -> Tensor:
-        signed = self.sign * coefficients
-        least = torch.stack([part.amin(1) for part in signed.split(list(self.layout.sizes), 1)], 1)
-        return signed - least[:, self.owner] + (least.sum(1, keepdim=True) - self.bound)
+        parts = self._gathered(coefficients)
+        least = torch.stack([parts[root].amin(1) for root in self.roots], 1)
+        values = torch.cat([parts[root] for root in self.roots], 1)
+        return values - least[:, self.owner] + (least.sum(1, keepdim=True) - self.bound)
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        worst, knot = margin.topk(min(math.ceil(most / len(margin)), self.count), dim=1, largest=False)
-        parts = (self.sign * coefficients).split(list(self.layout.sizes), 1)
-        lowest = torch.stack([part.argmin(1) + at for part, at in zip(parts, self.layout.offsets, strict=True)], 1)
-        rows = lowest[:, None].repeat(1, knot.shape[1], 1).scatter_(2, self.owner[knot, None], knot[..., None])
-        found: dict[Hashable, None] = dict.fromkeys(map(tuple, rows[worst < 0][worst[worst < 0].argsort()].tolist()))
-        return list(found)[:most]
+        (sample, place), parts, layout = _worst(margin, most), self._gathered(coefficients), self.layout
+        lowest = torch.stack([parts[root].argmin(1) for root in self.roots], 1)[sample]
+        lowest.scatter_(1, self.owner[place, None], (place - self.first[self.owner[place]])[:, None])
+        chosen = dict(zip(self.roots, lowest.unbind(1), strict=True))
+        for child, parent, dim in self.links:
+            count, after = len(layout.axes[dim]), layout.place(child, dim)[2]
+            knot = chosen[parent] // layout.place(parent, dim)[2] % count
+            line = self._by_knot(parts, child, dim).transpose(1, 2).flatten(2).argmin(2)[sample, knot]
+            chosen[child] = (line // after * count + knot) * after + line % after
+        return _distinct(torch.stack([chosen[block] + at for block, at in enumerate(layout.offsets)], 1), most)
 
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
         index = torch.tensor(keys, dtype=torch.long, device=self.bound.device)
         dense = self.bound.new_zeros(len(keys), self.layout.size)
         return dense.scatter_(1, index, self.sign), self.bound.expand(len(keys))
+
+
+def _worst(margin: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The samples and places of the negative margins, worst first, with a like share of `most` from each sample."""
+    worst, place = margin.topk(min(math.ceil(most / len(margin)), margin.shape[1]), dim=1, largest=False)
+    order = worst[worst < 0].argsort()
+    return (worst < 0).nonzero()[order, 0], place[worst < 0][order]
+
+
+def _distinct(rows: Tensor, most: int) -> list[Any]:
+    return list(dict.fromkeys(map(tuple, rows.tolist())))[:most]

@@ -1,4 +1,4 @@
-"""The built-in constraints. On a hat basis each holds everywhere exactly when it holds at the knots."""
+"""The built-in constraints. Each holds everywhere if it holds for the control polygon: for hats, the function."""
 
 import dataclasses
 import math
@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.basis.subdivision import differences
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.errors import ConstraintError
 
@@ -75,11 +75,18 @@ class Derivative(BuiltIn):
         return [end for end in self.stretch if math.isfinite(end)] if self.covers(dim) else ()
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
-        rows = []
-        for dim, knots in basis.knots.items():
-            if self.covers(dim):
-                rows += [self._along(dim, knots), *self._across_slivers(dim, knots)]
-        return rows
+        return [rows for dim, axis in basis.axes.items() if self.covers(dim) for rows in self.rows_along(dim, axis)]
+
+    def rows_along(self, dim: int, axis: Axis) -> list[Rows]:
+        """The stencils along one input."""
+        if not axis.curved:
+            return [self._along(dim, axis.knots), *self._across_slivers(dim, axis.knots)]
+        ends = axis.knots[[0, -1]].clamp(*self.stretch)
+        if ends[0] == ends[1]:
+            return []
+        places, to_control = axis.polygon_between(*ends) if self.on else axis.polygon[:2]
+        rows = self._along(dim, places)
+        return [dataclasses.replace(rows, matrix=rows.matrix @ to_control)]
 
     def _across_slivers(self, dim: int, knots: Tensor) -> list[Rows]:
         """The slope of a tiny cell is mostly rounding, so also compare the slopes on either side of it."""

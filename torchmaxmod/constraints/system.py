@@ -11,16 +11,17 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.basis.subdivision import differences
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.families import Family, Stencils, SumBound
+from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
 TOLERANCE = 2e-11  # on one row, in units of sd(y); small enough to sum over hundreds of cells
 TIGHT = 50  # a row with less slack than so many tolerances counts as met with equality
 ROUNDING = 16 * torch.finfo(torch.float64).eps
+SPLINE_ROUNDING = 1e-10  # relative, in a row that has passed through the maps to and from control points
 
 Key = tuple[int, Any]  # a family's index, and its name for the row
 
@@ -38,6 +39,8 @@ class Stated:
 
 class RowSystem:
     """The rows `Aα >= b` on the coefficients of `(f - loc) / scale`.
+
+    The families state them on the control points, which for hats are the coefficients themselves.
 
     Args:
         basis: The basis.
@@ -62,6 +65,9 @@ class RowSystem:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
         self.spread, self.tolerance = spread, TOLERANCE * spread
         self.families: list[Family] = []
+        curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
+        self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
+        self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
         labelled = [(_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis)]
         labelled += [*extra, *self._add_bounds(constraints)]
         for stated in _merge([self._state(label, rows) for label, rows in labelled]):
@@ -71,7 +77,7 @@ class RowSystem:
     def violation(self, coefficients: Tensor) -> Tensor:
         """By how much each of `S x size` coefficients breaks its worst row, beyond rounding."""
         worst = coefficients.new_zeros(len(coefficients))
-        for margin in self._margins(coefficients):
+        for margin in self._margins(self.basis.along_axes(self._to_control, coefficients)):
             worst = torch.maximum(worst, -margin.amin(1))
         return worst
 
@@ -79,6 +85,7 @@ class RowSystem:
         """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
         threshold = tolerances * self.tolerance
         keys: list[Key] = []
+        coefficients = self.basis.along_axes(self._to_control, coefficients)
         for index, margin in enumerate(self._margins(coefficients)):
             if margin.amin() < threshold:
                 keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
@@ -108,7 +115,10 @@ class RowSystem:
         for family, where in places.items():
             index = torch.tensor(where, device=self.device)
             matrix[index], bound[index] = self.families[family].write([keys[place][1] for place in where])
-        return matrix, bound
+        return self._times(matrix, self._to_control), bound
+
+    def _times(self, rows: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+        return self.basis.along_axes({dim: matrix.mT for dim, matrix in matrices.items()}, rows)
 
     def _margins(self, coefficients: Tensor) -> Iterator[Tensor]:
         rounding = ROUNDING * coefficients.abs().amax(1, keepdim=True)
@@ -154,18 +164,17 @@ class RowSystem:
         basis, matrix = self.basis, stated.matrix
         if (stated.lower > stated.upper).any():
             raise ConstraintError(f"{stated.label} can never hold: a lower limit is above its upper one.")
+        if stated.dim is None:
+            matrix = self._times(matrix, self._from_control)
+        elif stated.dim in self._from_control:
+            matrix = matrix @ self._from_control[stated.dim]
         level = (matrix if stated.dim is not None else matrix[:, : basis.sizes[0]]).sum(1)
-        level = level * (level.abs() > ROUNDING * matrix.abs().sum(1))
-        place = (0, 1, 1)
-        if stated.dim is not None:
-            if len(basis.blocks) > 1 and level.any():
-                raise ConstraintError(
-                    f"The stencil of {stated.label} does not sum to 0, so it involves the other blocks. "
-                    'Use structure="tensor", or give rows on all coefficients.'
-                )
-            block = basis.block_of(stated.dim)
-            shape, axis = basis.shapes[block], basis.blocks[block].index(stated.dim)
-            place = (basis.offsets[block], math.prod(shape[:axis]), math.prod(shape[axis + 1 :]))
+        level = level * (level.abs() > (SPLINE_ROUNDING if basis.curved else ROUNDING) * matrix.abs().sum(1))
+        if stated.dim is not None and len(basis.blocks) > 1 and level.any():
+            raise ConstraintError(
+                f"The stencil of {stated.label} does not sum to 0, so it involves the other blocks. "
+                'Use structure="tensor", or give rows on all coefficients.'
+            )
         # Tiny rows would pass any tolerance, so bring them up to size.
         largest = matrix.abs().amax(1)
         gain = torch.where((largest > 0) & (largest < 1), 1 / largest, 1.0)
@@ -175,7 +184,20 @@ class RowSystem:
             if used.any():
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
-                self.families.append(Stencils(stated.label, basis.size, rows[used], bound[used], place, equality))
+                self.families.append(self._family(stated, rows[used], bound[used], equality))
+
+    def _family(self, stated: Stated, matrix: Tensor, bound: Tensor, equality: bool) -> Family:
+        basis, dim, place = self.basis, stated.dim, (0, 1, 1)
+        if dim is not None and len(basis.homes[dim]) == 1:
+            place = basis.place(basis.block_of(dim), dim)
+        elif dim is not None:
+            family = SumStencils(stated.label, basis, dim, matrix, bound)
+            if not equality:
+                return family
+            keys = family.spanning_keys()
+            self.check_size(len(keys))
+            matrix, bound = family.write(keys)
+        return Stencils(stated.label, basis.size, matrix, bound, place, equality)
 
 
 def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:

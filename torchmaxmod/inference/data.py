@@ -8,8 +8,8 @@ from torch import Tensor
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.basis.subdivision import hats
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,19 @@ class Data:
         self.mean_variance = total(self.weights.reciprocal().sum(-1), group) / self.count  # for a level of 1
         self._fixed = not (X.requires_grad or y.requires_grad or self.weights.requires_grad)
         self._statistics: list[tuple[Layout, Statistics]] = []
-        self._hats: dict[int, tuple[Tensor, Tensor]] = {}
+        self._features: dict[int, tuple[Axis, Tensor]] = {}
 
     def features(self, layout: Layout, dims: tuple[int, ...]) -> Tensor:
         """The dense features of the grid on `dims`."""
-        if len(dims) != 1 or not self._fixed:
-            return evaluation.features(Layout([dims], layout.knots), self.X)
-        dim, knots = dims[0], layout.knots[dims[0]]
-        if dim not in self._hats or self._hats[dim][0] is not knots:
-            self._hats[dim] = (knots, hats(knots, self.X[..., dim]))
-        return self._hats[dim][1]
+        if len(dims) != 1:
+            return evaluation.features(Layout([dims], layout.axes), self.X)
+        dim, axis = dims[0], layout.axes[dims[0]]
+        kept = self._features.get(dim)
+        if kept is None or kept[0] is not axis:
+            kept = (axis, axis.features(self.X[..., dim]))
+            if self._fixed:
+                self._features[dim] = kept
+        return kept[1]
 
     def statistics(self, layout: Layout) -> Statistics:
         """The sufficient statistics, summed over chunks of rows and over ranks."""
@@ -69,7 +72,7 @@ class Data:
         chunks = zip(self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True)
         for X, y, weights in chunks:
             if sparse:
-                index, value = evaluation.corners(layout, X)
+                index, value = layout.lookup()(X)
                 weighted = value * weights[:, None]
                 pairs = (index * size)[:, :, None] + index[:, None, :]
                 gram.view(-1).scatter_add_(0, pairs.view(-1), (weighted[:, :, None] * value[:, None, :]).view(-1))

@@ -16,6 +16,7 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod import _limits
 from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.cells import Features
 from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.prior import Prior
@@ -117,8 +118,12 @@ class FunctionSpace(Gaussian):
         self.centred = data.y - (evaluation.evaluate(prior.layout, level, data.X) if level.ndim else level)
 
     @cached_property
-    def _corners(self) -> tuple[Tensor, Tensor]:
-        return evaluation.corners(self.prior.layout, self.data.X)
+    def _features(self) -> Features:
+        entries = self.data.count * evaluation.count_corners(self.prior.layout)
+        _limits.check(
+            entries, _limits.WORKING_ENTRIES, "The number of rows times the knots that each reaches", "Use fewer knots."
+        )
+        return self.prior.layout.lookup()(self.data.X)
 
     @property
     def _shifted(self) -> Tensor:
@@ -126,15 +131,11 @@ class FunctionSpace(Gaussian):
 
     def _observe(self, coefficients: Tensor) -> Tensor:
         """Φα for each row of `coefficients`, as columns."""
-        return evaluation.combine(coefficients.mT.contiguous(), *self._corners)
+        return evaluation.combine(coefficients.mT.contiguous(), self._features)
 
     def _pull_back(self, columns: Tensor) -> Tensor:
         """Uᵀv for each column, as rows."""
-        index, weight = self._corners
-        size = self.prior.layout.size
-        if columns.shape[1] > 4 and size <= 32 * index.shape[1]:
-            return self.prior.colour_rows(columns.mT @ weight.new_zeros(len(index), size).scatter(1, index, weight))
-        return self.prior.colour_rows(evaluation.spread(size, index, weight, columns.contiguous()).mT)
+        return self.prior.colour_rows(evaluation.spread(self.prior.layout.size, self._features, columns).mT)
 
     @cached_property
     def mean(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod.basis import functions
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.kronecker import apply_blocks, fuse
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError, SolverError
@@ -60,7 +61,7 @@ def build_prior(
 ) -> Prior:
     """Evaluate a kernel and a mean at the knots, scaled to the unit cube; unused inputs sit mid-range."""
     low, span = domain[0], domain[1] - domain[0]
-    unit = Layout(layout.blocks, {dim: (knots - low[dim]) / span[dim] for dim, knots in layout.knots.items()})
+    unit = Layout(layout.blocks, {dim: Axis((knots - low[dim]) / span[dim]) for dim, knots in layout.knots.items()})
     centre = torch.full_like(low, 0.5)
     if mean is None or type(mean) is gpytorch.means.ZeroMean:
         level = low.new_zeros(())
@@ -113,7 +114,7 @@ def _block_factors(
             for axis, (dim, count) in enumerate(zip(block, counts, strict=True))
         ]
     _limits.check(
-        Layout([block], unit.knots).size,
+        Layout([block], unit.axes).size,
         _limits.DENSE_SIDE,
         "The number of knots in a grid whose kernel is no product over the inputs",
         "Use RBFKernel, ProductMaternKernel or the default kernel, or fewer knots.",

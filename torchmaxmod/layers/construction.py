@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.basis.subdivision import differences
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import SLIVER, Bounded, Concave, Convex, Decreasing, Increasing, value_limits
 
@@ -31,7 +31,8 @@ class Construction:
     def of(cls, layout: Layout, constraints: Constraints) -> "Construction | None":
         """The construction, if there is one for these constraints."""
         plain = (Increasing, Decreasing, Convex, Concave)
-        if not all(type(c) is Bounded or (type(c) in plain and not vars(c)["on"]) for c in constraints):
+        overlapping = any(len(homes) > 1 for homes in layout.homes.values())
+        if overlapping or not all(type(c) is Bounded or (type(c) in plain and not vars(c)["on"]) for c in constraints):
             return None
 
         def stated(kind: Any, dim: int) -> bool:
@@ -41,11 +42,14 @@ class Construction:
         for dims in layout.blocks:
             blocks.append(block := _Block([], [], [], []))
             for axis, dim in enumerate(dims, 1):
-                knots, (rising, falling, convex, concave) = (layout.knots[dim], (stated(kind, dim) for kind in plain))
+                knots, (rising, falling, convex, concave) = (
+                    layout.axes[dim].polygon[0],
+                    (stated(kind, dim) for kind in plain),
+                )
                 block.monotone.extend([axis] * (rising or falling))
                 block.falling.extend([axis] * falling)
                 if (convex or concave) and len(knots) > 2:
-                    rows = Convex().rows(Layout([[dim]], layout.knots))[0].matrix  # type: ignore[arg-type]
+                    rows = Convex().rows_along(dim, Axis(knots))[0].matrix
                     if (convex and concave) or knots.diff().min() < SLIVER * (knots[-1] - knots[0]):
                         return None
                     sign = 1 if convex else -1
@@ -61,6 +65,11 @@ class Construction:
 
     def __call__(self, raw: Tensor) -> Tensor:
         """`outputs x size`, in float64."""
+        curved = {dim: axis.polygon for dim, axis in self.layout.axes.items() if axis.curved}
+        control = self.layout.along_axes({dim: matrix for dim, (_, matrix, _) in curved.items()}, raw)
+        return self.layout.along_axes({dim: matrix for dim, (_, _, matrix) in curved.items()}, self._shaped(control))
+
+    def _shaped(self, raw: Tensor) -> Tensor:
         parts = []
         for block, grid in zip(self.blocks, self.layout.grids(raw), strict=True):
             for axis, to_slopes, to_values in block.fine:

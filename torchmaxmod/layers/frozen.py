@@ -1,11 +1,10 @@
 """A fitted function as a small module, with no solver behind it."""
 
+import copy
 import math
 
-import torch
 from torch import Tensor, nn
 
-from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.layout import Layout
 
 
@@ -20,22 +19,19 @@ class Frozen(nn.Module):
     """
 
     coefficients: Tensor
-    knots: Tensor
 
     def __init__(
         self, layout: Layout, coefficients: Tensor, limits: tuple[float, float], extrapolate: bool = False
     ) -> None:
         super().__init__()
-        self.blocks, self.extrapolate = layout.blocks, extrapolate
-        self.counts = {dim: len(knots) for dim, knots in layout.knots.items()}
+        self.lookup, self.extrapolate = copy.deepcopy(layout.lookup()), extrapolate
         self.limits = (-math.inf, math.inf) if extrapolate else limits
         self.register_buffer("coefficients", coefficients.detach().clone())
-        self.register_buffer("knots", torch.cat([coefficients.new_zeros(0), *layout.knots.values()]))
 
     def forward(self, X: Tensor) -> Tensor:
         """`... x D -> ...`, or `... x outputs`, in the float type of `X`."""
-        knots = dict(zip(self.counts, self.knots.split(list(self.counts.values())), strict=False))
-        index, weight = evaluation.corners(Layout(self.blocks, knots), X.to(self.knots.dtype), self.extrapolate)
-        values = (self.coefficients[..., index] * weight).sum(-1).clamp(*self.limits)
-        values = values.movedim(0, -1) if self.coefficients.ndim > 1 else values
+        table = self.coefficients.reshape(-1, self.coefficients.shape[-1]).mT
+        index, weight = self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate)
+        values = weight @ table if index is None else (table[index] * weight[..., None]).sum(1)
+        values = values.clamp(*self.limits).reshape(X.shape[:-1] + self.coefficients.shape[:-1])
         return values.to(X.dtype) if X.is_floating_point() else values

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchmaxmod._inputs import as_tensor, check_finite
 from torchmaxmod._modules import clip, device_only
 from torchmaxmod._types import Numbers, Table
-from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
@@ -88,10 +87,13 @@ class MAPLayer(BasisModule):
         return clip(self._at(coefficients, points), *value_limits(self.constraints)).to(points.dtype)
 
     def _at(self, coefficients: Tensor, X: Tensor) -> Tensor:
-        index, weight = evaluation.corners(self.basis, X.double())
+        index, weight = self.basis.lookup()(X.double().reshape(-1, X.shape[-1]))
+        weight = weight.unflatten(0, X.shape[:-1])
+        if index is None:
+            return (weight @ coefficients[..., None])[..., 0]
         batch = torch.broadcast_shapes(coefficients.shape[:-1], X.shape[:-2])
-        gathered = coefficients.expand(*batch, -1).gather(-1, index.flatten(-2).expand(*batch, -1))
-        return (gathered.unflatten(-1, index.shape[-2:]) * weight).sum(-1)
+        gathered = coefficients.expand(*batch, -1).gather(-1, index.view(weight.shape).flatten(-2).expand(*batch, -1))
+        return (gathered.unflatten(-1, weight.shape[-2:]) * weight).sum(-1)
 
     @torch.compiler.disable
     def _coefficients(self, X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:

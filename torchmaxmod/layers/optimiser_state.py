@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import functions
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.basis.subdivision import masses
 from torchmaxmod.errors import InputError
 
 # What torch's optimisers call their averages of gradients, and of squared gradients.
@@ -44,5 +44,5 @@ def _carry(name: str, value: Tensor, coarse: Layout, fine: Layout) -> Tensor:
 
 
 def _masses(layout: Layout, like: Tensor) -> Tensor:
-    blocks = ([masses(layout.knots[dim]) for dim in block] for block in layout.blocks)
+    blocks = ([Axis(layout.knots[dim]).masses for dim in block] for block in layout.blocks)
     return torch.cat([functools.reduce(torch.kron, factors, like.new_ones(1)) for factors in blocks])

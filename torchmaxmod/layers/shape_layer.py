@@ -139,9 +139,9 @@ class ShapeConstrainedLayer(BasisModule):
         linear = self.extrapolation == "linear"
         if not (torch.compiler.is_compiling() or self._inputs_checked or linear):
             self._check_first_batch(X.reshape(-1, self.in_features))
-        index, weight = evaluation.corners(self.basis, X.reshape(-1, self.in_features).double(), linear)
+        features = self.basis.lookup()(X.reshape(-1, self.in_features).double(), linear)
         # Sums in float64 keep flat stretches flat after rounding, and autocast leaves them alone.
-        values = evaluation.combine(self._feasible(self.weight).mT.contiguous(), index, weight)
+        values = evaluation.combine(self._feasible(self.weight).mT.contiguous(), features)
         limits = value_limits(self.constraints)
         values = values if linear or limits == (-math.inf, math.inf) else clip(values, *limits)
         return values.reshape(*X.shape[:-1], self.out_features).to(self.weight.dtype)
@@ -166,7 +166,7 @@ class ShapeConstrainedLayer(BasisModule):
         old = self.basis
         if basis is None:
             halved = {dim: torch.cat([t, (t[:-1] + t[1:]) / 2]).unique() for dim, t in old.knots.items()}
-            basis = HatBasis([{dim: halved[dim] for dim in block} for block in old.blocks])
+            basis = HatBasis([{dim: halved[dim] for dim in block} for block in old.blocks], smooth=old.smooth)
         new = self._completed(basis).to(self._device)
         box = knot_box(new, self.in_features, self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         values = old.refine(self._feasible(self.weight), new)
@@ -245,7 +245,7 @@ class ShapeConstrainedLayer(BasisModule):
             ]
             slope = signs[0] * (1 + slopes[dim]) / 2 if signs and signs[0] else 2 * slopes[dim] - 1
             lines.append(slope * ((knots - knots[0]) / (knots[-1] - knots[0]) - 0.5) * reach / len(basis.knots))
-        apart = Layout([[dim] for dim in basis.knots], basis.knots)
+        apart = Layout([[dim] for dim in basis.knots], basis.axes)
         return functions.transfer(apart, torch.cat(lines, 1), basis) + functions.constant(
             basis, slopes.new_tensor(level)
         )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod.effects import Effects
@@ -76,6 +77,7 @@ class _Planner:
     ) -> None:
         self.pilot, self.data, self.start, self.fine = pilot, data, start, fine
         self.budget, self.clean_budget, self.keep_all = options.max_knots, options.clean_knots, keep_all
+        self.axes = {dim: Axis(knots) for dim, knots in fine.items()}
         self.iterations = 20 if keep_all else 40
         self.merge_price = 2.0 if keep_all else 0.5  # in a loop, a joint grid also costs resolution
         self.price = max(0.5, math.log(len(fine) / 4))  # in nats: the more inputs, the more that fit by chance
@@ -122,7 +124,7 @@ class _Planner:
 
     def layout(self, blocks: Blocks) -> Layout:
         """The fine layout on `blocks`, joined where the present basis already is."""
-        return Layout(join_groups([*blocks, *self.start.blocks]), self.fine)
+        return Layout(join_groups([*blocks, *self.start.blocks]), self.axes)
 
     def fit_joint(self, layout: Layout, first: State) -> Layout:
         """Train one block of all inputs from the additive fit, and from afresh where that is cheap."""
@@ -145,7 +147,7 @@ class _Planner:
         for dim in sorted(set(layout.active_dims) - set(self.start.active_dims), key=strength.__getitem__):
             if len(layout.active_dims) == 1 or kept == 6:
                 break
-            smaller = Layout([[other for other in block if other != dim] for block in layout.blocks], self.fine)
+            smaller = Layout([[other for other in block if other != dim] for block in layout.blocks], self.axes)
             without = pilot.evidence(smaller, self.data)
             if without > evidence - self.price:
                 layout, evidence, kept = smaller, without, 0

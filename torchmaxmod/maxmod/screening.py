@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.basis.subdivision import hats, locate
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.prior import Prior
 from torchmaxmod.maxmod.pilot import Pilot
@@ -50,14 +49,16 @@ class Scanner:
     def scan(self, dim: int, places: Tensor) -> Scan:
         """Estimate all `places` at once."""
         knots, x = self.layout.knots[dim], self.data.X[:, dim, None]
-        cell, position = locate(knots, places)
+        cell, position = self.layout.axes[dim].locate(places)
         left, right = knots[cell], knots[cell + 1]
         new = torch.minimum((x - left) / (places - left), (right - x) / (right - places)).clamp_min_(0)
         old = self.data.features(self.layout, (dim,))
         gram = old.mT @ old
         gram.diagonal().add_(1e-6)
         new = torch.addmm(new, old, torch.linalg.solve(gram, old.mT @ new), alpha=-1)  # what the old hats cannot do
-        contrast = torch.cat([-hats(knots, places), torch.eye(len(places), dtype=x.dtype, device=x.device)], 1)
+        contrast = torch.cat(
+            [-self.layout.axes[dim].features(places), torch.eye(len(places), dtype=x.dtype, device=x.device)], 1
+        )
         low, high = self.pilot.domain[:, dim]
         effects = self.pilot.kernel.effects([dim], (torch.cat([knots, places])[None] - low) / (high - low))[0]
         variance = (contrast @ effects * contrast).sum(1).clamp_min(1e-300)[:, None]

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod.effects import Effects
@@ -67,7 +68,7 @@ def sketch(
                     if added <= room and (gain > enough or count == 1):
                         offers.append((gain / added, dim, index, more, added))
         if not offers:
-            knots = {dim: steps[dim].subset(count) for dim, count in counts.items() if count > 1}
+            knots = {dim: Axis(steps[dim].subset(count)) for dim, count in counts.items() if count > 1}
             return Layout([[dim for dim in block if dim in knots] for block in blocks], knots)
         _, dim, index, more, added = max(offers)
         counts[dim] += more

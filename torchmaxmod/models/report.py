@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.basis.subdivision import hats
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.problem.problem import Problem
 
@@ -39,22 +39,7 @@ def check_constraints(problem: Problem, basis: HatBasis, coefficients: Tensor) -
 def data_masses(problem: Problem, basis: HatBasis) -> dict[int, Tensor]:
     """For each active input, the share of the training rows at each knot."""
     X = problem.rows.X.detach()
-    return {dim: hats(knots, X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, knots in basis.knots.items()}
-
-
-def main_effect(basis: HatBasis, coefficients: Tensor, dim: int, masses: dict[int, Tensor]) -> Tensor:
-    """The mean of the function over the other inputs, each on its own, at the knots of `dim`: `... x k`."""
-    total = coefficients.new_zeros(*coefficients.shape[:-1], len(basis.knots[dim]))
-    for block, grid in zip(basis.blocks, basis.grids(coefficients), strict=True):
-        grid = (
-            grid.movedim(block.index(dim) - len(block), -len(block))
-            if dim in block
-            else grid.unsqueeze(-len(block) - 1)
-        )
-        for other in reversed(block):
-            grid = grid if other == dim else grid @ masses[other]
-        total = total + grid
-    return total
+    return {dim: axis.features(X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, axis in basis.axes.items()}
 
 
 def summary(title: str, solution: Solution, names: Sequence[str] | None) -> str:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.checks import moved_axis
 from torchmaxmod.errors import InputError
 
 
@@ -47,5 +48,5 @@ def check_spans(basis: HatBasis, domain: Tensor) -> None:
 def stretch(basis: HatBasis, domain: Tensor) -> HatBasis:
     """Move the outer knots out to the ends of a wider `domain`."""
     knots = {dim: torch.cat([domain[:1, dim], t[1:-1], domain[1:, dim]]) for dim, t in basis.knots.items()}
-    stretched = basis.with_knots(knots)
-    return basis if stretched == basis else stretched
+    moved = {dim: moved_axis(basis.axes[dim], t) for dim, t in knots.items() if not torch.equal(t, basis.knots[dim])}
+    return basis.with_axes(moved) if moved else basis

@@ -1,0 +1,159 @@
+"""Cubic inputs and blocks that overlap, against SciPy's splines, quadrature and brute force."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from tests.benchmarks.problems import unit_cube
+from tests.helpers import (
+    assert_shape,
+    close,
+    dense_features,
+    dense_posterior,
+    dense_rbf,
+    even,
+    fixed_model,
+    kernel,
+    rand,
+    randn,
+    slsqp_mode,
+    tensor,
+    worst_violation,
+)
+from torchmaxmod import (
+    Bounded,
+    Concave,
+    ConstrainedGP,
+    Convex,
+    Decreasing,
+    HatBasis,
+    Increasing,
+    MAPLayer,
+    ShapeConstrainedLayer,
+    Slope,
+)
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import InputError
+
+KNOTS = [tensor([0, 0.15, 0.3, 0.55, 0.8, 1]), tensor([0, 0.4, 1]), tensor([0, 0.2, 0.7, 1]), tensor([0, 1])]
+
+
+def basis_of(blocks, smooth=()):
+    return HatBasis([{dim: KNOTS[dim] for dim in block} for block in blocks], smooth=smooth)
+
+
+BASES = {
+    "smooth": basis_of([(0, 1, 2, 3)], (0, 1, 2, 3)),
+    "mixed": basis_of([(0, 2), (1,), (3,)], (0, 1)),
+    "tree": basis_of([(0, 1), (0, 2), (2, 3), (1,)]),
+    "smooth tree": basis_of([(0, 1, 3), (0, 2)], (0, 1, 2)),
+    "cycle": basis_of([(0, 1), (0, 2), (1, 2), (2, 3)], (0, 2)),
+}
+SHAPES = {
+    "monotone": [Increasing(0, 1), Decreasing(2), Bounded(-0.3, 0.5)],
+    "curved": [Convex(0), Concave(1, 2), Slope(0, -0.5, 0.3)],
+    "stretches": [Increasing(0, on=(0.15, 0.55)), Convex(0, on=(0.55, None)), Decreasing(2, on=(None, 0.5))],
+    "equalities": [Slope(0, 0.4, 0.4), Convex(2), Concave(2), Bounded(lower=0)],
+}
+each_basis = pytest.mark.parametrize("basis", BASES.values(), ids=BASES)
+each_shape = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+X = rand(40, 4)
+Y = torch.sin(6 * X[:, 0] + 3 * X[:, 2]) * X[:, 1] + 0.1 * randn(40)
+
+
+@each_basis
+def test_features_are_scipys_splines(basis):
+    Q, values = 1.2 * rand(300, 4) - 0.1, randn(3, basis.size)
+    close(basis(Q), dense_features(basis, Q), 1e-12)
+    close(basis.evaluate(values, Q), values @ dense_features(basis, Q).mT, 1e-11)
+    close(basis.evaluate(values[0], Q), dense_features(basis, Q) @ values[0], 1e-11)
+
+
+@each_basis
+def test_growth_keeps_the_function(basis):
+    values = randn(basis.size)
+    for finer in (basis.insert(0, [0.05, 0.9]).insert(1, 0.7).insert(3, 0.5), basis.merge(1, 2), basis.merge(1, 3)):
+        close(finer.evaluate(basis.refine(values, finer), X), basis.evaluate(values, X), 1e-11)
+    close(basis.project(lambda Z: basis.evaluate(values, Z)) @ basis(X).mT, basis.evaluate(values, X), 1e-11)
+
+
+@pytest.mark.parametrize(("first", "second"), list(itertools.combinations(BASES, 2)))
+def test_distances_agree_with_quadrature(first, second):
+    nodes, weights = (torch.from_numpy(part) for part in np.polynomial.legendre.leggauss(4))
+    points = torch.cartesian_prod(*((t[:-1, None] + t.diff()[:, None] * (nodes + 1) / 2).flatten() for t in KNOTS))
+    masses = torch.cartesian_prod(*((t.diff()[:, None] * weights / 2).flatten() for t in KNOTS)).prod(1)
+    (a, of_a), (b, of_b) = ((BASES[name], randn(BASES[name].size)) for name in (first, second))
+    expected = (masses @ (a.evaluate(of_a, points) - b.evaluate(of_b, points)).square()).sqrt()
+    close(a.distance(of_a, b, of_b), expected, 1e-10)
+
+
+def test_on_a_tree_of_hats_slopes_and_bounds_are_exact():
+    basis, cpu = BASES["tree"], torch.device("cpu")
+    values = randn(20, basis.size)
+    grid = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).view(20, *map(len, KNOTS))
+    for constraint, slack in ((Bounded(lower=9), grid - 9), (Increasing(0), grid.diff(dim=1))):
+        system = RowSystem(basis, [constraint], cpu)
+        close(system.violation(values), -slack.flatten(1).amin(1), 1e-12)
+        rows, bounds = system.write(system.violated(values[:1], 1))
+        close(rows @ values[0] - bounds, slack[0].min(), 1e-12)
+
+
+@pytest.mark.parametrize("count", [20, 90])
+def test_the_map_on_overlapping_hats_is_that_of_all_rows_written_out(count, solver):
+    basis, Z = BASES["tree"], rand(count, 4)
+    y = torch.sin(5 * Z[:, 0]) * Z[:, 1] + Z[:, 2]
+    features = dense_features(basis, torch.cartesian_prod(*KNOTS))
+    steps = features.view(len(KNOTS[0]), -1, basis.size).diff(dim=0).flatten(0, 1)
+    bounds = torch.cat([0 * steps[:, 0], torch.full((len(features),), -1.0)])
+    posterior = dense_posterior(dense_features(basis, Z), dense_rbf(basis, [0.4] * 4), y, 0.05)
+    model = fixed_model(Z, y, [Increasing(0), Bounded(upper=1)], basis, kernel([0.4] * 4), 0.05, solver=solver)
+    with pytest.warns() if count > 50 else torch.no_grad():
+        close(model.coefficients, slsqp_mode(*posterior, torch.cat([steps, -features]), bounds), 1e-5)
+
+
+@each_basis
+@each_shape
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+def test_shapes_hold_between_the_knots(basis, shape, solver, tmp_path):
+    model = ConstrainedGP(X, Y, shape, basis=basis, solver=solver).eval()
+    assert_shape(model, 16 * (solver == "daqp"))
+    model.save(tmp_path / "model.pt")
+    assert torch.equal(ConstrainedGP.load(tmp_path / "model.pt").predict(X), model.predict(X))
+    close(model.freeze()(1.2 * X), model.predict(1.2 * X), 1e-12)
+    close(ShapeConstrainedLayer.from_model(model, dtype=torch.float64)(X)[:, 0], model.predict(X), 1e-7)
+
+
+@each_basis
+@each_shape
+def test_shapes_hold_in_both_layers(basis, shape):
+    head, layer = MAPLayer(basis, shape), ShapeConstrainedLayer(4, 1, shape, basis=basis, dtype=torch.float64)
+    layer.weight.data.copy_(randn(*layer.weight.shape))
+    assert worst_violation(lambda Q: head(X, Y, Q), shape, unit_cube(4)) < 1e-8
+    assert worst_violation(lambda Q: layer(Q)[..., 0], shape, unit_cube(4)) < 1e-8
+
+
+def test_gradients_through_the_qp_on_a_smooth_basis(solver):
+    head = MAPLayer(BASES["smooth tree"], SHAPES["monotone"], solver=solver, noise=0.1)
+    parts = [part.clone().requires_grad_() for part in (X[:6], Y[:6], X[6:8])]
+    assert torch.autograd.gradcheck(head, parts, atol=1e-5, fast_mode=True)
+
+
+def test_slopes_are_continuous_at_the_knots_and_past_the_ends():
+    model = ConstrainedGP(X, Y, basis=BASES["smooth"], extrapolation="linear").eval()
+    Q = X[:1].repeat(2, len(KNOTS[0]), 1)
+    Q[..., 0] = KNOTS[0] + tensor([[-1e-8], [1e-8]])
+    slopes = torch.autograd.grad(model.predict(Q.requires_grad_()).sum(), Q)[0]
+    close(slopes[0], slopes[1], 1e-5)
+    line = X[:1].repeat(5, 1)
+    line[:, 0] = even(5, 1, 3)
+    close(model.predict(line).diff(n=2), 0.0, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("smooth", "message"), [([1], "has no knots"), (True, "lists the inputs"), ([0], "too uneven")]
+)
+def test_bad_smooth_inputs_are_named(smooth, message):
+    with pytest.raises(InputError, match=message):
+        HatBasis({0: [0, 1e-9, 1e-6, 1e-3, 1]}, smooth=smooth)

@@ -1,0 +1,117 @@
+"""The knots of one input, and how values between them are interpolated."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import spline
+
+# Gauss-Legendre on 0 to 1 with 4 points, which is exact for a product of two cubics.
+NODES = (0.06943184420297371, 0.33000947820757187, 0.6699905217924281, 0.9305681557970262)
+WEIGHTS = (0.17392742256872692, 0.3260725774312731, 0.3260725774312731, 0.17392742256872692)
+
+
+class Axis:
+    """Sorted knots with hats, or with a cubic spline if `smooth`. It never changes, so layouts share it."""
+
+    def __init__(self, knots: Tensor, smooth: bool = False) -> None:
+        self.knots, self.smooth = knots, smooth
+        self.curved = smooth and len(knots) > 2  # on two knots a spline is a line
+
+    def __len__(self) -> int:
+        return len(self.knots)
+
+    def inserted(self, places: Tensor) -> "Axis":
+        """With further knots."""
+        return Axis(torch.cat([self.knots, places]).unique(), self.smooth)
+
+    def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The cell of each `x`, and its position there: from 0 to 1, or beyond past the outer knots."""
+        cell = torch.searchsorted(self.knots[1:-1], x.detach().contiguous(), right=True)
+        left = self.knots[cell]
+        return cell, (x - left) / (self.knots[cell + 1] - left)
+
+    def features(self, x: Tensor) -> Tensor:
+        """The weight of each knot's value at `x`, flat past the ends: `... -> ... x k`."""
+        cell, position = self.locate(x)
+        position, ends = position.clamp(0, 1), torch.stack([cell, cell + 1], -1)
+        blank = position.new_zeros(*x.shape, len(self))
+        hats = blank.scatter(-1, ends, torch.stack([1 - position, position], -1))
+        if not self.curved:
+            return hats
+        bends = spline.cubic_weights(position, False) * self.knots.diff()[cell, None].square()
+        return hats + blank.scatter(-1, ends, bends) @ self.second_derivatives
+
+    def resample(self, values: Tensor, axis: int, x: Tensor) -> Tensor:
+        """Interpolate `values`, given at the knots along `axis`, at the points `x`."""
+        values = values.movedim(axis, -1)
+        if self.curved:
+            return (values @ self.features(x).mT.to(values)).movedim(-1, axis)
+        cell, position = self.locate(x)
+        return torch.lerp(values[..., cell], values[..., cell + 1], position.clamp(0, 1).to(values)).movedim(-1, axis)
+
+    @cached_property
+    def second_derivatives(self) -> Tensor:
+        """The map from the values of a `curved` axis to the second derivatives at its knots."""
+        with torch.inference_mode(False):  # it is kept, and later calls may want gradients
+            return spline.second_derivatives(self.knots)
+
+    @cached_property
+    def polygon(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The control polygon's places, the map from values to control points, and its inverse."""
+        with torch.inference_mode(False):
+            if not self.curved:
+                identity = torch.eye(len(self), dtype=self.knots.dtype, device=self.knots.device)
+                return self.knots, identity, identity
+            places, matrix = self.polygon_between(self.knots[0], self.knots[-1])
+            return places, matrix, torch.linalg.inv(matrix)
+
+    def polygon_between(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """For a stretch of a `curved` axis, the control polygon's places and the map from values to its points."""
+        places, collocation = spline.control_polygon(self.knots, low, high)
+        return places, torch.linalg.solve(collocation, self.features(places))
+
+    @cached_property
+    def overshoot(self) -> float:
+        """The Lebesgue constant, as the middles of the cells show it: how far interpolation can magnify values."""
+        middles = (self.knots[:-1] + self.knots[1:]) / 2
+        return float(self.features(middles).abs().sum(1).max()) if self.curved else 1.0
+
+    @cached_property
+    def masses(self) -> Tensor:
+        """The mean of each basis function over the knots' range."""
+        half = self.knots.diff() / (2 * (self.knots[-1] - self.knots[0]))
+        masses = _to_both_ends(half, half)
+        if self.curved:
+            bend = half * self.knots.diff().square() / 12
+            masses = masses - _to_both_ends(bend, bend) @ self.second_derivatives
+        return masses
+
+    def apply_gram(self, values: Tensor, axis: int) -> Tensor:
+        """Multiply along `axis` by the means of the products of two basis functions."""
+        values = values.movedim(axis, -1)
+        if self.curved:
+            points, weights = quadrature(self.knots)
+            features = self.features(points)
+            return (values @ (features.mT * weights @ features)).movedim(-1, axis)
+        sixth = self.knots.diff() / (6 * (self.knots[-1] - self.knots[0]))
+        left, right = values[..., :-1], values[..., 1:]
+        return _to_both_ends(sixth * (2 * left + right), sixth * (left + 2 * right)).movedim(-1, axis)
+
+
+def quadrature(knots: Tensor) -> tuple[Tensor, Tensor]:
+    """Points and weights that average a product of two splines on `knots` exactly."""
+    width = knots.diff()[:, None]
+    points = knots[:-1, None] + width * knots.new_tensor(NODES)
+    return points.flatten(), (width * knots.new_tensor(WEIGHTS)).flatten() / width.sum()
+
+
+def differences(knots: Tensor) -> Tensor:
+    """The `(k - 1) x k` matrix of first differences."""
+    return torch.eye(len(knots), dtype=knots.dtype, device=knots.device).diff(dim=0)
+
+
+def _to_both_ends(left: Tensor, right: Tensor) -> Tensor:
+    """For each knot, the sum of what the cells on either side give it."""
+    return torch.nn.functional.pad(left, (0, 1)) + torch.nn.functional.pad(right, (1, 0))
