@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -54,7 +56,9 @@ def test_convexity_uses_slopes_on_uneven_knots():
 
 def test_check_constraints_names_and_measures_a_violation():
     model = fixed_model(rand(5, 1), rand(5), [Increasing(0), Bounded(upper=9)], HatBasis({0: even(3)}), None, 0.1)
-    report = check_constraints(model.problem, model.basis, tensor([0, 1, 0.75]))
+    report = check_constraints(
+        replace(model.solution(), mode=replace(model.solution().mode, coefficients=tensor([0, 1, 0.75])))
+    )
     assert not report
     assert report.violations == pytest.approx({"Increasing(0)": 0.25, "Bounded(upper=9.0)": 0})
 

@@ -88,6 +88,17 @@ def as_points(value: Any, num_inputs: int, device: torch.device | None = None) -
     return X
 
 
+def as_amounts(value: Any, name: str, X: Tensor) -> Tensor:
+    """Finite numbers of at least 0 that broadcast to the `... x D` points."""
+    amounts, shape = as_tensor(value, name, X.device).double(), X.shape[:-1]
+    fits = amounts.ndim <= len(shape) and all(
+        a in (1, b) for a, b in zip(amounts.shape[::-1], shape[::-1], strict=False)
+    )
+    if not fits or not ((amounts >= 0) & (amounts < math.inf)).all():
+        raise InputError(f"{name} must be finite and at least 0: one number, or one for each of {tuple(shape)} points.")
+    return amounts
+
+
 def as_domain(value: Any, num_inputs: int, device: torch.device | None = None) -> Tensor:
     """A float64 `2 x D` box."""
     domain = as_tensor(value, "domain", device).detach().double().clone()

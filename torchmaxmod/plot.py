@@ -12,9 +12,10 @@ from torchmaxmod._inputs import as_points, check_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
+from torchmaxmod.inference.outcomes import quantiles
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.posterior import central_levels, quantiles
+from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.models.report import data_masses
 
 try:
@@ -131,10 +132,21 @@ def plot_effects(
         for first in grid[:, 0]:
             first.set_ylabel("y, other inputs averaged")
     masses = data_masses(model.problem, basis)
-    for ax, label, (dim, knots) in zip(axes, labels, basis.knots.items(), strict=False):
-        band = model.problem.loc + model.problem.scale * quantiles(main_effect(basis, draws, dim, masses), levels)
-        ax.fill_between(_array(knots), *_array(band), color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
-        ax.plot(_array(knots), _array(main_effect(basis, model.coefficients, dim, masses)), color="C0", label="MAP")
+    solution, link = model.solution(), model.problem.link
+    curves = torch.cat([solution.mode.coefficients[None], draws])
+    for ax, label, (dim, axis) in zip(axes, labels, basis.axes.items(), strict=False):
+        line = _line(model, dim)
+        effects = axis.resample(main_effect(basis, curves, dim, masses), 1, line)
+        effects = link.inverse(solution.system.loc + solution.system.scale * effects)
+        ax.fill_between(
+            _array(line),
+            *_array(quantiles(effects[1:], levels)),
+            color="C0",
+            alpha=0.2,
+            linewidth=0,
+            label=f"{coverage:.0%} band",
+        )
+        ax.plot(_array(line), _array(effects[0]), color="C0", label="MAP")
         _mark_knots(ax, model, dim)
         ax.set_xlabel(label)
     axes[0].legend(fontsize="x-small")

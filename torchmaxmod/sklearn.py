@@ -13,7 +13,7 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.errors import InputError
 from torchmaxmod.fitting.fit import fit_maxmod
-from torchmaxmod.inference.noise import LearntLikelihood
+from torchmaxmod.inference.noise import HEAVIEST, LearntLikelihood
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.problem.columns import Columns
@@ -34,7 +34,9 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
     Args:
         constraints: The shape. Inputs may be column names, as in `Increasing("age")`. In a pipeline they
             refer to the columns as this step receives them, in the units that it receives.
+        family: As in `ConstrainedGP`.
         structure: As in `fit_maxmod`.
+        smooth: As in `fit_maxmod`.
         max_knots: As in `fit_maxmod`.
         domain: As in `ConstrainedGP`.
         extrapolation: As in `ConstrainedGP`.
@@ -50,7 +52,9 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         self,
         constraints: Sequence[ShapeConstraint] = (),
         *,
+        family: str = "gaussian",
         structure: str = "auto",
+        smooth: bool | str = "auto",
         max_knots: int | None = None,
         domain: Numbers | None = None,
         extrapolation: str = "flat",
@@ -58,7 +62,9 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.constraints = constraints
+        self.family = family
         self.structure = structure
+        self.smooth = smooth
         self.max_knots = max_knots
         self.domain = domain
         self.extrapolation = extrapolation
@@ -106,16 +112,26 @@ class MaxModRegressor(RegressorMixin, BaseEstimator):
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight must not be negative, and must not be all zero.")
             rows, weights = Observations(rows.X[weights > 0], rows.y[weights > 0], None), weights[weights > 0]
+            weights = weights / weights.mean()
+            typical = weights.median()
             likelihood = LearntLikelihood(
-                weights.new_tensor(moments(rows.y, None)[1]).square(), weights / weights.mean()
+                typical * moments(rows.y, None)[1] ** 2, weights.clamp_max(HEAVIEST * typical)
             )
         columns = Columns(rows.X.shape[1], tuple(map(str, getattr(self, "feature_names_in_", ()))) or None)
         constraints = [columns.numbered(constraint) for constraint in as_constraints(self.constraints)]
         model = self.model_ = ConstrainedGP(
-            rows.X, rows.y, constraints, domain=self.domain, likelihood=likelihood, extrapolation=self.extrapolation
+            rows.X,
+            rows.y,
+            constraints,
+            family=self.family,
+            domain=self.domain,
+            likelihood=likelihood,
+            extrapolation=self.extrapolation,
         )
         model.state = dataclasses.replace(model.state, problem=dataclasses.replace(model.problem, columns=columns))
-        self.history_ = fit_maxmod(self.model_, structure=self.structure, max_knots=self.max_knots, progress=False)
+        self.history_ = fit_maxmod(
+            self.model_, structure=self.structure, smooth=self.smooth, max_knots=self.max_knots, progress=False
+        )
         state = self.random_state
         self.seed_ = state if isinstance(state, int) else int(np.random.default_rng(state).integers(2**31))
 

@@ -129,10 +129,10 @@ def _refines(fine: Axis, coarse: Axis) -> bool:
 def join_groups(groups: Iterable[Iterable[int]], shared: int = 0) -> list[Block]:
     """The finest blocks that keep each of `groups` together, of which no two share more than `shared` inputs."""
     parts: list[set[int]] = []
-    for group in map(set, groups):
+    for group in filter(None, map(set, groups)):
         while touched := [p for p in parts if len(p & group) > min(shared, len(p) - 1, len(group) - 1)]:
             parts, group = [part for part in parts if part not in touched], group.union(*touched)
-        parts += [group] if group else []
+        parts.append(group)
     return sorted(tuple(sorted(part)) for part in parts)
 
 

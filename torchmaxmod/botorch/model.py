@@ -16,13 +16,11 @@ from torchmaxmod._inputs import as_rows, check_count
 from torchmaxmod._types import Numbers
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.growth import OptimisationGrowth
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.shapes import Bounded, Slope
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.fitting.fit import run
-from torchmaxmod.fitting.scheduler import checked_options
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -135,9 +133,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
             raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
         # Knots placed for an earlier incumbent would pile up, so only the kernel carries over from an earlier fit.
-        grow = functools.partial(OptimisationGrowth, warm=self.state.has_knots)
         start = self.problem.completed(self._first_basis, stretched=True)
-        self.history = run(self, start, self._search_options(), False, grow)
+        self.history = run(self, start, self._search_options(), False)
         return mll.eval()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
@@ -152,7 +149,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted:
             return super().condition_on_observations(X, Y, noise)
         if known is not None:
-            added = self.hyperparameters.noise if noise is None else noise.reshape(-1)
+            added = self.solution().noise if noise is None else noise.reshape(-1)
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
         model.set_train_data(
@@ -161,17 +158,25 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         return model
 
     def _search_options(self) -> Options:
-        unused = dict.fromkeys(("max_steps", "tol", "knot_reward", "input_reward"))
-        options = checked_options(self, structure=self.structure, max_knots=self.max_knots, separation=1e-4, **unused)
-        return dataclasses.replace(options, max_knots=self.max_knots or max(512, 16 * self.domain.shape[1]))
+        budget = max(512, 16 * self.domain.shape[1]) if self.max_knots is None else self.max_knots
+        return Options(
+            self.structure,
+            max_knots=budget,
+            solver=self.solver,
+            given_basis=bool(self._first_basis.axes),
+            optimising=True,
+        )
 
     def _options(self) -> dict[str, Any]:
         names = ("structure", "max_knots", "num_samples", "seed")
-        return {**super()._options(), **{name: getattr(self, name) for name in names}}
+        return {
+            **{k: v for k, v in super()._options().items() if k != "family"},
+            **{name: getattr(self, name) for name in names},
+        }
 
     def _bank(self) -> Bank:
         coefficients = self.draws(self.num_samples, self.seed).coefficients
-        return Bank(functools.partial(_at, self.points, self.paths(), coefficients), self.hyperparameters.noise)
+        return Bank(functools.partial(_at, self.points, self.paths(), coefficients), self.solution().noise)
 
 
 def _at(points: Any, paths: Any, coefficients: Tensor, X: Tensor) -> Tensor:

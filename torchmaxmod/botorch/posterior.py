@@ -10,7 +10,7 @@ from botorch.sampling.normal import SobolQMCNormalSampler
 from torch import Tensor
 
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.models.posterior import quantiles
+from torchmaxmod.inference.outcomes import Normal, quantiles
 
 
 class _NotGaussian(UnsupportedError, AttributeError):
@@ -94,7 +94,10 @@ class BankPosterior(Posterior):
         if self.weights is not None:
             even = (torch.arange(len(values), device=self.device, dtype=self.dtype) + 0.5) / len(values)
             values = self._pick(even.view(-1, *[1] * len(self.batch_shape)).expand(values.shape[:-1]))
-        result = quantiles(values.double(), levels.double(), self.noise).to(self.dtype)[..., None]
+        result = (quantiles if self.noise is None else Normal(self.noise.double()).quantiles)(
+            values.double(), levels.double().reshape(-1)
+        ).to(self.dtype)
+        result = result.reshape(levels.shape + values.shape[1:])[..., None]
         return result.reshape(result.shape[levels.ndim :]) if levels.numel() == 1 else result
 
     def _pick(self, uniform: Tensor) -> Tensor:

@@ -65,6 +65,7 @@ class RowSystem:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
         self.spread, self.tolerance = spread, TOLERANCE * spread
         self.families: list[Family] = []
+        self.dims: dict[int, int | None] = {}  # the input that each family runs along
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
@@ -184,6 +185,7 @@ class RowSystem:
             if used.any():
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
+                self.dims[len(self.families)] = stated.dim
                 self.families.append(self._family(stated, rows[used], bound[used], equality))
 
     def _family(self, stated: Stated, matrix: Tensor, bound: Tensor, equality: bool) -> Family:

@@ -2,15 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 
 import torch
 from tqdm.auto import tqdm
 
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.errors import InputError, ShapeWarning
+from torchmaxmod.errors import InputError, MaxModWarning, ShapeWarning
 from torchmaxmod.fitting.scheduler import checked_options
-from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
@@ -24,12 +22,13 @@ def fit_maxmod(
     model: ConstrainedGP,
     *,
     structure: str = "auto",
+    smooth: bool | str = "auto",
     max_knots: int | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
     knot_reward: float | None = None,
     input_reward: float | None = None,
-    separation: float = 1e-4,
+    separation: float | None = None,
     progress: bool | None = None,
 ) -> History:
     """Choose the inputs, the blocks and the knots of `model`, train it, and leave it in eval mode.
@@ -47,6 +46,7 @@ def fit_maxmod(
     options = checked_options(
         model,
         structure=structure,
+        smooth=smooth,
         max_knots=max_knots,
         max_steps=max_steps,
         tol=tol,
@@ -59,32 +59,40 @@ def fit_maxmod(
     return run(model, model.basis, options, progress)
 
 
-def run(
-    model: ConstrainedGP,
-    start: HatBasis,
-    options: Options,
-    progress: bool | None,
-    grow: Callable[[Problem, HatBasis, Hyperparameters, Options], Growth] = Growth,
-) -> History:
+def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool | None) -> History:
     """Grow from `start` and train, apart from `model`, which then adopts the result."""
     rounds: list[Round] = []
     hidden = None if progress is None else not progress
     with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar:
         problem = model.problem.map(torch.Tensor.detach)
-        growth = grow(problem, start, model.hyperparameters, options)
+        growth = Growth(problem, start, model.hyperparameters, options)
         try:
             while record := growth.step(len(rounds)):
                 rounds.append(record)
                 bar.set_postfix(inputs=len(record.basis.active_dims), knots=record.basis.size, refresh=False)
                 bar.update()
             trained = growth.hyperparameters()
-            solution, message = train(problem, growth.basis, trained, options.solver)
+            solution, message = train(
+                growth.problem,
+                growth.fit.basis,
+                trained,
+                options.solver,
+                growth.stopped != "max_steps" and options.tol is None,
+            )
         except KeyboardInterrupt:
             if rounds:
-                model.adopt(State(model.problem, rounds[-1].basis), growth.hyperparameters())
+                model.adopt(State(_with_rows(growth.problem, model), rounds[-1].basis), growth.hyperparameters())
             raise
-        if message:  # before the model changes, for those who turn warnings into errors
+        # Before the model changes, for those who turn warnings into errors.
+        if message:
             warnings.warn(message, ShapeWarning, stacklevel=3)
-        model.adopt(State(model.problem, growth.basis), trained)
+        elif message := growth.shortfall(solution):
+            warnings.warn(message, MaxModWarning, stacklevel=3)
+        model.adopt(State(_with_rows(growth.problem, model), growth.fit.basis), trained)
         model.eval().keep(dataclasses.replace(solution, problem=model.problem))
     return History(tuple(rounds), growth.stopped)
+
+
+def _with_rows(problem: Problem, model: ConstrainedGP) -> Problem:
+    """With the model's own rows, which may carry gradients."""
+    return dataclasses.replace(problem, rows=model.problem.rows)

@@ -1,5 +1,6 @@
 """The scheduler that grows a model's basis between training rounds."""
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.hat_gp import State
 
 
 class MaxMod:
@@ -40,16 +42,18 @@ class MaxMod:
         model: ConstrainedGP,
         *,
         structure: str = "auto",
+        smooth: bool | str = "auto",
         max_knots: int | None = None,
         max_steps: int | None = None,
         tol: float | None = None,
         knot_reward: float | None = None,
         input_reward: float | None = None,
-        separation: float = 1e-4,
+        separation: float | None = None,
     ) -> None:
         self._options = checked_options(
             model,
             structure=structure,
+            smooth=smooth,
             max_knots=max_knots,
             max_steps=max_steps,
             tol=tol,
@@ -77,7 +81,9 @@ class MaxMod:
                 problem = model.problem.map(torch.Tensor.detach)
                 growth = Growth(problem, model.basis, model.hyperparameters, self._options)
             record = growth.step(len(self._rounds))
-        model.basis, self._stopped = growth.basis, growth.stopped
+        if growth.problem.family != model.family:
+            model.adopt(State(dataclasses.replace(growth.problem, rows=model.problem.rows), model.basis), growth.own)
+        model.basis, self._stopped = growth.fit.basis, growth.stopped
         self._rounds += [record] if record else []
         self._kept()["growth"] = growth
         return record
@@ -91,8 +97,7 @@ def checked_options(model: ConstrainedGP, **given: Any) -> Options:
     """The options of `MaxMod`, checked for `model`."""
     if not isinstance(model, ConstrainedGP):
         raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
-    problem = model.problem
-    options = Options.checked(problem.count, problem.columns.count, problem.spread**2, solver=model.solver, **given)
-    if given["max_knots"] is not None and model.basis.size > given["max_knots"]:
+    options = Options(solver=model.solver, **{"given_basis": model.state.has_knots, **given})
+    if options.max_knots is not None and model.basis.size > options.max_knots:
         raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
     return options

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchmaxmod._ranks import total
@@ -62,7 +61,7 @@ class Data:
     def statistics(self, layout: Layout) -> Statistics:
         """The sufficient statistics, summed over chunks of rows and over ranks."""
         for known, statistics in self._statistics:
-            if known is layout:
+            if known == layout:
                 return statistics
         size, corners = layout.size, evaluation.count_corners(layout)
         # A scattered addition costs about as much as 50 steps of a matrix product.
@@ -87,17 +86,6 @@ class Data:
             self._statistics = [*self._statistics[-3:], (layout, statistics)]
         return statistics
 
-    def representative(self, most: int, domain: Tensor) -> "Data":
-        """At most `most` rows, picked and sorted by their content: order, units and ranks play no part."""
-        unit = (self.X - domain[0]) / (domain[1] - domain[0])
-        # Symmetric in the inputs, and so rough that it is unrelated to the function.
-        key = (1009.7 * (torch.sin(7.3 * unit + 0.4).sum(1) + 1.618 * self.y)).remainder(1)
-        table = torch.cat([key[:, None], self.y[:, None], self.weights[:, None], self.X], 1).detach()
-        table = table[key.argsort(stable=True)[:most]]
-        if self.group is not None:
-            padded = torch.nn.functional.pad(table, (0, 0, 0, min(most, self.count) - len(table)), value=2.0)
-            parts = [torch.empty_like(padded) for _ in range(torch.distributed.get_world_size(self.group))]
-            torch.distributed.all_gather(parts, padded, group=self.group)
-            table = torch.cat(parts)
-            table = table[table[:, 0].argsort(stable=True)[: len(padded)]]
-        return Data(table[:, 3:].contiguous(), table[:, 1].contiguous(), table[:, 2].contiguous())
+    def first(self, count: int) -> "Data":
+        """The first `count` rows."""
+        return self if self.count <= count else Data(self.X[:count], self.y[:count], self.weights[:count])

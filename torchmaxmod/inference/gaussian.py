@@ -53,6 +53,23 @@ class Gaussian(ABC):
     def residual_freedom(self) -> Tensor:
         """The number of rows, less the effective number of coefficients."""
 
+    @property
+    def width(self) -> int:
+        """The number of white coordinates."""
+        return self.prior.layout.size
+
+    def fitted(self) -> Tensor:
+        """The mean at the rows."""
+        return evaluation.evaluate(self.prior.layout, self.mean, self.data.X)
+
+    def noise_ratio(self) -> float:
+        """The noise that the residuals imply, over the noise assumed."""
+        return float(self.own_misfit() / self.noise / self.residual_freedom().clamp_min(1e-3))
+
+    def own_misfit(self) -> Tensor:
+        """That of the mean."""
+        return self.misfit(self.mean)
+
     def _factorise(self, build: Callable[[], Tensor]) -> None:
         """Build and factorise `matrix`, with more noise if rounding has made it indefinite."""
         for _ in range(10):
@@ -67,8 +84,14 @@ class Gaussian(ABC):
     def triangle(self) -> Tensor:
         return torch.linalg.cholesky(self.matrix) if self.matrix.requires_grad else self._plain
 
-    def _inverse_diagonal(self) -> Tensor:
-        return torch.cholesky_inverse(self._plain).diagonal(dim1=-2, dim2=-1)
+    @cached_property
+    def inverse(self) -> Tensor:
+        """Of `matrix`, without gradients."""
+        return torch.cholesky_inverse(self._plain).mT  # by rows, as other matrices are
+
+    @abstractmethod
+    def typical_variance(self) -> float:
+        """The function's variance at a point like the rows, but not among them."""
 
 
 class WeightSpace(Gaussian):
@@ -82,9 +105,13 @@ class WeightSpace(Gaussian):
         self.score = prior.colour_rows(statistics.moment - statistics.gram @ prior.mean) / self.noise
 
     @cached_property
+    def white(self) -> Tensor:
+        """The mean, in the coordinates where the prior is standard normal."""
+        return torch.cholesky_solve(self.score[..., None], self.triangle)[..., 0]
+
+    @cached_property
     def mean(self) -> Tensor:
-        white = torch.cholesky_solve(self.score[..., None], self.triangle)[..., 0]
-        return self.prior.mean + self.prior.colour(white)
+        return self.prior.mean + self.prior.colour(self.white)
 
     def root(self, white: Tensor) -> Tensor:
         return self.prior.colour(solve_triangular(self.triangle, white, upper=False, left=False))
@@ -101,7 +128,10 @@ class WeightSpace(Gaussian):
         return self.statistics.misfit(coefficients)
 
     def residual_freedom(self) -> Tensor:
-        return self.data.count - self.prior.layout.size + self._inverse_diagonal().sum(-1)
+        return self.data.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+    def typical_variance(self) -> float:
+        return float(self.noise * (self.data.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
 
 
 class FunctionSpace(Gaussian):
@@ -161,11 +191,17 @@ class FunctionSpace(Gaussian):
         return (self.data.weights * (self.data.y - self._observe(coefficients[None])[:, 0]).square()).sum()
 
     def residual_freedom(self) -> Tensor:
-        return (self._inverse_diagonal() * self.noise / self.data.weights).sum()
+        return (self.inverse.diagonal() * self.noise / self.data.weights).sum()
 
-    def leave_one_out(self) -> Tensor:
-        """Each row's error when predicted from the others, in units of its predicted sd."""
-        return torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0] / self._inverse_diagonal().sqrt()
+    def own_misfit(self) -> Tensor:
+        return self.data.weights @ (self.data.y - self.fitted()).square()
+
+    def fitted(self) -> Tensor:
+        pull = torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0]
+        return self.data.y - pull * self.noise / self.data.weights  # the grid may be too large to hold the mean
+
+    def typical_variance(self) -> float:
+        return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).median().clamp_min(1e-300))
 
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:

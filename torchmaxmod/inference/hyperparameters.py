@@ -1,6 +1,7 @@
 """The kernel, the mean and the noise: all that training changes."""
 
 import copy
+import math
 from typing import Self
 
 import gpytorch
@@ -13,7 +14,9 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import Gaussian, condition
-from torchmaxmod.inference.noise import LearntNoise, split_noise
+from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.noise import LEARNT_FLOOR, LearntNoise, split_noise
+from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.prior import Prior, build_prior
 from torchmaxmod.problem.problem import Problem
 
@@ -44,10 +47,22 @@ class Hyperparameters(gpytorch.Module):
         copied.cache = self.cache
         return copied
 
+    def suited_to(self, problem: Problem, before: Problem) -> Self:
+        """These modules, which were for `before`, or else a copy whose noise is on the scale of another family."""
+        if problem.family == before.family or not isinstance(self.likelihood.noise_covar, LearntNoise):
+            return self
+        suited = self.copy()
+        suited.likelihood.noise_covar.unit *= (problem.spread / before.spread) ** 2
+        return suited
+
+    def noise(self, problem: Problem) -> Tensor:
+        """The variance of this rank's typical row, on the link's scale."""
+        return (self.likelihood.noise if problem.rows.variances is None else self.row_variances(problem)).mean()
+
     @property
-    def noise(self) -> Tensor:
-        """The variance of this rank's typical row, in the user's units."""
-        return self.likelihood.noise.detach().mean()
+    def unresolved(self) -> float:
+        """The variance that the last fit found its basis to miss, on the problem's scale."""
+        return float(self.covar_module.unresolved) if isinstance(self.covar_module, AnovaKernel) else 0.0
 
     @property
     def learns_noise(self) -> bool:
@@ -66,9 +81,28 @@ class Hyperparameters(gpytorch.Module):
         return True
 
     def row_noise(self, problem: Problem) -> DiagLinearOperator:
-        """The variance of each training row, in the user's units."""
+        """The variance of each training row, in the user's units; if it is learnt, on the link's scale."""
         # GPyTorch's one way to the noise alone, with a fixed likelihood's learnt part added.
         return self.likelihood._shaped_noise_covar(problem.rows.y.shape, problem.rows.X)  # noqa: SLF001
+
+    def row_variances(self, problem: Problem) -> Tensor:
+        """The variance of each training row, on the link's scale."""
+        return _on_link(problem, self.row_noise(problem)).diagonal()
+
+    def pilot(self, problem: Problem, gaussian: Gaussian) -> Pilot | None:
+        """The default kernel with the noise and mean of `gaussian`, if a fit has estimated all its parameters."""
+        kernel, noise = self.covar_module, float(gaussian.noise.detach())
+        if not isinstance(kernel, AnovaKernel) or not kernel.estimated or gaussian.prior.level.ndim:
+            return None
+        least = min(noise, LEARNT_FLOOR * (problem.spread / problem.scale) ** 2)
+        with torch.no_grad():
+            value = kernel.value(problem.domain)
+        return Pilot(
+            value,
+            noise,
+            (least, math.inf) if self.learns_noise else (noise, noise),
+            float(gaussian.prior.level.detach()),
+        )
 
     def prior(self, problem: Problem, layout: Layout) -> Prior:
         """The prior of the coefficients on `layout`."""
@@ -80,11 +114,15 @@ class Hyperparameters(gpytorch.Module):
 
     def data(self, problem: Problem, noise: DiagLinearOperator) -> tuple[Data, Tensor]:
         """The standardised rows, and their noise level."""
-        X, y = problem.rows.X, problem.rows.y
-        level, weights = split_noise(noise, problem.spread**2)
+        X, y = problem.rows.X, problem.targets
+        level, weights = split_noise(_on_link(problem, noise), problem.spread**2)
         known = getattr(self.likelihood.noise_covar, "weights", None)
         if known is not None and weights is not None:
             level, weights = self.likelihood.noise[0] / problem.spread**2, known
+        if weights is not None and self.unresolved:  # no row is surer than the basis can follow
+            weights = (
+                1 / weights + self.unresolved * (problem.scale / problem.spread) ** 2 / level.detach()
+            ).reciprocal()
         level = level * (problem.spread / problem.scale) ** 2
         tensors = [X, y, *([] if weights is None else [weights])]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
@@ -97,3 +135,10 @@ class Hyperparameters(gpytorch.Module):
                 fixed = None if weights is None else weights.clone()
                 kept["data"] = Data(X.clone(), (y - problem.loc) / problem.scale, fixed, problem.group)
         return kept["data"], level
+
+
+def _on_link(problem: Problem, noise: DiagLinearOperator) -> DiagLinearOperator:
+    """Known variances are in the units of y, whatever the family."""
+    if problem.family != "lognormal" or problem.rows.variances is None:
+        return noise
+    return DiagLinearOperator(torch.log1p(noise.diagonal() / problem.rows.y.detach().square()))

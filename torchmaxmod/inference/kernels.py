@@ -1,16 +1,18 @@
 """Kernels that are products over the inputs, so that a grid's covariance stays in Kronecker factors."""
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
-
-NUGGET = 1e-8  # keeps constraint rows far enough from dependent for an active-set solver
+from torchmaxmod.inference import anova
+from torchmaxmod.inference.anova import Anova
+from torchmaxmod.inference.placement import WIDTH, Placement
 
 
 def matern(distance: Tensor, nu: float) -> Tensor:
@@ -45,83 +47,79 @@ class ProductMaternKernel(gpytorch.kernels.Kernel):
 
 
 class AnovaKernel(gpytorch.kernels.Kernel):
-    """The default kernel: for a block, `Π_j (1 + ρ v_j c_j) / ρ` on the unit cube.
+    """The default kernel, `Anova`, as a GPyTorch module. No parameter changes shape as the basis grows.
 
-    `c_j` is a Matérn 5/2 kernel on a warped input, centred and scaled to a mean variance of 1. So the
-    variance `v_j` says how much an input matters, its lengthscale how much it bends, its warp at which
-    end, and the coupling `ρ` how much the inputs of a block interact. Each keeps its meaning when
-    knots, inputs or blocks are added, and no parameter changes shape.
+    A fit also leaves three buffers: the `placement` of the rows, whether the parameters are `estimated` from them,
+    and the variance that the basis leaves `unresolved`, which adds to known noise.
     """
 
-    # The range of each raw parameter: logarithms, but for the warp.
-    BOUNDS = {
-        "raw_variance": (-20.0, 7.0),
-        "raw_length": (-5.0, 3.5),
-        "raw_warp": (-7.0, 7.0),
-        "raw_coupling": (-7.0, 12.0),
-    }
+    BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
+    LATER = (
+        "raw_rank",
+        "raw_trend",
+        "raw_blend",
+        "raw_rough",
+        "placement",
+        "estimated",
+        "unresolved",
+    )  # than file format 1
+    placement: Tensor
+    estimated: Tensor
+    unresolved: Tensor
 
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
         self.num_inputs = num_inputs
-        for name, (centre, _) in self.hyperpriors().items():
-            self.register_parameter(name, torch.nn.Parameter(torch.full((num_inputs,), centre, dtype=torch.float64)))
+        first = anova.column("first", torch.zeros(num_inputs, dtype=torch.float64))
+        for name, values in zip(self.BOUNDS, first, strict=True):
+            self.register_parameter(name, torch.nn.Parameter(values[: 1 if name == "raw_blend" else None].clone()))
+        self.register_buffer("placement", first.new_zeros(0, WIDTH))
+        self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
+        self.register_buffer("unresolved", first.new_zeros(()))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
-    def hyperpriors(self) -> dict[str, tuple[float, float]]:
-        return {
-            "raw_variance": (-math.log(self.num_inputs), 1.0),
-            "raw_length": (0.0, 0.5),
-            "raw_warp": (0.0, 0.7),
-            "raw_coupling": (-1.0, 1.0),
-        }
+    @property
+    def raw(self) -> Tensor:
+        """All parameters, `parameters x D`."""
+        return torch.stack([getattr(self, name).expand(self.num_inputs) for name in self.BOUNDS])
 
-    def _raw(self, name: str, dims: Tensor) -> Tensor:
-        return getattr(self, name).index_select(0, dims).clamp(*self.BOUNDS[name])
+    def value(self, domain: Tensor) -> Anova:
+        """The kernel as it stands. Until a fit has placed the rows, it goes by the `2 x D` domain."""
+        raw = self.raw
+        placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
+        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement)
 
-    def effects(self, dims: Sequence[int], points: Tensor) -> Tensor:
-        """`v_j c_j` between the points of each input: `d x k -> d x k x k`."""
-        index = torch.tensor(dims, device=points.device)
-        stretch, inside = self._raw("raw_warp", index).exp()[:, None], points.clamp(0, 1)
-        warped = inside * stretch / (1 + inside * (stretch - 1))
-        nodes = (torch.arange(16, dtype=points.dtype, device=points.device) + 0.5) / 16
-        both = torch.cat([warped, nodes.expand(len(dims), -1)], 1) / self._raw("raw_length", index).exp()[:, None]
-        correlation = matern((both[:, :, None] - both[:, None, :]).abs(), 2.5)
-        count = points.shape[1]
-        means = correlation[:, :, count:].mean(2)
-        overall, means = means[:, count:].mean(1)[:, None, None], means[:, :count]
-        centred = (correlation[:, :count, :count] - means[:, :, None] - means[:, None, :] + overall) / (1 - overall)
-        nugget = NUGGET * torch.eye(count, dtype=points.dtype, device=points.device)
-        return self._raw("raw_variance", index).exp()[:, None, None] * (centred + nugget)
-
-    def factors(self, blocks: Sequence[Sequence[int]], points: Mapping[int, Tensor]) -> dict[int, Tensor]:
-        """Each input's Kronecker factor at its `points`. One padded batch serves all inputs."""
-        dims = [dim for block in blocks for dim in block]
-        padded = torch.nn.utils.rnn.pad_sequence([points[dim] for dim in dims], batch_first=True)
-        owners = [index for index, block in enumerate(blocks) for _ in block]
-        owner = torch.tensor(owners, device=padded.device)
-        size = torch.bincount(owner)[owner].to(padded)
-        raw = self._raw("raw_coupling", torch.tensor(dims, device=padded.device))
-        # Alone, an input has nothing to couple to: such blocks share a constant of variance 1.
-        log_coupling = torch.where(
-            size > 1, raw.new_zeros(len(blocks)).index_add(0, owner, raw)[owner] / size, math.log(len(blocks))
-        )
-        level, gain = (-log_coupling / size).exp(), (log_coupling * (1 - 1 / size)).exp()
-        stack = level[:, None, None] + gain[:, None, None] * self.effects(dims, padded)
-        return {dim: factor[: len(points[dim]), : len(points[dim])] for dim, factor in zip(dims, stack, strict=True)}
+    @torch.no_grad()
+    def assign(self, value: Anova) -> None:
+        """Take `value` into the parameters that are not frozen."""
+        for name, values in zip(self.BOUNDS, value.raw, strict=True):
+            if (parameter := getattr(self, name)).requires_grad:
+                parameter.copy_(values[: len(parameter)])
+        self.placement = value.placement.table
+        self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """The kernel of one block that holds every input, between two `n x D` sets of points."""
-        factors = self.factors([range(self.num_inputs)], dict(enumerate(torch.cat([x1, x2]).mT)))
-        matrix = torch.stack([factor[: len(x1), len(x1) :] for factor in factors.values()]).prod(0)
+        """The kernel of one block that holds every input, between two `n x D` sets of points of the unit cube."""
+        value = self.value(x1.new_tensor([[0.0], [1.0]]).expand(2, self.num_inputs))
+        low, high = value.placement.table[:, :2].mT
+        axes = {dim: Axis(points) for dim, points in enumerate(low.lerp(high, torch.cat([x1, x2])).mT)}
+        factors = value.factors(Layout([axes], axes))[0]
+        matrix = torch.stack([factor[: len(x1), len(x1) :] for factor in factors]).prod(0)
         return matrix.diagonal() if diag else matrix
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "raw_variance" in state and not any(prefix + name in state for name in self.LATER):
+            with torch.device(self.placement.device):
+                first = AnovaKernel(self.num_inputs).state_dict()  # untrained, they give the kernel of format 1
+            state.update({prefix + name: first[name] for name in self.LATER})
+        if prefix + "placement" in state:
+            self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
-    """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
-    scores = [(getattr(kernel, name) - centre) / width for name, (centre, width) in kernel.hyperpriors().items()]
-    scores[0] = torch.nn.functional.leaky_relu(scores[0], 0.4)  # it is no surprise if an input barely matters
-    return 2 * torch.asinh(torch.cat(scores) / 2)
+    scores = anova.prior_scores(kernel.raw)
+    return torch.cat([scores[: anova.BLEND].flatten(), scores[anova.BLEND, :1], scores[anova.BLEND + 1 :].flatten()])
 
 
 def is_product(kernel: gpytorch.kernels.Kernel) -> bool:

@@ -21,6 +21,8 @@ class Ellipsoid(Protocol):
 
     @property
     def mean(self) -> Tensor: ...
+    @property
+    def width(self) -> int: ...
     def root(self, white: Tensor) -> Tensor: ...
     def whiten_rows(self, rows: Tensor) -> Tensor: ...
 
@@ -51,7 +53,7 @@ class _WorkingSet:
         self.gaussian, self.system = gaussian, system
         self.keys: list[Key] = []
         self.matrix, self.bound = mean.new_zeros(0, mean.shape[1]), mean.new_zeros(0)
-        self.whitened, self.multipliers = (mean.new_zeros(len(mean), 0, mean.shape[1]), mean.new_zeros(len(mean), 0))
+        self.whitened, self.multipliers = (mean.new_zeros(len(mean), 0, gaussian.width), mean.new_zeros(len(mean), 0))
         self.add(system.equalities())
         self.equalities = len(self.keys)
 
@@ -115,7 +117,7 @@ def find_mode(gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint
 
 def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
-    white, stalls = torch.zeros_like(coefficients), 0
+    white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
     first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
     for step in range(ROUNDS):
         most = max(first, len(rows.keys) // len(system.families or [0]))
@@ -158,8 +160,8 @@ def _failure(rows: _WorkingSet) -> SolverError:
 
 
 def _whiten(gaussian: Ellipsoid, matrix: Tensor, batch: int) -> Tensor:
-    return gaussian.whiten_rows(matrix).reshape(-1, *matrix.shape).expand(batch, -1, -1)
+    return gaussian.whiten_rows(matrix).reshape(-1, len(matrix), gaussian.width).expand(batch, -1, -1)
 
 
 def _move(gaussian: Ellipsoid, white: Tensor, shape: torch.Size) -> Tensor:
-    return gaussian.root(white.reshape(*shape[:-1], 1, -1)).reshape(white.shape)
+    return gaussian.root(white.reshape(*shape[:-1], 1, -1)).reshape(len(white), -1)

@@ -1,16 +1,15 @@
 """Hyperparameter training by L-BFGS-B."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import gpytorch
 import numpy as np
 import scipy.optimize
-import threadpoolctl
 import torch
 from torch import Tensor
 
+from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.errors import SolverError
 
 
@@ -66,8 +65,7 @@ def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count:
 
     options = {"maxiter": iterations, "maxfun": 3 * iterations // 2 + 5, "maxcor": 30, "gtol": 1e-3 / count, "ftol": 0}
     try:
-        # SciPy's BLAS threads would spin between calls, and take the cores from torch.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             scipy.optimize.minimize(
                 objective, best[2], jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options
             )
@@ -90,8 +88,3 @@ def _trainable(module: gpytorch.Module) -> tuple[list[Tensor], list[tuple[float,
             parameters.append(parameter)
             bounds += [limits] * parameter.numel()
     return parameters, bounds
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(internal_api="openblas")

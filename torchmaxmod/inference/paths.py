@@ -9,7 +9,10 @@ from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.shapes import value_limits
-from torchmaxmod.problem.problem import Problem
+from torchmaxmod.inference.solution import Solution
+from torchmaxmod.problem.links import Link
+
+UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -17,17 +20,22 @@ class Paths:
     """Evaluates the MAP or draws of one solution, whatever becomes of the model."""
 
     basis: HatBasis
-    loc: float
+    loc: Tensor | float
     scale: float
+    link: Link
     limits: tuple[float, float]
     linear: bool
 
     @classmethod
-    def of(cls, problem: Problem, basis: HatBasis, extrapolation: str) -> "Paths":
-        limits = value_limits(problem.constraints)
-        return cls(basis, problem.loc, problem.scale, limits, extrapolation == "linear")
+    def of(cls, solution: Solution, extrapolation: str) -> "Paths":
+        problem, linear = solution.problem, extrapolation == "linear"
+        limits = UNBOUNDED if linear else value_limits(problem.constraints)
+        return cls(
+            solution.basis, problem.loc + problem.shift(solution.noise), problem.scale, problem.link, limits, linear
+        )
 
     def __call__(self, coefficients: Tensor, X: Tensor) -> Tensor:
-        """`(S x size, ... x D) -> S x ...`, in float64."""
-        values = self.loc + self.scale * evaluation.evaluate(self.basis, coefficients, X.double(), self.linear)
-        return values if self.linear or self.limits == (-math.inf, math.inf) else clip(values, *self.limits)
+        """The expected response, `(S x size, ... x D) -> S x ...`, in float64."""
+        latent = self.loc + self.scale * evaluation.evaluate(self.basis, coefficients, X.double(), self.linear)
+        values = self.link.inverse(latent)
+        return values if self.limits == UNBOUNDED else clip(values, *self.limits)

@@ -13,6 +13,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.kronecker import apply_blocks, fuse
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError, SolverError
+from torchmaxmod.inference.anova import Anova
 from torchmaxmod.inference.kernels import AnovaKernel, is_product
 
 Factor = tuple[tuple[int, ...], Tensor]  # some inputs, and the covariance on their grid
@@ -37,10 +38,15 @@ class Prior:
         return self.level if self.level.ndim else functions.constant(self.layout, self.level)
 
     @cached_property
+    def factor_roots(self) -> list[list[Tensor]]:
+        """The Cholesky factor of each of `factors`."""
+        return [[_root(matrix) for _, matrix in block] for block in self.factors]
+
+    @cached_property
     def roots(self) -> list[list[Tensor]]:
-        """The factors of `L`, where `K = LLᵀ`."""
+        """The factors of `L`, where `K = LLᵀ`, with small ones multiplied out."""
         roots: list[list[Tensor]] = []
-        for block in (fuse([_root(matrix) for _, matrix in block]) for block in self.factors):
+        for block in map(fuse, self.factor_roots):
             if roots and len(block) == len(roots[-1]) == 1 and len(block[0]) + len(roots[-1][0]) <= 128:
                 roots[-1] = [torch.block_diag(roots[-1][0], block[0])]  # one product for many small blocks
             else:
@@ -71,10 +77,15 @@ def build_prior(
         level = functions.project(unit, mean, centre)
     if not isinstance(kernel, AnovaKernel):
         return Prior(layout, [_block_factors(kernel, unit, block, centre) for block in unit.blocks], level)
+    return anova_prior(layout, kernel.value(domain), level)
+
+
+def anova_prior(layout: Layout, kernel: Anova, level: Tensor) -> Prior:
+    """The prior under the default kernel."""
     if not layout.active_dims:
-        return Prior(layout, [[((), low.new_ones(1, 1))]], level)
-    factors = kernel.factors(unit.blocks, unit.knots)
-    return Prior(layout, [[((dim,), factors[dim]) for dim in block] for block in unit.blocks], level)
+        return Prior(layout, [[((), level.new_ones(1, 1))]], level)
+    pairs = zip(layout.blocks, kernel.factors(layout), strict=True)
+    return Prior(layout, [[((dim,), matrix) for dim, matrix in zip(*pair, strict=True)] for pair in pairs], level)
 
 
 def check_modules(kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | None, centre: Tensor) -> None:

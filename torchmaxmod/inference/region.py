@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
-from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.hmc import Walls
-from torchmaxmod.inference.mode import Mode
+from torchmaxmod.inference.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
 
@@ -21,7 +20,7 @@ class Region:
     proportion to their number, and bounds on a sum of blocks are too many to list.
     """
 
-    def __init__(self, gaussian: Gaussian, system: RowSystem, mode: Mode, solver: str) -> None:
+    def __init__(self, gaussian: Ellipsoid, system: RowSystem, mode: Mode, solver: str) -> None:
         self.gaussian, self.system, self.mode, self.solver = gaussian, system, mode, solver
         self.room = min(MOST_WALLS, MOST_ENTRIES // system.basis.size)
         self._reset(system.equalities())

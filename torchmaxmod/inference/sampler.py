@@ -11,6 +11,8 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.diagnostics import Diagnostics, mixing
 from torchmaxmod.inference.hmc import travel
+from torchmaxmod.inference.mode import find_mode
+from torchmaxmod.inference.pooling import pooled
 from torchmaxmod.inference.region import Region
 from torchmaxmod.inference.solution import Solution
 
@@ -96,11 +98,19 @@ class _Chains:
 @torch.no_grad()
 def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
-    gaussian, system, mode, size = solution.gaussian, solution.system, solution.mode, solution.basis.size
+    system, size = solution.system, solution.basis.size
     _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
+    gaussian = (
+        solution.gaussian if solution.pilot is None else pooled(solution.gaussian, solution.pilot, solution.unresolved)
+    )
+    mode = (
+        solution.mode
+        if gaussian is solution.gaussian
+        else find_mode(gaussian, system, solver, solution.mode.coefficients)
+    )
     generator = torch.Generator(system.device).manual_seed(seed)
     if not system.families:
-        white = torch.randn(count, size, generator=generator, dtype=torch.float64, device=system.device)
+        white = torch.randn(count, gaussian.width, generator=generator, dtype=torch.float64, device=system.device)
         return Draws(mode.coefficients + gaussian.root(white), Diagnostics(count, count, 1.0))
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))

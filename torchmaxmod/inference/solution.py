@@ -11,6 +11,7 @@ from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.mode import Mode, find_mode
+from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.problem.problem import Problem
 
 
@@ -23,7 +24,10 @@ class Solution:
         gaussian: The posterior without constraints.
         system: The rows that truncate it.
         mode: The MAP.
-        noise: The variance of a new observation, in the user's units.
+        noise: The variance of a new observation, on the link's scale.
+        learnt_noise: Whether that is learnt, or known.
+        pilot: The hyperparameters, if a fit has estimated them and draws should count what is unknown of them.
+        unresolved: The variance that the fit found the basis to miss.
     """
 
     problem: Problem
@@ -31,22 +35,35 @@ class Solution:
     system: RowSystem
     mode: Mode
     noise: Tensor
+    learnt_noise: bool
+    pilot: Pilot | None = None
+    unresolved: float = 0.0
 
     @property
     def basis(self) -> HatBasis:
         return self.system.basis
 
     def unscaled(self, coefficients: Tensor) -> Tensor:
-        """Standardised `coefficients` in the user's units."""
-        level = functions.constant(self.basis, coefficients.new_tensor(self.problem.loc))
+        """Standardised `coefficients` on the link's scale: without a link, in the user's units."""
+        level = functions.constant(self.basis, coefficients.new_tensor(self.system.loc))
         return self.problem.scale * coefficients + level
 
 
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
-    gaussian, system, noise = hyperparameters.gaussian(problem, basis), problem.system(basis), hyperparameters.noise
+    gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
     if problem.group is not None and not isinstance(
         hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
     ):
         noise = gaussian.data.mean_variance * problem.spread**2
-    return Solution(problem, gaussian, system, find_mode(gaussian, system, solver), noise)
+    system = problem.system(basis, shift=float(problem.shift(noise.detach())))
+    return Solution(
+        problem,
+        gaussian,
+        system,
+        find_mode(gaussian, system, solver),
+        noise,
+        hyperparameters.learns_noise,
+        hyperparameters.pilot(problem, gaussian),
+        hyperparameters.unresolved,
+    )

@@ -6,6 +6,7 @@ import math
 from torch import Tensor, nn
 
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.problem.links import Link
 
 
 class Frozen(nn.Module):
@@ -13,18 +14,24 @@ class Frozen(nn.Module):
 
     Args:
         layout: The knots.
-        coefficients: `size`, or `outputs x size`, in the user's units.
+        coefficients: `size`, or `outputs x size`, on the scale of `link`.
         limits: Bounds that the coefficients meet up to rounding.
         extrapolate: Continue the outer cells, instead of staying flat past the knots.
+        link: The map from the outputs to that scale.
     """
 
     coefficients: Tensor
 
     def __init__(
-        self, layout: Layout, coefficients: Tensor, limits: tuple[float, float], extrapolate: bool = False
+        self,
+        layout: Layout,
+        coefficients: Tensor,
+        limits: tuple[float, float],
+        extrapolate: bool = False,
+        link: Link = Link(),  # noqa: B008 - it is frozen
     ) -> None:
         super().__init__()
-        self.lookup, self.extrapolate = copy.deepcopy(layout.lookup()), extrapolate
+        self.lookup, self.extrapolate, self.link = copy.deepcopy(layout.lookup()), extrapolate, link
         self.limits = (-math.inf, math.inf) if extrapolate else limits
         self.register_buffer("coefficients", coefficients.detach().clone())
 
@@ -33,5 +40,5 @@ class Frozen(nn.Module):
         table = self.coefficients.reshape(-1, self.coefficients.shape[-1]).mT
         index, weight = self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate)
         values = weight @ table if index is None else (table[index] * weight[..., None]).sum(1)
-        values = values.clamp(*self.limits).reshape(X.shape[:-1] + self.coefficients.shape[:-1])
+        values = self.link.inverse(values).clamp(*self.limits).reshape(X.shape[:-1] + self.coefficients.shape[:-1])
         return values.to(X.dtype) if X.is_floating_point() else values

@@ -18,6 +18,10 @@ class _Sphere:
 
     mean: Tensor
 
+    @property
+    def width(self) -> int:
+        return self.mean.shape[-1]
+
     def root(self, white: Tensor) -> Tensor:
         return white
 

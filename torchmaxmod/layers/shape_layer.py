@@ -21,7 +21,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Derivative, value_limits
 from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.errors import InputError, MaxModWarning
+from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.prior import check_modules
 from torchmaxmod.layers.base import BasisModule, knot_box
@@ -102,6 +102,10 @@ class ShapeConstrainedLayer(BasisModule):
         """A layer with one output that starts as the MAP of a fitted `ConstrainedGP`, with its prior."""
         if not hasattr(model, "shape_constraints"):
             raise InputError(f"from_model takes a fitted ConstrainedGP, not a {type(model).__name__}.")
+        if model.problem.link.name != "identity":
+            raise UnsupportedError(
+                f'A layer has no link, and this model is of family="{model.family}". Use model.freeze().'
+            )
         layer = cls(
             model.domain.shape[1],
             1,

@@ -1,75 +1,165 @@
 """The search as a function of a problem: rounds until it stops, on every rank alike."""
 
-import dataclasses
+import functools
 import time
 
 import torch
 
-from torchmaxmod._ranks import from_first_rank
+from torchmaxmod._ranks import from_first_rank, total
+from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.maxmod.history import Round
-from torchmaxmod.maxmod.interpolation import interpolates, interpolation_offer
+from torchmaxmod.inference.solution import Solution
+from torchmaxmod.maxmod import repairs, thresholds
+from torchmaxmod.maxmod.choice import candidates, evidence
+from torchmaxmod.maxmod.fits import Fit, solve
+from torchmaxmod.maxmod.history import Round, moves_between
+from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.pilot import Pilot, State
-from torchmaxmod.maxmod.plan import make_plan
-from torchmaxmod.maxmod.sample import Sample
+from torchmaxmod.maxmod.plan import Plan, make_plan
+from torchmaxmod.maxmod.residuals import find_patterns
+from torchmaxmod.maxmod.sample import Sample, tempered
 from torchmaxmod.maxmod.search import Search
+from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.maxmod.survey import make_survey
+from torchmaxmod.maxmod.training import handed_over
 from torchmaxmod.problem.problem import Problem
 
 
 class Growth:
-    """Grows `basis` for `problem`. It reads the noise of `own`, and changes nothing that it is given."""
+    """Grows `basis` for `problem`. It reads the noise of `own`, and changes nothing that it is given.
 
-    keeps_all_inputs = False
+    The first rank decides and tells the others; all ranks sum over their own rows.
 
+    Attributes:
+        problem: Under the family that the evidence chose.
+        own: `own`, for that family.
+        fit: The present basis and pilot.
+        stopped: As in `History`, or `"running"`.
+    """
+
+    @torch.no_grad()
     def __init__(self, problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options) -> None:
-        self.problem, self.basis, self.own, self.options = problem, basis, own, options
-        self.sample = Sample.of(problem, own, options.solver)
-        self.pilot, self.stopped, self.searching = Pilot(problem.domain, self.sample.noise_floor), "running", True
-        self.search: Search | None = None
+        self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
+        settings = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
+
+        def decide() -> tuple[int, Plan, float]:
+            surveys = [make_survey(setting) for setting in settings]
+            best = max(
+                range(len(surveys)), key=lambda i: evidence(settings[i], surveys[i]) - thresholds.FAMILY_PRICE * (i > 0)
+            )
+            return best, make_plan(settings[best], surveys[best]), surveys[best].noise
+
+        best, plan, self._least_noise = from_first_rank(decide, problem.group)
+        self.problem, self.own, self.setting = problems[best], own.suited_to(problems[best], problem), settings[best]
+        self.search = Search(self.setting, plan)
+        self.fit, self.stopped, self._stage = self.search.fit, "running", 0
 
     @torch.no_grad()
     def step(self, done: int) -> Round | None:
         """The next round after `done` others, in the user's units; `None` when growth has stopped."""
-        started = time.perf_counter()
-        record, self.stopped, state = from_first_rank(lambda: self._decide(done), self.problem.group)
-        self.pilot.restore(state)
-        if record is None:
+        options, search, old = self.options, self.search, self.fit.basis
+        if self.stopped == "running" and options.max_steps is not None and done >= options.max_steps:
+            self.stopped = "max_steps"
+        stages, new = (self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows), None
+        while self.stopped == "running" and (new := stages[self._stage]()) is None:
+            self._stage += 1
+            if self._stage == len(stages):
+                self.stopped = "max_knots" if search.crowded else "evidence" if options.tol is None else "tol"
+        if new is None:
             return None
-        self.basis, variance = record.basis.to(self.problem.domain.device), self.problem.spread**2
-        return dataclasses.replace(
-            record,
-            basis=self.basis,
-            criterion=record.criterion * variance,
-            reward=record.reward * variance,
-            noise=record.noise * variance,
-            seconds=time.perf_counter() - started,
+        self.fit, variance = new, self.setting.problem.scale**2
+        seconds, self._started = time.perf_counter() - self._started, time.perf_counter()
+        criterion = new.change / max(new.basis.size - old.size, 1)
+        moves = moves_between(old, new.basis)
+        return Round(
+            moves,
+            new.basis,
+            criterion * variance,
+            search.reward * variance,
+            new.score,
+            new.pilot.noise * variance,
+            seconds,
         )
 
     def hyperparameters(self) -> Hyperparameters:
         """A copy of `own`, with what the pilot knows of its trainable parameters."""
-        return self.pilot.handed_to(self.own, self.problem, self.sample.loc)
+        # Noise that the survey, with its fine knots and all interactions, clearly did not need is the basis's doing.
+        unresolved = max(
+            self.search.unresolved,
+            self.fit.pilot.noise - self.fit.excess - thresholds.CLEARLY_NOISIER * self._least_noise,
+        )
+        return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved)
 
-    def next_round(self, search: Search, done: int) -> Round | None:
-        return search.step()
+    def shortfall(self, solution: Solution) -> str | None:
+        """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""
+        options, setting, data = self.options, self.setting, self.setting.sample.everything
+        if self.stopped not in ("evidence", "max_knots") or options.tol is not None:
+            return None
+        fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X) * solution.problem.scale
+        residuals = data.y - (fitted + solution.problem.loc - setting.problem.loc) / setting.problem.scale
+        left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
+        found = [
+            (p.variance, f" along {self.problem.columns.labels()[p.dim]}")
+            for p in find_patterns(setting.inputs, data, residuals)
+            if p.score > thresholds.ALARM
+        ]
+        variance, where = max([*found, (min(self.search.unresolved, left) * (self.stopped == "max_knots"), "")])
+        if variance < max(thresholds.MATERIAL, thresholds.MATERIAL_TO_NOISE * left):
+            return None
+        remedy = (
+            "Raise max_knots." if self.stopped == "max_knots" else "Check the constraints, and the rows for outliers."
+        )
+        return f"The fit misses structure{where} worth about {min(variance, 1):.0%} of the variance of y. {remedy}"
 
-    def _decide(self, done: int) -> tuple[Round | None, str, State]:
-        options = self.options
-        if self.search is None:
-            plan = make_plan(self.pilot, self.sample.data, self.basis, options, self.keeps_all_inputs)
-            planned = dataclasses.replace(options, max_knots=plan.budget)
-            self.search = Search(self.sample, self.pilot, plan, planned, self.basis)
-        search, stopped = self.search, self.stopped
-        if stopped == "running" and options.max_steps is not None and done >= options.max_steps:
-            stopped = "max_steps"
-        if stopped != "running":
-            return None, stopped, self.pilot.snapshot()
-        record = self.next_round(search, done) if self.searching else None
-        self.searching = record is not None
-        unmet = record is None and not interpolates(self.problem, self.hyperparameters(), search)
-        if unmet and (offer := interpolation_offer(search)):
-            record = search.accept(search.attempt(offer))
-        if record is None:
-            stopped = "max_knots" if search.offers.crowded else "evidence" if options.tol is None else "tol"
-        return record, stopped, self.pilot.snapshot()
+    def _on_sample(self) -> Fit | None:
+        search = self.search
+        moved, self.fit, search.reward, search.unresolved, search.crowded = from_first_rank(
+            lambda: (search.step() is not None, search.fit, search.reward, search.unresolved, search.crowded),
+            self.problem.group,
+        )
+        return self.fit if moved else None
+
+    def _on_all_rows(self) -> Fit | None:
+        """Effects too weak for the sample show in the sums over all rows."""
+        setting, group, fit, data = self.setting, self.problem.group, self.fit, self.setting.sample.everything
+        if data is setting.data or self.options.tol is not None:
+            return None
+
+        data.statistics(fit.basis)  # all ranks add theirs, and then the first needs no more help
+        self.fit = fit = from_first_rank(functools.partial(self._trained, data), group)
+        patterns = find_patterns(setting.inputs, data, fit.residuals(data))
+        for repair in repairs.for_patterns(setting, fit.basis, fit.pilot, patterns):
+            if repair.layout.size <= self.search.plan.budget:
+                data.statistics(repair.layout)
+            if new := from_first_rank(lambda repair=repair: self.search.first_accepted([repair], fit, data), group):  # type: ignore[misc]
+                return new
+        return None
+
+    def _with_full_weights(self) -> None:
+        """Give heavy rows as much of their weight as the basis can bear, by evidence."""
+        sample, fit, data = self.setting.sample, self.fit, self.setting.sample.everything
+        if not total((sample.weights > thresholds.HEAVY).sum(), data.group) or self.problem.rows.exact is not None:
+            return
+        scored = []
+        for share in thresholds.TEMPERINGS:
+            rows = Data(data.X, data.y, tempered(sample.weights, share), data.group)
+            rows.statistics(fit.basis)
+            scored.append((from_first_rank(functools.partial(self._trained, rows), data.group), share))
+            if len(scored) > 1 and scored[-1][0].score < scored[-2][0].score:
+                break
+        self.fit, share = max(scored, key=lambda pair: pair[0].score)
+        self.search.unresolved = share * self.fit.pilot.noise
+
+    def _trained(self, data: Data) -> Fit:
+        fit = self.fit
+        found = fit.pilot.trained(fit.basis, data, thresholds.WARM_ITERATIONS)
+        return solve(self.setting, fit.basis, found.pilot, fit, found.gaussian)
+
+    def _for_exact_rows(self) -> Fit | None:
+        setting, fit = self.setting, self.fit
+        if self.problem.rows.exact is None or interpolates(setting, fit, self.problem, self.hyperparameters()):
+            return None
+        layout = towards_interpolation(setting, fit, self.search.plan.budget)
+        return None if layout is None else solve(setting, layout, fit.pilot, fit)

@@ -1,8 +1,10 @@
 """Moves, and the record of a fit as plain data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 
@@ -16,29 +18,45 @@ class Move:
         dim: The input.
         knots: The knots that it gains, in its own units.
         beside: An input of the block that it joins, if any.
+        smooth: Whether the input is cubic afterwards. An `"insert"` without knots changes only that.
     """
 
     kind: str
     dim: int
     knots: tuple[float, ...] = ()
     beside: int | None = None
+    smooth: bool = False
 
     def __str__(self) -> str:
+        if self.kind == "insert" and not self.knots:
+            return f"make x{self.dim} {'cubic' if self.smooth else 'piecewise linear'}"
+        if self.kind == "insert" and len(self.knots) > 3:
+            return f"insert {len(self.knots)} knots of x{self.dim}"
         if self.kind == "insert":
             return f"insert x{self.dim} at {', '.join(f'{t:.3g}' for t in self.knots)}"
         return f"{self.kind} x{self.dim}" + ("" if self.beside is None else f" with x{self.beside}")
 
 
-def apply_moves(basis: HatBasis, moves: Iterable[Move], like: Any) -> HatBasis:
-    """The basis after `moves`, with new knots on the device of the tensor `like`."""
-    for move in moves:
-        if move.kind == "insert":
-            basis = basis.insert(move.dim, like.new_tensor(move.knots))
-        elif move.kind == "activate":
-            basis = basis.activate(move.dim, like.new_tensor(move.knots), beside=move.beside)
-        elif move.beside is not None:
-            basis = basis.merge(move.dim, move.beside)
-    return basis
+def moves_between(old: HatBasis, new: HatBasis) -> tuple[Move, ...]:
+    """The moves that lead from one basis to a larger one."""
+    moves, active, joined = [], set(old.axes), [set(block) for block in old.blocks]
+    for dim, axis in new.axes.items():
+        if dim not in old.axes:
+            beside = next((mate for mate in new.blocks[new.block_of(dim)] if mate in active), None)
+            moves.append(Move("activate", dim, tuple(axis.knots.tolist()), beside, axis.smooth))
+            home = next(
+                (part for part in joined if beside in part and part <= set(new.blocks[new.block_of(dim)])), {beside}
+            )
+            joined.append({*home, dim})
+            active.add(dim)
+        elif axis is not old.axes[dim]:
+            added = axis.knots[~torch.isin(axis.knots, old.knots[dim])].tolist()
+            if added or axis.smooth != old.axes[dim].smooth:
+                moves.append(Move("insert", dim, tuple(added), None, axis.smooth))
+    for first, *others in filter(None, new.blocks):
+        for dim in (dim for dim in others if not any({first, dim} <= part for part in joined)):
+            moves.append(Move("merge", dim, beside=first, smooth=new.axes[dim].smooth))
+    return tuple(moves)
 
 
 @dataclass(frozen=True)
@@ -46,7 +64,7 @@ class Round:
     """What one step of MaxMod did.
 
     Attributes:
-        moves: The move; several when there are many inputs, or when they only help together.
+        moves: One in the first rounds and under `tol`; later several, so that large grids are solved seldom.
         basis: The basis after them.
         criterion: The mean squared change of the MAP over the number of knots added, in units of y².
         reward: The reward that was added to the criterion.

@@ -1,47 +1,65 @@
-"""The options of MaxMod, checked and on the standardised scale."""
+"""The options of MaxMod."""
 
 from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import check_amount, check_choice, check_count
 from torchmaxmod.errors import InputError
+from torchmaxmod.problem.problem import Problem
 
-PAPER_REWARD = 1e-9
+PAPER_REWARD = 1e-9  # as a share of var(y)
+FEW_ROWS = 1_200  # past this, each solve is cubic in the knots and not in the rows
+CLEAN = 1e-3  # noise, as a share of var(y), below which the knots limit the accuracy
 
 
 @dataclass(frozen=True)
 class Options:
-    """See `MaxMod`. `tol` and the rewards are in units of var(y)."""
+    """As `MaxMod` documents them, checked and in the user's units.
 
-    structure: str
-    max_knots: int
-    max_steps: int | None
-    tol: float | None
-    knot_reward: float
-    input_reward: float
-    separation: float
-    solver: str
-    clean_knots: int  # the budget for data with next to no noise, where knots limit the accuracy
+    Attributes:
+        given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
+        optimising: Whether inputs without evidence stay active, for a loop that has yet to explore them.
+    """
 
-    @classmethod
-    def checked(cls, rows: int, num_inputs: int, variance: float, **given: Any) -> "Options":
-        """Validate what the user gave, in the user's units, and fill in the defaults."""
-        check_choice(given["structure"], "structure", ("auto", "tensor", "additive", "blocks"))
-        roomy = given["max_knots"]
-        if roomy is None:
-            # What is quick to sample; with many rows each solve is also cubic in the knots.
-            given["max_knots"] = min(max(2048 if rows <= 1200 else 1024, 10 * num_inputs), 4096)
-            roomy = 4096 if rows <= 1200 else given["max_knots"]
-        check_count(given["max_knots"], "max_knots", 2)
-        _limits.check(given["max_knots"], _limits.KNOTS, "max_knots", "Pass a smaller budget.")
-        if given["max_steps"] is not None:
-            check_count(given["max_steps"], "max_steps", 0)
-        check_amount(given["separation"], "separation")
-        if given["separation"] > 0.5:
+    structure: str = "auto"
+    smooth: bool | str = "auto"
+    max_knots: int | None = None
+    max_steps: int | None = None
+    tol: float | None = None
+    knot_reward: float | None = None
+    input_reward: float | None = None
+    separation: float | None = None
+    solver: str = "auto"
+    given_basis: bool = False
+    optimising: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice(self.structure, "structure", ("auto", "tensor", "additive", "blocks"))
+        if not isinstance(self.smooth, bool | np.bool_) and not (
+            isinstance(self.smooth, str) and self.smooth == "auto"
+        ):
+            raise InputError(f'smooth must be True, False or "auto", not {self.smooth!r}.')
+        if self.max_knots is not None:
+            check_count(self.max_knots, "max_knots", 2)
+            _limits.check(self.max_knots, _limits.KNOTS, "max_knots", "Pass a smaller budget.")
+        if self.max_steps is not None:
+            check_count(self.max_steps, "max_steps", 0)
+        for name in ("tol", "knot_reward", "input_reward", "separation"):
+            if getattr(self, name) is not None:
+                check_amount(getattr(self, name), name)
+        if (self.separation or 0) > 0.5:
             raise InputError("separation is a share of an input's range, so it must be at most 0.5.")
-        for name, default in (("tol", None), ("knot_reward", PAPER_REWARD), ("input_reward", PAPER_REWARD)):
-            if given[name] is not None:
-                check_amount(given[name], name)
-            given[name] = default if given[name] is None else given[name] / variance
-        return cls(**given, clean_knots=roomy)
+
+    def budget(self, problem: Problem, noise: float) -> int:
+        """The most knots: by default, what is quick to solve and to sample."""
+        if self.max_knots is not None:
+            return self.max_knots
+        usual = 1024 if problem.count > FEW_ROWS else 4096 if noise < CLEAN else 2048
+        return min(max(usual, 10 * problem.columns.count), 4096)
+
+    def rewards(self, problem: Problem) -> tuple[float, float]:
+        """For a knot and for an input, on the scale of `problem`."""
+        knot, new = (PAPER_REWARD if r is None else r / problem.scale**2 for r in (self.knot_reward, self.input_reward))
+        return knot, new

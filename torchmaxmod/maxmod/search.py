@@ -1,235 +1,125 @@
-"""The rounds of MaxMod, on the pilot's hyperparameters."""
+"""MaxMod's loop: propose a larger basis, solve for its MAP, accept it, and stop when no more is worth its knots."""
 
-import math
-from dataclasses import dataclass
+import dataclasses
+import itertools
+from collections.abc import Iterable
 
-from torch import Tensor
-
-from torchmaxmod.basis import evaluation, functions
-from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.gaussian import Gaussian
-from torchmaxmod.inference.mode import find_mode
-from torchmaxmod.maxmod.history import Move, Round, apply_moves
-from torchmaxmod.maxmod.offers import Offer, Offers
-from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.pilot import Pilot
-from torchmaxmod.maxmod.plan import Plan
-from torchmaxmod.maxmod.sample import Sample
-from torchmaxmod.maxmod.screening import Scanner, missed_structure
-
-SHORTLIST = 3
-MANY_INPUTS = 8  # past this, a round makes several moves
-PRECISION = 1e-7  # a mean squared change, in units of var(y), that is not worth a knot
-PATIENCE = 2  # failed tries after which an input rests
-NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The MAP on one basis. Its `score` is the log evidence, less the price of the constraints."""
-
-    basis: HatBasis
-    gaussian: Gaussian
-    coefficients: Tensor
-    score: float
-
-
-@dataclass(frozen=True)
-class Trial:
-    """An offer, solved."""
-
-    offer: Offer
-    fit: Fit
-    change: float
-    criterion: float
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.maxmod import repairs, thresholds
+from torchmaxmod.maxmod.fits import Fit, solve
+from torchmaxmod.maxmod.paper import best_single_move
+from torchmaxmod.maxmod.plan import Plan, unknown_variance
+from torchmaxmod.maxmod.repairs import Repair
+from torchmaxmod.maxmod.schedule import make_schedule, restricted
+from torchmaxmod.maxmod.setting import Setting
 
 
 class Search:
-    """Picks each move by the paper's criterion, among those that the evidence finds worth their knots.
+    """Grows the basis of a setting towards a plan, and then by what the residuals show.
 
-    Any other move is taken back at once. Its input gets one more try, with two knots, and then
-    rests until the noise has fallen. When all rest, the pilot is trained again and the residuals are
-    searched for structure that the plan missed; when that brings nothing, the search is done.
+    Attributes:
+        fit: The present basis and its MAP.
+        reward: The reward of the last round's moves.
+        unresolved: The variance that the basis is expected to miss.
+        crowded: Whether the budget has held a move back.
     """
 
-    def __init__(self, problem: Sample, pilot: Pilot, plan: Plan, options: Options, basis: HatBasis) -> None:
-        self.problem, self.pilot, self.options = problem, pilot, options
-        self.offers = Offers(plan, options, problem.constraints, problem.data.X, pilot.domain)
-        self.misses: dict[int, tuple[int, float]] = {}  # for each input, how many, and the noise then
-        self.trained_on: HatBasis | None = None
-        self.refuted: set[tuple[int, ...]] = set()
-        self.settle(self.solve(basis))
+    def __init__(self, setting: Setting, plan: Plan) -> None:
+        self.setting, self.plan, self.rounds, self.reward = setting, plan, 0, 0.0
+        self.done, self.unresolved, self.crowded = 0, plan.schedule.before, plan.schedule.crowded
+        self.fit = solve(setting, setting.start, self._noisier(plan.pilot), None)
+        self._trained_on: Layout | None = None
+        self._refuted: list[Layout] = []
 
-    def step(self) -> Round | None:
-        """Make the next move, or return `None`. The record is on the standardised scale."""
-        trial = self._best()
-        if trial is None and self.options.tol is None:
-            trial = (self._best() if self._retrain() else None) or self._discover()
-        return None if trial is None else self.accept(trial)
+    def step(self) -> Fit | None:
+        """Make the next round's moves, or return `None`."""
+        fit = self._merged()
+        if fit is None and self.setting.options.tol is not None:
+            fit, self.reward, self.crowded = best_single_move(self.setting, self.plan, self.fit)
+        elif fit is None:
+            fit = self._scheduled() or self._rescheduled() or self._repaired()
+        self.fit, self.rounds = fit or self.fit, self.rounds + 1
+        return fit
 
-    def accept(self, trial: Trial) -> Round:
-        """Go on from the basis of `trial`."""
-        for move in trial.offer.moves:
-            self.misses = {d: m for d, m in self.misses.items() if move.kind == "insert" and d != move.dim}
-        self.settle(trial.fit)
-        fit, offer = self.fit, trial.offer
-        return Round(offer.moves, fit.basis, trial.criterion, offer.reward, fit.score, self.pilot.noise)
+    def _merged(self) -> Fit | None:
+        """Give the inputs of a starting basis the blocks and the interpolation that the plan has for them."""
+        basis, self.reward = self.fit.basis, 0.0
+        if self.rounds:
+            return None
+        axes = {dim: self.setting.first_axis(dim, self.plan.pilot.kernel) for dim in basis.axes}
+        layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
+        fits = layout != basis and layout.size <= self.plan.budget
+        return solve(self.setting, layout, self.fit.pilot, self.fit) if fits else None
 
-    def solve(self, basis: HatBasis, hint: Tensor | None = None) -> Fit:
-        """The MAP on `basis`."""
-        problem = self.problem
-        gaussian = self.pilot.gaussian(basis, problem.data)
-        system = RowSystem(basis, problem.constraints, problem.data.y.device, problem.loc, problem.scale)
-        try:
-            mode = find_mode(gaussian, system, problem.solver, hint)
-            coefficients, price = mode.coefficients, float(mode.white.square().sum()) / 2
-        except SolverError:  # it only steers the search: the model's own solve still raises
-            coefficients, price = gaussian.mean, NO_SOLUTION
-        return Fit(basis, gaussian, coefficients, float(gaussian.log_evidence()) - price)
-
-    def settle(self, fit: Fit) -> None:
-        """Make `fit` the present one, with the noise that its residuals imply (MacKay's update)."""
-        data = self.problem.data
-        for again in (True, True, True, False):
-            self.fit, self.freedom = fit, float(fit.gaussian.residual_freedom())
-            self.residuals = data.y - evaluation.evaluate(fit.basis, fit.coefficients, data.X)
-            noise = float((data.weights * self.residuals.square()).sum()) / max(self.freedom, 1e-6)
-            noise = min(max(noise, self.pilot.floor), max(10.0, self.pilot.floor))
-            if not again or abs(math.log(noise / self.pilot.noise)) < 0.15:
-                break
-            self.pilot.noise = noise
-            fit = self.solve(fit.basis, fit.coefficients)
-
-    def attempt(self, offer: Offer) -> Trial:
-        """Solve an offer, and measure the paper's criterion: the L² change over the knots added."""
-        old, basis = self.fit, apply_moves(self.fit.basis, offer.moves, self.pilot.domain)
-        before = functions.transfer(old.basis, old.coefficients, basis)
-        fit = self.solve(basis, before)
-        change = float(functions.mean_square(basis, fit.coefficients - before))
-        return Trial(offer, fit, change, change / max(basis.size - old.basis.size, 1))
-
-    def _best(self) -> Trial | None:
-        basis, tol = self.fit.basis, self.options.tol
-        scanner = Scanner(self.pilot, self.fit.gaussian.prior, self.problem.data, self.residuals, self.freedom)
-        self.misses = {dim: miss for dim, miss in self.misses.items() if self.pilot.noise > 0.7 * miss[1]}
-        self.offers.crowded = False
-        queue = self.offers.structural(basis) + [o for dim in basis.knots for o in self._insertions(scanner, dim)]
-        together = self._together(queue)
-        if together is not None:
-            trial = self.attempt(together)
-            if self._worthwhile(trial):
-                return trial
-            for move in together.moves:
-                self._miss(move.dim, PATIENCE)
-            return self._best()
-        while queue:
-            queue.sort(key=lambda offer: -offer.estimate)
-            shortlist = [offer for offer in queue[:SHORTLIST] if offer.estimate >= queue[0].estimate / 3]
-            queue, passed = queue[len(shortlist) :], []
-            for offer in shortlist:
-                trial = self.attempt(self.offers.sharpened(basis, scanner, offer))
-                if self._worthwhile(trial):
-                    passed.append(trial)
-                elif tol is None:
-                    self._miss(offer.moves[0].dim, 1)
-                    queue += self._insertions(scanner, offer.moves[0].dim)
-            if passed:
-                return max(passed, key=lambda trial: trial.criterion + trial.offer.reward)
-        return None
-
-    def _insertions(self, scanner: Scanner, dim: int) -> list[Offer]:
-        misses = self.misses.get(dim, (0, 0.0))[0]
-        offer = self.offers.insertion(self.fit.basis, scanner, dim, misses > 0) if misses < PATIENCE else None
-        return [] if offer is None else [offer]
-
-    def _miss(self, dim: int, count: int) -> None:
-        self.misses[dim] = (self.misses.get(dim, (0, 0.0))[0] + count, self.pilot.noise)
-
-    def _together(self, queue: list[Offer]) -> Offer | None:
-        """With many inputs, the leading moves on blocks of one input, which barely affect each other."""
-        basis = self.fit.basis
-        if (
-            len({*basis.active_dims, *self.offers.plan.layout.active_dims}) <= MANY_INPUTS
-            or self.options.tol is not None
+    def _scheduled(self) -> Fit | None:
+        """The next moves of the schedule: one at first, and then ever more."""
+        plan, count = self.plan, max(1, self.rounds - thresholds.SINGLE_MOVES + 2) ** 2
+        steps = plan.schedule.steps[self.done : self.done + count]
+        if not steps or (
+            self.unresolved < thresholds.FUTILE * self.fit.excess
+            and all(step.dim in self.fit.basis.axes for step in plan.schedule.steps)
         ):
             return None
-        best: dict[int, Offer] = {}
-        leading = max((offer.estimate for offer in queue), default=0.0)
-        planned = self.offers.plan.layout
-        for offer in sorted(queue, key=lambda offer: -offer.estimate):
-            dim = offer.moves[0].dim
-            home = basis if dim in basis.knots else planned
-            if (
-                offer.estimate >= leading / 16
-                and len(home.blocks[home.block_of(dim)]) == 1
-                and offer.moves[0].kind != "merge"
-            ):
-                best.setdefault(dim, offer)
-        pending = sum(2 for dim in planned.knots if dim not in basis.knots)
-        moves, room = [], self.options.max_knots - basis.size - pending
-        for offer in best.values():
-            room -= len(offer.moves[0].knots) - 2 * offer.planned
-            if room >= 0:
-                moves.append(offer.moves[0])
-        return (
-            Offer(tuple(moves), leading, planned=any(m.kind == "activate" for m in moves)) if len(moves) > 1 else None
-        )
+        self.done, self.unresolved, self.reward = self.done + len(steps), steps[-1].unresolved, steps[0].reward
+        layout = plan.schedule.layout(plan.blocks, self.fit.basis, self.done)
+        return solve(self.setting, layout, self._noisier(plan.pilot, self.fit.excess * thresholds.FUTILE), self.fit)
 
-    def _worthwhile(self, trial: Trial) -> bool:
-        offer, tol = trial.offer, self.options.tol
-        if tol is not None:
-            return offer.moves[0].kind == "merge" or trial.criterion + offer.reward >= tol
-        if offer.planned:
-            return True
-        data, fit = self.problem.data, trial.fit
-        moved = data.y - evaluation.evaluate(fit.basis, fit.coefficients, data.X) - self.residuals
-        shift = float((data.weights * moved.square()).sum()) / (2 * self.pilot.noise)
-        knots = sum(len(move.knots) for move in offer.moves)
-        price = 0.1 * knots + (fit.basis.size - self.fit.basis.size) / 2000
-        gain = fit.score - self.fit.score
-        # Under noise the evidence of one knot is mostly luck, and picking by it overfits. So a knot that
-        # clearly moves the fit is kept unless the evidence speaks against it.
-        return trial.change > PRECISION * knots and (gain > 2 * price or (shift > price and gain > -1))
-
-    def _retrain(self) -> bool:
-        """Train the pilot on the present basis; say whether that changed enough to look again."""
-        fit = self.fit
-        if self.trained_on is fit.basis or not fit.basis.active_dims:
-            return False
-        self.trained_on = fit.basis
-        gain = self.pilot.fit(fit.basis, self.problem.data, 15) - float(fit.gaussian.log_evidence())
-        self.settle(self.solve(fit.basis, fit.coefficients))
-        if gain > 3 + self.problem.data.count / 200:
-            self.misses = {}
-        return not self.misses
-
-    def _discover(self) -> Trial | None:
-        """Try an input or an interaction that the residuals point to, training the pilot for it."""
-        basis, structure, pilot = self.fit.basis, self.options.structure, self.pilot
-        if pilot.noise < 1e-5:
+    def _rescheduled(self) -> Fit | None:
+        """Train the pilot on the basis, and go on if it then finds much unresolved."""
+        setting, basis = self.setting, self.fit.basis
+        if self._trained_on is basis or not basis.axes:
             return None
-        for dims in missed_structure(basis, self.problem.data, self.residuals, structure != "additive"):
-            if dims in self.refuted:
+        trained = self._floored(self.fit.pilot, self.unresolved).trained(
+            basis, setting.data, thresholds.WARM_ITERATIONS
+        )
+        self.fit = solve(setting, basis, trained.pilot, self.fit, trained.gaussian)
+        self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)
+        schedule = make_schedule(
+            kernel, basis.blocks, basis, setting.ladders(kernel, basis.axes, basis), unknown, self.plan.budget
+        )
+        if not schedule.steps or schedule.before - schedule.after < thresholds.REPLAN * thresholds.UNRESOLVED * unknown:
+            return None
+        pilot = dataclasses.replace(trained.pilot, noise_range=setting.sample.noise_range)
+        self.plan, self.done = Plan(pilot, basis.blocks, schedule, self.plan.budget), 0
+        self.crowded |= schedule.crowded
+        return self._scheduled()
+
+    def _repaired(self) -> Fit | None:
+        """The first repair that the residuals call for and the evidence accepts."""
+        setting, fit, data = self.setting, self.fit, self.setting.data
+        residuals, pilot = fit.residuals(data), self._floored(fit.pilot)
+        candidates = itertools.chain(
+            repairs.for_splines(setting, fit.basis, pilot, fit.pressed),
+            repairs.along_inputs(setting, fit.basis, pilot, residuals, False),
+            repairs.for_pairs(setting, fit.basis, pilot, residuals),
+        )
+        repaired = self.first_accepted(candidates, fit, data)
+        self.unresolved = self.unresolved if repaired is None else 0.0  # it was of another kernel
+        return repaired
+
+    def first_accepted(self, candidates: Iterable[Repair], fit: Fit, data: Data) -> Fit | None:
+        """The first of `candidates` whose score on `data` beats that of `fit` by its price."""
+        for repair in candidates:
+            if repair.layout == fit.basis or repair.layout in self._refuted:
                 continue
-            self.refuted.add(dims)
-            group = (*basis.active_dims, *dims) if structure == "tensor" else dims
-            anchor, moves = next((dim for dim in group if dim in basis.knots), None), []
-            for dim in dims:
-                if dim not in basis.knots:
-                    moves.append(self.offers.activation(basis, dim, 3, anchor))
-                    anchor = dim if anchor is None else anchor
-                elif dim != anchor:
-                    moves.append(Move("merge", dim, beside=anchor))
-            counts = {move.dim: len(move.knots) for move in moves if move.knots}
-            if not self.offers.fits(basis, counts, [group]):
+            if repair.layout.size > self.plan.budget:
+                self.crowded = True
                 continue
-            state = pilot.snapshot()
-            pilot.lift(list(dims), min(pilot.noise, 1.0) / 10)
-            pilot.fit(apply_moves(basis, moves, pilot.domain), self.problem.data, 15)
-            trial = self.attempt(Offer(tuple(moves), math.inf))
-            if trial.fit.score > self.fit.score + 3 + math.log(self.problem.data.X.shape[1]):
-                return trial
-            pilot.restore(state)
+            trained = repair.trained(data)
+            if trained.evidence > fit.score + repair.price:  # the constraints can only lower it
+                new = solve(self.setting, repair.layout, trained.pilot, fit, trained.gaussian)
+                if new.score > fit.score + repair.price:
+                    return new
+            self._refuted.append(repair.layout)
         return None
+
+    def _noisier(self, pilot: Pilot, excess: float = 0.0) -> Pilot:
+        """What the basis cannot resolve counts as noise, or the fit would bend to it."""
+        return pilot.with_noise(pilot.noise + self.unresolved + self.plan.dropped + excess)
+
+    def _floored(self, pilot: Pilot, unresolved: float = 0.0) -> Pilot:
+        """Training ignores the shape, so keep it from a noise far below what the MAP leaves."""
+        low, high = self.setting.sample.noise_range
+        return dataclasses.replace(pilot, noise_range=(min(max(low, unresolved, self.fit.excess / 4), high), high))

@@ -1,39 +1,67 @@
 """Training a model's own hyperparameters on the final basis, starting from the pilot's."""
 
-import math
 from collections.abc import Callable
 
+import gpytorch
 import torch
 from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.contradiction import contradiction
-from torchmaxmod.inference.gaussian import FunctionSpace
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.noise import LearntLikelihood
 from torchmaxmod.inference.optimise import maximise
+from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.problem.problem import Problem
 
 
-def train(problem: Problem, basis: HatBasis, own: Hyperparameters, solver: str) -> tuple[Solution, str | None]:
-    """Train `own` in place; return the solution, and a message if the data contradict the shape."""
-    variances = problem.rows.variances
-    exact = variances is not None and bool((variances == 0).all())
+@torch.no_grad()
+def handed_over(
+    pilot: Pilot, sample: Sample, own: Hyperparameters, problem: Problem, unresolved: float
+) -> Hyperparameters:
+    """A copy of `own`, which is for `problem`, with what the pilot of `sample` knows of its trainable parameters."""
+    own, scale = own.copy(), sample.problem.scale
+    ratio, kernel, mean = scale / problem.scale, own.covar_module, own.mean_module
+    if isinstance(kernel, AnovaKernel):
+        kernel.assign(pilot.kernel.rescaled(ratio**2))
+        kernel.unresolved.fill_(unresolved * ratio**2)
+    if _is_plain(mean):
+        mean.raw_constant.fill_(ratio * pilot.level + (sample.problem.loc - problem.loc) / problem.scale)
+    own.set_noise(pilot.noise * scale**2 * sample.typical_weight)
+    return own
+
+
+def train(
+    problem: Problem, basis: HatBasis, own: Hyperparameters, solver: str, settled: bool
+) -> tuple[Solution, str | None]:
+    """Train `own` in place, unless it is the pilot and that has `settled` on the basis.
+
+    Returns:
+        The solution, and a message if the data contradict the shape.
+    """
+    kernel, variances = own.covar_module, problem.rows.variances
 
     def evidence() -> Tensor:
         return own.gaussian(problem, basis).log_evidence()
 
-    if not isinstance(own.covar_module, AnovaKernel):
+    if not isinstance(kernel, AnovaKernel):
         _train_from_two_starts(problem, own, evidence)
-    elif basis.active_dims and not exact:  # a grid that barely interpolates would ask for a rough kernel
-        maximise(own, evidence, problem.count, 12)
+    elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
+        plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
+        if not (settled and plain and own.learns_noise):
+            maximise(own, evidence, problem.count, 12)
     with torch.no_grad():
         solution = solve(problem, basis, own, solver)
-        message = contradiction(solution)
-        if _widen(own, solution):
-            solution = solve(problem, basis, own, solver)
-        return _with_honest_noise(solution, own, solver), message
+        return _with_honest_noise(solution, own, solver), contradiction(solution)
+
+
+def _is_plain(mean: gpytorch.means.Mean) -> bool:
+    return (
+        type(mean) is gpytorch.means.ConstantMean and mean.raw_constant.requires_grad and not list(mean.constraints())
+    )
 
 
 def _train_from_two_starts(problem: Problem, own: Hyperparameters, evidence: Callable[[], Tensor]) -> None:
@@ -43,7 +71,7 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, evidence: Cal
             least = kernel.raw_lengthscale_constraint.lower_bound
             kernel.lengthscale = least + (kernel.lengthscale.detach() - least) / 4
     # An untrained kernel with little noise gives a wild first step.
-    own.set_noise(max(float(own.noise), 0.01 * problem.spread**2))
+    own.set_noise(max(float(own.noise(problem).detach()), 0.01 * problem.spread**2))
     reached, first = maximise(own, evidence, problem.count, 60), own.copy()
     own.load_state_dict(short.state_dict())
     if maximise(own, evidence, problem.count, 60) <= reached:
@@ -63,23 +91,3 @@ def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) ->
             break
         solution = solve(solution.problem, solution.basis, own, solver)
     return solution
-
-
-def _widen(own: Hyperparameters, solution: Solution) -> bool:
-    """Scale a learnt noise and the default kernel together, which widens the intervals and leaves the MAP.
-
-    Maximum likelihood leaves them too narrow, because knots and kernel were fitted to the same rows, and
-    because the kernel may be the wrong one. Leave-one-out errors show the latter.
-    """
-    gaussian = solution.gaussian
-    fitted = sum(3 + len(knots) - 2 for knots in solution.basis.knots.values())  # kernel parameters and inner knots
-    factor = 1 / (1 - min(fitted / max(float(gaussian.residual_freedom()), 1.0), 1 / 3))
-    if isinstance(gaussian, FunctionSpace):
-        factor *= float(gaussian.leave_one_out().square().mean().clamp(1, 4))
-    if not own.set_noise(factor * float(solution.noise)):
-        return False
-    kernel = own.covar_module
-    if isinstance(kernel, AnovaKernel) and all(parameter.requires_grad for parameter in kernel.parameters()):
-        kernel.raw_variance.add_(math.log(factor))
-        kernel.raw_coupling.sub_(math.log(factor))
-    return True

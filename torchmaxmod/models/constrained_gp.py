@@ -1,6 +1,5 @@
 """The shape-constrained Gaussian process."""
 
-import math
 import numbers
 import os
 from collections.abc import Sequence
@@ -10,12 +9,13 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_tensor, check_choice, check_count
+from torchmaxmod._inputs import check_choice, check_count
 from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import InputError
+from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import solve
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
@@ -36,6 +36,8 @@ class ConstrainedGP(SolvedGP):
         train_X: `n x D` inputs: a tensor, an array, a list or a DataFrame.
         train_Y: `n` or `n x 1` targets.
         constraints: What is known of the shape.
+        family: The distribution of an observation: `"gaussian"`, `"lognormal"`, or `"auto"` to let the fit choose.
+            Predictions and constraints describe the expected response under any of them.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
             interpolated exactly. By default one noise level is learnt.
         domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data.
@@ -56,6 +58,7 @@ class ConstrainedGP(SolvedGP):
         train_Y: Numbers,
         constraints: Sequence[ShapeConstraint] = (),
         *,
+        family: str = "gaussian",
         train_Yvar: Numbers | None = None,
         domain: Numbers | None = None,
         basis: HatBasis | None = None,
@@ -73,6 +76,7 @@ class ConstrainedGP(SolvedGP):
             train_X,
             train_Y,
             constraints,
+            family=family,
             train_Yvar=train_Yvar,
             domain=domain,
             basis=basis,
@@ -90,11 +94,9 @@ class ConstrainedGP(SolvedGP):
         """
         X = self.points(X)
         self._require_knots()
-        if self.training and torch.is_grad_enabled():
-            coefficients = solve(self.problem, self.basis, self.hyperparameters, self.solver).mode.coefficients
-        else:
-            coefficients = self.solution().mode.coefficients
-        return self.paths()(coefficients, X).to(X.dtype)
+        live = self.training and torch.is_grad_enabled()
+        solution = solve(self.problem, self.basis, self.hyperparameters, self.solver) if live else self.solution()
+        return Paths.of(solution, self.extrapolation)(solution.mode.coefficients, X).to(X.dtype)
 
     def sample(self, X: Table, num_samples: int, *, seed: int = 0) -> Tensor:
         """Posterior paths at `X`: `... x D -> num_samples x ...`, differentiable in `X`.
@@ -121,22 +123,27 @@ class ConstrainedGP(SolvedGP):
         """
         X = self.points(X)
         check_count(num_samples, "num_samples", 2)
-        noise, draws = self._new_noise(observation_noise, X.shape[:-1]), self.draws(num_samples, seed)
-        return Posterior(self.paths(), draws.coefficients, X, noise, draws.diagnostics)
+        outcome, draws = self.outcome(observation_noise, X), self.draws(num_samples, seed)
+        return Posterior(self.paths(), draws.coefficients, X, outcome, draws.diagnostics)
+
+    @property
+    def family(self) -> str:
+        """The family; under `"auto"`, the one that the last fit chose."""
+        return self.problem.family
 
     @property
     def coefficients(self) -> Tensor:
-        """The MAP's coefficients on `basis`, in the user's units."""
+        """The MAP's coefficients on `basis`: in the user's units, or under a family with a link, on its scale."""
         solution = self.solution()
         return solution.unscaled(solution.mode.coefficients)
 
     def check_constraints(self) -> report.ConstraintReport:
         """Check the MAP against each constraint at the knots, which settles it for every point."""
-        return report.check_constraints(self.problem, self.basis, self.solution().mode.coefficients)
+        return report.check_constraints(self.solution())
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """A table of the active inputs, with their blocks, knots and effects; `names` labels the inputs."""
-        return report.summary(type(self).__name__, self.solution(), names)
+        return report.summary(type(self).__name__, self.solution(), names, self.gain_of_logarithm())
 
     def freeze(self) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.
@@ -144,7 +151,11 @@ class ConstrainedGP(SolvedGP):
         An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`.
         """
         return Frozen(
-            self.basis, self.coefficients, value_limits(self.shape_constraints), self.extrapolation == "linear"
+            self.basis,
+            self.coefficients,
+            value_limits(self.shape_constraints),
+            self.extrapolation == "linear",
+            self.problem.link,
         )
 
     def save(self, path: str | os.PathLike) -> None:
@@ -166,15 +177,8 @@ class ConstrainedGP(SolvedGP):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a file must hold."""
-        return {"extrapolation": self.extrapolation, "solver": self.solver}
-
-    def _new_noise(self, observation_noise: bool | Numbers, shape: torch.Size) -> Tensor | None:
-        if isinstance(observation_noise, bool):
-            return self.solution().noise if observation_noise else None
-        noise = as_tensor(observation_noise, "observation_noise", self.domain.device).double()
-        fits = noise.ndim <= len(shape) and all(
-            a in (1, b) for a, b in zip(noise.shape[::-1], shape[::-1], strict=False)
-        )
-        if not fits or not ((noise >= 0) & (noise < math.inf)).all():
-            raise InputError(f"observation_noise must be True, False or finite variances for {tuple(shape)} points.")
-        return noise
+        return {
+            "family": "auto" if self.problem.chooses_family else self.family,
+            "extrapolation": self.extrapolation,
+            "solver": self.solver,
+        }

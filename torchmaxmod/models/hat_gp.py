@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_column
 from torchmaxmod._modules import device_only, load_or_keep
+from torchmaxmod._ranks import total
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -25,6 +26,7 @@ from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.noise import default_likelihood
 from torchmaxmod.inference.prior import Prior, check_modules
 from torchmaxmod.models.marginal import HatCovariance, HatNormal
+from torchmaxmod.problem.families import check_rows
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.problem.state import read_scales, write_scales
@@ -140,7 +142,7 @@ class HatGP(gpytorch.models.GP):
             self.likelihood.noise_covar.noise = rows.variances
 
     def forward(self, X: Table) -> HatNormal:
-        """The prior at `X`, in the user's units, for the marginal likelihood. Training mode only."""
+        """The prior at `X`, on the link's scale, for the marginal likelihood. Training mode only."""
         if not self.training:
             raise UnsupportedError(
                 "model(X) in eval mode would be a Gaussian, which drops the constraints. Use model.predict(X), "
@@ -157,9 +159,15 @@ class HatGP(gpytorch.models.GP):
         return normal if problem.group is None else normal.over_rows(problem.count)
 
     def _log_density(self, prior: Prior, X: Tensor, targets: Numbers, noise: DiagLinearOperator) -> Tensor:
-        problem = dataclasses.replace(self.problem, rows=Observations(X, as_column(targets, "The targets", X)))
+        rows = dataclasses.replace(self.problem.rows, X=X, y=as_column(targets, "The targets", X))
+        check_rows(self.problem.family, self.problem.link, rows)
+        problem = dataclasses.replace(self.problem, rows=rows)
+        jacobian = (
+            total(problem.log_slopes.detach().sum(), problem.group)
+            + (problem.log_slopes - problem.log_slopes.detach()).sum()
+        )
         gaussian = condition(prior, *self.hyperparameters.data(problem, noise))
-        return gaussian.log_evidence() - gaussian.data.count * X.new_tensor(problem.scale).log()
+        return gaussian.log_evidence() + jacobian - gaussian.data.count * X.new_tensor(problem.scale).log()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""

@@ -10,6 +10,9 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.problem.problem import Problem
 
+FAR_BETTER = 0.2  # nats a row, or errors about a fifth smaller
+CLEARLY = 10.0  # nats in all
+
 
 @dataclass(frozen=True)
 class ConstraintReport:
@@ -27,11 +30,13 @@ class ConstraintReport:
         return all(violation <= self.tolerance for violation in self.violations.values())
 
 
-def check_constraints(problem: Problem, basis: HatBasis, coefficients: Tensor) -> ConstraintReport:
-    """Check standardised `coefficients` against each constraint on its own."""
+def check_constraints(solution: Solution) -> ConstraintReport:
+    """Check the MAP against each constraint on its own."""
+    problem, shift = solution.problem, float(solution.problem.shift(solution.noise))
+    systems = {repr(c): problem.system(solution.basis, (c,), shift) for c in problem.constraints}
     violations = {
-        repr(constraint): float(problem.system(basis, (constraint,)).violation(coefficients[None])) * problem.scale
-        for constraint in problem.constraints
+        name: float(system.violation(solution.mode.coefficients[None])) * problem.scale
+        for name, system in systems.items()
     }
     return ConstraintReport(violations, 1e-8 * problem.spread)
 
@@ -42,8 +47,8 @@ def data_masses(problem: Problem, basis: HatBasis) -> dict[int, Tensor]:
     return {dim: axis.features(X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, axis in basis.axes.items()}
 
 
-def summary(title: str, solution: Solution, names: Sequence[str] | None) -> str:
-    """A few lines on the data, the knots and the fit."""
+def summary(title: str, solution: Solution, names: Sequence[str] | None, logarithm: float) -> str:
+    """A few lines on the data, the knots and the fit; `logarithm` is what that would gain, in nats a row."""
     problem, basis, gaussian, coefficients = (
         solution.problem,
         solution.basis,
@@ -52,18 +57,21 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None) -> str:
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
     error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
-    report, width = check_constraints(problem, basis, coefficients), max(5, *map(len, labels))
+    report, width = check_constraints(solution), max(5, *map(len, labels))
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
+        f"family {problem.family}{f', all on the {problem.link.name} scale' * (problem.link.name != 'identity')}: "
         f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}",
-        f"{'input':<{width}}  block  knots  main effect (sd)  range",
+        f"{'input':<{width}}  block  knots  between  main effect (sd)  range",
     ]
     masses = data_masses(problem, basis)
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim, masses)
         variance = (effect - effect @ masses[dim]).square() @ masses[dim]
-        sizes = f"{basis.block_of(dim):>5}  {len(knots):>5}  {float(variance) ** 0.5 * scale:>16.3g}"
+        sizes = f"{','.join(map(str, basis.homes[dim])):>5}  {len(knots):>5}  {'cubic' if dim in basis.smooth else 'linear':>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {knots[0]:g} to {knots[-1]:g}")
+    if logarithm > FAR_BETTER and logarithm * data.count > CLEARLY:
+        lines.append('The logarithm of y would fit far better. Pass family="auto", or family="lognormal".')
     return "\n".join(lines)

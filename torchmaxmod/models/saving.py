@@ -22,7 +22,7 @@ from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.observations import Observations
 
 FORMAT = "torchmaxmod"
-VERSION = 1
+VERSION = 2
 
 _SHAPES = {
     kind.__name__: kind

@@ -3,17 +3,20 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import check_count
-from torchmaxmod._types import Table
+from torchmaxmod._inputs import as_amounts, check_count
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.inference import sampler
 from torchmaxmod.inference.contradiction import contradiction
+from torchmaxmod.inference.outcomes import Lognormal, Normal, Outcome
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.maxmod.choice import gain_of_logarithm
 from torchmaxmod.models.hat_gp import HatGP
 
 KEPT_DRAWS = 4  # sets, each of its own count and seed
@@ -60,7 +63,7 @@ class SolvedGP(HatGP):
 
     def paths(self) -> Paths:
         """The map from the solution's coefficients, or draws of them, to values."""
-        return Paths.of(self.problem, self.basis, self.extrapolation)
+        return Paths.of(self.solution(), self.extrapolation)
 
     def draws(self, count: int, seed: int) -> sampler.Draws:
         """Draws of the coefficients."""
@@ -83,6 +86,30 @@ class SolvedGP(HatGP):
                 warnings.warn(message, SamplingWarning, stacklevel=3)
         return kept[count, seed]
 
+    def outcome(self, observation_noise: bool | Numbers, X: Tensor) -> Outcome | None:
+        """The distribution of new observations at `X`, if they are asked for."""
+        if isinstance(observation_noise, bool | np.bool_):
+            noise = self.solution().noise if observation_noise else None
+        else:
+            noise = as_amounts(observation_noise, "observation_noise", X)
+            if self.problem.family == "lognormal":
+                noise = torch.log1p(noise / self.paths()(self.solution().mode.coefficients, X).square())
+        if noise is None:
+            return None
+        return Lognormal(noise, self.problem.link.sign) if self.problem.family == "lognormal" else Normal(noise)
+
+    def gain_of_logarithm(self) -> float:
+        """By how many nats a row a lognormal fit would be better, if nobody has chosen the family."""
+        kept, problem = self._kept(), self.problem
+        if "logarithm" not in kept:
+            with torch.inference_mode(False):
+                kept["logarithm"] = (
+                    0.0
+                    if problem.chooses_family
+                    else gain_of_logarithm(problem.map(Tensor.detach), self.hyperparameters)
+                )
+        return kept["logarithm"]
+
     def _require_knots(self) -> None:
         if not self.state.has_knots:
             message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
@@ -90,7 +117,15 @@ class SolvedGP(HatGP):
 
     def _kept(self) -> dict[Any, Any]:
         problem = self.problem
-        sources = [*vars(problem.rows).values(), problem.domain, problem.loc, problem.scale, self.basis, self.solver]
+        sources = [
+            *vars(problem.rows).values(),
+            problem.domain,
+            problem.loc,
+            problem.scale,
+            problem.family,
+            self.basis,
+            self.solver,
+        ]
         sources += [repr(problem.constraints), *self.parameters(), *self.buffers()]
         for module in list(self.modules())[1:]:
             sources += [module, vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
-from torchmaxmod._inputs import as_domain
+from torchmaxmod._inputs import as_domain, check_choice
 from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
@@ -17,12 +17,14 @@ from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.problem.columns import Columns, read_columns
 from torchmaxmod.problem.domain import check_inside, check_spans, default_domain, stretch
+from torchmaxmod.problem.families import FAMILIES, check_rows, link_of
+from torchmaxmod.problem.links import Link
 from torchmaxmod.problem.observations import Observations, moments
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Rows, shape and scales. Inference works on `(y - loc) / scale`; all else is in the user's units.
+    """Rows, shape and scales. Inference works on `(link(y) - loc) / scale`; all else is in the user's units.
 
     Attributes:
         columns: The encoder of the inputs.
@@ -32,9 +34,13 @@ class Problem:
         domain_given: Whether the box is the user's, and so may not grow with the data.
         loc: The level that kernel and mean do not see.
         scale: Their unit.
-        spread: The sd of y, which sets tolerances and floors whatever the scale.
+        spread: The sd of the targets, which sets tolerances and floors whatever the scale.
         count: The number of rows over all ranks.
         group: The ranks that share the rows.
+        standardize: Whether `loc` and `scale` follow the targets, or are 0 and 1.
+        family: The distribution of an observation.
+        link: The map from the expected response to the function's scale.
+        chooses_family: Whether a fit may change the family.
     """
 
     columns: Columns
@@ -47,9 +53,14 @@ class Problem:
     spread: float
     count: int
     group: Group = None
+    standardize: bool = True
+    family: str = "gaussian"
+    link: Link = Link()
+    chooses_family: bool = False
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
+        check_rows(self.family, self.link, rows)
         extent, domain = rows.extent(self.group), self.domain
         if self.domain_given:
             check_inside(extent, domain, rows.X)
@@ -61,9 +72,27 @@ class Problem:
         """With `function` applied to each tensor, to move or detach them."""
         return dataclasses.replace(self, rows=self.rows.map(function), domain=function(self.domain))
 
-    def standardised(self) -> "Problem":
-        """On the scale of the present targets."""
-        return dataclasses.replace(self, loc=moments(self.rows.y, self.group)[0], scale=self.spread)
+    @property
+    def targets(self) -> Tensor:
+        """What the function is fitted to."""
+        return self.link(self.rows.y)
+
+    @property
+    def log_slopes(self) -> Tensor:
+        """The log of the derivative of `targets` in y."""
+        return -self.rows.y.abs().log() if self.family == "lognormal" else torch.zeros_like(self.rows.y)
+
+    def with_family(self, family: str) -> "Problem":
+        """Under another family, on the scales that suit it."""
+        problem = dataclasses.replace(self, family=family, link=link_of(family, self.rows, self.group))
+        problem.link.carried(self.constraints)
+        mean, spread = moments(problem.targets, self.group)
+        loc, scale = (mean, spread) if self.standardize else (0.0, 1.0)
+        return dataclasses.replace(problem, loc=loc, scale=scale, spread=spread)
+
+    def shift(self, noise: Tensor) -> Tensor | float:
+        """What the link of the expected response exceeds the targets' mean by, under `noise`."""
+        return self.link.sign * noise / 2 if self.family == "lognormal" else 0.0
 
     def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:
         """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
@@ -72,7 +101,7 @@ class Problem:
         check_spans(basis, self.domain)
         return complete_basis(basis, self.constraints, self.domain)
 
-    def system(self, basis: HatBasis, constraints: Constraints | None = None) -> RowSystem:
+    def system(self, basis: HatBasis, constraints: Constraints | None = None, shift: float = 0.0) -> RowSystem:
         """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data."""
         rows, extra = self.rows, []
         if constraints is None and (exact := rows.exact) is not None:
@@ -80,10 +109,12 @@ class Problem:
                 raise UnsupportedError("Exact observations carry no gradients. Detach them, or allow a little noise.")
             what = "The number of exact observations times knots"
             _limits.check(int(exact.sum()) * basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
-            values = rows.y[exact].detach()
+            values = self.targets[exact].detach() + shift
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
-        stated = self.constraints if constraints is None else constraints
-        return RowSystem(basis, stated, self.domain.device, self.loc, self.scale, extra, self.spread / self.scale)
+        stated = self.link.carried(self.constraints if constraints is None else constraints)
+        return RowSystem(
+            basis, stated, self.domain.device, self.loc + shift, self.scale, extra, self.spread / self.scale
+        )
 
 
 def encode(
@@ -91,6 +122,7 @@ def encode(
     train_Y: Numbers,
     constraints: Sequence[ShapeConstraint],
     *,
+    family: str = "gaussian",
     train_Yvar: Numbers | None = None,
     domain: Numbers | None = None,
     basis: HatBasis | None = None,
@@ -98,6 +130,7 @@ def encode(
     group: Group = None,
 ) -> Problem:
     """Check and convert what the user gave. `ConstrainedGP` documents the arguments."""
+    check_choice(family, "family", (*FAMILIES, "auto"))
     columns, X = read_columns(train_X)
     rows = Observations.of(X, train_Y, train_Yvar)
     if group is not None and rows.exact is not None:
@@ -107,9 +140,21 @@ def encode(
     box = default_domain(extent, start) if domain is None else as_domain(domain, columns.count, X.device)
     check_inside(extent, box, rows.X)
     check_consistent(shape, box)
-    mean, spread = moments(rows.y, group)
-    loc, scale = (mean, spread) if standardize else (0.0, 1.0)
-    return Problem(columns, rows, shape, box, domain is not None, loc, scale, spread, rows.count(group), group)
+    unscaled = Problem(
+        columns,
+        rows,
+        shape,
+        box,
+        domain is not None,
+        0.0,
+        1.0,
+        1.0,
+        rows.count(group),
+        group,
+        bool(standardize),
+        chooses_family=family == "auto",
+    )
+    return unscaled.with_family("gaussian" if family == "auto" else family)
 
 
 def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:

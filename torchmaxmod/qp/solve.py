@@ -7,9 +7,11 @@ from torchmaxmod._inputs import check_choice
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
 from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
+from torchmaxmod.qp.lagrangian import solve_lagrangian
 from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
 
 NULL = 1e-11  # a row that shrinks to this share of its norm lies in the span of the equalities
+MANY_ROWS = 300  # from this many rows and unknowns on, factorising anew beats an active set's updates
 
 
 def check_solver(solver: str) -> None:
@@ -71,7 +73,7 @@ def solve(
     if (movable & (bound > 0)).any():
         gain = torch.where(movable, 1 / norm, 0.0)
         rows, bound = rows * gain[..., None], torch.where(movable, bound * gain, -1.0)
-        start = None if start is None else start[:, equalities:]
+        start = None if start is None else start[:, equalities:] * norm
         inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start)
         z, residual, status = z + inner.z, inner.residual, inner.status
         multipliers[:, equalities:] = inner.multipliers * gain
@@ -82,6 +84,10 @@ def solve(
 
 
 def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None) -> Solution:
+    if solver != "qpth" and len(G) == 1 and min(G.shape[1:]) >= MANY_ROWS:
+        z, multipliers = (part[None] for part in solve_lagrangian(G[0], h[0], None if start is None else start[0]))
+        if (residual := kkt_residual(G, h, z, multipliers)) <= ACCEPTED:
+            return Solution(z, multipliers, residual, "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
         frame, triangle = torch.linalg.qr(G.mT)

@@ -1,0 +1,137 @@
+"""The default hyperparameters as a value, and their training."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmaxmod._threads import one_blas_thread
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.inference import anova
+from torchmaxmod.inference.anova import BLEND, COUPLING, Anova
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.gaussian import Gaussian, condition
+from torchmaxmod.inference.newton import ascend
+from torchmaxmod.inference.prior import anova_prior
+from torchmaxmod.inference.scoring import scores
+
+SETTLED = (0.1, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The default kernel, a constant mean and a noise level, for standardised targets.
+
+    Attributes:
+        kernel: The kernel.
+        noise: The variance of a row of weight 1.
+        noise_range: What training may make of it.
+        level: The mean.
+    """
+
+    kernel: Anova
+    noise: float
+    noise_range: tuple[float, float]
+    level: float = 0.0
+
+    def with_noise(self, noise: float) -> "Pilot":
+        """With as near that noise as its range allows."""
+        return dataclasses.replace(self, noise=min(max(noise, self.noise_range[0]), self.noise_range[1]))
+
+    def with_kernel(self, parameter: int, dims: Sequence[int] | slice, values: Tensor | float) -> "Pilot":
+        """With one of the kernel's raw parameters set for some inputs."""
+        return dataclasses.replace(self, kernel=self.kernel.changed(parameter, dims, values))
+
+    def lifted(self, parameter: int, dims: Sequence[int], least: float) -> "Pilot":
+        """With a variance of at least `least`: training cannot tell whether it wants one that is next to zero."""
+        return self.with_kernel(parameter, dims, self.kernel.raw[parameter, list(dims)].clamp_min(math.log(least)))
+
+    def gaussian(self, layout: Layout, data: Data) -> Gaussian:
+        """The posterior without constraints."""
+        prior = anova_prior(layout, self.kernel, data.y.new_tensor(self.level))
+        return condition(prior, data, data.y.new_tensor(self.noise))
+
+    def trained(self, layout: Layout, data: Data, iterations: int) -> "Trained":
+        """Maximise the evidence times the priors."""
+        free = Free(self, layout, data)
+        tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
+        with one_blas_thread():
+            point = free.at(free.start.clip(*free.box))
+            for _ in range(3):  # Newton's method raises a variance by a factor of e a step at most; MacKay's rule leaps
+                if (excess := point.gaussian.noise_ratio()) < math.e:
+                    break
+                point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
+            return ascend(free.at, point, free.box, iterations if layout.active_dims else 0, tolerance)
+
+
+class Free:
+    """The parameters that matter on a layout, as one vector: the kernel's, the log noise and the mean."""
+
+    def __init__(self, pilot: Pilot, layout: Layout, data: Data) -> None:
+        self.pilot, self.layout, self.data = pilot, layout, data
+        raw, skewed = pilot.kernel.raw, pilot.kernel.placement.skewed.tolist()
+        places: dict[tuple[int, int], int] = {}
+        entries = []  # of the chain: a free parameter, a factor's derivative, and its weight
+        for slot, (block, dim) in enumerate((b, d) for b in layout.blocks for d in b):
+            owners = [(p, 0 if p == BLEND else dim, 1.0) for p in range(COUPLING) if p != anova.RANK or skewed[dim]]
+            owners += [(COUPLING, other, 1 / len(block)) for other in block if len(block) > 1]
+            entries += [(places.setdefault((p, d), len(places)), slot * len(raw) + p, share) for p, d, share in owners]
+        self.places = tuple(torch.tensor(list(places), dtype=torch.long, device=raw.device).reshape(-1, 2).unbind(1))
+        table = raw.new_tensor(entries).reshape(-1, 3).mT
+        shape = (len(places), len(raw) * sum(map(len, layout.blocks)))
+        self.chain = torch.sparse_coo_tensor(
+            table[:2].long(), table[2], shape, device=raw.device, check_invariants=False
+        ).coalesce()
+        self.start = np.r_[self.picked(raw), math.log(pilot.noise), pilot.level]
+        ends = zip(("low", "high"), pilot.noise_range, (-math.inf, math.inf), strict=True)
+        self.box = np.stack(
+            [np.r_[self.picked(anova.column(end, raw)), math.log(noise), level] for end, noise, level in ends]
+        )
+
+    def picked(self, values: Tensor) -> np.ndarray:
+        """The free entries of `parameters x D` values."""
+        return values[self.places].cpu().numpy()
+
+    def pilot_at(self, x: np.ndarray) -> Pilot:
+        raw = self.pilot.kernel.raw.clone()
+        raw[self.places] = torch.from_numpy(x[:-2]).to(raw)
+        raw[BLEND] = raw[BLEND, 0].clone()
+        return Pilot(Anova(raw, self.pilot.kernel.placement), math.exp(x[-2]), self.pilot.noise_range, float(x[-1]))
+
+    def at(self, x: np.ndarray) -> "Trained":
+        return Trained(self, x)
+
+
+class Trained:
+    """A pilot with its posterior on one layout.
+
+    Attributes:
+        pilot: The hyperparameters.
+        gaussian: The posterior without constraints.
+        evidence: The log marginal likelihood.
+        value: That, plus the log prior of the hyperparameters.
+    """
+
+    def __init__(self, free: Free, x: np.ndarray) -> None:
+        self.free, self.x, self.pilot = free, x, free.pilot_at(x)
+        self.layout, self.data = free.layout, free.data
+        self.gaussian = self.pilot.gaussian(free.layout, free.data)
+        self.evidence = float(self.gaussian.log_evidence())
+        self.value = self.evidence - float(np.square(self._scores).sum()) / 2
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        return self.free.picked(anova.prior_scores(self.pilot.kernel.raw))
+
+    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of `value`, and its curvature."""
+        free, kernel = self.free, self.pilot.kernel
+        found = scores(self.gaussian, kernel.derivatives(free.layout), free.chain)
+        rates = np.r_[(free.picked(anova.prior_scores(kernel.raw + anova.STEP)) - self._scores) / anova.STEP, 0, 0]
+        gradient = found.gradient.cpu().numpy() - np.r_[self._scores, 0, 0] * rates
+        return gradient, found.information.cpu().numpy() + np.diag(rates**2)

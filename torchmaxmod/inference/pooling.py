@@ -1,0 +1,72 @@
+"""What is unknown of the hyperparameters, and what the basis leaves unresolved, as part of the posterior.
+
+With few rows, other lengthscales and variances fit about as well and predict differently. Some sets are drawn from
+Laplace's approximation to their posterior, and the mixture of their Gaussians is matched by one: the fitted Gaussian at
+their mean variance, plus the scatter of their means. So one sampler serves all, and each draw has the shape.
+
+A draw cannot vary between its knots and keep the shape, so the unresolved variance is spread over the draws as they are.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmaxmod._threads import one_blas_thread
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.pilot import Free, Pilot, Trained
+
+SETS = 12
+ROWS_FOR_A_PARAMETER = 40  # with more, one set will do
+HALVINGS = 3  # of a draw that the approximation has put too far out
+
+
+class Pooled:
+    """`N(mean, s²RRᵀ + ShiftsᵀShifts)`, with one more white coordinate for each shift."""
+
+    def __init__(self, gaussian: Gaussian, scale: float, shifts: Tensor) -> None:
+        self.gaussian, self.scale, self.shifts = gaussian, scale, shifts
+        self.mean, self.width = gaussian.mean, shifts.shape[1] + len(shifts)
+
+    def root(self, white: Tensor) -> Tensor:
+        own, more = white.split([self.shifts.shape[1], len(self.shifts)], -1)
+        return self.scale * self.gaussian.root(own) + more @ self.shifts
+
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        return torch.cat([self.scale * self.gaussian.whiten_rows(rows), rows @ self.shifts.mT], -1)
+
+
+def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Pooled:
+    """`gaussian`, the posterior under `pilot`, with the other hyperparameters that its rows allow and what is `unresolved`."""
+    free = Free(pilot, gaussian.prior.layout, gaussian.data)
+    if not free.layout.axes:
+        return gaussian
+    others = _others(free) if gaussian.data.count <= ROWS_FOR_A_PARAMETER * len(free.start) else [gaussian]
+    own, mean = gaussian.typical_variance(), sum(other.typical_variance() for other in others) / len(others)
+    shifts = torch.stack([other.mean - gaussian.mean for other in others]) / math.sqrt(len(others))
+    return Pooled(gaussian, math.sqrt((max(own, mean) + unresolved) / own), shifts)
+
+
+def _others(free: Free) -> list[Gaussian]:
+    centre = free.at(free.start)
+    with one_blas_thread():
+        curvature = centre.slopes()[1]
+        curvature[-2, -2] += 0.25  # the noise has no prior, and next to none tells nothing of how little
+        values, vectors = np.linalg.eigh(curvature)
+        normal = np.random.default_rng(0).standard_normal((SETS // 2, len(values)))
+        offsets = normal / np.sqrt(values.clip(1e-2)) @ vectors.T
+        return [_plausible(centre, offset) for offset in np.concatenate([offsets, -offsets])]
+
+
+def _plausible(centre: Trained, offset: np.ndarray) -> Gaussian:
+    """The posterior at `offset`, or nearer in if that lies outside the bulk: a typical draw is p/2 nats down."""
+    least = centre.value - len(offset) / 2 - 2 * math.sqrt(len(offset) / 2)
+    for _ in range(HALVINGS + 1):
+        with contextlib.suppress(SolverError):
+            if (other := centre.free.at((centre.x + offset).clip(*centre.free.box))).value > least:
+                return other.gaussian
+        offset = offset / 2
+    return centre.gaussian

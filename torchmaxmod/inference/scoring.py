@@ -1,0 +1,112 @@
+"""The gradient of the evidence in closed form, and a curvature for Newton's method.
+
+With `C` the covariance of the rows and `a = C⁻¹(y - mean)`, the gradient in a parameter is `(aᵀ C' a - tr C⁻¹C') / 2`.
+The curvature is the average information `(C'a)ᵀ C⁻¹ (C'a) / 2` (Gilmour, Thompson and Cullis, 1995), which needs no
+second derivative and is never indefinite.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.kronecker import apply_along
+from torchmaxmod.inference.gaussian import FunctionSpace, Gaussian, WeightSpace
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For each of the kernel's free parameters, then the log noise, then the constant mean."""
+
+    gradient: Tensor
+    information: Tensor
+
+
+def scores(gaussian: Gaussian, derivatives: list[list[Tensor]], chain: Tensor) -> Scores:
+    """Differentiate the evidence of `gaussian`.
+
+    Args:
+        gaussian: With one factor for each input of each block.
+        derivatives: For each factor, `p x k x k` derivatives.
+        chain: The sparse map from all those derivatives, in order, to the free parameters.
+    """
+    if isinstance(gaussian, FunctionSpace):
+        gradient, information = _by_rows(gaussian, derivatives, chain)
+    else:
+        assert isinstance(gaussian, WeightSpace)
+        gradient, information = _by_knots(gaussian, derivatives, chain)
+    gradient[:-1] /= 2
+    information[:-1] /= 2
+    information[:-1, -1] = information[-1, :-1] = 0  # a mean and a covariance carry no information on each other
+    return Scores(gradient, information)
+
+
+def _by_rows(gaussian: FunctionSpace, derivatives: list[list[Tensor]], chain: Tensor) -> tuple[Tensor, Tensor]:
+    prior, data, inverse = gaussian.prior, gaussian.data, gaussian.inverse
+    pull = inverse @ gaussian.centred
+    surprise = torch.addr(inverse, pull, pull, beta=-1)
+    gradients, directions = [], []
+    for block, stacks in zip(prior.factors, derivatives, strict=True):
+        features = [data.features(prior.layout, dims) for dims, _ in block]
+        others = (
+            _all_but_one([part @ matrix @ part.mT for part, (_, matrix) in zip(features, block, strict=True)])
+            if len(block) > 1
+            else [None]
+        )
+        for part, stack, rest in zip(features, stacks, others, strict=True):
+            if rest is None:
+                adjoint, moved = part.mT @ (surprise @ part), stack @ (pull @ part) @ part.mT
+            else:
+                adjoint = part.mT @ ((surprise * rest) @ part)
+                moved = (part @ stack * (rest @ (pull[:, None] * part))).sum(-1)
+            gradients.append((stack * adjoint).sum((1, 2)))
+            directions.append(moved)
+    noise = gaussian.noise / data.weights
+    gradient = torch.cat([chain @ torch.cat(gradients), torch.stack([surprise.diagonal() @ noise, pull.sum()])])
+    moves = torch.cat([chain @ torch.cat(directions), torch.stack([noise * pull, torch.ones_like(pull)])])
+    return gradient, moves @ inverse @ moves.mT
+
+
+def _all_but_one(factors: list[Tensor]) -> list[Tensor]:
+    """For each of two or more factors, the product of the others."""
+    products = [factors[0], factors[0]]
+    for factor in factors[1:-1]:
+        products.append(products[-1] * factor)
+    after = factors[-1]
+    for index in range(len(factors) - 2, 0, -1):
+        products[index], after = products[index] * after, after * factors[index]
+    return [after, *products[1:]]
+
+
+def _by_knots(gaussian: WeightSpace, derivatives: list[list[Tensor]], chain: Tensor) -> tuple[Tensor, Tensor]:
+    # In the prior's white coordinates z, with M the factorised matrix, ΦᵀC⁻¹Φ becomes I - M⁻¹ and Φᵀa becomes z.
+    prior, layout, inverse, white = gaussian.prior, gaussian.prior.layout, gaussian.inverse, gaussian.white
+    gradients, directions = [], []
+    for index, (roots, stacks) in enumerate(zip(prior.factor_roots, derivatives, strict=True)):
+        own = slice(layout.offsets[index], layout.offsets[index] + layout.sizes[index])
+        surprise = torch.addr(inverse[own, own], white[own], white[own])
+        surprise.diagonal().sub_(1)
+        for dim, root, stack in zip(layout.blocks[index], roots, stacks, strict=True):
+            _, before, after = layout.place(index, dim)
+            stack = solve_triangular(root, solve_triangular(root, stack, upper=False).mT, upper=False)
+            adjoint = torch.einsum("aibajb->ij", surprise.view((before, len(root), after) * 2))
+            gradients.append((stack * adjoint).sum((1, 2)))
+            moved = stack[:, None] @ white[own].view(before, len(root), after)
+            directions.append(torch.nn.functional.pad(moved.flatten(1), (own.start, layout.size - own.stop)))
+    level = functions.constant(layout, white.new_ones(()))
+    for dim, root in zip(layout.blocks[0], prior.factor_roots[0], strict=True):
+        level[: layout.sizes[0]] = apply_along(
+            torch.linalg.inv(root), level[: layout.sizes[0]], *layout.place(0, dim)[1:]
+        )
+    misfit = gaussian.misfit(gaussian.mean) / gaussian.noise
+    gradient = torch.cat(
+        [chain @ torch.cat(gradients), torch.stack([misfit - gaussian.residual_freedom(), level @ white])]
+    )
+    moves = torch.cat([chain @ torch.cat(directions), torch.stack([white, level])])
+    left = moves @ inverse
+    information = (moves - left) @ moves.mT
+    information[-2] = information[:, -2] = left @ white  # noise is what the kernel leaves of C
+    information[-2, -2] = (misfit - left[-2] @ white).clamp_min(0)
+    return gradient, information

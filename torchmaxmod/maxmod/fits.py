@@ -1,0 +1,80 @@
+"""The MAP on one basis, as the search scores it."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.gaussian import Gaussian
+from torchmaxmod.inference.mode import Mode, find_mode
+from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.maxmod.setting import Setting
+
+NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
+UNSOLVED_NOISE = 1e-4  # a QP that fails with less noise than this may only be ill-conditioned
+PRESSED = 2.0  # the price, in nats, from which an input's constraints count as pressing on the fit
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A basis with its pilot and its MAP.
+
+    Attributes:
+        basis: The basis.
+        pilot: The hyperparameters.
+        coefficients: The MAP.
+        score: The log evidence, less the price of the constraints.
+        change: The mean squared change from the fit before.
+        excess: What the shape adds to the mean squared residual.
+        pressed: The inputs whose constraints cost much.
+    """
+
+    basis: HatBasis
+    pilot: Pilot
+    coefficients: Tensor
+    score: float
+    change: float = 0.0
+    excess: float = 0.0
+    pressed: frozenset[int] = frozenset()
+
+    def residuals(self, data: Data) -> Tensor:
+        return data.y - evaluation.evaluate(self.basis, self.coefficients, data.X)
+
+
+def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gaussian: Gaussian | None = None) -> Fit:
+    """The MAP on `layout`, whose blocks hold those of the `old` fit; `gaussian` is its posterior, if already known."""
+    basis, problem = HatBasis.on(layout.blocks, layout.axes), setting.problem
+    gaussian = gaussian or pilot.gaussian(basis, setting.data)
+    system = problem.system(basis, problem.constraints)
+    before = None if old is None else functions.transfer(old.basis, old.coefficients, basis)
+    mode, excess = _mode(gaussian, system, setting, before)
+    price = NO_SOLUTION if mode is None else float(mode.white.square().sum()) / 2
+    pressed: dict[int | None, float] = defaultdict(float, {None: price} if mode is None else {})
+    for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True) if mode else ():
+        pressed[system.dims.get(family)] += share / 2
+    if excess > pilot.noise:  # the likelihood knows nothing of the shape, and what that costs is noise too
+        pilot = pilot.with_noise(pilot.noise + excess)
+        gaussian = pilot.gaussian(basis, gaussian.data)
+        mode = _mode(gaussian, system, setting, None if mode is None else mode.coefficients)[0]
+        price = NO_SOLUTION if mode is None else float(mode.white.square().sum()) / 2
+    coefficients = gaussian.mean if mode is None else mode.coefficients
+    change = 0.0 if before is None else float(functions.mean_square(basis, coefficients - before))
+    dims = frozenset(dim for dim in basis.axes if pressed[dim] + pressed[None] > PRESSED)
+    return Fit(basis, pilot, coefficients, float(gaussian.log_evidence()) - price, change, excess, dims)
+
+
+def _mode(gaussian: Gaussian, system: RowSystem, setting: Setting, hint: Tensor | None) -> tuple[Mode | None, float]:
+    """The MAP, and what the shape adds to the mean squared residual."""
+    try:
+        mode = find_mode(gaussian, system, setting.options.solver, hint)
+    except SolverError:  # it only steers the search: the model's own solve still raises
+        return None, UNSOLVED_NOISE
+    if not mode.keys:
+        return mode, 0.0
+    return mode, float(gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.data.count

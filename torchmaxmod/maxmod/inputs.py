@@ -1,0 +1,77 @@
+"""What the rows say of one input by itself: where its knots may go, and whether it can be cubic."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.maxmod import thresholds
+
+
+class Input:
+    """One column of the rows, within the `ends` of its domain; `separation` is the option of `MaxMod`."""
+
+    def __init__(self, x: Tensor, ends: Tensor, separation: float | None) -> None:
+        self.ends, self.span, self.separation, self.count = ends, float(ends[1] - ends[0]), separation, len(x)
+        self.values, self.inverse, self.repeats = x.clamp(*ends.tolist()).unique(
+            return_inverse=True, return_counts=True
+        )
+        self.ranks = (self.repeats.cumsum(0) - self.repeats / 2).to(x) / len(x)
+        # Between the values of a discrete input there is nothing to learn.
+        self.discrete = len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
+
+    @cached_property
+    def can_be_smooth(self) -> bool:
+        """Whether even knots would serve."""
+        reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
+        if self.discrete or reach * thresholds.REACH < self.span:
+            return False
+        return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < thresholds.SKEW + chance
+
+    def even(self, count: int) -> Tensor:
+        """`count` places at equal distances, from end to end."""
+        return self.ends[0].lerp(
+            self.ends[1], torch.linspace(0, 1, count, dtype=self.ends.dtype, device=self.ends.device)
+        )
+
+    def by_rank(self, count: int) -> Tensor:
+        """At most `count` of the values, at equal ranks from the first to the last."""
+        if len(self.values) <= count:
+            return self.values
+        targets = torch.linspace(0, 1, count, dtype=self.ranks.dtype, device=self.ranks.device)
+        return self.values[torch.searchsorted(self.ranks, targets - 1e-9).clamp_max(len(self.values) - 1)].unique()
+
+    def spread(self, count: int, smooth: bool) -> Tensor:
+        """About `count` knots that follow any effect: even for a spline; for hats by rank, and in the wide gaps."""
+        if smooth:
+            return self.even(count)
+        knots = self.joined(self.ends, self.by_rank(count if self.discrete else count - count // 6))
+        if self.discrete:
+            return knots
+        gaps = self.even(max(count // 3, 3))
+        return torch.cat([knots, gaps[(gaps[:, None] - knots).abs().amin(1) > (gaps[1] - gaps[0]) / 2]]).unique()
+
+    def allowed(self, knots: Tensor, places: Tensor) -> Tensor:
+        """Which `places` lie inside `knots`, and far enough from each."""
+        cell = torch.searchsorted(knots[1:-1].contiguous(), places.contiguous())
+        gap = torch.minimum(places - knots[cell], knots[cell + 1] - places) / self.span
+        if self.separation is not None:
+            return (gap > thresholds.SLIVER) & (gap >= self.separation)
+        seen = (
+            self.values[torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)] == places
+        )
+        return gap >= torch.where(seen, thresholds.SLIVER, thresholds.SEPARATION)
+
+    def joined(self, knots: Tensor, places: Tensor) -> Tensor:
+        """`knots`, with those of `places` that keep their distance from them and from each other."""
+        kept: list[float] = []
+        for place in places[self.allowed(knots, places)].unique().tolist():
+            if not kept or place - kept[-1] >= max(self.separation or 0, thresholds.SLIVER) * self.span:
+                kept.append(place)
+        return torch.cat([knots, knots.new_tensor(kept)]).unique()
+
+    def grown(self, axis: Axis, places: Tensor, may_straighten: bool) -> Axis:
+        """`axis` with knots at `places`. If a spline cannot bear them, it turns to hats or stays as it is."""
+        grown = Axis(self.joined(axis.knots, places), axis.smooth)
+        return grown if grown.overshoot <= thresholds.OVERSHOOT else Axis(grown.knots) if may_straighten else axis

@@ -1,0 +1,112 @@
+"""Larger bases that the residuals call for. Each is kept only if the evidence agrees."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.pilot import Pilot, Trained
+from torchmaxmod.maxmod import thresholds
+from torchmaxmod.maxmod.residuals import Pattern, Scan, find_pairs, find_patterns
+from torchmaxmod.maxmod.setting import Setting
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A layout to try, the pilots to train from, and the gain in evidence that it must show."""
+
+    layout: Layout
+    starts: Sequence[Pilot]
+    price: float = thresholds.REPAIR_PRICE
+
+    def trained(self, data: Data) -> Trained:
+        trials = (pilot.trained(self.layout, data, thresholds.WARM_ITERATIONS) for pilot in self.starts)
+        return max(trials, key=lambda trial: trial.value)
+
+
+def along_inputs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor, surveying: bool) -> Iterator[Repair]:
+    """For what single inputs show; when `surveying`, the layout is the pilot's own and no option binds it."""
+    setting = setting.unbound if surveying else setting
+    patterns = find_patterns(setting.inputs, setting.data, residuals)
+    # Knots at the steepest places of a cycle would each pay a little, and never resolve it.
+    fine = [p for p in patterns if p.dim in basis.axes and p.bins >= len(basis.axes[p.dim]) and p.everywhere]
+    yield from for_patterns(setting, basis, pilot, fine)
+    yield from for_features(setting, basis, pilot, residuals)
+    yield from for_patterns(setting, basis, pilot, patterns if patterns != fine else [])
+
+
+def _with_axes(setting: Setting, basis: Layout, axes: Mapping[int, Axis]) -> Layout:
+    """`basis` with other axes; new inputs join as the structure allows."""
+    axes = {**basis.axes, **axes}
+    blocks = [*basis.blocks, *([dim] for dim in axes if dim not in basis.axes)]
+    return Layout([axes] if setting.options.structure == "tensor" else blocks, axes)
+
+
+def _some_then_first(found: Sequence) -> list[Sequence]:
+    return [found, found[:1]] if len(found) > 1 else [found] if found else []
+
+
+def for_patterns(setting: Setting, basis: Layout, pilot: Pilot, patterns: Sequence[Pattern]) -> Iterator[Repair]:
+    """Knots and a lengthscale at the scale of each pattern; a missed input is one such."""
+    for group in _some_then_first(patterns):
+        axes, short = {}, pilot
+        for pattern in group:
+            dim, column = pattern.dim, setting.inputs[pattern.dim]
+            axis = basis.axes.get(dim) or setting.first_axis(dim, pilot.kernel)
+            places = column.by_rank(pattern.bins + 1 if pattern.bins <= 4 else 2 * pattern.bins + 1)
+            if len(places) > 2:  # only where the old knots leave room
+                room = torch.minimum(places.diff()[1:], places.diff()[:-1]) / 2
+                places = places[1:-1][(places[1:-1, None] - axis.knots).abs().amin(1) > room]
+            axes[dim] = column.grown(axis, places, setting.may_straighten(dim))
+            length = min(math.log(2 / pattern.bins), float(pilot.kernel.raw[LENGTH, dim]))
+            short = short.with_kernel(LENGTH, [dim], length).lifted(VARIANCE, [dim], max(pattern.variance, 1e-8))
+        old = [dim for dim in axes if dim in basis.axes]
+        rough = [pilot.lifted(ROUGH, old, thresholds.SOME_ROUGHNESS)] if len(old) == len(axes) else []
+        yield Repair(_with_axes(setting, basis, axes), [short, *rough])
+
+
+def for_features(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
+    """Knots at kinks and on both sides of jumps."""
+    axes, tests = {}, sum(len(setting.inputs[dim].values) for dim in basis.axes)
+    for dim, axis in basis.axes.items():
+        places = Scan(setting.inputs[dim], axis, setting.data, residuals).features(tests, setting.is_monotone(dim))
+        if len(grown := setting.inputs[dim].grown(axis, places, setting.may_straighten(dim))) > len(axis):
+            axes[dim] = grown
+    if axes:
+        # A feature that the kernel finds too unlikely would be smoothed away, whatever its knots.
+        least = (pilot.noise / pilot.kernel.raw[VARIANCE, list(axes)].exp()).clamp_max(1).log()
+        rough = pilot.with_kernel(ROUGH, list(axes), torch.maximum(pilot.kernel.raw[ROUGH, list(axes)], least))
+        yield Repair(_with_axes(setting, basis, axes), [rough])
+
+
+def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
+    """Blocks for interactions that the plan missed."""
+    if setting.options.structure == "additive" or len(setting.inputs) < 2:
+        return
+    pairs = [pair for pair in find_pairs(setting.inputs, setting.data, residuals) if basis.block_with(pair) is None]
+    for group in _some_then_first(pairs[: thresholds.MOST_PAIRS]):
+        dims, blocks = sorted({dim for pair in group for dim in pair}), join_groups(basis.blocks, 1)
+        for pair in group:
+            blocks = setting.linked(blocks, pair)
+        axes = dict(basis.axes)
+        for dim in (dim for dim in dims if dim not in axes):
+            axes[dim] = setting.inputs[dim].grown(
+                setting.first_axis(dim, pilot.kernel), setting.inputs[dim].by_rank(3)[1:-1], False
+            )
+        layout = _with_axes(setting, Layout(blocks, axes), {})
+        price = thresholds.REPAIR_PRICE + math.log(len(setting.inputs))
+        yield Repair(layout, [pilot.lifted(VARIANCE, dims, min(pilot.noise, 1.0) / 10)], price)
+
+
+def for_splines(setting: Setting, basis: Layout, pilot: Pilot, pressed: frozenset[int]) -> Iterator[Repair]:
+    """Hats in place of splines that ring: those that are rough, and those `pressed` hard against their shape."""
+    rough = (pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
+    curved = [dim for dim, axis in basis.axes.items() if axis.curved and setting.may_straighten(dim)]
+    if dims := [dim for dim in curved if rough[dim] or dim in pressed]:
+        yield Repair(basis.with_axes({dim: Axis(basis.knots[dim]) for dim in dims}), [pilot], 0.0)

@@ -1,0 +1,92 @@
+"""What stays the same throughout a search, and what follows from it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+from torch import Tensor
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
+from torchmaxmod.constraints.checks import first_knots
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative
+from torchmaxmod.inference.anova import ROUGH, Anova
+from torchmaxmod.maxmod import thresholds
+from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.maxmod.options import Options
+from torchmaxmod.maxmod.sample import Sample
+from torchmaxmod.maxmod.schedule import Ladder
+
+
+class Setting:
+    """The rows, the options, and the basis that the search starts from."""
+
+    def __init__(self, sample: Sample, options: Options, start: HatBasis) -> None:
+        self.sample, self.options, self.start = sample, options, start
+        self.problem, self.data = sample.problem, sample.data
+        # A constraint of the user's own may rely on hats, and on blocks that share nothing.
+        self.own_shape = not all(isinstance(constraint, BuiltIn) for constraint in self.problem.constraints)
+
+    @cached_property
+    def inputs(self) -> list[Input]:
+        pairs = zip(self.data.X.mT, self.problem.domain.mT, strict=True)
+        return [Input(x, ends, self.options.separation) for x, ends in pairs]
+
+    @cached_property
+    def unbound(self) -> "Setting":
+        """For a layout of the pilot's own: a block for each input, and any interpolation."""
+        free = Setting(self.sample, Options("additive"), HatBasis({}))
+        if self.options.separation is None:
+            free.inputs = self.inputs
+        return free
+
+    def is_monotone(self, dim: int) -> bool:
+        slopes = (c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1 and not c.on)
+        return any(c.covers(dim) and (c.limits[0] >= 0 or c.limits[1] <= 0) for c in slopes)
+
+    def may_straighten(self, dim: int) -> bool:
+        """Whether the search may turn an input from cubic to piecewise linear."""
+        return self.options.smooth == "auto" and not (self.options.given_basis and dim in self.start.axes)
+
+    def is_smooth(self, dim: int, kernel: Anova | None = None) -> bool:
+        """Whether an input starts out cubic, given what `kernel` has learnt of its roughness."""
+        options, start = self.options, self.start
+        if options.smooth != "auto":
+            return bool(options.smooth)
+        if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
+            return dim in start.smooth
+        rough = kernel is not None and float(kernel.raw[ROUGH, dim].exp()) > thresholds.ROUGH
+        return self.inputs[dim].can_be_smooth and not (self.own_shape or rough)
+
+    def first_axis(self, dim: int, kernel: Anova) -> Axis:
+        """The knots that an input starts with."""
+        knots = self.start.knots.get(dim)
+        knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
+        axis = Axis(knots, self.is_smooth(dim, kernel))
+        return axis if axis.overshoot <= thresholds.OVERSHOOT or (dim in self.start.smooth) else Axis(knots)
+
+    def ladders(
+        self,
+        kernel: Anova,
+        dims: Iterable[int],
+        basis: Layout | None = None,
+        seen: Mapping[int, tuple[Axis, Tensor]] | None = None,
+    ) -> dict[int, Ladder]:
+        """For each of `dims`, from its axis in `basis` on."""
+        axes = {dim: basis.axes[dim] if basis and dim in basis.axes else self.first_axis(dim, kernel) for dim in dims}
+        return {dim: Ladder(kernel, dim, self.inputs[dim], axis, (seen or {}).get(dim)) for dim, axis in axes.items()}
+
+    @property
+    def may_overlap(self) -> bool:
+        return self.options.structure == "auto" and not self.own_shape
+
+    def linked(self, blocks: Sequence[Sequence[int]], pair: Sequence[int]) -> list[Block]:
+        """`blocks` with an interaction of `pair`: as a block of its own where that is allowed, or else by a merge."""
+        if self.may_overlap:
+            linked = join_groups([*blocks, pair], 1)
+            ends = {dim: Axis(self.problem.domain[:, dim]) for block in linked for dim in block}
+            # Round a cycle of blocks, bounds can only be stated with room to spare.
+            if not (any(isinstance(c, Bounded) for c in self.problem.constraints) and has_cycle(Layout(linked, ends))):
+                return linked
+            return list(map(tuple, blocks))
+        return join_groups([*blocks, pair])

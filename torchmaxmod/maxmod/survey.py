@@ -1,0 +1,150 @@
+"""The pilot's first look at the data, on fine knots: which inputs matter, and whether they interact.
+
+A kernel trained on two knots an input has a long lengthscale, and then no knot seems to matter; nor can single
+moves see a bump or a pure interaction. So the pilot is trained first, on a layout that only the likelihood can afford.
+"""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.inference import anova
+from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE, Anova
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.pilot import Pilot, Trained
+from torchmaxmod.inference.placement import Placement
+from torchmaxmod.maxmod import repairs, thresholds
+from torchmaxmod.maxmod.residuals import trend_scores
+from torchmaxmod.maxmod.schedule import restricted
+from torchmaxmod.maxmod.setting import Setting
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Two trained pilots.
+
+    Attributes:
+        apart: With a block for each input that matters.
+        joint: With one block of them, on fewer rows; `None` if there can be no interaction.
+        gain: What the joint pilot gains in evidence on its rows.
+    """
+
+    apart: Trained
+    joint: Trained | None = None
+    gain: float = 0.0
+
+    def rough_effects(self) -> dict[int, tuple[Axis, Tensor]]:
+        """The axis and the estimated effect of each input that has steps or kinks."""
+        layout, rough = self.apart.layout, (self.apart.pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
+        effects = zip(layout.axes.items(), layout.grids(self.apart.gaussian.mean), strict=False)
+        return {dim: (axis, values) for (dim, axis), values in effects if rough[dim]}
+
+    @property
+    def noise(self) -> float:
+        """Of the better of the two."""
+        return (self.joint if self.joint and self.gain > 0 else self.apart).pilot.noise
+
+    @property
+    def evidence(self) -> float:
+        """Of the better of the two, to compare links by."""
+        return self.apart.value + max(self.gain, 0.0)
+
+
+def input_price(setting: Setting) -> float:
+    return max(thresholds.LEAST_PRICE, math.log(len(setting.inputs) / 4))
+
+
+def make_survey(setting: Setting) -> Survey:
+    data, options, start = setting.data, setting.options, setting.start
+    dims = _candidates(setting)
+    count = thresholds.PILOT_KNOTS if len(dims) <= thresholds.JOINT_INPUTS else thresholds.WIDE_PILOT_KNOTS
+    smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
+    axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
+    kernel = Anova(
+        anova.column("centre", setting.problem.domain).clone(), Placement.of_rows(data.X, setting.problem.domain)
+    )
+    first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
+    first = first.with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
+    short = first.with_kernel(LENGTH, dims, math.log(thresholds.SHORT_LENGTH)).lifted(
+        ROUGH, dims, thresholds.SOME_ROUGHNESS
+    )
+    layout = Layout([[dim] for dim in dims], axes)
+    everything = max(
+        (pilot.trained(layout, data, thresholds.ITERATIONS) for pilot in (first, short)), key=lambda t: t.value
+    )
+    apart = _pruned(setting, _repaired(setting, everything), set(start.axes))
+    axes = {**axes, **apart.layout.axes}
+    if len(dims) > thresholds.JOINT_INPUTS:
+        dims = list(apart.layout.active_dims)
+    if options.structure == "tensor":
+        strength = apart.pilot.kernel.raw[VARIANCE].tolist()
+        dims = sorted(dims, key=lambda dim: -math.inf if dim in start.axes else -strength[dim])[
+            : thresholds.JOINT_INPUTS
+        ]
+    if options.structure == "additive" or not 1 < len(dims) <= thresholds.JOINT_INPUTS:
+        return Survey(apart)
+    few, layout, pilot = data.first(thresholds.JOINT_ROWS), Layout([dims], axes), apart.pilot
+    # What the sum left unexplained may be an interaction of inputs that showed no effect of their own.
+    warm = pilot.lifted(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims)).with_noise(pilot.noise / 2)
+    starts = [warm, first] if pilot.noise > 1e-3 and few.count <= thresholds.JOINT_ROWS // 2 else [warm]
+    joint = max((pilot.trained(layout, few, thresholds.ITERATIONS) for pilot in starts), key=lambda t: t.value)
+    joint = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
+    plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
+    return Survey(apart, joint, joint.value - plain.value)
+
+
+def _candidates(setting: Setting) -> list[int]:
+    """The inputs that vary; of very many, those that correlate most with y. The residuals bring the others back."""
+    data, kept = setting.data, set(setting.start.axes)
+    if setting.options.optimising:
+        return list(range(len(setting.inputs)))
+    varied = [
+        dim for dim, column in enumerate(setting.inputs) if len(column.values) > 1 and data.y.max() > data.y.min()
+    ]
+    most = max(2 * thresholds.JOINT_INPUTS, data.count // thresholds.ROWS_FOR_AN_INPUT)
+    if len(varied) > most:
+        scores = trend_scores(setting.inputs, data, data.y).tolist()
+        varied = sorted(varied, key=lambda dim: -scores[dim])[:most]
+    return sorted({*varied, *kept})
+
+
+def _repaired(setting: Setting, trained: Trained) -> Trained:
+    """With knots for the steps and cycles that the first ones missed: a wrong kernel would mislead all that follows."""
+    for _ in range(thresholds.MOST_REPAIRS):
+        layout, pilot, data = trained.layout, trained.pilot, trained.data
+        candidates = repairs.along_inputs(setting, layout, pilot, data.y - trained.gaussian.fitted(), True)
+        tried = (
+            repair.trained(data)
+            for repair in candidates
+            if repair.layout != layout and repair.layout.size <= thresholds.PILOT_SIZE
+        )
+        better = next((new for new in tried if new.evidence > trained.evidence + thresholds.REPAIR_PRICE), None)
+        if better is None:
+            break
+        trained = better
+    return trained
+
+
+def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> Trained:
+    """Without the inputs, weakest first, that do not earn the price of having been picked from all."""
+    layout, data = trained.layout, trained.data
+    pilot = trained.pilot.with_noise(max(trained.pilot.noise, thresholds.INPUT_NOISE))
+    strength = pilot.kernel.raw[VARIANCE].tolist()
+    queue = [] if setting.options.optimising else sorted(set(layout.axes) - kept, key=strength.__getitem__)
+    evidence, misses, count = _evidence(pilot, layout, data) if queue else 0.0, 0, 1
+    while queue and misses <= thresholds.PATIENCE:
+        smaller = Layout(restricted(layout.blocks, set(layout.axes) - set(queue[:count])), layout.axes)
+        without = _evidence(pilot, smaller, data)
+        if without > evidence - input_price(setting) and smaller.axes:
+            # After a success, try twice as many at once: there may be hundreds.
+            layout, evidence, queue, misses, count = smaller, without, queue[count:], 0, 2 * count
+        else:
+            queue, misses, count = (queue, misses, 1) if count > 1 else (queue[1:], misses + 1, 1)
+    return trained if layout is trained.layout else trained.pilot.trained(layout, data, 2)
+
+
+def _evidence(pilot: Pilot, layout: Layout, data: Data) -> float:
+    return float(pilot.gaussian(layout, data).log_evidence())
