@@ -3,8 +3,14 @@
 import argparse
 import resource
 import time
+import warnings
 
+import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
+
+from torchmaxmod import Decreasing, Increasing
+from torchmaxmod.errors import MaxModWarning
 
 
 def options(description, **flags):
@@ -14,6 +20,7 @@ def options(description, **flags):
     for name, default in flags.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     torch.set_num_threads(1)
+    threadpool_limits(1)
     return parser.parse_args()
 
 
@@ -46,3 +53,33 @@ def single_task_gp(X, y):
     from botorch.models.transforms import Normalize
 
     return fitted(SingleTaskGP(X, y[:, None], input_transform=Normalize(X.shape[1])))
+
+
+def warned(function):
+    """The result of `function`, its time in seconds, and the classes of our warnings that it gave."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result, seconds = timed(function)
+    return result, seconds, sorted({w.category.__name__ for w in caught if issubclass(w.category, MaxModWarning)})
+
+
+def rmse(values, truth):
+    return float(np.sqrt(np.mean((np.asarray(values) - np.asarray(truth)) ** 2)))
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def monotone(signs):
+    """The constraints for a sign, or 0, for each input."""
+    return [(Increasing if sign > 0 else Decreasing)(dim) for dim, sign in enumerate(signs) if sign]
+
+
+def print_row(*cells):
+    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+
+
+def print_header(*cells):
+    print_row(*cells)
+    print("|---" * len(cells) + "|")

@@ -1,0 +1,112 @@
+"""Ordinary data that can fool a search: stray values, decades, cycles, steps, weights and weak effects."""
+
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.isotonic import IsotonicRegression
+
+from tests.benchmarks.common import rmse
+from tests.helpers import fit
+from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
+from torchmaxmod.errors import MaxModWarning, ShapeWarning
+from torchmaxmod.sklearn import MaxModRegressor
+
+
+@pytest.fixture(params=range(3))
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+def isotonic(x, y, at, **options):
+    return IsotonicRegression(out_of_bounds="clip", **options).fit(x, y).predict(at)
+
+
+@pytest.mark.parametrize("typo", [1e3, 1e6])
+def test_one_mistyped_input(random, typo):
+    def truth(X):
+        return np.tanh(6 * (X[:, 0] - 0.5)) + X[:, 1]
+
+    X, Q = random.random((500, 2)), random.random((2000, 2))
+    y = truth(X) + 0.1 * random.normal(size=500)
+    X[X[:, 0].argmax(), 0] = typo
+    assert rmse(fit(X, y, [Increasing()]).predict(Q), truth(Q)) <= 0.04
+
+
+def test_a_wider_domain_leaves_the_fit_on_the_rows(random):
+    x = 50 * 2.0 ** np.arange(8)
+    y, shape = 0.95 - 1.5 * x**-0.4 + 0.004 * random.normal(size=8), [Increasing(0), Concave(0)]
+    assert rmse(fit(x, y, shape, domain=[50, 50_000]).predict(x), fit(x, y, shape).predict(x)) < 0.004
+
+
+def test_doses_over_six_decades(random):
+    x = np.repeat(np.logspace(-10, -4, 13), 3)
+    truth = 100 / (1 + x / 10**-8.5)
+    assert rmse(fit(x, truth + 3 * random.normal(size=39), [Decreasing(0)]).predict(x), truth) <= 2
+
+
+@pytest.mark.parametrize("heavy", [1e4, 1e9])
+def test_one_heavy_row(random, heavy):
+    x, y, order = np.arange(1.0, 11)[:, None], np.array([100, 41, 22, 10, 6, 7, 2, 1, 3, 1.0]), random.permutation(10)
+    regressor = MaxModRegressor([Decreasing(0)]).fit(x[order], y[order], np.r_[heavy, np.ones(9)][order])
+    assert np.abs(regressor.predict(x) - y).max() <= 3
+
+
+def test_a_yearly_cycle_beside_an_input_that_follows_it(random):
+    day = np.arange(14 * 365.0)
+    cycle = np.cos(2 * np.pi * day / 365.25)
+    X = np.stack([day, 20 + 4 * cycle + 5 * random.normal(size=len(day))], 1)
+    truth = 110 + 10 * cycle + 0.2 * X[:, 1]
+    model = fit(X, truth + 10 * random.normal(size=len(day)), [Increasing(1)])
+    assert rmse(model.predict(X), truth) <= 3
+    assert float((model.predict(X + [0, 1]) - model.predict(X - [0, 1])).mean()) / 2 == pytest.approx(0.2, abs=0.1)
+
+
+def test_a_wavy_rise_in_few_rows(random):
+    x, at = 20 * random.random(50), np.linspace(0, 20, 400)
+    model = fit(x, x + np.sin(x) + 0.5 * random.normal(size=50), [Increasing(0)], domain=[0, 20])
+    assert rmse(model.predict(at), at + np.sin(at)) ** 2 <= 0.08
+
+
+def test_weak_effects_in_many_rows(random):
+    X = random.normal(size=(30_000, 8))
+    chance = 1 / (1 + np.exp(4 - X @ [0.6, 0.5, 0.4, 0.3, 0.3, 0.2, 0, 0]))
+    assert set(fit(X, 1.0 * (random.random(30_000) < chance), [Increasing(*range(6))]).basis.active_dims) >= set(
+        range(6)
+    )
+
+
+def test_a_wave_that_the_shape_forbids(random):
+    x = np.sort(random.uniform(1, 200_000, 2000))
+    y = np.sqrt(x) * (1 + 0.3 * np.sin(2 * np.pi * x / 40_000))
+    with pytest.warns(ShapeWarning, match="Increasing"):
+        model = fit(x, y, [Increasing(0)])
+    assert rmse(model.predict(x), y) <= 1.05 * rmse(isotonic(x, y, x), y)
+
+
+def test_a_staircase(random):
+    x, at = random.random(500), random.random(20_000)
+    y = np.floor(5 * x) + 0.1 * random.normal(size=500)
+    assert rmse(fit(x, y, [Increasing(0)]).predict(at), np.floor(5 * at)) <= 1.2 * rmse(
+        isotonic(x, y, at), np.floor(5 * at)
+    )
+
+
+@pytest.mark.parametrize("change", [np.exp, lambda x: x**3], ids=["exp", "cube"])
+def test_the_spacing_of_an_input_matters_little(random, change):
+    X, Q = random.uniform(-4, 6, (300, 2)), random.uniform(-4, 6, (3000, 2))
+    y, truth = (np.tanh(Z[:, 0]) + 0.2 * Z[:, 0] + np.sin(Z[:, 1] / 2) for Z in (X, Q))
+    y, errors = y + 0.1 * random.normal(size=300), []
+    for _ in range(2):
+        errors.append(rmse(fit(X, y, [Increasing(0)]).predict(Q), truth))
+        X[:, 0], Q[:, 0] = change(X[:, 0].clip(-6, 6)), change(Q[:, 0].clip(-6, 6))
+    assert 0.5 < errors[1] / errors[0] < 2
+
+
+def test_a_spent_budget_warns_only_if_it_leaves_structure(random):
+    x = random.random(400)
+    with pytest.warns(MaxModWarning, match="max_knots"):
+        fit_maxmod(ConstrainedGP(x, np.sin(40 * x) + 0.1 * random.normal(size=400)), max_knots=6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit_maxmod(ConstrainedGP(x, x**2 + 0.1 * random.normal(size=400)), max_knots=3)
