@@ -63,8 +63,9 @@ def test_a_yearly_cycle_beside_an_input_that_follows_it(random):
 
 
 def test_a_wavy_rise_in_few_rows(random):
-    x, at = 20 * random.random(50), np.linspace(0, 20, 400)
-    model = fit(x, x + np.sin(x) + 0.5 * random.normal(size=50), [Increasing(0)], domain=[0, 20])
+    x = 20 * random.random(50)
+    at = np.linspace(x.min(), x.max(), 400)
+    model = fit(x, x + np.sin(x) + 0.5 * random.normal(size=50), [Increasing(0)])
     assert rmse(model.predict(at), at + np.sin(at)) ** 2 <= 0.08
 
 

@@ -6,7 +6,7 @@ from tests.benchmarks.problems import accuracy, atan, design, three_blocks, toy2
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
 from torchmaxmod.errors import InputError, MaxModWarning
-from torchmaxmod.maxmod import sample
+from torchmaxmod.maxmod import thresholds
 
 
 def toy_model(**options):
@@ -32,12 +32,11 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     for _ in range(3):
         grower.step()
     search = grower._kept()["growth"].search
-    with torch.no_grad():
-        old, trial = search.fit, search._best()
+    old, record = search.fit, grower.step()
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
-    change = old.basis.evaluate(old.coefficients, points) - trial.fit.basis.evaluate(trial.fit.coefficients, points)
-    expected = change.square().mean() * (10 * toy2d(X)).var() / (trial.fit.basis.size - old.basis.size)
-    assert grower.step().criterion == pytest.approx(float(expected), rel=0.002)
+    change = old.basis.evaluate(old.coefficients, points) - record.basis.evaluate(search.fit.coefficients, points)
+    expected = change.square().mean() * (10 * toy2d(X)).var(correction=0) / (record.basis.size - old.basis.size)
+    assert record.criterion == pytest.approx(float(expected), rel=0.002)
 
 
 def test_left_to_run_the_map_approaches_the_constrained_interpolant():
@@ -99,7 +98,7 @@ def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
 
 
 def test_rows_beyond_the_search_sample_still_count(monkeypatch):
-    monkeypatch.setattr(sample, "SEARCH_ROWS", 300)
+    monkeypatch.setattr(thresholds, "SEARCH_ROWS", 300)
     X = rand(30_000, 2)
     model = fit(X, X[:, 0] + 2 * X[:, 1] + 0.5 * randn(30_000), [Increasing()])
     assert accuracy(model.predict, lambda X: X[:, 0] + 2 * X[:, 1], 2)[1] > 0.9995  # 300 rows give 0.995

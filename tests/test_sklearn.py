@@ -19,6 +19,7 @@ EXEMPT = {
 
 
 @parametrize_with_checks([MaxModRegressor(max_knots=24)], expected_failed_checks=lambda _: EXEMPT)
+@pytest.mark.filterwarnings("ignore:The fit misses structure")  # on so few knots
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -29,6 +30,7 @@ def houses(count, seed=0):
     return X, 40 * np.log(X["area"]) - 5 * np.sqrt(X["age"]) + random.normal(0, 3, count)
 
 
+@pytest.mark.filterwarnings("ignore:The fit misses structure")  # on two knots
 def test_columns_by_name_in_a_pipeline_a_search_and_joblib(tmp_path):
     X, y = houses(90)
     regressor = MaxModRegressor([Increasing("area"), Decreasing("age")])

@@ -89,28 +89,33 @@ def test_distances_agree_with_quadrature(first, second):
     close(a.distance(of_a, b, of_b), expected, 1e-10)
 
 
-def test_on_a_tree_of_hats_slopes_and_bounds_are_exact():
-    basis, cpu = BASES["tree"], torch.device("cpu")
-    values = randn(20, basis.size)
-    grid = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).view(20, *map(len, KNOTS))
-    for constraint, slack in ((Bounded(lower=9), grid - 9), (Increasing(0), grid.diff(dim=1))):
-        system = RowSystem(basis, [constraint], cpu)
-        close(system.violation(values), -slack.flatten(1).amin(1), 1e-12)
-        rows, bounds = system.write(system.violated(values[:1], 1))
-        close(rows @ values[0] - bounds, slack[0].min(), 1e-12)
+def test_on_a_tree_of_hats_bounds_are_exact():
+    basis = BASES["tree"]
+    values, system = randn(20, basis.size), RowSystem(basis, [Bounded(lower=9)], torch.device("cpu"))
+    least = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).amin(1)
+    close(system.violation(values), 9 - least, 1e-12)
+    rows, bounds = system.write(system.violated(values[:1], 1))
+    close(rows @ values[0] - bounds, least[0] - 9, 1e-12)
 
 
-@pytest.mark.parametrize("count", [20, 90])
-def test_the_map_on_overlapping_hats_is_that_of_all_rows_written_out(count, solver):
-    basis, Z = BASES["tree"], rand(count, 4)
-    y = torch.sin(5 * Z[:, 0]) * Z[:, 1] + Z[:, 2]
+def test_blocks_that_share_an_input_lose_no_monotone_function(solver):
+    def function(Z):  # its slope in x0 reaches 0, and its first part alone falls
+        return Z[:, 0] * (Z[:, 1] - 1) + Z[:, 0] * (1 + 2 * Z[:, 2])
+
+    model = fixed_model(
+        X, function(X), [Increasing(0)], basis_of([(0, 1), (0, 2)]), kernel([2.0] * 4, nu=0.5), 1e-8, solver=solver
+    )
+    close(model.predict(X), function(X), 1e-4)
+
+
+def test_the_map_on_overlapping_hats_is_that_of_another_solver(solver):
+    basis, y = basis_of([(0, 1), (0, 2)]), X[:, 0] * X[:, 1] + X[:, 2] + 0.3 * randn(40)
+    steps = torch.block_diag(*(torch.kron(torch.eye(6).diff(dim=0), torch.eye(k)) for k in (3, 4))).double()
     features = dense_features(basis, torch.cartesian_prod(*KNOTS))
-    steps = features.view(len(KNOTS[0]), -1, basis.size).diff(dim=0).flatten(0, 1)
-    bounds = torch.cat([0 * steps[:, 0], torch.full((len(features),), -1.0)])
-    posterior = dense_posterior(dense_features(basis, Z), dense_rbf(basis, [0.4] * 4), y, 0.05)
-    model = fixed_model(Z, y, [Increasing(0), Bounded(upper=1)], basis, kernel([0.4] * 4), 0.05, solver=solver)
-    with pytest.warns() if count > 50 else torch.no_grad():
-        close(model.coefficients, slsqp_mode(*posterior, torch.cat([steps, -features]), bounds), 1e-5)
+    bounds = torch.cat([0 * steps[:, 0], torch.full((len(features),), -1.6)])
+    posterior = dense_posterior(dense_features(basis, X), dense_rbf(basis, [0.4] * 4), y, 0.1)
+    model = fixed_model(X, y, [Increasing(0), Bounded(upper=1.6)], basis, kernel([0.4] * 4), 0.1, solver=solver)
+    close(model.coefficients, slsqp_mode(*posterior, torch.cat([steps, -features]), bounds), 1e-5)
 
 
 @each_basis

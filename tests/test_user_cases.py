@@ -38,7 +38,7 @@ from torchmaxmod import (
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InfeasibleError, InputError, ShapeWarning, SizeLimitError
 from torchmaxmod.inference import mode
-from torchmaxmod.maxmod.search import Search
+from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.sklearn import MaxModRegressor
 
 ENTRIES = {
@@ -124,7 +124,7 @@ def test_predictions_beyond_the_data():
     )
     close(flat.predict([0, 24]), flat.predict([2, 23]), 0)
     assert worst_violation(linear.predict, shape[:2], whole.domain) < 1e-9
-    close(linear.predict([24, 25]).diff(), linear.predict([22.99, 23]).diff() * 100, 1e-8)
+    close(linear.predict([24, 25]).diff(), linear.predict([23 - 1e-6, 23]).diff() * 1e6, 1e-6)
     with pytest.raises(InputError, match=r"X\[1\] is outside the domain: input 0 must lie in \[2, 23\]"):
         strict.sample([5, 24], 8)
     with pytest.raises(InputError, match="outside the domain in row 0"):
@@ -303,15 +303,15 @@ def test_sizes_past_the_limits_are_refused():
 
 @pytest.mark.parametrize("kind", [ConstrainedGP, MaxModGP])
 def test_ctrl_c_leaves_the_last_whole_round(kind, monkeypatch):
-    X, accept, rounds = rand(40, 2), Search.accept, []
+    X, step, rounds = rand(40, 2), Growth.step, []
 
-    def interrupted(self, trial):
+    def interrupted(self, done):
         if len(rounds) == 2:
             raise KeyboardInterrupt
-        rounds.append(accept(self, trial))
+        rounds.append(step(self, done))
         return rounds[-1]
 
-    monkeypatch.setattr(Search, "accept", interrupted)
+    monkeypatch.setattr(Growth, "step", interrupted)
     model = kind(X, torch.atan(9 * X).sum(1), [Increasing()])
     with pytest.raises(KeyboardInterrupt):
         fitted(model) if kind is MaxModGP else fit_maxmod(model)

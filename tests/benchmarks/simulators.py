@@ -103,16 +103,13 @@ def report(results):
     for noisy in (False, True):
         if keys := [key for key in runs if (key[1] == "noisy") == noisy]:
             coverage = np.mean([runs[key][:, 1] for key in keys])
-            print(
-                f"{'With' if noisy else 'Without'} noise: error {geometric_mean([ratios[key] for key in keys]):.2f} times the better GP's, coverage {coverage:.1%}"
-            )
+            error, kind = geometric_mean([ratios[key] for key in keys]), "With" if noisy else "Without"
+            print(f"{kind} noise: error {error:.3f} times the better GP's, coverage {coverage:.1%}")
     r = np.concatenate(list(runs.values()))
-    print(
-        f"Coverage {r[:, 1].mean():.1%} (SingleTaskGP {r[:, 7].mean():.1%}), interval score {geometric_mean(r[:, 2] / r[:, 8]):.2f} times its own"
-    )
-    print(
-        f"A fit takes {geometric_mean(r[:, 3] / r[:, 9]):.2f} times its time; the slowest with its draws {(r[:, 3] + r[:, 4]).max():.1f} s; {r[:, 5].sum():.0f} warned"
-    )
+    score, seconds = geometric_mean(r[:, 2] / r[:, 8]), geometric_mean(r[:, 3] / r[:, 9])
+    print(f"Coverage {r[:, 1].mean():.1%} (SingleTaskGP {r[:, 7].mean():.1%}), interval score {score:.2f} times its")
+    print(f"A fit takes {seconds:.2f} times its time; the slowest with its draws {(r[:, 3] + r[:, 4]).max():.1f} s")
+    print(f"{r[:, 5].sum():.0f} of {len(r)} warned")
 
 
 if __name__ == "__main__":

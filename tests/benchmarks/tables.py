@@ -60,9 +60,9 @@ def folds(name):
     return [(X[train], y[train], list(signs.values()), X[test], y[test]) for train, test in splits]
 
 
-def ours(X, y, signs, test_X, test_y):
+def ours(X, y, signs, test_X, test_y, family="auto"):
     """The RMSE, the coverage of new observations, the seconds of the fit and of the draws, and whether they warned."""
-    model = ConstrainedGP(X, y, monotone(signs), family="auto")
+    model = ConstrainedGP(X, y, monotone(signs), family=family)
     _, seconds, first = warned(lambda: fit_maxmod(model))
     posterior, drawing, second = warned(lambda: model.posterior(test_X, observation_noise=True))
     low, high = posterior.quantile([0.05, 0.95]).numpy()

@@ -130,6 +130,8 @@ def join_groups(groups: Iterable[Iterable[int]], shared: int = 0) -> list[Block]
     """The finest blocks that keep each of `groups` together, of which no two share more than `shared` inputs."""
     parts: list[set[int]] = []
     for group in filter(None, map(set, groups)):
+        if any(group <= part for part in parts):
+            continue
         while touched := [p for p in parts if len(p & group) > min(shared, len(p) - 1, len(group) - 1)]:
             parts, group = [part for part in parts if part not in touched], group.union(*touched)
         parts.append(group)

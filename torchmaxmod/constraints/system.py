@@ -14,7 +14,7 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
+from torchmaxmod.constraints.families import Family, Stencils, SumBound
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
@@ -66,6 +66,7 @@ class RowSystem:
         self.spread, self.tolerance = spread, TOLERANCE * spread
         self.families: list[Family] = []
         self.dims: dict[int, int | None] = {}  # the input that each family runs along
+        self._shared: list[list[tuple[int, int, int]]] = []  # families that divide one limit, with their grids
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
@@ -81,6 +82,17 @@ class RowSystem:
         for margin in self._margins(self.basis.along_axes(self._to_control, coefficients)):
             worst = torch.maximum(worst, -margin.amin(1))
         return worst
+
+    def has_shape(self, coefficients: Tensor) -> Tensor:
+        """Which of `S x size` functions have the shape, however their blocks share out a slope among them."""
+        margins = list(self._margins(self.basis.along_axes(self._to_control, coefficients)))
+        least = [margin.amin(1) for margin in margins]
+        for group in self._shared:
+            parts = (margins[index].unflatten(1, (before, -1, after)).amin((1, 3)) for index, before, after in group)
+            whole = torch.stack(list(parts)).sum(0).amin(1)
+            for index, _, _ in group:
+                least[index] = whole
+        return torch.stack(least).amin(0) >= -self.tolerance
 
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
         """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
@@ -176,6 +188,9 @@ class RowSystem:
                 f"The stencil of {stated.label} does not sum to 0, so it involves the other blocks. "
                 'Use structure="tensor", or give rows on all coefficients.'
             )
+        # Each block of a shared input takes an equal part of a limit. For a one-sided limit no function is lost, since
+        # blocks can trade a function of that input alone; and the rows add up where their combinations would multiply.
+        places = [(0, 1, 1)] if stated.dim is None else [basis.place(b, stated.dim) for b in basis.homes[stated.dim]]
         # Tiny rows would pass any tolerance, so bring them up to size.
         largest = matrix.abs().amax(1)
         gain = torch.where((largest > 0) & (largest < 1), 1 / largest, 1.0)
@@ -185,21 +200,12 @@ class RowSystem:
             if used.any():
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
-                self.dims[len(self.families)] = stated.dim
-                self.families.append(self._family(stated, rows[used], bound[used], equality))
-
-    def _family(self, stated: Stated, matrix: Tensor, bound: Tensor, equality: bool) -> Family:
-        basis, dim, place = self.basis, stated.dim, (0, 1, 1)
-        if dim is not None and len(basis.homes[dim]) == 1:
-            place = basis.place(basis.block_of(dim), dim)
-        elif dim is not None:
-            family = SumStencils(stated.label, basis, dim, matrix, bound)
-            if not equality:
-                return family
-            keys = family.spanning_keys()
-            self.check_size(len(keys))
-            matrix, bound = family.write(keys)
-        return Stencils(stated.label, basis.size, matrix, bound, place, equality)
+                if len(places) > 1 and not equality:
+                    self._shared.append([(len(self.families) + i, *place[1:]) for i, place in enumerate(places)])
+                for place in places:
+                    self.dims[len(self.families)] = stated.dim
+                    share = bound[used] / len(places)
+                    self.families.append(Stencils(stated.label, basis.size, rows[used], share, place, equality))
 
 
 def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:

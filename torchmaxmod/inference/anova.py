@@ -41,7 +41,7 @@ PARAMETERS = {
     "rank": Parameter(-12.0, 12.0, 0.0, 1.5, 0.0),  # the share of ranks in its distances, as against values
     "trend": Parameter(-40.0, 12.0, 0.0, 1.5, -40.0),  # the share of a straight line in its effect
     "blend": Parameter(-14.0, 0.0, -1.0, 1.5, 0.0),  # the share of Matérn 5/2, as against RBF; one for all inputs
-    "rough": Parameter(math.log(NUGGET), 3.0, -15.0, 4.0, math.log(NUGGET)),  # variance of each knot alone, for steps
+    "rough": Parameter(math.log(NUGGET), 3.0, -17.0, 1.7, math.log(NUGGET)),  # variance of each knot alone, for steps
     "coupling": Parameter(-7.0, 12.0, -1.0, 1.0, -1.0),
 }
 VARIANCE, LENGTH, WARP, RANK, TREND, BLEND, ROUGH, COUPLING = range(len(PARAMETERS))
@@ -57,8 +57,9 @@ def column(field: str, like: Tensor) -> Tensor:
 def prior_scores(raw: Tensor) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
     scores = (raw - column("centre", raw)) / column("width", raw)
-    lenient = torch.nn.functional.leaky_relu(scores[:1], 0.4)  # it is no surprise if an input barely matters
-    return 2 * torch.asinh(torch.cat([lenient, scores[1:]]) / 2)
+    # It is no surprise if an input barely matters, and not much of one if it varies quickly.
+    lenient = torch.nn.functional.leaky_relu(scores[: LENGTH + 1], 0.4)
+    return 2 * torch.asinh(torch.cat([lenient, scores[LENGTH + 1 :]]) / 2)
 
 
 @dataclass(frozen=True)

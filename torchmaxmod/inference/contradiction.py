@@ -17,7 +17,7 @@ def contradiction(solution: Solution) -> str | None:
     free, data = gaussian.misfit(gaussian.mean), gaussian.data
     lost, noise = gaussian.misfit(mode.coefficients) - free, gaussian.noise
     if solution.learnt_noise:  # which a fit has raised to hide the very misfit in question
-        noise = torch.minimum(noise, free.clamp_min(0) / gaussian.residual_freedom().clamp_min(1e-3))
+        noise = torch.minimum(noise, (free.clamp_min(0) + noise) / (gaussian.residual_freedom() + 1))
     if mode.shares[0].sum() * gaussian.noise < (CLEAR + 2 * (mode.multipliers > 0).sum()) * noise:
         return None
     large = lost / data.count > noise

@@ -15,7 +15,7 @@ class Diagnostics:
         effective_size: The smallest effective sample size over the knots.
         r_hat: The largest split R-hat over the knots.
         bounces: The mean number of walls that a trajectory hit.
-        rejected: The share of trajectories that were discarded, at the bounce cap or at a new wall.
+        rejected: The share of trajectories, or of independent draws, that were discarded.
         shortened: Whether trajectories were cut short to bound the work.
     """
 

@@ -90,6 +90,10 @@ class Gaussian(ABC):
         return torch.cholesky_inverse(self._plain).mT  # by rows, as other matrices are
 
     @abstractmethod
+    def left_out(self, count: int) -> Tensor:
+        """The mean at each of the first `count` rows, given all other rows."""
+
+    @abstractmethod
     def typical_variance(self) -> float:
         """The function's variance at a point like the rows, but not among them."""
 
@@ -129,6 +133,12 @@ class WeightSpace(Gaussian):
 
     def residual_freedom(self) -> Tensor:
         return self.data.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+    def left_out(self, count: int) -> Tensor:
+        data = self.data.first(count)
+        features = evaluation.features(self.prior.layout, data.X)
+        leverage = self.whiten_rows(features).square().sum(1) * data.weights / self.noise
+        return data.y - (data.y - features @ self.mean) / (1 - leverage).clamp_min(1e-9)
 
     def typical_variance(self) -> float:
         return float(self.noise * (self.data.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
@@ -201,7 +211,10 @@ class FunctionSpace(Gaussian):
         return self.data.y - pull * self.noise / self.data.weights  # the grid may be too large to hold the mean
 
     def typical_variance(self) -> float:
-        return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).median().clamp_min(1e-300))
+        return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).mean().clamp_min(1e-300))
+
+    def left_out(self, count: int) -> Tensor:
+        return (self.data.y - self.inverse @ self.centred / self.inverse.diagonal())[:count]
 
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:

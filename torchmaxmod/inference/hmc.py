@@ -14,6 +14,8 @@ class Walls:
             like.new_zeros(0, 0),
         )
 
+        self._gram32: Tensor | None = None
+
     def __len__(self) -> int:
         return len(self.offsets)
 
@@ -24,14 +26,24 @@ class Walls:
         gram = normals.new_empty(len(self), len(self))
         gram[:old, :old], gram[old:] = self.gram, normals @ self.normals.mT
         gram[:old, old:] = gram[old:, :old].mT
-        self.gram = gram
+        self.gram, self._gram32 = gram, None
+
+    def gram_in(self, dtype: torch.dtype) -> Tensor:
+        if dtype == self.gram.dtype:
+            return self.gram
+        self._gram32 = self.gram.to(dtype) if self._gram32 is None else self._gram32
+        return self._gram32
 
 
-def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def travel(
+    walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
     """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each wall.
 
     Only the walls' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
     motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
+
+    They are tracked in `dtype`: float32 is three times as fast, and its rare end point outside a wall is rejected.
 
     Returns:
         The end points, and each chain's number of bounces. A chain that reaches `most` has not
@@ -41,8 +53,9 @@ def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: in
     bounces = torch.zeros_like(duration)
     if not len(walls):
         return end, bounces
-    a, b, c = z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets
-    impulses, left = torch.zeros_like(a), duration[:, None].clone()
+    a, b, c = (part.to(dtype) for part in (z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets))
+    gram = walls.gram_in(dtype)
+    impulses, left = torch.zeros_like(a), duration[:, None].to(dtype)
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):
         effects, hits, moving = [], [], []
@@ -54,7 +67,7 @@ def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: in
             cos, sin = time.cos(), time.sin()
             a, b = (a * cos).addcmul_(b, sin), b.mul_(cos).addcmul_(a, sin, value=-1)
             impulse = b.gather(1, wall).clamp_max_(0).mul_(moving[-1])
-            b.addcmul_(walls.gram.index_select(0, wall[:, 0]), impulse, value=-2)
+            b.addcmul_(gram.index_select(0, wall[:, 0]), impulse, value=-2)
             effects.append(impulse * left.sin())
             hits.append(wall)
         impulses.index_put_((chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True)
@@ -64,7 +77,7 @@ def travel(walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: in
             chains, a, b, left = chains[going], a[going], b[going], left[going]
             if not len(chains):
                 break
-    return end + impulses @ walls.normals, bounces
+    return end + impulses.to(end) @ walls.normals, bounces
 
 
 def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,9 +87,10 @@ def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     Its larger root is the first exit. Each sign of `b` has a form free of cancellation, so the wall
     just left, where `s = 0` and `b > 0`, gives its true next hit and not `t = 0`.
     """
-    slack, excess = (a + c).clamp_min_(1e-300), a - c
+    tiny = 1e-300 if a.dtype == torch.float64 else 1e-30
+    slack, excess = (a + c).clamp_min_(tiny), a - c
     square = (b * b).addcmul_(slack, excess)
     closing = (square > 0).logical_and_(b < 0)  # a wall out of reach has e < 0, so the other form rules it out
-    root = square.clamp_min_(1e-300).sqrt_().add_(b.abs())  # the root of a negative number is slow
+    root = square.clamp_min_(tiny).sqrt_().add_(b.abs())  # the root of a negative number is slow
     rate, wall = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
-    return rate.clamp_min_(1e-300), wall
+    return rate.clamp_min_(tiny), wall

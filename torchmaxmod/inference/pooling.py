@@ -4,7 +4,7 @@ With few rows, other lengthscales and variances fit about as well and predict di
 Laplace's approximation to their posterior, and the mixture of their Gaussians is matched by one: the fitted Gaussian at
 their mean variance, plus the scatter of their means. So one sampler serves all, and each draw has the shape.
 
-A draw cannot vary between its knots and keep the shape, so the unresolved variance is spread over the draws as they are.
+A draw cannot vary between its knots and keep the shape, so the unresolved variance scales the draws instead.
 """
 
 import contextlib
@@ -40,7 +40,7 @@ class Pooled:
 
 
 def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Pooled:
-    """`gaussian`, the posterior under `pilot`, with the other hyperparameters that its rows allow and what is `unresolved`."""
+    """The posterior under `pilot`, with the other hyperparameters that its rows allow and what is `unresolved`."""
     free = Free(pilot, gaussian.prior.layout, gaussian.data)
     if not free.layout.axes:
         return gaussian

@@ -11,15 +11,18 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.diagnostics import Diagnostics, mixing
 from torchmaxmod.inference.hmc import travel
-from torchmaxmod.inference.mode import find_mode
+from torchmaxmod.inference.mode import Ellipsoid, find_mode
 from torchmaxmod.inference.pooling import pooled
 from torchmaxmod.inference.region import Region
 from torchmaxmod.inference.solution import Solution
 
+TRIAL = 64  # independent draws are tried first,
+ACCEPTANCE = 0.2  # and used if this share of them has the shape
 WARM_UP = 8
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
 AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
+MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 
@@ -42,7 +45,7 @@ class _Chains:
         self.region, self.generator = region, generator
         self.z = region.interior().expand(count, -1)
         self.coefficients = region.coefficients(self.z)
-        self.duration = math.pi / 2
+        self.duration, self.roughly = math.pi / 2, True
 
     def normal(self, count: int) -> Tensor:
         z = self.z
@@ -55,7 +58,8 @@ class _Chains:
         velocity = self.normal(len(z))
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
-            end, bounces = travel(region.walls, z, velocity, self.duration * (0.8 + 0.4 * jitter), most)
+            dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
+            end, bounces = travel(region.walls, z, velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
             coefficients = region.coefficients(end)
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
             finished = bounces < most
@@ -65,6 +69,8 @@ class _Chains:
                 wider = ends + AHEAD * (ends - self.coefficients[finished])
                 probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
                 learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.walls)))
+            if retries and escaped > len(z) // 4 and not learnt and dtype == torch.float32:  # only rounding is to blame
+                self.roughly = False
             if not learnt or escaped <= len(z) // 2:
                 break
         accepted = (finished & ~outside)[:, None]
@@ -97,7 +103,7 @@ class _Chains:
 
 @torch.no_grad()
 def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
-    """Draw `count` coefficient vectors by exact HMC, from a generator of their own."""
+    """Draw `count` coefficient vectors by rejection or by exact HMC, from a generator of their own."""
     system, size = solution.system, solution.basis.size
     _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
     gaussian = (
@@ -122,6 +128,22 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
         draws, diagnostics = chains.run(length, 4, count)
     return Draws(draws.flatten(0, 1)[-count:].mT.contiguous().mT, diagnostics)  # laid out for evaluation
+
+
+def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator: torch.Generator) -> Draws | None:
+    """Independent draws, if the constraints turn away few enough."""
+    kept, found, tried = [], 0, 0
+    while found < count and not system.equalities():
+        batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else TRIAL
+        white = torch.randn(batch, gaussian.width, generator=generator, dtype=torch.float64, device=system.device)
+        draws = gaussian.mean + gaussian.root(white)
+        kept.append(draws[system.has_shape(draws)] if system.families else draws)
+        found, tried = found + len(kept[-1]), tried + batch
+        if found < ACCEPTANCE * tried and tried == TRIAL:
+            return None
+    if not kept:
+        return None
+    return Draws(torch.cat(kept)[:count].mT.contiguous().mT, Diagnostics(count, count, 1.0, rejected=1 - found / tried))
 
 
 def _levelled(layout: Layout, draws: Tensor) -> Tensor:

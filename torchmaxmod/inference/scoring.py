@@ -90,10 +90,11 @@ def _by_knots(gaussian: WeightSpace, derivatives: list[list[Tensor]], chain: Ten
         surprise.diagonal().sub_(1)
         for dim, root, stack in zip(layout.blocks[index], roots, stacks, strict=True):
             _, before, after = layout.place(index, dim)
-            stack = solve_triangular(root, solve_triangular(root, stack, upper=False).mT, upper=False)
-            adjoint = torch.einsum("aibajb->ij", surprise.view((before, len(root), after) * 2))
-            gradients.append((stack * adjoint).sum((1, 2)))
-            moved = stack[:, None] @ white[own].view(before, len(root), after)
+            whitener = solve_triangular(root, torch.eye(len(root), dtype=root.dtype, device=root.device), upper=False)
+            adjoint = whitener.mT @ torch.einsum("aibajb->ij", surprise.view((before, len(root), after) * 2)) @ whitener
+            gradients.append(stack.flatten(1) @ adjoint.flatten())
+            lines = white[own].view(before, len(root), after).transpose(1, 2).reshape(-1, len(root)) @ whitener
+            moved = (lines @ stack @ whitener.mT).unflatten(1, (before, after)).transpose(2, 3)
             directions.append(torch.nn.functional.pad(moved.flatten(1), (own.start, layout.size - own.stop)))
     level = functions.constant(layout, white.new_ones(()))
     for dim, root in zip(layout.blocks[0], prior.factor_roots[0], strict=True):

@@ -1,5 +1,8 @@
 """Choosing the family by evidence."""
 
+import math
+from collections.abc import Sequence
+
 import gpytorch
 import torch
 
@@ -7,6 +10,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.noise import LearntLikelihood
+from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.maxmod.setting import Setting
@@ -38,6 +42,34 @@ def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
 def evidence(setting: Setting, survey: Survey) -> float:
     """Of the sample's targets in the user's units, with the Jacobians of the scale and the link counted."""
     return survey.evidence + setting.sample.log_jacobian
+
+
+def best_family(settings: Sequence[Setting], surveys: Sequence[Survey]) -> int:
+    """The place of the family with the most evidence; the first is the Gaussian.
+
+    A logarithm can win by the spread of the noise alone, and then blow up a prediction at the edge of the data. So
+    unless it wins by far, it must also predict rows that were left out about as well, in the units of y.
+    """
+    pairs = list(zip(settings, surveys, strict=True))
+    gains = [evidence(*pair) - evidence(*pairs[0]) - thresholds.FAMILY_PRICE * (pair is not pairs[0]) for pair in pairs]
+    for index, (setting, survey) in enumerate(pairs):
+        close = setting.problem.family == "lognormal" and 0 < gains[index] < thresholds.DECISIVE * setting.data.count
+        if close and _error(setting, survey) > thresholds.WORSE * _error(*pairs[0]):
+            gains[index] = -math.inf
+    return gains.index(max(gains))
+
+
+def _error(setting: Setting, survey: Survey) -> float:
+    problem, best, count = setting.problem, survey.best, thresholds.JOINT_ROWS
+    shift = problem.shift(best.gaussian.noise * problem.scale**2)
+    predicted = problem.link.inverse(problem.loc + shift + problem.scale * best.gaussian.left_out(count))
+    return (
+        float(
+            best.data.weights[:count]
+            @ (predicted - problem.link.inverse(problem.loc + problem.scale * best.data.y[:count])).square()
+        )
+        ** 0.5
+    )
 
 
 @torch.no_grad()

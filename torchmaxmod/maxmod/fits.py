@@ -1,5 +1,6 @@
 """The MAP on one basis, as the search scores it."""
 
+import dataclasses
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from torchmaxmod.maxmod.setting import Setting
 
 NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
 UNSOLVED_NOISE = 1e-4  # a QP that fails with less noise than this may only be ill-conditioned
+NOTICEABLE = 0.5  # a share of the noise
 PRESSED = 2.0  # the price, in nats, from which an input's constraints count as pressing on the fit
 
 
@@ -30,8 +32,9 @@ class Fit:
         pilot: The hyperparameters.
         coefficients: The MAP.
         score: The log evidence, less the price of the constraints.
-        change: The mean squared change from the fit before.
+        criterion: The mean squared change from the fit before, over the knots added.
         excess: What the shape adds to the mean squared residual.
+        binding: The number of rows that bind.
         pressed: The inputs whose constraints cost much.
     """
 
@@ -39,12 +42,19 @@ class Fit:
     pilot: Pilot
     coefficients: Tensor
     score: float
-    change: float = 0.0
+    criterion: float = 0.0
     excess: float = 0.0
+    binding: int = 0
     pressed: frozenset[int] = frozenset()
 
     def residuals(self, data: Data) -> Tensor:
         return data.y - evaluation.evaluate(self.basis, self.coefficients, data.X)
+
+
+def floored(setting: Setting, pilot: Pilot, fit: Fit, unresolved: float = 0.0) -> Pilot:
+    """Training ignores the shape, so keep it from a noise far below what the MAP leaves, or the basis misses."""
+    low, high = setting.sample.noise_range
+    return dataclasses.replace(pilot, noise_range=(min(max(low, unresolved, fit.excess / 4), high), high))
 
 
 def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gaussian: Gaussian | None = None) -> Fit:
@@ -58,7 +68,7 @@ def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gauss
     pressed: dict[int | None, float] = defaultdict(float, {None: price} if mode is None else {})
     for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True) if mode else ():
         pressed[system.dims.get(family)] += share / 2
-    if excess > pilot.noise:  # the likelihood knows nothing of the shape, and what that costs is noise too
+    if excess > NOTICEABLE * pilot.noise:  # the likelihood knows nothing of the shape, and what that costs is noise too
         pilot = pilot.with_noise(pilot.noise + excess)
         gaussian = pilot.gaussian(basis, gaussian.data)
         mode = _mode(gaussian, system, setting, None if mode is None else mode.coefficients)[0]
@@ -66,7 +76,16 @@ def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gauss
     coefficients = gaussian.mean if mode is None else mode.coefficients
     change = 0.0 if before is None else float(functions.mean_square(basis, coefficients - before))
     dims = frozenset(dim for dim in basis.axes if pressed[dim] + pressed[None] > PRESSED)
-    return Fit(basis, pilot, coefficients, float(gaussian.log_evidence()) - price, change, excess, dims)
+    return Fit(
+        basis,
+        pilot,
+        coefficients,
+        float(gaussian.log_evidence()) - price,
+        change / max(basis.size - (old.basis.size if old else 0), 1),
+        excess,
+        int((mode.multipliers > 0).sum()) if mode else 0,
+        dims,
+    )
 
 
 def _mode(gaussian: Gaussian, system: RowSystem, setting: Setting, hint: Tensor | None) -> tuple[Mode | None, float]:

@@ -12,7 +12,7 @@ from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod import repairs, thresholds
-from torchmaxmod.maxmod.choice import candidates, evidence
+from torchmaxmod.maxmod.choice import best_family, candidates
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
@@ -44,16 +44,15 @@ class Growth:
         self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
         settings = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
-        def decide() -> tuple[int, Plan, float]:
+        def decide() -> tuple[int, Plan, float, float]:
             surveys = [make_survey(setting) for setting in settings]
-            best = max(
-                range(len(surveys)), key=lambda i: evidence(settings[i], surveys[i]) - thresholds.FAMILY_PRICE * (i > 0)
-            )
-            return best, make_plan(settings[best], surveys[best]), surveys[best].noise
+            best = best_family(settings, surveys)
+            return best, make_plan(settings[best], surveys[best]), surveys[best].best.pilot.noise, surveys[best].doubt
 
-        best, plan, self._least_noise = from_first_rank(decide, problem.group)
+        best, plan, self._least_noise, doubt = from_first_rank(decide, problem.group)
         self.problem, self.own, self.setting = problems[best], own.suited_to(problems[best], problem), settings[best]
         self.search = Search(self.setting, plan)
+        self._doubt = doubt * self.setting.data.count / problem.count + min(plan.dropped, plan.unknown)
         self.fit, self.stopped, self._stage = self.search.fit, "running", 0
 
     @torch.no_grad()
@@ -71,12 +70,11 @@ class Growth:
             return None
         self.fit, variance = new, self.setting.problem.scale**2
         seconds, self._started = time.perf_counter() - self._started, time.perf_counter()
-        criterion = new.change / max(new.basis.size - old.size, 1)
         moves = moves_between(old, new.basis)
         return Round(
             moves,
             new.basis,
-            criterion * variance,
+            new.criterion * variance,
             search.reward * variance,
             new.score,
             new.pilot.noise * variance,
@@ -90,7 +88,7 @@ class Growth:
             self.search.unresolved,
             self.fit.pilot.noise - self.fit.excess - thresholds.CLEARLY_NOISIER * self._least_noise,
         )
-        return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved)
+        return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved + self._doubt)
 
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""

@@ -26,7 +26,7 @@ def best_single_move(setting: Setting, plan: Plan, fit: Fit) -> tuple[Fit | None
     )
     old = solve(setting, fit.basis, pilot, fit)  # so that a change of the noise does not pass for that of a move
     trials = [(solve(setting, layout, pilot, old), reward) for _, reward, layout in allowed[: thresholds.SHORTLIST]]
-    values = [new.change / max(new.basis.size - size, 1) + reward for new, reward in trials]
+    values = [new.criterion + reward for new, reward in trials]
     if not values or max(values) * setting.problem.scale**2 < (setting.options.tol or 0.0):
         return None, 0.0, len(allowed) < len(offers)
     return *trials[values.index(max(values))], False

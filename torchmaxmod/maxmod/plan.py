@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.inference.pilot import Pilot, Trained
 from torchmaxmod.maxmod import thresholds
-from torchmaxmod.maxmod.schedule import Schedule, make_schedule
+from torchmaxmod.maxmod.schedule import Schedule, after_steps, knot_price, make_schedule
 from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.maxmod.survey import Survey, input_price
+from torchmaxmod.maxmod.survey import Survey, input_price, rough_effects
 
 PROBES = 64  # rows at which interactions are measured
 
@@ -24,6 +27,7 @@ class Plan:
     blocks: Sequence[Block]
     schedule: Schedule
     budget: int
+    unknown: float  # the variance that the data leave open
     dropped: float = 0.0  # the variance of the pairs that the joint pilot sees and the blocks do not hold
 
 
@@ -34,32 +38,35 @@ def unknown_variance(setting: Setting, trained: Trained) -> float:
 
 def make_plan(setting: Setting, survey: Survey) -> Plan:
     apart, joint, structure = survey.apart, survey.joint, setting.options.structure
+    seen = rough_effects(setting, apart)
     if structure == "tensor":
-        return _Planner(setting, joint or apart, survey).plan([(joint or apart).layout.active_dims])
-    additive = _Planner(setting, apart, survey).plan(apart.layout.blocks)
+        return _Planner(setting, joint or apart, seen).plan([(joint or apart).layout.active_dims])
+    additive = _Planner(setting, apart, seen).plan(apart.layout.blocks)
     if joint is None or len(joint.layout.axes) < 2 or survey.gain < thresholds.LINK_PRICE:
         return additive
-    planner, pairs = _Planner(setting, joint, survey), _interactions(joint)
+    planner, pairs = _Planner(setting, joint, seen), _interactions(joint)
     singles = join_groups([*([dim] for dim in joint.layout.axes), *setting.start.blocks], 1)
     partitions = list(planner.partitions(singles, list(pairs), structure == "auto"))
     rivals = [planner.plan(blocks, pairs) for blocks in partitions]
     graphs = [planner.plan(blocks, pairs) for blocks in planner.overlaps(singles, list(pairs))]
-    leader = planner.best(rivals, (planner.score(additive), additive), graphs)
-    if leader[1] is not additive:
-        graphs = [
-            planner.plan(blocks, pairs) for blocks in planner.overlaps(list(leader[1].blocks), list(pairs))
-        ] + graphs
-    for wide in (True, False):
-        kind = [plan for plan in graphs if (max(map(len, plan.blocks)) > 2) == wide]
-        leader = planner.best(kind, leader, [leader[1], *graphs])
-    return leader[1]
+    leader = planner.best(rivals, planner.scored(additive), graphs)
+    if max(map(len, leader.plan.blocks)) > 2:
+        hybrids = [planner.plan(blocks, pairs) for blocks in planner.overlaps(list(leader.plan.blocks), list(pairs))]
+        leader = planner.best(hybrids, leader, [leader.plan, *graphs])
+    return planner.thinned(planner.best(graphs[::-1], leader, [leader.plan]), pairs)
+
+
+class _Scored(NamedTuple):
+    score: float
+    plan: Plan
+    pilot: Pilot  # trained on the plan's knots
 
 
 class _Planner:
-    def __init__(self, setting: Setting, trained: Trained, survey: Survey) -> None:
+    def __init__(self, setting: Setting, trained: Trained, seen: Mapping[int, tuple[Axis, Tensor]]) -> None:
         self.setting, self.pilot, self.unknown = setting, trained.pilot, unknown_variance(setting, trained)
         self.budget = setting.options.budget(setting.problem, trained.pilot.noise)
-        self.ladders = setting.ladders(self.pilot.kernel, trained.layout.axes, None, survey.rough_effects())
+        self.ladders = setting.ladders(self.pilot.kernel, trained.layout.axes, None, seen)
         self.error = trained.pilot.noise + trained.gaussian.typical_variance()
         self.rows = setting.data.first(thresholds.BLOCK_ROWS)
 
@@ -68,28 +75,42 @@ class _Planner:
         joined = join_groups([*blocks, *setting.start.blocks], 1)
         ladders = {**self.ladders, **setting.ladders(self.pilot.kernel, set(setting.start.axes) - set(self.ladders))}
         rewards = setting.options.rewards(setting.problem)
-        schedule = make_schedule(self.pilot.kernel, joined, setting.start, ladders, self.unknown, self.budget, rewards)
+        schedule = make_schedule(
+            self.pilot.kernel, joined, setting.start, ladders, self.unknown, self.pilot.noise, self.budget, rewards
+        )
         dropped = sum(
             size for pair, size in (pairs or {}).items() if not any(set(pair) <= set(block) for block in joined)
         )
-        return Plan(self.pilot, joined, schedule, self.budget, dropped)
+        return Plan(self.pilot, joined, schedule, self.budget, self.unknown, dropped)
 
-    def score(self, plan: Plan) -> float:
-        """The evidence of a plan's knots after a little training, less the prices of its inputs and links."""
-        layout = plan.schedule.layout(plan.blocks, self.setting.start)
+    def scored(self, plan: Plan, trained: Pilot | None = None) -> _Scored:
+        """The evidence of a plan's knots, less the prices of its parts; after a little training, unless `trained`."""
+        layout = after_steps(plan.blocks, self.setting.start, plan.schedule.steps)
         if layout.size > max(plan.budget, self.setting.start.size):
-            return -math.inf
-        pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.dropped)
-        links = sum(len(block) - 1 for block in layout.blocks)
-        evidence = pilot.trained(layout, self.rows, thresholds.WARM_ITERATIONS // 2).evidence
-        # A share of the function's error is worth half a nat for each row, less as noise outweighs it.
-        knots = (
-            thresholds.KNOT_PRICE * layout.size * self.rows.count / 2 * self.unknown / (self.unknown + self.pilot.noise)
-        )
-        return evidence - knots - thresholds.LINK_PRICE * links - input_price(self.setting) * len(layout.axes)
+            return _Scored(-math.inf, plan, plan.pilot)
+        pilot = trained or plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.dropped)
+        found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS)
+        # In nats, an error that is smaller by some share is worth half that share for each row.
+        knots = knot_price(self.unknown, self.pilot.noise) * layout.size / self.error * self.rows.count / 2
+        dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
+        links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
+        choice = math.log(math.comb(math.comb(dims, 2), pairs))
+        return _Scored(found.evidence - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
 
-    def best(self, plans: Sequence[Plan], leader: tuple[float, Plan], others: Sequence[Plan]) -> tuple[float, Plan]:
-        """Score ever richer `plans` while they gain on each other, and return the leader.
+    def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
+        """Without those of its weakest blocks of two inputs that it does as well without."""
+        weakest = [
+            pair
+            for pair in reversed(list(pairs))
+            if pair in leader.plan.blocks and pair not in self.setting.start.blocks
+        ]
+        for pair in weakest[: thresholds.THINNING]:
+            blocks = [*(block for block in leader.plan.blocks if block != pair), *([dim] for dim in pair)]
+            leader = max(leader, self.scored(self.plan(blocks, pairs), leader.pilot), key=lambda scored: scored.score)
+        return leader.plan
+
+    def best(self, plans: Sequence[Plan], leader: _Scored, others: Sequence[Plan]) -> _Scored:
+        """Score `plans` in turn while they gain on each other, and return the leader.
 
         Training is the costly part, so skip those that the joint pilot expects to err far more than another.
         """
@@ -104,9 +125,9 @@ class _Planner:
                 or misses >= thresholds.PATIENCE
             ):
                 continue
-            score = self.score(plan)
-            highest, misses = (score, 0) if score > highest else (highest, misses + 1)
-            leader = (score, plan) if score > leader[0] else leader
+            scored = self.scored(plan)
+            highest, misses = (scored.score, 0) if scored.score > highest else (highest, misses + 1)
+            leader = scored if scored.score > leader.score else leader
         return leader
 
     def partitions(self, blocks: list[Block], pairs: list[Block], whole: bool) -> Iterator[list[Block]]:
@@ -118,12 +139,12 @@ class _Planner:
                 yield (blocks := joined)
 
     def overlaps(self, blocks: list[Block], pairs: list[Block]) -> Iterator[list[Block]]:
-        """`blocks` with 1, 2, 4 and more of the pairs that they do not hold."""
+        """`blocks` with 1, 3, 9 and more of the pairs that they do not hold."""
         added, shown = 0, 0
         for pair in pairs if self.setting.may_overlap else ():
             linked = self.setting.linked(blocks, pair)
             blocks, added = linked, added + (linked != blocks)
-            if added >= max(2 * shown, 1) or (pair is pairs[-1] and added > shown):
+            if added >= max(3 * shown, 1) or (pair is pairs[-1] and added > shown):
                 shown = added
                 yield blocks
 

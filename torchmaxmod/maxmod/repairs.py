@@ -1,7 +1,7 @@
 """Larger bases that the residuals call for. Each is kept only if the evidence agrees."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +11,9 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE
 from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.pilot import Pilot, Trained
+from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.maxmod import thresholds
+from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.residuals import Pattern, Scan, find_pairs, find_patterns
 from torchmaxmod.maxmod.setting import Setting
 
@@ -25,14 +26,29 @@ class Repair:
     starts: Sequence[Pilot]
     price: float = thresholds.REPAIR_PRICE
 
-    def trained(self, data: Data) -> Trained:
-        trials = (pilot.trained(self.layout, data, thresholds.WARM_ITERATIONS) for pilot in self.starts)
-        return max(trials, key=lambda trial: trial.value)
+
+def first_accepted(
+    setting: Setting, candidates: Iterable[Repair], fit: Fit, data: Data, refuted: list[Layout]
+) -> Fit | None:
+    """The first of `candidates` whose score on `data` beats that of `fit` by its price; the others join `refuted`."""
+    for repair in candidates:
+        if repair.layout == fit.basis or repair.layout in refuted:
+            continue
+        trials = (
+            floored(setting, pilot, fit).trained(repair.layout, data, thresholds.WARM_ITERATIONS)
+            for pilot in repair.starts
+        )
+        trained = max(trials, key=lambda trial: trial.value)
+        if trained.evidence > fit.score + repair.price:  # the constraints can only lower it
+            new = solve(setting, repair.layout, trained.pilot, fit, trained.gaussian)
+            if new.score > fit.score + repair.price:
+                return new
+        refuted.append(repair.layout)
+    return None
 
 
-def along_inputs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor, surveying: bool) -> Iterator[Repair]:
-    """For what single inputs show; when `surveying`, the layout is the pilot's own and no option binds it."""
-    setting = setting.unbound if surveying else setting
+def along_inputs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
+    """For what single inputs show."""
     patterns = find_patterns(setting.inputs, setting.data, residuals)
     # Knots at the steepest places of a cycle would each pay a little, and never resolve it.
     fine = [p for p in patterns if p.dim in basis.axes and p.bins >= len(basis.axes[p.dim]) and p.everywhere]
@@ -82,7 +98,11 @@ def for_features(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tenso
         # A feature that the kernel finds too unlikely would be smoothed away, whatever its knots.
         least = (pilot.noise / pilot.kernel.raw[VARIANCE, list(axes)].exp()).clamp_max(1).log()
         rough = pilot.with_kernel(ROUGH, list(axes), torch.maximum(pilot.kernel.raw[ROUGH, list(axes)], least))
-        yield Repair(_with_axes(setting, basis, axes), [rough])
+        yield Repair(
+            _with_axes(setting, basis, axes),
+            [rough],
+            thresholds.REPAIR_PRICE + thresholds.FEATURE_PRICE * min(setting.data.count / thresholds.FEATURE_ROWS, 1),
+        )
 
 
 def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:

@@ -19,6 +19,8 @@ from torchmaxmod.inference.anova import VARIANCE, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 
+FEW_KNOTS = 10  # past this, least squares leaves a steady share of what interpolation does
+
 
 class Ladder:
     """Ever finer axes for one input, from `first` on, each with the share of its effect that it leaves unresolved.
@@ -45,6 +47,7 @@ class Ladder:
         self._errors: list[float] = []
         self.distances: list[float] = []  # of each rung's new knot from the old ones, as a share of the range
         self._surplus: np.ndarray | None = None
+        self._share = 1 / 3
         self._climb(np.searchsorted(self._x, first.knots.cpu().numpy()), 0.0)
 
     def error(self, rung: int) -> float | None:
@@ -64,31 +67,45 @@ class Ladder:
         return Axis(self.points[torch.from_numpy(self._chosen[rung])], self.first.smooth) if rung else self.first
 
     def _climb(self, chosen: np.ndarray, distance: float) -> bool:
-        K, mass, degree = self._kernel, self._mass, min(len(chosen) - 1, 3) if self.first.smooth else 1
-        features = scipy.interpolate.make_interp_spline(
-            self._x[chosen], np.eye(len(chosen)), degree, check_finite=False
-        )(self._x)
-        if self._chosen and np.abs(features).sum(1).max() > thresholds.OVERSHOOT:
-            return False
-        surplus = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
+        K, mass, x = self._kernel, self._mass, self._x
+        if self.first.smooth or len(chosen) <= FEW_KNOTS:
+            degree = min(len(chosen) - 1, 3) if self.first.smooth else 1
+            features = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)(
+                x
+            )
+            if self._chosen and np.abs(features).sum(1).max() > thresholds.OVERSHOOT:
+                return False
+            surplus = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
+        else:
+            here = np.arange(len(x))
+            cell = np.searchsorted(chosen[1:-1], here, side="right")
+            a, b = chosen[cell], chosen[cell + 1]
+            t = (x - x[a]) / (x[b] - x[a])
+            surplus = (
+                K.diagonal()
+                + (1 - t) * ((1 - t) * K[a, a] + 2 * (t * K[a, b] - K[a, here]))
+                + t * (t * K[b, b] - 2 * K[b, here])
+            )
         surplus[chosen] = 0
-        weighted = features.T * mass  # the fit is by least squares, which leaves less than interpolation does
-        fitted = np.linalg.solve(weighted @ features, weighted @ K @ weighted.T).trace()
-        self._chosen.append(chosen)
-        self._errors.append(max(float(mass @ K.diagonal() - fitted), 0.0))
-        self.distances.append(distance)
         self._surplus = mass * surplus.clip(0)
+        if len(chosen) <= FEW_KNOTS:  # the fit is by least squares, which leaves less than interpolation does
+            weighted = features.T * mass
+            left = mass @ K.diagonal() - np.linalg.solve(weighted @ features, weighted @ K @ weighted.T).trace()
+            self._share = min(max(left, 0.0) / max(self._surplus.sum(), 1e-300), 1.0)
+        self._chosen.append(chosen)
+        self._errors.append(float(self._share * self._surplus.sum()))
+        self.distances.append(distance)
         return True
 
 
 @dataclass(frozen=True)
 class Step:
-    """One input's next axis, with the reward for it and the variance that is then left unresolved."""
+    """One input's next axis, with the reward for it and the variance that it resolves."""
 
     dim: int
     axis: Axis
     reward: float
-    unresolved: float
+    gain: float
 
 
 @dataclass(frozen=True)
@@ -100,10 +117,11 @@ class Schedule:
     after: float
     crowded: bool
 
-    def layout(self, blocks: Sequence[Sequence[int]], start: Layout, count: int | None = None) -> Layout:
-        """`blocks`, as far as `start` and the first `count` steps give them knots."""
-        axes = {**start.axes, **{step.dim: step.axis for step in self.steps[:count]}}
-        return Layout(restricted(blocks, set(axes)), axes)
+
+def after_steps(blocks: Sequence[Sequence[int]], start: Layout, steps: Sequence[Step]) -> Layout:
+    """`blocks`, as far as `start` and `steps` give them knots."""
+    axes = {**start.axes, **{step.dim: step.axis for step in steps}}
+    return Layout(restricted(blocks, set(axes)), axes)
 
 
 def restricted(blocks: Sequence[Sequence[int]], dims: set[int]) -> list[tuple[int, ...]]:
@@ -124,17 +142,24 @@ def effect_variances(kernel: Anova, layout: Layout) -> dict[int, float]:
     return totals
 
 
+def knot_price(unknown: float, noise: float) -> float:
+    """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
+    return thresholds.KNOT_PRICE * unknown * min(math.sqrt(1 + noise / unknown), thresholds.NOISY_PRICE)
+
+
 def make_schedule(
     kernel: Anova,
     blocks: Sequence[Sequence[int]],
     start: Layout,
     ladders: Mapping[int, Ladder],
     unknown: float,
+    noise: float,
     budget: int,
     rewards: tuple[float, float] = (0.0, 0.0),
 ) -> Schedule:
-    """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside the `unknown` variance."""
+    """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`."""
     tolerance = max(thresholds.UNRESOLVED * unknown, thresholds.PRECISION)
+    price = knot_price(unknown, noise)
     whole = Layout(blocks, {dim: ladder.first for dim, ladder in ladders.items()})
     variances = effect_variances(kernel, whole)
     rungs = {dim: 0 if dim in start.axes else -1 for dim in whole.active_dims}
@@ -161,7 +186,7 @@ def make_schedule(
                 crowded |= not offers
                 break
             reward = rewards[1] if now < 0 else rewards[0] * ladders[dim].distances[rung]
-            if now < 0 and not refine or errors[dim] - error > thresholds.KNOT_PRICE * added * unknown:
+            if now < 0 and not refine or errors[dim] - error > added * price:
                 offers.append(((errors[dim] - error) / added + reward, -rung, added, reward))
         return max(offers, default=None)
 
@@ -175,8 +200,8 @@ def make_schedule(
             if sum(sizes) + added <= budget:
                 for block in whole.homes[dim]:
                     sizes[block] = sizes[block] // count(dim, rungs[dim]) * count(dim, -rung)
-                rungs[dim], errors[dim] = -rung, left(dim, -rung) or 0.0
-                steps.append(Step(dim, ladders[dim].axis(-rung), reward, sum(errors.values())))
+                rungs[dim], old, errors[dim] = -rung, errors[dim], left(dim, -rung) or 0.0
+                steps.append(Step(dim, ladders[dim].axis(-rung), reward, old - errors[dim]))
             for mate in {mate for block in whole.homes[dim] for mate in whole.blocks[block]}:
                 offers[mate] = best_offer(mate, refine)
     after = sum(errors.values())

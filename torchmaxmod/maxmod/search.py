@@ -2,17 +2,16 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.maxmod import repairs, thresholds
-from torchmaxmod.maxmod.fits import Fit, solve
+from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, unknown_variance
 from torchmaxmod.maxmod.repairs import Repair
-from torchmaxmod.maxmod.schedule import make_schedule, restricted
+from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted
 from torchmaxmod.maxmod.setting import Setting
 
 
@@ -21,6 +20,7 @@ class Search:
 
     Attributes:
         fit: The present basis and its MAP.
+        steps: Those of the plan's schedule that are yet to be made.
         reward: The reward of the last round's moves.
         unresolved: The variance that the basis is expected to miss.
         crowded: Whether the budget has held a move back.
@@ -28,9 +28,16 @@ class Search:
 
     def __init__(self, setting: Setting, plan: Plan) -> None:
         self.setting, self.plan, self.rounds, self.reward = setting, plan, 0, 0.0
-        self.done, self.unresolved, self.crowded = 0, plan.schedule.before, plan.schedule.crowded
-        self.fit = solve(setting, setting.start, self._noisier(plan.pilot), None)
+        self.steps, self.unresolved, self.crowded = (
+            list(plan.schedule.steps),
+            plan.schedule.before,
+            plan.schedule.crowded,
+        )
+        self.fit = solve(
+            setting, setting.start, plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.dropped), None
+        )
         self._trained_on: Layout | None = None
+        self._repairs = 0
         self._refuted: list[Layout] = []
 
     def step(self) -> Fit | None:
@@ -54,45 +61,69 @@ class Search:
         return solve(self.setting, layout, self.fit.pilot, self.fit) if fits else None
 
     def _scheduled(self) -> Fit | None:
-        """The next moves of the schedule: one at first, and then ever more."""
-        plan, count = self.plan, max(1, self.rounds - thresholds.SINGLE_MOVES + 2) ** 2
-        steps = plan.schedule.steps[self.done : self.done + count]
-        if not steps or (
-            self.unresolved < thresholds.FUTILE * self.fit.excess
-            and all(step.dim in self.fit.basis.axes for step in plan.schedule.steps)
-        ):
+        """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
+        steps, old = self.steps, self.fit
+        if old.binding > thresholds.MOST_BINDING or self.unresolved < thresholds.FUTILE * old.excess:
+            # It is the shape that limits the fit, and no longer the knots; only inputs may still join.
+            new = {step.dim: step for step in reversed(steps) if step.dim not in old.basis.axes}
+            steps = self.steps = list(new.values())
+        if not steps:
             return None
-        self.done, self.unresolved, self.reward = self.done + len(steps), steps[-1].unresolved, steps[0].reward
-        layout = plan.schedule.layout(plan.blocks, self.fit.basis, self.done)
-        return solve(self.setting, layout, self._noisier(plan.pilot, self.fit.excess * thresholds.FUTILE), self.fit)
+        if self.rounds < thresholds.SINGLE_MOVES:
+            firsts = [step for index, step in enumerate(steps) if all(step.dim != other.dim for other in steps[:index])]
+            offers = [[step] for step in firsts[: thresholds.SHORTLIST]]
+        else:
+            offers = [steps[: (self.rounds - thresholds.SINGLE_MOVES + 2) ** 2]]
+        trials = [(self._after(offer), offer) for offer in offers]
+        fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
+        self.steps, self.reward = [step for step in steps if step not in offer], offer[0].reward
+        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self.steps)
+        return fit
+
+    def _after(self, steps: Sequence[Step]) -> Fit:
+        """What the basis cannot resolve counts as noise, or the fit would bend to it."""
+        plan, old = self.plan, self.fit
+        missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.dropped
+        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + thresholds.FUTILE * old.excess)
+        return solve(self.setting, after_steps(plan.blocks, old.basis, steps), pilot, old)
 
     def _rescheduled(self) -> Fit | None:
         """Train the pilot on the basis, and go on if it then finds much unresolved."""
         setting, basis = self.setting, self.fit.basis
         if self._trained_on is basis or not basis.axes:
             return None
-        trained = self._floored(self.fit.pilot, self.unresolved).trained(
+        trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
             basis, setting.data, thresholds.WARM_ITERATIONS
         )
         self.fit = solve(setting, basis, trained.pilot, self.fit, trained.gaussian)
         self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)
         schedule = make_schedule(
-            kernel, basis.blocks, basis, setting.ladders(kernel, basis.axes, basis), unknown, self.plan.budget
+            kernel,
+            basis.blocks,
+            basis,
+            setting.ladders(kernel, basis.axes, basis),
+            unknown,
+            trained.pilot.noise,
+            self.plan.budget,
         )
         if not schedule.steps or schedule.before - schedule.after < thresholds.REPLAN * thresholds.UNRESOLVED * unknown:
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=setting.sample.noise_range)
-        self.plan, self.done = Plan(pilot, basis.blocks, schedule, self.plan.budget), 0
+        self.plan = Plan(pilot, basis.blocks, schedule, self.plan.budget, unknown)
+        self.steps, self.unresolved = list(schedule.steps), schedule.before
         self.crowded |= schedule.crowded
         return self._scheduled()
 
     def _repaired(self) -> Fit | None:
         """The first repair that the residuals call for and the evidence accepts."""
         setting, fit, data = self.setting, self.fit, self.setting.data
-        residuals, pilot = fit.residuals(data), self._floored(fit.pilot)
+        self._repairs += 1
+        if self._repairs > thresholds.MOST_REPAIRS or fit.binding > thresholds.MOST_BINDING:
+            return None
+        residuals, pilot = fit.residuals(data), fit.pilot
         candidates = itertools.chain(
             repairs.for_splines(setting, fit.basis, pilot, fit.pressed),
-            repairs.along_inputs(setting, fit.basis, pilot, residuals, False),
+            repairs.along_inputs(setting, fit.basis, pilot, residuals),
             repairs.for_pairs(setting, fit.basis, pilot, residuals),
         )
         repaired = self.first_accepted(candidates, fit, data)
@@ -100,26 +131,10 @@ class Search:
         return repaired
 
     def first_accepted(self, candidates: Iterable[Repair], fit: Fit, data: Data) -> Fit | None:
-        """The first of `candidates` whose score on `data` beats that of `fit` by its price."""
-        for repair in candidates:
-            if repair.layout == fit.basis or repair.layout in self._refuted:
-                continue
-            if repair.layout.size > self.plan.budget:
-                self.crowded = True
-                continue
-            trained = repair.trained(data)
-            if trained.evidence > fit.score + repair.price:  # the constraints can only lower it
-                new = solve(self.setting, repair.layout, trained.pilot, fit, trained.gaussian)
-                if new.score > fit.score + repair.price:
-                    return new
-            self._refuted.append(repair.layout)
-        return None
+        """The first of `candidates` that the budget allows and the evidence on `data` accepts."""
 
-    def _noisier(self, pilot: Pilot, excess: float = 0.0) -> Pilot:
-        """What the basis cannot resolve counts as noise, or the fit would bend to it."""
-        return pilot.with_noise(pilot.noise + self.unresolved + self.plan.dropped + excess)
+        def affordable(repair: Repair) -> bool:
+            self.crowded |= repair.layout.size > self.plan.budget
+            return repair.layout.size <= self.plan.budget
 
-    def _floored(self, pilot: Pilot, unresolved: float = 0.0) -> Pilot:
-        """Training ignores the shape, so keep it from a noise far below what the MAP leaves."""
-        low, high = self.setting.sample.noise_range
-        return dataclasses.replace(pilot, noise_range=(min(max(low, unresolved, self.fit.excess / 4), high), high))
+        return repairs.first_accepted(self.setting, filter(affordable, candidates), fit, data, self._refuted)

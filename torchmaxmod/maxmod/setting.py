@@ -1,5 +1,7 @@
 """What stays the same throughout a search, and what follows from it."""
 
+import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -9,7 +11,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
 from torchmaxmod.constraints.checks import first_knots
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Slope
 from torchmaxmod.inference.anova import ROUGH, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
@@ -34,8 +36,10 @@ class Setting:
 
     @cached_property
     def unbound(self) -> "Setting":
-        """For a layout of the pilot's own: a block for each input, and any interpolation."""
-        free = Setting(self.sample, Options("additive"), HatBasis({}))
+        """For a layout of the pilot's own: a block for each input, any interpolation, and monotonicity alone."""
+        monotone = tuple(c for c in self.problem.constraints if isinstance(c, Increasing | Decreasing) and not c.on)
+        sample = dataclasses.replace(self.sample, problem=dataclasses.replace(self.problem, constraints=monotone))
+        free = Setting(sample, Options("additive", solver=self.options.solver), HatBasis({}))
         if self.options.separation is None:
             free.inputs = self.inputs
         return free
@@ -78,7 +82,14 @@ class Setting:
 
     @property
     def may_overlap(self) -> bool:
-        return self.options.structure == "auto" and not self.own_shape
+        # Blocks that share an input each take a fixed part of its slope, which loses functions if it has two limits.
+        slopes = [c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1]
+        between = any(
+            isinstance(c, Slope)
+            and sum(len(o.dims) == 0 or c.dims[0] in o.dims for o in slopes) + all(map(math.isfinite, c.limits)) > 1
+            for c in slopes
+        )
+        return self.options.structure == "auto" and not (self.own_shape or between)
 
     def linked(self, blocks: Sequence[Sequence[int]], pair: Sequence[int]) -> list[Block]:
         """`blocks` with an interaction of `pair`: as a block of its own where that is allowed, or else by a merge."""

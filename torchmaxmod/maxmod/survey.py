@@ -4,7 +4,9 @@ A kernel trained on two knots an input has a long lengthscale, and then no knot 
 moves see a bump or a pure interaction. So the pilot is trained first, on a layout that only the likelihood can afford.
 """
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -17,6 +19,7 @@ from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.pilot import Pilot, Trained
 from torchmaxmod.inference.placement import Placement
 from torchmaxmod.maxmod import repairs, thresholds
+from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.residuals import trend_scores
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.setting import Setting
@@ -30,27 +33,31 @@ class Survey:
         apart: With a block for each input that matters.
         joint: With one block of them, on fewer rows; `None` if there can be no interaction.
         gain: What the joint pilot gains in evidence on its rows.
+        doubt: The variance that the better of the two still allowed the inputs that it dropped.
     """
 
     apart: Trained
     joint: Trained | None = None
     gain: float = 0.0
-
-    def rough_effects(self) -> dict[int, tuple[Axis, Tensor]]:
-        """The axis and the estimated effect of each input that has steps or kinks."""
-        layout, rough = self.apart.layout, (self.apart.pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
-        effects = zip(layout.axes.items(), layout.grids(self.apart.gaussian.mean), strict=False)
-        return {dim: (axis, values) for (dim, axis), values in effects if rough[dim]}
+    doubt: float = 0.0
 
     @property
-    def noise(self) -> float:
-        """Of the better of the two."""
-        return (self.joint if self.joint and self.gain > 0 else self.apart).pilot.noise
+    def best(self) -> Trained:
+        return self.joint if self.joint and self.gain > 0 else self.apart
 
     @property
     def evidence(self) -> float:
         """Of the better of the two, to compare links by."""
         return self.apart.value + max(self.gain, 0.0)
+
+
+def rough_effects(setting: Setting, apart: Trained) -> dict[int, tuple[Axis, Tensor]]:
+    """The axis and the estimated effect of each input that has steps or kinks."""
+    layout, rough = apart.layout, (apart.pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
+    if not any(rough[dim] for dim in layout.axes):
+        return {}
+    effects = layout.grids(solve(setting.unbound, layout, apart.pilot, None, apart.gaussian).coefficients)
+    return {dim: (axis, values) for (dim, axis), values in zip(layout.axes.items(), effects, strict=True) if rough[dim]}
 
 
 def input_price(setting: Setting) -> float:
@@ -72,10 +79,7 @@ def make_survey(setting: Setting) -> Survey:
         ROUGH, dims, thresholds.SOME_ROUGHNESS
     )
     layout = Layout([[dim] for dim in dims], axes)
-    everything = max(
-        (pilot.trained(layout, data, thresholds.ITERATIONS) for pilot in (first, short)), key=lambda t: t.value
-    )
-    apart = _pruned(setting, _repaired(setting, everything), set(start.axes))
+    apart, doubt = _pruned(setting, _additive(setting, layout, (first, short)), set(start.axes))
     axes = {**axes, **apart.layout.axes}
     if len(dims) > thresholds.JOINT_INPUTS:
         dims = list(apart.layout.active_dims)
@@ -85,15 +89,20 @@ def make_survey(setting: Setting) -> Survey:
             : thresholds.JOINT_INPUTS
         ]
     if options.structure == "additive" or not 1 < len(dims) <= thresholds.JOINT_INPUTS:
-        return Survey(apart)
+        return Survey(apart, doubt=doubt)
     few, layout, pilot = data.first(thresholds.JOINT_ROWS), Layout([dims], axes), apart.pilot
     # What the sum left unexplained may be an interaction of inputs that showed no effect of their own.
-    warm = pilot.lifted(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims)).with_noise(pilot.noise / 2)
+    warm = (
+        dataclasses.replace(pilot, noise_range=first.noise_range)
+        .lifted(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims))
+        .with_noise(pilot.noise / 2)
+    )
     starts = [warm, first] if pilot.noise > 1e-3 and few.count <= thresholds.JOINT_ROWS // 2 else [warm]
     joint = max((pilot.trained(layout, few, thresholds.ITERATIONS) for pilot in starts), key=lambda t: t.value)
-    joint = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
+    joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
-    return Survey(apart, joint, joint.value - plain.value)
+    gain = joint.value - plain.value
+    return Survey(apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
 
 
 def _candidates(setting: Setting) -> list[int]:
@@ -111,25 +120,34 @@ def _candidates(setting: Setting) -> list[int]:
     return sorted({*varied, *kept})
 
 
-def _repaired(setting: Setting, trained: Trained) -> Trained:
-    """With knots for the steps and cycles that the first ones missed: a wrong kernel would mislead all that follows."""
+def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> Trained:
+    """The best of `starts`, with knots for the steps and cycles that `layout` misses.
+
+    The monotone constraints judge too, or the pilot would go after wiggles that the fit can never have.
+    """
+    setting, data = setting.unbound, setting.data
+    trials = (pilot.trained(layout, data, thresholds.ITERATIONS) for pilot in starts)
+    fits = [
+        (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
+    ]
+    fit = max(fits, key=lambda pair: pair[0].score + pair[1])[0]
+    refuted: list[Layout] = []
     for _ in range(thresholds.MOST_REPAIRS):
-        layout, pilot, data = trained.layout, trained.pilot, trained.data
-        candidates = repairs.along_inputs(setting, layout, pilot, data.y - trained.gaussian.fitted(), True)
-        tried = (
-            repair.trained(data)
-            for repair in candidates
-            if repair.layout != layout and repair.layout.size <= thresholds.PILOT_SIZE
+        candidates = repairs.along_inputs(setting, fit.basis, fit.pilot, fit.residuals(data))
+        better = repairs.first_accepted(
+            setting, (r for r in candidates if r.layout.size <= thresholds.PILOT_SIZE), fit, data, refuted
         )
-        better = next((new for new in tried if new.evidence > trained.evidence + thresholds.REPAIR_PRICE), None)
         if better is None:
             break
-        trained = better
-    return trained
+        fit = better
+    return fit.pilot.trained(fit.basis, data, 0)
 
 
-def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> Trained:
-    """Without the inputs, weakest first, that do not earn the price of having been picked from all."""
+def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> tuple[Trained, float]:
+    """Without the inputs, weakest first, that do not earn the price of having been picked from all.
+
+    Also returns what that takes out of the posterior: the squared change of the mean, and the fall of the variance.
+    """
     layout, data = trained.layout, trained.data
     pilot = trained.pilot.with_noise(max(trained.pilot.noise, thresholds.INPUT_NOISE))
     strength = pilot.kernel.raw[VARIANCE].tolist()
@@ -143,7 +161,12 @@ def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> Trained:
             layout, evidence, queue, misses, count = smaller, without, queue[count:], 0, 2 * count
         else:
             queue, misses, count = (queue, misses, 1) if count > 1 else (queue[1:], misses + 1, 1)
-    return trained if layout is trained.layout else trained.pilot.trained(layout, data, 2)
+    if layout is trained.layout:
+        return trained, 0.0
+    pruned = trained.pilot.trained(layout, data, 2 * (len(layout.blocks) == 1))
+    before, after = trained.gaussian, pruned.gaussian
+    change = float((before.fitted() - after.fitted()).square().mean())
+    return pruned, change + max(before.typical_variance() - after.typical_variance(), 0.0)
 
 
 def _evidence(pilot: Pilot, layout: Layout, data: Data) -> float:

@@ -3,7 +3,7 @@
 # How many rows each stage sees.
 SEARCH_ROWS = 20_000  # knots are placed on this many; the residuals of all rows are checked afterwards
 JOINT_ROWS = 400  # the pilot with every interaction is cubic in its rows
-BLOCK_ROWS = 1_000  # enough to compare partitions; weaker interactions show in the residuals later
+BLOCK_ROWS = 4_000  # enough to compare partitions; weaker interactions show in the residuals later
 
 # The pilot.
 PILOT_KNOTS = 24  # for each input: a spline on these follows any lengthscale that a few hundred rows can show
@@ -12,6 +12,7 @@ WIDE_PILOT_KNOTS = 8
 ROWS_FOR_AN_INPUT = 10  # with fewer, the pilot starts from the inputs that correlate most with y
 ITERATIONS = 30  # of Newton's method from a cold start; it seldom needs half
 WARM_ITERATIONS = 8  # from the values of a similar fit
+SCORING_ITERATIONS = 3  # enough to compare blocks
 FIRST_NOISE = 0.05
 SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
 SOME_ROUGHNESS = 1e-3  # enough for the evidence to say whether it wants more
@@ -22,36 +23,41 @@ TEMPERINGS = (
     0.0,
 )  # what a coarse basis misses swamps a heavy row's noise; as shares of a typical row's
 HEAVY = 10.0  # times a typical weight; tempering makes no difference to lighter rows
-PILOT_SIZE = 1_024  # the most knots that repairs may give the pilot, which is cubic in them
-MOST_REPAIRS = 8  # of the pilot's knots; each at least doubles its resolution somewhere
+PILOT_SIZE = 512  # the most knots that repairs may give the pilot, which is cubic in them
+MOST_REPAIRS = 6  # of the pilot's knots, and as many again of the basis; each at least doubles its resolution somewhere
 
 # Inputs and blocks.
 LEAST_PRICE = 0.5  # of an input; it rises as the log of their number, since more inputs fit more by chance
 FAMILY_PRICE = 1.0  # of any family but the Gaussian, whose results are the easiest to read
-LINK_PRICE = 0.5  # of letting one more input interact
+DECISIVE = 0.5  # for each row: a gain that no prediction error overrules
+WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a smaller gain
+LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
 INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
+THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one
 HOPELESS = 2.0  # blocks that are expected to err so many times as much as others are not tried
 PATIENCE = 2  # candidates in a row that may lose before the rest of their kind are skipped
 
 # Cubic or piecewise linear.
 LEVELS = 32  # an input that repeats at most this many values is discrete
-SKEW = 0.35  # a larger gap between values and ranks needs a mesh too graded for a spline
+SKEW = 0.3  # a larger gap between values and ranks needs a mesh too graded for a spline
 REACH = 3.0  # so does a domain this many times as wide as the data
 OVERSHOOT = 20.0  # the largest Lebesgue constant of a spline; cells that double one after another give 10
 ROUGH = 1e-3  # an effect whose knots vary alone by more than this share has steps or kinks
 
 # Knots.
-UNRESOLVED = 0.2  # growth ends when the basis misses this share of the posterior's own variance
-KNOT_PRICE = 1e-4  # and a knot must remove this share of it: large grids are slow to solve and to sample
+UNRESOLVED = 0.3  # growth ends when the basis misses this share of the posterior's own variance
+KNOT_PRICE = 2e-4  # and a knot must remove this share of it: large grids are slow to solve and to sample
+NOISY_PRICE = 4.0  # up to so many times more under noise
 REPLAN = 2.0  # growth resumes if, after training, so many times UNRESOLVED can be removed
 PRECISION = 2e-9  # no variance below this is worth a knot: the noise floor is five times as large
-FUTILE = 0.01  # nor is less than this share of what the shape costs, where the data contradict it
+FUTILE = 0.2  # nor is less than this share of what the shape costs, where the data contradict it
 CLEARLY_NOISIER = 3.0  # two estimates of one noise seldom differ by more than this factor
+MOST_BINDING = 350  # nor any, once so many rows bind: most would bind too, and slow each solve and draw
 PROBES = 49  # places among which an input's next knots are chosen; more if it has many already,
-MOST_PROBES = 257  # but their cost is cubic
+MOST_PROBES = 129  # but their cost is cubic
 LOOKAHEAD = 3  # knots weighed together, since one alone can seem useless
 SINGLE_MOVES = 4  # rounds of one move each; later ones make ever more, so that few QPs are on large grids
-SHORTLIST = 3  # under `tol`, how many moves are solved in a round
+SHORTLIST = 3  # how many moves are solved in such a round
 SEPARATION = 1e-4  # by default, of the range; a knot at a value in the data needs only SLIVER
 SLIVER = 1e-11  # a narrower cell is mostly rounding
 
@@ -63,6 +69,8 @@ EVERYWHERE = 0.25  # the median squared bin over the mean one: 1 for a sine, 0.4
 NOVELTY = 0.6  # about the share of a new hat that the old ones cannot imitate
 SPIKE = 4  # without monotonicity, a feature needs about this many rows, or outliers would pass for structure
 REPAIR_PRICE = 2.0  # of a repair, on top of the evidence's own penalty, for having been picked from many
+FEATURE_PRICE = 5.0  # more for kinks, in full from FEATURE_ROWS on: real tables have endless small ones
+FEATURE_ROWS = 1_000
 MOST_PAIRS = 4  # tried together in a round
 ALARM = 5.0  # in sds: structure that is beyond doubt
 MATERIAL = 0.01  # structure left in the residuals is worth a warning from this share of var(y) on,

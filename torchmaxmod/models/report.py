@@ -58,19 +58,22 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
     error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
     report, width = check_constraints(solution), max(5, *map(len, labels))
+    homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
+    scale_note = f", all figures on the {problem.link.name} scale" * (problem.link.name != "identity")
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
-        f"family {problem.family}{f', all on the {problem.link.name} scale' * (problem.link.name != 'identity')}: "
-        f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}",
-        f"{'input':<{width}}  block  knots  between  main effect (sd)  range",
+        f"family {problem.family}{scale_note}: noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, "
+        f"sd of y {problem.spread:.3g}",
+        f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  range",
     ]
     masses = data_masses(problem, basis)
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim, masses)
         variance = (effect - effect @ masses[dim]).square() @ masses[dim]
-        sizes = f"{','.join(map(str, basis.homes[dim])):>5}  {len(knots):>5}  {'cubic' if dim in basis.smooth else 'linear':>7}  {float(variance) ** 0.5 * scale:>16.3g}"
+        blocks, between = ",".join(map(str, basis.homes[dim])), "cubic" if dim in basis.smooth else "linear"
+        sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {knots[0]:g} to {knots[-1]:g}")
     if logarithm > FAR_BETTER and logarithm * data.count > CLEARLY:
         lines.append('The logarithm of y would fit far better. Pass family="auto", or family="lognormal".')

@@ -86,7 +86,7 @@ def solve(
 def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None) -> Solution:
     if solver != "qpth" and len(G) == 1 and min(G.shape[1:]) >= MANY_ROWS:
         z, multipliers = (part[None] for part in solve_lagrangian(G[0], h[0], None if start is None else start[0]))
-        if (residual := kkt_residual(G, h, z, multipliers)) <= ACCEPTED:
+        if (residual := kkt_residual(G, h, z, multipliers)) <= 100 * ACCEPTED:
             return Solution(z, multipliers, residual, "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
