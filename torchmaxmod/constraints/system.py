@@ -83,6 +83,11 @@ class RowSystem:
             worst = torch.maximum(worst, -margin.amin(1))
         return worst
 
+    def count_violated(self, coefficients: Tensor) -> int:
+        """How many rows one function breaks."""
+        control = self.basis.along_axes(self._to_control, coefficients[None])
+        return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
+
     def has_shape(self, coefficients: Tensor) -> Tensor:
         """Which of `S x size` functions have the shape, however their blocks share out a slope among them."""
         margins = list(self._margins(self.basis.along_axes(self._to_control, coefficients)))

@@ -109,15 +109,10 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     gaussian = (
         solution.gaussian if solution.pilot is None else pooled(solution.gaussian, solution.pilot, solution.unresolved)
     )
-    mode = (
-        solution.mode
-        if gaussian is solution.gaussian
-        else find_mode(gaussian, system, solver, solution.mode.coefficients)
-    )
     generator = torch.Generator(system.device).manual_seed(seed)
-    if not system.families:
-        white = torch.randn(count, gaussian.width, generator=generator, dtype=torch.float64, device=system.device)
-        return Draws(mode.coefficients + gaussian.root(white), Diagnostics(count, count, 1.0))
+    if (independent := _by_rejection(gaussian, system, count, generator)) is not None:
+        return independent
+    mode = solution.mode if gaussian is solution.gaussian else find_mode(gaussian, system, solver, solution.mode.coefficients)
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
     chains = _Chains(Region(gaussian, system, mode, solver), width, generator)

@@ -1,5 +1,6 @@
 """Which inputs share a block, settled by the evidence of each choice as the budget would let it be built."""
 
+from torchmaxmod.basis.hat_basis import HatBasis
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -95,7 +96,9 @@ class _Planner:
         dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
         links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
-        return _Scored(found.evidence - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
+        problem = self.setting.problem
+        broken = problem.system(HatBasis.on(layout.blocks, layout.axes), problem.constraints).count_violated(found.gaussian.mean)
+        return _Scored(found.evidence - thresholds.ROW_PRICE * broken - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
         """Without those of its weakest blocks of two inputs that it does as well without."""

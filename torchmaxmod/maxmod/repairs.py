@@ -128,5 +128,6 @@ def for_splines(setting: Setting, basis: Layout, pilot: Pilot, pressed: frozense
     """Hats in place of splines that ring: those that are rough, and those `pressed` hard against their shape."""
     rough = (pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
     curved = [dim for dim, axis in basis.axes.items() if axis.curved and setting.may_straighten(dim)]
-    if dims := [dim for dim in curved if rough[dim] or dim in pressed]:
+    seen = basis.size <= setting.data.count  # with more knots than rows, any interpolation fits
+    if dims := [dim for dim in curved if rough[dim] or (dim in pressed and seen)]:
         yield Repair(basis.with_axes({dim: Axis(basis.knots[dim]) for dim in dims}), [pilot], 0.0)

@@ -34,6 +34,7 @@ WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a sm
 LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
 INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
 THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one
+ROW_PRICE = 0.02  # of a row of the shape that the mean breaks: such evidence is partly void, and solves are slow
 HOPELESS = 2.0  # blocks that are expected to err so many times as much as others are not tried
 PATIENCE = 2  # candidates in a row that may lose before the rest of their kind are skipped
 
