@@ -12,14 +12,19 @@ from torch import Tensor
 from torchmaxmod.errors import InputError
 
 
-def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """Turn a tensor, array or list into a real tensor, keeping a float type and any graph."""
+def as_tensor(value: Any, name: str, device: torch.device | None = None, dates: bool = False) -> Tensor:
+    """Turn a tensor, array or list into a real tensor, keeping a float type and any graph. Masked entries become NaN.
+
+    Only with `dates` are those taken, as bare counts of their unit.
+    """
     if not isinstance(value, Tensor):
         try:
             if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
                 value = torch.stack(list(value))
             else:
-                array = np.asarray(value)
+                array = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value)
+                if array.dtype.kind in "Mm" and not dates:
+                    raise TypeError("it holds dates or durations.")
                 kept = array.dtype in (np.float16, np.float32) or array.dtype.kind == "c"
                 value = torch.from_numpy(np.array(array, dtype=None if kept else np.float64, order="C"))
         except (TypeError, ValueError, RuntimeError) as error:
@@ -55,16 +60,14 @@ def as_column(value: Any, name: str, X: Tensor) -> Tensor:
     return column
 
 
-def as_rows(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A finite float64 `n x D` table; a vector counts as one input."""
-    X = as_tensor(value, name, device).double()
+def as_table(X: Tensor) -> Tensor:
+    """Training inputs as float64 `n x D`; a vector counts as one input."""
     X = X[:, None] if X.ndim == 1 else X
     if X.ndim != 2:
-        raise InputError(f"{name} must be n x D, not {tuple(X.shape)}. MAPLayer takes batches of problems.")
+        raise InputError(f"train_X must be n x D, not {tuple(X.shape)}. MAPLayer takes batches of problems.")
     if not X.numel():
-        raise InputError(f"{name} has no {'columns' if len(X) else 'rows'}. Pass at least one observation.")
-    check_finite(X, name)
-    return X
+        raise InputError(f"train_X has no {'columns' if len(X) else 'rows'}. Pass at least one observation.")
+    return X.double()
 
 
 def as_variances(value: Any, name: str, X: Tensor) -> Tensor:
@@ -75,17 +78,6 @@ def as_variances(value: Any, name: str, X: Tensor) -> Tensor:
         row = int((variances < 0).nonzero()[0])
         raise InputError(f"{name} is negative in row {row}. Pass variances, with 0 for an exact value.")
     return variances
-
-
-def as_points(value: Any, num_inputs: int, device: torch.device | None = None) -> Tensor:
-    """Finite query points, `... x D`; with one input, a vector is a list of points."""
-    X = as_tensor(value, "X", device)
-    if num_inputs == 1 and X.ndim <= 1:
-        X = X[..., None]
-    if X.ndim == 0 or X.shape[-1] != num_inputs:
-        raise InputError(f"X must be ... x {num_inputs}, a column for each input, not {tuple(X.shape)}.")
-    check_finite(X, "X", X.ndim - 1)
-    return X
 
 
 def as_amounts(value: Any, name: str, X: Tensor) -> Tensor:

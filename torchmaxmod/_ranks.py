@@ -32,3 +32,18 @@ def from_first_rank(decide: Callable[[], T], group: Group) -> T:
     if isinstance(message[0], Exception):
         raise message[0]
     return message[0]
+
+
+def largest(value: Tensor, group: Group) -> Tensor:
+    """The maximum of `value` over the ranks, in place."""
+    if group is not None:
+        torch.distributed.all_reduce(value, torch.distributed.ReduceOp.MAX, group=group)
+    return value
+
+
+def gathered(value: T, group: Group) -> list[T]:
+    """The `value` of each rank."""
+    values = [value] * (1 if group is None else torch.distributed.get_world_size(group))
+    if group is not None:
+        torch.distributed.all_gather_object(values, value, group=group)
+    return values

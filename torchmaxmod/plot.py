@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_points, check_count
+from torchmaxmod._inputs import check_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
@@ -17,10 +17,12 @@ from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.models.report import data_masses
+from torchmaxmod.problem.families import sizes_of
 
 try:
-    from matplotlib import pyplot
+    from matplotlib import dates, pyplot
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError('torchmaxmod.plot needs Matplotlib: pip install ".[plot]".') from error
@@ -29,12 +31,13 @@ __all__ = ["plot_effects", "plot_history", "plot_slice", "plot_surface"]
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
 _MOST_POINTS = 2000
+_RESPONSES = {"binomial": "chance", "poisson": "rate", "negative_binomial": "rate"}
 
 
 @torch.no_grad()
 def plot_slice(
     model: ConstrainedGP,
-    dim: int = 0,
+    dim: int | str = 0,
     *,
     at: Table | None = None,
     coverage: float = 0.9,
@@ -48,7 +51,7 @@ def plot_slice(
 
     Args:
         model: The model.
-        dim: The input to vary.
+        dim: The input to vary, by number or name.
         at: A point that fixes the other inputs; by default the data's median.
         coverage: Of the band.
         num_paths: How many draws to show.
@@ -56,22 +59,23 @@ def plot_slice(
         ax: Where to draw; by default a new figure.
     """
     check_count(num_paths, "num_paths", 0)
-    label, anchor, line = _name(model, dim, names), _anchor(model, at), _line(model, dim)
+    dim = _number(model, dim)
+    anchor, line = _anchor(model, at), _line(model, dim)
     points = _with(anchor, dim, line)
     levels = points.new_tensor(central_levels(coverage))
     paths = model.sample(points, _DRAWS)
-    band = _array(quantiles(paths, levels))
+    band = quantiles(paths, levels)
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    ax.fill_between(_array(line), *band, color="C0", alpha=0.2, linewidth=0, label=f"{coverage:.0%} band")
-    for index, path in enumerate(paths[:num_paths]):
+    _draw_curve(ax, model, dim, line, model.predict(points), band, coverage)
+    for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
         ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
-    ax.plot(_array(line), _array(model.predict(points)), color="C0", linewidth=2, label="MAP")
     X, y = _some_rows(model)
-    moved = y - model.predict(X) + model.predict(_with(anchor, dim, X[:, dim]))
+    there, here = model.predict(X), model.predict(_with(anchor, dim, X[:, dim]))
+    moved = y * here / there if model.problem.link.name == "log" else y - there + here
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
     ax.scatter(_array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label)
-    _mark_knots(ax, model, dim)
-    ax.set(xlabel=label, ylabel="y")
+    _label(ax.xaxis, model, dim, names)
+    ax.set_ylabel(_RESPONSES.get(model.family, "y"))
     ax.legend(fontsize="small")
     return ax
 
@@ -79,7 +83,7 @@ def plot_slice(
 @torch.no_grad()
 def plot_surface(
     model: ConstrainedGP,
-    dims: tuple[int, int] = (0, 1),
+    dims: tuple[int | str, int | str] = (0, 1),
     *,
     at: Table | None = None,
     names: Sequence[str] | None = None,
@@ -88,18 +92,21 @@ def plot_surface(
     """The MAP over two inputs as filled contours, with the grid of knots and the data's positions."""
     if len(dims) != 2 or dims[0] == dims[1]:
         raise InputError(f"dims must be two different inputs, not {dims}.")
-    labels = [_name(model, dim, names) for dim in dims]
-    across, up = torch.meshgrid(_line(model, dims[0], 80), _line(model, dims[1], 80), indexing="xy")
-    points = _with(_anchor(model, at), dims[0], across)
-    points[..., dims[1]] = up
+    first, second = (_number(model, dim) for dim in dims)
+    across, up = torch.meshgrid(_line(model, first, 80), _line(model, second, 80), indexing="xy")
+    points = _with(_anchor(model, at), first, across)
+    points[..., second] = up
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    ax.figure.colorbar(ax.contourf(_array(across), _array(up), _array(model.predict(points)), 16), ax=ax, label="MAP")
-    for dim, rule in zip(dims, (ax.axvline, ax.axhline), strict=True):
+    surface = (_array(across), _array(up), _array(model.predict(points)))
+    levels = {first, second} & set(model.problem.columns.categories)  # nothing lies between them
+    ax.figure.colorbar(ax.pcolormesh(*surface) if levels else ax.contourf(*surface, 16), ax=ax, label="MAP")
+    for dim, rule in zip((first, second), (ax.axvline, ax.axhline), strict=True):
         for knot in model.basis.knots[dim].tolist() if dim in model.basis.knots else ():
             rule(knot, color="white", alpha=0.6, linewidth=0.6)
     X = _array(_some_rows(model)[0])
-    ax.scatter(X[:, dims[0]], X[:, dims[1]], s=10, color="black", edgecolors="white", linewidths=0.4)
-    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.scatter(X[:, first], X[:, second], s=10, color="black", edgecolors="white", linewidths=0.4)
+    _label(ax.xaxis, model, first, names)
+    _label(ax.yaxis, model, second, names)
     return ax
 
 
@@ -116,7 +123,8 @@ def plot_effects(
     Inputs are varied independently, so for correlated ones the average includes points unlike any row.
     """
     basis = _checked(model).basis
-    labels, count = [_name(model, dim, names) for dim in basis.active_dims], len(basis.active_dims)
+    count = len(basis.active_dims)
+    model.problem.columns.labels(names)  # refuses the wrong number before any work
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
     levels, draws = model.domain.new_tensor(central_levels(coverage)), model.draws(_DRAWS, 0).coefficients
@@ -130,25 +138,16 @@ def plot_effects(
         for spare in axes[count:]:
             spare.remove()
         for first in grid[:, 0]:
-            first.set_ylabel("y, other inputs averaged")
+            first.set_ylabel(f"{_RESPONSES.get(model.family, 'y')}, other inputs averaged")
     masses = data_masses(model.problem, basis)
     solution, link = model.solution(), model.problem.link
     curves = torch.cat([solution.mode.coefficients[None], draws])
-    for ax, label, (dim, axis) in zip(axes, labels, basis.axes.items(), strict=False):
+    for ax, (dim, axis) in zip(axes, basis.axes.items(), strict=False):
         line = _line(model, dim)
         effects = axis.resample(main_effect(basis, curves, dim, masses), 1, line)
         effects = link.inverse(solution.system.loc + solution.system.scale * effects)
-        ax.fill_between(
-            _array(line),
-            *_array(quantiles(effects[1:], levels)),
-            color="C0",
-            alpha=0.2,
-            linewidth=0,
-            label=f"{coverage:.0%} band",
-        )
-        ax.plot(_array(line), _array(effects[0]), color="C0", label="MAP")
-        _mark_knots(ax, model, dim)
-        ax.set_xlabel(label)
+        _draw_curve(ax, model, dim, line, effects[0], quantiles(effects[1:], levels), coverage)
+        _label(ax.xaxis, model, dim, names)
     axes[0].legend(fontsize="x-small")
     return list(axes[:count])
 
@@ -201,21 +200,66 @@ def _checked(model: Any) -> ConstrainedGP:
     return model
 
 
-def _name(model: ConstrainedGP, dim: int, names: Sequence[str] | None) -> str:
-    labels = _checked(model).problem.columns.labels(names)
-    if dim not in range(len(labels)):
-        raise InputError(f"The inputs are 0 to {len(labels) - 1}, and {dim!r} is none of them. Pass a number.")
-    return labels[dim]
+def _number(model: ConstrainedGP, dim: int | str) -> int:
+    labels = _checked(model).problem.columns.labels()
+    if dim not in (labels if isinstance(dim, str) else range(len(labels))):
+        raise InputError(f"The inputs are 0 to {len(labels) - 1}, or {labels}, and {dim!r} is none of them.")
+    return labels.index(dim) if isinstance(dim, str) else dim
+
+
+def _label(axis: Axis, model: ConstrainedGP, dim: int, names: Sequence[str] | None) -> None:
+    """Name an axis and its ticks as the user's table does. A `$` there is text, and no mathematics."""
+    columns = model.problem.columns
+    column, label = columns.type_of(dim), columns.labels(names)[dim]
+    axis.set_label_text(label + " (days)" * (column.kind == "duration"), parse_math=False)
+    if column.levels:
+        codes = column.codes[: len(column.levels)]
+        texts = [column.text(code) for code in codes]
+        turned = axis is axis.axes.xaxis and sum(map(len, texts)) > 20
+        axis.set_ticks(
+            codes, texts, parse_math=False, rotation=90 * turned, fontsize="x-small" if len(texts) > 10 else None
+        )
+    elif column.kind == "date":  # Matplotlib also counts days since 1970
+        axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=6, minticks=2))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif axis is axis.axes.xaxis and _spans_decades(model, dim):
+        axis.axes.set_xscale("log")
+
+
+def _spans_decades(model: ConstrainedGP, dim: int) -> bool:
+    """Whether most rows would crowd into the first fiftieth of an even axis."""
+    low, high = model.domain[:, dim].tolist()
+    return low > 0 and float(model.train_inputs[0][:, dim].median()) < high / 50
+
+
+def _draw_curve(
+    ax: Axes, model: ConstrainedGP, dim: int, line: Tensor, mode: Tensor, band: Tensor, coverage: float
+) -> None:
+    label = f"{coverage:.0%} band"
+    if model.problem.columns.type_of(dim).levels:
+        ax.vlines(_array(line), *_array(band), color="C0", alpha=0.3, linewidth=5, label=label)
+        ax.plot(_array(line), _array(mode), "o", color="C0", markersize=4, label="MAP")
+        return
+    ax.fill_between(_array(line), *_array(band), color="C0", alpha=0.2, linewidth=0, label=label)
+    ax.plot(_array(line), _array(mode), color="C0", linewidth=2, label="MAP")
+    _mark_knots(ax, model, dim)
 
 
 def _anchor(model: ConstrainedGP, at: Table | None) -> Tensor:
     X = model.train_inputs[0]
-    return X.median(0).values if at is None else as_points(at, X.shape[1], X.device).double().reshape(-1, X.shape[1])[0]
+    if at is not None:
+        return model.problem.columns.points(at, X.device).double().reshape(-1, X.shape[1])[0]
+    anchor, categories = X.median(0).values, list(model.problem.columns.categories)
+    anchor[categories] = X.mode(0).values[categories]
+    return anchor
 
 
 def _line(model: ConstrainedGP, dim: int, count: int = 200) -> Tensor:
-    low, high = model.domain[:, dim].tolist()
-    even = torch.linspace(low, high, count, dtype=torch.float64, device=model.domain.device)
+    column, (low, high) = model.problem.columns.type_of(dim), model.domain[:, dim]
+    if column.levels:
+        return low.new_tensor(column.codes[: len(column.levels)])
+    steps = torch.linspace(0, 1, count, dtype=torch.float64, device=low.device)
+    even = (low * (high / low) ** steps).clamp(low, high) if _spans_decades(model, dim) else low.lerp(high, steps)
     return torch.cat([even, model.basis.knots.get(dim, even[:0])]).unique()
 
 
@@ -227,7 +271,7 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
 
 def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
     step = math.ceil(len(model.train_targets) / _MOST_POINTS)
-    return model.train_inputs[0][::step], model.train_targets[::step]
+    return model.train_inputs[0][::step], (model.train_targets / sizes_of(model.problem.rows))[::step]
 
 
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:

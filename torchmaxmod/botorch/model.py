@@ -12,8 +12,8 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from torchmaxmod._inputs import as_rows, check_count
-from torchmaxmod._types import Numbers
+from torchmaxmod._inputs import as_table, as_tensor, check_count, check_finite
+from torchmaxmod._types import Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
 from torchmaxmod.constraints.base import ShapeConstraint
@@ -24,6 +24,7 @@ from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.problem.problem import Encoded
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
@@ -65,7 +66,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         outcome_transform: Any = None,
         input_transform: Any = None,
         *,
-        domain: Numbers | None = None,
+        domain: Table | None = None,
         basis: HatBasis | None = None,
         structure: str = "auto",
         max_knots: int | None = None,
@@ -79,10 +80,14 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         check_count(num_samples, "num_samples", 2)
         if extrapolation == "raise":
             raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
-        X, given = as_rows(train_X, "train_X"), domain is not None
+        X, given = (
+            train_X.X if isinstance(train_X, Encoded) else as_table(as_tensor(train_X, "train_X")),
+            domain is not None,
+        )
+        check_finite(X, "train_X")
         ConstrainedGP.__init__(
             self,
-            X,
+            train_X,
             train_Y,
             constraints,
             train_Yvar=train_Yvar,

@@ -1,10 +1,11 @@
 """The built-in constraints. Each holds everywhere if it holds for the control polygon: for hats, the function."""
 
+import copy
 import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +24,14 @@ class BuiltIn(ShapeConstraint):
     """A constraint that is fully described by its inputs and options, so it can be saved."""
 
     dims: tuple[Any, ...] = ()
+
+    def with_dims(self, dims: Sequence[int | str]) -> Self:
+        """The same constraint on other inputs."""
+        if tuple(dims) == self.dims:
+            return self
+        moved = copy.copy(self)
+        moved.dims = tuple(dims)
+        return moved
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the constraint, given `dims`."""
@@ -50,7 +59,7 @@ class Derivative(BuiltIn):
         for dim in dims:
             if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
                 raise ConstraintError(f"{name} takes inputs numbered from 0, each as its own argument, not {dim!r}.")
-        self.dims = tuple(dim if isinstance(dim, str) else int(dim) for dim in dims)
+        self.dims = tuple(str(dim) if isinstance(dim, str) else int(dim) for dim in dims)
         if on is not None:
             if not hasattr(on, "__len__") or len(on) != 2:
                 raise ConstraintError(f"{name} takes on=(a, b), not on={on!r}.")

@@ -37,7 +37,7 @@ class Walls:
 
 def travel(
     walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each wall.
 
     Only the walls' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
@@ -46,19 +46,19 @@ def travel(
     They are tracked in `dtype`: float32 is three times as fast, and its rare end point outside a wall is rejected.
 
     Returns:
-        The end points, and each chain's number of bounces. A chain that reaches `most` has not
+        The end points, the velocities there, and each chain's number of bounces. A chain that reaches `most` has not
         finished, and its end point must be discarded.
     """
     end = z * duration.cos()[:, None] + velocity * duration.sin()[:, None]
-    bounces = torch.zeros_like(duration)
+    heading, bounces = velocity * duration.cos()[:, None] - z * duration.sin()[:, None], torch.zeros_like(duration)
     if not len(walls):
-        return end, bounces
+        return end, heading, bounces
     a, b, c = (part.to(dtype) for part in (z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets))
     gram = walls.gram_in(dtype)
-    impulses, left = torch.zeros_like(a), duration[:, None].to(dtype)
+    impulses, left = a.new_zeros(*a.shape, 2), duration[:, None].to(dtype)
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):
-        effects, hits, moving = [], [], []
+        effects, lefts, hits, moving = [], [], [], []
         for _ in range(min(4, most - step)):  # reading a flag waits for the device, so do it rarely
             rate, wall = _first_hit(a, b, c)
             time = torch.minimum(2 * rate.reciprocal().atan(), left)
@@ -68,16 +68,20 @@ def travel(
             a, b = (a * cos).addcmul_(b, sin), b.mul_(cos).addcmul_(a, sin, value=-1)
             impulse = b.gather(1, wall).clamp_max_(0).mul_(moving[-1])
             b.addcmul_(gram.index_select(0, wall[:, 0]), impulse, value=-2)
-            effects.append(impulse * left.sin())
+            effects.append(impulse)
+            lefts.append(left)
             hits.append(wall)
-        impulses.index_put_((chains[:, None], torch.cat(hits, 1)), -2 * torch.cat(effects, 1), accumulate=True)
+        rest = torch.cat(lefts, 1)
+        turns = -2 * torch.cat(effects, 1)[..., None] * torch.stack([rest.sin(), rest.cos()], 2)
+        impulses.index_put_((chains[:, None], torch.cat(hits, 1)), turns, accumulate=True)
         bounces.index_add_(0, chains, torch.cat(moving, 1).sum(1).to(bounces))
         going = moving[-1][:, 0]
         if not going.all():
             chains, a, b, left = chains[going], a[going], b[going], left[going]
             if not len(chains):
                 break
-    return end + impulses.to(end) @ walls.normals, bounces
+    moved, turned = impulses.permute(2, 0, 1).contiguous().to(end) @ walls.normals
+    return end + moved, heading + turned, bounces
 
 
 def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,9 +15,12 @@ from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import Gaussian, condition
 from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.laplace import approximate
+from torchmaxmod.inference.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.inference.noise import LEARNT_FLOOR, LearntNoise, split_noise
 from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.prior import Prior, build_prior
+from torchmaxmod.problem.families import sizes_of
 from torchmaxmod.problem.problem import Problem
 
 
@@ -92,7 +95,12 @@ class Hyperparameters(gpytorch.Module):
     def pilot(self, problem: Problem, gaussian: Gaussian) -> Pilot | None:
         """The default kernel with the noise and mean of `gaussian`, if a fit has estimated all its parameters."""
         kernel, noise = self.covar_module, float(gaussian.noise.detach())
-        if not isinstance(kernel, AnovaKernel) or not kernel.estimated or gaussian.prior.level.ndim:
+        if (
+            problem.family in LIKELIHOODS
+            or not isinstance(kernel, AnovaKernel)
+            or not kernel.estimated
+            or gaussian.prior.level.ndim
+        ):
             return None
         least = min(noise, LEARNT_FLOOR * (problem.spread / problem.scale) ** 2)
         with torch.no_grad():
@@ -103,6 +111,22 @@ class Hyperparameters(gpytorch.Module):
             (least, math.inf) if self.learns_noise else (noise, noise),
             float(gaussian.prior.level.detach()),
         )
+
+    def weights(self, problem: Problem) -> Tensor:
+        """Each row's precision, relative to a learnt noise."""
+        weights = getattr(self.likelihood.noise_covar, "weights", None)
+        return torch.ones_like(problem.rows.y) if weights is None else weights
+
+    def family(self, problem: Problem) -> Likelihood | None:
+        """The likelihood of the rows, unless it is Gaussian on the link's scale."""
+        kind, rows = LIKELIHOODS.get(problem.family), problem.rows
+        return None if kind is None else kind(rows.y, sizes_of(rows), self.weights(problem), self.likelihood.noise[0])
+
+    def log_evidence(self, problem: Problem, layout: Layout) -> Tensor:
+        """Without the constraints, and up to a constant."""
+        if (family := self.family(problem)) is None:
+            return self.gaussian(problem, layout).log_evidence()
+        return approximate(problem, self.prior(problem, layout), family, lambda gaussian: gaussian.mean).log_evidence()
 
     def prior(self, problem: Problem, layout: Layout) -> Prior:
         """The prior of the coefficients on `layout`."""

@@ -9,6 +9,7 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from torchmaxmod.errors import InputError
+from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
 
 # In units of var(y). GPyTorch's own floors, 1e-4 and 1e-6, are too high for simulator data.
@@ -65,6 +66,23 @@ class LearntLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         self.noise_covar = LearntNoise(unit, weights)
 
 
+def count_likelihood(family: str, one: Tensor, weights: Tensor | None = None) -> LearntLikelihood:
+    """Its `noise` is the dispersion. Only the negative binomial's has a likelihood to be trained by."""
+    likelihood = LearntLikelihood(one, weights)
+    if family != "negative_binomial":
+        likelihood.noise_covar.noise = 1.0
+    return likelihood.requires_grad_(family == "negative_binomial")
+
+
+def weighted_likelihood(problem: Problem, weights: Tensor) -> LearntLikelihood:
+    """For rows with positive precisions. A learnt noise is that of a row of mean weight."""
+    if problem.family in SIZES:
+        return count_likelihood(problem.family, weights.new_ones(()), weights)
+    weights = weights / weights.mean()
+    typical = weights.median()  # the floor of the noise is for a typical row, however heavy another is
+    return LearntLikelihood(typical * problem.spread**2, weights.clamp_max(HEAVIEST * typical))
+
+
 def given_likelihood(variances: Tensor) -> gpytorch.likelihoods.FixedNoiseGaussianLikelihood:
     """A likelihood that keeps `variances` as they are, zeros included."""
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(variances))
@@ -85,6 +103,10 @@ def default_likelihood(
 ) -> gpytorch.likelihoods.Likelihood:
     """The user's likelihood, checked; or else one that learns the noise, or keeps the given variances."""
     rows = problem.rows
+    if problem.family != "gaussian" and not (given is None or isinstance(given, LearntLikelihood)):
+        raise InputError(f'likelihood is for family="gaussian": "{problem.family}" brings its own. Pass one of them.')
+    if given is None and problem.family in SIZES:
+        return count_likelihood(problem.family, problem.domain.new_ones(()))
     if given is None:
         unit = problem.domain.new_tensor(problem.spread).square()
         return LearntLikelihood(unit) if rows.variances is None else given_likelihood(rows.variances)

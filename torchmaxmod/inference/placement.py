@@ -1,6 +1,7 @@
 """Where the rows lie along each input, so that the default kernel can measure distance by value or by rank."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,12 +28,14 @@ class Placement:
     table: Tensor
 
     @classmethod
-    def of_box(cls, domain: Tensor) -> "Placement":
+    def of_box(cls, domain: Tensor, categories: Collection[int] = ()) -> "Placement":
         """With no rows to go by: values are scaled by the domain."""
-        return cls(torch.nn.functional.pad(domain.mT, (0, WIDTH - 2)))
+        table = torch.nn.functional.pad(domain.mT, (0, WIDTH - 2))
+        table[list(categories), 2] = 1
+        return cls(table)
 
     @classmethod
-    def of_rows(cls, X: Tensor, domain: Tensor, categories: tuple[int, ...] = ()) -> "Placement":
+    def of_rows(cls, X: Tensor, domain: Tensor, categories: Collection[int] = ()) -> "Placement":
         table = np.zeros((X.shape[1], WIDTH))
         for dim, (row, x, (low, high)) in enumerate(zip(table, X.mT.cpu().numpy(), domain.mT.tolist(), strict=True)):
             values, counts = np.unique(x, return_counts=True)

@@ -11,6 +11,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.diagnostics import Diagnostics, mixing
 from torchmaxmod.inference.hmc import travel
+from torchmaxmod.inference.laplace import Laplace
 from torchmaxmod.inference.mode import Ellipsoid, find_mode
 from torchmaxmod.inference.pooling import pooled
 from torchmaxmod.inference.region import Region
@@ -23,6 +24,8 @@ SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
 AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
 MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
+PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
+MOST_LEGS = 16
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 
@@ -39,10 +42,13 @@ class _Chains:
 
     A trajectory sees only the known walls. One that ends outside another row is rejected, which keeps
     the truncated posterior exactly invariant, and that row becomes a wall.
+
+    Under another family the Gaussian is only close. The rest of the likelihood then pushes on the velocity between
+    legs of the trajectory, and a Metropolis test of the energy makes the true posterior invariant.
     """
 
-    def __init__(self, region: Region, count: int, generator: torch.Generator) -> None:
-        self.region, self.generator = region, generator
+    def __init__(self, region: Region, count: int, generator: torch.Generator, laplace: Laplace | None) -> None:
+        self.region, self.generator, self.laplace, self.legs = region, generator, laplace, 1
         self.z = region.interior().expand(count, -1)
         self.coefficients = region.coefficients(self.z)
         self.duration, self.roughly = math.pi / 2, True
@@ -59,7 +65,7 @@ class _Chains:
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
             dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
-            end, bounces = travel(region.walls, z, velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
+            end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
             coefficients = region.coefficients(end)
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
             finished = bounces < most
@@ -73,9 +79,34 @@ class _Chains:
                 self.roughly = False
             if not learnt or escaped <= len(z) // 2:
                 break
-        accepted = (finished & ~outside)[:, None]
+        accepted = finished & ~outside
+        if self.laplace is not None:
+            gain = self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients)
+            gain += (z.square() + velocity.square() - end.square() - heading.square()).sum(1) / 2
+            passed = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device).log() < gain
+            if retries and passed.double().mean() < PASSING:
+                self.legs = min(2 * self.legs, MOST_LEGS)
+            accepted &= passed
+        accepted = accepted[:, None]
         self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
         return float(bounces.mean()), 1 - float(accepted.double().mean())
+
+    def _trajectory(
+        self, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        region, z, leg = self.region, self.z, duration / self.legs
+        if self.laplace is None:
+            return travel(region.walls, z, velocity, duration, most, dtype)
+        bounces = torch.zeros_like(duration)
+        for index in range(self.legs + 1):
+            force = region.free(region.gaussian.whiten_rows(self.laplace.excess_gradient(region.coefficients(z))))
+            velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force.nan_to_num(
+                0, 0, 0
+            ).clamp(-1e6, 1e6)
+            if index < self.legs:
+                z, velocity, more = travel(region.walls, z, velocity, leg, most, dtype)
+                bounces += more
+        return z, velocity, bounces
 
     def warm_up(self) -> None:
         """Spread the chains out, find the walls, and shorten trajectories that bounce too often."""
@@ -85,7 +116,7 @@ class _Chains:
             factor = 0.25 if mean > 2.5 * BOUNCES else min(2.0, BOUNCES / (mean + 1))
             self.duration = min(math.pi / 2, self.duration * factor)
             done += rejected < 0.5
-            if done >= WARM_UP or (done >= 3 and mean < 1):
+            if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
                 break
 
     def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
@@ -110,12 +141,16 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
         solution.gaussian if solution.pilot is None else pooled(solution.gaussian, solution.pilot, solution.unresolved)
     )
     generator = torch.Generator(system.device).manual_seed(seed)
-    if (independent := _by_rejection(gaussian, system, count, generator)) is not None:
+    if solution.laplace is None and (independent := _by_rejection(gaussian, system, count, generator)) is not None:
         return independent
-    mode = solution.mode if gaussian is solution.gaussian else find_mode(gaussian, system, solver, solution.mode.coefficients)
+    mode = (
+        solution.mode
+        if gaussian is solution.gaussian
+        else find_mode(gaussian, system, solver, solution.mode.coefficients)
+    )
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
-    chains = _Chains(Region(gaussian, system, mode, solver), width, generator)
+    chains = _Chains(Region(gaussian, system, mode, solver), width, generator, solution.laplace)
     chains.warm_up()
     length = max(math.ceil(count / width), SHORTEST_CHAIN)
     draws, diagnostics = chains.run(length, 1, count)

@@ -102,6 +102,8 @@ class ShapeConstrainedLayer(BasisModule):
         """A layer with one output that starts as the MAP of a fitted `ConstrainedGP`, with its prior."""
         if not hasattr(model, "shape_constraints"):
             raise InputError(f"from_model takes a fitted ConstrainedGP, not a {type(model).__name__}.")
+        if model.problem.columns.categories or model.problem.columns.marked:
+            raise UnsupportedError("A layer takes ordered numbers only, and this model has categories or gaps.")
         if model.problem.link.name != "identity":
             raise UnsupportedError(
                 f'A layer has no link, and this model is of family="{model.family}". Use model.freeze().'

@@ -10,19 +10,19 @@ from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.hyperparameters import Hyperparameters
+from torchmaxmod.inference.likelihoods import LIKELIHOODS
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod import repairs, thresholds
-from torchmaxmod.maxmod.choice import best_family, candidates
+from torchmaxmod.maxmod.choice import best_survey, candidates
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.plan import Plan, make_plan
 from torchmaxmod.maxmod.residuals import find_patterns
-from torchmaxmod.maxmod.sample import Sample, tempered
+from torchmaxmod.maxmod.sample import Anchor, Sample
 from torchmaxmod.maxmod.search import Search
 from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.maxmod.survey import make_survey
 from torchmaxmod.maxmod.training import handed_over
 from torchmaxmod.problem.problem import Problem
 
@@ -44,13 +44,19 @@ class Growth:
         self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
         settings = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
-        def decide() -> tuple[int, Plan, float, float]:
-            surveys = [make_survey(setting) for setting in settings]
-            best = best_family(settings, surveys)
-            return best, make_plan(settings[best], surveys[best]), surveys[best].best.pilot.noise, surveys[best].doubt
+        def decide() -> tuple[str, Anchor | None, Plan, float, float]:
+            survey = best_survey(settings)
+            return (
+                survey.setting.problem.family,
+                survey.setting.sample.anchor,
+                make_plan(survey),
+                survey.best.pilot.noise,
+                survey.doubt,
+            )
 
-        best, plan, self._least_noise, doubt = from_first_rank(decide, problem.group)
-        self.problem, self.own, self.setting = problems[best], own.suited_to(problems[best], problem), settings[best]
+        family, anchor, plan, self._least_noise, doubt = from_first_rank(decide, problem.group)
+        self.problem, setting = next(pair for pair in zip(problems, settings, strict=True) if pair[0].family == family)
+        self.own, self.setting = own.suited_to(self.problem, problem), setting.around(anchor)
         self.search = Search(self.setting, plan)
         self._doubt = doubt * self.setting.data.count / problem.count + min(plan.dropped, plan.unknown)
         self.fit, self.stopped, self._stage = self.search.fit, "running", 0
@@ -113,10 +119,21 @@ class Growth:
 
     def _on_sample(self) -> Fit | None:
         search = self.search
-        moved, self.fit, search.reward, search.unresolved, search.crowded = from_first_rank(
-            lambda: (search.step() is not None, search.fit, search.reward, search.unresolved, search.crowded),
-            self.problem.group,
+
+        def step() -> tuple:
+            return (
+                search.step() is not None,
+                search.fit,
+                search.setting.sample.anchor,
+                search.reward,
+                search.unresolved,
+                search.crowded,
+            )
+
+        moved, self.fit, anchor, search.reward, search.unresolved, search.crowded = from_first_rank(
+            step, self.problem.group
         )
+        self.setting = search.setting = search.setting.around(anchor)
         return self.fit if moved else None
 
     def _on_all_rows(self) -> Fit | None:
@@ -137,14 +154,15 @@ class Growth:
 
     def _with_full_weights(self) -> None:
         """Give heavy rows as much of their weight as the basis can bear, by evidence."""
-        sample, fit, data = self.setting.sample, self.fit, self.setting.sample.everything
-        if not total((sample.weights > thresholds.HEAVY).sum(), data.group) or self.problem.rows.exact is not None:
+        sample, fit, group = self.setting.sample, self.fit, self.problem.group
+        heavy = total((sample.table[:, 1] > thresholds.HEAVY * sample.typical_weight).sum(), group)
+        if not heavy or self.problem.rows.exact is not None or self.problem.family in LIKELIHOODS:
             return
         scored = []
         for share in thresholds.TEMPERINGS:
-            rows = Data(data.X, data.y, tempered(sample.weights, share), data.group)
+            rows = sample.all_rows(share)
             rows.statistics(fit.basis)
-            scored.append((from_first_rank(functools.partial(self._trained, rows), data.group), share))
+            scored.append((from_first_rank(functools.partial(self._trained, rows), group), share))
             if len(scored) > 1 and scored[-1][0].score < scored[-2][0].score:
                 break
         self.fit, share = max(scored, key=lambda pair: pair[0].score)

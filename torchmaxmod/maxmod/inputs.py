@@ -10,16 +10,20 @@ from torchmaxmod.maxmod import thresholds
 
 
 class Input:
-    """One column of the rows, within the `ends` of its domain; `separation` is the option of `MaxMod`."""
+    """One column of the rows, within the `ends` of its domain; `separation` is the option of `MaxMod`.
 
-    def __init__(self, x: Tensor, ends: Tensor, separation: float | None) -> None:
+    A category has its `levels` as knots, and never any other.
+    """
+
+    def __init__(self, x: Tensor, ends: Tensor, separation: float | None, levels: Tensor | None = None) -> None:
         self.ends, self.span, self.separation, self.count = ends, float(ends[1] - ends[0]), separation, len(x)
         self.values, self.inverse, self.repeats = x.clamp(*ends.tolist()).unique(
             return_inverse=True, return_counts=True
         )
         self.ranks = (self.repeats.cumsum(0) - self.repeats / 2).to(x) / len(x)
         # Between the values of a discrete input there is nothing to learn.
-        self.discrete = len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
+        self.levels = levels
+        self.discrete = levels is not None or len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
 
     @cached_property
     def can_be_smooth(self) -> bool:
@@ -44,8 +48,8 @@ class Input:
 
     def spread(self, count: int, smooth: bool) -> Tensor:
         """About `count` knots that follow any effect: even for a spline; for hats by rank, and in the wide gaps."""
-        if smooth:
-            return self.even(count)
+        if smooth or self.levels is not None:
+            return self.even(count) if self.levels is None else self.levels
         knots = self.joined(self.ends, self.by_rank(count if self.discrete else count - count // 6))
         if self.discrete:
             return knots
@@ -56,6 +60,8 @@ class Input:
         """Which `places` lie inside `knots`, and far enough from each."""
         cell = torch.searchsorted(knots[1:-1].contiguous(), places.contiguous())
         gap = torch.minimum(places - knots[cell], knots[cell + 1] - places) / self.span
+        if self.levels is not None:
+            return torch.zeros_like(places, dtype=torch.bool)
         if self.separation is not None:
             return (gap > thresholds.SLIVER) & (gap >= self.separation)
         seen = (

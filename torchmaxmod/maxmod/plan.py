@@ -1,6 +1,5 @@
 """Which inputs share a block, settled by the evidence of each choice as the budget would let it be built."""
 
-from torchmaxmod.basis.hat_basis import HatBasis
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.inference.pilot import Pilot, Trained
 from torchmaxmod.maxmod import thresholds
@@ -37,7 +37,8 @@ def unknown_variance(setting: Setting, trained: Trained) -> float:
     return trained.gaussian.typical_variance() * trained.data.count / setting.problem.count
 
 
-def make_plan(setting: Setting, survey: Survey) -> Plan:
+def make_plan(survey: Survey) -> Plan:
+    setting = survey.setting
     apart, joint, structure = survey.apart, survey.joint, setting.options.structure
     seen = rough_effects(setting, apart)
     if structure == "tensor":
@@ -97,8 +98,14 @@ class _Planner:
         links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
         problem = self.setting.problem
-        broken = problem.system(HatBasis.on(layout.blocks, layout.axes), problem.constraints).count_violated(found.gaussian.mean)
-        return _Scored(found.evidence - thresholds.ROW_PRICE * broken - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
+        broken = problem.system(HatBasis.on(layout.blocks, layout.axes), problem.constraints).count_violated(
+            found.gaussian.mean
+        )
+        return _Scored(
+            found.evidence - thresholds.ROW_PRICE * broken - knots - links - choice - input_price(self.setting) * dims,
+            plan,
+            found.pilot,
+        )
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
         """Without those of its weakest blocks of two inputs that it does as well without."""

@@ -3,79 +3,145 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmaxmod._ranks import total
+from torchmaxmod._types import Group
+from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.hyperparameters import Hyperparameters
+from torchmaxmod.inference.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.inference.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod import thresholds
+from torchmaxmod.problem.families import SIZES, scales, sizes_of
 from torchmaxmod.problem.problem import Problem
 
 GOLDEN = 0.6180339887498949
 NOISIEST = 1e6  # times the least noise, or var(y)
 
 
+class Anchor(NamedTuple):
+    """The function and the dispersion at which a family that is not Gaussian is linearised."""
+
+    basis: HatBasis
+    coefficients: Tensor
+    dispersion: float
+
+
 @dataclass(frozen=True)
 class Sample:
-    """What every rank knows of the rows.
+    """What every rank knows of the rows. A table has the columns target, weight, size, and then X.
 
     Attributes:
         problem: On the scale of the rows that carry weight.
-        data: At most `SEARCH_ROWS` rows, of which any first part is representative.
-        everything: All rows; `data` itself if that holds them. The weights of both are tempered.
-        weights: Those of `everything` as the user gave them.
-        noise_range: For a row of weight 1. Known noise is only a floor: a coarse basis leaves more unexplained.
-        typical_weight: The user's weight that counts as 1 here.
-        log_jacobian: Of the map from the user's y to that of `data`, summed over its rows.
+        picked: The table of at most `SEARCH_ROWS` rows, of which any first part is representative.
+        table: That of all this rank's rows.
+        known_noise: Whether the weights are precisions, and not just in proportion to them.
+        typical_weight: The weight that counts as 1 here.
+        anchor: Until there is one, another family is linearised at a constant.
     """
 
     problem: Problem
-    data: Data
-    everything: Data
-    weights: Tensor
-    noise_range: tuple[float, float]
+    picked: Tensor
+    table: Tensor
+    known_noise: bool
     typical_weight: float
-    log_jacobian: float
+    anchor: Anchor | None = None
 
     @classmethod
     def of(cls, problem: Problem, own: Hyperparameters) -> "Sample":
         """With sharded rows, every rank must call this, and all get the same sample."""
-        X, y, known = problem.rows.X, problem.targets, not own.learns_noise
-        weights = getattr(own.likelihood.noise_covar, "weights", None)
-        if known:
-            weights = own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
-        table = torch.cat([y[:, None], torch.ones_like(y[:, None]) if weights is None else weights[:, None], X], 1)
+        counts, gaussian = problem.family in SIZES, problem.family not in LIKELIHOODS
+        known = counts or (gaussian and not own.learns_noise)
+        weights = (
+            own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
+            if known and gaussian
+            else own.weights(problem)
+        )
+        y = problem.targets if gaussian else problem.rows.y
+        table = torch.cat([torch.stack([y, weights, sizes_of(problem.rows)], 1), problem.rows.X], 1)
         picked = _representative(table, problem)
         typical = float(picked[:, 1].median())
-        # Rows of next to no weight may be wild, and must not set the scale.
-        shares = (picked[:, 1] / typical).clamp_max(1)
-        loc = float(shares @ picked[:, 0] / shares.sum())
-        scale = float(shares @ (picked[:, 0] - loc).square() / shares.sum()) ** 0.5
-        scale = scale if scale > 1e-6 * problem.spread else problem.spread
+        if gaussian:  # rows of next to no weight may be wild, and must not set the scale
+            shares = (picked[:, 1] / typical).clamp_max(1)
+            loc = float(shares @ picked[:, 0] / shares.sum())
+            scale = float(shares @ (picked[:, 0] - loc).square() / shares.sum()) ** 0.5
+            scale = scale if scale > 1e-6 * problem.spread else problem.spread
+        else:
+            loc, scale = scales(problem.family, problem.link, problem.rows, problem.group)
+        sample = cls(dataclasses.replace(problem, loc=loc, scale=scale, spread=scale), picked, table, known, typical)
+        return dataclasses.replace(sample, typical_weight=float(sample.rows(picked)[1].mean())) if counts else sample
 
-        def data(rows: Tensor, sharded: bool) -> Data:
-            weights = tempered(rows[:, 1] / typical, thresholds.TEMPERINGS[0])
-            return Data(
-                rows[:, 2:].contiguous(), (rows[:, 0] - loc) / scale, weights, problem.group if sharded else None
-            )
+    @cached_property
+    def data(self) -> Data:
+        """The picked rows."""
+        return self.weighed(self.picked, thresholds.TEMPERINGS[0], None)
 
-        some = data(picked, False)
-        floor = max(1 / (typical * scale**2) if known else 0.0, LEARNT_FLOOR)
-        scaled = dataclasses.replace(problem, loc=loc, scale=scale, spread=scale)
-        everything = some if some.count == problem.count else data(table, True)
-        slopes = -problem.link.sign * picked[:, 0].sum() if problem.family == "lognormal" else 0.0
-        jacobian = float(slopes) - some.count * math.log(scale)
-        return cls(
-            scaled,
-            some,
-            everything,
-            (picked if everything is some else table)[:, 1] / typical,
-            (floor, NOISIEST * max(floor, 1.0)),
-            typical,
-            jacobian,
+    @cached_property
+    def everything(self) -> Data:
+        """All rows; `data` itself if that holds them. Every rank must ask."""
+        return self.all_rows(thresholds.TEMPERINGS[0]) if len(self.picked) < self.problem.count else self.data
+
+    def all_rows(self, tempering: float) -> Data:
+        whole = len(self.picked) == self.problem.count
+        return self.weighed(self.picked if whole else self.table, tempering, None if whole else self.problem.group)
+
+    def weighed(self, table: Tensor, tempering: float, group: Group) -> Data:
+        targets, weights = self.rows(table)
+        weights = weights / self.typical_weight
+        weights = weights if self.problem.family in SIZES else tempered(weights, tempering)
+        return Data(table[:, 3:].contiguous(), (targets - self.problem.loc) / self.problem.scale, weights, group)
+
+    def likelihood(self, table: Tensor, dispersion: float) -> Likelihood:
+        return LIKELIHOODS[self.problem.family](table[:, 0], table[:, 2], table[:, 1], dispersion)
+
+    def latent(self, table: Tensor) -> tuple[Tensor, float]:
+        """The anchor at the rows of a table, and its dispersion."""
+        problem, anchor = self.problem, self.anchor
+        if anchor is None:
+            return torch.full_like(
+                table[:, 0], problem.loc
+            ), problem.scale**2 * self.typical_weight if problem.family == "student" else 1.0
+        return problem.loc + problem.scale * evaluation.evaluate(
+            anchor.basis, anchor.coefficients, table[:, 3:]
+        ), anchor.dispersion
+
+    def rows(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Gaussian targets and their weights."""
+        if self.problem.family not in LIKELIHOODS:
+            return table[:, 0], table[:, 1]
+        latent, dispersion = self.latent(table)
+        targets, precisions = self.likelihood(table, dispersion).working(latent)
+        return targets, precisions * dispersion if self.problem.family == "student" else precisions
+
+    @property
+    def noise_range(self) -> tuple[float, float]:
+        """For a row of weight 1. Known noise is only a floor: a coarse basis leaves more, and so may counts."""
+        problem = self.problem
+        floor = max(1 / (self.typical_weight * problem.scale**2) if self.known_noise else 0.0, LEARNT_FLOOR)
+        fixed = problem.family == "negative_binomial" or (
+            problem.family == "binomial" and bool(self.picked[:, 2].max() == 1)
+        )
+        return floor, floor if fixed else NOISIEST * max(floor, 1.0)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What turns the evidence of `data` into that of the user's y, under a family that `"auto"` may pick."""
+        problem, data = self.problem, self.data
+        jacobian = -data.count * math.log(problem.scale)
+        if problem.family == "lognormal":
+            return jacobian - problem.link.sign * float(self.picked[:, 0].sum())
+        if problem.family != "student":
+            return jacobian
+        latent, dispersion = self.latent(self.picked)
+        working = torch.distributions.Normal(latent, (dispersion / self.rows(self.picked)[1]).sqrt(), False)
+        return jacobian + float(
+            (self.likelihood(self.picked, dispersion).log_density(latent) - working.log_prob(self.picked[:, 0])).sum()
         )
 
 
@@ -85,9 +151,9 @@ def tempered(weights: Tensor, share: float) -> Tensor:
 
 
 def _representative(table: Tensor, problem: Problem) -> Tensor:
-    """Rows of `y, weight, X`, picked and ordered by their content: order, units, ranks and the link play no part."""
+    """Rows of `table`, picked and ordered by their content: order, units, ranks and the link play no part."""
     low, high = problem.domain
-    unit = ((table[:, 2:] - low) / (high - low)).clamp(0, 1)
+    unit = ((table[:, 3:] - low) / (high - low)).clamp(0, 1)
     y = problem.rows.y
     centred = y - total(y.sum(), problem.group) / problem.count
     size = (

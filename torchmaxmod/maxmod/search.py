@@ -13,6 +13,7 @@ from torchmaxmod.maxmod.plan import Plan, unknown_variance
 from torchmaxmod.maxmod.repairs import Repair
 from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted
 from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.maxmod.working import settled
 
 
 class Search:
@@ -95,7 +96,7 @@ class Search:
         trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
             basis, setting.data, thresholds.WARM_ITERATIONS
         )
-        self.fit = solve(setting, basis, trained.pilot, self.fit, trained.gaussian)
+        self.setting, self.fit = settled(setting, solve(setting, basis, trained.pilot, self.fit, trained.gaussian))
         self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)
         schedule = make_schedule(
             kernel,

@@ -16,7 +16,7 @@ from torchmaxmod.inference.anova import ROUGH, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.sample import Sample
+from torchmaxmod.maxmod.sample import Anchor, Sample
 from torchmaxmod.maxmod.schedule import Ladder
 
 
@@ -31,8 +31,17 @@ class Setting:
 
     @cached_property
     def inputs(self) -> list[Input]:
-        pairs = zip(self.data.X.mT, self.problem.domain.mT, strict=True)
-        return [Input(x, ends, self.options.separation) for x, ends in pairs]
+        domain, X = self.problem.domain, self.data.X
+        levels = {dim: domain.new_tensor(codes) for dim, codes in self.problem.columns.categories.items()}
+        return [Input(x, domain[:, dim], self.options.separation, levels.get(dim)) for dim, x in enumerate(X.mT)]
+
+    def around(self, anchor: Anchor | None) -> "Setting":
+        """With the working rows of another family linearised at `anchor`."""
+        if anchor is self.sample.anchor:
+            return self
+        moved = Setting(dataclasses.replace(self.sample, anchor=anchor), self.options, self.start)
+        moved.inputs = self.inputs
+        return moved
 
     @cached_property
     def unbound(self) -> "Setting":
@@ -55,6 +64,8 @@ class Setting:
     def is_smooth(self, dim: int, kernel: Anova | None = None) -> bool:
         """Whether an input starts out cubic, given what `kernel` has learnt of its roughness."""
         options, start = self.options, self.start
+        if self.problem.columns.type_of(dim).levels:
+            return False
         if options.smooth != "auto":
             return bool(options.smooth)
         if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
@@ -64,7 +75,7 @@ class Setting:
 
     def first_axis(self, dim: int, kernel: Anova) -> Axis:
         """The knots that an input starts with."""
-        knots = self.start.knots.get(dim)
+        knots = self.start.knots.get(dim, self.inputs[dim].levels)
         knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
         axis = Axis(knots, self.is_smooth(dim, kernel))
         return axis if axis.overshoot <= thresholds.OVERSHOOT or (dim in self.start.smooth) else Axis(knots)

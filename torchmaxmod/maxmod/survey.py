@@ -16,13 +16,16 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.inference import anova
 from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE, Anova
 from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.likelihoods import LIKELIHOODS
 from torchmaxmod.inference.pilot import Pilot, Trained
 from torchmaxmod.inference.placement import Placement
 from torchmaxmod.maxmod import repairs, thresholds
 from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.residuals import trend_scores
+from torchmaxmod.maxmod.sample import Anchor
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.maxmod.working import settled
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,14 @@ class Survey:
     """Two trained pilots.
 
     Attributes:
+        setting: With the rows as they saw them.
         apart: With a block for each input that matters.
         joint: With one block of them, on fewer rows; `None` if there can be no interaction.
         gain: What the joint pilot gains in evidence on its rows.
         doubt: The variance that the better of the two still allowed the inputs that it dropped.
     """
 
+    setting: Setting
     apart: Trained
     joint: Trained | None = None
     gain: float = 0.0
@@ -47,8 +52,8 @@ class Survey:
 
     @property
     def evidence(self) -> float:
-        """Of the better of the two, to compare links by."""
-        return self.apart.value + max(self.gain, 0.0)
+        """Of the better of the two, for the user's y, to compare families by."""
+        return self.setting.sample.log_jacobian + self.apart.value + max(self.gain, 0.0)
 
 
 def rough_effects(setting: Setting, apart: Trained) -> dict[int, tuple[Axis, Tensor]]:
@@ -71,7 +76,8 @@ def make_survey(setting: Setting) -> Survey:
     smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
     axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
     kernel = Anova(
-        anova.column("centre", setting.problem.domain).clone(), Placement.of_rows(data.X, setting.problem.domain)
+        anova.column("centre", setting.problem.domain).clone(),
+        Placement.of_rows(data.X, setting.problem.domain, setting.problem.columns.categories),
     )
     first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
     first = first.with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
@@ -79,7 +85,9 @@ def make_survey(setting: Setting) -> Survey:
         ROUGH, dims, thresholds.SOME_ROUGHNESS
     )
     layout = Layout([[dim] for dim in dims], axes)
-    apart, doubt = _pruned(setting, _additive(setting, layout, (first, short)), set(start.axes))
+    everything, anchor = _additive(setting, layout, (first, short))
+    setting, data = setting.around(anchor), everything.data
+    apart, doubt = _pruned(setting, everything, set(start.axes))
     axes = {**axes, **apart.layout.axes}
     if len(dims) > thresholds.JOINT_INPUTS:
         dims = list(apart.layout.active_dims)
@@ -89,7 +97,7 @@ def make_survey(setting: Setting) -> Survey:
             : thresholds.JOINT_INPUTS
         ]
     if options.structure == "additive" or not 1 < len(dims) <= thresholds.JOINT_INPUTS:
-        return Survey(apart, doubt=doubt)
+        return Survey(setting, apart, doubt=doubt)
     few, layout, pilot = data.first(thresholds.JOINT_ROWS), Layout([dims], axes), apart.pilot
     # What the sum left unexplained may be an interaction of inputs that showed no effect of their own.
     warm = (
@@ -102,7 +110,7 @@ def make_survey(setting: Setting) -> Survey:
     joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
     gain = joint.value - plain.value
-    return Survey(apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
+    return Survey(setting, apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
 
 
 def _candidates(setting: Setting) -> list[int]:
@@ -120,27 +128,27 @@ def _candidates(setting: Setting) -> list[int]:
     return sorted({*varied, *kept})
 
 
-def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> Trained:
-    """The best of `starts`, with knots for the steps and cycles that `layout` misses.
+def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tuple[Trained, Anchor | None]:
+    """The best of `starts`, with knots for the steps and cycles that `layout` misses; and its anchor.
 
     The monotone constraints judge too, or the pilot would go after wiggles that the fit can never have.
     """
-    setting, data = setting.unbound, setting.data
-    trials = (pilot.trained(layout, data, thresholds.ITERATIONS) for pilot in starts)
+    setting, refuted = setting.unbound, list[Layout]()
+    if setting.problem.family in LIKELIHOODS:
+        setting = settled(setting, solve(setting, layout, starts[0], None))[0]
+    trials = (pilot.trained(layout, setting.data, thresholds.ITERATIONS) for pilot in starts)
     fits = [
         (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
     ]
-    fit = max(fits, key=lambda pair: pair[0].score + pair[1])[0]
-    refuted: list[Layout] = []
+    setting, fit = settled(setting, max(fits, key=lambda pair: pair[0].score + pair[1])[0])
     for _ in range(thresholds.MOST_REPAIRS):
-        candidates = repairs.along_inputs(setting, fit.basis, fit.pilot, fit.residuals(data))
-        better = repairs.first_accepted(
-            setting, (r for r in candidates if r.layout.size <= thresholds.PILOT_SIZE), fit, data, refuted
-        )
+        candidates = repairs.along_inputs(setting, fit.basis, fit.pilot, fit.residuals(setting.data))
+        affordable = (repair for repair in candidates if repair.layout.size <= thresholds.PILOT_SIZE)
+        better = repairs.first_accepted(setting, affordable, fit, setting.data, refuted)
         if better is None:
             break
-        fit = better
-    return fit.pilot.trained(fit.basis, data, 0)
+        setting, fit = settled(setting, better)
+    return fit.pilot.trained(fit.basis, setting.data, 0), setting.sample.anchor
 
 
 def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> tuple[Trained, float]:

@@ -13,6 +13,7 @@ ROWS_FOR_AN_INPUT = 10  # with fewer, the pilot starts from the inputs that corr
 ITERATIONS = 30  # of Newton's method from a cold start; it seldom needs half
 WARM_ITERATIONS = 8  # from the values of a similar fit
 SCORING_ITERATIONS = 3  # enough to compare blocks
+LINEARISATIONS = 6  # of another family, each time that the fit has changed; three usually do
 FIRST_NOISE = 0.05
 SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
 SOME_ROUGHNESS = 1e-3  # enough for the evidence to say whether it wants more
@@ -31,6 +32,9 @@ LEAST_PRICE = 0.5  # of an input; it rises as the log of their number, since mor
 FAMILY_PRICE = 1.0  # of any family but the Gaussian, whose results are the easiest to read
 DECISIVE = 0.5  # for each row: a gain that no prediction error overrules
 WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a smaller gain
+TAILS = (
+    0.15  # for each row: what Student's t must gain, as real noise is seldom quite Gaussian; gross outliers give 0.5
+)
 LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
 INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
 THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one

@@ -1,5 +1,6 @@
 """Training a model's own hyperparameters on the final basis, starting from the pilot's."""
 
+import math
 from collections.abc import Callable
 
 import gpytorch
@@ -15,7 +16,10 @@ from torchmaxmod.inference.optimise import maximise
 from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.maxmod.sample import Sample
+from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
+
+OVERDISPERSED = 4.5  # over √n, about three standard errors of a dispersion
 
 
 @torch.no_grad()
@@ -30,7 +34,11 @@ def handed_over(
         kernel.unresolved.fill_(unresolved * ratio**2)
     if _is_plain(mean):
         mean.raw_constant.fill_(ratio * pilot.level + (sample.problem.loc - problem.loc) / problem.scale)
-    own.set_noise(pilot.noise * scale**2 * sample.typical_weight)
+    noise = pilot.noise * scale**2 * sample.typical_weight
+    if problem.family in ("binomial", "poisson"):  # how many times their own variance the counts have, if clearly more
+        own.likelihood.noise_covar.noise = noise if noise > 1 + OVERDISPERSED / math.sqrt(sample.data.count) else 1.0
+    else:
+        own.set_noise(sample.latent(sample.picked[:1])[1] if problem.family == "negative_binomial" else noise)
     return own
 
 
@@ -45,13 +53,13 @@ def train(
     kernel, variances = own.covar_module, problem.rows.variances
 
     def evidence() -> Tensor:
-        return own.gaussian(problem, basis).log_evidence()
+        return own.log_evidence(problem, basis)
 
     if not isinstance(kernel, AnovaKernel):
         _train_from_two_starts(problem, own, evidence)
     elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
-        if not (settled and plain and own.learns_noise):
+        if not (settled and plain and (own.learns_noise or problem.family in SIZES)):
             maximise(own, evidence, problem.count, 12)
     with torch.no_grad():
         solution = solve(problem, basis, own, solver)
@@ -83,7 +91,7 @@ def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) ->
     for _ in range(5):
         gaussian, mode = solution.gaussian, solution.mode
         binding = (mode.multipliers > 0).sum()
-        if not binding:
+        if not binding or solution.laplace is not None:
             break
         freedom = min(float(gaussian.residual_freedom() + binding), gaussian.data.count)
         ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)

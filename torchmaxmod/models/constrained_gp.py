@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -21,7 +21,8 @@ from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
 from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.models.solved_gp import SolvedGP
-from torchmaxmod.problem.problem import encode
+from torchmaxmod.problem.families import check_varied
+from torchmaxmod.problem.problem import Problem, encode
 from torchmaxmod.qp.solve import check_solver
 
 
@@ -33,13 +34,18 @@ class ConstrainedGP(SolvedGP):
     `domain` to the unit cube, and standardised targets. The model computes in float64.
 
     Args:
-        train_X: `n x D` inputs: a tensor, an array, a list or a DataFrame.
+        train_X: `n x D` inputs: a tensor, an array, a list, or a DataFrame of pandas or polars.
         train_Y: `n` or `n x 1` targets.
         constraints: What is known of the shape.
-        family: The distribution of an observation: `"gaussian"`, `"lognormal"`, or `"auto"` to let the fit choose.
-            Predictions and constraints describe the expected response under any of them.
+        family: The distribution of an observation: `"gaussian"`, `"lognormal"` or `"student"`, or `"auto"` to let
+            the fit choose among those; `"binomial"`, `"poisson"` or `"negative_binomial"` for counts. Predictions and
+            constraints describe the expected response: a mean, a chance, or a rate for one unit of exposure.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
             interpolated exactly. By default one noise level is learnt.
+        trials: Under `"binomial"`, what each row's successes are out of; by default 1.
+        exposure: For the other counts, the time or size that each row was observed for; by default 1.
+        categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
+        missing: `"raise"`, or `"level"` to give the gaps of an input a level of their own.
         domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data.
         basis: The knots. By default there are none yet, and `fit_maxmod` chooses them.
         covar_module: Any GPyTorch kernel. Products over the inputs, such as `RBFKernel`,
@@ -60,7 +66,11 @@ class ConstrainedGP(SolvedGP):
         *,
         family: str = "gaussian",
         train_Yvar: Numbers | None = None,
-        domain: Numbers | None = None,
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
+        categorical: Iterable[int | str] = (),
+        missing: str = "raise",
+        domain: Table | None = None,
         basis: HatBasis | None = None,
         covar_module: gpytorch.kernels.Kernel | None = None,
         mean_module: gpytorch.means.Mean | None = None,
@@ -78,11 +88,16 @@ class ConstrainedGP(SolvedGP):
             constraints,
             family=family,
             train_Yvar=train_Yvar,
+            trials=trials,
+            exposure=exposure,
+            categorical=categorical,
+            missing=missing,
             domain=domain,
             basis=basis,
             standardize=standardize,
             group=process_group,
         )
+        self._check_outcomes(problem)
         super().__init__(problem, basis, covar_module, mean_module, likelihood)
         self.extrapolation, self.solver = extrapolation, solver
 
@@ -110,7 +125,14 @@ class ConstrainedGP(SolvedGP):
         return self.paths()(self.draws(num_samples, seed).coefficients, X).to(X.dtype)
 
     def posterior(
-        self, X: Table, observation_noise: bool | Numbers = False, *, num_samples: int = 1024, seed: int = 0
+        self,
+        X: Table,
+        observation_noise: bool | Numbers = False,
+        *,
+        num_samples: int = 1024,
+        seed: int = 0,
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
     ) -> Posterior:
         """The mean, variance and quantiles at `X`, from the paths that `sample` returns.
 
@@ -120,10 +142,15 @@ class ConstrainedGP(SolvedGP):
                 of `train_Yvar`. A tensor gives the variance at each point.
             num_samples: The number of draws.
             seed: Their seed.
+            trials: For new binomial observations, what they are out of; by default 1.
+            exposure: For other new counts, their exposure; by default 1.
         """
         X = self.points(X)
         check_count(num_samples, "num_samples", 2)
-        outcome, draws = self.outcome(observation_noise, X), self.draws(num_samples, seed)
+        outcome, draws = (
+            self.outcome(observation_noise, X, {"trials": trials, "exposure": exposure}),
+            self.draws(num_samples, seed),
+        )
         return Posterior(self.paths(), draws.coefficients, X, outcome, draws.diagnostics)
 
     @property
@@ -174,6 +201,9 @@ class ConstrainedGP(SolvedGP):
                 `solver` overrides the saved back end.
         """
         return saving.load(cls, path, torch.device(device), parts)
+
+    def _check_outcomes(self, problem: Problem) -> None:
+        check_varied(problem.family, problem.rows, problem.group)
 
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a file must hold."""

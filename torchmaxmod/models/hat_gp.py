@@ -23,10 +23,12 @@ from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.inference.gaussian import condition
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.kernels import AnovaKernel
+from torchmaxmod.inference.laplace import approximate
 from torchmaxmod.inference.noise import default_likelihood
+from torchmaxmod.inference.placement import Placement
 from torchmaxmod.inference.prior import Prior, check_modules
 from torchmaxmod.models.marginal import HatCovariance, HatNormal
-from torchmaxmod.problem.families import check_rows
+from torchmaxmod.problem.families import SIZES, check_rows, check_sizes
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.problem.state import read_scales, write_scales
@@ -60,6 +62,12 @@ class HatGP(gpytorch.models.GP):
             self.mean_module = gpytorch.means.ConstantMean() if mean_module is None else mean_module
             self.likelihood = default_likelihood(likelihood, problem)
         self.to(device=device, dtype=torch.float64)
+        if categories := problem.columns.categories:
+            if not isinstance(self.covar_module, AnovaKernel):
+                raise InputError(
+                    "covar_module would take a category's codes for numbers. Leave it out, or use 0/1 columns."
+                )
+            self.covar_module.placement = Placement.of_box(problem.domain, categories).table
         check_modules(self.covar_module, self.mean_module, torch.full_like(problem.domain[0], 0.5))
 
     @property
@@ -113,6 +121,8 @@ class HatGP(gpytorch.models.GP):
         strict: bool = True,
         *,
         train_Yvar: Numbers | None = None,
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
     ) -> None:
         """Replace the data, keeping the knots, the hyperparameters and the scale of y.
 
@@ -123,6 +133,8 @@ class HatGP(gpytorch.models.GP):
             targets: The new `train_Y`; by default the old.
             strict: Refuse a different number of rows, as GPyTorch does.
             train_Yvar: The new noise variances, for a model that was built with some.
+            trials: The new trials; by default the old.
+            exposure: The new exposures; by default the old.
         """
         old = self.problem.rows
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
@@ -130,11 +142,15 @@ class HatGP(gpytorch.models.GP):
         if train_Yvar is not None and old.variances is None:
             raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
         variances = old.variances if train_Yvar is None else train_Yvar
-        rows = Observations.of(X, old.y if targets is None else targets, variances)
-        if X.shape[1] != old.X.shape[1] or (strict and len(X) != len(old.X)):
+        sizes, family = {"trials": trials, "exposure": exposure}, self.problem.family
+        check_sizes(family, sizes)
+        if family in SIZES and sizes[SIZES[family]] is None:
+            sizes[SIZES[family]] = old.sizes
+        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes)
+        if strict and len(X) != len(old.X):
             raise InputError(
                 f"The new train_X is {tuple(X.shape)} and the old one {tuple(old.X.shape)}. "
-                "Keep the columns, and pass strict=False to change the number of rows."
+                "Pass strict=False to change the number of rows."
             )
         problem = self.problem.with_rows(rows)
         self.state = State(problem, problem.completed(self.basis, stretched=True), self.state.has_knots)
@@ -150,8 +166,6 @@ class HatGP(gpytorch.models.GP):
             )
         problem = self.problem
         X = problem.columns.rows(X, self.domain.device)
-        if X.shape[1] != self.domain.shape[1]:
-            raise InputError(f"X must be n x {self.domain.shape[1]}, not {tuple(X.shape)}.")
         prior = self.hyperparameters.prior(problem, self.basis)
         level = evaluation.evaluate(self.basis, prior.level, X) if prior.level.ndim else prior.level.expand(len(X))
         covariance = HatCovariance(X, prior, problem.scale, functools.partial(self._log_density, prior, X))
@@ -162,6 +176,8 @@ class HatGP(gpytorch.models.GP):
         rows = dataclasses.replace(self.problem.rows, X=X, y=as_column(targets, "The targets", X))
         check_rows(self.problem.family, self.problem.link, rows)
         problem = dataclasses.replace(self.problem, rows=rows)
+        if (family := self.hyperparameters.family(problem)) is not None:
+            return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_evidence()
         jacobian = (
             total(problem.log_slopes.detach().sum(), problem.group)
             + (problem.log_slopes - problem.log_slopes.detach()).sum()

@@ -8,9 +8,12 @@ from torch import Tensor
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.problem.column import Column
+from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
 
 FAR_BETTER = 0.2  # nats a row, or errors about a fifth smaller
+SHOWN_LEVELS = 6
 CLEARLY = 10.0  # nats in all
 
 
@@ -59,22 +62,34 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
     error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
     report, width = check_constraints(solution), max(5, *map(len, labels))
     homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
-    scale_note = f", all figures on the {problem.link.name} scale" * (problem.link.name != "identity")
+    quality = f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}"
+    if solution.laplace is not None:
+        quality = f"dispersion {noise:.3g}" if problem.family in SIZES else f"scale of the noise {noise**0.5:.3g}"
+    scale_note = f", figures on the {problem.link.name} scale" * (problem.link.name != "identity")
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
-        f"family {problem.family}{scale_note}: noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, "
-        f"sd of y {problem.spread:.3g}",
+        f"family {problem.family}{scale_note}: {quality}",
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  range",
     ]
     masses = data_masses(problem, basis)
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim, masses)
         variance = (effect - effect @ masses[dim]).square() @ masses[dim]
-        blocks, between = ",".join(map(str, basis.homes[dim])), "cubic" if dim in basis.smooth else "linear"
+        blocks, between = (
+            ",".join(map(str, basis.homes[dim])),
+            "cubic" if dim in basis.smooth else "none" if dim in problem.columns.categories else "linear",
+        )
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
-        lines.append(f"{labels[dim]:<{width}}  {sizes}  {knots[0]:g} to {knots[-1]:g}")
+        lines.append(f"{labels[dim]:<{width}}  {sizes}  {_extent(problem.columns.type_of(dim), knots)}")
     if logarithm > FAR_BETTER and logarithm * data.count > CLEARLY:
         lines.append('The logarithm of y would fit far better. Pass family="auto", or family="lognormal".')
     return "\n".join(lines)
+
+
+def _extent(column: Column, knots: Tensor) -> str:
+    if column.kind != "category":
+        return f"{column.text(float(knots[0]))} to {column.text(float(knots[-1]))}"
+    levels = [column.text(code) for code in column.codes[:-1]]
+    return ", ".join(levels[:SHOWN_LEVELS]) + f" and {len(levels) - SHOWN_LEVELS} more" * (len(levels) > SHOWN_LEVELS)

@@ -18,8 +18,11 @@ from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.noise import LearntLikelihood, given_likelihood
 from torchmaxmod.models.descriptions import build, describe
 from torchmaxmod.models.hat_gp import State
+from torchmaxmod.problem.column import Column
 from torchmaxmod.problem.columns import Columns
+from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.problem import Encoded
 
 FORMAT = "torchmaxmod"
 VERSION = 2
@@ -43,6 +46,8 @@ def save(
             "train_X": rows.X,
             "train_Y": rows.y,
             "train_Yvar": rows.variances,
+            "sizes": rows.sizes,
+            "columns": [dataclasses.astuple(column) for column in problem.columns.types],
             "domain_given": problem.domain_given,
             "has_knots": state.has_knots,
             "names": problem.columns.names and list(problem.columns.names),
@@ -84,16 +89,18 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         with torch.device(device):
             arguments[name] = builders[name](content[name])
     state = content["state"]
-    X, domain = content["train_X"].to(device), state["domain"]
-    model = kind(X, content["train_Y"], train_Yvar=content["train_Yvar"], domain=domain, **arguments)
+    X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
+    types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
+    columns = Columns(tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]))
+    arguments.update({SIZES[family]: content["sizes"]} if family in SIZES else {})
+    model = kind(
+        Encoded(columns, X), content["train_Y"], train_Yvar=content["train_Yvar"], domain=state["domain"], **arguments
+    )
     try:
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    columns = Columns(X.shape[1], content["names"] and tuple(content["names"]))
-    problem = dataclasses.replace(
-        model.problem, columns=columns, domain_given=content["domain_given"], spread=content["spread"]
-    )
+    problem = dataclasses.replace(model.problem, domain_given=content["domain_given"], spread=content["spread"])
     model.state = State(problem, model.basis, content["has_knots"])
     return model.eval()
 

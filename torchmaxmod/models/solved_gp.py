@@ -1,6 +1,7 @@
 """A model that keeps its MAP and its draws for as long as what they come from stays the same."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.inference import sampler
 from torchmaxmod.inference.contradiction import contradiction
-from torchmaxmod.inference.outcomes import Lognormal, Normal, Outcome
+from torchmaxmod.inference.outcomes import Counts, Lognormal, Normal, Outcome, StudentT
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.maxmod.choice import gain_of_logarithm
 from torchmaxmod.models.hat_gp import HatGP
+from torchmaxmod.problem.families import SIZES, check_sizes
 
 KEPT_DRAWS = 4  # sets, each of its own count and seed
 
@@ -86,17 +88,29 @@ class SolvedGP(HatGP):
                 warnings.warn(message, SamplingWarning, stacklevel=3)
         return kept[count, seed]
 
-    def outcome(self, observation_noise: bool | Numbers, X: Tensor) -> Outcome | None:
-        """The distribution of new observations at `X`, if they are asked for."""
-        if isinstance(observation_noise, bool | np.bool_):
-            noise = self.solution().noise if observation_noise else None
-        else:
-            noise = as_amounts(observation_noise, "observation_noise", X)
-            if self.problem.family == "lognormal":
-                noise = torch.log1p(noise / self.paths()(self.solution().mode.coefficients, X).square())
-        if noise is None:
+    def outcome(
+        self, observation_noise: bool | Numbers, X: Tensor, sizes: Mapping[str, Numbers | None]
+    ) -> Outcome | None:
+        """The distribution of new observations at `X`, if they are asked for, with the named `sizes` for counts."""
+        family, asked = self.problem.family, isinstance(observation_noise, bool | np.bool_)
+        check_sizes(family, sizes)
+        size = next((as_amounts(value, name, X) for name, value in sizes.items() if value is not None), None)
+        if asked and not observation_noise:
+            if size is not None:
+                raise InputError(f"{SIZES[family]} describes new observations. Pass observation_noise=True with it.")
             return None
-        return Lognormal(noise, self.problem.link.sign) if self.problem.family == "lognormal" else Normal(noise)
+        noise = self.solution().noise
+        if family in SIZES:
+            if not asked:
+                raise InputError(
+                    f"Counts have a variance of their own. Pass observation_noise=True, with {SIZES[family]}=."
+                )
+            return Counts(torch.ones_like(noise) if size is None else size, family, float(noise))
+        given = None if asked else as_amounts(observation_noise, "observation_noise", X)
+        if family == "lognormal":
+            mean = self.paths()(self.solution().mode.coefficients, X) if given is not None else noise
+            return Lognormal(noise if given is None else torch.log1p(given / mean.square()), self.problem.link.sign)
+        return StudentT(noise) if family == "student" and given is None else Normal(noise if given is None else given)
 
     def gain_of_logarithm(self) -> float:
         """By how many nats a row a lognormal fit would be better, if nobody has chosen the family."""

@@ -1,76 +1,201 @@
 """The encoder: the one place that knows the names and types of the user's columns."""
 
-import copy
-from collections.abc import Sequence
+import contextlib
+import numbers
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_points, as_rows
-from torchmaxmod._types import Table
+from torchmaxmod._inputs import as_table, as_tensor
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.shapes import Derivative
+from torchmaxmod.constraints.shapes import BuiltIn, Derivative
 from torchmaxmod.errors import ConstraintError, InputError
+from torchmaxmod.problem import reading
+from torchmaxmod.problem.column import Column, sorted_levels
 
 
 @dataclass(frozen=True)
 class Columns:
-    """How a table becomes numbers.
+    """How a table becomes numbers: an input for each column, and then one to mark the gaps of each that had any.
 
     Attributes:
-        count: The number of inputs.
+        types: One for each of the user's columns.
         names: Those of a DataFrame's columns.
     """
 
-    count: int
+    types: tuple[Column, ...]
     names: tuple[str, ...] | None = None
+
+    @cached_property
+    def marked(self) -> list[int]:
+        """The columns whose gaps are marked."""
+        return [dim for dim, column in enumerate(self.types) if column.fill is not None]
+
+    @cached_property
+    def categories(self) -> dict[int, list[float]]:
+        """The codes of each unordered category."""
+        return {dim: column.codes for dim, column in enumerate(self.types) if column.kind == "category"}
+
+    @property
+    def count(self) -> int:
+        """The number of inputs."""
+        return len(self.types) + len(self.marked)
+
+    def type_of(self, dim: int) -> Column:
+        return self.types[dim] if dim < len(self.types) else Column("ordered", ("present", "missing"))
 
     def rows(self, table: Table, device: torch.device | None = None) -> Tensor:
         """Training inputs, as float64 `n x D`."""
-        self._check_names(table)
-        return as_rows(table, "train_X", device)
+        return self._settled(as_table(self._numbers(table, "train_X", device)), "train_X")
 
     def points(self, table: Table, device: torch.device) -> Tensor:
-        """Query points, as `... x D` in their own float type."""
-        self._check_names(table)
-        return as_points(table, self.count, device)
+        """Query points, as `... x D` in their own float type; with one column, a vector is a list of points."""
+        X = self._numbers(table, "X", device)
+        return self._settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
+
+    def limits(self, domain: Table | Numbers, device: torch.device) -> Tensor:
+        """A user's `domain` as numbers; those of categories do not matter."""
+        if reading.is_plain(domain):
+            return as_tensor(domain, "domain", device)
+        parts = reading.split(domain, "domain")[0]
+        values = [
+            np.arange(2.0) if dim in self.categories else self._column(dim, part, "domain")
+            for dim, part in enumerate(parts[: len(self.types)])
+        ]
+        return torch.from_numpy(np.stack(values, 1)).to(device)
 
     def labels(self, names: Sequence[str] | None = None) -> list[str]:
         """A label for each input: from `names`, from the table, or by number."""
-        names = self.names if names is None else names
-        if names is not None and len(names) != self.count:
-            raise InputError(f"names has {len(names)} entries. Pass one for each of the {self.count} inputs.")
-        return [f"x{dim}" for dim in range(self.count)] if names is None else list(map(str, names))
+        names, count = self.names if names is None else names, len(self.types)
+        if names is not None and len(names) != count:
+            raise InputError(f"names has {len(names)} entries. Pass one for each of the {count} inputs.")
+        labels = [f"x{dim}" for dim in range(count)] if names is None else list(map(str, names))
+        return labels + [f"{labels[dim]} is missing" for dim in self.marked]
+
+    def number(self, dim: int | str, who: str) -> int:
+        """The place of a column that `who` names or numbers."""
+        if isinstance(dim, str) and dim not in (self.names or ()):
+            remedy = 'Pass a DataFrame; in a Pipeline, call set_output(transform="pandas").'
+            known = f"The columns are {list(self.names)}." if self.names else remedy
+            raise ConstraintError(f"{who} names the unknown column {dim!r}. {known}")
+        if isinstance(dim, str):
+            return (self.names or ()).index(dim)
+        if isinstance(dim, bool) or not isinstance(dim, numbers.Integral) or not 0 <= dim < len(self.types):
+            raise ConstraintError(f"{who} names input {dim}, but the inputs are 0 to {len(self.types) - 1}.")
+        return int(dim)
 
     def numbered(self, constraint: ShapeConstraint) -> ShapeConstraint:
-        """The constraint with numbers in place of the columns that it names."""
-        if not isinstance(constraint, Derivative) or not any(isinstance(dim, str) for dim in constraint.dims):
+        """The constraint with inputs by number. One on every input is on every input that has an order."""
+        if not isinstance(constraint, BuiltIn):
             return constraint
-        names = self.names or ()
-        for dim in constraint.dims:
-            if isinstance(dim, str) and dim not in names:
-                remedy = 'Pass a DataFrame; in a Pipeline, call set_output(transform="pandas").'
-                known = f"The columns are {list(names)}." if names else remedy
-                raise ConstraintError(f"{constraint} names the unknown column {dim!r}. {known}")
-        numbered = copy.copy(constraint)
-        numbered.dims = tuple(names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims)
-        return numbered
+        dims = [self.number(dim, repr(constraint)) for dim in constraint.dims]
+        if not dims and isinstance(constraint, Derivative) and (self.categories or self.marked):
+            dims = [dim for dim in range(len(self.types)) if dim not in self.categories]
+            if not dims:
+                raise ConstraintError(f"{constraint} has no input to apply to: every column is an unordered category.")
+        for dim in (dim for dim in dims if dim in self.categories):
+            raise ConstraintError(
+                f"{constraint} names {self.labels()[dim]}, whose levels have no order. Make it an ordered category."
+            )
+        return constraint.with_dims(dims)
 
-    def _check_names(self, table: Table) -> None:
-        if self.names is not None and (found := _names(table)) not in (None, self.names):
+    def _label(self, dim: int, table: str) -> str:
+        return f"Column {self.names[dim] if self.names else dim!r} of {table}"
+
+    def _column(self, dim: int, part: object, name: str) -> np.ndarray:
+        column, label = self.types[dim], self._label(dim, name)
+        return column.numbers(reading.read(part, label, any(isinstance(level, str) for level in column.levels)), label)
+
+    def _numbers(self, table: Table, name: str, device: torch.device | None) -> Tensor:
+        """The columns as numbers, with NaN in the gaps. A bare array of numbers is taken to hold them already."""
+        found = reading.names_of(table)
+        if self.names is not None and found not in (None, self.names):
             raise InputError(
                 f"The columns are {list(found or ())}, but the model was built on {list(self.names)}. "
                 "Select those, in that order."
             )
+        kinds = {column.kind for column in self.types}
+        if "untyped" in kinds:
+            return as_tensor(table, name, device, dates=True)
+        if reading.is_plain(table) and (kinds == {"number"} or not hasattr(table, "columns")):
+            return as_tensor(table, name, device)
+        parts, shape = reading.split(table, name)
+        if len(parts) == 1 < len(self.types) and shape == (len(self.types),) and not hasattr(table, "columns"):
+            parts, shape = reading.split([list(table)], name)[0], ()  # type: ignore[arg-type]
+        self._check_width((*shape, len(parts)), name, (len(self.types),))
+        values = np.stack([self._column(dim, part, name) for dim, part in enumerate(parts)], -1)
+        return torch.from_numpy(values.reshape(*shape, len(parts))).to(device)
+
+    def _check_width(self, shape: Sequence[int], name: str, widths: Sequence[int]) -> None:
+        if not shape or shape[-1] not in widths:
+            raise InputError(f"{name} must be ... x {len(self.types)}, a column for each input, not {tuple(shape)}.")
+
+    def _settled(self, X: Tensor, name: str) -> Tensor:
+        self._check_width(X.shape, name, (len(self.types), self.count))
+        if self.categories or self.marked:
+            parts = X.unbind(-1)
+            marks = parts[len(self.types) :] or [parts[dim].isnan().to(X.dtype) for dim in self.marked]
+            X = torch.stack(
+                [*(column.settled(part) for column, part in zip(self.types, parts, strict=False)), *marks], -1
+            )
+        if not X.isfinite().all():
+            *row, dim = (~X.isfinite()).nonzero()[0].tolist()
+            bad = str(X[(*row, dim)].item()).replace("nan", "NaN")
+            place = f" in row {row[0] if len(row) == 1 else tuple(row)}" if row else ""
+            gap = (
+                'Fill it in, or pass missing="level".'
+                if name == "train_X"
+                else "The training rows had no gap there, so fill it in."
+            )
+            label = self.labels()[dim] if self.names else dim
+            raise InputError(f"{name} has {bad}{place}, column {label!r}. {gap if bad == 'NaN' else 'Drop that row.'}")
+        return X
 
 
-def read_columns(table: Table) -> tuple[Columns, Tensor]:
-    """The columns of a training table, and its rows as numbers."""
-    X = as_rows(table, "train_X")
-    return Columns(X.shape[1], _names(table)), X
+def read_columns(
+    table: Table, categorical: Iterable[int | str], gaps: bool, constraints: Sequence[ShapeConstraint]
+) -> Columns:
+    """The encoder for a training table, of which the `categorical` columns hold codes; it may have `gaps`."""
+    if isinstance(categorical, str) or not isinstance(categorical, Iterable):
+        raise InputError(f"categorical lists columns, as in categorical=[2], not {categorical!r}.")
+    listed = [dim.item() if isinstance(dim, Tensor) else dim for dim in categorical]
+    if reading.is_plain(table):
+        X = as_table(as_tensor(table, "train_X")).detach()
+        special = X.isnan().any(0).tolist() if gaps else [False] * X.shape[1]
+        parts = [x.cpu().numpy() if listed or flag else None for x, flag in zip(X.mT, special, strict=True)]
+    else:
+        parts, shape = reading.split(table, "train_X")
+        as_table(torch.empty(*shape, len(parts), device="meta"))
+    plain = Columns((Column(),) * len(parts), reading.names_of(table))
+    coded, shaped = {plain.number(dim, "categorical") for dim in listed}, set()
+    for constraint in (c for c in constraints if isinstance(c, BuiltIn)):
+        with contextlib.suppress(ConstraintError):  # `numbered` will say so
+            shaped |= {plain.number(dim, "") for dim in constraint.dims}
+    labels = [f"Column {label if plain.names else dim!r} of train_X" for dim, label in enumerate(plain.labels())]
+    types = [
+        Column()
+        if part is None
+        else Column.of(reading.read(part, label, dim in coded), label, dim in coded, dim in shaped, gaps)
+        for dim, (part, label) in enumerate(zip(parts, labels, strict=True))
+    ]
+    return Columns(tuple(types), plain.names)
 
 
-def _names(table: Table) -> tuple[str, ...] | None:
-    columns = list(getattr(table, "columns", ()))
-    return tuple(map(str, columns)) if columns and all(isinstance(name, str) for name in columns) else None
+def agreed(shards: Sequence[Columns]) -> Columns:
+    """One encoder from those of each rank's rows: with all their levels, and marks for all their gaps."""
+    if len({(len(shard.types), shard.names) for shard in shards}) > 1:
+        raise InputError("The ranks pass different columns. Give every rank the same, in the same order.")
+    types = []
+    for same in zip(*(shard.types for shard in shards), strict=True):
+        first = next((column for column in same if column.kind != "number"), same[0])
+        found = {level for column in same for level in column.levels}
+        levels = (*sorted_levels(found), *[None] * (None in found)) if first.kind == "category" else first.levels
+        types.append(
+            Column(first.kind, levels, next((column.fill for column in same if column.fill is not None), None))
+        )
+    return Columns(tuple(types), shards[0].names)

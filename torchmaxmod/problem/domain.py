@@ -3,12 +3,27 @@
 import torch
 from torch import Tensor
 
+from torchmaxmod._inputs import as_domain
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.checks import moved_axis
 from torchmaxmod.errors import InputError
+from torchmaxmod.problem.columns import Columns
 
 
-def default_domain(extent: Tensor, basis: HatBasis) -> Tensor:
+def domain_of(columns: Columns, extent: Tensor, basis: HatBasis, given: Table | Numbers | None) -> Tensor:
+    """The box for rows of some `extent`. Categories and the marks of gaps have limits of their own."""
+    box, count = _default_domain(extent, basis), len(columns.types)
+    if given is not None:
+        limits = columns.limits(given, box.device)
+        box[:, :count] = as_domain(limits[:, :count] if limits.shape == box.shape else limits, count, box.device)
+    for dim in range(columns.count):
+        if len(codes := columns.type_of(dim).codes) > 1:
+            box[:, dim] = box.new_tensor([codes[0], codes[-1]])
+    return box
+
+
+def _default_domain(extent: Tensor, basis: HatBasis) -> Tensor:
     """The knots' range for active inputs and the data's for the others; a constant column is padded."""
     pad = (extent[0] == extent[1]) * extent[0].abs().clamp_min(1) / 2
     domain = torch.stack([extent[0] - pad, extent[1] + pad])

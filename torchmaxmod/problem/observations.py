@@ -1,13 +1,13 @@
 """Training rows in the user's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_column, as_variances
-from torchmaxmod._ranks import total
+from torchmaxmod._inputs import as_column, as_tensor, as_variances
+from torchmaxmod._ranks import largest, total
 from torchmaxmod._types import Group, Numbers
 from torchmaxmod.errors import InputError
 
@@ -19,12 +19,24 @@ class Observations:
     X: Tensor
     y: Tensor
     variances: Tensor | None = None
+    sizes: Tensor | None = None  # trials, or exposures
 
     @classmethod
-    def of(cls, X: Tensor, train_Y: Numbers, train_Yvar: Numbers | None = None) -> "Observations":
-        """From inputs that the encoder has read."""
+    def of(
+        cls,
+        X: Tensor,
+        train_Y: Numbers,
+        train_Yvar: Numbers | None = None,
+        sizes: Mapping[str, Numbers | None] | None = None,
+    ) -> "Observations":
+        """From inputs that the encoder has read. Of the named `sizes`, one at most is given."""
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
-        return cls(X.clone(), as_column(train_Y, "train_Y", X).clone(), variances)
+        given = [(name, as_tensor(value, name, X.device)) for name, value in (sizes or {}).items() if value is not None]
+        columns = [
+            as_column(value.expand(len(X)) if not value.ndim else value, name, X).detach().clone()
+            for name, value in given
+        ]
+        return cls(X.clone(), as_column(train_Y, "train_Y", X).clone(), variances, *columns)
 
     @property
     def exact(self) -> Tensor | None:
@@ -38,8 +50,7 @@ class Observations:
     def extent(self, group: Group) -> Tensor:
         """The smallest and largest value of each input, over all ranks."""
         signed = torch.stack([-self.X.detach().amin(0), self.X.detach().amax(0)])
-        if group is not None:
-            torch.distributed.all_reduce(signed, torch.distributed.ReduceOp.MAX, group=group)
+        largest(signed, group)
         return torch.stack([-signed[0], signed[1]])
 
     def count(self, group: Group) -> int:
@@ -55,3 +66,13 @@ def moments(y: Tensor, group: Group) -> tuple[float, float]:
     if not sd.isfinite():
         raise InputError("train_Y is too large to square in float64. Rescale it.")
     return float(mean), float(sd if sd > 1e-14 * mean.abs() else mean.abs() if mean != 0 else 1.0)
+
+
+def robust_moments(y: Tensor, group: Group) -> tuple[float, float]:
+    """Those of `y` with its outliers pulled in to 2.5 sds, again and again."""
+    first = mean, sd = moments(y, group)
+    for _ in range(100):
+        old, (mean, sd) = sd, moments(y.clamp(mean - 2.5 * sd, mean + 2.5 * sd), group)
+        if sd > 0.99 * old:
+            return mean, sd
+    return first  # nearly all targets are equal

@@ -1,25 +1,28 @@
 """The value that the search and inference are functions of."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
-from torchmaxmod._inputs import as_domain, check_choice
+from torchmaxmod._inputs import check_choice
+from torchmaxmod._ranks import gathered
 from torchmaxmod._types import Group, Numbers, Table
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.problem.columns import Columns, read_columns
-from torchmaxmod.problem.domain import check_inside, check_spans, default_domain, stretch
-from torchmaxmod.problem.families import FAMILIES, check_rows, link_of
+from torchmaxmod.problem.columns import Columns, agreed, read_columns
+from torchmaxmod.problem.domain import check_inside, check_spans, domain_of, stretch
+from torchmaxmod.problem.families import FAMILIES, check_rows, check_sizes, link_of, scales
 from torchmaxmod.problem.links import Link
-from torchmaxmod.problem.observations import Observations, moments
+from torchmaxmod.problem.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Problem:
 
     @property
     def targets(self) -> Tensor:
-        """What the function is fitted to."""
+        """What the function is fitted to, under a family that is Gaussian on the link's scale."""
         return self.link(self.rows.y)
 
     @property
@@ -86,7 +89,7 @@ class Problem:
         """Under another family, on the scales that suit it."""
         problem = dataclasses.replace(self, family=family, link=link_of(family, self.rows, self.group))
         problem.link.carried(self.constraints)
-        mean, spread = moments(problem.targets, self.group)
+        mean, spread = scales(family, problem.link, self.rows, self.group)
         loc, scale = (mean, spread) if self.standardize else (0.0, 1.0)
         return dataclasses.replace(problem, loc=loc, scale=scale, spread=spread)
 
@@ -98,6 +101,13 @@ class Problem:
         """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
         basis = checked_basis(basis, self.rows.X)
         basis = stretch(basis, self.domain) if stretched else basis
+        levels = {
+            dim: Axis(self.domain.new_tensor(codes))
+            for dim, codes in self.columns.categories.items()
+            if dim in basis.axes
+        }
+        if any(basis.axes[dim].smooth or not torch.equal(basis.knots[dim], axis.knots) for dim, axis in levels.items()):
+            basis = basis.with_axes(levels)  # a category has a knot for each level, and nothing in between
         check_spans(basis, self.domain)
         return complete_basis(basis, self.constraints, self.domain)
 
@@ -117,6 +127,17 @@ class Problem:
         )
 
 
+@dataclass(frozen=True)
+class Encoded:
+    """Rows that an adapter or a file has already passed through `columns`."""
+
+    columns: Columns
+    X: Tensor
+
+    def __array__(self) -> np.ndarray:
+        return self.X.detach().cpu().numpy()
+
+
 def encode(
     train_X: Table,
     train_Y: Numbers,
@@ -125,19 +146,30 @@ def encode(
     family: str = "gaussian",
     train_Yvar: Numbers | None = None,
     domain: Numbers | None = None,
+    trials: Numbers | None = None,
+    exposure: Numbers | None = None,
+    categorical: Iterable[int | str] = (),
+    missing: str = "raise",
     basis: HatBasis | None = None,
     standardize: bool = True,
     group: Group = None,
 ) -> Problem:
     """Check and convert what the user gave. `ConstrainedGP` documents the arguments."""
     check_choice(family, "family", (*FAMILIES, "auto"))
-    columns, X = read_columns(train_X)
-    rows = Observations.of(X, train_Y, train_Yvar)
+    check_choice(missing, "missing", ("raise", "level"))
+    check_sizes(family, {"trials": trials, "exposure": exposure})
+    if isinstance(train_X, Encoded):
+        columns, X = train_X.columns, train_X.X
+    else:
+        own = read_columns(train_X, categorical, missing == "level", as_constraints(constraints))
+        columns = agreed(gathered(own, group))
+        X = columns.rows(train_X)
+    rows = Observations.of(X, train_Y, train_Yvar, {"trials": trials, "exposure": exposure})
     if group is not None and rows.exact is not None:
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
     shape = tuple(columns.numbered(constraint) for constraint in as_constraints(constraints))
     start, extent = checked_basis(HatBasis({}) if basis is None else basis, X), rows.extent(group)
-    box = default_domain(extent, start) if domain is None else as_domain(domain, columns.count, X.device)
+    box = domain_of(columns, extent, start, domain)
     check_inside(extent, box, rows.X)
     check_consistent(shape, box)
     unscaled = Problem(

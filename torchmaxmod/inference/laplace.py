@@ -1,0 +1,95 @@
+"""Laplace's method: the mode under another family, as a run of weighted Gaussian fits."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._ranks import largest, total
+from torchmaxmod.basis import evaluation
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.data import Data
+from torchmaxmod.inference.gaussian import Gaussian, condition
+from torchmaxmod.inference.likelihoods import Likelihood, Student
+from torchmaxmod.inference.prior import Prior
+from torchmaxmod.problem.problem import Problem
+
+ITERATIONS = 300
+REACH = 2.0  # the longest step of a logit or a log rate: their curvature changes by a factor of e for each unit
+SETTLED = 1e-5  # in sds of a row's working target; Newton's next step would be the square of it
+ANNEALING = 4.0  # Student's squared scale starts at var(y) and falls by this factor, or signal would pass for outliers
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """A Gaussian posterior from working rows, and the likelihood that they imitate around `latent`."""
+
+    problem: Problem
+    likelihood: Likelihood
+    gaussian: Gaussian
+    latent: Tensor
+
+    def excess(self, coefficients: Tensor) -> Tensor:
+        """The true log likelihood of `S x size` coefficients, less the working rows', over all ranks."""
+        return total(self._excess(self._latent(coefficients)).sum(-1), self.problem.group)
+
+    def excess_gradient(self, coefficients: Tensor) -> Tensor:
+        """Of `excess`, `S x size`."""
+        problem, data, layout = self.problem, self.gaussian.data, self.gaussian.prior.layout
+        gradient = torch.zeros_like(coefficients)
+        step = max(64, 4 * evaluation.CHUNK_ENTRIES // max(len(coefficients), evaluation.count_corners(layout)))
+        for rows in (slice(start, start + step) for start in range(0, len(data.y), step)):
+            features = layout.lookup()(data.X[rows])
+            values = evaluation.combine(coefficients.mT.contiguous(), features).mT
+            part = dataclasses.replace(
+                self.likelihood, **{k: v[rows] for k, v in vars(self.likelihood).items() if k != "dispersion"}
+            )
+            slope = problem.scale * part.slopes(problem.loc + problem.scale * values)[0] - data.weights[rows] * (
+                data.y[rows] - values
+            )
+            gradient += evaluation.spread(layout.size, features, slope.mT).mT
+        return total(gradient, problem.group)
+
+    def log_evidence(self) -> Tensor:
+        """The approximate log marginal likelihood, in the units of y."""
+        data = self.gaussian.data
+        own = self._excess(self.latent).sum()
+        everywhere = own + (total(own.detach().clone(), self.problem.group) - own.detach())
+        return (
+            self.gaussian.log_evidence()
+            + everywhere
+            - (data.log_weights - data.count * data.y.new_tensor(2 * torch.pi).log()) / 2
+        )
+
+    def _latent(self, coefficients: Tensor) -> Tensor:
+        values = evaluation.evaluate(self.gaussian.prior.layout, coefficients, self.gaussian.data.X)
+        return self.problem.loc + self.problem.scale * values
+
+    def _excess(self, latent: Tensor) -> Tensor:
+        data, values = self.gaussian.data, (latent - self.problem.loc) / self.problem.scale
+        return self.likelihood.log_density(latent) + data.weights * (data.y - values).square() / 2
+
+
+def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Callable[[Gaussian], Tensor]) -> Laplace:
+    """Linearise around the `peak` of the last Gaussian until it stays put. Gradients flow through the steps."""
+    X, loc, scale, robust = problem.rows.X, problem.loc, problem.scale, isinstance(likelihood, Student)
+    latent, softening = torch.full_like(problem.rows.y, loc), problem.spread**2 if robust else 0.0
+    for _ in range(ITERATIONS):
+        soft = softening > likelihood.dispersion
+        targets, precisions = (dataclasses.replace(likelihood, dispersion=softening) if soft else likelihood).working(
+            latent
+        )
+        data = Data(X, (targets - loc) / scale, precisions * scale**2, problem.group)
+        gaussian = condition(prior, data, X.new_ones(()))
+        step = loc + scale * evaluation.evaluate(prior.layout, peak(gaussian), X) - latent
+        size = float(largest((step.abs() * (precisions.sqrt() + (not robust) * 0.01)).max().detach(), problem.group))
+        if not soft and size < SETTLED:
+            return Laplace(problem, likelihood, gaussian, latent + step)
+        latent, softening = latent + (step if robust else step.clamp(-REACH, REACH)), softening / ANNEALING
+    if robust and size < 1e3 * SETTLED:  # EM crawls only where the posterior is all but flat
+        return Laplace(problem, likelihood, gaussian, latent)
+    raise SolverError(
+        f'The mode under family="{problem.family}" did not settle. Use fewer knots, or a smoother kernel.'
+    )

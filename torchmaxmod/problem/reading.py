@@ -1,0 +1,164 @@
+"""The columns of a table of NumPy, pandas or polars as plain arrays. Neither library is imported."""
+
+import datetime
+import decimal
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchmaxmod.errors import InputError
+
+DAY = np.timedelta64(1, "D")
+MOSTLY_NUMBERS = 0.5  # text of which a larger share reads as numbers is a column of numbers with a slip in it
+
+
+@dataclass(frozen=True)
+class Values:
+    """One column.
+
+    Attributes:
+        kind: `"number"`, `"date"`, `"duration"` or `"labels"`.
+        array: Floats, in days for dates and durations, with NaN in the gaps; or for labels, objects with `None` there.
+        order: The levels of an ordered type.
+        declared: Whether its type says that it is a category.
+        surely_ordered: Whether its type says that the order means something; polars' `Enum` need not.
+    """
+
+    kind: str
+    array: np.ndarray
+    order: tuple[Any, ...] | None = None
+    declared: bool = False
+    surely_ordered: bool = False
+
+
+def names_of(table: Any) -> tuple[str, ...] | None:
+    """The columns of a DataFrame, if they are all strings."""
+    columns = list(getattr(table, "columns", ()))
+    return tuple(map(str, columns)) if columns and all(isinstance(name, str) for name in columns) else None
+
+
+def is_plain(table: Any) -> bool:
+    """Whether a table holds nothing but numbers, so that it can be converted whole."""
+    types: list[Any] = list(table.dtypes) if hasattr(table, "columns") else [getattr(table, "dtype", None)]
+    if types == [None]:
+        try:
+            types = [np.asarray(table).dtype]
+        except (TypeError, ValueError, RuntimeError):  # tensors with gradients, or ragged rows: conversion explains it
+            return True
+    if _library(table) == "polars":
+        return all(kind.is_float() or kind.is_integer() for kind in types)
+    return _library(table) == "torch" or all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in types)
+
+
+def split(table: Any, name: str) -> tuple[list[Any], tuple[int, ...]]:
+    """A table's columns, each of its own type, and the shape of its rows. A vector is one column."""
+    if hasattr(table, "columns"):
+        count = len(table.columns)
+        return [table.to_series(i) if _library(table) == "polars" else table.iloc[:, i] for i in range(count)], (
+            len(table),
+        )
+    if _library(table) in ("pandas", "polars"):
+        return [table], (len(table),)
+    array = table if isinstance(table, np.ndarray) else np.array(table, dtype=object)
+    array = array[..., None] if array.ndim < 2 else array
+    if any(isinstance(value, list | tuple) for value in array.flat[:1]):
+        raise InputError(f"{name} must be rectangular: every row needs a value for each column.")
+    return list(array.reshape(-1, array.shape[-1]).T), array.shape[:-1]
+
+
+def read(column: Any, label: str, as_labels: bool) -> Values:
+    """Convert one of the columns that `split` gives. With `as_labels`, text is never taken for numbers."""
+    kind = type(column.dtype).__name__
+    if kind in ("CategoricalDtype", "Categorical", "Enum"):
+        ordered = bool(getattr(column.dtype, "ordered", False))
+        order = tuple(map(_plain, column.dtype.categories)) if ordered or kind == "Enum" else None
+        return Values("labels", _objects(column), order, True, ordered)
+    if _library(column) == "pandas" and getattr(column.dtype, "kind", "") == "M":
+        column = column.dt.tz_convert(None) if column.dt.tz is not None else column
+    array = column if isinstance(column, np.ndarray) else column.to_numpy()
+    gaps, array = np.ma.getmaskarray(array), np.ma.getdata(array)
+    if array.dtype.kind in "Mm":
+        return Values("date" if array.dtype.kind == "M" else "duration", np.where(gaps, np.nan, days(array)))
+    if array.dtype.kind in "biuf":
+        return Values("number", np.where(gaps, np.nan, array.astype(np.float64)))
+    if array.dtype.kind == "c":
+        raise InputError(f"{label} is complex. Pass real numbers.")
+    return _from_objects(np.where(gaps, None, _objects(array)), label, as_labels)  # type: ignore[call-overload]
+
+
+def days(array: np.ndarray) -> np.ndarray:
+    """Durations in days, and dates in days since 1970 began in UTC, whatever their unit."""
+    if array.dtype.kind == "M":
+        array = array.astype("M8[D]") if np.datetime_data(array.dtype)[0] in ("Y", "M", "generic") else array
+        array = array - np.datetime64(0, "D")
+    return array / DAY
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _objects(column: Any) -> np.ndarray:
+    values = column.to_list() if hasattr(column, "to_list") else list(column)
+    return np.fromiter(map(_plain, values), dtype=object, count=len(values))
+
+
+def _plain(value: Any) -> Any:
+    """A built-in value, or `None` for any library's mark of a gap."""
+    if type(value) is str:
+        return value
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return None
+    if isinstance(value, numbers.Number | np.generic) and value != value:
+        return None
+    if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
+        return value.item()
+    known = (numbers.Number, str, datetime.date, datetime.timedelta, np.generic, dict, list)
+    return value if isinstance(value, known) else str(value)
+
+
+def _from_objects(values: np.ndarray, label: str, as_labels: bool) -> Values:
+    present = np.array([value is not None for value in values], dtype=bool)
+    for types, kind in (((datetime.date, np.datetime64), "date"), ((datetime.timedelta, np.timedelta64), "duration")):
+        if present.any() and all(isinstance(value, types) for value in values[present]):
+            return Values(kind, np.array([np.nan if value is None else _in_days(value) for value in values]))
+    for row, value in enumerate(values):
+        if not (value is None or isinstance(value, str | numbers.Real | decimal.Decimal)):
+            raise NotANumberError(
+                f"{label} has {value!r} in row {row}. Each argument must be a string or a number, or all must be dates."
+            )
+    if as_labels and any(isinstance(value, str) for value in values):
+        return Values("labels", values)
+    numeric = {value: _number(value) for value in set(values[present])}
+    text = [value for value, number in numeric.items() if number is None]
+    if not text:
+        return Values(
+            "number", np.array([np.nan if value is None else numeric[value] for value in values], dtype=float)
+        )
+    if len(text) < MOSTLY_NUMBERS * len(numeric) or not all(isinstance(value, str) for value in numeric):
+        row = next(row for row, value in enumerate(values) if value is not None and numeric[value] is None)
+        raise InputError(
+            f"{label} has the text {values[row]!r} among its numbers, in row {row}. Put a number or NaN there; or if "
+            "the column holds labels, list it in categorical=."
+        )
+    return Values("labels", values)
+
+
+class NotANumberError(InputError, TypeError):
+    """A cell of a type that no column can hold. It is also a `TypeError`, as scikit-learn expects."""
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except ValueError:
+        return None
+
+
+def _in_days(value: Any) -> float:
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    is_date = isinstance(value, datetime.date | np.datetime64)
+    return float(days(np.array([np.datetime64(value) if is_date else np.timedelta64(value)]))[0])
