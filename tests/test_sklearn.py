@@ -9,16 +9,19 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torchmaxmod import Decreasing, Increasing
 from torchmaxmod.errors import ConstraintError, InputError
-from torchmaxmod.sklearn import MaxModRegressor
+from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 EXEMPT = {
     "check_sample_weight_equivalence_on_dense_data": (
-        "A weight is a precision: one row with half the noise variance says less about the noise level than two rows."
+        "A weight is a precision: one row with half the noise variance says less about the noise level than two rows, "
+        "and the search picks its knots by rows."
     )
 }
 
 
-@parametrize_with_checks([MaxModRegressor(max_knots=24)], expected_failed_checks=lambda _: EXEMPT)
+@parametrize_with_checks(
+    [MaxModRegressor(max_knots=24), MaxModClassifier(max_knots=24)], expected_failed_checks=lambda _: EXEMPT
+)
 @pytest.mark.filterwarnings("ignore:The fit misses structure")  # on so few knots
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -68,8 +71,8 @@ def test_bad_input_is_named_and_leaves_the_fit_as_it_was():
     before = regressor.predict(X)
     with pytest.raises(ConstraintError, match="unknown column 'area'"):
         regressor.fit(X.rename(columns={"area": "size"}), y)
-    with pytest.raises(InputError, match="NaN in row 3"):
-        regressor.fit(X.where(X.index.to_series() != 3), y)
+    with pytest.raises(InputError, match="NaN in row 3, column 'age'"):
+        regressor.set_params(missing="raise").fit(X.where(X.index.to_series() != 3), y)
     with pytest.raises(InputError, match="NaN in row 4"):
         regressor.fit(X, y.where(y.index != 4))
     assert (regressor.predict(X) == before).all()

@@ -44,7 +44,9 @@ from torchmaxmod.sklearn import MaxModRegressor
 ENTRIES = {
     "ConstrainedGP": fit,
     "MaxModGP": lambda X, y, constraints=(): fitted(MaxModGP(X, y, constraints, seed=0)),
-    "MaxModRegressor": lambda X, y, constraints=(): MaxModRegressor(constraints).fit(X.numpy(), y.numpy()).model_,
+    "MaxModRegressor": lambda X, y, constraints=(): (
+        MaxModRegressor(constraints, missing="raise").fit(X.numpy(), y.numpy()).model_
+    ),
 }
 each_entry = pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
 

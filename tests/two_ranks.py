@@ -25,6 +25,17 @@ def fit_rows(rows, group):
             [str(r.moves[0]) for r in history],
             model.posterior(Q, True, num_samples=64).variance,
         )
+    coded = torch.cat([X, (4 * X[:, :1]).floor()], 1)[rows]  # each rank sees some of the levels only
+    counts = ConstrainedGP(
+        coded, (3 * Y.relu()).round()[rows], [Increasing(0)], family="poisson", categorical=[3], process_group=group
+    )
+    fit_maxmod(counts, max_knots=60)
+    points = torch.cat([Q, (4 * Q[:, :1]).floor()], 1)
+    results["counts"] = (
+        counts.predict(points),
+        counts.problem.columns.categories,
+        counts.posterior(points, num_samples=64).variance,
+    )
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
     return {**results, "loss": mll(model(X[rows]), Y[rows]).detach()}
 
