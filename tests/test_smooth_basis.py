@@ -89,6 +89,14 @@ def test_distances_agree_with_quadrature(first, second):
     close(a.distance(of_a, b, of_b), expected, 1e-10)
 
 
+def test_along_a_shared_input_the_rows_are_exact():
+    basis = BASES["tree"]
+    values, system = randn(20, basis.size), RowSystem(basis, [Increasing(0)], torch.device("cpu"))
+    least = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).view(20, 6, -1).diff(dim=1).amin((1, 2))
+    close(system.violation(values), -least, 1e-12)
+    close(system.write(system.violated(values[:1], 1))[0] @ values[0], least[0], 1e-12)
+
+
 def test_on_a_tree_of_hats_bounds_are_exact():
     basis = BASES["tree"]
     values, system = randn(20, basis.size), RowSystem(basis, [Bounded(lower=9)], torch.device("cpu"))
@@ -110,8 +118,8 @@ def test_blocks_that_share_an_input_lose_no_monotone_function(solver):
 
 def test_the_map_on_overlapping_hats_is_that_of_another_solver(solver):
     basis, y = basis_of([(0, 1), (0, 2)]), X[:, 0] * X[:, 1] + X[:, 2] + 0.3 * randn(40)
-    steps = torch.block_diag(*(torch.kron(torch.eye(6).diff(dim=0), torch.eye(k)) for k in (3, 4))).double()
     features = dense_features(basis, torch.cartesian_prod(*KNOTS))
+    steps = features.view(6, -1, basis.size).diff(dim=0).flatten(0, 1)
     bounds = torch.cat([0 * steps[:, 0], torch.full((len(features),), -1.6)])
     posterior = dense_posterior(dense_features(basis, X), dense_rbf(basis, [0.4] * 4), y, 0.1)
     model = fixed_model(X, y, [Increasing(0), Bounded(upper=1.6)], basis, kernel([0.4] * 4), 0.1, solver=solver)

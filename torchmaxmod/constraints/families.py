@@ -1,5 +1,6 @@
 """Families of rows `a·α >= b` that are checked all at once and written out only when needed."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -67,6 +68,49 @@ class Stencils(Family):
         columns = start[:, None] + self.after * torch.arange(width, device=index.device)
         dense = self.matrix.new_zeros(len(index), self.size)
         return dense.scatter_(1, columns, self.matrix[index // self.after % rows]), self.bound[index]
+
+
+class SumStencils(Family):
+    """A stencil along an input that several blocks share: a row for each choice of one line from every block.
+
+    The blocks share nothing else, so the worst row takes the worst line of each. `slack` reports, for each
+    line and each row of the stencil, the worst row through it.
+    """
+
+    def __init__(self, label: str, layout: Layout, dim: int, matrix: Tensor, bound: Tensor) -> None:
+        places = [layout.place(block, dim) for block in layout.homes[dim]]
+        self.label, self.bound, self.lines = label, bound, [before * after for _, before, after in places]
+        self.parts = [Stencils(label, layout.size, matrix, 0 * bound, place, False) for place in places]
+        self.count = len(matrix) * sum(self.lines)
+        self.norm = (len(places) * matrix.abs().sum(1)).repeat_interleave(sum(self.lines))
+        lines = torch.tensor(self.lines, device=bound.device)
+        self.owner, self.first = torch.repeat_interleave(lines), lines.cumsum(0) - lines
+
+    def _values(self, coefficients: Tensor) -> list[Tensor]:
+        """For each block, `S x rows x lines`."""
+        shaped = (p.slack(coefficients).unflatten(1, (p.before, len(self.bound), p.after)) for p in self.parts)
+        return [values.transpose(1, 2).flatten(2) for values in shaped]
+
+    def slack(self, coefficients: Tensor) -> Tensor:
+        values = self._values(coefficients)
+        least = [part.amin(2, keepdim=True) for part in values]
+        worst = sum(least) - self.bound[:, None]
+        return torch.cat([part + (worst - low) for part, low in zip(values, least, strict=True)], 2).flatten(1)
+
+    def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
+        sample, place = _worst(margin, most)
+        row, line = place // len(self.owner), place % len(self.owner)
+        lowest = torch.stack([part.argmin(2) for part in self._values(coefficients)], 2)[sample, row]
+        lowest.scatter_(1, self.owner[line, None], (line - self.first[self.owner[line]])[:, None])
+        return _distinct(torch.cat([row[:, None], lowest], 1), most)
+
+    def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
+        row, *lines = torch.tensor(keys, dtype=torch.long, device=self.bound.device).unbind(1)
+        dense = [
+            part.write(((line // part.after * len(self.bound) + row) * part.after + line % part.after).tolist())[0]
+            for part, line in zip(self.parts, lines, strict=True)
+        ]
+        return functools.reduce(torch.Tensor.add_, dense), self.bound[row]
 
 
 class SumBound(Family):

@@ -14,7 +14,7 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.families import Family, Stencils, SumBound
+from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
@@ -50,6 +50,9 @@ class RowSystem:
         scale: The unit of the function.
         extra: Further labelled rows in the user's units, such as exact observations.
         spread: The sd of y on the scale of the coefficients. It sets the tolerance.
+        divided: Give each block of a shared input an equal part of a limit along it, instead of limiting their sum.
+            The rows then add up where their combinations would multiply. Blocks can trade a function of that input
+            alone, so a one-sided limit loses no function; but a prior weighs the functions otherwise.
     """
 
     def __init__(
@@ -61,12 +64,13 @@ class RowSystem:
         scale: float = 1.0,
         extra: Sequence[tuple[str, Rows]] = (),
         spread: float = 1.0,
+        divided: bool = False,
     ) -> None:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
+        self.divided = divided
         self.spread, self.tolerance = spread, TOLERANCE * spread
         self.families: list[Family] = []
         self.dims: dict[int, int | None] = {}  # the input that each family runs along
-        self._shared: list[list[tuple[int, int, int]]] = []  # families that divide one limit, with their grids
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
@@ -88,17 +92,6 @@ class RowSystem:
         control = self.basis.along_axes(self._to_control, coefficients[None])
         return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
 
-    def has_shape(self, coefficients: Tensor) -> Tensor:
-        """Which of `S x size` functions have the shape, however their blocks share out a slope among them."""
-        margins = list(self._margins(self.basis.along_axes(self._to_control, coefficients)))
-        least = [margin.amin(1) for margin in margins]
-        for group in self._shared:
-            parts = (margins[index].unflatten(1, (before, -1, after)).amin((1, 3)) for index, before, after in group)
-            whole = torch.stack(list(parts)).sum(0).amin(1)
-            for index, _, _ in group:
-                least[index] = whole
-        return torch.stack(least).amin(0) >= -self.tolerance
-
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
         """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
         threshold = tolerances * self.tolerance
@@ -108,6 +101,11 @@ class RowSystem:
             if margin.amin() < threshold:
                 keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
         return keys
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether any rows would differ if they were `divided`."""
+        return any(isinstance(family, SumStencils) for family in self.families)
 
     def equalities(self) -> list[Key]:
         """All rows that are equalities."""
@@ -193,8 +191,6 @@ class RowSystem:
                 f"The stencil of {stated.label} does not sum to 0, so it involves the other blocks. "
                 'Use structure="tensor", or give rows on all coefficients.'
             )
-        # Each block of a shared input takes an equal part of a limit. For a one-sided limit no function is lost, since
-        # blocks can trade a function of that input alone; and the rows add up where their combinations would multiply.
         places = [(0, 1, 1)] if stated.dim is None else [basis.place(b, stated.dim) for b in basis.homes[stated.dim]]
         # Tiny rows would pass any tolerance, so bring them up to size.
         largest = matrix.abs().amax(1)
@@ -205,12 +201,15 @@ class RowSystem:
             if used.any():
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
-                if len(places) > 1 and not equality:
-                    self._shared.append([(len(self.families) + i, *place[1:]) for i, place in enumerate(places)])
-                for place in places:
-                    self.dims[len(self.families)] = stated.dim
+                if len(places) > 1 and stated.dim is not None and not (self.divided or equality):
+                    families: list[Family] = [SumStencils(stated.label, basis, stated.dim, rows[used], bound[used])]
+                else:
                     share = bound[used] / len(places)
-                    self.families.append(Stencils(stated.label, basis.size, rows[used], share, place, equality))
+                    families = [Stencils(stated.label, basis.size, rows[used], share, at, equality) for at in places]
+                self.dims.update(
+                    dict.fromkeys(range(len(self.families), len(self.families) + len(families)), stated.dim)
+                )
+                self.families += families
 
 
 def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:

@@ -90,6 +90,10 @@ class Gaussian(ABC):
         return torch.cholesky_inverse(self._plain).mT  # by rows, as other matrices are
 
     @abstractmethod
+    def at_rows(self, coefficients: Tensor) -> Tensor:
+        """The weighted sum of squares at the rows of each of `S x size` functions."""
+
+    @abstractmethod
     def left_out(self, count: int) -> Tensor:
         """The mean at each of the first `count` rows, given all other rows."""
 
@@ -133,6 +137,9 @@ class WeightSpace(Gaussian):
 
     def residual_freedom(self) -> Tensor:
         return self.data.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+    def at_rows(self, coefficients: Tensor) -> Tensor:
+        return (coefficients @ self.statistics.gram * coefficients).sum(1)
 
     def left_out(self, count: int) -> Tensor:
         data = self.data.first(count)
@@ -212,6 +219,9 @@ class FunctionSpace(Gaussian):
 
     def typical_variance(self) -> float:
         return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).mean().clamp_min(1e-300))
+
+    def at_rows(self, coefficients: Tensor) -> Tensor:
+        return self.data.weights @ self._observe(coefficients).square()
 
     def left_out(self, count: int) -> Tensor:
         return (self.data.y - self.inverse @ self.centred / self.inverse.diagonal())[:count]

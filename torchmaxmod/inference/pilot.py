@@ -128,10 +128,17 @@ class Trained:
     def _scores(self) -> np.ndarray:
         return self.free.picked(anova.prior_scores(self.pilot.kernel.raw))
 
+    @cached_property
+    def _rates(self) -> np.ndarray:
+        moved = self.free.picked(anova.prior_scores(self.pilot.kernel.raw + anova.STEP))
+        return np.r_[(moved - self._scores) / anova.STEP, 0, 0]
+
+    def prior_curvature(self) -> np.ndarray:
+        """The diagonal part of the curvature that is the priors'."""
+        return self._rates**2
+
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `value`, and its curvature."""
-        free, kernel = self.free, self.pilot.kernel
-        found = scores(self.gaussian, kernel.derivatives(free.layout), free.chain)
-        rates = np.r_[(free.picked(anova.prior_scores(kernel.raw + anova.STEP)) - self._scores) / anova.STEP, 0, 0]
-        gradient = found.gradient.cpu().numpy() - np.r_[self._scores, 0, 0] * rates
-        return gradient, found.information.cpu().numpy() + np.diag(rates**2)
+        found = scores(self.gaussian, self.pilot.kernel.derivatives(self.layout), self.free.chain)
+        gradient = found.gradient.cpu().numpy() - np.r_[self._scores, 0, 0] * self._rates
+        return gradient, found.information.cpu().numpy() + np.diag(self.prior_curvature())

@@ -21,6 +21,7 @@ from torchmaxmod.inference.pilot import Free, Pilot, Trained
 
 SETS = 12
 ROWS_FOR_A_PARAMETER = 40  # with more, one set will do
+MOST_LOST = 4.0  # in variance; past this the push grows as fast as the spread
 HALVINGS = 3  # of a draw that the approximation has put too far out
 
 
@@ -30,6 +31,22 @@ class Pooled:
     def __init__(self, gaussian: Gaussian, scale: float, shifts: Tensor) -> None:
         self.gaussian, self.scale, self.shifts = gaussian, scale, shifts
         self.mean, self.width = gaussian.mean, shifts.shape[1] + len(shifts)
+
+    def scaled(self, factor: float) -> "Pooled":
+        """With `factor` times the sd."""
+        return Pooled(self.gaussian, factor * self.scale, factor * self.shifts)
+
+    def lost_to(self, draws: Tensor, mode: Tensor, free: Tensor) -> float:
+        """By what factor the sd must grow for truncated `draws` to own up to what the truncation does to them.
+
+        Where the truth is flat, every wall pushes them away from it and from the `mode`, and crowds them together. So
+        they should vary as much as `free` deviations from this Gaussian do, plus the square of that push.
+        """
+        centre = draws.mean(0, keepdim=True)
+        kept, unwalled, push = (
+            float(self.gaussian.at_rows(part).mean()) for part in (draws - centre, free, centre - mode)
+        )
+        return math.sqrt(min(max((unwalled + push) / max(kept, 1e-300), 1.0), MOST_LOST))
 
     def root(self, white: Tensor) -> Tensor:
         own, more = white.split([self.shifts.shape[1], len(self.shifts)], -1)
@@ -44,13 +61,17 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Po
     free = Free(pilot, gaussian.prior.layout, gaussian.data)
     if not free.layout.axes:
         return gaussian
-    others = _others(free) if gaussian.data.count <= ROWS_FOR_A_PARAMETER * len(free.start) else [gaussian]
+    count = gaussian.data.count
+    others, spent = _others(free) if count <= ROWS_FOR_A_PARAMETER * len(free.start) else ([gaussian], 0.0)
     own, mean = gaussian.typical_variance(), sum(other.typical_variance() for other in others) / len(others)
+    # As in a regression, fitted parameters take up rows, and the best-fitting variance is too small by their share.
+    unbiased = count / max(count - spent - 2, count / 3)
     shifts = torch.stack([other.mean - gaussian.mean for other in others]) / math.sqrt(len(others))
-    return Pooled(gaussian, math.sqrt((max(own, mean) + unresolved) / own), shifts)
+    return Pooled(gaussian, math.sqrt((max(own, mean) * unbiased + unresolved) / own), shifts)
 
 
-def _others(free: Free) -> list[Gaussian]:
+def _others(free: Free) -> tuple[list[Gaussian], float]:
+    """The posteriors under other sets, and the effective number of hyperparameters that the rows have settled."""
     centre = free.at(free.start)
     with one_blas_thread():
         curvature = centre.slopes()[1]
@@ -58,7 +79,8 @@ def _others(free: Free) -> list[Gaussian]:
         values, vectors = np.linalg.eigh(curvature)
         normal = np.random.default_rng(0).standard_normal((SETS // 2, len(values)))
         offsets = normal / np.sqrt(values.clip(1e-2)) @ vectors.T
-        return [_plausible(centre, offset) for offset in np.concatenate([offsets, -offsets])]
+        spent = len(values) - float((centre.prior_curvature() @ vectors**2 / values.clip(1e-2)).sum())
+        return [_plausible(centre, offset) for offset in np.concatenate([offsets, -offsets])], spent
 
 
 def _plausible(centre: Trained, offset: np.ndarray) -> Gaussian:

@@ -35,6 +35,10 @@ class Region:
         self.peak = self.free(self.mode.white)
         self.known, self.walls = set(equalities), Walls(self.peak)
 
+    def widen(self, gaussian: Ellipsoid, factor: float) -> None:
+        """Change to `gaussian`, whose sd is `factor` times as large. The mode and the walls stay where they are."""
+        self.gaussian, self.peak, self.walls.offsets = gaussian, self.peak / factor, self.walls.offsets / factor
+
     def free(self, white: Tensor) -> Tensor:
         """Remove the directions that the equalities fix."""
         return white - white @ self.span.mT @ self.span if len(self.span) else white

@@ -13,13 +13,14 @@ from torchmaxmod.inference.diagnostics import Diagnostics, mixing
 from torchmaxmod.inference.hmc import travel
 from torchmaxmod.inference.laplace import Laplace
 from torchmaxmod.inference.mode import Ellipsoid, find_mode
-from torchmaxmod.inference.pooling import pooled
+from torchmaxmod.inference.pooling import Pooled, pooled
 from torchmaxmod.inference.region import Region
 from torchmaxmod.inference.solution import Solution
 
 TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape
-WARM_UP = 8
+SUM_WALLS = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
+WARM_UP = 6
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
 AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
@@ -108,16 +109,28 @@ class _Chains:
                 bounces += more
         return z, velocity, bounces
 
-    def warm_up(self) -> None:
-        """Spread the chains out, find the walls, and shorten trajectories that bounce too often."""
+    def warm_up(self, most_walls: float = math.inf) -> bool:
+        """Spread the chains out, find the walls, and shorten trajectories that bounce too often; or give up."""
         done = 0
         for _ in range(4 * WARM_UP):
             mean, rejected = self.advance(retries=2)
+            if len(self.region.walls) > most_walls:
+                return False
             factor = 0.25 if mean > 2.5 * BOUNCES else min(2.0, BOUNCES / (mean + 1))
             self.duration = min(math.pi / 2, self.duration * factor)
             done += rejected < 0.5
             if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
                 break
+        return True
+
+    def make_up_for_truncation(self, mode: Tensor) -> None:
+        gaussian = self.region.gaussian
+        if isinstance(gaussian, Pooled):
+            factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
+            self.region.widen(gaussian.scaled(factor), factor)
+            self.z = self.z / factor
+            for _ in range(WARM_UP // 2):
+                self.advance(retries=2)
 
     def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
         """`length x chains x size` draws, and the quality of `count` of them."""
@@ -143,15 +156,19 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     generator = torch.Generator(system.device).manual_seed(seed)
     if solution.laplace is None and (independent := _by_rejection(gaussian, system, count, generator)) is not None:
         return independent
-    mode = (
-        solution.mode
-        if gaussian is solution.gaussian
-        else find_mode(gaussian, system, solver, solution.mode.coefficients)
-    )
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
-    chains = _Chains(Region(gaussian, system, mode, solver), width, generator, solution.laplace)
-    chains.warm_up()
+
+    def started(rows: RowSystem) -> _Chains:
+        known = gaussian is solution.gaussian and rows is system
+        mode = solution.mode if known else find_mode(gaussian, rows, solver, solution.mode.coefficients)
+        return _Chains(Region(gaussian, rows, mode, solver), width, generator, solution.laplace)
+
+    chains = started(system)
+    if not chains.warm_up(SUM_WALLS if system.has_sums else math.inf):
+        chains = started(solution.problem.system(solution.basis, None, system.loc - solution.problem.loc, True))
+        chains.warm_up()
+    chains.make_up_for_truncation(solution.mode.coefficients)
     length = max(math.ceil(count / width), SHORTEST_CHAIN)
     draws, diagnostics = chains.run(length, 1, count)
     work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + size
@@ -167,7 +184,7 @@ def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator:
         batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else TRIAL
         white = torch.randn(batch, gaussian.width, generator=generator, dtype=torch.float64, device=system.device)
         draws = gaussian.mean + gaussian.root(white)
-        kept.append(draws[system.has_shape(draws)] if system.families else draws)
+        kept.append(draws[system.violation(draws) <= system.tolerance] if system.families else draws)
         found, tried = found + len(kept[-1]), tried + batch
         if found < ACCEPTANCE * tried and tried == TRIAL:
             return None

@@ -1,5 +1,7 @@
 """Inference as a function: from a problem, a basis and hyperparameters to the MAP."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import gpytorch
@@ -8,12 +10,15 @@ from torch import Tensor
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.gaussian import Gaussian
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.laplace import Laplace, approximate
 from torchmaxmod.inference.mode import Mode, find_mode
 from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.problem.problem import Problem
+
+MANY_BINDING = 80
 
 
 @dataclass(frozen=True)
@@ -52,30 +57,47 @@ class Solution:
         return self.problem.scale * coefficients + level
 
 
+def constrained(
+    gaussian: Gaussian, rows: Callable[[bool], RowSystem], solver: str, hint: Tensor | None = None
+) -> tuple[RowSystem, Mode]:
+    """The mode under the exact `rows`; or under the divided ones, if so many bind that those would take long."""
+    exact = rows(False)
+    if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
+        with contextlib.suppress(SolverError):
+            divided = rows(True)
+            mode = find_mode(gaussian, divided, solver, hint)
+            if (mode.multipliers > 0).sum() > MANY_BINDING:
+                return divided, mode
+    return exact, find_mode(gaussian, exact, solver, hint)
+
+
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
     if (family := hyperparameters.family(problem)) is not None:
-        system, modes = problem.system(basis), list[Mode]()
+        found: list[tuple[RowSystem, Mode]] = []
 
         def peak(gaussian: Gaussian) -> Tensor:
-            modes[:] = [find_mode(gaussian, system, solver, modes[0].coefficients.detach() if modes else None)]
-            return modes[0].coefficients
+            if found:
+                system, last = found[0]
+                found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
+            else:
+                found.append(constrained(gaussian, lambda divided: problem.system(basis, divided=divided), solver))
+            return found[0][1].coefficients
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
-        return Solution(
-            problem, laplace.gaussian, system, modes[0], hyperparameters.noise(problem), False, laplace=laplace
-        )
+        return Solution(problem, laplace.gaussian, *found[0], hyperparameters.noise(problem), False, laplace=laplace)
     gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
     if problem.group is not None and not isinstance(
         hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
     ):
         noise = gaussian.data.mean_variance * problem.spread**2
-    system = problem.system(basis, shift=float(problem.shift(noise.detach())))
+    shift = float(problem.shift(noise.detach()))
+    system, mode = constrained(gaussian, lambda divided: problem.system(basis, None, shift, divided), solver)
     return Solution(
         problem,
         gaussian,
         system,
-        find_mode(gaussian, system, solver),
+        mode,
         noise,
         hyperparameters.learns_noise,
         hyperparameters.pilot(problem, gaussian),

@@ -31,10 +31,7 @@ class Construction:
     def of(cls, layout: Layout, constraints: Constraints) -> "Construction | None":
         """The construction, if there is one for these constraints."""
         plain = (Increasing, Decreasing, Convex, Concave)
-        # The sum of the blocks' extremes would bound overlapping blocks too tightly.
-        if value_limits(constraints) != (-math.inf, math.inf) and any(
-            len(homes) > 1 for homes in layout.homes.values()
-        ):
+        if any(len(homes) > 1 for homes in layout.homes.values()):
             return None
         if not all(type(c) is Bounded or (type(c) in plain and not vars(c)["on"]) for c in constraints):
             return None

@@ -1,6 +1,7 @@
 """The MAP on one basis, as the search scores it."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -13,13 +14,15 @@ from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.gaussian import Gaussian
-from torchmaxmod.inference.mode import Mode, find_mode
+from torchmaxmod.inference.mode import Mode
 from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.inference.solution import constrained
 from torchmaxmod.maxmod.setting import Setting
 
 NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
 UNSOLVED_NOISE = 1e-4  # a QP that fails with less noise than this may only be ill-conditioned
 NOTICEABLE = 0.5  # a share of the noise
+RINGING = 1e-5  # as a share of var(y): a smaller cost of the shape is the basis's doing, and more knots can mend it
 PRESSED = 2.0  # the price, in nats, from which an input's constraints count as pressing on the fit
 
 
@@ -59,19 +62,18 @@ def floored(setting: Setting, pilot: Pilot, fit: Fit, unresolved: float = 0.0) -
 
 def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gaussian: Gaussian | None = None) -> Fit:
     """The MAP on `layout`, whose blocks hold those of the `old` fit; `gaussian` is its posterior, if already known."""
-    basis, problem = HatBasis.on(layout.blocks, layout.axes), setting.problem
+    basis = HatBasis.on(layout.blocks, layout.axes)
     gaussian = gaussian or pilot.gaussian(basis, setting.data)
-    system = problem.system(basis, problem.constraints)
     before = None if old is None else functions.transfer(old.basis, old.coefficients, basis)
-    mode, excess = _mode(gaussian, system, setting, before)
+    system, mode, excess = _mode(gaussian, basis, setting, before)
     price = NO_SOLUTION if mode is None else float(mode.white.square().sum()) / 2
     pressed: dict[int | None, float] = defaultdict(float, {None: price} if mode is None else {})
     for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True) if mode else ():
-        pressed[system.dims.get(family)] += share / 2
+        pressed[system.dims.get(family) if system else None] += share / 2
     if excess > NOTICEABLE * pilot.noise:  # the likelihood knows nothing of the shape, and what that costs is noise too
         pilot = pilot.with_noise(pilot.noise + excess)
         gaussian = pilot.gaussian(basis, gaussian.data)
-        mode = _mode(gaussian, system, setting, None if mode is None else mode.coefficients)[0]
+        mode = _mode(gaussian, basis, setting, None if mode is None else mode.coefficients)[1]
         price = NO_SOLUTION if mode is None else float(mode.white.square().sum()) / 2
     coefficients = gaussian.mean if mode is None else mode.coefficients
     change = 0.0 if before is None else float(functions.mean_square(basis, coefficients - before))
@@ -88,12 +90,20 @@ def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gauss
     )
 
 
-def _mode(gaussian: Gaussian, system: RowSystem, setting: Setting, hint: Tensor | None) -> tuple[Mode | None, float]:
-    """The MAP, and what the shape adds to the mean squared residual."""
+def _mode(
+    gaussian: Gaussian, basis: HatBasis, setting: Setting, hint: Tensor | None
+) -> tuple[RowSystem | None, Mode | None, float]:
+    """The rows, the MAP, and what the shape adds to the mean squared residual."""
+    problem = setting.problem
     try:
-        mode = find_mode(gaussian, system, setting.options.solver, hint)
+        system, mode = constrained(
+            gaussian, functools.partial(problem.system, basis, problem.constraints, 0.0), setting.options.solver, hint
+        )
     except SolverError:  # it only steers the search: the model's own solve still raises
-        return None, UNSOLVED_NOISE
-    if not mode.keys:
-        return mode, 0.0
-    return mode, float(gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.data.count
+        return None, None, UNSOLVED_NOISE
+    excess = (
+        float(gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.data.count
+        if mode.keys
+        else 0.0
+    )
+    return system, mode, excess * (excess > RINGING)

@@ -13,6 +13,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.inference.pilot import Pilot, Trained
 from torchmaxmod.maxmod import thresholds
+from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.schedule import Schedule, after_steps, knot_price, make_schedule
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.survey import Survey, input_price, rough_effects
@@ -97,15 +98,13 @@ class _Planner:
         dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
         links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
-        problem = self.setting.problem
-        broken = problem.system(HatBasis.on(layout.blocks, layout.axes), problem.constraints).count_violated(
-            found.gaussian.mean
-        )
-        return _Scored(
-            found.evidence - thresholds.ROW_PRICE * broken - knots - links - choice - input_price(self.setting) * dims,
-            plan,
-            found.pilot,
-        )
+        problem, basis = self.setting.problem, HatBasis.on(layout.blocks, layout.axes)
+        broken = problem.system(basis, problem.constraints, divided=True).count_violated(found.gaussian.mean)
+        if 0 < broken <= thresholds.FEW_BROKEN:
+            score = solve(self.setting, basis, found.pilot, None, found.gaussian).score
+        else:
+            score = found.evidence - thresholds.ROW_PRICE * broken
+        return _Scored(score - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
         """Without those of its weakest blocks of two inputs that it does as well without."""

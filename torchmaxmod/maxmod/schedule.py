@@ -142,6 +142,12 @@ def effect_variances(kernel: Anova, layout: Layout) -> dict[int, float]:
     return totals
 
 
+def tolerated(unknown: float, noise: float) -> float:
+    """The variance that a basis may leave unresolved."""
+    share = max(thresholds.UNRESOLVED * noise / (noise + unknown), thresholds.CLEAN_UNRESOLVED)
+    return max(share * unknown, thresholds.PRECISION)
+
+
 def knot_price(unknown: float, noise: float) -> float:
     """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
     return thresholds.KNOT_PRICE * unknown * min(math.sqrt(1 + noise / unknown), thresholds.NOISY_PRICE)
@@ -158,7 +164,7 @@ def make_schedule(
     rewards: tuple[float, float] = (0.0, 0.0),
 ) -> Schedule:
     """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`."""
-    tolerance = max(thresholds.UNRESOLVED * unknown, thresholds.PRECISION)
+    tolerance = tolerated(unknown, noise)
     price = knot_price(unknown, noise)
     whole = Layout(blocks, {dim: ladder.first for dim, ladder in ladders.items()})
     variances = effect_variances(kernel, whole)

@@ -11,7 +11,7 @@ from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, unknown_variance
 from torchmaxmod.maxmod.repairs import Repair
-from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted
+from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted, tolerated
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.working import settled
 
@@ -38,7 +38,7 @@ class Search:
             setting, setting.start, plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.dropped), None
         )
         self._trained_on: Layout | None = None
-        self._repairs = 0
+        self._repairs, self._excess = 0, 0.0
         self._refuted: list[Layout] = []
 
     def step(self) -> Fit | None:
@@ -64,7 +64,9 @@ class Search:
     def _scheduled(self) -> Fit | None:
         """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
         steps, old = self.steps, self.fit
-        if old.binding > thresholds.MOST_BINDING or self.unresolved < thresholds.FUTILE * old.excess:
+        # A cost of the shape that changes with the knots is the coarse basis's, and no contradiction.
+        lasting, self._excess = old.excess * (self._excess / 2 < old.excess < 2 * self._excess), old.excess
+        if old.binding > thresholds.MOST_BINDING or self.unresolved < thresholds.FUTILE * lasting:
             # It is the shape that limits the fit, and no longer the knots; only inputs may still join.
             new = {step.dim: step for step in reversed(steps) if step.dim not in old.basis.axes}
             steps = self.steps = list(new.values())
@@ -107,7 +109,9 @@ class Search:
             trained.pilot.noise,
             self.plan.budget,
         )
-        if not schedule.steps or schedule.before - schedule.after < thresholds.REPLAN * thresholds.UNRESOLVED * unknown:
+        if not schedule.steps or schedule.before - schedule.after < thresholds.REPLAN * max(
+            tolerated(unknown, trained.pilot.noise), thresholds.UNRESOLVED * unknown / 4
+        ):
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=setting.sample.noise_range)
         self.plan = Plan(pilot, basis.blocks, schedule, self.plan.budget, unknown)

@@ -38,7 +38,8 @@ TAILS = (
 LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
 INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
 THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one
-ROW_PRICE = 0.02  # of a row of the shape that the mean breaks: such evidence is partly void, and solves are slow
+FEW_BROKEN = 200  # if the mean breaks more rows of the shape, a QP to price them would take too long,
+ROW_PRICE = 0.02  # and each is taken to cost about what it does in the QPs that are solved
 HOPELESS = 2.0  # blocks that are expected to err so many times as much as others are not tried
 PATIENCE = 2  # candidates in a row that may lose before the rest of their kind are skipped
 
@@ -53,6 +54,7 @@ ROUGH = 1e-3  # an effect whose knots vary alone by more than this share has ste
 UNRESOLVED = 0.3  # growth ends when the basis misses this share of the posterior's own variance
 KNOT_PRICE = 2e-4  # and a knot must remove this share of it: large grids are slow to solve and to sample
 NOISY_PRICE = 4.0  # up to so many times more under noise
+CLEAN_UNRESOLVED = 0.02  # or this, without noise: that variance is then mostly at a few corners
 REPLAN = 2.0  # growth resumes if, after training, so many times UNRESOLVED can be removed
 PRECISION = 2e-9  # no variance below this is worth a knot: the noise floor is five times as large
 FUTILE = 0.2  # nor is less than this share of what the shape costs, where the data contradict it

@@ -111,7 +111,9 @@ class Problem:
         check_spans(basis, self.domain)
         return complete_basis(basis, self.constraints, self.domain)
 
-    def system(self, basis: HatBasis, constraints: Constraints | None = None, shift: float = 0.0) -> RowSystem:
+    def system(
+        self, basis: HatBasis, constraints: Constraints | None = None, shift: float = 0.0, divided: bool = False
+    ) -> RowSystem:
         """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data."""
         rows, extra = self.rows, []
         if constraints is None and (exact := rows.exact) is not None:
@@ -123,7 +125,7 @@ class Problem:
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
         stated = self.link.carried(self.constraints if constraints is None else constraints)
         return RowSystem(
-            basis, stated, self.domain.device, self.loc + shift, self.scale, extra, self.spread / self.scale
+            basis, stated, self.domain.device, self.loc + shift, self.scale, extra, self.spread / self.scale, divided
         )
 
 
