@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
@@ -42,7 +43,7 @@ class Data:
         self.log_weights = total(self.weights.log().sum(-1), group)
         self.total_weight = total(self.weights.sum(-1), group)
         self.mean_variance = total(self.weights.reciprocal().sum(-1), group) / self.count  # for a level of 1
-        self._fixed = not (X.requires_grad or y.requires_grad or self.weights.requires_grad)
+        self._fixed = not any(part.requires_grad or is_differentiated(part) for part in (X, y, self.weights))
         self._statistics: list[tuple[Layout, Statistics]] = []
         self._features: dict[int, tuple[Axis, Tensor]] = {}
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.linalg import solve_triangular
 
 from torchmaxmod import _limits
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features
 from torchmaxmod.errors import SolverError
@@ -82,7 +82,7 @@ class Gaussian(ABC):
 
     @cached_property
     def triangle(self) -> Tensor:
-        return torch.linalg.cholesky(self.matrix) if self.matrix.requires_grad else self._plain
+        return torch.linalg.cholesky(self.matrix) if is_differentiated(self.matrix) else self._plain
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -269,14 +269,15 @@ class _LogdetAndForm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, vector: Tensor, triangle: Tensor) -> tuple[Tensor, Tensor]:
         half = solve_triangular(triangle, vector[..., None], upper=False)
-        ctx.save_for_backward(triangle, half)
+        ctx.save_for_backward(matrix, vector, triangle)
         return 2 * triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1), half.square().sum((-2, -1))
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, of_logdet: Tensor, of_form: Tensor) -> tuple[Tensor, Tensor, None]:
-        triangle, half = ctx.saved_tensors
-        solved = solve_triangular(triangle.mT, half, upper=True)
+        matrix, vector, triangle = ctx.saved_tensors
+        if torch.is_grad_enabled():  # the gradient is to be differentiated, so the factor must follow the matrix
+            triangle = torch.linalg.cholesky(matrix)
+        solved = torch.cholesky_solve(vector[..., None], triangle)
         scaled = of_form[..., None, None] * solved
         of_matrix = torch.cholesky_inverse(triangle).mT * of_logdet[..., None, None]
-        return of_matrix.addcmul_(scaled, solved.mT, value=-1), 2 * scaled[..., 0], None
+        return of_matrix.addcmul(scaled, solved.mT, value=-1), 2 * scaled[..., 0], None

@@ -6,9 +6,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
 from torchmaxmod.errors import InfeasibleError, SolverError
-from torchmaxmod.qp.derivative import attach_gradient
+from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.solve import solve
 
@@ -103,13 +104,13 @@ def find_mode(gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint
         rows = _WorkingSet(gaussian, system, flat)
         coefficients, white = _iterate(rows, mean.detach(), solver, hint)
         shares = rows.multipliers * (rows.bound - flat @ rows.matrix.mT)
-    coefficients = coefficients.reshape(mean.shape)
-    if mean.requires_grad and torch.is_grad_enabled():
+    coefficients, white = coefficients.detach().reshape(mean.shape), white.detach()
+    if is_differentiated(mean):
         smooth, used = mean, rows.binding().any(0)
         if used.any():
             matrix = rows.matrix[used]
             G, h = _whiten(gaussian, matrix, len(flat)), rows.bound[used] - flat @ matrix.mT
-            z = attach_gradient(G, h, white, rows.multipliers[:, used], rows.binding()[:, used])
+            z = on_active_rows(G, h, rows.binding()[:, used])
             smooth = mean + _move(gaussian, z, mean.shape).reshape(mean.shape)
         coefficients = coefficients + (smooth - smooth.detach())  # the checked value, with this gradient
     return Mode(coefficients, white, rows.keys, rows.multipliers, shares)

@@ -11,6 +11,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod.inference.likelihoods import FREEDOM
 
 COUNT_DRAWS = 64  # evenly ranked draws, which place a whole number well enough
@@ -83,9 +84,12 @@ class Normal(Outcome):
                 low, high = x.where(miss < 0, low), x.where(miss > 0, high)
                 newton = x - miss * sd / self.log_density(scores).exp().mean(0)
                 x = newton.where((newton >= low) & (newton <= high), (low + high) / 2)
-            shares = self.log_density(scores).softmax(0)
-        # By the implicit function theorem, the quantile follows each draw by its share of the density.
-        return x + (shares * (draws - draws.detach())).sum(0)
+        # Each Newton step from the root doubles the number of derivatives that are right, and leaves the value.
+        for _ in range(2 * is_differentiated(draws)):
+            scores = (x - draws) / sd
+            miss = self.cdf(scores).mean(0) - level
+            x = x - sd * (miss - miss.detach()) / self.log_density(scores).exp().mean(0).clamp_min(1e-100)
+        return x
 
 
 @dataclass(frozen=True)

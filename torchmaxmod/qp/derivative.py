@@ -1,34 +1,20 @@
-"""The derivative of a least-distance solution, through its active rows."""
-
-from typing import Any
+"""A least-distance solution as a smooth function of its active rows."""
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 
-class _ThroughActiveSet(torch.autograd.Function):
-    # On the active rows z = Gᵀλ and Gz = h. With P = G⁺G, differentiating both gives
-    #     dz = (I - P) dGᵀ λ + G⁺ (dh - dG z).
-    # The pseudo-inverse allows dependent rows, and any valid λ then gives the same dz.
+def on_active_rows(G: Tensor, h: Tensor, active: Tensor) -> Tensor:
+    """The shortest `z` with `Gz = h` on the `active` rows, for a batch; differentiable to any order, in either mode.
 
-    @staticmethod
-    def forward(ctx: Any, G: Tensor, h: Tensor, z: Tensor, multipliers: Tensor, active: Tensor) -> Tensor:
-        ctx.save_for_backward(G, z, multipliers, active)
-        return z.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        G, z, multipliers, active = ctx.saved_tensors
-        gain = active / G.norm(dim=-1).clamp_min(1e-300)
-        unit = G * gain[..., None]
-        pull = grad[:, None, :] @ torch.linalg.pinv(unit, rtol=1e-11)
-        free = grad[:, None, :] - pull @ unit
-        grad_h = pull[:, 0] * gain
-        return multipliers[..., None] * free - grad_h[..., None] * z[:, None, :], grad_h, None, None, None
-
-
-def attach_gradient(G: Tensor, h: Tensor, z: Tensor, multipliers: Tensor, active: Tensor) -> Tensor:
-    """The solution `z`, as a differentiable function of `G` and `h`."""
-    return _ThroughActiveSet.apply(G, h, z, multipliers, active)
+    Rows that depend on each other do so because of the shape, whatever the covariance. So fixed combinations of them,
+    as many as their rank, say the same nearby, and those have a QR factorisation that is smooth.
+    """
+    with torch.no_grad():
+        gain = active / G.detach().norm(dim=-1).clamp_min(1e-300)
+        left, values, _ = torch.linalg.svd(G.detach() * gain[..., None], full_matrices=False)
+        kept = values > 1e-11 * values[..., :1]
+        mix = left.mT * gain[:, None] * (kept / values.clamp_min(1e-300))[..., None]
+    # An idle row gets a coordinate of its own, and asks for 0 there.
+    frame, triangle = torch.linalg.qr(torch.cat([mix @ G, torch.diag_embed((~kept).to(G))], -1).mT)
+    return (frame @ torch.linalg.solve_triangular(triangle.mT, mix @ h[..., None], upper=False))[:, : G.shape[-1], 0]

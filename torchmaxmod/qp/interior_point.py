@@ -26,7 +26,7 @@ def solve_qpth(G: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         identity = torch.eye(width, dtype=G.dtype).expand(count, -1, -1)
         nothing, origin = G.new_zeros(0), G.new_zeros(count, width)
         factors = batch.pre_factor_kkt(identity, -G, nothing)
-        _, _, dual, slack = batch.forward(
+        found = batch.forward(
             identity,
             origin,
             -G,
@@ -39,6 +39,9 @@ def solve_qpth(G: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
             notImprovedLim=6,
             maxIter=60,
         )
+    if found is None or found[2] is None:  # its first factorisation failed; the KKT check will send these on
+        return G.new_zeros(count, width), torch.zeros_like(h)
+    _, _, dual, slack = found
     active = dual > slack
     z, multipliers = polish(G, h, active, dual.nan_to_num(0, 0, 0) * scale)
     for _ in range(8):  # weakly active rows are easy to misjudge: swap them in or out
