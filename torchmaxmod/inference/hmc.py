@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+GROUP = 32  # walls; finding the place of a maximum does not vectorise, so it is done among the groups' maxima first
+
 
 class Walls:
     """Half-spaces `normals @ z + offsets >= 0` with unit normals, and their Gram matrix."""
@@ -43,7 +45,7 @@ def travel(
     Only the walls' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
     motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
 
-    They are tracked in `dtype`: float32 is three times as fast, and its rare end point outside a wall is rejected.
+    They are tracked in `dtype`: float32 is several times as fast, and its rare end point outside a wall is rejected.
 
     Returns:
         The end points, the velocities there, and each chain's number of bounces. A chain that reaches `most` has not
@@ -54,13 +56,13 @@ def travel(
     if not len(walls):
         return end, heading, bounces
     a, b, c = (part.to(dtype) for part in (z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets))
-    gram = walls.gram_in(dtype)
+    gram, first_hit = walls.gram_in(dtype), _first_hit if dtype == torch.float64 else _first_hit_roughly
     impulses, left = a.new_zeros(*a.shape, 2), duration[:, None].to(dtype)
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):
         effects, lefts, hits, moving = [], [], [], []
         for _ in range(min(4, most - step)):  # reading a flag waits for the device, so do it rarely
-            rate, wall = _first_hit(a, b, c)
+            rate, wall = first_hit(a, b, c)
             time = torch.minimum(2 * rate.reciprocal().atan(), left)
             moving.append(time < left)
             left = left - time
@@ -91,10 +93,22 @@ def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     Its larger root is the first exit. Each sign of `b` has a form free of cancellation, so the wall
     just left, where `s = 0` and `b > 0`, gives its true next hit and not `t = 0`.
     """
-    tiny = 1e-300 if a.dtype == torch.float64 else 1e-30
-    slack, excess = (a + c).clamp_min_(tiny), a - c
+    slack, excess = (a + c).clamp_min_(1e-300), a - c
     square = (b * b).addcmul_(slack, excess)
     closing = (square > 0).logical_and_(b < 0)  # a wall out of reach has e < 0, so the other form rules it out
-    root = square.clamp_min_(tiny).sqrt_().add_(b.abs())  # the root of a negative number is slow
+    root = square.clamp_min_(1e-300).sqrt_().add_(b.abs())  # the root of a negative number is slow
     rate, wall = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
-    return rate.clamp_min_(tiny), wall
+    return rate.clamp_min_(1e-300), wall
+
+
+def _first_hit_roughly(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """The same in float32, by one form alone and with no branches. A floor on `s` bounds its cancellation."""
+    slack = (a + c).clamp_min_(4e-6)
+    root = (a - c).mul_(slack).addcmul_(b, b).clamp_min_(0).sqrt_()
+    rates = root.sign().mul_(root.sub_(b)).div_(slack)
+    whole = rates.shape[1] // GROUP * GROUP
+    group = rates[:, :whole].unflatten(1, (GROUP, -1)).amax(1).argmax(1, keepdim=True)
+    members = group + torch.arange(0, whole, whole // GROUP, device=a.device)
+    members = torch.cat([members, torch.arange(whole, rates.shape[1], device=a.device).expand(len(a), -1)], 1)
+    rate, place = rates.gather(1, members).max(1, keepdim=True)
+    return rate.clamp_min_(1e-30), members.gather(1, place)

@@ -1,5 +1,6 @@
 """The feasible set in whitened coordinates, as the sampler sees it."""
 
+import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
@@ -10,6 +11,7 @@ from torchmaxmod.qp.solve import row_space, solve
 
 MOST_WALLS = 6_000
 MOST_ENTRIES = 40_000_000  # walls, times knots
+MANY_TIGHT = 100  # so many rows seldom leave room for the widest margin
 FROZEN = 1e-11  # a row with a smaller posterior sd cannot move by an amount that matters
 
 
@@ -77,17 +79,21 @@ class Region:
 
     def _tightened(self) -> Tensor | None:
         self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])
-        for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
+        tight = self.system.violated(self.mode.coefficients[None], self.room, TIGHT)
+        self.learn(tight)  # tightening would break them one round after another
+        start = self.peak[:, :0]
+        for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)[len(tight) > MANY_TIGHT :]:
             for _ in range(30):
                 if not len(self.walls):
                     return self.peak
                 walls = self.walls
-                solution = solve(walls.normals[None], margin - walls.offsets[None], solver=self.solver)
+                start = torch.nn.functional.pad(start, (0, len(walls) - start.shape[1]))
+                solution = solve(walls.normals[None], margin - walls.offsets[None], 0, self.solver, start)
                 # A typical draw has half a unit more energy than the mode for each binding row.
                 rise = solution.z.square().sum() - self.peak.square().sum()
                 if solution.status != "solved" or rise > 4 + (solution.multipliers > 0).sum():
                     break
-                coefficients = self.coefficients(solution.z)
+                start, coefficients = solution.multipliers, self.coefficients(solution.z)
                 if not self.learn(self.system.violated(coefficients, max(32, len(walls) // 2), 0.0)):
                     if self.system.violated(coefficients, 1):
                         break

@@ -1,5 +1,6 @@
 """Draws from the truncated posterior."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -160,8 +161,13 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
 
     def started(rows: RowSystem) -> _Chains:
-        known = gaussian is solution.gaussian and rows is system
-        mode = solution.mode if known else find_mode(gaussian, rows, solver, solution.mode.coefficients)
+        mode = (
+            solution.mode if rows is system else find_mode(solution.gaussian, rows, solver, solution.mode.coefficients)
+        )
+        if isinstance(gaussian, Pooled):  # the same point; the sampler only needs it feasible, and near the peak
+            mode = dataclasses.replace(
+                mode, white=torch.nn.functional.pad(mode.white / gaussian.scale, (0, len(gaussian.shifts)))
+            )
         return _Chains(Region(gaussian, rows, mode, solver), width, generator, solution.laplace)
 
     chains = started(system)
