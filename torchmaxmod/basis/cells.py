@@ -3,6 +3,7 @@
 The tables are modules with buffers, so a frozen model can hold, move and export them.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -25,6 +26,7 @@ class Cells(nn.Module):
     left: Tensor
     width: Tensor
     inner: Tensor
+    portable = False
 
     def __init__(self, dims: Sequence[int], axes: Mapping[int, Axis]) -> None:
         super().__init__()
@@ -40,8 +42,11 @@ class Cells(nn.Module):
     def locate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's cell, its position there, and the cell's width: `n x D -> inputs x n`, three times."""
         x = X.mT.index_select(0, self.dims)
-        if torch.compiler.is_exporting():  # ONNX has no binary search
-            cell = (x[..., None] >= self.left[:, None]).sum(-1).clamp_min(1) - 1
+        if self.portable:  # ONNX has no binary search, so unroll one
+            cell, last = torch.zeros_like(x, dtype=torch.long), self.left.shape[1] - 1
+            for power in reversed(range(last.bit_length())):
+                further = (cell + 2**power).clamp_max(last)
+                cell = torch.where(self.left.gather(1, further) <= x, further, cell)
         else:
             cell = torch.searchsorted(self.inner, x.detach().contiguous(), right=True)
         width = self.width.gather(1, cell)
@@ -135,6 +140,14 @@ class Lookup(nn.Module):
         return (
             found[0] if len(found) == 1 else (torch.cat([f[0] for f in found], 1), torch.cat([f[1] for f in found], 1))
         )
+
+    def copied(self, dtype: torch.dtype, portable: bool = False) -> "Lookup":
+        """In another float type; if `portable`, with operations that ONNX has."""
+        with torch.inference_mode(False):
+            copied = copy.deepcopy(self).to(dtype)
+        for part in copied.parts:
+            part.portable = portable  # type: ignore[assignment]
+        return copied
 
     def by_input(self, X: Tensor, extrapolate: bool) -> dict[int, Tensor]:
         """For a dense layout, the `n x k` weights along each input."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis.cells import Features, outer
 from torchmaxmod.basis.layout import Layout
 
@@ -30,12 +31,23 @@ def features(layout: Layout, X: Tensor) -> Tensor:
 def combine(table: Tensor, found: Features) -> Tensor:
     """Φ times a `size x S` table."""
     index, weight = found
-    if index is not None and table.shape[1] <= FEW_COLUMNS:
-        rows = table.index_select(0, index.reshape(-1)).view(*index.shape, table.shape[1])
-        return (rows * weight[..., None]).sum(1)
-    if index is None or len(table) <= 16 * index.shape[1]:
+    # embedding_bag has no second derivative and no rule for vmap, so it only serves many draws without gradients.
+    gather = table.shape[1] <= FEW_COLUMNS or (
+        is_differentiated(weight) and len(table) > table.shape[1] * weight.shape[1]
+    )
+    if index is not None and gather:
+        return gathered(table, found)
+    if index is None or len(table) <= 16 * index.shape[1] or is_differentiated(weight) or is_differentiated(table):
         return dense(found, len(table)) @ table
     return torch.nn.functional.embedding_bag(index, table, per_sample_weights=weight, mode="sum")
+
+
+def gathered(table: Tensor, found: Features) -> Tensor:
+    """`combine`, by operations that every transform and exporter takes."""
+    index, weight = found
+    if index is None:
+        return weight @ table
+    return (table.index_select(0, index.reshape(-1)).view(*index.shape, table.shape[1]) * weight[..., None]).sum(1)
 
 
 def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:

@@ -1,16 +1,17 @@
 """A fitted function as a small module, with no solver behind it."""
 
-import copy
 import math
 
+import torch
 from torch import Tensor, nn
 
+from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.problem.links import Link
 
 
 class Frozen(nn.Module):
-    """Interpolates fixed coefficients. It has no data-dependent branch, so `torch.export` takes it.
+    """Interpolates fixed coefficients. It has no data-dependent branch, so `torch.export` and ONNX take it.
 
     Args:
         layout: The knots.
@@ -31,14 +32,19 @@ class Frozen(nn.Module):
         link: Link = Link(),  # noqa: B008 - it is frozen
     ) -> None:
         super().__init__()
-        self.lookup, self.extrapolate, self.link = copy.deepcopy(layout.lookup()), extrapolate, link
-        self.limits = (-math.inf, math.inf) if extrapolate else limits
-        self.register_buffer("coefficients", coefficients.detach().clone())
+        self.lookup, self.extrapolate, self.link = (
+            layout.lookup().copied(torch.float64, portable=True),
+            extrapolate,
+            link,
+        )
+        self.limits = [limit if math.isfinite(limit) and not extrapolate else None for limit in limits]
+        self.register_buffer("coefficients", coefficients.detach().double().clone())
 
     def forward(self, X: Tensor) -> Tensor:
         """`... x D -> ...`, or `... x outputs`, in the float type of `X`."""
         table = self.coefficients.reshape(-1, self.coefficients.shape[-1]).mT
-        index, weight = self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate)
-        values = weight @ table if index is None else (table[index] * weight[..., None]).sum(1)
-        values = self.link.inverse(values).clamp(*self.limits).reshape(X.shape[:-1] + self.coefficients.shape[:-1])
+        values = evaluation.gathered(table, self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate))
+        values = self.link.inverse(values)
+        values = values.clamp(*self.limits) if self.limits != [None, None] else values
+        values = values.reshape(X.shape[:-1] + self.coefficients.shape[:-1])
         return values.to(X.dtype) if X.is_floating_point() else values

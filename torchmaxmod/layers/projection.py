@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, RowSystem
-from torchmaxmod.errors import SolverError
+from torchmaxmod.errors import SolverError, UnsupportedError
 from torchmaxmod.inference.mode import find_mode
 from torchmaxmod.qp.solve import solve
 
@@ -29,6 +29,21 @@ class _Sphere:
         return rows
 
 
+class _FirstOrder(torch.autograd.Function):
+    """Marks a gradient that has no derivative, which would otherwise pass for zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise UnsupportedError(
+            "A layer that takes the QP has no second derivative in its weight. Those in its inputs work, and so "
+            "do all on the routes in closed form."
+        )
+
+
 class _Projection(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
@@ -39,22 +54,27 @@ class _Projection(torch.autograd.Function):
         ]
         matrix, bound = system.write(equalities + tight)
         ctx.equalities, ctx.solver = len(equalities), solver
-        ctx.save_for_backward(matrix, mode.coefficients @ matrix.mT - bound < 2 * TIGHT * system.tolerance)
+        ctx.save_for_backward(raw, matrix, mode.coefficients @ matrix.mT - bound < 2 * TIGHT * system.tolerance)
         return mode.coefficients
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         # The nearest gradient whose descent breaks no tight row. Where it presses on all of them,
         # this is the derivative of the projection; elsewhere it lets the parameter leave the boundary.
-        matrix, binding = ctx.saved_tensors
+        raw, matrix, binding = ctx.saved_tensors
+        steered = _Projection.steer(ctx, matrix, binding, grad.detach())
+        return _FirstOrder.apply(steered, raw, grad) if torch.is_grad_enabled() else steered, None, None, None
+
+    @staticmethod
+    def steer(ctx: Any, matrix: Tensor, binding: Tensor, grad: Tensor) -> Tensor:
         size = grad.abs().amax(1, keepdim=True)
         if not len(matrix) or not size.isfinite().all():  # a loss scaler looks for its own overflow
-            return grad, None, None, None
+            return grad
         rows, unit = matrix * binding[..., None], grad / size.clamp_min(1e-300)
         solution = solve(rows, (rows @ unit[..., None])[..., 0], ctx.equalities, ctx.solver, slack=1e-9)
         if solution.status != "solved":
             raise SolverError("The layer's backward QP failed. Keep the knots of each input further apart.")
-        return (unit - solution.z) * size, None, None, None
+        return (unit - solution.z) * size
 
 
 def by_projection(raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
