@@ -1,17 +1,21 @@
 import copy
+import io
 import os
 import pickle
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from gpytorch import kernels
 
+from tests.benchmarks.common import fitted
 from tests.helpers import assert_shape, close, even, fit, rand, randn
 from tests.test_constraints import Pinned
-from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing, Slope
+from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing, ProductMaternKernel, Slope, fit_maxmod
+from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import FileFormatError, InputError
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -150,3 +154,90 @@ def test_a_dataframes_columns_are_remembered_and_checked(tmp_path):
     assert "heat" in model.summary() and torch.equal(model.predict(frame), model.predict(X))
     with pytest.raises(InputError, match="in that order"):
         model.predict(frame[["age", "heat", "load"]])
+
+
+def test_the_mode_and_a_link_are_kept_and_open_files_work(model, tmp_path):
+    target, link, buffer = tmp_path / "model.pt", tmp_path / "latest.pt", io.BytesIO()
+    target.touch(0o600), link.symlink_to(target)
+    model.save(link), model.save(buffer), buffer.seek(0)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    for source in (target, buffer):
+        assert_same(model, ConstrainedGP.load(source))
+
+
+def test_a_model_that_would_not_load_never_replaces_a_file(model, tmp_path):
+    model.save(tmp_path / "model.pt")
+    odd = copy.deepcopy(model)
+    odd.solver = Path("daqp")
+    with pytest.raises(FileFormatError, match="Nothing was saved"):
+        odd.save(tmp_path / "model.pt")
+    assert_same(model, ConstrainedGP.load(tmp_path / "model.pt"))
+
+
+@pytest.mark.parametrize("numpy", [1, 2])
+def test_files_of_format_1_that_hold_numpy_scalars_are_rescued(numpy):
+    """Written by commit 4665555 under either NumPy, which then called them damaged."""
+    model = MaxModGP.load(FIXTURES / "release_4665555" / f"numpy{numpy}_scalars.pt")
+    assert (model.max_knots, model.seed, model.covar_module.nu) == (64, 3, 1.5) and type(model.seed) is int
+    close(model.predict(model.train_inputs[0]), model.train_targets, 0.2)
+
+
+def test_frozen_parameters_and_a_first_basis_are_kept(tmp_path):
+    model, optimising = ConstrainedGP(X, Y, SHAPE), MaxModGP(X, Y[:, None], basis=HatBasis({0: [0, 0.123, 1]}), seed=0)
+    model.likelihood.noise = 0.05
+    model.likelihood.requires_grad_(False)
+    model.save(tmp_path / "model.pt"), fitted(optimising).save(tmp_path / "optimising.pt")
+    fit_maxmod(loaded := ConstrainedGP.load(tmp_path / "model.pt"))
+    assert loaded.likelihood.noise.item() == pytest.approx(0.05)
+    assert 0.123 in fitted(MaxModGP.load(tmp_path / "optimising.pt")).basis.knots[0]
+    assert torch.equal(ConstrainedGP.load(tmp_path / "optimising.pt").predict(Q), optimising.predict(Q))
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+@pytest.mark.parametrize("seed", range(16))
+def test_whatever_a_constructor_accepts_is_saved_and_refits_alike(seed):
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    def given(value):
+        return pick(
+            value, np.array(value)[()], *([] if isinstance(value, str) else [torch.from_numpy(np.array(value))])
+        )
+
+    family = pick("gaussian", "gaussian", "auto", "lognormal", "student", "poisson")
+    shape = [Increasing(given(0), on=pick(None, (given(0.25), None))), Bounded(given(0.5), given(40))][
+        : pick(0, 1, 2, 2)
+    ]
+    options = {"family": given(family), "extrapolation": given(pick("flat", "linear")), "solver": given("daqp")}
+    options["domain"], options["basis"] = pick((None, None), (given([[0.0] * 3, [1.0] * 3]), None), (None, BASIS))
+    options["covar_module"] = pick(None, None, ProductMaternKernel(given(1.5), ard_num_dims=np.int64(3)))
+    options.update(
+        {"exposure": given(2.0)}
+        if family == "poisson"
+        else {"train_Yvar": pick(None, given(0.01))}
+        if family == "gaussian"
+        else {}
+    )
+    y, buffer = Y.round() if family == "poisson" else Y, io.BytesIO()
+    if seed % 2:
+        model = MaxModGP(
+            X,
+            y[:, None],
+            shape,
+            max_knots=given(64),
+            seed=given(3),
+            num_samples=given(32),
+            smooth=given(True),
+            **options,
+        )
+    else:
+        table = pick(X, X.numpy(), pd.DataFrame(X.numpy(), columns=np.array(["a", "b", "c"]).astype(np.str_)))
+        model = ConstrainedGP(table, y, shape, standardize=given(pick(True, False)), **options)
+    pick(model.likelihood, model.mean_module, torch.nn.Identity()).requires_grad_(False)
+    model.save(buffer), buffer.seek(0)
+    both = model, type(model).load(buffer)
+    for each in both:
+        fitted(each) if seed % 2 else fit_maxmod(each, max_knots=given(64))
+    assert_same(*both) if seed % 2 == 0 else close(*(each.posterior(Q).variance for each in both), 0)

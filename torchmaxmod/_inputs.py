@@ -110,13 +110,20 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_count(value: Any, name: str, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+def plain(value: Any) -> Any:
+    """A scalar of NumPy or torch as a built-in one; anything else as it is."""
+    return value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and not value.ndim else value
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value := plain(value), bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
-def check_amount(value: Any, name: str) -> None:
-    """Refuse anything but a finite number of at least 0."""
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+def as_amount(value: Any, name: str) -> float:
+    """A finite number of at least 0."""
+    if not isinstance(value := plain(value), numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)

@@ -8,6 +8,7 @@ OVERSHOOT = 1e4  # a spline's Lebesgue constant; past it, rounding would threate
 DENSE_SIDE = 8_192  # side of any dense matrix that is factorised
 WORKING_ENTRIES = 100_000_000  # rows in a working set, times knots
 SAMPLED_KNOTS = 20_000
+VALUES = 1_000_000_000  # draws, times points
 DRAWN_ENTRIES = 200_000_000  # draws, times knots
 
 

@@ -18,6 +18,13 @@ def device_only(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return move
 
 
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd is following `tensor`, backwards or forwards."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or torch.autograd.forward_ad.unpack_dual(
+        tensor
+    ).tangent is not None
+
+
 def clip(values: Tensor, lower: float, upper: float) -> Tensor:
     """Remove the rounding by which values pass their bounds, leaving gradients as they are."""
     return values + (values.clamp(lower, upper) - values).detach()

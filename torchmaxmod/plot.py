@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import check_count
+from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
@@ -58,7 +58,7 @@ def plot_slice(
         names: A name for each input.
         ax: Where to draw; by default a new figure.
     """
-    check_count(num_paths, "num_paths", 0)
+    as_count(num_paths, "num_paths", 0)
     dim = _number(model, dim)
     anchor, line = _anchor(model, at), _line(model, dim)
     points = _with(anchor, dim, line)

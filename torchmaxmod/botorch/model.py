@@ -12,7 +12,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from torchmaxmod._inputs import as_table, as_tensor, check_count, check_finite
+from torchmaxmod._inputs import as_count, as_table, as_tensor, check_finite
 from torchmaxmod._types import Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
@@ -77,7 +77,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
     ) -> None:
         _check_transform(outcome_transform, Standardize, "train_Y")
         _check_transform(input_transform, Normalize, "train_X")
-        check_count(num_samples, "num_samples", 2)
+        as_count(num_samples, "num_samples", 2)
         if extrapolation == "raise":
             raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
         X, given = (

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchmaxmod._inputs import plain
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
@@ -55,7 +56,7 @@ class Derivative(BuiltIn):
     limits: tuple[float, float]
 
     def __init__(self, *dims: int | str, on: Stretch | None = None) -> None:
-        name = type(self).__name__
+        name, dims = type(self).__name__, tuple(map(plain, dims))
         for dim in dims:
             if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
                 raise ConstraintError(f"{name} takes inputs numbered from 0, each as its own argument, not {dim!r}.")

@@ -10,6 +10,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
+from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.inference.data import Data
@@ -60,7 +61,11 @@ class Hyperparameters(gpytorch.Module):
 
     def noise(self, problem: Problem) -> Tensor:
         """The variance of this rank's typical row, on the link's scale."""
-        return (self.likelihood.noise if problem.rows.variances is None else self.row_variances(problem)).mean()
+        return (
+            problem.noise_unit * self.likelihood.noise
+            if problem.rows.variances is None
+            else self.row_variances(problem)
+        ).mean()
 
     @property
     def unresolved(self) -> float:
@@ -71,12 +76,12 @@ class Hyperparameters(gpytorch.Module):
     def learns_noise(self) -> bool:
         return any(parameter.requires_grad for parameter in self.likelihood.parameters())
 
-    def set_noise(self, variance: float) -> bool:
+    def set_noise(self, problem: Problem, variance: float) -> bool:
         """Set the noise, as far as its limits allow, if it is learnt; say whether it is."""
         noise = self.likelihood.noise_covar
         if not getattr(getattr(noise, "raw_noise", None), "requires_grad", False):
             return False
-        value = noise.raw_noise.new_full((1,), variance)
+        value = noise.raw_noise.new_full((1,), variance / problem.noise_unit)
         if not isinstance(noise, LearntNoise):
             limits = noise.raw_noise_constraint
             value = value.clamp(1.01 * limits.lower_bound + 1e-300, 0.99 * limits.upper_bound)
@@ -149,7 +154,7 @@ class Hyperparameters(gpytorch.Module):
             ).reciprocal()
         level = level * (problem.spread / problem.scale) ** 2
         tensors = [X, y, *([] if weights is None else [weights])]
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        if any(map(is_differentiated, tensors)):
             if problem.group is not None:
                 raise UnsupportedError("Sharded rows carry no gradients. Detach the data, and learn one noise level.")
             return Data(X, (y - problem.loc) / problem.scale, weights), level
@@ -163,6 +168,8 @@ class Hyperparameters(gpytorch.Module):
 
 def _on_link(problem: Problem, noise: DiagLinearOperator) -> DiagLinearOperator:
     """Known variances are in the units of y, whatever the family."""
+    if problem.noise_unit != 1:
+        return noise * noise.diagonal().new_tensor(problem.noise_unit)
     if problem.family != "lognormal" or problem.rows.variances is None:
         return noise
     return DiagLinearOperator(torch.log1p(noise.diagonal() / problem.rows.y.detach().square()))

@@ -38,7 +38,7 @@ class ProductMaternKernel(gpytorch.kernels.Kernel):
         if nu not in (0.5, 1.5, 2.5):
             raise InputError(f"nu must be 0.5, 1.5 or 2.5, not {nu!r}.")
         super().__init__(**kwargs)
-        self.nu = nu
+        self.nu = float(nu)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         x1, x2 = x1 / self.lengthscale, x2 / self.lengthscale

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from torchmaxmod import _limits
-from torchmaxmod._inputs import check_amount, check_choice, check_count
+from torchmaxmod._inputs import as_amount, as_count, check_choice, plain
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.problem import Problem
 
@@ -36,19 +34,18 @@ class Options:
     optimising: bool = False
 
     def __post_init__(self) -> None:
+        vars(self).update({name: plain(value) for name, value in vars(self).items()})
         check_choice(self.structure, "structure", ("auto", "tensor", "additive", "blocks"))
-        if not isinstance(self.smooth, bool | np.bool_) and not (
-            isinstance(self.smooth, str) and self.smooth == "auto"
-        ):
+        if not isinstance(self.smooth, bool) and not (isinstance(self.smooth, str) and self.smooth == "auto"):
             raise InputError(f'smooth must be True, False or "auto", not {self.smooth!r}.')
         if self.max_knots is not None:
-            check_count(self.max_knots, "max_knots", 2)
+            as_count(self.max_knots, "max_knots", 2)
             _limits.check(self.max_knots, _limits.KNOTS, "max_knots", "Pass a smaller budget.")
         if self.max_steps is not None:
-            check_count(self.max_steps, "max_steps", 0)
+            as_count(self.max_steps, "max_steps", 0)
         for name in ("tol", "knot_reward", "input_reward", "separation"):
             if getattr(self, name) is not None:
-                check_amount(getattr(self, name), name)
+                as_amount(getattr(self, name), name)
         if (self.separation or 0) > 0.5:
             raise InputError("separation is a share of an input's range, so it must be at most 0.5.")
 

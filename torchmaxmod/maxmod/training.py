@@ -38,7 +38,7 @@ def handed_over(
     if problem.family in ("binomial", "poisson"):  # how many times their own variance the counts have, if clearly more
         own.likelihood.noise_covar.noise = noise if noise > 1 + OVERDISPERSED / math.sqrt(sample.data.count) else 1.0
     else:
-        own.set_noise(sample.latent(sample.picked[:1])[1] if problem.family == "negative_binomial" else noise)
+        own.set_noise(problem, sample.latent(sample.picked[:1])[1] if problem.family == "negative_binomial" else noise)
     return own
 
 
@@ -79,7 +79,7 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, evidence: Cal
             least = kernel.raw_lengthscale_constraint.lower_bound
             kernel.lengthscale = least + (kernel.lengthscale.detach() - least) / 4
     # An untrained kernel with little noise gives a wild first step.
-    own.set_noise(max(float(own.noise(problem).detach()), 0.01 * problem.spread**2))
+    own.set_noise(problem, max(float(own.noise(problem).detach()), 0.01 * problem.spread**2))
     reached, first = maximise(own, evidence, problem.count, 60), own.copy()
     own.load_state_dict(short.state_dict())
     if maximise(own, evidence, problem.count, 60) <= reached:
@@ -95,7 +95,7 @@ def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) ->
             break
         freedom = min(float(gaussian.residual_freedom() + binding), gaussian.data.count)
         ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
-        if ratio < 1.05 or not own.set_noise(ratio * float(solution.noise)):
+        if ratio < 1.05 or not own.set_noise(solution.problem, ratio * float(solution.noise)):
             break
         solution = solve(solution.problem, solution.basis, own, solver)
     return solution

@@ -1,15 +1,15 @@
 """The shape-constrained Gaussian process."""
 
-import numbers
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import check_choice, check_count
+from torchmaxmod import _limits
+from torchmaxmod._inputs import as_count, check_choice, plain
 from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
@@ -19,6 +19,7 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import solve
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
+from torchmaxmod.models.files import File
 from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.models.solved_gp import SolvedGP
 from torchmaxmod.problem.families import check_varied
@@ -107,10 +108,10 @@ class ConstrainedGP(SolvedGP):
         It is always differentiable in `X`. In training mode, gradients also flow through the QP to the
         hyperparameters and the data; in eval mode the solution is kept between calls.
         """
-        X = self.points(X)
+        X, kept = self.prepared(X)
         self._require_knots()
         live = self.training and torch.is_grad_enabled()
-        solution = solve(self.problem, self.basis, self.hyperparameters, self.solver) if live else self.solution()
+        solution = solve(self.problem, self.basis, self.hyperparameters, self.solver) if live else self.solution(kept)
         return Paths.of(solution, self.extrapolation)(solution.mode.coefficients, X).to(X.dtype)
 
     def sample(self, X: Table, num_samples: int, *, seed: int = 0) -> Tensor:
@@ -119,10 +120,14 @@ class ConstrainedGP(SolvedGP):
         The same `num_samples` and `seed` give the same paths, wherever they are evaluated. They are kept
         until the data, the basis or a hyperparameter changes.
         """
-        if not isinstance(num_samples, numbers.Number):
+        if np.ndim(plain(num_samples)):
             raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
-        X = self.points(X)
-        return self.paths()(self.draws(num_samples, seed).coefficients, X).to(X.dtype)
+        X, kept = self.prepared(X)
+        values = as_count(num_samples, "num_samples") * X.shape[:-1].numel()
+        _limits.check(
+            values, _limits.VALUES, "The number of paths times points", "Pass the points in parts, or use posterior."
+        )
+        return self.paths(kept)(self.draws(num_samples, seed, kept).coefficients, X).to(X.dtype)
 
     def posterior(
         self,
@@ -146,7 +151,7 @@ class ConstrainedGP(SolvedGP):
             exposure: For other new counts, their exposure; by default 1.
         """
         X = self.points(X)
-        check_count(num_samples, "num_samples", 2)
+        as_count(num_samples, "num_samples", 2)
         outcome, draws = (
             self.outcome(observation_noise, X, {"trials": trials, "exposure": exposure}),
             self.draws(num_samples, seed),
@@ -185,16 +190,16 @@ class ConstrainedGP(SolvedGP):
             self.problem.link,
         )
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model, data included, atomically to a file that loads with `weights_only=True`."""
-        saving.save(path, self.state, self.hyperparameters, self.state_dict(), self._options())
+    def save(self, path: File) -> None:
+        """Write the model, data included, to a path or an open file. A path is replaced at once, or not at all."""
+        saving.save(type(self), path, self.state, self.hyperparameters, self.state_dict(), self._options())
 
     @classmethod
-    def load(cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", **parts: Any) -> Self:
+    def load(cls, path: File, *, device: torch.device | str = "cpu", **parts: Any) -> Self:
         """Read a saved model, in eval mode. No code from the file is run.
 
         Args:
-            path: The file.
+            path: The file, by its path or open.
             device: Where to put the model.
             **parts: Classes of your own are not in the file. Pass them again, as `constraints`,
                 `covar_module`, `mean_module` or `likelihood`, and their parameters are restored.
@@ -208,6 +213,7 @@ class ConstrainedGP(SolvedGP):
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a file must hold."""
         return {
+            "standardize": self.problem.standardize,
             "family": "auto" if self.problem.chooses_family else self.family,
             "extrapolation": self.extrapolation,
             "solver": self.solver,

@@ -1,31 +1,28 @@
-"""The file format. A file that any release wrote must open in every later one."""
+"""What a saved model holds. A file that any release wrote must open in every later one."""
 
 import dataclasses
-import hashlib
-import os
-import uuid
-from pathlib import Path
+import inspect
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.state import read_basis
 from torchmaxmod.constraints import shapes
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.noise import LearntLikelihood, given_likelihood
+from torchmaxmod.models import files
 from torchmaxmod.models.descriptions import build, describe
+from torchmaxmod.models.files import File
 from torchmaxmod.models.hat_gp import State
 from torchmaxmod.problem.column import Column
 from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Encoded
-
-FORMAT = "torchmaxmod"
-VERSION = 2
 
 _SHAPES = {
     kind.__name__: kind
@@ -35,57 +32,60 @@ _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
 
 def save(
-    path: str | os.PathLike, state: State, modules: Hyperparameters, tensors: dict[str, Tensor], options: dict[str, Any]
+    kind: Any, file: File, state: State, modules: Hyperparameters, tensors: dict[str, Tensor], options: dict[str, Any]
 ) -> None:
-    """Write a model's parts, with further constructor `options`, so that `path` is never left half written."""
+    """Write the parts of a model of class `kind`, with further constructor `options`."""
     problem, rows = state.problem, state.problem.rows
     if problem.group is not None:
         raise UnsupportedError("A sharded model holds one rank's rows only. Save its state_dict() or freeze().")
-    content = _on_cpu(
-        {
-            "train_X": rows.X,
-            "train_Y": rows.y,
-            "train_Yvar": rows.variances,
-            "sizes": rows.sizes,
-            "columns": [dataclasses.astuple(column) for column in problem.columns.types],
-            "domain_given": problem.domain_given,
-            "has_knots": state.has_knots,
-            "names": problem.columns.names and list(problem.columns.names),
-            "spread": problem.spread,
-            "options": options,
-            "constraints": _describe_constraints(problem.constraints),
-            "constraint_names": repr(list(problem.constraints)),
-            "covar_module": describe(modules.covar_module),
-            "mean_module": describe(modules.mean_module),
-            "likelihood": _describe_likelihood(modules.likelihood, rows),
-            "state": dict(tensors),
-        }
+    content = {
+        "train_X": rows.X,
+        "train_Y": rows.y,
+        "train_Yvar": rows.variances,
+        "sizes": rows.sizes,
+        "columns": [dataclasses.astuple(column) for column in problem.columns.types],
+        "domain_given": problem.domain_given,
+        "has_knots": state.has_knots,
+        "names": problem.columns.names and list(problem.columns.names),
+        "spread": problem.spread,
+        "options": options,
+        "constraints": _describe_constraints(problem.constraints),
+        "constraint_names": repr(list(problem.constraints)),
+        "covar_module": describe(modules.covar_module),
+        "mean_module": describe(modules.mean_module),
+        "likelihood": _describe_likelihood(modules.likelihood, rows),
+        "frozen": [name for name, parameter in modules.named_parameters() if not parameter.requires_grad],
+        "noise_unit": problem.noise_unit,
+        "state": dict(tensors),
+    }
+    files.write(
+        file,
+        content,
+        lambda read: (
+            None if any(read[name] is None for name in _PARTS) else _built(kind, read, torch.device("cpu"), {})
+        ),
     )
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist. Create it first.")
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with open(scratch, "xb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, "digest": _digest(content), "content": content}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
-def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[str, Any]) -> Any:
+def load(kind: Any, path: File, device: torch.device, given: dict[str, Any]) -> Any:
     """Build a model of class `kind` from a file, taking the `given` parts in place of the file's."""
     if unknown := set(given) - {*_PARTS, "solver"}:
         raise InputError(f"load does not take {sorted(unknown)}. It takes {', '.join(_PARTS)} and solver.")
-    content = _read(path)
+    return _built(kind, files.read(path), device, given)
+
+
+def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict[str, Any]) -> Any:
     builders: dict[str, Any] = dict(zip(_PARTS, (_build_constraints, build, build, _build_likelihood), strict=True))
-    arguments = {**content["options"], **given}
+    # Options that only another class has, such as MaxModGP's, do not change what the model predicts.
+    taken = inspect.signature(kind.__init__).parameters
+    passed_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    arguments = {name: value for name, value in content["options"].items() if name in taken or passed_on} | given
+    if arguments.get("basis") is not None:
+        arguments["basis"] = read_basis(dict(arguments["basis"]), "", [])
     for name in (name for name in _PARTS if name not in given):
         if content[name] is None:
             held = f" It was saved with {content['constraint_names']}." * (name == "constraints")
-            raise FileFormatError(f"{path} cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
+            raise FileFormatError(f"A file cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
         with torch.device(device):
             arguments[name] = builders[name](content[name])
     state = content["state"]
@@ -100,45 +100,17 @@ def load(kind: Any, path: str | os.PathLike, device: torch.device, given: dict[s
         model.load_state_dict(state)
     except RuntimeError as error:
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
-    problem = dataclasses.replace(model.problem, domain_given=content["domain_given"], spread=content["spread"])
+    problem = dataclasses.replace(
+        model.problem,
+        domain_given=content["domain_given"],
+        spread=content["spread"],
+        noise_unit=content.get("noise_unit", 1.0),
+        standardize=content["options"].get("standardize", True),
+    )
     model.state = State(problem, model.basis, content["has_knots"])
+    for name in content.get("frozen", ()):
+        model.get_parameter(name).requires_grad_(False)
     return model.eval()
-
-
-def _read(path: str | os.PathLike) -> dict[str, Any]:
-    damaged = f"{path} is damaged, or is not a saved model. Restore it from a copy, or save the model again."
-    with open(path, "rb") as file:
-        try:
-            stored = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # torch.load has no error type of its own
-            raise FileFormatError(damaged) from error
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT or not isinstance(stored.get("version"), int):
-        raise FileFormatError(f"{path} was not written by save. For a state dict, use load_state_dict.")
-    if stored["version"] > VERSION:
-        raise FileFormatError(
-            f"{path} has format {stored['version']}, which is newer than {VERSION}. Upgrade torchmaxmod."
-        )
-    if stored.get("digest") != _digest(stored.get("content")):
-        raise FileFormatError(damaged)
-    return stored["content"]
-
-
-def _digest(value: Any) -> str:
-    """A checksum, since torch.load reads a tensor with flipped bits without complaint."""
-    if isinstance(value, Tensor):
-        array = value.detach().contiguous().numpy()
-        data = f"{array.dtype.name}{array.shape}".encode() + array.tobytes()
-    elif isinstance(value, dict):
-        data = _digest(list(value.items())).encode()
-    else:
-        data = ("".join(map(_digest, value)) if isinstance(value, list | tuple) else repr(value)).encode()
-    return hashlib.sha256(data).hexdigest()
-
-
-def _on_cpu(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _on_cpu(item) for key, item in value.items()}
-    return value.detach().cpu().clone() if isinstance(value, Tensor) else value
 
 
 def _describe_constraints(constraints: Constraints) -> list[dict[str, Any]] | None:

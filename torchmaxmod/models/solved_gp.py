@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import as_amounts, check_count
+from torchmaxmod._inputs import as_amounts, as_count
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.inference import sampler
@@ -48,9 +48,18 @@ class SolvedGP(HatGP):
                 )
         return X
 
-    def solution(self) -> Solution:
-        """The posterior and its mode, without gradients."""
-        kept = self._kept()
+    def prepared(self, X: Table) -> tuple[Tensor, dict[Any, Any]]:
+        """Checked points, and what is kept for the present state, for one wait on the device."""
+        points = self.problem.columns.points(X, self.domain.device, checked=False)
+        wrong = ~points.isfinite()
+        if self.extrapolation == "raise":
+            wrong = wrong | (points < self.domain[0].to(points)) | (points > self.domain[1].to(points))
+        kept, (refused,) = self._cache.entries_and(self._sources(), [wrong.any()])
+        return self.points(X) if refused else points, kept
+
+    def solution(self, kept: dict[Any, Any] | None = None) -> Solution:
+        """The posterior and its mode, without gradients; `kept` saves checking the state again."""
+        kept = self._kept() if kept is None else kept
         if "solution" not in kept:
             with torch.inference_mode(False), torch.no_grad():  # later calls may want gradients in X
                 kept["solution"] = solve(self.problem, self.basis, self.hyperparameters, self.solver)
@@ -63,22 +72,23 @@ class SolvedGP(HatGP):
         """Take a solution that a fit has already found for the present state."""
         self._kept()["solution"] = solution
 
-    def paths(self) -> Paths:
+    def paths(self, kept: dict[Any, Any] | None = None) -> Paths:
         """The map from the solution's coefficients, or draws of them, to values."""
-        return Paths.of(self.solution(), self.extrapolation)
+        return Paths.of(self.solution(kept), self.extrapolation)
 
-    def draws(self, count: int, seed: int) -> sampler.Draws:
+    def draws(self, count: int, seed: int, kept: dict[Any, Any] | None = None) -> sampler.Draws:
         """Draws of the coefficients."""
-        check_count(count, "num_samples")
-        check_count(seed, "seed", 0)
+        key = (as_count(count, "num_samples"), as_count(seed, "seed", 0))
         self._require_knots()
-        kept = self._kept().setdefault("draws", {})
-        if (count, seed) not in kept:
+        kept = self._kept() if kept is None else kept
+        if (draws := kept.get("draws", {}).get(key)) is None:
             with torch.inference_mode(False):
-                draws = sampler.sample(self.solution(), int(count), int(seed), self.solver)
-            if len(kept) >= KEPT_DRAWS:
-                del kept[next(iter(kept))]
-            kept[count, seed], found = draws, draws.diagnostics
+                draws = sampler.sample(self.solution(kept), *key, self.solver)
+            # A new dictionary, so that no other thread sees one change as it reads.
+            kept["draws"], found = (
+                dict([*list(kept.get("draws", {}).items())[1 - KEPT_DRAWS :], (key, draws)]),
+                draws.diagnostics,
+            )
             if found.poor:
                 message = (
                     f"The draws have the shape but mix poorly: {count} are worth {found.effective_size:.0f}, and "
@@ -86,7 +96,7 @@ class SolvedGP(HatGP):
                     "constraint. Ask for more draws, allow more noise, or use fewer knots."
                 )
                 warnings.warn(message, SamplingWarning, stacklevel=3)
-        return kept[count, seed]
+        return draws
 
     def outcome(
         self, observation_noise: bool | Numbers, X: Tensor, sizes: Mapping[str, Numbers | None]
@@ -130,6 +140,9 @@ class SolvedGP(HatGP):
             warnings.warn(message, MaxModWarning, stacklevel=3)
 
     def _kept(self) -> dict[Any, Any]:
+        return self._cache.entries(self._sources())
+
+    def _sources(self) -> list[Any]:
         problem = self.problem
         sources = [
             *vars(problem.rows).values(),
@@ -140,7 +153,9 @@ class SolvedGP(HatGP):
             self.basis,
             self.solver,
         ]
-        sources += [repr(problem.constraints), *self.parameters(), *self.buffers()]
-        for module in list(self.modules())[1:]:
-            sources += [module, vars(module).get("nu"), vars(module).get("noise")]  # GPyTorch keeps these unregistered
-        return self._cache.entries(sources)
+        modules: list[Any] = [self]
+        for module in modules:  # it grows as it is walked; this runs at every call, and `parameters()` is slow
+            held = vars(module)
+            modules += [child for child in held["_modules"].values() if child is not None]
+            sources += [*held["_parameters"].values(), *held["_buffers"].values(), held.get("nu"), held.get("noise")]
+        return [*sources, repr(problem.constraints), *modules[1:]]

@@ -51,12 +51,13 @@ class Columns:
 
     def rows(self, table: Table, device: torch.device | None = None) -> Tensor:
         """Training inputs, as float64 `n x D`."""
-        return self._settled(as_table(self._numbers(table, "train_X", device)), "train_X")
+        return self._finite(self._settled(as_table(self._numbers(table, "train_X", device)), "train_X"), "train_X")
 
-    def points(self, table: Table, device: torch.device) -> Tensor:
+    def points(self, table: Table, device: torch.device, checked: bool = True) -> Tensor:
         """Query points, as `... x D` in their own float type; with one column, a vector is a list of points."""
         X = self._numbers(table, "X", device)
-        return self._settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
+        X = self._settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
+        return self._finite(X, "X") if checked else X
 
     def limits(self, domain: Table | Numbers, device: torch.device) -> Tensor:
         """A user's `domain` as numbers; those of categories do not matter."""
@@ -143,6 +144,9 @@ class Columns:
             X = torch.stack(
                 [*(column.settled(part) for column, part in zip(self.types, parts, strict=False)), *marks], -1
             )
+        return X
+
+    def _finite(self, X: Tensor, name: str) -> Tensor:
         if not X.isfinite().all():
             *row, dim = (~X.isfinite()).nonzero()[0].tolist()
             bad = str(X[(*row, dim)].item()).replace("nan", "NaN")

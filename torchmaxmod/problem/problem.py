@@ -44,6 +44,7 @@ class Problem:
         family: The distribution of an observation.
         link: The map from the expected response to the function's scale.
         chooses_family: Whether a fit may change the family.
+        noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
     """
 
     columns: Columns
@@ -60,6 +61,7 @@ class Problem:
     family: str = "gaussian"
     link: Link = Link()
     chooses_family: bool = False
+    noise_unit: float = 1.0
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
