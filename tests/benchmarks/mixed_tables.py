@@ -60,7 +60,10 @@ def fold(name, index):
     signs = {column: sign for group, sign in zip(groups, (1, -1, 0), strict=True) for column in group.split()}
     X, y = table[list(signs)], target(table).to_numpy()
     train, test = list(KFold(3, shuffle=True, random_state=0).split(X))[index]
-    return family, X.iloc[train], y[train], list(signs.values()), X.iloc[test], y[test]
+    # A gap in a column that had none in training is refused, so those few cells are filled for every model.
+    unseen = X.columns[X.iloc[train].notna().all()]
+    filled = X.iloc[test].fillna(X.iloc[train][unseen].mode().iloc[0].to_dict())
+    return family, X.iloc[train], y[train], list(signs.values()), filled, y[test]
 
 
 def loss(family, estimator, X, y):
