@@ -34,7 +34,7 @@ class Envelopes:
 
     @classmethod
     def of(cls, places: list[Tensor], slopes: list[tuple[Tensor, Tensor]], curvatures: list[int]) -> "Envelopes | None":
-        """For each axis: its places, the lower and upper limits of its slopes in each cell, and its curvature's sign."""
+        """For each axis: its places, the limits of its slopes in each cell, and the sign of its curvature."""
         made = cls([], [], [None, None], [], [])
         for axis, (knots, limits, sign) in enumerate(zip(places, slopes, curvatures, strict=True), 1):
             limited = [bool(limit.isfinite().all()) for limit in limits]

@@ -5,7 +5,7 @@ one and nothing gets stuck: line searches work, and the noise of small batches a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -60,9 +60,7 @@ class Increments:
         return cls(axis, build, low, high, sides, bool((sides == 2).any()))
 
     def to(self, dtype: torch.dtype) -> "Increments":
-        return Increments(
-            self.axis, *(t.to(dtype) for t in (self.build, self.low, self.high)), self.sides, self.periodic
-        )  # type: ignore[call-arg]
+        return replace(self, build=self.build.to(dtype), low=self.low.to(dtype), high=self.high.to(dtype))
 
     def __call__(self, grid: Tensor) -> Tensor:
         raw, room = grid.movedim(self.axis, -1), self.high - self.low

@@ -34,7 +34,7 @@ from torchmaxmod.layers.projection import by_projection
 from torchmaxmod.qp.solve import check_solver
 
 TYPES = (torch.float32, torch.float64)
-BEND = 0.2
+BEND = 0.2  # the first curvature, beside slopes of up to 1
 ONE_GRID = 1_024  # by default, more knots than this are split into a block for each input
 
 
@@ -158,8 +158,7 @@ class ShapeConstrainedLayer(BasisModule):
             values = evaluation.gathered(
                 table, self._lookups[table.dtype](X.reshape(-1, self.in_features).to(table.dtype), linear)
             )
-        limits = value_limits(self.constraints)
-        values = values if linear or limits == (-math.inf, math.inf) else clip(values, *limits)
+        values = values if linear or self._limits == (-math.inf, math.inf) else clip(values, *self._limits)
         return values.reshape(*X.shape[:-1], self.out_features).to(self.weight.dtype)
 
     def penalty(self) -> Tensor:
@@ -222,6 +221,7 @@ class ShapeConstrainedLayer(BasisModule):
 
     def _prepare(self) -> None:
         """Make the tables for both float types now, so that a call builds nothing and can be traced."""
+        self._limits = value_limits(self.constraints)
         with torch.inference_mode(False):
             route = self._route(self.basis)
             self._routes = {} if route is None else {dtype: route.to(dtype) for dtype in TYPES}
