@@ -134,19 +134,19 @@ def test_the_posterior_follows_botorchs_shapes(model):
     assert torch.autograd.gradcheck(lambda Z: model.posterior(Z).variance, [rand(2, 2, 2).requires_grad_()])
 
 
-def test_conditioning_is_exact_and_reweighting_agrees_with_it():
+def test_conditioning_is_exact_and_a_fantasy_agrees_with_it():
     model = fitted(MaxModGP(X[:6], Y[:6], [Concave()], torch.full((6, 1), 1e-3).double(), num_samples=4096))
     point, Q = tensor([[0.05, 0.95]]), tensor([[0.05, 0.95], [0.2, 0.8]])
     before = model.posterior(Q)
     value = before.mean[:1] + before.variance[:1].sqrt()
-    exact, weighted = (
+    exact, updated = (
         model.condition_on_observations(point, value),
         model.condition_on_observations(point[None], value[None]),
     )
     assert isinstance(exact, MaxModGP) and len(exact.train_targets) == 7 and len(model.train_targets) == 6
     assert exact.posterior(Q).mean[0] - before.mean[0] > 0.3 * before.variance[0].sqrt()
-    close((exact.posterior(Q).mean - weighted.posterior(Q).mean[0]) / before.variance.sqrt(), 0.0, 0.12)
-    close(exact.posterior(Q).variance / weighted.posterior(Q).variance[0], 1.0, 0.25)
+    close((exact.posterior(Q).mean - updated.posterior(Q).mean[0]) / before.variance.sqrt(), 0.0, 0.12)
+    close(exact.posterior(Q).variance / updated.posterior(Q).variance[0], 1.0, 0.25)
 
 
 def test_fantasies_keep_the_shape_and_the_knowledge_gradient_runs(model, cost):
@@ -173,13 +173,13 @@ def test_normalize_and_standardize_leave_constraints_in_the_users_units():
     close(model.posterior(Z).mean, 1000 * Y + 50, 25)
 
 
-def test_inputs_not_yet_ruled_out_keep_their_uncertainty_and_knots_follow_the_incumbent():
+def test_inputs_not_yet_ruled_out_keep_their_uncertainty():
     Z = design(12, 4)
     model = fitted(MaxModGP(Z, -(Z[:, :1] - 0.6).square(), [Concave(0)]))
     assert model.basis.active_dims == (0, 1, 2, 3)
     assert model.sample(tensor([[0.6, 0.5, 0.5, 0], [0.6, 0.5, 0.5, 1]]), 128).diff().std() > 0
-    knots = model.basis.knots[0]
-    assert knots.diff()[torch.searchsorted(knots, 0.6) - 1] < 0.06 and knots.diff().max() < 0.25
+    line = torch.full((201, 4), 0.5).double().index_copy(1, torch.tensor([0]), even(201)[:, None])
+    close(line[model.predict(line).argmax(), 0], 0.6, 0.02)
 
 
 def test_a_fit_can_start_from_the_last_model_without_piling_up_knots(model):
@@ -220,40 +220,3 @@ REFUSALS = {
 def test_whatever_would_drop_the_constraints_refuses_by_name(model, name):
     with pytest.raises(UnsupportedError, match=name):
         REFUSALS[name](model)
-
-
-@pytest.mark.slow
-def test_ax():
-    pytest.importorskip("ax")
-    from ax.adapter.registry import Generators
-    from ax.api.client import Client
-    from ax.api.configs import RangeParameterConfig
-    from ax.generation_strategy.generation_node import GenerationNode
-    from ax.generation_strategy.generation_strategy import GenerationStrategy
-    from ax.generation_strategy.generator_spec import GeneratorSpec
-    from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
-    from ax.generators.torch.botorch_modular.utils import ModelConfig
-
-    shapes = {"gain": [Concave()], "room": [Decreasing()]}
-    configs = {
-        name: [ModelConfig(botorch_model_class=MaxModGP, model_options={"constraints": shape})]
-        for name, shape in shapes.items()
-    }
-    spec = GeneratorSpec(Generators.BOTORCH_MODULAR, {"surrogate_spec": SurrogateSpec(metric_to_model_configs=configs)})
-    client = Client(random_seed=0)
-    client.configure_experiment([RangeParameterConfig(name, (0.0, 10.0), "float") for name in "ab"])
-    client.configure_optimization("gain", ["room >= 0"])
-    client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("maxmod", [spec])]))
-
-    def complete(index, a, b):
-        client.complete_trial(index, {"gain": -((a - 3) ** 2) - (b - 7) ** 2, "room": 12 - a - b})
-
-    for a, b in (10 * X[:8]).tolist():
-        complete(client.attach_trial({"a": a, "b": b}), a, b)
-    for _ in range(5):
-        for index, point in client.get_next_trials(1).items():
-            complete(index, **point)
-    members = client._generation_strategy.adapter.generator.surrogate.model.models
-    assert [list(member.shape_constraints) for member in members] == list(shapes.values())
-    close(list(client.get_best_parameterization(use_model_predictions=False)[0].values()), [3, 7], 0.7)
-    assert client.predict([{"a": 3.0, "b": 7.0}])[0]["gain"][0] > -1

@@ -1,137 +1,107 @@
-"""BoTorch's model interface over a bank of draws, for the model and for its fantasies."""
+"""A bank of posterior draws, and its update by further observations."""
 
-from abc import abstractmethod
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from botorch.models.model import FantasizeMixin, Model
-from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
-from torchmaxmod._inputs import check_finite
-from torchmaxmod.botorch.posterior import BankPosterior
-from torchmaxmod.errors import InputError
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.outcomes import Outcome
+from torchmaxmod.inference.paths import Paths
 
-SURVIVORS = 16  # about how many draws a fantasy keeps in play, however small the noise
+JITTER = 1e-10  # of the variance at a point, so that exact observations may repeat
+
+
+@dataclass(frozen=True)
+class Update:
+    """Draw `s` of the bank becomes `mean + deviation[s] - loadings[s] @ directions`.
+
+    Attributes:
+        mean: `fantasies x batch x size`, with the shape.
+        loadings: `batch x S x rank`.
+        directions: `batch x rank x size`.
+    """
+
+    mean: Tensor
+    loadings: Tensor
+    directions: Tensor
 
 
 @dataclass(frozen=True)
 class Bank:
-    """Posterior paths.
+    """`S x size` coefficients, with all that it takes to evaluate and to update them.
 
     Attributes:
-        paths: Maps `... x D` points to `S x ...` values.
-        noise: The variance of a new observation.
-        log_weights: `batch x S`, up to a constant; equal if not given.
+        points: Checks and encodes query points.
+        outcome: The distribution of a new observation.
+        update: By observations that the model has not been given.
     """
 
-    paths: Callable[[Tensor], Tensor]
-    noise: Tensor
-    log_weights: Tensor | None = None
-
-
-class OwnUnits(OutcomeTransform):
-    """Changes nothing. It claims not to be linear, which keeps `ModelListGP` from building a Gaussian."""
-
-    def forward(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        return Y, Yvar
-
-    untransform = forward
-
-    def untransform_posterior(self, posterior: Any, X: Tensor | None = None) -> Any:
-        return posterior
-
-    @property
-    def _is_linear(self) -> bool:
-        return False
-
-
-class BankModel(Model, FantasizeMixin):
-    """A model with one output, whose posterior is a weighted bank of draws."""
-
-    _supports_cache_root = False
-    _supports_batched_models = False
-
-    @abstractmethod
-    def _bank(self) -> Bank: ...
-
-    @property
-    def num_outputs(self) -> int:
-        return 1
+    coefficients: Tensor
+    points: Callable[[Tensor], Tensor]
+    paths: Paths
+    system: RowSystem
+    outcome: Outcome
+    update: Update | None = None
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size()
+        return torch.Size() if self.update is None else self.update.mean.shape[:-1]
 
-    def subset_output(self, idcs: list[int]) -> "BankModel":
-        _check_outputs(idcs)
-        return self
+    def features(self, X: Tensor) -> Tensor:
+        """The value of each basis function: `... x q x size`."""
+        unit = torch.eye(self.paths.basis.size, dtype=torch.float64, device=X.device)
+        return self.paths.standardised(unit, self.points(X)).movedim(0, -1)
 
-    def posterior(  # type: ignore[override]
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
-    ) -> BankPosterior:
-        """The truncated posterior at `batch x q x D` points, with one output; differentiable in `X`."""
-        _check_outputs(output_indices)
-        bank = self._bank()
-        values, weights = bank.paths(torch.atleast_2d(X)), None
-        if bank.log_weights is not None:
-            batch = torch.broadcast_shapes(values.shape[1:-1], bank.log_weights.shape[:-1])
-            values = values.movedim(0, -1).expand(*batch, -1, -1).movedim(-1, 0)
-            weights = bank.log_weights.softmax(-1).expand(*batch, -1).movedim(-1, 0).to(values)
-        noise: Tensor | None
-        if isinstance(observation_noise, Tensor):
-            noise = (observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).to(values)
+    def deviations(self, features: Tensor) -> Tensor:
+        """Of the standardised draws from their mean: `... x q x S`."""
+        spread = features @ (self.coefficients - self.coefficients.mean(0)).mT
+        if self.update is None:
+            return spread
+        return spread - features @ self.update.directions.mT @ self.update.loadings.mT
+
+    def draws(self, index: Tensor) -> Tensor:
+        """The updated draws numbered `N x batch`, each pulled towards the mean until it has the shape."""
+        if self.update is None:
+            return self.coefficients[index]
+        update = self.update
+        loadings = update.loadings.expand(*index.shape, -1, -1)
+        chosen = loadings.take_along_dim(index[..., None, None], -2)
+        deviation = self.coefficients[index] - self.coefficients.mean(0) - (chosen @ update.directions)[..., 0, :]
+        return self.system.pulled_back(update.mean, update.mean + deviation)
+
+    def given(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> "Bank":
+        """After `... x q x 1` observations, by the ensemble square-root filter (Whitaker and Hamill, 2002).
+
+        That is the Gaussian rule for the mean and covariance of the draws, so the variance does not depend on `Y`.
+        """
+        old, count, features = self.update, len(self.coefficients), self.features(X)
+        mean = self.coefficients.mean(0) if old is None else old.mean
+        centre, spread = features @ mean[..., None], self.deviations(features)
+        if self.paths.link.name == "identity":
+            expected, spread = self.paths.response(centre), self.paths.scale * spread
         else:
-            noise = bank.noise.to(values) if observation_noise else None
-        return BankPosterior(values, noise, weights).transformed(posterior_transform)
-
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]
-        """Reweight the draws by `... x q x 1` further observations. Batched, and differentiable in both."""
-        check_observations(X, Y)
-        bank = self._bank()
-        values = bank.paths(X).double().movedim(0, -1)
-        variance = bank.noise if noise is None else noise
-        # With little noise one draw would take all the weight, and claim to know the function everywhere.
-        blur = min(1.0, SURVIVORS / values.shape[-1]) ** (2 / max(X.shape[-2], 1))
-        variance = variance + blur * (values - values.mean(-1, keepdim=True)).square().mean(-1, keepdim=True) + 1e-300
-        log_weights = -0.5 * ((Y - values).square() / variance).sum(-2)
-        if bank.log_weights is not None:
-            log_weights = log_weights + bank.log_weights
-        return Fantasy(Bank(bank.paths, bank.noise, log_weights), self.likelihood)
-
-    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "BankModel":
-        """GPyTorch's name for `condition_on_observations`, which `ModelListGP` calls."""
-        return self.condition_on_observations(inputs, targets[..., None], None if noise is None else noise[..., None])
+            values = self.paths.response(centre + spread)
+            expected = values.mean(-1, keepdim=True)
+            spread = values - expected
+        variance = self.outcome.variance(expected) if noise is None else noise.to(expected)
+        spread = spread / count**0.5
+        variance = (variance + JITTER * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
+        root = torch.linalg.cholesky(spread @ spread.mT + variance.diag_embed())
+        white = torch.linalg.solve_triangular(root, spread, upper=False) / count**0.5
+        directions = white @ (self.coefficients - self.coefficients.mean(0))
+        loadings = torch.linalg.solve_triangular(root + variance.sqrt().diag_embed(), spread, upper=False).mT
+        loadings = loadings * count**0.5
+        if old is not None:
+            directions = directions - white @ old.loadings @ old.directions
+        surprise = torch.linalg.solve_triangular(root, Y.double() - expected, upper=False)
+        mean = self.system.pulled_back(mean, mean + (surprise.mT @ directions)[..., 0, :])
+        if old is not None:
+            loadings, directions = _joined(old.loadings, loadings, -1), _joined(old.directions, directions, -2)
+        return dataclasses.replace(self, update=Update(mean, loadings, directions))
 
 
-class Fantasy(BankModel):
-    """The draws of a model, reweighted by observations. Each still has the shape."""
-
-    def __init__(self, bank: Bank, likelihood: Any) -> None:
-        super().__init__()
-        self.bank, self.likelihood, self.outcome_transform = bank, likelihood, OwnUnits()
-
-    def _bank(self) -> Bank:
-        return self.bank
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size() if self.bank.log_weights is None else self.bank.log_weights.shape[:-1]
-
-
-def check_observations(X: Tensor, Y: Tensor) -> None:
-    """Refuse further observations that are not finite, or not `... x q x D` and `... x q x 1`."""
-    if X.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-        raise InputError(f"X must be ... x q x D and Y ... x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}.")
-    check_finite(Y, "Y", Y.ndim - 1)
-
-
-def _check_outputs(indices: list[int] | None) -> None:
-    if indices is not None and list(indices) != [0]:
-        raise InputError(f"MaxModGP has one output, not {indices}. Put one model for each in a ModelListGP.")
+def _joined(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    return torch.cat([old.expand(*new.shape[:-2], -1, -1), new], dim)

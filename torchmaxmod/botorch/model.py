@@ -1,9 +1,11 @@
 """The model that stands in for `SingleTaskGP`."""
 
+from torchmaxmod.problem.families import SIZES
 import copy
 import dataclasses
-import functools
-from collections.abc import Sequence
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import gpytorch
@@ -12,23 +14,32 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from torchmaxmod._inputs import as_count, as_table, as_tensor, check_finite
-from torchmaxmod._types import Table
+from torchmaxmod._inputs import as_count, as_table, as_tensor, check_finite, plain
+from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.botorch.bank import Bank, BankModel, OwnUnits, check_observations
+from torchmaxmod.basis.state import write_basis
+from torchmaxmod.botorch.bank import Bank
+from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
+from torchmaxmod.botorch.stacks import stacked
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.shapes import Bounded, Slope
-from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Slope
+from torchmaxmod.errors import ConstraintError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.problem.problem import Encoded
+from torchmaxmod.problem.problem import Encoded, Problem
+
+ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
+HIGH_FLOOR = 0.01  # of var(y): a least noise above this costs accuracy that one can see
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
-    """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and adds knots for optimisation.
+    """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and keeps every input active.
+
+    With several columns in `train_Y`, or a batch dimension, the result is a `ModelList` of these that acts as one model.
+    `constraints` and `family` may then be lists with an entry for each column.
 
     Args:
         train_X: `n x D`.
@@ -40,11 +51,16 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         mean_module: As in `ConstrainedGP`.
         outcome_transform: `Standardize` or `None`. The model standardises by itself either way.
         input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
+        family: As in `ConstrainedGP`.
+        trials: As in `ConstrainedGP`.
+        exposure: As in `ConstrainedGP`.
+        cat_dims: Inputs whose numbers are codes of unordered levels. Each level must occur in `train_X`.
         domain: The search space, `2 x D`. By default the unit cube if it holds the data, and otherwise
             the data's range and a quarter more on each side. Outside it, the model is flat.
         basis: Knots that every fit starts from.
         structure: As in `fit_maxmod`.
-        max_knots: The budget, with the knots for optimisation; by default 512, or 16 for each input.
+        smooth: As in `fit_maxmod`.
+        max_knots: The budget; by default 512, or 16 for each input.
         num_samples: The size of the bank of draws.
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
         extrapolation: `"flat"` or `"linear"`.
@@ -53,6 +69,12 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
     Attributes:
         history: The rounds of the last fit.
     """
+
+    def __new__(cls, *given: Any, **named: Any) -> Any:
+        names = list(inspect.signature(MaxModGP.__init__).parameters)[1:]
+        own_arguments = cls.__init__ is not MaxModGP.__init__  # a subclass may mean something else by them
+        stack = None if own_arguments else stacked(cls, dict(zip(names, given, strict=False)) | named)
+        return super().__new__(cls) if stack is None else stack
 
     def __init__(
         self,
@@ -66,9 +88,14 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         outcome_transform: Any = None,
         input_transform: Any = None,
         *,
+        family: str = "gaussian",
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
+        cat_dims: Iterable[int] = (),
         domain: Table | None = None,
         basis: HatBasis | None = None,
         structure: str = "auto",
+        smooth: bool | str = "auto",
         max_knots: int | None = None,
         num_samples: int = 512,
         seed: int | None = None,
@@ -90,7 +117,11 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
             train_X,
             train_Y,
             constraints,
+            family=family,
             train_Yvar=train_Yvar,
+            trials=trials,
+            exposure=exposure,
+            categorical=[dim % X.shape[1] if dim < 0 else dim for dim in cat_dims],
             basis=basis,
             covar_module=covar_module,
             domain=domain if given else _search_space(X, input_transform, basis),
@@ -99,10 +130,17 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
             extrapolation=extrapolation,
             solver=solver,
         )
-        self.state = dataclasses.replace(self.state, problem=dataclasses.replace(self.problem, domain_given=given))
-        self._first_basis = self.basis
-        self.structure, self.max_knots, self.num_samples = structure, max_knots, num_samples
-        self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
+        # A likelihood that is meant for standardised targets has its limits and its prior on that scale.
+        standardised = outcome_transform is not None and type(likelihood) is gpytorch.likelihoods.GaussianLikelihood
+        problem = dataclasses.replace(
+            self.problem, domain_given=given, noise_unit=self.problem.scale**2 if standardised else 1.0
+        )
+        self.state, self._first_basis = dataclasses.replace(self.state, problem=problem), self.basis
+        stated = given or any(not part.learn_bounds for part in _parts(input_transform))
+        self._stated_domain = self.domain if stated else None
+        self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
+        self.num_samples = plain(num_samples)
+        self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         self.outcome_transform = OwnUnits()
         self.history: History | None = None
         self._search_options()  # so that a bad option is refused now
@@ -117,7 +155,26 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
                 "Winsorize and BilogY out of its transforms."
             )
+        names = list(training_data.feature_names)
+        if "constraints" in options:
+            options["constraints"] = [_by_number(c, names) for c in as_constraints(options["constraints"])]
         return {**super().construct_inputs(training_data), **options}
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, *, keep_transforms: bool = True
+    ) -> Any:
+        """Load the kernel and the knots, and with `keep_transforms` the scale of y. A stated domain still holds."""
+        if not keep_transforms:
+            own = self.state_dict()
+            state_dict = {**state_dict, **{key: own[key] for key in ("_loc", "_scale")}}
+        return ConstrainedGP.load_state_dict(self, state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        own, old = self._stated_domain, state.get(prefix + "domain")
+        if own is not None and old is not None and old.shape == own.shape:
+            own = own.to(old)
+            state = {**state, prefix + "domain": torch.stack([own[0].minimum(old[0]), own[1].maximum(old[1])])}
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __call__(self, X: Any) -> Any:  # type: ignore[override]
         return ConstrainedGP.forward(self, X)
@@ -137,7 +194,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
             raise UnsupportedError(f"MaxModGP fits by MaxMod, which takes no {used[0]}. Give its options to MaxModGP.")
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
             raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
-        # Knots placed for an earlier incumbent would pile up, so only the kernel carries over from an earlier fit.
+        self._check_noise_floor()
+        # The knots of earlier fits would pile up, so they do not carry over.
         start = self.problem.completed(self._first_basis, stretched=True)
         self.history = run(self, start, self._search_options(), False)
         return mll.eval()
@@ -145,13 +203,14 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
         """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
 
-        Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, reweight
-        the bank of draws, which keeps the shape and is approximate.
+        Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, update
+        the bank of draws by the Gaussian rule, and then restore the shape.
         """
         check_observations(X, Y)
         known = self.problem.rows.variances
         weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
-        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted:
+        counted = self.family in SIZES
+        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted or counted:
             return super().condition_on_observations(X, Y, noise)
         if known is not None:
             added = self.solution().noise if noise is None else noise.reshape(-1)
@@ -166,27 +225,53 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
         budget = max(512, 16 * self.domain.shape[1]) if self.max_knots is None else self.max_knots
         return Options(
             self.structure,
+            self.smooth,
             max_knots=budget,
             solver=self.solver,
             given_basis=bool(self._first_basis.axes),
             optimising=True,
         )
 
+    def _check_outcomes(self, problem: Problem) -> None:
+        """Early in a loop all outcomes may be alike."""
+
+    def _check_noise_floor(self) -> None:
+        if type(self.likelihood) is gpytorch.likelihoods.GaussianLikelihood:
+            floor = float(self.likelihood.noise_covar.raw_noise_constraint.lower_bound) * self.problem.noise_unit
+            if floor > HIGH_FLOOR * self.problem.spread**2:
+                message = (
+                    f"The likelihood allows no noise variance below {floor:.2g}, and var(y) is "
+                    f"{self.problem.spread**2:.2g}. Pass outcome_transform=Standardize(1), or leave the likelihood out."
+                )
+                warnings.warn(message, MaxModWarning, stacklevel=4)
+
     def _options(self) -> dict[str, Any]:
-        names = ("structure", "max_knots", "num_samples", "seed")
-        return {
-            **{k: v for k, v in super()._options().items() if k != "family"},
-            **{name: getattr(self, name) for name in names},
-        }
+        options = {name: getattr(self, name) for name in ("structure", "smooth", "max_knots", "num_samples", "seed")}
+        if self._first_basis.axes:
+            options["basis"] = {}
+            write_basis(self._first_basis, options["basis"], "", self.domain.device)
+        return super()._options() | options
 
     def _bank(self) -> Bank:
-        coefficients = self.draws(self.num_samples, self.seed).coefficients
-        return Bank(functools.partial(_at, self.points, self.paths(), coefficients), self.solution().noise)
+        kept = self._kept()
+        if (key := ("bank", self.num_samples, self.seed, self.extrapolation)) not in kept:
+            outcome = self.outcome(True, self.domain, {})
+            assert outcome is not None
+            draws = self.draws(self.num_samples, self.seed, kept)
+            kept[key] = Bank(draws.coefficients, self.points, self.paths(kept), self.solution(kept).system, outcome)
+        return kept[key]
 
 
-def _at(points: Any, paths: Any, coefficients: Tensor, X: Tensor) -> Tensor:
-    X = points(X)
-    return paths(coefficients, X).to(X.dtype)
+def _by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint:
+    """Ax drops fixed parameters and expands choices, so only a name says which input is meant."""
+    if not isinstance(constraint, BuiltIn):
+        return constraint
+    for dim in constraint.dims:
+        if isinstance(dim, str) and dim not in names:
+            raise ConstraintError(f"{constraint} names {dim!r}, but the model's inputs are {names}.")
+        if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
+            raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
+    return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
 
 
 def _parts(transform: Any) -> list[Any]:

@@ -36,4 +36,5 @@ def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options
     shape = torch.Size(sample_shape)
     bank = model.draws(max(model.num_samples, shape.numel()), model.seed).coefficients
     chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
-    return BankPaths(model.paths(), bank[chosen].reshape(*shape, -1))
+    paths = model.paths()
+    return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), bank[chosen].reshape(*shape, -1))

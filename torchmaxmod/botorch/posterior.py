@@ -1,64 +1,38 @@
-"""A BoTorch posterior over a fixed bank of draws."""
+"""BoTorch posteriors over a fixed bank of draws."""
 
+import functools
+from abc import abstractmethod
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.posteriors import Posterior
 from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.normal import SobolQMCNormalSampler
 from torch import Tensor
 
-from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.inference.outcomes import Normal, quantiles
+from torchmaxmod.botorch.bank import Bank
+from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.inference.outcomes import Outcome, quantiles
 
 
 class _NotGaussian(UnsupportedError, AttributeError):
     """Also an `AttributeError`, so that `hasattr` answers no."""
 
 
-class BankPosterior(Posterior):
-    """A base sample picks a whole draw, so one x has one value in every t-batch.
-
-    Args:
-        values: The draws at the points, `S x batch x q`.
-        noise: The variance of observation noise, which broadcasts to `batch x q`.
-        weights: `S x batch`, summing to 1 over the draws; equal if not given.
-    """
-
-    def __init__(self, values: Tensor, noise: Tensor | None = None, weights: Tensor | None = None) -> None:
-        self.values, self.noise, self.weights = values, noise, weights
-
-    def transformed(self, transform: Any) -> "BankPosterior":
-        """Apply a posterior transform to the draws; BoTorch's own would look for a Gaussian."""
-        if transform is None:
-            return self
-        if not isinstance(transform, ScalarizedPosteriorTransform):
-            raise UnsupportedError(
-                f"{type(transform).__name__} needs a Gaussian posterior, which would drop the constraints. "
-                "Use ScalarizedPosteriorTransform, or an MCAcquisitionObjective."
-            )
-        if transform.weights.shape != (1,):
-            raise InputError("MaxModGP has one output, so ScalarizedPosteriorTransform takes one weight.")
-        weight = transform.get_buffer("weights").to(self.values)
-        noise = None if self.noise is None else self.noise * weight.square()
-        return BankPosterior(transform.offset + weight * self.values, noise, self.weights)
+class DrawnPosterior(Posterior):
+    """A posterior that is not Gaussian, but takes normal base samples: `batch x` one axis of them."""
 
     @property
-    def device(self) -> torch.device:
-        return self.values.device
+    @abstractmethod
+    def mean(self) -> Tensor: ...
 
     @property
-    def dtype(self) -> torch.dtype:
-        return self.values.dtype
+    @abstractmethod
+    def variance(self) -> Tensor: ...
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.values.shape[1:-1]
-
-    @property
-    def base_sample_shape(self) -> torch.Size:
-        return torch.Size([*self.batch_shape, 1 if self.noise is None else 1 + self.values.shape[-1]])
+        return self.base_sample_shape[:-1]
 
     @property
     def batch_range(self) -> tuple[int, int]:
@@ -73,56 +47,6 @@ class BankPosterior(Posterior):
 
     mvn = distribution
 
-    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
-        return torch.Size([*sample_shape, *self.values.shape[1:], 1])
-
-    def _average(self, values: Tensor) -> Tensor:
-        return values.mean(0) if self.weights is None else (self.weights[..., None] * values).sum(0)
-
-    @property
-    def mean(self) -> Tensor:
-        """The mean of the truncated posterior, not the MAP."""
-        return self._average(self.values)[..., None]
-
-    @property
-    def variance(self) -> Tensor:
-        spread = self._average((self.values - self._average(self.values)).square())
-        return (spread if self.noise is None else spread + self.noise)[..., None]
-
-    def quantile(self, value: Tensor) -> Tensor:
-        levels, values = torch.as_tensor(value).to(self.values), self.values
-        if self.weights is not None:
-            even = (torch.arange(len(values), device=self.device, dtype=self.dtype) + 0.5) / len(values)
-            values = self._pick(even.view(-1, *[1] * len(self.batch_shape)).expand(values.shape[:-1]))
-        result = (quantiles if self.noise is None else Normal(self.noise.double()).quantiles)(
-            values.double(), levels.double().reshape(-1)
-        ).to(self.dtype)
-        result = result.reshape(levels.shape + values.shape[1:])[..., None]
-        return result.reshape(result.shape[levels.ndim :]) if levels.numel() == 1 else result
-
-    def _pick(self, uniform: Tensor) -> Tensor:
-        """The draws at `N x batch` places between 0 and 1."""
-        if self.weights is None:
-            index = (uniform * len(self.values)).long()
-        else:
-            edges = self.weights.detach().cumsum(0).movedim(0, -1).contiguous()
-            index = torch.searchsorted(edges, uniform.movedim(0, -1).to(edges).contiguous()).movedim(-1, 0)
-        index = index.clamp_max(len(self.values) - 1)[..., None].expand(*index.shape, self.values.shape[-1])
-        picked = self.values.gather(0, index)
-        if self.weights is None:
-            return picked
-        # A choice of draw has no gradient in the weights, so borrow that of the mean.
-        shift = self._average(self.values.detach())
-        return picked + (shift - shift.detach())
-
-    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        shape = self.base_sample_shape
-        normal = base_samples.expand(*sample_shape, *shape).reshape(sample_shape.numel(), *shape)
-        samples = self._pick(torch.special.ndtr(normal[..., 0].double()))
-        if self.noise is not None:
-            samples = samples + self.noise.sqrt() * normal[..., 1:]
-        return samples.reshape(self._extended_shape(sample_shape))
-
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Fresh picks from the bank, by torch's global generator, as BoTorch expects."""
         sample_shape = torch.Size([1] if sample_shape is None else sample_shape)
@@ -130,8 +54,113 @@ class BankPosterior(Posterior):
         return self.rsample_from_base_samples(sample_shape, normal)
 
 
-@GetSampler.register(BankPosterior)
+class BankPosterior(DrawnPosterior):
+    """A base sample picks a whole draw, so one x has one value in every t-batch.
+
+    Args:
+        values: The draws at the points, `S x batch x q`.
+        outcome: The distribution of a new observation, if that is what is described.
+        dtype: Of the results.
+    """
+
+    def __init__(self, values: Tensor, outcome: Outcome | None, dtype: torch.dtype) -> None:
+        self._values, self.outcome, self._dtype = values, outcome, dtype
+        self._shape, self._device = values.shape, values.device
+
+    @property
+    def values(self) -> Tensor:
+        return self._values
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._dtype
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return torch.Size([*self._shape[1:-1], 1 if self.outcome is None else 1 + self._shape[-1]])
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
+        return torch.Size([*sample_shape, *self._shape[1:], 1])
+
+    def _result(self, values: Tensor) -> Tensor:
+        return values.to(self.dtype)[..., None]
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean of the truncated posterior, not the MAP."""
+        return self._result(self.values.mean(0))
+
+    @property
+    def variance(self) -> Tensor:
+        spread = (self.values - self.values.mean(0)).square()
+        return self._result((spread if self.outcome is None else spread + self.outcome.variance(self.values)).mean(0))
+
+    def quantile(self, value: Tensor) -> Tensor:
+        levels = torch.as_tensor(value).to(self.values)
+        result = (quantiles if self.outcome is None else self.outcome.quantiles)(self.values, levels.reshape(-1))
+        return self._result(result[0] if levels.numel() == 1 else result.reshape(levels.shape + self._shape[1:]))
+
+    def _picked(self, index: Tensor) -> Tensor:
+        """The values of the draws numbered `N x batch`."""
+        return self.values.gather(0, index[..., None].expand(*index.shape, self._shape[-1]))
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        shape, count = self.base_sample_shape, self._shape[0]
+        normal = base_samples.expand(*sample_shape, *shape).reshape(sample_shape.numel(), *shape).double()
+        samples = self._picked((torch.special.ndtr(normal[..., 0]) * count).long().clamp_max(count - 1))
+        if self.outcome is not None:
+            samples = self.outcome.at_scores(samples, normal[..., 1:])
+        return samples.to(self.dtype).reshape(self._extended_shape(sample_shape))
+
+
+class FantasyPosterior(BankPosterior):
+    """Of an updated bank. Restoring the shape of a draw is dear, so it is done only for those that are asked for."""
+
+    def __init__(self, bank: Bank, X: Tensor, outcome: Outcome | None, dtype: torch.dtype) -> None:
+        self.bank, self.features, self.outcome, self._dtype = bank, bank.features(X), outcome, dtype
+        batch = torch.broadcast_shapes(bank.batch_shape, X.shape[:-2])
+        self._shape, self._device = torch.Size([len(bank.coefficients), *batch, X.shape[-2]]), X.device
+
+    @functools.cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        every = torch.arange(self._shape[0], device=self.device).view(-1, *[1] * len(self.batch_shape))
+        return self._picked(every)
+
+    def _picked(self, index: Tensor) -> Tensor:
+        own = (1,) * (len(self.batch_shape) - len(self.bank.batch_shape)) + self.bank.batch_shape
+        if (index == index.reshape(len(index), -1)[:, :1].view(-1, *[1] * len(own))).all():
+            index = index.reshape(len(index), -1)[:, 0].view(-1, *[1] * len(own))  # one pick serves every batch
+        draws = self.bank.draws(index.expand(torch.broadcast_shapes(index.shape, (1, *own))))
+        return self.bank.paths.response(torch.einsum("...qk,n...k->n...q", self.features, draws))
+
+    def _centre(self) -> Tensor:
+        assert self.bank.update is not None
+        return torch.einsum("...qk,...k->...q", self.features, self.bank.update.mean)
+
+    @property
+    def mean(self) -> Tensor:
+        if self.bank.paths.link.name != "identity":
+            return super().mean
+        return self._result(self.bank.paths.response(self._centre()))
+
+    @property
+    def variance(self) -> Tensor:
+        """By the Gaussian rule, before the shape is restored."""
+        paths, spread = self.bank.paths, self.bank.deviations(self.features)
+        if paths.link.name == "identity":
+            expected, variance = paths.response(self._centre()), paths.scale**2 * spread.square().mean(-1)
+        else:
+            variance, expected = torch.var_mean(paths.response(self._centre()[..., None] + spread), -1, correction=0)
+        variance = variance if self.outcome is None else variance + self.outcome.variance(expected)
+        return self._result(variance.expand(self._shape[1:]))
+
+
+@GetSampler.register(DrawnPosterior)
 def _sobol_sampler(
-    posterior: BankPosterior, sample_shape: torch.Size, *, seed: int | None = None
+    posterior: DrawnPosterior, sample_shape: torch.Size, *, seed: int | None = None
 ) -> SobolQMCNormalSampler:
     return SobolQMCNormalSampler(sample_shape=sample_shape, seed=seed)

@@ -87,6 +87,17 @@ class RowSystem:
             worst = torch.maximum(worst, -margin.amin(1))
         return worst
 
+    def pulled_back(self, inside: Tensor, wanted: Tensor) -> Tensor:
+        """The point furthest from feasible `inside` towards `wanted` that is feasible too; both are `... x size`."""
+        inside, wanted = torch.broadcast_tensors(inside, wanted)
+        start, end = (self.basis.along_axes(self._to_control, t.reshape(-1, t.shape[-1])) for t in (inside, wanted))
+        share = start.new_ones(len(start))
+        for before, after in zip(self._margins(start), self._margins(end), strict=True):
+            # Margins are concave, so the chord's root is on the safe side.
+            broken, room = after < -self.tolerance, before.clamp_min(0)
+            share = share.minimum((room / (room - after).where(broken, 1.0)).where(broken, 1.0).amin(1))
+        return inside + share.view(*inside.shape[:-1], 1) * (wanted - inside)
+
     def count_violated(self, coefficients: Tensor) -> int:
         """How many rows one function breaks."""
         control = self.basis.along_axes(self._to_control, coefficients[None])

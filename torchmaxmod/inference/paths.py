@@ -36,6 +36,13 @@ class Paths:
 
     def __call__(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The expected response, `(S x size, ... x D) -> S x ...`, in float64."""
-        latent = self.loc + self.scale * evaluation.evaluate(self.basis, coefficients, X.double(), self.linear)
-        values = self.link.inverse(latent)
+        return self.response(self.standardised(coefficients, X))
+
+    def standardised(self, coefficients: Tensor, X: Tensor) -> Tensor:
+        """The values on the scale of the coefficients."""
+        return evaluation.evaluate(self.basis, coefficients, X.double(), self.linear)
+
+    def response(self, standardised: Tensor) -> Tensor:
+        """The expected response for values on the scale of the coefficients."""
+        values = self.link.inverse(self.loc + self.scale * standardised)
         return values if self.limits == UNBOUNDED else clip(values, *self.limits)

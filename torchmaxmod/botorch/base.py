@@ -1,0 +1,109 @@
+"""BoTorch's model interface over a bank of draws, for the model and for its fantasies."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from botorch.models.model import FantasizeMixin, Model
+from botorch.models.transforms.outcome import OutcomeTransform
+from torch import Tensor
+
+from torchmaxmod._inputs import check_finite
+from torchmaxmod.botorch.bank import Bank
+from torchmaxmod.botorch.joined import transformed
+from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
+from torchmaxmod.errors import InputError
+from torchmaxmod.inference.outcomes import Normal, Outcome
+
+
+class OwnUnits(OutcomeTransform):
+    """Changes nothing. It claims not to be linear, which keeps `ModelListGP` from building a Gaussian."""
+
+    def forward(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        return Y, Yvar
+
+    untransform = forward
+
+    def untransform_posterior(self, posterior: Any, X: Tensor | None = None) -> Any:
+        return posterior
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+
+class BankModel(Model, FantasizeMixin):
+    """A model with one output, whose posterior is a bank of draws."""
+
+    _supports_cache_root = False
+    _supports_batched_models = False
+
+    @abstractmethod
+    def _bank(self) -> Bank: ...
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def subset_output(self, idcs: list[int]) -> "BankModel":
+        _check_outputs(idcs)
+        return self
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> DrawnPosterior:
+        """The truncated posterior at `batch x q x D` points, with one output; differentiable in `X`."""
+        _check_outputs(output_indices)
+        bank, X = self._bank(), torch.atleast_2d(X)
+        outcome: Outcome | None = bank.outcome if observation_noise is True else None
+        if isinstance(observation_noise, Tensor):
+            outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
+        dtype = X.dtype if X.is_floating_point() else torch.float64
+        if bank.update is not None:
+            return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
+        values = bank.paths(bank.coefficients, bank.points(X))
+        return transformed(BankPosterior(values, outcome, dtype), posterior_transform)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]
+        """Update the draws by `... x q x 1` further observations. Batched, and differentiable in both."""
+        check_observations(X, Y)
+        return Fantasy(self._bank().given(X, Y, noise), self.likelihood)
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "BankModel":
+        """GPyTorch's name for `condition_on_observations`, which `ModelListGP` calls."""
+        return self.condition_on_observations(inputs, targets[..., None], None if noise is None else noise[..., None])
+
+
+class Fantasy(BankModel):
+    """The draws of a model, updated by observations. Each still has the shape."""
+
+    def __init__(self, bank: Bank, likelihood: Any) -> None:
+        super().__init__()
+        self.bank, self.likelihood, self.outcome_transform = bank, likelihood, OwnUnits()
+
+    def _bank(self) -> Bank:
+        return self.bank
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.bank.batch_shape
+
+
+def check_observations(X: Tensor, Y: Tensor) -> None:
+    """Refuse further observations that are not finite, or not `... x q x D` and `... x q x 1`."""
+    if X.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
+        raise InputError(f"X must be ... x q x D and Y ... x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}.")
+    check_finite(Y, "Y", Y.ndim - 1)
+
+
+def _check_outputs(indices: list[int] | None) -> None:
+    if indices is not None and list(indices) != [0]:
+        raise InputError(f"This MaxModGP has one output, not {indices}. Give train_Y a column for each.")

@@ -1,0 +1,110 @@
+"""Posteriors made of others: independent outputs side by side, batches, and weighted sums."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.posteriors import Posterior, PosteriorList
+from torch import Tensor
+
+from torchmaxmod.botorch.posterior import DrawnPosterior
+from torchmaxmod.errors import InputError, UnsupportedError
+
+
+class Joined(DrawnPosterior):
+    """Independent `parts`, whose results `join` puts together. Each takes its own share of the base samples."""
+
+    def __init__(self, parts: Sequence[Any], join: Callable[[list[Tensor]], Tensor] | None = None) -> None:
+        self.posteriors, self.join = list(parts), join or (lambda results: torch.cat(results, -1))
+
+    @property
+    def device(self) -> torch.device:
+        return self.posteriors[0].device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.posteriors[0].dtype
+
+    @property
+    def mean(self) -> Tensor:
+        return self.join([part.mean for part in self.posteriors])
+
+    @property
+    def variance(self) -> Tensor:
+        return self.join([part.variance for part in self.posteriors])
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self.join([part.quantile(value) for part in self.posteriors])
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
+        shapes = [part._extended_shape(sample_shape) for part in self.posteriors]  # noqa: SLF001 - BoTorch's hook
+        return self.join([torch.empty(shape, device="meta") for shape in shapes]).shape
+
+    def _widths(self) -> list[int]:
+        return [part.base_sample_shape[part.batch_range[1] :].numel() for part in self.posteriors]
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        first = self.posteriors[0]
+        return torch.Size([*first.base_sample_shape[: first.batch_range[1]], sum(self._widths())])
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        shares = base_samples.expand(*sample_shape, *self.base_sample_shape).split(self._widths(), -1)
+        return self.join(
+            [
+                part.rsample_from_base_samples(sample_shape, share.reshape(sample_shape + part.base_sample_shape))
+                for part, share in zip(self.posteriors, shares, strict=True)
+            ]
+        )
+
+
+class Scalarized(Joined):
+    """`offset + weights · outputs`, for independent outputs."""
+
+    def __init__(self, outputs: DrawnPosterior, weights: Tensor, offset: float) -> None:
+        self.weights, self.offset = weights.to(outputs.device, outputs.dtype), offset
+        super().__init__([outputs], lambda results: offset + results[0] @ self.weights.to(results[0].device)[:, None])
+
+    @property
+    def variance(self) -> Tensor:
+        return self.posteriors[0].variance @ self.weights.square()[:, None]
+
+    def quantile(self, value: Tensor) -> Tensor:
+        if len(self.weights) > 1:
+            raise UnsupportedError("A sum of outputs has no quantiles here. Take those of rsample.")
+        return super().quantile(value if self.weights >= 0 else 1 - torch.as_tensor(value))
+
+
+def transformed(posterior: DrawnPosterior, transform: Any) -> DrawnPosterior:
+    """Apply a posterior transform to the draws; BoTorch's own would look for a Gaussian."""
+    if transform is None:
+        return posterior
+    if not isinstance(transform, ScalarizedPosteriorTransform):
+        raise UnsupportedError(
+            f"{type(transform).__name__} needs a Gaussian posterior, which would drop the constraints. "
+            "Use ScalarizedPosteriorTransform, or an MCAcquisitionObjective."
+        )
+    weights, outputs = transform.get_buffer("weights"), posterior._extended_shape()[-1]  # noqa: SLF001 - BoTorch's hook
+    if weights.shape != (outputs,):
+        raise InputError(f"ScalarizedPosteriorTransform takes one weight for each output: {outputs} here.")
+    return Scalarized(posterior, weights, transform.offset)
+
+
+def _lend_to_lists(name: str) -> None:
+    """BoTorch builds a `PosteriorList` for a `ModelListGP` with no hook, and leaves it without base samples.
+
+    Only lists that hold one of our posteriors get them here. All others raise as before.
+    """
+
+    def member(posteriors: PosteriorList) -> Any:
+        if any(isinstance(part, DrawnPosterior) for part in posteriors.posteriors):
+            return getattr(Joined(posteriors.posteriors), name)
+        return getattr(super(PosteriorList, posteriors), name)
+
+    if getattr(PosteriorList, name) is getattr(Posterior, name):
+        setattr(PosteriorList, name, property(member))
+
+
+for _name in ("base_sample_shape", "batch_range", "rsample_from_base_samples"):
+    _lend_to_lists(_name)

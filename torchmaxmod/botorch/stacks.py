@@ -1,0 +1,141 @@
+"""Several `MaxModGP`s that act as one model: an output each, or a batch each."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.models.model import ModelList
+from torch import Tensor
+
+from torchmaxmod.botorch.joined import Joined, transformed
+from torchmaxmod.botorch.posterior import DrawnPosterior
+from torchmaxmod.errors import InputError, UnsupportedError
+
+Y_LIKE = ("train_Yvar", "trials", "exposure")
+
+
+class Stack(ModelList):
+    """Independent `models`, each fitted by itself."""
+
+    _supports_cache_root = False
+    _supports_batched_models = False
+
+    @property
+    def likelihood(self) -> gpytorch.likelihoods.Likelihood:
+        """The first member's, so that an `ExactMarginalLogLikelihood` can be built."""
+        return self.models[0].likelihood  # type: ignore[return-value]
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        """What `fit_gpytorch_mll` calls."""
+        for model in self.members():
+            model.custom_fit(mll, **options)
+        return mll.eval()
+
+    def members(self) -> list[Any]:
+        return list(self.models)
+
+
+class Outputs(Stack):
+    """A model for each output."""
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> DrawnPosterior:
+        """`batch x q x outputs`."""
+        parts = [
+            self.members()[index].posterior(X, observation_noise=_column(observation_noise, index))
+            for index in (range(self.num_outputs) if output_indices is None else output_indices)
+        ]
+        return transformed(Joined(parts), posterior_transform)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "Outputs":  # type: ignore[override]
+        """Each model's own, with its column of `Y`."""
+        if Y.shape[-1] != self.num_outputs:
+            raise InputError(f"Y must have {self.num_outputs} columns, not {Y.shape[-1]}.")
+        return Outputs(
+            *(
+                model.condition_on_observations(X, _column(Y, index), _column(noise, index))
+                for index, model in enumerate(self.members())
+            )
+        )
+
+    def fantasize(self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any) -> Any:  # type: ignore[override]
+        """From one joint sample; a list would give every output the same base samples."""
+        if hasattr(sampler, "samplers") or options.get("evaluation_mask") is not None:
+            return super().fantasize(X, sampler, observation_noise, **options)
+        noisy = self.posterior(X, observation_noise=True if observation_noise is None else observation_noise)
+        return self.condition_on_observations(X, sampler(noisy), observation_noise)
+
+
+class Batches(Stack):
+    """A model for each entry of the last batch dimension, as cross-validation wants."""
+
+    @property
+    def num_outputs(self) -> int:
+        return self.members()[0].num_outputs
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size([len(self.models)])
+
+    def subset_output(self, idcs: list[int]) -> "Batches":
+        return Batches(*(model.subset_output(idcs) for model in self.members()))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> DrawnPosterior:
+        """`... x models x q x outputs`."""
+
+        def each(value: Any) -> Sequence[Any]:
+            if not isinstance(value, Tensor) or value.ndim < 3:
+                return [value] * len(self.models)
+            return value.expand(*value.shape[:-3], len(self.models), -1, -1).unbind(-3)
+
+        triples = zip(self.members(), each(X), each(observation_noise), strict=True)
+        parts = [model.posterior(points, output_indices, noise) for model, points, noise in triples]
+        return transformed(Joined(parts, lambda results: torch.stack(results, -3)), posterior_transform)
+
+    def fantasize(self, *arguments: Any, **options: Any) -> Any:
+        raise UnsupportedError("A batch of MaxModGPs has no fantasies. Take one of its models.")
+
+
+def stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | None:
+    """The models for `arguments`, if they hold several batches or outputs."""
+    X, Y = arguments.get("train_X"), arguments.get("train_Y")
+    if not isinstance(Y, Tensor) or Y.ndim < 2 or (Y.ndim == 2 and Y.shape[1] == 1):
+        return None
+    if Y.ndim > 3 or not isinstance(X, Tensor) or X.shape[:-1] != Y.shape[:-1]:
+        raise InputError("train_X must be a tensor of n x D and train_Y of n x m, or both with one batch dimension.")
+    members, count = [], len(Y) if Y.ndim == 3 else Y.shape[1]
+    for index in range(count):
+        own = {name: _separate(value) for name, value in arguments.items()}
+        for name in ("train_X", "train_Y", *Y_LIKE):
+            if isinstance(value := own.get(name), Tensor) and value.ndim == Y.ndim:
+                own[name] = value[index] if Y.ndim == 3 else value if name == "train_X" else _column(value, index)
+        for name in ("constraints", "family") if Y.ndim == 2 else ():
+            if isinstance(value := own.get(name), list | tuple) and value and isinstance(value[0], str | list | tuple):
+                if len(value) != count:
+                    raise InputError(f"{name} has {len(value)} entries, and train_Y {count} columns. Give one each.")
+                own[name] = value[index]
+        if own.get("seed") is not None:
+            own["seed"] = own["seed"] + index
+        members.append(kind(**own))
+    return Batches(*members) if Y.ndim == 3 else Outputs(*members)
+
+
+def _separate(value: Any) -> Any:
+    return copy.deepcopy(value) if isinstance(value, torch.nn.Module) else value
+
+
+def _column(value: Any, index: int) -> Any:
+    return value[..., index, None] if isinstance(value, Tensor) and value.shape[-1] > 1 else value
