@@ -16,8 +16,9 @@ TIERS = [
     {"models"},
     {"fitting"},
     {"__init__", "botorch", "sklearn", "plot"},
+    {"ax"},
 ]
-OUTSIDE = {"botorch": "botorch", "sklearn": "sklearn", "matplotlib": "plot", "daqp": "qp", "qpth": "qp"}
+OUTSIDE = {"ax": "ax", "botorch": "botorch", "sklearn": "sklearn", "matplotlib": "plot", "daqp": "qp", "qpth": "qp"}
 
 
 def imports():

@@ -24,7 +24,7 @@ from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Encoded
 
-_SHAPES = {
+SHAPES = {
     kind.__name__: kind
     for kind in (shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded)
 }
@@ -49,7 +49,7 @@ def save(
         "names": problem.columns.names and list(problem.columns.names),
         "spread": problem.spread,
         "options": options,
-        "constraints": _describe_constraints(problem.constraints),
+        "constraints": describe_constraints(problem.constraints),
         "constraint_names": repr(list(problem.constraints)),
         "covar_module": describe(modules.covar_module),
         "mean_module": describe(modules.mean_module),
@@ -75,7 +75,7 @@ def load(kind: Any, path: File, device: torch.device, given: dict[str, Any]) -> 
 
 
 def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict[str, Any]) -> Any:
-    builders: dict[str, Any] = dict(zip(_PARTS, (_build_constraints, build, build, _build_likelihood), strict=True))
+    builders: dict[str, Any] = dict(zip(_PARTS, (build_constraints, build, build, _build_likelihood), strict=True))
     # Options that only another class has, such as MaxModGP's, do not change what the model predicts.
     taken = inspect.signature(kind.__init__).parameters
     passed_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
@@ -113,14 +113,14 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     return model.eval()
 
 
-def _describe_constraints(constraints: Constraints) -> list[dict[str, Any]] | None:
-    known = [c for c in constraints if isinstance(c, shapes.BuiltIn) and type(c) in _SHAPES.values()]
+def describe_constraints(constraints: Constraints) -> list[dict[str, Any]] | None:
+    known = [c for c in constraints if isinstance(c, shapes.BuiltIn) and type(c) in SHAPES.values()]
     described = [{"class": type(c).__name__, "dims": list(c.dims), "options": c.options()} for c in known]
     return described if len(known) == len(constraints) else None
 
 
-def _build_constraints(described: list[dict[str, Any]]) -> list[shapes.BuiltIn]:
-    return [_SHAPES[item["class"]](*item["dims"], **item["options"]) for item in described]
+def build_constraints(described: list[dict[str, Any]]) -> list[shapes.BuiltIn]:
+    return [SHAPES[item["class"]](*item["dims"], **item["options"]) for item in described]
 
 
 def _describe_likelihood(likelihood: gpytorch.likelihoods.Likelihood, rows: Observations) -> dict[str, Any] | None:
