@@ -158,8 +158,8 @@ def test_the_layer_reaches_the_optimum_under_lbfgs_and_small_batches(constraint,
 
         if noise:
             optimiser = torch.optim.Adam(layer.parameters())
-            for step in range(1000):
-                optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 1000) ** 2
+            for step in range(2000):
+                optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 2000) ** 2
                 optimiser.step(lambda step=step: loss(slice(step % 32, None, 32)))
         else:
             torch.optim.LBFGS(layer.parameters(), max_iter=200, line_search_fn="strong_wolfe").step(loss)

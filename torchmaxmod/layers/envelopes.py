@@ -146,7 +146,9 @@ class _Release(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:
         raw, feasible = ctx.saved_tensors
-        if torch.is_grad_enabled():  # this gradient will be differentiated, so it must be a true one
+        if torch.is_grad_enabled():  # this gradient will be differentiated, so it and the next must be true ones
+            ctx.differentiated = True
+        if not torch.compiler.is_compiling() and getattr(ctx, "differentiated", False):
             return None, grad
         return grad * (grad * (raw - feasible) > 0), grad
 
