@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchmaxmod.errors import SolverError
 
+# The rows of a spline are nearly dependent, which can defeat the LP. Shorter directions close the thinnest openings.
+REACHES = (np.inf, 1e5, 1e3)
+
 
 def is_feasible(matrix: Tensor, bound: Tensor, equalities: int) -> bool:
     """Whether some `x` has `matrix @ x >= bound`, with equality in the first rows."""
@@ -31,18 +34,19 @@ def hidden_equalities(tight: Tensor, equalities: Tensor) -> Tensor:
     Maximises the sum of `min(1, a·d)` over feasible directions `d`: every row that can open reaches 1.
     """
     count, width = tight.shape
-    result = scipy.optimize.linprog(
-        np.concatenate([np.zeros(width), -np.ones(count)]),
-        scipy.sparse.hstack([-_sparse(tight)[0], scipy.sparse.eye(count)]),
-        np.zeros(count),
-        scipy.sparse.hstack([_sparse(equalities)[0], scipy.sparse.csr_array((len(equalities), count))]),
-        np.zeros(len(equalities)),
-        bounds=[(None, None)] * width + [(0, 1)] * count,
-        options={"time_limit": 30},
-    )
-    if result.x is None:
-        raise SolverError("Could not find the interior of the feasible set. Allow noise, or use fewer knots.")
-    return torch.from_numpy(result.x[width:] < 0.5).to(tight.device)
+    for reach in REACHES:
+        result = scipy.optimize.linprog(
+            np.concatenate([np.zeros(width), -np.ones(count)]),
+            scipy.sparse.hstack([-_sparse(tight)[0], scipy.sparse.eye(count)]),
+            np.zeros(count),
+            scipy.sparse.hstack([_sparse(equalities)[0], scipy.sparse.csr_array((len(equalities), count))]),
+            np.zeros(len(equalities)),
+            bounds=[(-reach, reach)] * width + [(0, 1)] * count,
+            options={"time_limit": 10, "presolve": reach == np.inf},
+        )
+        if result.x is not None:
+            return torch.from_numpy(result.x[width:] < 0.5).to(tight.device)
+    raise SolverError("Could not find the interior of the feasible set. Allow noise, or use fewer knots.")
 
 
 def _sparse(matrix: Tensor) -> tuple[scipy.sparse.csr_array, np.ndarray]:
