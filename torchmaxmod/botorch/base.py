@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from botorch.models.model import FantasizeMixin, Model
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from torchmaxmod._inputs import check_finite
-from torchmaxmod.botorch.bank import Bank
+from torchmaxmod.botorch.bank import JITTER, Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
 from torchmaxmod.errors import InputError
@@ -76,6 +79,22 @@ class BankModel(Model, FantasizeMixin):
         """Update the draws by `... x q x 1` further observations. Batched, and differentiable in both."""
         check_observations(X, Y)
         return Fantasy(self._bank().given(X, Y, noise), self.likelihood)
+
+    def fantasize(self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any) -> Any:
+        """Under Gaussian noise the imagined observations are Gaussian too, as the update takes them to be.
+
+        A sampler's even spread then carries over, which picks from the bank would lose.
+        """
+        bank = self._bank()
+        if type(bank.outcome) is not Normal or not X.shape[-2]:
+            return super().fantasize(X, sampler, observation_noise, **options)
+        mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
+        noise = bank.outcome.size if observation_noise is None else observation_noise[..., 0]
+        covariance = spread @ spread.mT / spread.shape[-1]
+        noise = noise + JITTER * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
+        root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)
+        Y = sampler(GPyTorchPosterior(MultivariateNormal(mean, RootLinearOperator(root))))
+        return Fantasy(bank.given(X, Y, observation_noise), self.likelihood)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "BankModel":
         """GPyTorch's name for `condition_on_observations`, which `ModelListGP` calls."""

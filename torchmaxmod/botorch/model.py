@@ -1,9 +1,7 @@
 """The model that stands in for `SingleTaskGP`."""
 
-from torchmaxmod.problem.families import SIZES
 import copy
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -20,7 +18,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.stacks import stacked
+from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Slope
@@ -29,16 +27,17 @@ from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Encoded, Problem
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
 HIGH_FLOOR = 0.01  # of var(y): a least noise above this costs accuracy that one can see
 
 
-class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
+class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
     """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and keeps every input active.
 
-    With several columns in `train_Y`, or a batch dimension, the result is a `ModelList` of these that acts as one model.
+    With several columns in `train_Y`, or a batch dimension, the result is a `ModelList` that acts as one model.
     `constraints` and `family` may then be lists with an entry for each column.
 
     Args:
@@ -69,12 +68,6 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel):  # type: ignore[misc]
     Attributes:
         history: The rounds of the last fit.
     """
-
-    def __new__(cls, *given: Any, **named: Any) -> Any:
-        names = list(inspect.signature(MaxModGP.__init__).parameters)[1:]
-        own_arguments = cls.__init__ is not MaxModGP.__init__  # a subclass may mean something else by them
-        stack = None if own_arguments else stacked(cls, dict(zip(names, given, strict=False)) | named)
-        return super().__new__(cls) if stack is None else stack
 
     def __init__(
         self,

@@ -1,6 +1,8 @@
 """Several `MaxModGP`s that act as one model: an output each, or a batch each."""
 
+import abc
 import copy
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +18,7 @@ from torchmaxmod.errors import InputError, UnsupportedError
 Y_LIKE = ("train_Yvar", "trials", "exposure")
 
 
-class Stack(ModelList):
+class Stack(ModelList, gpytorch.models.GP):
     """Independent `models`, each fitted by itself."""
 
     _supports_cache_root = False
@@ -109,7 +111,22 @@ class Batches(Stack):
         raise UnsupportedError("A batch of MaxModGPs has no fantasies. Take one of its models.")
 
 
-def stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | None:
+class Stacking(abc.ABCMeta):
+    """Builds a `Stack` in place of one model where the data call for it."""
+
+    def __call__(cls, *given: Any, **named: Any) -> Any:
+        names = list(inspect.signature(cls.__init__).parameters)[1:]  # type: ignore[misc]
+        stack = _stacked(cls, dict(zip(names, given, strict=False)) | named) if len(given) <= len(names) else None
+        return super().__call__(*given, **named) if stack is None else stack
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The constructor's own, which Ax reads."""
+        own = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return own.replace(parameters=list(own.parameters.values())[1:])
+
+
+def _stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | None:
     """The models for `arguments`, if they hold several batches or outputs."""
     X, Y = arguments.get("train_X"), arguments.get("train_Y")
     if not isinstance(Y, Tensor) or Y.ndim < 2 or (Y.ndim == 2 and Y.shape[1] == 1):
