@@ -64,8 +64,8 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Po
     count = gaussian.data.count
     others, spent = _others(free) if count <= ROWS_FOR_A_PARAMETER * len(free.start) else ([gaussian], 0.0)
     own, mean = gaussian.typical_variance(), sum(other.typical_variance() for other in others) / len(others)
-    # As in a regression, fitted parameters take up rows, and the best-fitting variance is too small by their share.
-    unbiased = count / max(count - spent - 2, count / 3)
+    # As in a regression, fitted parameters take up rows, and the best-fitting noise is too small by their share.
+    unbiased = count / max(count - spent - 2, count / 3) if pilot.noise_range[0] < pilot.noise_range[1] else 1.0
     shifts = torch.stack([other.mean - gaussian.mean for other in others]) / math.sqrt(len(others))
     return Pooled(gaussian, math.sqrt((max(own, mean) * unbiased + unresolved) / own), shifts)
 

@@ -22,6 +22,8 @@ TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape
 SUM_WALLS = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
 WARM_UP = 6
+MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it
+TILTS = 6  # each about halves that
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
 AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
@@ -117,14 +119,14 @@ class _Chains:
             mean, rejected = self.advance(retries=2)
             if len(self.region.walls) > most_walls:
                 return False
-            factor = 0.25 if mean > 2.5 * BOUNCES else min(2.0, BOUNCES / (mean + 1))
-            self.duration = min(math.pi / 2, self.duration * factor)
+            self.adapt(mean)
             done += rejected < 0.5
             if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
                 break
         return True
 
     def make_up_for_truncation(self, mode: Tensor) -> None:
+        """The hyperparameters were fitted without walls, which crowd the draws and push them away from the rows."""
         gaussian = self.region.gaussian
         if isinstance(gaussian, Pooled):
             factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
@@ -132,6 +134,30 @@ class _Chains:
             self.z = self.z / factor
             for _ in range(WARM_UP // 2):
                 self.advance(retries=2)
+            for _ in range(TILTS * (self.laplace is None)):
+                if (shift := self._against_the_push(gaussian.scaled(factor))) is None:
+                    break
+                self.region.tilt(shift)
+                self.z = self.z + shift
+                self.adapt(self.advance(retries=2)[0])
+
+    def _against_the_push(self, gaussian: Pooled) -> Tensor | None:
+        """A shift that brings the draws halfway back to the mode at the rows, if their band has lost it."""
+        centre = self.z.mean(0, keepdim=True)
+        kept = gaussian.gaussian.at_rows(gaussian.root(self.z - centre)).mean()
+        with torch.enable_grad():
+            away = (centre - self.region.peak).requires_grad_()
+            push = gaussian.gaussian.at_rows(gaussian.root(away)).mean()
+            direction = self.region.free(torch.autograd.grad(push, away)[0])[0]
+        if push <= MOST_PUSH * kept:
+            return None
+        along = (self.z - self.region.peak) @ direction
+        return direction * along.mean() / along.var().clamp_min(1e-300) / 2
+
+    def adapt(self, bounces: float) -> None:
+        """Set the length of trajectories by how often the last ones bounced."""
+        factor = 0.25 if bounces > 2.5 * BOUNCES else min(2.0, BOUNCES / (bounces + 1))
+        self.duration = min(math.pi / 2, self.duration * factor)
 
     def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
         """`length x chains x size` draws, and the quality of `count` of them."""
