@@ -105,7 +105,7 @@ def peers(family, X, y, signs, test_X, test_y):
 def report(results):
     print_header("Table", "Loss", "Boosting", "GLM", "EBM", "Over the best", "Slowest fit, s", "Broken constraints")
     ratios = []
-    for name, rows in results.items():
+    for name, rows in results:
         r, power = np.array(rows, float), 2 if TABLES[name][1] == "auto" else 1
         own, *others = (r[:, [0, 3, 4, 5]] ** power).mean(0) ** (1 / power)
         ratios.append(own / min(others))
@@ -121,4 +121,4 @@ def report(results):
 
 if __name__ == "__main__":
     names = options(__doc__, names=",".join(TABLES)).names.split(",")
-    report({name: [(*ours(*fold(name, i)), *peers(*fold(name, i))) for i in range(3)] for name in names})
+    report((name, [(*ours(*fold(name, i)), *peers(*fold(name, i))) for i in range(3)]) for name in names)

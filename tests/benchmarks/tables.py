@@ -89,12 +89,12 @@ def peers(X, y, signs, test_X, test_y):
 
 
 def report(results):
-    """`results` maps a table to rows of `ours` and `peers`, one for each fold."""
+    """`results` yields each table with rows of `ours` and `peers`, one for each fold."""
     print_header(
         "Table", "RMSE", "Best peer", "Ratio", "Coverage", "Fit, s", "CatBoost, s", "Slowest with draws, s", "Warned"
     )
     ratios = []
-    for name, rows in results.items():
+    for name, rows in results:
         r = np.array(rows)
         error, *others = np.sqrt(np.square(r[:, [0, 5, 6, 7, 8]]).mean(0))
         ratios.append((error / min(others), r[:, 2].mean() / r[:, 9].mean()))
@@ -109,4 +109,4 @@ def report(results):
 
 if __name__ == "__main__":
     given = options(__doc__, names=",".join(TABLES))
-    report({name: [(*ours(*fold), *peers(*fold)) for fold in folds(name)] for name in given.names.split(",")})
+    report((name, [(*ours(*fold), *peers(*fold)) for fold in folds(name)]) for name in given.names.split(","))

@@ -1,0 +1,107 @@
+"""The trainable layer beside pytorch-lattice and monotonicnetworks, for equal seconds. Needs --data and both peers.
+
+Each model trains on 85% of a fold's training rows, and keeps the state that did best on the other 15%.
+"""
+
+import copy
+import itertools
+import time
+
+import numpy as np
+import torch
+from monotonicnetworks import GroupSort, LipschitzLinear, MonotonicWrapper
+from pytorch_lattice import Monotonicity
+from pytorch_lattice.models import CalibratedLattice
+from pytorch_lattice.models.features import NumericalFeature
+from sklearn.model_selection import KFold
+from sklearn.preprocessing import QuantileTransformer
+
+from tests.benchmarks.common import geometric_mean, monotone, options, print_header, print_row, rmse
+from tests.benchmarks.problems import SHAPES, table
+from torchmaxmod import HatBasis, Increasing, ShapeConstrainedLayer
+
+KNOTS, BATCH, RATES, CHECKS = 8, 256, (0.003, 0.03), 20
+
+
+def layer(X, signs):
+    knots = torch.linspace(0, 1, KNOTS)
+    return ShapeConstrainedLayer(
+        len(signs), 1, monotone(signs), basis=HatBasis([{dim: knots} for dim in range(len(signs))])
+    )
+
+
+def calibrated(X, signs):
+    """A curve for each input, and a coarse grid of them all: the sum of two layers has the shape too."""
+
+    class Both(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.curves = layer(X, signs)
+            self.grid = ShapeConstrainedLayer(len(signs), 1, monotone(signs), num_knots=2)
+
+        def forward(self, X):
+            return self.curves(X) + self.grid(X)
+
+    return Both()
+
+
+def lattice(X, signs):
+    shapes = {1: Monotonicity.INCREASING, -1: Monotonicity.DECREASING, 0: None}
+    columns = zip(X.double().numpy().T, signs, strict=True)
+    return CalibratedLattice(
+        [NumericalFeature(str(dim), x, KNOTS, monotonicity=shapes[sign]) for dim, (x, sign) in enumerate(columns)]
+    )
+
+
+def lipschitz(X, signs):
+    bound = 8.0  # of the slope, in sds of y over an input's whole range
+    widths, parts = (len(signs), 32, 32, 1), []
+    for index, (inputs, outputs) in enumerate(itertools.pairwise(widths)):
+        parts += [LipschitzLinear(inputs, outputs, lipschitz_const=2.0, kind="inf" if index else "one-inf")]
+        parts += [GroupSort(outputs // 2)] * (outputs > 1)
+    return MonotonicWrapper(torch.nn.Sequential(*parts), bound, signs)
+
+
+MODELS = {"Ours": calibrated, "pytorch-lattice": lattice, "monotonicnetworks": lipschitz}
+
+
+def trained(make, X, y, signs, seconds):
+    """The best state on the held-back rows, over the learning rates, which share the time."""
+    held, best = len(X) * 15 // 100, (np.inf, None)
+    X, y = (part.double() if make is lattice else part.float() for part in (X, y))
+    for rate in RATES:
+        torch.manual_seed(0)
+        model = make(X[held:], signs)
+        optimiser, start, checks = torch.optim.Adam(model.parameters()), time.perf_counter(), 0
+        while (spent := (time.perf_counter() - start) * len(RATES) / seconds) < 1:
+            optimiser.param_groups[0]["lr"], rows = rate * (1 - spent), torch.randint(held, len(X), (BATCH,))
+            optimiser.zero_grad()
+            (model(X[rows])[:, 0] - y[rows]).square().mean().backward()
+            optimiser.step()
+            if make is lattice:
+                model.apply_constraints()
+            if spent * CHECKS > checks:
+                checks, error = checks + 1, rmse(model(X[:held]).detach()[:, 0], y[:held])
+                best = (error, copy.deepcopy(model)) if error < best[0] else best
+    return lambda Z: best[1](Z.to(X)).detach()[:, 0]
+
+
+def fold(X, y, test_X, test_y, signs, seconds):
+    ranks = QuantileTransformer(n_quantiles=100).fit(X)
+    order = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))
+    X, test_X = torch.from_numpy(ranks.transform(X[order])), torch.from_numpy(ranks.transform(test_X))
+    models = [trained(make, X, (y[order] - y.mean()) / y.std(), signs, seconds) for make in MODELS.values()]
+    return [rmse(y.mean() + y.std() * model(test_X), test_y) for model in models]
+
+
+if __name__ == "__main__":
+    given, errors = options(__doc__, sets="autompg,concrete,ccpp", seconds=3.0), []
+    print_header("Set", *MODELS)
+    for name in given.sets.split(","):
+        X, y = table(given.data, name)
+        shape = SHAPES[name]
+        signs = [sum(1 if isinstance(c, Increasing) else -1 for c in shape if d in c.dims) for d in range(X.shape[1])]
+        splits = KFold(5, shuffle=True, random_state=0).split(X)
+        errors.append(np.mean([fold(X[a], y[a], X[b], y[b], signs, given.seconds) for a, b in splits], 0))
+        print_row(name, *errors[-1])
+    print_row("Geometric mean", *map(geometric_mean, np.transpose(errors)))
