@@ -22,6 +22,10 @@ OUTCOMES = {
     "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
     "monotone_cost": r"at cost (5\d|60)",
     "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
+    "dose_response": r"median lethal dose [45]\.\d mg/l",
+    "credit": r"log loss 0\.[34]",
+    "active_learning": r"32 runs: RMSE 0\.00",
+    "tuning_with_ax": r"5\d\d a second",
     "pictures": "^$",
     "training_script": "epoch 5: 289 knots, RMSE 0.0",
 }
@@ -35,6 +39,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
 def test_tutorial(path, capsys, tmp_path):
+    if "ax" in path.stem.split("_"):
+        pytest.importorskip("ax")
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(OUTCOMES[path.stem], capsys.readouterr().out)
     assert {picture.name for picture in tmp_path.glob("*.png")} == set(re.findall(r"\w+\.png", path.read_text()))
