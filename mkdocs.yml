@@ -4,6 +4,8 @@ nav:
   - index.md
   - constraints.md
   - fitting.md
+  - tables.md
+  - families.md
   - method.md
   - uncertainty.md
   - botorch.md

@@ -16,25 +16,31 @@ from torchmaxmod.models.hat_gp import State
 
 
 class MaxMod:
-    """Grows the basis of `model`, a move for each call of `step`.
+    """Grows the basis of `model`, a round for each call of `step`.
 
-    The best move has the largest mean squared change of the MAP for each knot added, plus a reward.
+    The best move has the largest mean squared change of the MAP for each knot added, plus a reward. The first rounds
+    make one move each and later ones several; under `tol` all make one.
     Moves are scored with the hyperparameters of a pilot GP. `step` changes `model.basis` and no
     parameter, so the user's optimiser keeps working.
 
     Args:
         model: The model. Growth starts from its basis.
         structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
-            `"blocks"` to join the inputs that interact; `"auto"` to take the best of these by evidence.
+            `"blocks"` to join the inputs that interact; `"auto"` to take the best by evidence, of these and of
+            blocks that overlap.
+        smooth: Whether inputs are cubic or piecewise linear; `"auto"` chooses for each. Under it, the inputs of a
+            given basis stay as they are, and all stay piecewise linear under a constraint of your own.
         max_knots: The budget. By default 2,048, or 4,096 for data with next to no noise; 1,024 past 1,200
             rows; and at least ten for each input, up to 4,096.
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
-            default growth stops when no move raises the penalised evidence.
+            default growth stops when the basis resolves what the rows can tell, and no move that the residuals
+            call for raises the penalised evidence.
         knot_reward: The paper's Δ, for each unit of distance from a new knot to the nearest old one, as a
             share of the input's range. In units of y²; by default `1e-9` var(y).
         input_reward: The paper's Δ′, for a new input. The same default.
-        separation: The least distance between knots, as a share of the input's range.
+        separation: The least distance between knots, as a share of the input's range. By default `1e-4`, but knots
+            at values in the data may be closer.
     """
 
     def __init__(
@@ -70,7 +76,7 @@ class MaxMod:
         return History(tuple(self._rounds), self._stopped)
 
     def step(self) -> Round | None:
-        """Make one move and return its record, or return `None` when done.
+        """Make one round and return its record, or return `None` when done.
 
         If the model's data or basis have changed since the last call, the pilot is trained again first.
         """
