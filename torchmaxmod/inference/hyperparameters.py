@@ -100,12 +100,7 @@ class Hyperparameters(gpytorch.Module):
     def pilot(self, problem: Problem, gaussian: Gaussian) -> Pilot | None:
         """The default kernel with the noise and mean of `gaussian`, if a fit has estimated all its parameters."""
         kernel, noise = self.covar_module, float(gaussian.noise.detach())
-        if (
-            problem.family in LIKELIHOODS
-            or not isinstance(kernel, AnovaKernel)
-            or not kernel.estimated
-            or gaussian.prior.level.ndim
-        ):
+        if not isinstance(kernel, AnovaKernel) or not kernel.estimated or gaussian.prior.level.ndim:
             return None
         least = min(noise, LEARNT_FLOOR * (problem.spread / problem.scale) ** 2)
         with torch.no_grad():
@@ -113,7 +108,7 @@ class Hyperparameters(gpytorch.Module):
         return Pilot(
             value,
             noise,
-            (least, math.inf) if self.learns_noise else (noise, noise),
+            (least, math.inf) if self.learns_noise and problem.family not in LIKELIHOODS else (noise, noise),
             float(gaussian.prior.level.detach()),
         )
 

@@ -56,8 +56,11 @@ class Pooled:
         return torch.cat([self.scale * self.gaussian.whiten_rows(rows), rows @ self.shifts.mT], -1)
 
 
-def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Pooled:
-    """The posterior under `pilot`, with the other hyperparameters that its rows allow and what is `unresolved`."""
+def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float, evenly: bool) -> Gaussian | Pooled:
+    """The posterior under `pilot`, with the other hyperparameters that its rows allow and what is `unresolved`.
+
+    `evenly` widens all directions alike, so that the rest of another family's likelihood can be tempered to match.
+    """
     free = Free(pilot, gaussian.prior.layout, gaussian.data)
     if not free.layout.axes:
         return gaussian
@@ -67,6 +70,9 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float) -> Gaussian | Po
     # As in a regression, fitted parameters take up rows, and the best-fitting noise is too small by their share.
     unbiased = count / max(count - spent - 2, count / 3) if pilot.noise_range[0] < pilot.noise_range[1] else 1.0
     shifts = torch.stack([other.mean - gaussian.mean for other in others]) / math.sqrt(len(others))
+    if evenly:
+        unresolved += float(gaussian.at_rows(shifts).sum() / gaussian.data.total_weight)
+        shifts = shifts[:0]
     return Pooled(gaussian, math.sqrt((max(own, mean) * unbiased + unresolved) / own), shifts)
 
 

@@ -57,6 +57,11 @@ class _Chains:
         self.coefficients = region.coefficients(self.z)
         self.duration, self.roughly = math.pi / 2, True
 
+    @property
+    def power(self) -> float:
+        """Of the posterior: a widened Gaussian is a tempered one."""
+        return self.region.gaussian.scale**-2 if isinstance(self.region.gaussian, Pooled) else 1.0
+
     def normal(self, count: int) -> Tensor:
         z = self.z
         white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
@@ -85,7 +90,7 @@ class _Chains:
                 break
         accepted = finished & ~outside
         if self.laplace is not None:
-            gain = self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients)
+            gain = self.power * (self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients))
             gain += (z.square() + velocity.square() - end.square() - heading.square()).sum(1) / 2
             passed = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device).log() < gain
             if retries and passed.double().mean() < PASSING:
@@ -103,10 +108,9 @@ class _Chains:
             return travel(region.walls, z, velocity, duration, most, dtype)
         bounces = torch.zeros_like(duration)
         for index in range(self.legs + 1):
-            force = region.free(region.gaussian.whiten_rows(self.laplace.excess_gradient(region.coefficients(z))))
-            velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force.nan_to_num(
-                0, 0, 0
-            ).clamp(-1e6, 1e6)
+            gradient = self.power * self.laplace.excess_gradient(region.coefficients(z))
+            force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
+            velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
             if index < self.legs:
                 z, velocity, more = travel(region.walls, z, velocity, leg, most, dtype)
                 bounces += more
@@ -177,9 +181,9 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     """Draw `count` coefficient vectors by rejection or by exact HMC, from a generator of their own."""
     system, size = solution.system, solution.basis.size
     _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
-    gaussian = (
-        solution.gaussian if solution.pilot is None else pooled(solution.gaussian, solution.pilot, solution.unresolved)
-    )
+    gaussian: Ellipsoid = solution.gaussian
+    if solution.pilot is not None:
+        gaussian = pooled(solution.gaussian, solution.pilot, solution.unresolved, solution.laplace is not None)
     generator = torch.Generator(system.device).manual_seed(seed)
     if solution.laplace is None and (independent := _by_rejection(gaussian, system, count, generator)) is not None:
         return independent

@@ -85,7 +85,8 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
             return found[0][1].coefficients
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
-        return Solution(problem, laplace.gaussian, *found[0], hyperparameters.noise(problem), False, laplace=laplace)
+        pilot, noise = hyperparameters.pilot(problem, laplace.gaussian), hyperparameters.noise(problem)
+        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, hyperparameters.unresolved, laplace)
     gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
     if problem.group is not None and not isinstance(
         hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
