@@ -164,7 +164,7 @@ def make_schedule(
     rewards: tuple[float, float] = (0.0, 0.0),
 ) -> Schedule:
     """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`."""
-    tolerance = tolerated(unknown, noise)
+    usual = tolerated(unknown, noise)
     price = knot_price(unknown, noise)
     whole = Layout(blocks, {dim: ladder.first for dim, ladder in ladders.items()})
     variances = effect_variances(kernel, whole)
@@ -174,6 +174,10 @@ def make_schedule(
 
     def count(dim: int, rung: int) -> int:
         return len(ladders[dim].first) + rung if rung >= 0 else 1
+
+    def tolerance() -> float:
+        cheap = sum(sizes) < thresholds.FEW_KNOTS
+        return max(usual * thresholds.FEW_KNOTS_TOLERANCE, thresholds.PRECISION) if cheap else usual
 
     def left(dim: int, rung: int) -> float | None:
         error = ladders[dim].error(rung) if rung >= 0 else ladders[dim].variance
@@ -186,7 +190,7 @@ def make_schedule(
         lines = sum(sizes[block] for block in whole.homes[dim]) // count(dim, now)
         for rung in range(now + 1, now + 1 + (thresholds.LOOKAHEAD if refine else now < 0)):
             error, added = left(dim, rung), lines * (count(dim, rung) - count(dim, now))
-            if error is None or (now >= 0 and errors[dim] <= tolerance / (4 * len(rungs))):
+            if error is None or (now >= 0 and errors[dim] <= tolerance() / (4 * len(rungs))):
                 break
             if sum(sizes) + added > budget:
                 crowded |= not offers
@@ -201,7 +205,7 @@ def make_schedule(
     before, steps = sum(errors.values()), []
     for refine in (True, False):  # at the end, inputs that the tolerance did not call for join too
         offers = {dim: best_offer(dim, refine) for dim in rungs}
-        while any(offers.values()) and (not refine or sum(errors.values()) > tolerance):
+        while any(offers.values()) and (not refine or sum(errors.values()) > tolerance()):
             (_, rung, added, reward), dim = max((offer, dim) for dim, offer in offers.items() if offer)
             if sum(sizes) + added <= budget:
                 for block in whole.homes[dim]:
@@ -211,4 +215,4 @@ def make_schedule(
             for mate in {mate for block in whole.homes[dim] for mate in whole.blocks[block]}:
                 offers[mate] = best_offer(mate, refine)
     after = sum(errors.values())
-    return Schedule(tuple(steps), before, after, crowded and (after > tolerance or -1 in rungs.values()))
+    return Schedule(tuple(steps), before, after, crowded and (after > usual or -1 in rungs.values()))

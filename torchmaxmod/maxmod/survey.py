@@ -85,7 +85,12 @@ def make_survey(setting: Setting) -> Survey:
         ROUGH, dims, thresholds.SOME_ROUGHNESS
     )
     layout = Layout([[dim] for dim in dims], axes)
-    everything, anchor = _additive(setting, layout, (first, short))
+    # With many rows the residuals show a level that stands apart. With few, only a start that expects it does.
+    coded = [dim for dim in dims if 2 < len(setting.inputs[dim].values) <= data.count // 2]
+    starts = [first, short]
+    if coded and data.count <= thresholds.FEW_FOR_REPAIRS:
+        starts.append(first.lifted(ROUGH, coded, 1.0))
+    everything, anchor = _additive(setting, layout, starts)
     setting, data = setting.around(anchor), everything.data
     apart, doubt = _pruned(setting, everything, set(start.axes))
     axes = {**axes, **apart.layout.axes}

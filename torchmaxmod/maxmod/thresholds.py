@@ -16,6 +16,7 @@ SCORING_ITERATIONS = 3  # enough to compare blocks
 LINEARISATIONS = 6  # of another family, each time that the fit has changed; three usually do
 FIRST_NOISE = 0.05
 SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
+FEW_FOR_REPAIRS = 64  # rows; the scan of the residuals then has too few bins to tell one level from the next
 SOME_ROUGHNESS = 1e-3  # enough for the evidence to say whether it wants more
 TEMPERINGS = (
     1e-2,
@@ -52,6 +53,8 @@ ROUGH = 1e-3  # an effect whose knots vary alone by more than this share has ste
 
 # Knots.
 UNRESOLVED = 0.3  # growth ends when the basis misses this share of the posterior's own variance
+FEW_KNOTS = 12  # below this many in all, more cost nothing, and draws that are mere parabolas make poor bands,
+FEW_KNOTS_TOLERANCE = 0.05  # so that share is only this part of itself
 KNOT_PRICE = 2e-4  # and a knot must remove this share of it: large grids are slow to solve and to sample
 NOISY_PRICE = 4.0  # up to so many times more under noise
 CLEAN_UNRESOLVED = 0.02  # or this, without noise: that variance is then mostly at a few corners
