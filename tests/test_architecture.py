@@ -35,7 +35,7 @@ def test_imports_point_one_way():
     for part, (package, *inner) in imports():
         if package == "torchmaxmod":
             assert inner[0] == part or tier[inner[0]] < tier[part], f"{part} imports {inner[0]}"
-        assert OUTSIDE.get(package, part) == part, f"{part} imports {package}"
+        assert OUTSIDE.get(package, part) == part or (package, part) == ("botorch", "ax"), f"{part} imports {package}"
 
 
 def test_the_core_loads_no_adapters_library():

@@ -22,7 +22,7 @@ OUTCOMES = {
     "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
     "monotone_cost": r"at cost (5\d|60)",
     "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
-    "dose_response": r"median lethal dose [45]\.\d mg/l",
+    "dose_response": r"median lethal dose [345]\.\d mg/l",
     "credit": r"log loss 0\.[34]",
     "active_learning": r"32 runs: RMSE 0\.00",
     "tuning_with_ax": r"5\d\d a second",

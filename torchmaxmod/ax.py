@@ -14,8 +14,11 @@ from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_model
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.utils.sensitivity import derivative_measures
+from botorch.posteriors import GPyTorchPosterior
 
 from torchmaxmod.botorch import MaxModGP
+from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.shapes import Decreasing, Derivative, Increasing
@@ -95,5 +98,7 @@ def _encode(constraint: ShapeConstraint) -> dict[str, Any]:
 
 
 register_model(MaxModGP)
+# Ax's sensitivity analysis checks for this class by name, and then reads only the mean.
+vars(derivative_measures)["GPyTorchPosterior"] = GPyTorchPosterior | DrawnPosterior
 CORE_ENCODER_REGISTRY.update(dict.fromkeys(SHAPES.values(), _encode))
 CORE_DECODER_REGISTRY["torchmaxmod.constraint"] = lambda text: build_constraints(json.loads(text))[0]
