@@ -11,7 +11,7 @@ import torch
 
 from tests.benchmarks.common import rmse
 from tests.helpers import close, fit
-from torchmaxmod import ConstrainedGP, Decreasing, HatBasis, Increasing, Slope
+from torchmaxmod import ConstrainedGP, Decreasing, HatBasis, Increasing, Slope, fit_maxmod
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.sklearn import MaxModRegressor
 
@@ -186,3 +186,29 @@ def test_plots_show_names_and_levels_as_the_text_that_they_are():
     assert {"cost_$ / rev_$", "fee $ % of $"} <= {ax.get_xlabel() for ax in axes}
     assert [label.get_text() for label in axes[-2].get_xticklabels()] == ["$_ to $^", "north", "south"]
     matplotlib.pyplot.close("all")
+
+
+def test_a_frozen_model_treats_gaps_and_new_levels_as_the_model_does():
+    x, level = np.linspace(0, 1, 90), 10.0 * (1 + np.arange(90) % 3)
+    y = x + (level == 20) + 0.01 * np.random.default_rng(0).normal(size=90)
+    x[::10], y[::10] = np.nan, 3
+    model = ConstrainedGP(np.c_[x, level], y, categorical=[1], missing="level")
+    fit_maxmod(model)
+    points = torch.tensor([[0.5, 10], [np.nan, 20], [0.5, 19], [0.2, 30]], dtype=torch.float64)
+    exported = torch.export.export(model.freeze(), (points,)).module()
+    torch.testing.assert_close(exported(points), model.predict(points))
+
+
+@pytest.mark.parametrize("levels", [["01", "02", "10"], ["1.1", "1.10", "1.2"]])
+def test_codes_that_only_look_like_numbers_are_levels(levels):
+    model = ConstrainedGP(pd.DataFrame({"code": levels * 10}), [6.0, 11.0, 6.0] * 10)
+    fit_maxmod(model)
+    assert model.predict(pd.DataFrame({"code": levels})).tolist() == pytest.approx([6, 11, 6], abs=0.01)
+
+
+def test_a_row_or_a_domain_with_names_in_another_order_is_refused():
+    frame = pd.DataFrame({"a": [0.0, 1, 2], "b": [2.0, 0, 1]})
+    with pytest.raises(InputError, match="in that order"):
+        ConstrainedGP(frame, [0, 1, 2]).predict(frame[["b", "a"]].iloc[0])
+    with pytest.raises(InputError, match="in that order"):
+        ConstrainedGP(frame, [0, 1, 2], domain=pd.DataFrame({"b": [0, 9], "a": [0, 5]}))

@@ -59,7 +59,9 @@ class Derivative(BuiltIn):
         name, dims = type(self).__name__, tuple(map(plain, dims))
         for dim in dims:
             if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
-                raise ConstraintError(f"{name} takes inputs numbered from 0, each as its own argument, not {dim!r}.")
+                raise ConstraintError(
+                    f"{name} takes inputs by name or numbered from 0, each as its own argument, not {dim!r}."
+                )
         self.dims = tuple(str(dim) if isinstance(dim, str) else int(dim) for dim in dims)
         if on is not None:
             if not hasattr(on, "__len__") or len(on) != 2:

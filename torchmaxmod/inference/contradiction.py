@@ -1,5 +1,7 @@
 """Whether the data contradict the shape."""
 
+import re
+
 import torch
 
 from torchmaxmod.inference.solution import Solution
@@ -29,6 +31,9 @@ def contradiction(solution: Solution) -> str | None:
         label = system.families[family].label
         blame[label] = blame.get(label, 0.0) + share
     culprits = " and ".join(label for label, share in blame.items() if share >= 0.2 * max(blame.values()))
+    if solution.problem.columns.names:
+        labels = solution.problem.columns.labels()
+        culprits = re.sub(r"input (\d+)", lambda found: f"{found[0]} ({labels[int(found[1])]!r})", culprits)
     return (
         f"The data contradict {culprits}: holding it costs {min(float(lost), 1):.1%} of the variance of y. "
         "The fit keeps the shape. Check the constraint's direction, its input and its units."

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.errors import InputError
+from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.links import Link
 
 
@@ -19,6 +21,7 @@ class Frozen(nn.Module):
         limits: Bounds that the coefficients meet up to rounding.
         extrapolate: Continue the outer cells, instead of staying flat past the knots.
         link: The map from the outputs to that scale.
+        columns: The encoder, if the model has categories or gaps.
     """
 
     coefficients: Tensor
@@ -30,6 +33,7 @@ class Frozen(nn.Module):
         limits: tuple[float, float],
         extrapolate: bool = False,
         link: Link = Link(),  # noqa: B008 - it is frozen
+        columns: Columns | None = None,
     ) -> None:
         super().__init__()
         self.lookup, self.extrapolate, self.link = (
@@ -37,11 +41,15 @@ class Frozen(nn.Module):
             extrapolate,
             link,
         )
+        self.columns = columns
         self.limits = [limit if math.isfinite(limit) and not extrapolate else None for limit in limits]
         self.register_buffer("coefficients", coefficients.detach().double().clone())
 
     def forward(self, X: Tensor) -> Tensor:
         """`... x D -> ...`, or `... x outputs`, in the float type of `X`."""
+        if not isinstance(X, Tensor):
+            raise InputError(f"A frozen model takes a tensor, not a {type(X).__name__}.")
+        X = X if self.columns is None else self.columns.settled(X, "X")
         table = self.coefficients.reshape(-1, self.coefficients.shape[-1]).mT
         values = evaluation.gathered(table, self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate))
         values = self.link.inverse(values)

@@ -147,9 +147,8 @@ class ShapeConstrainedLayer(BasisModule):
     def forward(self, X: Tensor) -> Tensor:
         """The outputs, in the float type of the parameters, under autocast too."""
         if not isinstance(X, Tensor) or X.shape[-1:] != (self.in_features,):
-            raise InputError(
-                f"X must be a tensor of shape ... x {self.in_features}, not {getattr(X, 'shape', type(X))}."
-            )
+            found = X.shape if isinstance(X, Tensor) else type(X)
+            raise InputError(f"X must be a tensor of shape ... x {self.in_features}, not {found}.")
         linear = self.extrapolation == "linear"
         if not (torch.compiler.is_compiling() or self._inputs_checked or linear):
             self._check_first_batch(X.reshape(-1, self.in_features))

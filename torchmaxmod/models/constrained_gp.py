@@ -180,14 +180,17 @@ class ConstrainedGP(SolvedGP):
     def freeze(self) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.
 
-        An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`.
+        An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`. It takes numbers alone: NaN for a
+        gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0.
         """
+        columns = self.problem.columns
         return Frozen(
             self.basis,
             self.coefficients,
             value_limits(self.shape_constraints),
             self.extrapolation == "linear",
             self.problem.link,
+            columns if columns.categories or columns.marked else None,
         )
 
     def save(self, path: File) -> None:

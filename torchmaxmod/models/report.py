@@ -60,6 +60,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
     error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
+    stated = ", ".join(repr(solution.problem.columns.named(c)) for c in solution.problem.constraints)
     report, width = check_constraints(solution), max(5, *map(len, labels))
     homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
     quality = f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}"
@@ -69,7 +70,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
-        f"constraints: {', '.join(report.violations) or 'none'}{' (all hold)' * bool(report.violations and report)}",
+        f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"family {problem.family}{scale_note}: {quality}",
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  range",
     ]

@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,16 +51,19 @@ class Columns:
 
     def rows(self, table: Table, device: torch.device | None = None) -> Tensor:
         """Training inputs, as float64 `n x D`."""
-        return self._finite(self._settled(as_table(self._numbers(table, "train_X", device)), "train_X"), "train_X")
+        return self._finite(self.settled(as_table(self._numbers(table, "train_X", device)), "train_X"), "train_X")
 
     def points(self, table: Table, device: torch.device, checked: bool = True) -> Tensor:
         """Query points, as `... x D` in their own float type; with one column, a vector is a list of points."""
         X = self._numbers(table, "X", device)
-        X = self._settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
+        X = self.settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
         return self._finite(X, "X") if checked else X
 
     def limits(self, domain: Table | Numbers, device: torch.device) -> Tensor:
         """A user's `domain` as numbers; those of categories do not matter."""
+        if isinstance(domain, Mapping):
+            raise InputError("domain is [lower limits, upper limits], or a DataFrame of those two rows.")
+        self._check_names(domain)
         if reading.is_plain(domain):
             return as_tensor(domain, "domain", device)
         parts = reading.split(domain, "domain")[0]
@@ -105,6 +108,12 @@ class Columns:
             )
         return constraint.with_dims(dims)
 
+    def named(self, constraint: ShapeConstraint) -> ShapeConstraint:
+        """The constraint with its inputs by name, where they have one."""
+        if self.names is None or not isinstance(constraint, BuiltIn):
+            return constraint
+        return constraint.with_dims([self.names[dim] for dim in constraint.dims])
+
     def _label(self, dim: int, table: str) -> str:
         return f"Column {self.names[dim] if self.names else dim!r} of {table}"
 
@@ -114,12 +123,9 @@ class Columns:
 
     def _numbers(self, table: Table, name: str, device: torch.device | None) -> Tensor:
         """The columns as numbers, with NaN in the gaps. A bare array of numbers is taken to hold them already."""
-        found = reading.names_of(table)
-        if self.names is not None and found not in (None, self.names):
-            raise InputError(
-                f"The columns are {list(found or ())}, but the model was built on {list(self.names)}. "
-                "Select those, in that order."
-            )
+        self._check_names(table)
+        if isinstance(table, Mapping) or type(table).__name__ == "LazyFrame":
+            raise InputError(f"{name} is a {type(table).__name__}. Make a DataFrame of it.")
         kinds = {column.kind for column in self.types}
         if "untyped" in kinds:
             return as_tensor(table, name, device, dates=True)
@@ -132,11 +138,22 @@ class Columns:
         values = np.stack([self._column(dim, part, name) for dim, part in enumerate(parts)], -1)
         return torch.from_numpy(values.reshape(*shape, len(parts))).to(device)
 
+    def _check_names(self, table: Table | Numbers) -> None:
+        found = reading.names_of(table)
+        if self.names is not None and len(self.names) > 1 and found is None:
+            found = reading.names_of_row(table)
+        if self.names is not None and found not in (None, self.names):
+            raise InputError(
+                f"The columns are {list(found or ())}, but the model was built on {list(self.names)}. "
+                "Select those, in that order."
+            )
+
     def _check_width(self, shape: Sequence[int], name: str, widths: Sequence[int]) -> None:
         if not shape or shape[-1] not in widths:
             raise InputError(f"{name} must be ... x {len(self.types)}, a column for each input, not {tuple(shape)}.")
 
-    def _settled(self, X: Tensor, name: str) -> Tensor:
+    def settled(self, X: Tensor, name: str) -> Tensor:
+        """Numbers with gaps filled and marked, and with the code for new levels."""
         self._check_width(X.shape, name, (len(self.types), self.count))
         if self.categories or self.marked:
             parts = X.unbind(-1)

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from torchmaxmod.errors import InputError
 
 DAY = np.timedelta64(1, "D")
+CODE = re.compile(r"0\d")
 MOSTLY_NUMBERS = 0.5  # text of which a larger share reads as numbers is a column of numbers with a slip in it
 
 
@@ -37,6 +39,12 @@ def names_of(table: Any) -> tuple[str, ...] | None:
     """The columns of a DataFrame, if they are all strings."""
     columns = list(getattr(table, "columns", ()))
     return tuple(map(str, columns)) if columns and all(isinstance(name, str) for name in columns) else None
+
+
+def names_of_row(row: Any) -> tuple[str, ...] | None:
+    """The labels of a pandas Series, if they are all strings."""
+    labels = list(row.index) if _library(row) == "pandas" and not hasattr(row, "columns") else []
+    return tuple(labels) if labels and all(isinstance(label, str) for label in labels) else None
 
 
 def is_plain(table: Any) -> bool:
@@ -133,6 +141,13 @@ def _from_objects(values: np.ndarray, label: str, as_labels: bool) -> Values:
         return Values("labels", values)
     numeric = {value: _number(value) for value in set(values[present])}
     text = [value for value, number in numeric.items() if number is None]
+    # No number is written "01", and none in two ways.
+    if (
+        not text
+        and all(isinstance(value, str) for value in numeric)
+        and (any(map(CODE.match, numeric)) or len(set(numeric.values())) < len(numeric))
+    ):
+        return Values("labels", values)
     if not text:
         return Values(
             "number", np.array([np.nan if value is None else numeric[value] for value in values], dtype=float)
