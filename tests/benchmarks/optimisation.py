@@ -9,7 +9,7 @@ from botorch.acquisition.objective import GenericMCObjective
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 
-from tests.benchmarks.common import fitted, options, timed
+from tests.benchmarks.common import fitted, geometric_mean, options, print_header, print_row, timed
 from tests.benchmarks.problems import unit_cube
 from torchmaxmod import Concave, Increasing
 from torchmaxmod.botorch import MaxModGP
@@ -35,6 +35,10 @@ def sparse(X):
     return (1 - (1 + 30 * a**2).sqrt() - 4 * b**2 - (torch.exp(2.5 * c) - 1 - 2.5 * c) + 0.8 * a * b)[..., None]
 
 
+def cone(X):
+    return 1 - (1 + 30 * (X - X.new_tensor([0.31, 0.68, 0.43, 0.57])).square().sum(-1, keepdim=True)).sqrt()
+
+
 def best_feasible_gain():
     """The cost binds, which fixes the last input: search a fine grid of the other two."""
     a, b = torch.cartesian_prod(*[torch.linspace(0, 1, 2001, dtype=torch.float64)] * 2).mT
@@ -46,6 +50,7 @@ PROBLEMS = {
     "concave": (concave, 3, [[Concave()]], 0.0),
     "budgeted": (budgeted, 3, [[Increasing()], [Increasing()]], best_feasible_gain()),
     "sparse": (sparse, 10, [[Concave()]], 0.0),
+    "cone": (cone, 4, [[Concave()]], 0.0),
 }
 
 
@@ -79,10 +84,11 @@ def loop(name, seed, ours):
 if __name__ == "__main__":
     given = options(__doc__, seeds=10, first=0, problems=",".join(PROBLEMS))
     warnings.simplefilter("ignore")
-    print("| Problem | Model | Median regret at 15 | At 30 | Seconds an iteration |\n|---|---|---|---|---|")
+    print_header("Problem", "Model", "Regret over all iterations", "After the last", "Seconds an iteration")
     for name in given.problems.split(","):
         seeds = range(given.first, given.first + given.seeds)
         pairs = [(loop(name, seed, True), loop(name, seed, False)) for seed in seeds]
         for model, runs in zip(("MaxModGP", "SingleTaskGP"), zip(*pairs, strict=True), strict=True):
-            regret, seconds = np.median([run[0] for run in runs], 0), np.mean([run[1] for run in runs])
-            print(f"| {name} | {model} | {regret[14]:.3g} | {regret[-1]:.3g} | {seconds:.2f} |", flush=True)
+            regret, seconds = np.array([run[0][FIRST:] for run in runs]), np.mean([run[1] for run in runs])
+            regret = regret.clip(max=1e3)  # until a feasible point is found
+            print_row(name, model, geometric_mean(regret), geometric_mean(regret[:, -1]), f"{seconds:.2f}")

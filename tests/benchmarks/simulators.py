@@ -23,6 +23,7 @@ from tests.benchmarks.common import (
 from torchmaxmod import ConstrainedGP, fit_maxmod
 
 NAMES = "CantileverBeam2D,DetteExp,OTLCircuit,Piston,Borehole,Sulfur,WingWeight,Friedman10D"
+LATER = "Flood,DampedOscillator,Dette8D,LimNonPoly"  # picked after the defaults were settled
 CASES = {"few": (10, 0.0), "more": (30, 0.0), "noisy": (10, 0.05)}  # rows an input, and noise over sd(f)
 MOST_ROWS, TEST_ROWS = 300, 2000
 
@@ -114,7 +115,8 @@ def report(results):
 
 if __name__ == "__main__":
     given, results = options(__doc__, names=NAMES, designs=3, family="auto"), {}
-    for key in ((name, case) for name in given.names.split(",") for case in CASES):
+    names = LATER if given.names == "later" else given.names
+    for key in ((name, case) for name in names.split(",") for case in CASES):
         drawn = [draw(*key, seed) for seed in range(given.designs)]
         results[key] = [(*ours(*data, given.family), *peers(*data)) for data in drawn]
     report(results)
