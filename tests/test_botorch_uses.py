@@ -11,6 +11,7 @@ from botorch.models.utils.gpytorch_modules import get_gaussian_likelihood_with_l
 from botorch.optim import optimize_acqf_mixed
 from botorch.posteriors import PosteriorList
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import spearmanr
 
@@ -179,3 +180,23 @@ def test_a_positive_cost_or_a_yes_or_no_can_be_an_outcome_constraint(both, famil
     )
     cheap, dear = improvement(unit_cube(2).clamp(0.2, 0.9)[:, None])
     assert cheap > dear + 2
+
+
+def test_the_unit_of_the_noise_travels_with_the_state():
+    def build(size):
+        likelihood = get_gaussian_likelihood_with_lognormal_prior()
+        return MaxModGP(X, size * Y, likelihood=likelihood, outcome_transform=Standardize(1))
+
+    model, other = fitted(build(1)), build(10)
+    other.load_state_dict(model.state_dict())
+    other.set_train_data(X, Y)
+    close(other.eval().predict(X), model.predict(X), 1e-12)
+
+
+def test_several_outputs_have_paths_and_nested_lists_load(both):
+    gain, cost = draw_matheron_paths(both, torch.Size([9]))(LINE)
+    assert gain.diff(n=2).max() < 1e-9 and cost.diff().min() > -1e-9
+    outputs = torch.cat([Y, COST], 1).expand(2, -1, -1)
+    old, new = (MaxModGP(X.expand(2, -1, -1), size * outputs) for size in (1, 100))
+    new.load_state_dict(old.state_dict())
+    assert new.models[1].models[1].problem.scale == old.models[1].models[1].problem.scale

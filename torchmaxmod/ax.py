@@ -94,11 +94,11 @@ def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> Shap
 
 def _encode(constraint: ShapeConstraint) -> dict[str, Any]:
     # As text, since Ax would take the lists and infinities inside for its own.
-    return {"__type": "torchmaxmod.constraint", "text": json.dumps(describe_constraints((constraint,)))}
+    return {"__type": "MaxModConstraint", "text": json.dumps(describe_constraints((constraint,)))}
 
 
 register_model(MaxModGP)
 # Ax's sensitivity analysis checks for this class by name, and then reads only the mean.
 vars(derivative_measures)["GPyTorchPosterior"] = GPyTorchPosterior | DrawnPosterior
 CORE_ENCODER_REGISTRY.update(dict.fromkeys(SHAPES.values(), _encode))
-CORE_DECODER_REGISTRY["torchmaxmod.constraint"] = lambda text: build_constraints(json.loads(text))[0]
+CORE_DECODER_REGISTRY["MaxModConstraint"] = lambda text: build_constraints(json.loads(text))[0]

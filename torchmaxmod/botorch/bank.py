@@ -11,6 +11,7 @@ from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.inference.outcomes import Outcome
 from torchmaxmod.inference.paths import Paths
 
+REACH = 0.8  # of the way to the nearest wall; a mean on it would leave the draws no room
 JITTER = 1e-10  # of the variance at a point, so that exact observations may repeat
 
 
@@ -36,6 +37,7 @@ class Bank:
     Attributes:
         points: Checks and encodes query points.
         outcome: The distribution of a new observation.
+        widening: How many times the variance of the fitted posterior the draws have; noise counts as much more.
         update: By observations that the model has not been given.
     """
 
@@ -44,6 +46,7 @@ class Bank:
     paths: Paths
     system: RowSystem
     outcome: Outcome
+    widening: float
     update: Update | None = None
 
     @property
@@ -88,7 +91,7 @@ class Bank:
             spread = values - expected
         variance = self.outcome.variance(expected) if noise is None else noise.to(expected)
         spread = spread / count**0.5
-        variance = (variance + JITTER * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
+        variance = (self.widening * variance + JITTER * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
         root = torch.linalg.cholesky(spread @ spread.mT + variance.diag_embed())
         white = torch.linalg.solve_triangular(root, spread, upper=False) / count**0.5
         directions = white @ (self.coefficients - self.coefficients.mean(0))
@@ -97,7 +100,8 @@ class Bank:
         if old is not None:
             directions = directions - white @ old.loadings @ old.directions
         surprise = torch.linalg.solve_triangular(root, Y.double() - expected, upper=False)
-        mean = self.system.pulled_back(mean, mean + (surprise.mT @ directions)[..., 0, :])
+        furthest = self.system.pulled_back(mean, mean + (surprise.mT @ directions)[..., 0, :] / REACH)
+        mean = mean + REACH * (furthest - mean)
         if old is not None:
             loadings, directions = _joined(old.loadings, loadings, -1), _joined(old.directions, directions, -2)
         return dataclasses.replace(self, update=Update(mean, loadings, directions))

@@ -91,7 +91,7 @@ class BankModel(Model, FantasizeMixin):
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
         noise = bank.outcome.size if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
-        noise = noise + JITTER * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
+        noise = bank.widening * noise + JITTER * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)
         Y = sampler(GPyTorchPosterior(MultivariateNormal(mean, RootLinearOperator(root))))
         return Fantasy(bank.given(X, Y, observation_noise), self.likelihood)

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.posteriors import Posterior, PosteriorList
+from botorch.posteriors import PosteriorList
 from torch import Tensor
 
 from torchmaxmod.botorch.posterior import DrawnPosterior
@@ -102,9 +102,9 @@ def _lend_to_lists(name: str) -> None:
             return getattr(Joined(posteriors.posteriors), name)
         return getattr(super(PosteriorList, posteriors), name)
 
-    if getattr(PosteriorList, name) is getattr(Posterior, name):
+    if name not in vars(PosteriorList):
         setattr(PosteriorList, name, property(member))
 
 
-for _name in ("base_sample_shape", "batch_range", "rsample_from_base_samples"):
+for _name in ("base_sample_shape", "batch_shape", "batch_range", "rsample_from_base_samples"):
     _lend_to_lists(_name)

@@ -123,8 +123,13 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             extrapolation=extrapolation,
             solver=solver,
         )
-        # A likelihood that is meant for standardised targets has its limits and its prior on that scale.
-        standardised = outcome_transform is not None and type(likelihood) is gpytorch.likelihoods.GaussianLikelihood
+        # BoTorch's likelihoods have priors and limits that are meant for standardised targets.
+        standardised = (
+            outcome_transform is not None
+            and type(likelihood) is gpytorch.likelihoods.GaussianLikelihood
+            and self.hyperparameters.learns_noise
+            and any(self.likelihood.named_priors())
+        )
         problem = dataclasses.replace(
             self.problem, domain_given=given, noise_unit=self.problem.scale**2 if standardised else 1.0
         )
@@ -159,7 +164,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         """Load the kernel and the knots, and with `keep_transforms` the scale of y. A stated domain still holds."""
         if not keep_transforms:
             own = self.state_dict()
-            state_dict = {**state_dict, **{key: own[key] for key in ("_loc", "_scale")}}
+            state_dict = {**state_dict, **{key: own[key] for key in ("_loc", "_scale", "_noise_unit")}}
         return ConstrainedGP.load_state_dict(self, state_dict, strict, assign)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
@@ -234,7 +239,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             if floor > HIGH_FLOOR * self.problem.spread**2:
                 message = (
                     f"The likelihood allows no noise variance below {floor:.2g}, and var(y) is "
-                    f"{self.problem.spread**2:.2g}. Pass outcome_transform=Standardize(1), or leave the likelihood out."
+                    f"{self.problem.spread**2:.2g}. Lower that limit, or leave the likelihood out."
                 )
                 warnings.warn(message, MaxModWarning, stacklevel=4)
 
@@ -251,7 +256,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             outcome = self.outcome(True, self.domain, {})
             assert outcome is not None
             draws = self.draws(self.num_samples, self.seed, kept)
-            kept[key] = Bank(draws.coefficients, self.points, self.paths(kept), self.solution(kept).system, outcome)
+            kept[key] = Bank(
+                draws.coefficients, self.points, self.paths(kept), self.solution(kept).system, outcome, draws.widening
+            )
         return kept[key]
 
 

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from botorch.sampling.pathwise.paths import SamplePath
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.sampling.pathwise.paths import PathList, SamplePath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths, draw_matheron_paths
 from torch import Tensor
 
+from torchmaxmod.botorch.base import Fantasy
 from torchmaxmod.botorch.model import MaxModGP
+from torchmaxmod.botorch.stacks import Batches, Outputs
+from torchmaxmod.errors import UnsupportedError
 
 
 class BankPaths(SamplePath):
@@ -38,3 +41,13 @@ def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options
     chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
     paths = model.paths()
     return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), bank[chosen].reshape(*shape, -1))
+
+
+@DrawMatheronPaths.register(Outputs)
+def _draw_paths_of_each(model: Outputs, **options: Any) -> PathList:
+    return PathList([draw_matheron_paths(member, **options) for member in model.members()])
+
+
+@DrawMatheronPaths.register((Batches, Fantasy))
+def _refuse_paths(model: Any, **options: Any) -> None:
+    raise UnsupportedError("Batches of MaxModGPs and fantasies have no paths. Use MaxPosteriorSampling.")

@@ -35,6 +35,13 @@ class Stack(ModelList, gpytorch.models.GP):
             model.custom_fit(mll, **options)
         return mll.eval()
 
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, **options: Any) -> None:  # type: ignore[override]
+        """Each model's own. BoTorch's drops the options, and the prefixes of lists within lists."""
+        for index, model in enumerate(self.members()):
+            prefix = f"models.{index}."
+            own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+            model.load_state_dict(own, strict, **options)
+
     def members(self) -> list[Any]:
         return list(self.models)
 

@@ -35,10 +35,11 @@ BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
 @dataclass(frozen=True)
 class Draws:
-    """Coefficient draws, `count x size`, each checked against every row."""
+    """Coefficient draws, `count x size`, each checked against every row; `widening` is the factor on their variance."""
 
     coefficients: Tensor
     diagnostics: Diagnostics
+    widening: float = 1.0
 
 
 class _Chains:
@@ -185,7 +186,7 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     if solution.pilot is not None:
         gaussian = pooled(solution.gaussian, solution.pilot, solution.unresolved, solution.laplace is not None)
     generator = torch.Generator(system.device).manual_seed(seed)
-    if solution.laplace is None and (independent := _by_rejection(gaussian, system, count, generator)) is not None:
+    if solution.laplace is None and (independent := _independent(gaussian, solution, count, generator)) is not None:
         return independent
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
@@ -210,7 +211,25 @@ def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
     work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + size
     if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
         draws, diagnostics = chains.run(length, 4, count)
-    return Draws(draws.flatten(0, 1)[-count:].mT.contiguous().mT, diagnostics)  # laid out for evaluation
+    laid_out = draws.flatten(0, 1)[-count:].mT.contiguous().mT  # for evaluation
+    return Draws(laid_out, diagnostics, 1 / chains.power)
+
+
+def _independent(gaussian: Ellipsoid, solution: Solution, count: int, generator: torch.Generator) -> Draws | None:
+    """By rejection, and widened as the chains would be."""
+    if not isinstance(gaussian, Pooled):
+        return _by_rejection(gaussian, solution.system, count, generator)
+    if (trial := _by_rejection(gaussian, solution.system, 4 * TRIAL, generator)) is None:
+        return None
+    if trial.diagnostics.rejected:
+        white = torch.randn(
+            4 * TRIAL, gaussian.width, generator=generator, dtype=torch.float64, device=generator.device
+        )
+        gaussian = gaussian.scaled(
+            gaussian.lost_to(trial.coefficients, solution.mode.coefficients, gaussian.root(white))
+        )
+    draws = _by_rejection(gaussian, solution.system, count, generator)
+    return draws and dataclasses.replace(draws, widening=gaussian.scale**2)
 
 
 def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator: torch.Generator) -> Draws | None:

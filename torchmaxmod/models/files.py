@@ -37,7 +37,7 @@ def write(file: File, content: dict[str, Any], check: Callable[[dict[str, Any]],
     target = Path(os.path.realpath(file))  # a link stays a link
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {file}: its folder does not exist. Create it first.")
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    scratch = target.with_name(f".{target.name[:64]}.{uuid.uuid4().hex}")
     try:
         with open(scratch, "xb") as opened:
             if target.exists():  # before any row is in it

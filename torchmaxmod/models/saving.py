@@ -55,7 +55,6 @@ def save(
         "mean_module": describe(modules.mean_module),
         "likelihood": _describe_likelihood(modules.likelihood, rows),
         "frozen": [name for name, parameter in modules.named_parameters() if not parameter.requires_grad],
-        "noise_unit": problem.noise_unit,
         "state": dict(tensors),
     }
     files.write(
@@ -104,7 +103,6 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
         model.problem,
         domain_given=content["domain_given"],
         spread=content["spread"],
-        noise_unit=content.get("noise_unit", 1.0),
         standardize=content["options"].get("standardize", True),
     )
     model.state = State(problem, model.basis, content["has_knots"])

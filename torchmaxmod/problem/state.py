@@ -18,6 +18,7 @@ def write_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str)
     values = (problem.domain, *problem.domain.new_tensor([problem.loc, problem.scale]))
     state.update({prefix + key: value.clone() for key, value in zip(KEYS, values, strict=True)})
     state[prefix + "_family"] = problem.domain.new_tensor(list(FAMILIES).index(problem.family), dtype=torch.long)
+    state[prefix + "_noise_unit"] = problem.domain.new_tensor(problem.noise_unit)
 
 
 def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, missing: list[str]) -> Problem:
@@ -35,5 +36,8 @@ def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, 
                 f'The state is of family="{family}", and this model of "{problem.family}". Build it to match.'
             )
         problem = problem.with_family(family)
-    loaded = dataclasses.replace(problem, domain=domain.to(problem.domain).clone(), loc=float(loc), scale=float(scale))
+    unit = float(state.pop(prefix + "_noise_unit", 1.0))  # nor is this
+    loaded = dataclasses.replace(
+        problem, noise_unit=unit, domain=domain.to(problem.domain).clone(), loc=float(loc), scale=float(scale)
+    )
     return loaded.with_rows(problem.rows)
