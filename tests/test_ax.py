@@ -68,14 +68,14 @@ def test_a_model_configuration_of_ones_own():
 def test_constraints_follow_names_and_units_and_survive_storage(tmp_path):
     others = {"fixed": ["x"], "kind": ["p", "q", "r"]}
     client = new_client(*(ChoiceParameterConfig(name, values, "str", False) for name, values in others.items()))
-    stated = {"gain": [Concave("a", "b"), Bounded(upper=0)], "room": [Decreasing("b")]}
+    stated = {"gain": [Concave("a", "b"), Bounded(upper=5)], "room": [Decreasing("b")]}
     configure(client, stated, initialization_budget=0)
     run(client, 2, **others)
     names = client._generation_strategy.adapter.parameters
-    numbered = [[Concave(names.index("a"), names.index("b")), Bounded(upper=0)], [Decreasing(names.index("b"))]]
+    numbered = [[Concave(names.index("a"), names.index("b")), Bounded(upper=5)], [Decreasing(names.index("b"))]]
     assert shapes(client) == numbered
     point = {"a": 3.0, "b": 7.0, "fixed": "x", "kind": "p"}
-    assert -8 < client.predict([point])[0]["gain"][0] <= 0  # the observed gains go down to -70
+    assert -8 < client.predict([point])[0]["gain"][0] <= 5  # the observed gains go down to -70
     [card] = client.compute_analyses([SensitivityAnalysisPlot("gain")], display=False)
     assert type(card).__name__ != "ErrorAnalysisCard", card.blob
     client.save_to_json_file(str(tmp_path / "client.json"))

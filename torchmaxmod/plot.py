@@ -138,7 +138,7 @@ def plot_effects(
         for spare in axes[count:]:
             spare.remove()
         for first in grid[:, 0]:
-            first.set_ylabel(f"{_RESPONSES.get(model.family, 'y')}, other inputs averaged")
+            first.set_ylabel(f"{_RESPONSES.get(model.family, 'y')},\nother inputs averaged")
     masses = data_masses(model.problem, basis)
     solution, link = model.solution(), model.problem.link
     curves = torch.cat([solution.mode.coefficients[None], draws])
