@@ -147,6 +147,16 @@ def test_files_of_format_1_still_open(name):
     assert_shape(model)
 
 
+@pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
+def test_files_of_format_2_still_open(name, family):
+    """Never write these fixtures again either."""
+    model = ConstrainedGP.load(FIXTURES / f"format2_{name}.pt")
+    points, expected = torch.load(FIXTURES / "format2_answers.pt")[name]
+    close(model.predict(points) / expected, 1.0, 1e-5)
+    assert model.family == family and model.check_constraints()
+    assert "a, b, c" in model.summary() if name == "table" else model.basis.smooth == (0, 2)
+
+
 def test_a_dataframes_columns_are_remembered_and_checked(tmp_path):
     frame = pd.DataFrame(X.numpy(), columns=["load", "heat", "age"])
     ConstrainedGP(frame, Y, basis=BASIS).save(tmp_path / "model.pt")
