@@ -5,6 +5,7 @@ torchrun --nproc-per-node=2 tutorials/training_script.py
 """
 
 import argparse
+import gc
 import os
 from pathlib import Path
 
@@ -59,4 +60,8 @@ for epoch in range(first_epoch, options.epochs):
         scratch.replace(options.checkpoint)
 
 if ranks > 1:
+    # The wrappers keep the group's threads alive, and one that outlives the interpreter aborts the process.
+    dist.barrier()
+    del network
+    gc.collect()
     dist.destroy_process_group()
