@@ -62,4 +62,5 @@ if __name__ == "__main__":
     shard = (X[:, 0] < 0.3) == (rank == 0)  # uneven, and each covers a part of the domain only
     layer = train_layer([slice(rank, None, 2)], DistributedDataParallel)
     torch.save({**fit_rows(shard, dist.group.WORLD), "layer": layer}, f"{folder}/{rank}.pt")
+    dist.barrier()  # or a rank may exit while a thread of the group still works
     dist.destroy_process_group()
