@@ -22,10 +22,6 @@ class Axis:
     def __len__(self) -> int:
         return len(self.knots)
 
-    def inserted(self, places: Tensor) -> "Axis":
-        """With further knots."""
-        return Axis(torch.cat([self.knots, places]).unique(), self.smooth)
-
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The cell of each `x`, and its position there: from 0 to 1, or beyond past the outer knots."""
         cell = torch.searchsorted(self.knots[1:-1], x.detach().contiguous(), right=True)

@@ -135,12 +135,13 @@ class _Chains:
         gaussian = self.region.gaussian
         if isinstance(gaussian, Pooled):
             factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
-            self.region.widen(gaussian.scaled(factor), factor)
+            gaussian = gaussian.scaled(factor)
+            self.region.widen(gaussian, factor)
             self.z = self.z / factor
             for _ in range(WARM_UP // 2):
                 self.advance(retries=2)
             for _ in range(TILTS * (self.laplace is None)):
-                if (shift := self._against_the_push(gaussian.scaled(factor))) is None:
+                if (shift := self._against_the_push(gaussian)) is None:
                     break
                 self.region.tilt(shift)
                 self.z = self.z + shift

@@ -110,7 +110,7 @@ class ShapeConstrainedLayer(BasisModule):
         """A layer with one output that starts as the MAP of a fitted `ConstrainedGP`, with its prior."""
         if not hasattr(model, "shape_constraints"):
             raise InputError(f"from_model takes a fitted ConstrainedGP, not a {type(model).__name__}.")
-        if model.problem.columns.categories or model.problem.columns.marked:
+        if model.problem.columns.has_levels:
             raise UnsupportedError("A layer takes ordered numbers only, and this model has categories or gaps.")
         if model.problem.link.name != "identity":
             raise UnsupportedError(

@@ -190,7 +190,7 @@ class ConstrainedGP(SolvedGP):
             value_limits(self.shape_constraints),
             self.extrapolation == "linear",
             self.problem.link,
-            columns if columns.categories or columns.marked else None,
+            columns if columns.has_levels else None,
         )
 
     def save(self, path: File) -> None:

@@ -42,6 +42,11 @@ class Columns:
         return {dim: column.codes for dim, column in enumerate(self.types) if column.kind == "category"}
 
     @property
+    def has_levels(self) -> bool:
+        """Whether any input is an unordered category, or marks gaps."""
+        return bool(self.categories or self.marked)
+
+    @property
     def count(self) -> int:
         """The number of inputs."""
         return len(self.types) + len(self.marked)
@@ -98,7 +103,7 @@ class Columns:
         if not isinstance(constraint, BuiltIn):
             return constraint
         dims = [self.number(dim, repr(constraint)) for dim in constraint.dims]
-        if not dims and isinstance(constraint, Derivative) and (self.categories or self.marked):
+        if not dims and isinstance(constraint, Derivative) and self.has_levels:
             dims = [dim for dim in range(len(self.types)) if dim not in self.categories]
             if not dims:
                 raise ConstraintError(f"{constraint} has no input to apply to: every column is an unordered category.")
@@ -155,7 +160,7 @@ class Columns:
     def settled(self, X: Tensor, name: str) -> Tensor:
         """Numbers with gaps filled and marked, and with the code for new levels."""
         self._check_width(X.shape, name, (len(self.types), self.count))
-        if self.categories or self.marked:
+        if self.has_levels:
             parts = X.unbind(-1)
             marks = parts[len(self.types) :] or [parts[dim].isnan().to(X.dtype) for dim in self.marked]
             X = torch.stack(
