@@ -20,6 +20,7 @@ from torchmaxmod.inference.placement import Placement
 NUGGET = 1e-8  # the least roughness: it keeps constraint rows far enough from dependent for an active-set solver
 CENTRING = 16  # points over which an effect is centred
 STEP = 1e-4  # of a finite difference, in the raw parameters
+FAR = 50.0  # an exponent past which the correlation rounds to 0, and the exponential turns slow
 LONG_AXIS = 40  # an axis with more knots is not padded together with others
 
 
@@ -85,7 +86,7 @@ class Anova:
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
         index = torch.tensor([dim], device=points.device)
-        return _centred(self.raw[:, index], *self.placement.coordinates(index, points[None]))[0]
+        return _centred(self.raw[:, index], *self.placement.coordinates(index, points[None]))[0, 0]
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -101,74 +102,114 @@ class Anova:
         An input's variance is divided among its blocks, and `ρ` makes up for that in their interactions. Alone, an
         input has nothing to couple to: such blocks share a constant of variance 1.
         """
-        dims, owner, size, shares = _slots(layout, self.raw)
-        parts = (self.raw[COUPLING].index_select(0, dims) + 2 * shares.log()) / size
-        parts = parts.where(size > 1, math.log(len(layout.blocks)))
-        return parts.new_zeros(len(layout.blocks)).index_add(0, owner, parts)
+        slots = self._slots(layout)
+        parts = (self.raw[COUPLING].index_select(0, slots.dims) + 2 * slots.shares.log()) / slots.size
+        parts = parts.where(slots.size > 1, math.log(len(layout.blocks)))
+        return parts.new_zeros(len(layout.blocks)).index_add(0, slots.owner, parts)
 
     def _stacks(self, layout: Layout, derive: bool) -> list[list[Tensor]]:
-        dims, owner, size, shares = _slots(layout, self.raw)
-        coupling = self.couplings(layout)[owner]
-        levels, gains = (-coupling / size).exp(), (coupling * (1 - 1 / size)).exp() / shares
-        slots = dims.tolist()
-        short = [dim for dim, axis in layout.axes.items() if len(axis) <= LONG_AXIS]
+        slots, coupling = self._slots(layout), self.couplings(layout)
+        size, coupling = slots.size, coupling[slots.owner]
+        levels, gains = (-coupling / size).exp(), (coupling * (1 - 1 / size)).exp() / slots.shares
         found: dict[int, Tensor] = {}
-        for group in filter(None, [short, *([dim] for dim, axis in layout.axes.items() if len(axis) > LONG_AXIS)]):
-            place = {dim: index for index, dim in enumerate(group)}
-            own = [slot for slot, dim in enumerate(slots) if dim in place]
-            level, gain, count = (part[own, None, None, None] for part in (levels, gains, size))
-            stacks = gain * self._effects(group, layout, derive)[[place[slots[slot]] for slot in own]]
+        for group in slots.groups:
+            level, gain, count = (part[group.slots, None, None, None] for part in (levels, gains, size))
+            stacks = gain * _effects(self.raw.index_select(1, group.dims), group.coordinates, derive)[group.places]
             if derive:
                 stacks = torch.cat([stacks, (1 - 1 / count) * stacks[:, :1] - level / count], 1)
-            for slot, stack in zip(own, stacks if derive else level + stacks, strict=True):
-                knots = len(layout.axes[slots[slot]])
+            for (slot, knots), stack in zip(group.knots.items(), stacks if derive else level + stacks, strict=True):
                 found[slot] = stack[:, :knots, :knots]
-        ordered = (found[slot] for slot in range(len(slots)))
+        ordered = (found[slot] for slot in range(len(found)))
         return [[next(ordered) for _ in block] for block in layout.blocks]
 
-    def _effects(self, dims: list[int], layout: Layout, derive: bool) -> Tensor:
-        """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
-        points = pad_sequence([layout.knots[dim] for dim in dims], batch_first=True)
-        index = torch.tensor(dims, device=points.device)
-        raw, coordinates = self.raw.index_select(1, index), self.placement.coordinates(index, points)
-        rough = raw[ROUGH, :, None, None].exp() * torch.eye(points.shape[1], dtype=raw.dtype, device=raw.device)
-        if derive:
-            steps = STEP * torch.eye(
-                len(raw), ROUGH, dtype=raw.dtype, device=raw.device
-            )  # the first is the point itself
-            centred = _centred(raw[:, None] + steps[..., None], *coordinates)
-            stack = torch.cat([centred[:1] + rough, (centred[1:] - centred[:1]) / STEP, rough[None]])
-        else:
-            stack = (_centred(raw, *coordinates) + rough)[None]
-        return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+    def _slots(self, layout: Layout) -> "_Slots":
+        """Training asks for one layout again and again, so the placement keeps the last."""
+        known, slots = self.placement.kept.get("slots", (None, None))
+        if known is not layout:
+            slots = _Slots(layout, self.placement)
+            self.placement.kept["slots"] = layout, slots
+        return slots
 
 
-def _slots(layout: Layout, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+class _Group(NamedTuple):
+    """Inputs that are padded to one length and worked out together, and the slots that they fill."""
+
+    dims: Tensor
+    coordinates: tuple[Tensor, ...]
+    slots: Tensor
+    places: Tensor  # of each slot's input among `dims`
+    knots: dict[int, int]  # how many each slot has
+
+
+class _Slots:
     """For each input of each block: the input, the block, the block's size, and the input's number of blocks."""
-    rows = [(dim, b, len(block), len(layout.homes[dim])) for b, block in enumerate(layout.blocks) for dim in block]
-    dims, owner, size, shares = torch.tensor(rows, device=like.device).unbind(1)
-    return dims, owner, size.to(like), shares.to(like)
+
+    def __init__(self, layout: Layout, placement: Placement) -> None:
+        like = placement.table
+        rows = [(dim, b, len(block), len(layout.homes[dim])) for b, block in enumerate(layout.blocks) for dim in block]
+        self.dims, self.owner, size, shares = torch.tensor(rows, device=like.device).unbind(1)
+        self.size, self.shares, self.groups = size.to(like), shares.to(like), []
+        short = [dim for dim, axis in layout.axes.items() if len(axis) <= LONG_AXIS]
+        for group in filter(None, [short, *([dim] for dim, axis in layout.axes.items() if len(axis) > LONG_AXIS)]):
+            place = {dim: index for index, dim in enumerate(group)}
+            own = {slot: dim for slot, (dim, *_) in enumerate(rows) if dim in place}
+            dims, slots, places = map(self.dims.new_tensor, (group, list(own), [place[dim] for dim in own.values()]))
+            points = pad_sequence([layout.knots[dim] for dim in group], batch_first=True)
+            knots = {slot: len(layout.axes[dim]) for slot, dim in own.items()}
+            self.groups.append(_Group(dims, placement.coordinates(dims, points), slots, places, knots))
 
 
-def _centred(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor, category: Tensor) -> Tensor:
-    """`c_j` for `parameters x ... x d` raw values and `d x k` coordinates: `... x d x k x k`."""
+def _effects(raw: Tensor, coordinates: Sequence[Tensor], derive: bool) -> Tensor:
+    """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
+    centred = _centred(raw, *coordinates, derive)
+    rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
+    stack = torch.cat([centred[:1] + rough, centred[1:], rough[None]]) if derive else centred + rough
+    return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+
+
+def _places(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor) -> Tensor:
+    """Where the kernel sees `d x k` points, for `parameters x ... x d` raw values."""
     stretch, inside = raw[WARP, ..., None].exp(), value.clamp(0, 1)
     denominator = 1 + inside * (stretch - 1)
     # Past the data the warp goes on at its end's slope, ever more slowly.
     warped = inside * stretch / denominator + torch.asinh((value - inside) * stretch / denominator.square())
-    place = warped + raw[RANK, ..., None].sigmoid() * skewed * (rank - warped)
+    return warped + raw[RANK, ..., None].sigmoid() * skewed * (rank - warped)
+
+
+def _centred(
+    raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor, category: Tensor, derive: bool = False
+) -> Tensor:
+    """`c_j` at `d x k` coordinates, `1 x d x k x k`; with `derive`, followed by its derivatives up to the blend."""
+    place, count = _places(raw, value, rank, skewed), value.shape[-1]
     nodes = (torch.arange(CENTRING, dtype=raw.dtype, device=raw.device) + 0.5) / CENTRING
-    both = torch.cat([place, nodes.expand(*place.shape[:-1], -1)], -1) * (math.sqrt(5) / raw[LENGTH, ..., None].exp())
-    r = (both[..., :, None] - both[..., None, :]).abs()
+    unit, blend = math.sqrt(5) / raw[LENGTH, :, None].exp(), raw[BLEND, :, None, None].exp()
+    offset = _differences(torch.cat([place, nodes.expand(len(place), -1)], -1) * unit)
     # One minus the correlation, which keeps its digits however long the lengthscale.
-    square, fall = r.square(), torch.expm1(-r)
-    gap = torch.lerp(
-        -torch.expm1(square / -10), -fall - (1 + fall) * (r + square / 3), raw[BLEND, ..., None, None].exp()
-    )
-    count = value.shape[-1]
-    means = gap[..., count:].mean(-1)
+    r = offset.abs()
+    square, fall = r.square(), torch.expm1(-r.clamp_max(FAR))
+    smooth, rough = -torch.expm1((square / -10).clamp_min(-FAR)), -fall - (1 + fall) * (r + square / 3)
+    gaps = torch.lerp(smooth, rough, blend)[None]
+    if derive:
+        steps = STEP * torch.eye(len(raw), dtype=raw.dtype, device=raw.device)[:, WARP : RANK + 1, None]
+        moves = (_places(raw[:, None] + steps, value, rank, skewed) - place) / STEP
+        slope = torch.lerp((1 - smooth) / 5, (1 + fall) * (1 + r) / 3, blend) * offset
+        shifts = slope * _differences(torch.nn.functional.pad(moves * unit, (0, CENTRING)))
+        gaps = torch.cat([gaps, (-slope * offset)[None], shifts, (blend * (rough - smooth))[None]])
+
+    means = gaps[..., count:].mean(-1)
     overall, means = means[..., count:].mean(-1)[..., None, None], means[..., :count]
-    centred = (means[..., :, None] + means[..., None, :] - gap[..., :count, :count] - overall) / overall
-    line = (place - 0.5) * math.sqrt(12)
-    centred = torch.lerp(centred, line[..., :, None] * line[..., None, :], raw[TREND, ..., None, None].sigmoid())
-    return torch.where(category[..., None], (value[:, :, None] == value[:, None, :]).to(centred), centred)
+    centred = (means[..., :, None] + (means[..., None, :] - overall) - gaps[..., :count, :count]) / overall[0]
+    line, trend = (place - 0.5) * math.sqrt(12), raw[TREND, :, None, None].sigmoid()
+    lines, same = line[..., :, None] * line[..., None, :], (value[:, :, None] == value[:, None, :]).to(centred)
+    own = torch.where(category[..., None], same, torch.lerp(centred[0], lines, trend))[None]
+    if not derive:
+        return own
+    changes = (1 - trend) * (centred[1:] - centred[0] * overall[1:] / overall[0])
+    turns = trend * math.sqrt(12) * moves[..., :, None] * line[..., None, :]
+    towards = trend * (1 - trend) * (lines - centred[0])
+    changes = torch.cat([changes[:1], changes[1:3] + turns + turns.mT, towards[None], changes[3:]])
+    return torch.cat([own, changes * ~category[..., None]])
+
+
+def _differences(places: Tensor) -> Tensor:
+    return places[..., :, None] - places[..., None, :]

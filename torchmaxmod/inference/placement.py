@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ class Placement:
     """
 
     table: Tensor
+    kept: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)  # what a kernel has made of it
 
     @classmethod
     def of_box(cls, domain: Tensor, categories: Collection[int] = ()) -> "Placement":
