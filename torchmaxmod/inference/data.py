@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchmaxmod._linalg import symmetric_product
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
@@ -80,7 +81,7 @@ class Data:
             else:
                 features = evaluation.features(layout, X)
                 weighted = features.mT * weights[..., None, :]
-                gram, moment = gram + weighted @ features, moment + (weighted @ y[..., None])[..., 0]
+                gram, moment = gram + symmetric_product(weighted, features), moment + (weighted @ y[..., None])[..., 0]
         square = (self.weights * self.y.square()).sum(-1)
         statistics = Statistics(*(total(part, self.group) for part in (gram, moment, square)))
         if self._fixed:

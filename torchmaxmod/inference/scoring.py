@@ -56,11 +56,12 @@ def _by_rows(gaussian: FunctionSpace, derivatives: list[list[Tensor]], chain: Te
             else [None]
         )
         for part, stack, rest in zip(features, stacks, others, strict=True):
+            # The large matrices are symmetric, and a product is quickest with the thin factor on the left.
             if rest is None:
-                adjoint, moved = part.mT @ (surprise @ part), stack @ (pull @ part) @ part.mT
+                adjoint, moved = part.mT @ surprise @ part, stack @ (pull @ part) @ part.mT
             else:
-                adjoint = part.mT @ ((surprise * rest) @ part)
-                moved = (part @ stack * (rest @ (pull[:, None] * part))).sum(-1)
+                seen = (part.mT * pull) @ rest
+                adjoint, moved = part.mT @ rest.mul_(surprise) @ part, (stack @ seen * part.mT).sum(1)
             gradients.append((stack * adjoint).sum((1, 2)))
             directions.append(moved)
     noise = gaussian.noise / data.weights

@@ -7,6 +7,7 @@ for one Cholesky factorisation. With `z = Gᵀw`, all work is on the Gram matrix
 import torch
 from torch import Tensor
 
+from torchmaxmod._linalg import symmetric_product
 from torchmaxmod.qp.solution import ACCEPTED
 
 STEPS = 150
@@ -15,14 +16,14 @@ SOFTEST, FIRMEST = 1e-2, 1e-11  # the inverse penalty; it also keeps dependent r
 
 def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
     """The solution and multipliers of one problem with rows of unit norm, which the caller must check."""
-    gram = G @ G.mT
+    gram = symmetric_product(G, G.mT)
     anchor = torch.zeros_like(h) if start is None else start
     weights, values, softness = anchor, gram @ anchor, SOFTEST
     for _ in range(STEPS):
         # The penalty acts on the rows where `pressure` is positive.
         pressure = softness * anchor + h - values
         active = (pressure > 0).nonzero()[:, 0]
-        matrix = gram[active][:, active]
+        matrix = gram.index_select(0, active).index_select(1, active)
         matrix.diagonal().add_(softness)
         triangle, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
