@@ -89,6 +89,10 @@ class RowSystem:
 
     def pulled_back(self, inside: Tensor, wanted: Tensor) -> Tensor:
         """The point furthest from feasible `inside` towards `wanted` that is feasible too; both are `... x size`."""
+        return inside + self.reach(inside, wanted)[..., None] * (wanted - inside)
+
+    def reach(self, inside: Tensor, wanted: Tensor) -> Tensor:
+        """The share of the way from `inside` to `wanted` that is feasible."""
         inside, wanted = torch.broadcast_tensors(inside, wanted)
         start, end = (self.basis.along_axes(self._to_control, t.reshape(-1, t.shape[-1])) for t in (inside, wanted))
         share = start.new_ones(len(start))
@@ -96,11 +100,11 @@ class RowSystem:
             # Margins are concave, so the chord's root is on the safe side.
             broken, room = after < -self.tolerance, before.clamp_min(0)
             share = share.minimum((room / (room - after).where(broken, 1.0)).where(broken, 1.0).amin(1))
-        return inside + share.view(*inside.shape[:-1], 1) * (wanted - inside)
+        return share.view(inside.shape[:-1])
 
     def count_violated(self, coefficients: Tensor) -> int:
-        """How many rows one function breaks."""
-        control = self.basis.along_axes(self._to_control, coefficients[None])
+        """How many rows some functions break, in all."""
+        control = self.basis.along_axes(self._to_control, torch.atleast_2d(coefficients))
         return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
 
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:

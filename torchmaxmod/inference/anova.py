@@ -86,7 +86,7 @@ class Anova:
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
         index = torch.tensor([dim], device=points.device)
-        return _centred(self.raw[:, index], *self.placement.coordinates(index, points[None]))[0, 0]
+        return _centred(self.raw[:, index], self.placement.coordinates(index, points[None]))[0, 0]
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -161,7 +161,7 @@ class _Slots:
 
 def _effects(raw: Tensor, coordinates: Sequence[Tensor], derive: bool) -> Tensor:
     """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
-    centred = _centred(raw, *coordinates, derive)
+    centred = _centred(raw, coordinates, derive)
     rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
     stack = torch.cat([centred[:1] + rough, centred[1:], rough[None]]) if derive else centred + rough
     return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
@@ -176,10 +176,9 @@ def _places(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor) -> Tensor:
     return warped + raw[RANK, ..., None].sigmoid() * skewed * (rank - warped)
 
 
-def _centred(
-    raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor, category: Tensor, derive: bool = False
-) -> Tensor:
+def _centred(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -> Tensor:
     """`c_j` at `d x k` coordinates, `1 x d x k x k`; with `derive`, followed by its derivatives up to the blend."""
+    value, rank, skewed, category = coordinates
     place, count = _places(raw, value, rank, skewed), value.shape[-1]
     nodes = (torch.arange(CENTRING, dtype=raw.dtype, device=raw.device) + 0.5) / CENTRING
     unit, blend = math.sqrt(5) / raw[LENGTH, :, None].exp(), raw[BLEND, :, None, None].exp()

@@ -17,6 +17,7 @@ class Diagnostics:
         bounces: The mean number of walls that a trajectory hit.
         rejected: The share of trajectories, or of independent draws, that were discarded.
         shortened: Whether trajectories were cut short to bound the work.
+        projected: Whether the draws are independent ones without constraints, each moved to the nearest with the shape.
     """
 
     draws: int
@@ -25,11 +26,26 @@ class Diagnostics:
     bounces: float = 0.0
     rejected: float = 0.0
     shortened: bool = False
+    projected: bool = False
 
     @property
     def poor(self) -> bool:
         """Whether the draws are too correlated to trust their spread."""
         return self.effective_size < self.draws / 16 or self.r_hat > 1.5
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Coefficient draws, `count x size`, each checked against every row; `widening` is the factor on their variance."""
+
+    coefficients: Tensor
+    diagnostics: Diagnostics
+    widening: float = 1.0
+
+    @classmethod
+    def of(cls, coefficients: Tensor, diagnostics: Diagnostics, widening: float = 1.0) -> "Draws":
+        """Laid out for evaluation."""
+        return cls(coefficients.mT.contiguous().mT, diagnostics, widening)
 
 
 def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:

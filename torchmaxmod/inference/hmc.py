@@ -10,31 +10,27 @@ class Walls:
     """Half-spaces `normals @ z + offsets >= 0` with unit normals, and their Gram matrix."""
 
     def __init__(self, like: Tensor) -> None:
-        self.normals, self.offsets, self.gram = (
-            like.new_zeros(0, like.shape[-1]),
-            like.new_zeros(0),
-            like.new_zeros(0, 0),
-        )
-
-        self._gram32: Tensor | None = None
+        self.normals, self.offsets = like.new_zeros(0, like.shape[-1]), like.new_zeros(0)
+        self._grams = {like.dtype: like.new_zeros(0, 0)}
 
     def __len__(self) -> int:
         return len(self.offsets)
 
     def add(self, normals: Tensor, offsets: Tensor) -> None:
         """Append walls."""
-        old = len(self)
         self.normals, self.offsets = torch.cat([self.normals, normals]), torch.cat([self.offsets, offsets])
-        gram = normals.new_empty(len(self), len(self))
-        gram[:old, :old], gram[old:] = self.gram, normals @ self.normals.mT
-        gram[:old, old:] = gram[old:, :old].mT
-        self.gram, self._gram32 = gram, None
 
     def gram_in(self, dtype: torch.dtype) -> Tensor:
-        if dtype == self.gram.dtype:
-            return self.gram
-        self._gram32 = self.gram.to(dtype) if self._gram32 is None else self._gram32
-        return self._gram32
+        """The Gram matrix, worked out only for the walls that are new since it was last asked for."""
+        normals = self.normals
+        if (old := len(known := self._grams[normals.dtype])) < len(self):
+            gram = normals.new_empty(len(self), len(self))
+            gram[:old, :old], gram[old:] = known, normals[old:] @ normals.mT
+            gram[:old, old:] = gram[old:, :old].mT
+            self._grams = {normals.dtype: gram}
+        if dtype not in self._grams:
+            self._grams[dtype] = self._grams[normals.dtype].to(dtype)
+        return self._grams[dtype]
 
 
 def travel(

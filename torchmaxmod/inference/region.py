@@ -41,10 +41,6 @@ class Region:
         """Change to `gaussian`, whose sd is `factor` times as large. The mode and the walls stay where they are."""
         self.gaussian, self.peak, self.walls.offsets = gaussian, self.peak / factor, self.walls.offsets / factor
 
-    def tilt(self, shift: Tensor) -> None:
-        """Move the Gaussian's centre by `-shift`. The mode and the walls stay where they are."""
-        self.peak, self.walls.offsets = self.peak + shift, self.walls.offsets - self.walls.normals @ shift
-
     def free(self, white: Tensor) -> Tensor:
         """Remove the directions that the equalities fix."""
         return white - white @ self.span.mT @ self.span if len(self.span) else white

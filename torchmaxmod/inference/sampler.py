@@ -2,218 +2,127 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torchmaxmod import _limits
-from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.inference.diagnostics import Diagnostics, mixing
-from torchmaxmod.inference.hmc import travel
-from torchmaxmod.inference.laplace import Laplace
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.chains import BOUNCES, Chains
+from torchmaxmod.inference.diagnostics import Diagnostics, Draws
 from torchmaxmod.inference.mode import Ellipsoid, find_mode
 from torchmaxmod.inference.pooling import Pooled, pooled
+from torchmaxmod.inference.projected import projected
 from torchmaxmod.inference.region import Region
 from torchmaxmod.inference.solution import Solution
 
 TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape
 SUM_WALLS = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
-WARM_UP = 6
-MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it
-TILTS = 6  # each about halves that
+# Projection costs as much as a bounce for about every tenth knot, and a free draw breaks about a row for each bounce.
+FEW_BOUNCES, KNOTS_FOR_A_BOUNCE = 12, 10
+STUCK = 0.95  # chains that reject this share of their trajectories have hardly left their start
+PATIENCE = 3.0  # seconds, before a terminal shows progress
 SHORTEST_CHAIN = 16
 CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
-AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
-MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
-PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
-MOST_LEGS = 16
-BOUNCES = 400  # warm-up shortens trajectories until they average no more
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Coefficient draws, `count x size`, each checked against every row; `widening` is the factor on their variance."""
-
-    coefficients: Tensor
-    diagnostics: Diagnostics
-    widening: float = 1.0
-
-
-class _Chains:
-    """Chains that advance as one batch.
-
-    A trajectory sees only the known walls. One that ends outside another row is rejected, which keeps
-    the truncated posterior exactly invariant, and that row becomes a wall.
-
-    Under another family the Gaussian is only close. The rest of the likelihood then pushes on the velocity between
-    legs of the trajectory, and a Metropolis test of the energy makes the true posterior invariant.
-    """
-
-    def __init__(self, region: Region, count: int, generator: torch.Generator, laplace: Laplace | None) -> None:
-        self.region, self.generator, self.laplace, self.legs = region, generator, laplace, 1
-        self.z = region.interior().expand(count, -1)
-        self.coefficients = region.coefficients(self.z)
-        self.duration, self.roughly = math.pi / 2, True
-
-    @property
-    def power(self) -> float:
-        """Of the posterior: a widened Gaussian is a tempered one."""
-        return self.region.gaussian.scale**-2 if isinstance(self.region.gaussian, Pooled) else 1.0
-
-    def normal(self, count: int) -> Tensor:
-        z = self.z
-        white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
-        return self.region.free(white)
-
-    def advance(self, retries: int = 0) -> tuple[float, float]:
-        """One trajectory of every chain; returns the mean bounces and the share rejected."""
-        region, z, most = self.region, self.z, 3 * BOUNCES
-        velocity = self.normal(len(z))
-        jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
-        for _ in range(retries + 1):
-            dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
-            end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
-            coefficients = region.coefficients(end)
-            outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
-            finished = bounces < most
-            escaped, learnt = int((outside & finished).sum()), 0
-            if escaped:  # also take the rows that slightly wider draws would break, before they cost a trajectory
-                ends = coefficients[finished]
-                wider = ends + AHEAD * (ends - self.coefficients[finished])
-                probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
-                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.walls)))
-            if retries and escaped > len(z) // 4 and not learnt and dtype == torch.float32:  # only rounding is to blame
-                self.roughly = False
-            if not learnt or escaped <= len(z) // 2:
-                break
-        accepted = finished & ~outside
-        if self.laplace is not None:
-            gain = self.power * (self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients))
-            gain += (z.square() + velocity.square() - end.square() - heading.square()).sum(1) / 2
-            passed = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device).log() < gain
-            if retries and passed.double().mean() < PASSING:
-                self.legs = min(2 * self.legs, MOST_LEGS)
-            accepted &= passed
-        accepted = accepted[:, None]
-        self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
-        return float(bounces.mean()), 1 - float(accepted.double().mean())
-
-    def _trajectory(
-        self, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        region, z, leg = self.region, self.z, duration / self.legs
-        if self.laplace is None:
-            return travel(region.walls, z, velocity, duration, most, dtype)
-        bounces = torch.zeros_like(duration)
-        for index in range(self.legs + 1):
-            gradient = self.power * self.laplace.excess_gradient(region.coefficients(z))
-            force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
-            velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
-            if index < self.legs:
-                z, velocity, more = travel(region.walls, z, velocity, leg, most, dtype)
-                bounces += more
-        return z, velocity, bounces
-
-    def warm_up(self, most_walls: float = math.inf) -> bool:
-        """Spread the chains out, find the walls, and shorten trajectories that bounce too often; or give up."""
-        done = 0
-        for _ in range(4 * WARM_UP):
-            mean, rejected = self.advance(retries=2)
-            if len(self.region.walls) > most_walls:
-                return False
-            self.adapt(mean)
-            done += rejected < 0.5
-            if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
-                break
-        return True
-
-    def make_up_for_truncation(self, mode: Tensor) -> None:
-        """The hyperparameters were fitted without walls, which crowd the draws and push them away from the rows."""
-        gaussian = self.region.gaussian
-        if isinstance(gaussian, Pooled):
-            factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
-            gaussian = gaussian.scaled(factor)
-            self.region.widen(gaussian, factor)
-            self.z = self.z / factor
-            for _ in range(WARM_UP // 2):
-                self.advance(retries=2)
-            for _ in range(TILTS * (self.laplace is None)):
-                if (shift := self._against_the_push(gaussian)) is None:
-                    break
-                self.region.tilt(shift)
-                self.z = self.z + shift
-                self.adapt(self.advance(retries=2)[0])
-
-    def _against_the_push(self, gaussian: Pooled) -> Tensor | None:
-        """A shift that brings the draws halfway back to the mode at the rows, if their band has lost it."""
-        centre = self.z.mean(0, keepdim=True)
-        kept = gaussian.gaussian.at_rows(gaussian.root(self.z - centre)).mean()
-        with torch.enable_grad():
-            away = (centre - self.region.peak).requires_grad_()
-            push = gaussian.gaussian.at_rows(gaussian.root(away)).mean()
-            direction = self.region.free(torch.autograd.grad(push, away)[0])[0]
-        if push <= MOST_PUSH * kept:
-            return None
-        along = (self.z - self.region.peak) @ direction
-        return direction * along.mean() / along.var().clamp_min(1e-300) / 2
-
-    def adapt(self, bounces: float) -> None:
-        """Set the length of trajectories by how often the last ones bounced."""
-        factor = 0.25 if bounces > 2.5 * BOUNCES else min(2.0, BOUNCES / (bounces + 1))
-        self.duration = min(math.pi / 2, self.duration * factor)
-
-    def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
-        """`length x chains x size` draws, and the quality of `count` of them."""
-        steps, records = [], []
-        for _ in range(length):
-            records += [self.advance() for _ in range(thinning)]
-            steps.append(self.coefficients)
-        draws = torch.stack(steps)
-        effective, r_hat = _worst_mixing(self.region.system, draws, self.region.coefficients(self.normal(8)))
-        bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
-        share = count / (length * len(self.z))
-        return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
 
 
 @torch.no_grad()
 def sample(solution: Solution, count: int, seed: int, solver: str) -> Draws:
-    """Draw `count` coefficient vectors by rejection or by exact HMC, from a generator of their own."""
-    system, size = solution.system, solution.basis.size
+    """Draw `count` coefficient vectors by rejection, by exact HMC or by projection, from a generator of their own."""
+    size = solution.basis.size
     _limits.check(count * size, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
     gaussian: Ellipsoid = solution.gaussian
     if solution.pilot is not None:
         gaussian = pooled(solution.gaussian, solution.pilot, solution.unresolved, solution.laplace is not None)
-    generator = torch.Generator(system.device).manual_seed(seed)
+    generator = torch.Generator(solution.system.device).manual_seed(seed)
     if solution.laplace is None and (independent := _independent(gaussian, solution, count, generator)) is not None:
         return independent
     _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
-    width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
-
-    def started(rows: RowSystem) -> _Chains:
-        mode = (
-            solution.mode if rows is system else find_mode(solution.gaussian, rows, solver, solution.mode.coefficients)
+    with tqdm(desc="Sampling", unit=" steps", disable=None, leave=False, delay=PATIENCE) as bar:
+        sampler = _Sampler(solution, gaussian, count, generator, solver, bar.update)
+        draws = None
+        if isinstance(gaussian, Pooled):
+            draws = None if sampler.is_crowded() else sampler.by_chains(True)
+            draws = draws or projected(sampler.region(sampler.listed), gaussian, count, generator, bar.update)
+        draws = draws or sampler.by_chains(False)
+    assert draws is not None
+    if draws.diagnostics.rejected > STUCK or math.isinf(draws.diagnostics.r_hat):
+        raise SolverError(
+            "The sampler's chains did not move, so their draws are no posterior. The data may press hard on a "
+            "constraint. Allow more noise, use fewer knots, or fit the default kernel with fit_maxmod."
         )
-        if isinstance(gaussian, Pooled):  # the same point; the sampler only needs it feasible, and near the peak
-            mode = dataclasses.replace(
-                mode, white=torch.nn.functional.pad(mode.white / gaussian.scale, (0, len(gaussian.shifts)))
-            )
-        return _Chains(Region(gaussian, rows, mode, solver), width, generator, solution.laplace)
+    return draws
 
-    chains = started(system)
-    if not chains.warm_up(SUM_WALLS if system.has_sums else math.inf):
-        chains = started(solution.problem.system(solution.basis, None, system.loc - solution.problem.loc, True))
-        chains.warm_up()
-    chains.make_up_for_truncation(solution.mode.coefficients)
-    length = max(math.ceil(count / width), SHORTEST_CHAIN)
-    draws, diagnostics = chains.run(length, 1, count)
-    work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + size
-    if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
-        draws, diagnostics = chains.run(length, 4, count)
-    laid_out = draws.flatten(0, 1)[-count:].mT.contiguous().mT  # for evaluation
-    return Draws(laid_out, diagnostics, 1 / chains.power)
+
+@dataclass(frozen=True)
+class _Sampler:
+    solution: Solution
+    gaussian: Ellipsoid
+    count: int
+    generator: torch.Generator
+    solver: str
+    tick: Callable[[], object]
+
+    @cached_property
+    def listed(self) -> RowSystem:
+        """Rows that add up over the blocks, where the solution's own may multiply."""
+        system, problem = self.solution.system, self.solution.problem
+        return problem.system(system.basis, None, system.loc - problem.loc, True) if system.has_sums else system
+
+    @property
+    def affordable(self) -> float:
+        """The bounces of a trajectory for which projection would take as long."""
+        return max(FEW_BOUNCES, self.solution.basis.size / KNOTS_FOR_A_BOUNCE)
+
+    def is_crowded(self) -> bool:
+        """Whether chains are not worth trying."""
+        if self.solution.laplace is not None:
+            return False
+        free = self.gaussian.mean + self.gaussian.root(_white(self.gaussian, 8, self.generator))
+        return self.solution.system.count_violated(free) > self.affordable * len(free)
+
+    def region(self, rows: RowSystem) -> Region:
+        solution, gaussian, mode = self.solution, self.gaussian, self.solution.mode
+        if rows is not solution.system:
+            mode = find_mode(solution.gaussian, rows, self.solver, mode.coefficients)
+        if isinstance(gaussian, Pooled):  # the same point; the sampler only needs it feasible, and near the peak
+            white = torch.nn.functional.pad(mode.white / gaussian.scale, (0, len(gaussian.shifts)))
+            mode = dataclasses.replace(mode, white=white)
+        return Region(gaussian, rows, mode, self.solver)
+
+    def by_chains(self, choosy: bool) -> Draws | None:
+        """If `choosy`, only where they are quick, stay near the rows, and mix."""
+        solution, count, exact = self.solution, self.count, self.solution.laplace is not None
+        width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
+        most = (BOUNCES if exact else min(2 * self.affordable, BOUNCES)) if choosy else math.inf
+        for rows in dict.fromkeys([solution.system, self.listed]):
+            chains = Chains(self.region(rows), width, self.generator, solution.laplace, self.tick)
+            if chains.warm_up(SUM_WALLS if rows.has_sums else math.inf, most):
+                break
+            if choosy and not exact or rows is self.listed:
+                return None
+        chains.make_up_for_truncation(solution.mode.coefficients)
+        if choosy and not exact and chains.pushed_off(solution.mode.coefficients):
+            return None
+
+        length = max(math.ceil(count / width), SHORTEST_CHAIN)
+        draws, diagnostics = chains.run(length, 1, count)
+        work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + solution.basis.size
+        if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
+            draws, diagnostics = chains.run(length, 4, count)
+        if choosy and diagnostics.poor:
+            return None
+        return Draws.of(draws.flatten(0, 1)[-count:], diagnostics, 1 / chains.power)
+
+
+def _white(gaussian: Ellipsoid, count: int, generator: torch.Generator) -> Tensor:
+    return torch.randn(count, gaussian.width, generator=generator, dtype=torch.float64, device=generator.device)
 
 
 def _independent(gaussian: Ellipsoid, solution: Solution, count: int, generator: torch.Generator) -> Draws | None:
@@ -223,9 +132,7 @@ def _independent(gaussian: Ellipsoid, solution: Solution, count: int, generator:
     if (trial := _by_rejection(gaussian, solution.system, 4 * TRIAL, generator)) is None:
         return None
     if trial.diagnostics.rejected:
-        white = torch.randn(
-            4 * TRIAL, gaussian.width, generator=generator, dtype=torch.float64, device=generator.device
-        )
+        white = _white(gaussian, 4 * TRIAL, generator)
         gaussian = gaussian.scaled(
             gaussian.lost_to(trial.coefficients, solution.mode.coefficients, gaussian.root(white))
         )
@@ -238,7 +145,7 @@ def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator:
     kept, found, tried = [], 0, 0
     while found < count and not system.equalities():
         batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else TRIAL
-        white = torch.randn(batch, gaussian.width, generator=generator, dtype=torch.float64, device=system.device)
+        white = _white(gaussian, batch, generator)
         draws = gaussian.mean + gaussian.root(white)
         kept.append(draws[system.violation(draws) <= system.tolerance] if system.families else draws)
         found, tried = found + len(kept[-1]), tried + batch
@@ -246,22 +153,4 @@ def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator:
             return None
     if not kept:
         return None
-    return Draws(torch.cat(kept)[:count].mT.contiguous().mT, Diagnostics(count, count, 1.0, rejected=1 - found / tried))
-
-
-def _levelled(layout: Layout, draws: Tensor) -> Tensor:
-    """Blocks can trade constants freely, which would pass for good mixing: give the total to each."""
-    parts = draws.split(list(layout.sizes), -1)
-    level = sum(part.mean(-1, keepdim=True) for part in parts)
-    return torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
-
-
-def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[float, float]:
-    """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
-    values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
-    values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
-    if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
-        pinned = _levelled(system.basis, unwalled).std(0).max() < 1e-7 * system.spread
-        return (total, 1.0) if pinned else (1.0, math.inf)
-    results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
-    return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)
+    return Draws.of(torch.cat(kept)[:count], Diagnostics(count, count, 1.0, rejected=1 - found / tried))

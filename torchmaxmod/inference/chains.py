@@ -1,0 +1,173 @@
+"""Markov chains whose invariant distribution is the truncated posterior."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.diagnostics import Diagnostics, mixing
+from torchmaxmod.inference.hmc import travel
+from torchmaxmod.inference.laplace import Laplace
+from torchmaxmod.inference.pooling import Pooled
+from torchmaxmod.inference.region import Region
+
+WARM_UP = 6
+MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it
+AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
+MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
+PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
+MOST_LEGS = 16
+BOUNCES = 400  # warm-up shortens trajectories until they average no more
+
+
+class Chains:
+    """Chains that advance as one batch.
+
+    A trajectory sees only the known walls. One that ends outside another row is rejected, which keeps
+    the truncated posterior exactly invariant, and that row becomes a wall.
+
+    Under another family the Gaussian is only close. The rest of the likelihood then pushes on the velocity between
+    legs of the trajectory, and a Metropolis test of the energy makes the true posterior invariant.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        count: int,
+        generator: torch.Generator,
+        laplace: Laplace | None,
+        tick: Callable[[], object],
+    ) -> None:
+        self.region, self.generator, self.laplace, self.legs, self.tick = region, generator, laplace, 1, tick
+        self.z = region.interior().expand(count, -1)
+        self.coefficients = region.coefficients(self.z)
+        self.duration, self.roughly = math.pi / 2, True
+
+    @property
+    def power(self) -> float:
+        """Of the posterior: a widened Gaussian is a tempered one."""
+        return self.region.gaussian.scale**-2 if isinstance(self.region.gaussian, Pooled) else 1.0
+
+    def normal(self, count: int) -> Tensor:
+        z = self.z
+        white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
+        return self.region.free(white)
+
+    def advance(self, retries: int = 0) -> tuple[float, float]:
+        """One trajectory of every chain; returns the mean bounces and the share rejected."""
+        region, z, most = self.region, self.z, 3 * BOUNCES
+        velocity = self.normal(len(z))
+        jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
+        for _ in range(retries + 1):
+            dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
+            end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
+            coefficients = region.coefficients(end)
+            outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
+            finished = bounces < most
+            escaped, learnt = int((outside & finished).sum()), 0
+            if escaped:  # also take the rows that slightly wider draws would break, before they cost a trajectory
+                ends = coefficients[finished]
+                wider = ends + AHEAD * (ends - self.coefficients[finished])
+                probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
+                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.walls)))
+            if retries and escaped > len(z) // 4 and not learnt and dtype == torch.float32:  # only rounding is to blame
+                self.roughly = False
+            if not learnt or escaped <= len(z) // 2:
+                break
+        accepted = finished & ~outside
+        if self.laplace is not None:
+            gain = self.power * (self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients))
+            gain += (z.square() + velocity.square() - end.square() - heading.square()).sum(1) / 2
+            passed = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device).log() < gain
+            if retries and passed.double().mean() < PASSING:
+                self.legs = min(2 * self.legs, MOST_LEGS)
+            accepted &= passed
+        accepted = accepted[:, None]
+        self.tick()
+        self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
+        return float(bounces.mean()), 1 - float(accepted.double().mean())
+
+    def _trajectory(
+        self, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        region, z, leg = self.region, self.z, duration / self.legs
+        if self.laplace is None:
+            return travel(region.walls, z, velocity, duration, most, dtype)
+        bounces = torch.zeros_like(duration)
+        for index in range(self.legs + 1):
+            gradient = self.power * self.laplace.excess_gradient(region.coefficients(z))
+            force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
+            velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
+            if index < self.legs:
+                z, velocity, more = travel(region.walls, z, velocity, leg, most, dtype)
+                bounces += more
+        return z, velocity, bounces
+
+    def warm_up(self, most_walls: float = math.inf, most_bounces: float = math.inf) -> bool:
+        """Spread the chains out, find the walls, and shorten trajectories that bounce too often; or give up."""
+        done = 0
+        for _ in range(4 * WARM_UP):
+            mean, rejected = self.advance(retries=2)
+            if len(self.region.walls) > most_walls or mean > most_bounces:
+                return False
+            self.adapt(mean)
+            done += rejected < 0.5
+            if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
+                break
+        return True
+
+    def make_up_for_truncation(self, mode: Tensor) -> None:
+        """The hyperparameters were fitted without walls, which crowd the draws and push them away from the rows."""
+        gaussian = self.region.gaussian
+        if isinstance(gaussian, Pooled):
+            factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
+            gaussian = gaussian.scaled(factor)
+            self.region.widen(gaussian, factor)
+            self.z = self.z / factor
+            for _ in range(WARM_UP // 2):
+                self.advance(retries=2)
+
+    def pushed_off(self, mode: Tensor) -> bool:
+        """Whether the walls have pushed the chains so far from the `mode`, at the rows, that their band has lost it."""
+        gaussian, centre = self.region.gaussian, self.coefficients.mean(0, keepdim=True)
+        assert isinstance(gaussian, Pooled)
+        push, kept = (gaussian.gaussian.at_rows(part).mean() for part in (centre - mode, self.coefficients - centre))
+        return bool(push > MOST_PUSH * kept)
+
+    def adapt(self, bounces: float) -> None:
+        """Set the length of trajectories by how often the last ones bounced."""
+        factor = 0.25 if bounces > 2.5 * BOUNCES else min(2.0, BOUNCES / (bounces + 1))
+        self.duration = min(math.pi / 2, self.duration * factor)
+
+    def run(self, length: int, thinning: int, count: int) -> tuple[Tensor, Diagnostics]:
+        """`length x chains x size` draws, and the quality of `count` of them."""
+        steps, records = [], []
+        for _ in range(length):
+            records += [self.advance() for _ in range(thinning)]
+            steps.append(self.coefficients)
+        draws = torch.stack(steps)
+        effective, r_hat = _worst_mixing(self.region.system, draws, self.region.coefficients(self.normal(8)))
+        bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
+        share = count / (length * len(self.z))
+        return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
+
+
+def _levelled(layout: Layout, draws: Tensor) -> Tensor:
+    """Blocks can trade constants freely, which would pass for good mixing: give the total to each."""
+    parts = draws.split(list(layout.sizes), -1)
+    level = sum(part.mean(-1, keepdim=True) for part in parts)
+    return torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
+
+
+def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[float, float]:
+    """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
+    values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
+    values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
+    if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
+        pinned = _levelled(system.basis, unwalled).std(0).max() < 1e-7 * system.spread
+        return (total, 1.0) if pinned else (1.0, math.inf)
+    results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
+    return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)

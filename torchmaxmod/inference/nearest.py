@@ -1,0 +1,85 @@
+"""The nearest points within walls to many points at once, closely enough for draws.
+
+All share one factorisation, so a step of Douglas and Rachford's splitting is two matrix products. Each wall's stiffness
+comes from the centre of a logarithmic barrier, which is also the safe place to pull a point back towards.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchmaxmod._linalg import symmetric_product
+
+BARRIER = 0.2  # its weight, in nats: the centre then clears a lone wall by about as much as the mean of the points does
+NEWTON_STEPS = 40  # towards that centre; they seldom need ten
+CLEARANCE = 0.6  # of each wall at the centre, in the units of the splitting; a lone wall would settle fastest at 0.45
+MARGIN = 0.07  # of that clearance: the points aim so far inside, and so get inside long before they settle
+RELAXATION = 1.8  # below 2, for which the splitting would only circle
+STEPS = 20
+
+
+class Nearest:
+    """For the walls `normals @ z + offsets >= 0`, with `centre` strictly inside."""
+
+    def __init__(self, normals: Tensor, offsets: Tensor, centre: Tensor, span: Tensor | None) -> None:
+        self.centre, self._own_centre, self._span = centre if span is None else span @ centre, centre, span
+        rows = normals * (CLEARANCE / (normals @ centre + offsets))[:, None]
+        self._triangle = _factor(rows, torch.ones_like(offsets))[0]
+        # In y = Tᵀ(z - centre) the rows are frame @ y, and no large numbers cancel, so float32 will do.
+        self._frame = solve_triangular(self._triangle.mT, rows, upper=True, left=False).float()
+
+    @classmethod
+    def within(cls, normals: Tensor, offsets: Tensor, start: Tensor) -> "Nearest | None":
+        """From a `start` that is about feasible; `None` if the walls leave no room."""
+        span = None
+        if 3 * len(normals) < 2 * normals.shape[1]:  # points only move in the span of the normals
+            span, triangle = torch.linalg.qr(normals.mT)
+            normals, start = triangle.mT, start @ span
+        centre = _barrier_centre(normals, offsets, start)
+        return None if centre is None else cls(normals, offsets, centre, span)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """For `S x width` points. A few may still lie just outside, so the caller must check."""
+        own, frame = points if self._span is None else points @ self._span, self._frame
+        pull = solve_triangular(self._triangle.mT, own - self._own_centre, upper=True, left=False).float()
+        # x is the slack less its pressure: the nearest feasible slack is its positive part.
+        room = (1 - MARGIN) * CLEARANCE
+        x = frame.new_full((len(points), len(frame)), room)
+        for _ in range(STEPS):
+            y = torch.addmm(pull, x.abs().sub_(room), frame)
+            x.sub_(x.clamp_min(0).sub_(room).addmm_(y, frame.mT, alpha=-1), alpha=RELAXATION)
+        found = self._own_centre + solve_triangular(self._triangle, y.double(), upper=False, left=False)
+        return found if self._span is None else points + (found - own) @ self._span.mT
+
+
+def _barrier_centre(normals: Tensor, offsets: Tensor, z: Tensor) -> Tensor | None:
+    """Roughly the least `|z|²/2 - BARRIER Σ log(normals @ z + offsets)`, by a primal-dual Newton method from `z`."""
+    gap = normals @ z + offsets
+    slack = (gap + (gap.square() + 4 * BARRIER).sqrt()) / 2
+    force = BARRIER / slack
+    for _ in range(NEWTON_STEPS):
+        weights = force / slack
+        triangle, failed = _factor(normals, weights)
+        if failed:
+            break
+        wanted = BARRIER / slack + weights * (slack - gap)
+        move = torch.cholesky_solve((wanted @ normals - z)[:, None], triangle)[:, 0]
+        along = normals @ move
+        opening, pressing = gap + along - slack, wanted - weights * along - force
+        step = _short_of_zero(slack, opening)
+        z, gap, slack = z + step * move, gap + step * along, slack + step * opening
+        force = force + _short_of_zero(force, pressing) * pressing
+        if (gap > slack / 2).all() and (force * slack / BARRIER).log().abs().mean() < 0.5:
+            return z
+    return None
+
+
+def _short_of_zero(values: Tensor, change: Tensor) -> Tensor:
+    """The longest step, up to 1, that leaves a twentieth of each positive value."""
+    return 1 / (-change / values / 0.95).max().clamp_min(1.0)
+
+
+def _factor(normals: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    matrix = symmetric_product(normals.mT * weights, normals)
+    matrix.diagonal().add_(1)
+    return torch.linalg.cholesky_ex(matrix)

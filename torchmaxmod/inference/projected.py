@@ -1,0 +1,63 @@
+"""Draws for crowded shapes: each draw without constraints, moved to the nearest function that has the shape.
+
+Under hundreds of walls, truncation packs the draws together and pushes them off the rows, and chains can hardly move.
+The projected posterior (Lin and Dunson, 2014), in the posterior's own metric, has neither fault. Its draws are
+independent, and each is the MAP for a perturbed prior and perturbed rows.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.constraints.system import TIGHT
+from torchmaxmod.inference.diagnostics import Diagnostics, Draws
+from torchmaxmod.inference.nearest import Nearest
+from torchmaxmod.inference.pooling import Pooled
+from torchmaxmod.inference.region import Region
+
+TRIAL = 48  # draws that find the walls, and show how much spread the projection takes
+WIDER = 2.0  # times the sd, so that they find the walls that the rare draw meets too
+ROUNDS = 4  # of finding walls
+KEPT = 0.97  # the share of their way from the centre that draws must keep, on average, once all rows are checked
+LEAST_KEPT = 0.7  # below it, the spread is no longer the posterior's
+BATCH_ENTRIES = 1 << 19  # draws times walls, which stay in cache
+
+
+def projected(
+    region: Region, gaussian: Pooled, count: int, generator: torch.Generator, tick: Callable[[], object]
+) -> Draws | None:
+    """`count` draws; `None` if the shape leaves no room, or has more walls than can be held."""
+    system, mode, like = region.system, region.mode.coefficients, region.peak
+
+    def normal(draws: int) -> Tensor:
+        return region.free(torch.randn(draws, like.shape[1], generator=generator, dtype=like.dtype, device=like.device))
+
+    trial = normal(TRIAL)
+    region.learn(system.violated(mode[None], region.room, TIGHT))
+    region.learn(system.violated(region.coefficients(WIDER * trial), region.room))
+    found = _settled(region, trial)
+    if found is None:
+        return None
+    factor = gaussian.lost_to(found(trial), mode, gaussian.root(trial))
+    batch = max(128, BATCH_ENTRIES // len(region.walls))
+    draws = []
+    for done in range(0, count, batch):
+        draws.append(found(factor * normal(min(batch, count - done))))
+        tick()
+    return Draws.of(torch.cat(draws), Diagnostics(count, count, 1.0, projected=True), (factor * gaussian.scale) ** 2)
+
+
+def _settled(region: Region, trial: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """The map from white points to feasible coefficients, once the `trial` points break few rows that are no walls."""
+    system, walls, start = region.system, region.walls, region.peak[0]
+    for left in reversed(range(ROUNDS)):
+        if not len(walls) or (nearest := Nearest.within(walls.normals, walls.offsets, start)) is None:
+            return None
+        start, centre = nearest.centre, region.coefficients(nearest.centre[None])
+        moved = region.coefficients(nearest(WIDER * trial))
+        kept = float(system.reach(centre, moved).mean()) * bool(system.violation(centre) <= system.tolerance)
+        if kept > KEPT or not left or not region.learn(system.violated(torch.cat([centre, moved]), region.room)):
+            break
+    project = nearest
+    return None if kept < LEAST_KEPT else lambda white: system.pulled_back(centre, region.coefficients(project(white)))
