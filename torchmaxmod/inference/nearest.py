@@ -12,10 +12,11 @@ from torchmaxmod._linalg import symmetric_product
 
 BARRIER = 0.2  # its weight, in nats: the centre then clears a lone wall by about as much as the mean of the points does
 NEWTON_STEPS = 40  # towards that centre; they seldom need ten
-CLEARANCE = 0.6  # of each wall at the centre, in the units of the splitting; a lone wall would settle fastest at 0.45
-MARGIN = 0.07  # of that clearance: the points aim so far inside, and so get inside long before they settle
+CLEARANCE = 0.8  # of each wall at the centre, in the units of the splitting; a lone wall would settle fastest at 0.45
+MARGIN = 0.1  # of that clearance: the points aim so far inside, and so get inside long before they settle
 RELAXATION = 1.8  # below 2, for which the splitting would only circle
-STEPS = 20
+STEPS = (6, 40)  # the least and the most
+INSIDE = 0.99  # they end once, on average, this share of the way from the centre to a point lies within all walls
 
 
 class Nearest:
@@ -45,9 +46,12 @@ class Nearest:
         # x is the slack less its pressure: the nearest feasible slack is its positive part.
         room = (1 - MARGIN) * CLEARANCE
         x = frame.new_full((len(points), len(frame)), room)
-        for _ in range(STEPS):
+        for step in range(1, STEPS[1] + 1):
             y = torch.addmm(pull, x.abs().sub_(room), frame)
-            x.sub_(x.clamp_min(0).sub_(room).addmm_(y, frame.mT, alpha=-1), alpha=RELAXATION)
+            rows = y @ frame.mT
+            if step >= STEPS[0] and (-rows.amin(1) / CLEARANCE).clamp_min(1).reciprocal().mean() > INSIDE:
+                break
+            x.add_(rows.add_(room).sub_(x.clamp_min(0)), alpha=RELAXATION)
         found = self._own_centre + solve_triangular(self._triangle, y.double(), upper=False, left=False)
         return found if self._span is None else points + (found - own) @ self._span.mT
 

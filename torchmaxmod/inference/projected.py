@@ -5,6 +5,7 @@ The projected posterior (Lin and Dunson, 2014), in the posterior's own metric, h
 independent, and each is the MAP for a perturbed prior and perturbed rows.
 """
 
+import typing
 from collections.abc import Callable
 
 import torch
@@ -59,5 +60,5 @@ def _settled(region: Region, trial: Tensor) -> Callable[[Tensor], Tensor] | None
         kept = float(system.reach(centre, moved).mean()) * bool(system.violation(centre) <= system.tolerance)
         if kept > KEPT or not left or not region.learn(system.violated(torch.cat([centre, moved]), region.room)):
             break
-    project = nearest
+    project = typing.cast(Nearest, nearest)
     return None if kept < LEAST_KEPT else lambda white: system.pulled_back(centre, region.coefficients(project(white)))

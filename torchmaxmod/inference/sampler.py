@@ -26,6 +26,7 @@ ACCEPTANCE = 0.2  # and used if this share of them has the shape
 SUM_WALLS = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
 # Projection costs as much as a bounce for about every tenth knot, and a free draw breaks about a row for each bounce.
 FEW_BOUNCES, KNOTS_FOR_A_BOUNCE = 12, 10
+FINE = 1_024  # on more knots, a free draw breaks rows in runs that one bounce mends; those that bind tell more
 STUCK = 0.95  # chains that reject this share of their trajectories have hardly left their start
 PATIENCE = 3.0  # seconds, before a terminal shows progress
 SHORTEST_CHAIN = 16
@@ -82,10 +83,13 @@ class _Sampler:
 
     def is_crowded(self) -> bool:
         """Whether chains are not worth trying."""
-        if self.solution.laplace is not None:
+        solution = self.solution
+        if solution.laplace is not None:
             return False
+        if solution.basis.size > FINE:
+            return bool((solution.mode.multipliers > 0).sum() > self.affordable / 2)
         free = self.gaussian.mean + self.gaussian.root(_white(self.gaussian, 8, self.generator))
-        return self.solution.system.count_violated(free) > self.affordable * len(free)
+        return solution.system.count_violated(free) > self.affordable * len(free)
 
     def region(self, rows: RowSystem) -> Region:
         solution, gaussian, mode = self.solution, self.gaussian, self.solution.mode
