@@ -2,6 +2,8 @@
 
 A block's kernel is `Π_j (1 + ρ v_j c_j) / ρ`. Each `c_j` is centred and has a mean variance of 1, so `v_j` says how
 much an input matters and the coupling `ρ` how much the inputs interact, whatever the knots and blocks.
+
+A few rows cannot settle so many parameters. The `plain` form is a product of RBFs, with only the lengthscales to learn.
 """
 
 import dataclasses
@@ -21,6 +23,7 @@ NUGGET = 1e-8  # the least roughness: it keeps constraint rows far enough from d
 CENTRING = 16  # points over which an effect is centred
 STEP = 1e-4  # of a finite difference, in the raw parameters
 FAR = 50.0  # an exponent past which the correlation rounds to 0, and the exponential turns slow
+PLAIN_WIDTH = math.sqrt(3)  # of the prior on the plain form's log lengthscales
 LONG_AXIS = 40  # an axis with more knots is not padded together with others
 
 
@@ -55,8 +58,16 @@ def column(field: str, like: Tensor) -> Tensor:
     return like.new_tensor(values)[:, None].expand(-1, like.shape[-1])
 
 
-def prior_scores(raw: Tensor) -> Tensor:
+def plain_length(count: int) -> float:
+    """The likeliest log lengthscale of the plain form on `count` inputs, by Hvarfner, Hellsten and Nardi (2024)."""
+    return math.sqrt(2) + math.log(count) / 2 - PLAIN_WIDTH**2
+
+
+def prior_scores(raw: Tensor, plain: bool = False) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
+    if plain:
+        lengths = (raw[LENGTH] - plain_length(raw.shape[1])) / PLAIN_WIDTH
+        return torch.cat([raw[:LENGTH], lengths[None], 0 * raw[LENGTH + 1 :]])
     scores = (raw - column("centre", raw)) / column("width", raw)
     # It is no surprise if an input barely matters, and not much of one if it varies quickly.
     lenient = torch.nn.functional.leaky_relu(scores[: LENGTH + 1], 0.4)
@@ -69,6 +80,15 @@ class Anova:
 
     raw: Tensor
     placement: Placement
+    plain: bool = False
+
+    @classmethod
+    def plain_on(cls, domain: Tensor) -> "Anova":
+        """The plain form before training: with a variance of 1, and as little coupling as its knots are planned for."""
+        kernel = cls(column("centre", domain).clone(), Placement.of_box(domain), True)
+        for parameter, value in ((VARIANCE, 0.0), (LENGTH, plain_length(domain.shape[1])), (COUPLING, -7.0)):
+            kernel.raw[parameter] = value
+        return kernel
 
     def changed(self, parameter: int, dims: Sequence[int] | slice, values: Tensor | float) -> "Anova":
         """With one parameter set for some inputs."""
@@ -86,7 +106,9 @@ class Anova:
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
         index = torch.tensor([dim], device=points.device)
-        return _centred(self.raw[:, index], self.placement.coordinates(index, points[None]))[0, 0]
+        return (_plain if self.plain else _centred)(
+            self.raw[:, index], self.placement.coordinates(index, points[None])
+        )[0, 0]
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -111,10 +133,15 @@ class Anova:
         slots, coupling = self._slots(layout), self.couplings(layout)
         size, coupling = slots.size, coupling[slots.owner]
         levels, gains = (-coupling / size).exp(), (coupling * (1 - 1 / size)).exp() / slots.shares
+        if self.plain:  # the variances then share out that of the product
+            levels, gains = 0 * levels, (self.raw[VARIANCE, slots.dims] * (1 / size - 1)).exp()
         found: dict[int, Tensor] = {}
         for group in slots.groups:
             level, gain, count = (part[group.slots, None, None, None] for part in (levels, gains, size))
-            stacks = gain * _effects(self.raw.index_select(1, group.dims), group.coordinates, derive)[group.places]
+            stacks = (
+                gain
+                * _effects(self.raw.index_select(1, group.dims), group.coordinates, self.plain, derive)[group.places]
+            )
             if derive:
                 stacks = torch.cat([stacks, (1 - 1 / count) * stacks[:, :1] - level / count], 1)
             for (slot, knots), stack in zip(group.knots.items(), stacks if derive else level + stacks, strict=True):
@@ -159,12 +186,19 @@ class _Slots:
             self.groups.append(_Group(dims, placement.coordinates(dims, points), slots, places, knots))
 
 
-def _effects(raw: Tensor, coordinates: Sequence[Tensor], derive: bool) -> Tensor:
+def _effects(raw: Tensor, coordinates: Sequence[Tensor], plain: bool, derive: bool) -> Tensor:
     """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
-    centred = _centred(raw, coordinates, derive)
+    centred = (_plain if plain else _centred)(raw, coordinates, derive)
     rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
     stack = torch.cat([centred[:1] + rough, centred[1:], rough[None]]) if derive else centred + rough
     return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+
+
+def _plain(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -> Tensor:
+    """As `_centred`, for the RBF correlation of the values alone."""
+    square = _differences(coordinates[0] / raw[LENGTH, :, None].exp()).square()
+    own = (square / -2).clamp_min(-FAR).exp()
+    return torch.stack([own, own * square, *[0 * own] * (BLEND - LENGTH)]) if derive else own[None]
 
 
 def _places(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor) -> Tensor:

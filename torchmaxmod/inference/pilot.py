@@ -20,6 +20,7 @@ from torchmaxmod.inference.newton import ascend
 from torchmaxmod.inference.prior import anova_prior
 from torchmaxmod.inference.scoring import scores
 
+EXPECTED_NOISE = -6.0  # the log of a share of var(y), give or take 1 with heavy tails: an sd of a twentieth
 SETTLED = (0.1, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
 
 
@@ -32,12 +33,14 @@ class Pilot:
         noise: The variance of a row of weight 1.
         noise_range: What training may make of it.
         level: The mean.
+        expects_noise: Whether the noise has a prior. A few rows can always be interpolated, and would be without one.
     """
 
     kernel: Anova
     noise: float
     noise_range: tuple[float, float]
     level: float = 0.0
+    expects_noise: bool = False
 
     def with_noise(self, noise: float) -> "Pilot":
         """With as near that noise as its range allows."""
@@ -80,6 +83,7 @@ class Free:
         for slot, (block, dim) in enumerate((b, d) for b in layout.blocks for d in b):
             owners = [(p, 0 if p == BLEND else dim, 1.0) for p in range(COUPLING) if p != anova.RANK or skewed[dim]]
             owners += [(COUPLING, other, 1 / len(block)) for other in block if len(block) > 1]
+            owners = [(anova.LENGTH, dim, 1.0)] if pilot.kernel.plain else owners
             entries += [(places.setdefault((p, d), len(places)), slot * len(raw) + p, share) for p, d, share in owners]
         self.places = tuple(torch.tensor(list(places), dtype=torch.long, device=raw.device).reshape(-1, 2).unbind(1))
         table = raw.new_tensor(entries).reshape(-1, 3).mT
@@ -101,7 +105,8 @@ class Free:
         raw = self.pilot.kernel.raw.clone()
         raw[self.places] = torch.from_numpy(x[:-2]).to(raw)
         raw[BLEND] = raw[BLEND, 0].clone()
-        return Pilot(Anova(raw, self.pilot.kernel.placement), math.exp(x[-2]), self.pilot.noise_range, float(x[-1]))
+        kernel = dataclasses.replace(self.pilot.kernel, raw=raw)
+        return dataclasses.replace(self.pilot, kernel=kernel, noise=math.exp(x[-2]), level=float(x[-1]))
 
     def at(self, x: np.ndarray) -> "Trained":
         return Trained(self, x)
@@ -126,12 +131,18 @@ class Trained:
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        return self.free.picked(anova.prior_scores(self.pilot.kernel.raw))
+        return self._scores_after(0.0)
+
+    def _scores_after(self, step: float) -> np.ndarray:
+        """Of the priors, with `step` added to each parameter."""
+        kernel, noise = self.pilot.kernel, (self.x[-2] + step - EXPECTED_NOISE) * self.pilot.expects_noise
+        return np.r_[
+            self.free.picked(anova.prior_scores(kernel.raw + step, kernel.plain)), 2 * math.asinh(noise / 2), 0
+        ]
 
     @cached_property
     def _rates(self) -> np.ndarray:
-        moved = self.free.picked(anova.prior_scores(self.pilot.kernel.raw + anova.STEP))
-        return np.r_[(moved - self._scores) / anova.STEP, 0, 0]
+        return (self._scores_after(anova.STEP) - self._scores) / anova.STEP
 
     def prior_curvature(self) -> np.ndarray:
         """The diagonal part of the curvature that is the priors'."""
@@ -140,5 +151,5 @@ class Trained:
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `value`, and its curvature."""
         found = scores(self.gaussian, self.pilot.kernel.derivatives(self.layout), self.free.chain)
-        gradient = found.gradient.cpu().numpy() - np.r_[self._scores, 0, 0] * self._rates
+        gradient = found.gradient.cpu().numpy() - self._scores * self._rates
         return gradient, found.information.cpu().numpy() + np.diag(self.prior_curvature())

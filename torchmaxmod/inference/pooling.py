@@ -28,13 +28,13 @@ HALVINGS = 3  # of a draw that the approximation has put too far out
 class Pooled:
     """`N(mean, s²RRᵀ + ShiftsᵀShifts)`, with one more white coordinate for each shift."""
 
-    def __init__(self, gaussian: Gaussian, scale: float, shifts: Tensor) -> None:
-        self.gaussian, self.scale, self.shifts = gaussian, scale, shifts
+    def __init__(self, gaussian: Gaussian, scale: float, shifts: Tensor, most_lost: float = MOST_LOST) -> None:
+        self.gaussian, self.scale, self.shifts, self.most_lost = gaussian, scale, shifts, most_lost
         self.mean, self.width = gaussian.mean, shifts.shape[1] + len(shifts)
 
     def scaled(self, factor: float) -> "Pooled":
         """With `factor` times the sd."""
-        return Pooled(self.gaussian, factor * self.scale, factor * self.shifts)
+        return Pooled(self.gaussian, factor * self.scale, factor * self.shifts, self.most_lost)
 
     def lost_to(self, draws: Tensor, mode: Tensor, free: Tensor) -> float:
         """By what factor the sd must grow for truncated `draws` to own up to what the truncation does to them.
@@ -46,7 +46,7 @@ class Pooled:
         kept, unwalled, push = (
             float(self.gaussian.at_rows(part).mean()) for part in (draws - centre, free, centre - mode)
         )
-        return math.sqrt(min(max((unwalled + push) / max(kept, 1e-300), 1.0), MOST_LOST))
+        return math.sqrt(min(max((unwalled + push) / max(kept, 1e-300), 1.0), self.most_lost))
 
     def root(self, white: Tensor) -> Tensor:
         own, more = white.split([self.shifts.shape[1], len(self.shifts)], -1)
@@ -64,6 +64,8 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float, evenly: bool) ->
     free = Free(pilot, gaussian.prior.layout, gaussian.data)
     if not free.layout.axes:
         return gaussian
+    if pilot.kernel.plain:  # its few parameters are taken as they are, as a plain GP takes them
+        return Pooled(gaussian, 1.0, gaussian.mean[None][:0], 1.0)
     count = gaussian.data.count
     others, spent = _others(free) if count <= ROWS_FOR_A_PARAMETER * len(free.start) else ([gaussian], 0.0)
     own, mean = gaussian.typical_variance(), sum(other.typical_variance() for other in others) / len(others)

@@ -12,22 +12,29 @@ from torchmaxmod.maxmod import thresholds
 class Input:
     """One column of the rows, within the `ends` of its domain; `separation` is the option of `MaxMod`.
 
-    A category has its `levels` as knots, and never any other.
+    A category has its `levels` as knots, and never any other. While a loop is `exploring`, its rows say nothing of
+    where later ones may lie.
     """
 
-    def __init__(self, x: Tensor, ends: Tensor, separation: float | None, levels: Tensor | None = None) -> None:
+    def __init__(
+        self, x: Tensor, ends: Tensor, separation: float | None, levels: Tensor | None = None, exploring: bool = False
+    ) -> None:
         self.ends, self.span, self.separation, self.count = ends, float(ends[1] - ends[0]), separation, len(x)
         self.values, self.inverse, self.repeats = x.clamp(*ends.tolist()).unique(
             return_inverse=True, return_counts=True
         )
         self.ranks = (self.repeats.cumsum(0) - self.repeats / 2).to(x) / len(x)
         # Between the values of a discrete input there is nothing to learn.
-        self.levels = levels
-        self.discrete = levels is not None or len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
+        self.levels, self.exploring = levels, exploring
+        self.discrete = levels is not None or (
+            not exploring and len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
+        )
 
     @cached_property
     def can_be_smooth(self) -> bool:
         """Whether even knots would serve."""
+        if self.exploring:
+            return not self.discrete
         reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
         if self.discrete or reach * thresholds.REACH < self.span:
             return False

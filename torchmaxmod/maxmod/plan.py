@@ -34,15 +34,19 @@ class Plan:
 
 
 def unknown_variance(setting: Setting, trained: Trained) -> float:
-    """What the posterior of all rows leaves unknown of the function, at a typical point."""
-    return trained.gaussian.typical_variance() * trained.data.count / setting.problem.count
+    """What the posterior of all rows leaves unknown of the function, at a typical point.
+
+    A loop cares for the point where its rows will gather, and there far less is unknown than the noise of one.
+    """
+    typical = trained.gaussian.typical_variance() * trained.data.count / setting.problem.count
+    return min(typical, trained.pilot.noise / thresholds.GATHERED) if setting.options.optimising else typical
 
 
 def make_plan(survey: Survey) -> Plan:
     setting = survey.setting
     apart, joint, structure = survey.apart, survey.joint, setting.options.structure
     seen = rough_effects(setting, apart)
-    if structure == "tensor":
+    if structure == "tensor" or (joint and joint.pilot.kernel.plain):
         return _Planner(setting, joint or apart, seen).plan([(joint or apart).layout.active_dims])
     additive = _Planner(setting, apart, seen).plan(apart.layout.blocks)
     if joint is None or len(joint.layout.axes) < 2 or survey.gain < thresholds.LINK_PRICE:

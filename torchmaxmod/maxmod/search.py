@@ -72,7 +72,9 @@ class Search:
             steps = self.steps = list(new.values())
         if not steps:
             return None
-        if self.rounds < thresholds.SINGLE_MOVES:
+        if self.setting.options.optimising:  # a loop refits at every step, and nobody reads its rounds
+            offers = [list(steps)]
+        elif self.rounds < thresholds.SINGLE_MOVES:
             firsts = [step for index, step in enumerate(steps) if all(step.dim != other.dim for other in steps[:index])]
             offers = [[step] for step in firsts[: thresholds.SHORTLIST]]
         else:
@@ -93,7 +95,7 @@ class Search:
     def _rescheduled(self) -> Fit | None:
         """Train the pilot on the basis, and go on if it then finds much unresolved."""
         setting, basis = self.setting, self.fit.basis
-        if self._trained_on is basis or not basis.axes:
+        if self._trained_on is basis or not basis.axes or self.fit.pilot.kernel.plain:
             return None
         trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
             basis, setting.data, thresholds.WARM_ITERATIONS
@@ -123,7 +125,7 @@ class Search:
         """The first repair that the residuals call for and the evidence accepts."""
         setting, fit, data = self.setting, self.fit, self.setting.data
         self._repairs += 1
-        if self._repairs > thresholds.MOST_REPAIRS or fit.binding > thresholds.MOST_BINDING:
+        if setting.exploring or self._repairs > thresholds.MOST_REPAIRS or fit.binding > thresholds.MOST_BINDING:
             return None
         residuals, pilot = fit.residuals(data), fit.pilot
         candidates = itertools.chain(

@@ -29,11 +29,19 @@ class Setting:
         # A constraint of the user's own may rely on hats, and on blocks that share nothing.
         self.own_shape = not all(isinstance(constraint, BuiltIn) for constraint in self.problem.constraints)
 
+    @property
+    def exploring(self) -> bool:
+        """Whether a loop has so few rows that they cannot show steps, kinks or ranks, and only seem to."""
+        return self.options.optimising and self.data.count <= thresholds.FEW_FOR_REPAIRS
+
     @cached_property
     def inputs(self) -> list[Input]:
         domain, X = self.problem.domain, self.data.X
         levels = {dim: domain.new_tensor(codes) for dim, codes in self.problem.columns.categories.items()}
-        return [Input(x, domain[:, dim], self.options.separation, levels.get(dim)) for dim, x in enumerate(X.mT)]
+        return [
+            Input(x, domain[:, dim], self.options.separation, levels.get(dim), self.exploring)
+            for dim, x in enumerate(X.mT)
+        ]
 
     def around(self, anchor: Anchor | None) -> "Setting":
         """With the working rows of another family linearised at `anchor`."""
@@ -48,7 +56,9 @@ class Setting:
         """For a layout of the pilot's own: a block for each input, any interpolation, and monotonicity alone."""
         monotone = tuple(c for c in self.problem.constraints if isinstance(c, Increasing | Decreasing) and not c.on)
         sample = dataclasses.replace(self.sample, problem=dataclasses.replace(self.problem, constraints=monotone))
-        free = Setting(sample, Options("additive", solver=self.options.solver), HatBasis({}))
+        free = Setting(
+            sample, Options("additive", solver=self.options.solver, optimising=self.options.optimising), HatBasis({})
+        )
         if self.options.separation is None:
             free.inputs = self.inputs
         return free
@@ -70,7 +80,7 @@ class Setting:
             return bool(options.smooth)
         if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
             return dim in start.smooth
-        rough = kernel is not None and float(kernel.raw[ROUGH, dim].exp()) > thresholds.ROUGH
+        rough = kernel is not None and not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > thresholds.ROUGH
         return self.inputs[dim].can_be_smooth and not (self.own_shape or rough)
 
     def first_axis(self, dim: int, kernel: Anova) -> Axis:

@@ -17,7 +17,7 @@ from torchmaxmod.inference import anova
 from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE, Anova
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.likelihoods import LIKELIHOODS
-from torchmaxmod.inference.pilot import Pilot, Trained
+from torchmaxmod.inference.pilot import EXPECTED_NOISE, Pilot, Trained
 from torchmaxmod.inference.placement import Placement
 from torchmaxmod.maxmod import repairs, thresholds
 from torchmaxmod.maxmod.fits import solve
@@ -71,15 +71,17 @@ def input_price(setting: Setting) -> float:
 
 def make_survey(setting: Setting) -> Survey:
     data, options, start = setting.data, setting.options, setting.start
-    dims = _candidates(setting)
+    dims, domain, categories = _candidates(setting), setting.problem.domain, setting.problem.columns.categories
     count = thresholds.PILOT_KNOTS if len(dims) <= thresholds.JOINT_INPUTS else thresholds.WIDE_PILOT_KNOTS
     smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
     axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
     kernel = Anova(
-        anova.column("centre", setting.problem.domain).clone(),
-        Placement.of_rows(data.X, setting.problem.domain, setting.problem.columns.categories),
+        anova.column("centre", domain).clone(),
+        Placement.of_box(domain, categories) if setting.exploring else Placement.of_rows(data.X, domain, categories),
     )
-    first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
+    first = Pilot(kernel, 1.0, setting.sample.noise_range, expects_noise=setting.exploring).with_noise(
+        thresholds.FIRST_NOISE
+    )
     first = first.with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
     short = first.with_kernel(LENGTH, dims, math.log(thresholds.SHORT_LENGTH)).lifted(
         ROUGH, dims, thresholds.SOME_ROUGHNESS
@@ -87,13 +89,18 @@ def make_survey(setting: Setting) -> Survey:
     layout = Layout([[dim] for dim in dims], axes)
     # With many rows the residuals show a level that stands apart. With few, only a start that expects it does.
     coded = [dim for dim in dims if 2 < len(setting.inputs[dim].values) <= data.count // 2]
-    starts = [first, short]
-    if coded and data.count <= thresholds.FEW_FOR_REPAIRS:
+    starts = [first] if setting.exploring else [first, short]
+    if coded and data.count <= thresholds.FEW_FOR_REPAIRS and not setting.exploring:
         starts.append(first.lifted(ROUGH, coded, 1.0))
     everything, anchor = _additive(setting, layout, starts)
     setting, data = setting.around(anchor), everything.data
     apart, doubt = _pruned(setting, everything, set(start.axes))
     axes = {**axes, **apart.layout.axes}
+    if _may_be_plain(setting):
+        rbf = dataclasses.replace(first, kernel=Anova.plain_on(domain)).with_noise(math.exp(EXPECTED_NOISE))
+        joint = rbf.trained(Layout([dims], axes), data, thresholds.ITERATIONS)
+        gain = joint.value - apart.value + thresholds.PLAINNESS
+        return Survey(setting, apart, joint if gain > 0 or options.structure == "tensor" else None, gain)
     if len(dims) > thresholds.JOINT_INPUTS:
         dims = list(apart.layout.active_dims)
     if options.structure == "tensor":
@@ -110,12 +117,26 @@ def make_survey(setting: Setting) -> Survey:
         .lifted(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims))
         .with_noise(pilot.noise / 2)
     )
-    starts = [warm, first] if pilot.noise > 1e-3 and few.count <= thresholds.JOINT_ROWS // 2 else [warm]
+    starts = (
+        [warm, first]
+        if pilot.noise > 1e-3 and not setting.exploring and few.count <= thresholds.JOINT_ROWS // 2
+        else [warm]
+    )
     joint = max((pilot.trained(layout, few, thresholds.ITERATIONS) for pilot in starts), key=lambda t: t.value)
     joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
     gain = joint.value - plain.value
     return Survey(setting, apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
+
+
+def _may_be_plain(setting: Setting) -> bool:
+    """Whether a loop's few rows may be better served by the plain kernel, on one grid that the budget can resolve."""
+    problem, options = setting.problem, setting.options
+    size = math.prod(
+        max(len(setting.start.knots.get(dim, ())), thresholds.PLAIN_KNOTS) for dim in range(len(setting.inputs))
+    )
+    suited = options.structure != "additive" and problem.family not in LIKELIHOODS and not problem.columns.has_levels
+    return setting.exploring and suited and size <= options.budget(problem, 1.0)
 
 
 def _candidates(setting: Setting) -> list[int]:
@@ -146,7 +167,7 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
         (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
     ]
     setting, fit = settled(setting, max(fits, key=lambda pair: pair[0].score + pair[1])[0])
-    for _ in range(thresholds.MOST_REPAIRS):
+    for _ in range(thresholds.MOST_REPAIRS * (not setting.exploring)):
         candidates = repairs.along_inputs(setting, fit.basis, fit.pilot, fit.residuals(setting.data))
         affordable = (repair for repair in candidates if repair.layout.size <= thresholds.PILOT_SIZE)
         better = repairs.first_accepted(setting, affordable, fit, setting.data, refuted)

@@ -44,6 +44,13 @@ ROW_PRICE = 0.02  # and each is taken to cost about what it does in the QPs that
 HOPELESS = 2.0  # blocks that are expected to err so many times as much as others are not tried
 PATIENCE = 2  # candidates in a row that may lose before the rest of their kind are skipped
 
+# A loop with few rows.
+PLAIN_KNOTS = 4  # for each input, the least on which a product of RBFs is any use
+PLAINNESS = (
+    3.0  # what a sum with its many more parameters must gain over that product: they fit about as much by chance
+)
+GATHERED = 10  # rows that come to lie near the optimum
+
 # Cubic or piecewise linear.
 LEVELS = 32  # an input that repeats at most this many values is discrete
 SKEW = 0.3  # a larger gap between values and ranks needs a mesh too graded for a spline
