@@ -14,6 +14,7 @@ import scipy.interpolate
 import scipy.optimize
 import torch
 
+from tests.definitions import violation_by_definition
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -150,6 +151,10 @@ def worst_violation(function, constraints, domain, lines=20, points=41):
     starts = domain[0] + rand(lines, 1, D, seed=7).to(domain) * (domain[1] - domain[0])
     starts[: lines // 2] = torch.where(rand(lines // 2, 1, D, seed=8).to(domain) < 0.5, domain[0], domain[1])
     for constraint in (c for c in constraints if type(c).__module__.startswith("torchmaxmod")):
+        if not isinstance(constraint, Bounded | Slope | Increasing | Decreasing | Convex | Concave):
+            with torch.no_grad():
+                worst = max(worst, violation_by_definition(function, constraint, domain))
+            continue
         for dim in getattr(constraint, "dims", ()) or range(D):
             low, high = domain[:, dim].tolist()
             a, b = getattr(constraint, "on", None) or (None, None)

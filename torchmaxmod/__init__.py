@@ -3,7 +3,9 @@
 from torchmaxmod import errors
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Decreasing, Increasing, Slope
+from torchmaxmod.constraints.joint import Complements, Dominates, JointlyConcave, JointlyConvex, Substitutes
+from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
+from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, Decreasing, Increasing, Slope
 from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.fitting.scheduler import MaxMod
 from torchmaxmod.inference.kernels import ProductMaternKernel
@@ -13,6 +15,15 @@ from torchmaxmod.models.constrained_gp import ConstrainedGP
 
 __all__ = [
     "Bounded",
+    "Complements",
+    "Curvature",
+    "Dominates",
+    "JointlyConcave",
+    "JointlyConvex",
+    "Periodic",
+    "Substitutes",
+    "Through",
+    "Unimodal",
     "Concave",
     "ConstrainedGP",
     "Convex",

@@ -21,11 +21,15 @@ from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.shapes import Decreasing, Derivative, Increasing
+from torchmaxmod.constraints.joint import Complements, Substitutes
+from torchmaxmod.constraints.landmarks import Through, Unimodal
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.models.saving import SHAPES, build_constraints, describe_constraints
 
 __all__ = ["configure"]
+
+BY_ORDER = (Increasing, Decreasing, Unimodal, Complements, Substitutes)  # they mean the same on any increasing scale
 
 
 def configure(
@@ -72,24 +76,27 @@ def configure(
 
 def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> ShapeConstraint:
     """With every input named, if it means the same after Ax's transforms of the parameters."""
-    if not isinstance(constraint, Derivative):
+    if not isinstance(constraint, BuiltIn) or isinstance(constraint, Bounded):
         return constraint
+    if isinstance(constraint, Through) and not isinstance(constraint.x, dict):
+        raise ConstraintError(f"Ax renumbers the inputs, so give the point of {constraint} as {{name: value}}.")
     ordered = [
         name
         for name, p in parameters.items()
         if isinstance(p, RangeParameter) or (isinstance(p, ChoiceParameter) and p.is_ordered and len(p.values) > 1)
     ]
-    for name in constraint.dims or ordered:
+    for name in constraint.x if isinstance(constraint, Through) else constraint.dims or ordered:
         if name not in ordered:
             raise ConstraintError(f"{constraint} must name ordered parameters that vary: {ordered}, not {name!r}.")
         parameter = parameters[name]
         warped = getattr(parameter, "log_scale", False) or getattr(parameter, "logit_scale", False)
-        if (warped or not parameter.is_numeric) and (type(constraint) not in (Increasing, Decreasing) or constraint.on):
+        by_order = type(constraint) in BY_ORDER and not getattr(constraint, "on", None)
+        if (warped or not parameter.is_numeric) and not by_order:
             raise ConstraintError(
                 f"Ax changes the scale of {name!r}, where {constraint} would mean something else. Give it a linear "
                 "scale, or state Increasing or Decreasing for its whole range."
             )
-    return constraint.with_dims(constraint.dims or ordered)
+    return constraint.with_dims(constraint.dims or ordered * constraint.names_all)
 
 
 def _encode(constraint: ShapeConstraint) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The knots of one input, and how values between them are interpolated."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -38,6 +39,34 @@ class Axis:
             return hats
         bends = spline.cubic_weights(position, False) * self.knots.diff()[cell, None].square()
         return hats + blank.scatter(-1, ends, bends) @ self.second_derivatives
+
+    def derivatives(self, x: Tensor, order: int) -> Tensor:
+        """The weight of each knot's value in the first or second derivative at `x`; past the ends, in that there."""
+        cell, position = self.locate(x)
+        position, ends = position.clamp(0, 1), torch.stack([cell, cell + 1], -1)
+        blank, width = position.new_zeros(*x.shape, len(self)), self.knots.diff()[cell, None]
+        sides, signs = torch.stack([1 - position, position], -1), position.new_tensor([-1.0, 1.0])
+        chord = blank.scatter(-1, ends, signs / width) if order == 1 else blank
+        if not self.curved:
+            return chord
+        bends = signs * (3 * sides * sides - 1) * width / 6 if order == 1 else sides
+        return chord + blank.scatter(-1, ends, bends) @ self.second_derivatives
+
+    def bernstein(self, order: int) -> Tensor:
+        """The map from values to the Bernstein coefficients of a derivative, piece by piece; they enclose it.
+
+        All orders have the degree of the function itself, so their coefficients can be added up.
+        """
+        degree = min(len(self) - 1, 3) if self.curved else 1
+        breaks = torch.cat([self.knots[:1], self.knots[2:-2], self.knots[-1:]]) if self.curved else self.knots
+        powers = torch.arange(degree + 1, dtype=breaks.dtype, device=breaks.device)
+        nodes = (powers[:, None] + 0.5) / (degree + 1)
+        counts = breaks.new_tensor([math.comb(degree, power) for power in range(degree + 1)])
+        x = breaks[:-1, None].lerp(breaks[1:, None], nodes.mT)
+        values = self.derivatives(x, order) if order else self.features(x)
+        pieces = torch.linalg.inv(counts * nodes**powers * (1 - nodes) ** (degree - powers)) @ values
+        # The pieces of a spline agree where they meet; the slopes of hats do not.
+        return torch.cat([pieces[0, :1], pieces[:, 1:].flatten(0, 1)]) if self.curved else pieces.flatten(0, 1)
 
     def resample(self, values: Tensor, axis: int, x: Tensor) -> Tensor:
         """Interpolate `values`, given at the knots along `axis`, at the points `x`."""

@@ -21,7 +21,8 @@ from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Slope
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
 from torchmaxmod.errors import ConstraintError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
@@ -117,7 +118,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             categorical=[dim % X.shape[1] if dim < 0 else dim for dim in cat_dims],
             basis=basis,
             covar_module=covar_module,
-            domain=domain if given else _search_space(X, input_transform, basis),
+            domain=domain if given else _search_space(X, input_transform, basis, constraints),
             mean_module=mean_module,
             likelihood=likelihood,
             extrapolation=extrapolation,
@@ -147,7 +148,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
         """The constructor's arguments from a BoTorch data set, for Ax."""
         Y = training_data.Y
-        scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Slope)]
+        scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Limited | Through)]
         if scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6:
             raise UnsupportedError(
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
@@ -250,6 +251,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             write_basis(self._first_basis, options["basis"], "", self.domain.device)
         return super()._options() | options
 
+    _slopes = ConstrainedGP.slopes
+
     def _bank(self) -> Bank:
         kept = self._kept()
         if (key := ("bank", self.num_samples, self.seed, self.extrapolation)) not in kept:
@@ -266,6 +269,8 @@ def _by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint
     """Ax drops fixed parameters and expands choices, so only a name says which input is meant."""
     if not isinstance(constraint, BuiltIn):
         return constraint
+    if isinstance(constraint, Through):
+        return constraint.at(constraint.in_order(names))
     for dim in constraint.dims:
         if isinstance(dim, str) and dim not in names:
             raise ConstraintError(f"{constraint} names {dim!r}, but the model's inputs are {names}.")
@@ -288,7 +293,9 @@ def _check_transform(transform: Any, kind: type, what: str) -> None:
             )
 
 
-def _search_space(X: Tensor, transform: Any, basis: HatBasis | None) -> Tensor:
+def _search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints: Any) -> Tensor:
+    points = [c.x for c in as_constraints(constraints) if isinstance(c, Through) and len(c.x) == X.shape[1]]
+    X = torch.cat([X, *(as_tensor([x], "Through's x", X.device) for x in points if isinstance(x, list))])
     low, high = X.detach().amin(0), X.detach().amax(0)
     unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
     pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4

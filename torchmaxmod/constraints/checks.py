@@ -12,7 +12,9 @@ from torchmaxmod import _limits
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.shapes import Derivative, Slope, value_limits
+from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
+from torchmaxmod.constraints.shapes import BuiltIn, Derivative, Slope, value_limits
 from torchmaxmod.errors import ConstraintError
 
 Constraints = tuple[ShapeConstraint, ...]
@@ -32,7 +34,7 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
     lows, highs = domain.tolist()
     derivatives = [c for c in constraints if isinstance(c, Derivative)]
     for constraint in constraints:
-        for dim in constraint.dims if isinstance(constraint, Derivative) else constraint.required_dims():
+        for dim in constraint.dims if isinstance(constraint, BuiltIn) else constraint.required_dims():
             if isinstance(dim, str):
                 raise ConstraintError(f"{constraint} names a column, and a layer has none. Use its number.")
             if dim >= len(lows):
@@ -42,16 +44,26 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
                     f"{constraint} lies outside input {dim}, which runs from {lows[dim]:g} to {highs[dim]:g}. "
                     "Give `on` in the input's own units, or widen the domain."
                 )
-    for first, second in itertools.combinations((c for c in derivatives if c.order == 1), 2):
+        if isinstance(constraint, Joint):
+            constraint.check_distinct()  # a name and a number can be one input
+
+    for first, second in itertools.combinations(derivatives, 2):
         shared = not first.dims or not second.dims or set(first.dims) & set(second.dims)
         room = _overlap(first.limits, second.limits)
         # Slopes that meet in one value state an equality; rising and falling at once is a slip.
-        meant = room == 0 and (isinstance(first, Slope) or isinstance(second, Slope))
-        if shared and _overlap(first.stretch, second.stretch) > 0 and room <= 0 and not meant:
+        meant = room == 0 and (first.order == 2 or isinstance(first, Slope) or isinstance(second, Slope))
+        if (
+            shared
+            and first.order == second.order
+            and _overlap(first.stretch, second.stretch) > 0
+            and room <= 0
+            and not meant
+        ):
             raise ConstraintError(f"{first} contradicts {second}. Drop one, or separate them with on=(a, b).")
     lower, upper = value_limits(constraints)
     if lower > upper:
         raise ConstraintError(f"The bounds in {list(constraints)} leave no value. Drop or widen one Bounded.")
+    _check_landmarks(constraints, lows, highs)
     for slope in (c for c in derivatives if isinstance(c, Slope)):
         dim = slope.dims[0]
         rise = max(slope.limits[0], -slope.limits[1], 0) * _overlap(slope.stretch, (lows[dim], highs[dim]))
@@ -61,27 +73,76 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
             )
 
 
-def first_knots(constraints: Constraints, domain: Tensor, dim: int) -> Tensor:
-    """The knots of a newly active input: its ends, and those that the constraints need."""
+def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[float]) -> None:
+    lower, upper = value_limits(constraints)
+    for point in (c for c in constraints if isinstance(c, Through)):
+        if (
+            isinstance(point.x, dict)
+            or len(point.x) != len(lows)
+            or not all(isinstance(x, int | float) for x in point.x)
+        ):
+            raise ConstraintError(f"{point} must give a number for each of the {len(lows)} inputs, in order.")
+        if not all(low <= x <= high for low, x, high in zip(lows, point.x, highs, strict=True)):
+            raise ConstraintError(f"{point} lies outside the domain, from {lows} to {highs}. Widen the domain.")
+        if not lower <= point.y <= upper:
+            raise ConstraintError(f"{point} contradicts the bounds {lower:g} and {upper:g}. Drop or change one.")
+    for first, second in itertools.permutations(constraints, 2):
+        if isinstance(first, Through) and isinstance(second, Through):
+            clash = first.x == second.x and first.y != second.y
+        elif isinstance(first, Unimodal) and isinstance(second, Unimodal):
+            clash = first.dims == second.dims and not set(first.signs) & set(second.signs)
+        elif isinstance(first, Periodic) and isinstance(second, Derivative):
+            one_way = second.order == 1 and not second.on and (second.limits[0] >= 0 or second.limits[1] <= 0)
+            clash = one_way and second.covers(first.dims[0])
+        else:
+            continue
+        if clash:
+            raise ConstraintError(f"{first} contradicts {second}. Drop one, or make them speak of different places.")
+
+
+def needs_cubic(constraints: Constraints, dim: int) -> ShapeConstraint | None:
+    """A constraint that hats along `dim` could not state, if there is one."""
+    return next((c for c in constraints if isinstance(c, BuiltIn) and c.needs_cubic and c.covers(dim)), None)
+
+
+def _required_dims(constraints: Constraints) -> dict[int, ShapeConstraint]:
+    required = {dim: c for c in constraints for dim in c.required_dims()}
+    for first, second in itertools.combinations((c for c in constraints if isinstance(c, Through)), 2):
+        if first.y != second.y:  # one input must tell them apart, and only the rows know which
+            required.update({dim: first for dim, (a, b) in enumerate(zip(first.x, second.x, strict=True)) if a != b})
+    return required
+
+
+def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool = True) -> Tensor:
+    """An input's ends, and the knots that the constraints need; if it is `bare` of others, one to curve by."""
     low, high = domain[:, dim].tolist()
     inner = {float(t) for c in constraints for t in c.required_knots(dim) if low < t < high}
+    points = [c.x[dim] for c in constraints if isinstance(c, Through)]
+    inner |= {float(x) for x in points if low < x < high and len(set(points)) > 2}  # a line meets only two
+    if bare and not inner and needs_cubic(constraints, dim):
+        inner = {(low + high) / 2}
     return domain.new_tensor([low, *sorted(inner), high])
 
 
 def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) -> HatBasis:
     """Add the inputs and knots without which a constraint could not be stated."""
-    for dim in sorted({dim for c in constraints for dim in c.required_dims()} - set(basis.knots)):
-        if math.isinf(domain[0, dim]):
-            culprit = next(c for c in constraints if dim in c.required_dims())
-            raise ConstraintError(f"{culprit} needs input {dim} in the basis. Give that input knots.")
-        basis = basis.activate(dim, domain[:, dim])
+    for dim, culprit in sorted(_required_dims(constraints).items()):
+        if dim not in basis.knots:
+            if math.isinf(domain[0, dim]):
+                raise ConstraintError(f"{culprit} needs input {dim} in the basis. Give that input knots.")
+            basis = basis.activate(dim, domain[:, dim])
     for dim, knots in basis.knots.items():
-        needed = first_knots(constraints, domain, dim)[1:-1]
+        cubic = needs_cubic(constraints, dim)
+        needed = first_knots(constraints, domain, dim, len(knots) == 2)[1:-1]
         if len(needed) and not torch.isin(needed, knots).all():
             # A knot that differs by rounding alone is moved, so that no sliver of a cell appears.
             apart = (knots[1:-1, None] - needed).abs().amin(1) > 1e-7 * (knots[-1] - knots[0])
-            merged = torch.cat([knots[[0, -1]], knots[1:-1][apart], needed]).unique()
-            basis = basis.with_axes({dim: moved_axis(basis.axes[dim], merged)})
+            knots = torch.cat([knots[[0, -1]], knots[1:-1][apart], needed]).unique()
+            basis = basis.with_axes({dim: moved_axis(basis.axes[dim], knots)})
+        if cubic and not basis.axes[dim].smooth:
+            if (axis := Axis(knots, True)).overshoot > _limits.OVERSHOOT:
+                raise ConstraintError(f"{cubic} needs input {dim} cubic, and its knots are too uneven. Even them out.")
+            basis = basis.with_axes({dim: axis})
     return basis
 
 

@@ -38,7 +38,15 @@ class Family(ABC):
         """The dense `a` and `b` of the named rows."""
 
 
-class Stencils(Family):
+class Listed(Family):
+    """A family whose `slack` reports every row, so that a row is named by its place."""
+
+    def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
+        worst, index = margin.amin(0).topk(min(most, self.count), largest=False)
+        return index[worst < 0].tolist()
+
+
+class Stencils(Listed):
     """`I_before ⊗ matrix ⊗ I_after` on the coefficients from `offset` on."""
 
     def __init__(
@@ -56,10 +64,6 @@ class Stencils(Family):
         part = coefficients[:, self.offset : self.offset + self.before * self.matrix.shape[1] * self.after]
         slack = apply_along(self.matrix, part, self.before, self.after) - self.bound
         return -slack.abs() if self.equality else slack
-
-    def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        worst, index = margin.amin(0).topk(min(most, self.count), largest=False)
-        return index[worst < 0].tolist()
 
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
         index = torch.tensor(keys, dtype=torch.long, device=self.matrix.device)
@@ -98,11 +102,11 @@ class SumStencils(Family):
         return torch.cat([part + (worst - low) for part, low in zip(values, least, strict=True)], 2).flatten(1)
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        sample, place = _worst(margin, most)
+        sample, place = worst_places(margin, most)
         row, line = place // len(self.owner), place % len(self.owner)
         lowest = torch.stack([part.argmin(2) for part in self._values(coefficients)], 2)[sample, row]
         lowest.scatter_(1, self.owner[line, None], (line - self.first[self.owner[line]])[:, None])
-        return _distinct(torch.cat([row[:, None], lowest], 1), most)
+        return distinct(torch.cat([row[:, None], lowest], 1), most)
 
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
         row, *lines = torch.tensor(keys, dtype=torch.long, device=self.bound.device).unbind(1)
@@ -149,7 +153,7 @@ class SumBound(Family):
         return values - least[:, self.owner] + (least.sum(1, keepdim=True) - self.bound)
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        (sample, place), parts, layout = _worst(margin, most), self._gathered(coefficients), self.layout
+        (sample, place), parts, layout = worst_places(margin, most), self._gathered(coefficients), self.layout
         lowest = torch.stack([parts[root].argmin(1) for root in self.roots], 1)[sample]
         lowest.scatter_(1, self.owner[place, None], (place - self.first[self.owner[place]])[:, None])
         chosen = dict(zip(self.roots, lowest.unbind(1), strict=True))
@@ -158,7 +162,7 @@ class SumBound(Family):
             knot = chosen[parent] // layout.place(parent, dim)[2] % count
             line = self._by_knot(parts, child, dim).transpose(1, 2).flatten(2).argmin(2)[sample, knot]
             chosen[child] = (line // after * count + knot) * after + line % after
-        return _distinct(torch.stack([chosen[block] + at for block, at in enumerate(layout.offsets)], 1), most)
+        return distinct(torch.stack([chosen[block] + at for block, at in enumerate(layout.offsets)], 1), most)
 
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
         index = torch.tensor(keys, dtype=torch.long, device=self.bound.device)
@@ -166,12 +170,13 @@ class SumBound(Family):
         return dense.scatter_(1, index, self.sign), self.bound.expand(len(keys))
 
 
-def _worst(margin: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def worst_places(margin: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """The samples and places of the negative margins, worst first, with a like share of `most` from each sample."""
     worst, place = margin.topk(min(math.ceil(most / len(margin)), margin.shape[1]), dim=1, largest=False)
     order = worst[worst < 0].argsort()
     return (worst < 0).nonzero()[order, 0], place[worst < 0][order]
 
 
-def _distinct(rows: Tensor, most: int) -> list[Any]:
+def distinct(rows: Tensor, most: int) -> list[Any]:
+    """The first `most` different rows, as keys."""
     return list(dict.fromkeys(map(tuple, rows.tolist())))[:most]

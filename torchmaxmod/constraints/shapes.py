@@ -25,6 +25,13 @@ class BuiltIn(ShapeConstraint):
     """A constraint that is fully described by its inputs and options, so it can be saved."""
 
     dims: tuple[Any, ...] = ()
+    names_all: ClassVar[bool] = False  # whether no `dims` means every input
+    passes_links: ClassVar[bool] = False  # whether an increasing map of the function keeps its meaning
+    needs_cubic: ClassVar[bool] = False  # whether hats cannot state it
+
+    def covers(self, dim: int) -> bool:
+        """Whether the constraint applies to an input."""
+        return dim in self.dims or (self.names_all and not self.dims)
 
     def with_dims(self, dims: Sequence[int | str]) -> Self:
         """The same constraint on other inputs."""
@@ -54,15 +61,10 @@ class Derivative(BuiltIn):
 
     order: ClassVar[int]
     limits: tuple[float, float]
+    names_all = True
 
     def __init__(self, *dims: int | str, on: Stretch | None = None) -> None:
-        name, dims = type(self).__name__, tuple(map(plain, dims))
-        for dim in dims:
-            if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and dim >= 0)):
-                raise ConstraintError(
-                    f"{name} takes inputs by name or numbered from 0, each as its own argument, not {dim!r}."
-                )
-        self.dims = tuple(str(dim) if isinstance(dim, str) else int(dim) for dim in dims)
+        name, self.dims = type(self).__name__, as_dims(self, dims)
         if on is not None:
             if not hasattr(on, "__len__") or len(on) != 2:
                 raise ConstraintError(f"{name} takes on=(a, b), not on={on!r}.")
@@ -75,10 +77,6 @@ class Derivative(BuiltIn):
     def stretch(self) -> tuple[float, float]:
         """The part of each input that the constraint covers."""
         return _closed(*(self.on or (None, None)))
-
-    def covers(self, dim: int) -> bool:
-        """Whether the constraint applies to an input."""
-        return not self.dims or dim in self.dims
 
     def required_dims(self) -> Sequence[int]:
         return self.dims if self.on or self.limits[0] > 0 or self.limits[1] < 0 else ()
@@ -133,13 +131,13 @@ class Increasing(Derivative):
             `b`. Either end may be `None`.
     """
 
-    order, limits = 1, (0.0, math.inf)
+    order, limits, passes_links = 1, (0.0, math.inf), True
 
 
 class Decreasing(Derivative):
     """The function never rises along each of `dims`. The arguments are those of `Increasing`."""
 
-    order, limits = 1, (-math.inf, 0.0)
+    order, limits, passes_links = 1, (-math.inf, 0.0), True
 
 
 class Convex(Derivative):
@@ -154,24 +152,44 @@ class Concave(Derivative):
     order, limits = 2, (-math.inf, 0.0)
 
 
-class Slope(Derivative):
-    """`lower <= ∂f/∂x_dim <= upper`, in units of y for each unit of that input; `on` as in `Increasing`."""
-
-    order = 1
+class Limited(Derivative):
+    """A derivative along one input, with limits of the user's own."""
 
     def __init__(
         self, dim: int | str, lower: float | None = None, upper: float | None = None, *, on: Stretch | None = None
     ) -> None:
         super().__init__(dim, on=on)
-        self.lower, self.upper = _as_limits(f"Slope({dim!r}, lower={lower}, upper={upper})", lower, upper)
+        self.lower, self.upper = _as_limits(
+            f"{type(self).__name__}({dim!r}, lower={lower}, upper={upper})", lower, upper
+        )
 
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
         return _closed(self.lower, self.upper)
 
 
+class Slope(Limited):
+    """`lower <= ∂f/∂x_dim <= upper`, in units of y for each unit of that input; `on` as in `Increasing`."""
+
+    order = 1
+
+
+class Curvature(Limited):
+    """`lower <= ∂²f/∂x_dim² <= upper`, in the user's units; `on` as in `Increasing`. The input becomes cubic."""
+
+    order, needs_cubic = 2, True
+
+    def rows_along(self, dim: int, axis: Axis) -> list[Rows]:
+        # A spline's second derivative is linear between its knots, so these rows are necessary too.
+        places, square = axis.knots.clamp(*self.stretch).unique(), float(axis.knots[-1] - axis.knots[0]) ** 2
+        lower, upper = (limit * square for limit in self.limits)
+        return [Rows(axis.derivatives(places, 2) * square, lower=lower, upper=upper, dim=dim)]
+
+
 class Bounded(BuiltIn):
     """`lower <= f <= upper` everywhere, in the units of y."""
+
+    passes_links = True
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = _as_limits(f"Bounded(lower={lower}, upper={upper})", lower, upper)
@@ -179,6 +197,18 @@ class Bounded(BuiltIn):
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
         # A sum of blocks has too many corners to list, so the row system finds them as needed.
         return ()
+
+
+def as_dims(constraint: BuiltIn, dims: Sequence[Any]) -> tuple[int | str, ...]:
+    """Inputs by name or by number."""
+    dims = tuple(map(plain, dims))
+    for dim in dims:
+        if isinstance(dim, bool) or not (isinstance(dim, str) or (isinstance(dim, numbers.Integral) and int(dim) >= 0)):
+            raise ConstraintError(
+                f"{type(constraint).__name__} takes inputs by name or numbered from 0, each as its own argument, "
+                f"not {dim!r}."
+            )
+    return tuple(str(dim) if isinstance(dim, str) else int(dim) for dim in dims)
 
 
 def value_limits(constraints: Sequence[ShapeConstraint]) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,8 @@ from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
+from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.constraints.landmarks import Turn, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
@@ -53,6 +55,7 @@ class RowSystem:
         divided: Give each block of a shared input an equal part of a limit along it, instead of limiting their sum.
             The rows then add up where their combinations would multiply. Blocks can trade a function of that input
             alone, so a one-sided limit loses no function; but a prior weighs the functions otherwise.
+        turns: Where the function turns along each unimodal input; by default in the middle.
     """
 
     def __init__(
@@ -65,25 +68,39 @@ class RowSystem:
         extra: Sequence[tuple[str, Rows]] = (),
         spread: float = 1.0,
         divided: bool = False,
+        turns: Mapping[int, Turn] | None = None,
     ) -> None:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
-        self.divided = divided
+        self.divided, self._given = divided, (basis, constraints, device, loc, scale, extra, spread)
+        self.signs = _signs(constraints, basis)  # that the turn along each unimodal input may have
+        self.turns = {dim: Turn(signs[0], (len(basis.axes[dim]) - 1) // 2) for dim, signs in self.signs.items()}
+        self.turns.update({dim: turn for dim, turn in (turns or {}).items() if dim in self.signs})
         self.spread, self.tolerance = spread, TOLERANCE * spread
         self.families: list[Family] = []
         self.dims: dict[int, int | None] = {}  # the input that each family runs along
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
-        labelled = [(_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis)]
+        labelled = [(_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis, self.turns)]
         labelled += [*extra, *self._add_bounds(constraints)]
         for stated in _merge([self._state(label, rows) for label, rows in labelled]):
             self._add(stated)
+        self.families += [family for c in constraints if isinstance(c, Joint) for family in c.families(basis)]
         self.count = sum(family.count for family in self.families)
+
+    def varied(self, divided: bool, turns: Mapping[int, Turn] | None = None) -> "RowSystem":
+        """The same constraints, `divided` or not, and perhaps with other `turns`."""
+        turns = self.turns if turns is None else turns
+        return self if (divided, turns) == (self.divided, self.turns) else RowSystem(*self._given, divided, turns)
+
+    def control(self, coefficients: Tensor) -> Tensor:
+        """The control points."""
+        return self.basis.along_axes(self._to_control, coefficients)
 
     def violation(self, coefficients: Tensor) -> Tensor:
         """By how much each of `S x size` coefficients breaks its worst row, beyond rounding."""
         worst = coefficients.new_zeros(len(coefficients))
-        for margin in self._margins(self.basis.along_axes(self._to_control, coefficients)):
+        for margin in self._margins(self.control(coefficients)):
             worst = torch.maximum(worst, -margin.amin(1))
         return worst
 
@@ -94,7 +111,7 @@ class RowSystem:
     def reach(self, inside: Tensor, wanted: Tensor) -> Tensor:
         """The share of the way from `inside` to `wanted` that is feasible."""
         inside, wanted = torch.broadcast_tensors(inside, wanted)
-        start, end = (self.basis.along_axes(self._to_control, t.reshape(-1, t.shape[-1])) for t in (inside, wanted))
+        start, end = (self.control(t.reshape(-1, t.shape[-1])) for t in (inside, wanted))
         share = start.new_ones(len(start))
         for before, after in zip(self._margins(start), self._margins(end), strict=True):
             # Margins are concave, so the chord's root is on the safe side.
@@ -104,14 +121,14 @@ class RowSystem:
 
     def count_violated(self, coefficients: Tensor) -> int:
         """How many rows some functions break, in all."""
-        control = self.basis.along_axes(self._to_control, torch.atleast_2d(coefficients))
+        control = self.control(torch.atleast_2d(coefficients))
         return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
 
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
         """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
         threshold = tolerances * self.tolerance
         keys: list[Key] = []
-        coefficients = self.basis.along_axes(self._to_control, coefficients)
+        coefficients = self.control(coefficients)
         for index, margin in enumerate(self._margins(coefficients)):
             if margin.amin() < threshold:
                 keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
@@ -227,8 +244,17 @@ class RowSystem:
                 self.families += families
 
 
-def _rows_of(constraint: ShapeConstraint, basis: HatBasis) -> list[Rows]:
+def _signs(constraints: Sequence[ShapeConstraint], basis: HatBasis) -> dict[int, tuple[int, ...]]:
+    signs: dict[int, tuple[int, ...]] = {}
+    for constraint in (c for c in constraints if isinstance(c, Unimodal) and c.dims[0] in basis.axes):
+        signs[constraint.dims[0]] = min(signs.get(constraint.dims[0], constraint.signs), constraint.signs, key=len)
+    return signs
+
+
+def _rows_of(constraint: ShapeConstraint, basis: HatBasis, turns: Mapping[int, Turn]) -> list[Rows]:
     given = constraint.rows(basis)
+    if isinstance(constraint, Unimodal) and (dim := constraint.dims[0]) in turns:
+        given = [constraint.rows_at(basis.axes[dim], turns[dim])]
     if not isinstance(given, list | tuple) or not all(isinstance(rows, Rows) for rows in given):
         raise ConstraintError(f"{constraint}.rows must return a list of Rows.")
     return [rows for rows in given if len(rows.matrix)]

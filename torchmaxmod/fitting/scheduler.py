@@ -7,6 +7,7 @@ import torch
 
 from torchmaxmod._cache import Cache
 from torchmaxmod._ranks import total
+from torchmaxmod.constraints.checks import needs_cubic
 from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.history import History, Round
@@ -106,4 +107,7 @@ def checked_options(model: ConstrainedGP, **given: Any) -> Options:
     options = Options(solver=model.solver, **{"given_basis": model.state.has_knots, **given})
     if options.max_knots is not None and model.basis.size > options.max_knots:
         raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
+    for dim in range(model.problem.columns.count) if options.smooth is False else ():
+        if constraint := needs_cubic(model.shape_constraints, dim):
+            raise InputError(f'{constraint} needs cubic inputs, and smooth=False allows none. Use smooth="auto".')
     return options

@@ -73,8 +73,8 @@ class _Sampler:
     @cached_property
     def listed(self) -> RowSystem:
         """Rows that add up over the blocks, where the solution's own may multiply."""
-        system, problem = self.solution.system, self.solution.problem
-        return problem.system(system.basis, None, system.loc - problem.loc, True) if system.has_sums else system
+        system = self.solution.system
+        return system.varied(True) if system.has_sums else system
 
     @property
     def affordable(self) -> float:

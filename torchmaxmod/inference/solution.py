@@ -1,7 +1,7 @@
 """Inference as a function: from a problem, a basis and hyperparameters to the MAP."""
 
 import contextlib
-from collections.abc import Callable
+import itertools
 from dataclasses import dataclass
 
 import gpytorch
@@ -16,9 +16,11 @@ from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.laplace import Laplace, approximate
 from torchmaxmod.inference.mode import Mode, find_mode
 from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.inference.turns import turned
 from torchmaxmod.problem.problem import Problem
 
 MANY_BINDING = 80
+TURNING = 16  # steps of Laplace's method in which a turn may move; two that tie would alternate for ever
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,13 @@ class Solution:
 
 
 def constrained(
-    gaussian: Gaussian, rows: Callable[[bool], RowSystem], solver: str, hint: Tensor | None = None
+    gaussian: Gaussian, exact: RowSystem, solver: str, hint: Tensor | None = None
 ) -> tuple[RowSystem, Mode]:
-    """The mode under the exact `rows`; or under the divided ones, if so many bind that those would take long."""
-    exact = rows(False)
+    """The mode under the `exact` rows; or under the divided ones, if so many bind that those would take long."""
+    exact = turned(gaussian, exact, solver)
     if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
         with contextlib.suppress(SolverError):
-            divided = rows(True)
+            divided = exact.varied(True)
             mode = find_mode(gaussian, divided, solver, hint)
             if (mode.multipliers > 0).sum() > MANY_BINDING:
                 return divided, mode
@@ -74,14 +76,15 @@ def constrained(
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
     if (family := hyperparameters.family(problem)) is not None:
-        found: list[tuple[RowSystem, Mode]] = []
+        found, steps = list[tuple[RowSystem, Mode]](), itertools.count()
 
         def peak(gaussian: Gaussian) -> Tensor:
             if found:
                 system, last = found[0]
+                system = turned(gaussian, system, solver) if next(steps) < TURNING else system
                 found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
             else:
-                found.append(constrained(gaussian, lambda divided: problem.system(basis, divided=divided), solver))
+                found.append(constrained(gaussian, problem.system(basis), solver))
             return found[0][1].coefficients
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
@@ -93,7 +96,7 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
     ):
         noise = gaussian.data.mean_variance * problem.spread**2
     shift = float(problem.shift(noise.detach()))
-    system, mode = constrained(gaussian, lambda divided: problem.system(basis, None, shift, divided), solver)
+    system, mode = constrained(gaussian, problem.system(basis, None, shift), solver)
     return Solution(
         problem,
         gaussian,

@@ -11,7 +11,8 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
-from torchmaxmod.constraints.shapes import Derivative
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError
 
@@ -48,7 +49,8 @@ class BasisModule(nn.Module):
     def _completed(self, basis: Any) -> HatBasis:
         if not isinstance(basis, HatBasis) or not basis.active_dims:
             raise InputError("basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]}).")
-        named = [dim for c in self._shape if isinstance(c, Derivative) for dim in c.dims if isinstance(dim, int)]
+        named = [dim for c in self._shape if isinstance(c, BuiltIn) for dim in c.dims if isinstance(dim, int)]
+        named += [len(c.x) - 1 for c in self._shape if isinstance(c, Through)]
         box = knot_box(basis, max([*basis.active_dims, *named]) + 1, self._shape)
         basis = complete_basis(basis, self._shape, box)
         RowSystem(basis, self._shape, box.device)  # raises for a malformed constraint

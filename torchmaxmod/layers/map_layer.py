@@ -21,6 +21,7 @@ from torchmaxmod.inference.kernels import AnovaKernel
 from torchmaxmod.inference.mode import find_mode
 from torchmaxmod.inference.noise import GIVEN_FLOOR, LearntNoise
 from torchmaxmod.inference.prior import build_prior, check_modules
+from torchmaxmod.inference.turns import turned
 from torchmaxmod.layers.base import BasisModule, knot_box
 from torchmaxmod.qp.solve import check_solver
 
@@ -106,14 +107,15 @@ class MAPLayer(BasisModule):
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
             data = Data(X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal())
-            coefficients = find_mode(condition(prior, data, noise), system, self.solver).coefficients
+            gaussian = condition(prior, data, noise)
+            coefficients = find_mode(gaussian, turned(gaussian, system, self.solver), self.solver).coefficients
             if variances is not None and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any():
                 raise InfeasibleError(
                     "The shape or the knots do not allow the exact observations. Allow noise, or use more knots."
                 )
             return coefficients
 
-        if y.ndim == 1 or self.basis.size <= BATCHED_KNOTS:
+        if y.ndim == 1 or (self.basis.size <= BATCHED_KNOTS and not system.turns):
             return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
         each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmaxmod.constraints.system import TIGHT, RowSystem
 from torchmaxmod.errors import SolverError, UnsupportedError
 from torchmaxmod.inference.mode import find_mode
+from torchmaxmod.inference.turns import turned
 from torchmaxmod.qp.solve import solve
 
 
@@ -79,4 +80,9 @@ class _Projection(torch.autograd.Function):
 
 def by_projection(raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
     """The nearest feasible coefficients, for any constraints; `hint` is an earlier answer."""
-    return _Projection.apply(raw, system, solver, hint)
+    if not system.turns:
+        return _Projection.apply(raw, system, solver, hint)
+    outputs = raw.split(1)  # each turns at a place of its own
+    return torch.cat(
+        [_Projection.apply(own, turned(_Sphere(own.detach()), system, solver), solver, None) for own in outputs]
+    )

@@ -1,7 +1,6 @@
 """The MAP on one basis, as the search scores it."""
 
 import dataclasses
-import functools
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -96,9 +95,7 @@ def _mode(
     """The rows, the MAP, and what the shape adds to the mean squared residual."""
     problem = setting.problem
     try:
-        system, mode = constrained(
-            gaussian, functools.partial(problem.system, basis, problem.constraints, 0.0), setting.options.solver, hint
-        )
+        system, mode = constrained(gaussian, problem.system(basis, problem.constraints), setting.options.solver, hint)
     except SolverError:  # it only steers the search: the model's own solve still raises
         return None, None, UNSOLVED_NOISE
     excess = (

@@ -99,7 +99,7 @@ class Growth:
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""
         options, setting, data = self.options, self.setting, self.setting.sample.everything
-        if self.stopped not in ("evidence", "max_knots") or options.tol is not None:
+        if self.stopped not in ("evidence", "max_knots") or options.tol is not None or setting.exploring:
             return None
         fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X) * solution.problem.scale
         residuals = data.y - (fitted + solution.problem.loc - setting.problem.loc) / setting.problem.scale

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
-from torchmaxmod.constraints.checks import first_knots
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Slope
+from torchmaxmod.constraints.checks import first_knots, needs_cubic
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
 from torchmaxmod.inference.anova import ROUGH, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
@@ -69,11 +69,14 @@ class Setting:
 
     def may_straighten(self, dim: int) -> bool:
         """Whether the search may turn an input from cubic to piecewise linear."""
-        return self.options.smooth == "auto" and not (self.options.given_basis and dim in self.start.axes)
+        fixed = (self.options.given_basis and dim in self.start.axes) or needs_cubic(self.problem.constraints, dim)
+        return self.options.smooth == "auto" and not fixed
 
     def is_smooth(self, dim: int, kernel: Anova | None = None) -> bool:
         """Whether an input starts out cubic, given what `kernel` has learnt of its roughness."""
         options, start = self.options, self.start
+        if needs_cubic(self.problem.constraints, dim):
+            return True
         if self.problem.columns.type_of(dim).levels:
             return False
         if options.smooth != "auto":
@@ -88,7 +91,8 @@ class Setting:
         knots = self.start.knots.get(dim, self.inputs[dim].levels)
         knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
         axis = Axis(knots, self.is_smooth(dim, kernel))
-        return axis if axis.overshoot <= thresholds.OVERSHOOT or (dim in self.start.smooth) else Axis(knots)
+        kept = dim in self.start.smooth or needs_cubic(self.problem.constraints, dim)
+        return axis if axis.overshoot <= thresholds.OVERSHOOT or kept else Axis(knots)
 
     def ladders(
         self,
@@ -103,12 +107,12 @@ class Setting:
 
     @property
     def may_overlap(self) -> bool:
-        # Blocks that share an input each take a fixed part of its slope, which loses functions if it has two limits.
-        slopes = [c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1]
+        # Blocks that share an input each take a fixed part of a derivative, which loses functions if it has two limits.
+        shapes = [c for c in self.problem.constraints if isinstance(c, Derivative)]
         between = any(
-            isinstance(c, Slope)
-            and sum(len(o.dims) == 0 or c.dims[0] in o.dims for o in slopes) + all(map(math.isfinite, c.limits)) > 1
-            for c in slopes
+            sum(o.order == c.order and o.covers(c.dims[0]) for o in shapes) + all(map(math.isfinite, c.limits)) > 1
+            for c in shapes
+            if isinstance(c, Limited)
         )
         return self.options.structure == "auto" and not (self.own_shape or between)
 

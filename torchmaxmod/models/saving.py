@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.state import read_basis
-from torchmaxmod.constraints import shapes
+from torchmaxmod.constraints import joint, landmarks, shapes
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
 from torchmaxmod.inference.hyperparameters import Hyperparameters
@@ -24,9 +24,13 @@ from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Encoded
 
-SHAPES = {
+SHAPES: dict[str, type[shapes.BuiltIn]] = {
     kind.__name__: kind
-    for kind in (shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded)
+    for kind in (
+        *(shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded),
+        *(shapes.Curvature, landmarks.Unimodal, landmarks.Periodic, landmarks.Through),
+        *(joint.Dominates, joint.Complements, joint.Substitutes, joint.JointlyConvex, joint.JointlyConcave),
+    )
 }
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 

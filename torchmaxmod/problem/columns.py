@@ -13,7 +13,8 @@ from torch import Tensor
 from torchmaxmod._inputs import as_table, as_tensor
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.shapes import BuiltIn, Derivative
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
 from torchmaxmod.problem.column import Column, sorted_levels
@@ -102,8 +103,10 @@ class Columns:
         """The constraint with inputs by number. One on every input is on every input that has an order."""
         if not isinstance(constraint, BuiltIn):
             return constraint
+        if isinstance(constraint, Through):
+            return constraint.at(self._point(constraint))
         dims = [self.number(dim, repr(constraint)) for dim in constraint.dims]
-        if not dims and isinstance(constraint, Derivative) and self.has_levels:
+        if not dims and constraint.names_all and self.has_levels:
             dims = [dim for dim in range(len(self.types)) if dim not in self.categories]
             if not dims:
                 raise ConstraintError(f"{constraint} has no input to apply to: every column is an unordered category.")
@@ -112,6 +115,13 @@ class Columns:
                 f"{constraint} names {self.labels()[dim]}, whose levels have no order. Make it an ordered category."
             )
         return constraint.with_dims(dims)
+
+    def _point(self, constraint: Through) -> Tensor:
+        values = constraint.in_order(self.names)
+        try:
+            return self.points([values], torch.device("cpu"))[0]
+        except InputError as error:
+            raise ConstraintError(f"{constraint} is no point of these inputs: {error}") from error
 
     def named(self, constraint: ShapeConstraint) -> ShapeConstraint:
         """The constraint with its inputs by name, where they have one."""

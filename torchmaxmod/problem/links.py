@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.constraints.shapes import Bounded, Decreasing, Increasing, value_limits
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
 
@@ -28,6 +29,12 @@ class Link:
             return latent
         return torch.sigmoid(latent) if self.name == "logit" else self.sign * torch.exp(self.sign * latent)
 
+    def slope(self, latent: Tensor) -> Tensor:
+        """The derivative of `inverse`."""
+        if self.name == "identity":
+            return torch.ones_like(latent)
+        return latent.sigmoid() * (-latent).sigmoid() if self.name == "logit" else torch.exp(self.sign * latent)
+
     @property
     def range(self) -> tuple[float, float]:
         """Of the response."""
@@ -36,14 +43,15 @@ class Link:
         return (0.0, 1.0) if self.name == "logit" else (-math.inf, math.inf)
 
     def carried(self, constraints: Constraints) -> Constraints:
-        """The same shape on this scale. Only bounds and monotonicity mean the same on both."""
+        """The same shape on this scale. Curvature and the size of a slope do not mean the same on both."""
         if self.name == "identity":
             return constraints
         for constraint in constraints:
-            if type(constraint) not in (Increasing, Decreasing, Bounded):
+            if not vars(type(constraint)).get("passes_links"):  # a subclass may state anything
                 raise ConstraintError(
                     f"{constraint} would describe the {self.name} of the response, and not the response. This family "
-                    'takes Increasing, Decreasing and Bounded; family="gaussian" and "student" take every constraint.'
+                    "takes Increasing, Decreasing, Bounded, Unimodal, Periodic, Through and Dominates; "
+                    'family="gaussian" and "student" take every constraint.'
                 )
         (lower, upper), (low, high) = value_limits(constraints), self.range
         if lower >= high or upper <= low:
@@ -52,4 +60,13 @@ class Link:
             )
         ends = self(torch.tensor([max(lower, low), min(upper, high)], dtype=torch.float64, device="cpu")).tolist()
         bounds = [Bounded(*ends)] if any(map(math.isfinite, ends)) else []
-        return (*(c for c in constraints if not isinstance(c, Bounded)), *bounds)
+        return (
+            *(self._through(c) if isinstance(c, Through) else c for c in constraints if not isinstance(c, Bounded)),
+            *bounds,
+        )
+
+    def _through(self, point: Through) -> Through:
+        low, high = self.range
+        if not low < point.y < high:
+            raise ConstraintError(f"{point} is out of reach: this family's response is between {low:g} and {high:g}.")
+        return point.at(point.x, float(self(torch.tensor(point.y, dtype=torch.float64, device="cpu"))))

@@ -16,6 +16,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
+from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
@@ -173,7 +174,8 @@ def encode(
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
     shape = tuple(columns.numbered(constraint) for constraint in as_constraints(constraints))
     start, extent = checked_basis(HatBasis({}) if basis is None else basis, X), rows.extent(group)
-    box = domain_of(columns, extent, start, domain)
+    reach = torch.cat([extent, *(extent.new_tensor([c.x]) for c in shape if isinstance(c, Through))])
+    box = domain_of(columns, torch.stack(reach.aminmax(dim=0)), start, domain)
     check_inside(extent, box, rows.X)
     check_consistent(shape, box)
     unscaled = Problem(

@@ -1,0 +1,122 @@
+"""Shapes that speak of places: a peak, ends that join, and a known point."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from torchmaxmod._inputs import plain
+from torchmaxmod.basis.axis import Axis, differences
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import Rows
+from torchmaxmod.constraints.shapes import BuiltIn, as_dims
+from torchmaxmod.errors import ConstraintError
+
+SIGNS = {"auto": (1, -1), "peak": (1,), "valley": (-1,)}
+
+
+class Turn(NamedTuple):
+    """Where a unimodal function turns: a `sign` of 1 for a peak, and the `cell` of the control polygon that is free."""
+
+    sign: int
+    cell: int
+
+
+class Unimodal(BuiltIn):
+    """Along `dim` the function turns once at most. The fit finds where, and whether at a peak or in a valley.
+
+    Args:
+        dim: The input.
+        turn: `"peak"` or `"valley"`, if you know which.
+    """
+
+    passes_links = True
+
+    def __init__(self, dim: int | str, *, turn: str = "auto") -> None:
+        if not isinstance(turn, str) or turn not in SIGNS:
+            raise ConstraintError(f'Unimodal takes turn="peak", "valley" or "auto", not {turn!r}.')
+        self.dims, self.turn = as_dims(self, [dim]), None if turn == "auto" else str(turn)
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        return SIGNS[self.turn or "auto"]
+
+    def rows(self, basis: HatBasis) -> Sequence[Rows]:
+        # Each place of the turn has rows of its own, and the row system is told which.
+        return ()
+
+    def rows_at(self, axis: Axis, turn: Turn) -> Rows:
+        """A spline turns no more often than its control polygon."""
+        cells = torch.arange(len(axis) - 1, device=axis.knots.device)
+        steps = turn.sign * (turn.cell - cells).sign()[:, None] * differences(axis.knots) @ axis.polygon[1]
+        return Rows(steps[cells != turn.cell], lower=0.0, dim=self.dims[0])
+
+
+class Periodic(BuiltIn):
+    """The function is the same at both ends of the domain of `dim`; so is its slope, if the input is cubic.
+
+    The domain is thus one period: pass it, unless the rows reach both ends.
+    """
+
+    passes_links = True
+
+    def __init__(self, dim: int | str) -> None:
+        self.dims = as_dims(self, [dim])
+
+    def rows(self, basis: HatBasis) -> Sequence[Rows]:
+        if (axis := basis.axes.get(self.dims[0])) is None:
+            return ()
+        ends = axis.knots[[0, -1]]
+        # The only parabola whose slopes join is flat, and a search could never leave it.
+        both = [axis.features(ends), *[axis.derivatives(ends, 1) * ends.diff()] * (axis.curved and len(axis) > 3)]
+        return [Rows(torch.cat([pair.diff(dim=0) for pair in both]), lower=0.0, upper=0.0, dim=self.dims[0])]
+
+
+class Through(BuiltIn):
+    """`f(x) = y`, exactly. A domain that is not given grows to hold `x`.
+
+    Args:
+        x: A value for each input, in order or as `{column: value}`; with one input, a number will do.
+        y: The expected response there.
+    """
+
+    passes_links = True
+
+    def __init__(self, x: Any, y: float) -> None:
+        self.x: Any = _as_point(x)
+        if not isinstance(y := plain(y), int | float) or not math.isfinite(y):
+            raise ConstraintError(f"Through takes one finite y, not {y!r}. Give a Through for each point.")
+        self.y = float(y)
+
+    def at(self, x: Any, y: float | None = None) -> Self:
+        """For the same point, or value, on another scale."""
+        return type(self)(x, self.y if y is None else y)
+
+    def in_order(self, names: Sequence[str] | None) -> list[Any]:
+        """The values of `x`, for columns with these `names`."""
+        if not isinstance(self.x, dict):
+            return self.x
+        if set(self.x) != set(names or ()):
+            raise ConstraintError(
+                f"{self} must name each column once: {list(names or ()) or 'but there are no names'}."
+            )
+        return [self.x[name] for name in names or ()]
+
+    def rows(self, basis: HatBasis) -> Sequence[Rows]:
+        return [Rows(basis([self.x]), lower=self.y, upper=self.y)]
+
+
+def _as_point(x: Any) -> list[Any] | dict[str, Any]:
+    if isinstance(x, Mapping) or (hasattr(x, "keys") and all(isinstance(key, str) for key in x.keys())):  # noqa: SIM118
+        return {str(name): _as_value(x[name]) for name in x.keys()}  # noqa: SIM118 - a Series iterates over values
+    listed = x if isinstance(x, list | tuple) else x.detach().cpu() if isinstance(x, torch.Tensor) else np.asarray(x)
+    values = listed if isinstance(listed, list | tuple) else list(listed.reshape(-1))
+    return [_as_value(value) for value in values]
+
+
+def _as_value(value: Any) -> Any:
+    if np.ndim(value):
+        raise ConstraintError(f"Through takes one point, with one value for each input, not {value!r} among them.")
+    return value if isinstance(value, np.datetime64 | np.timedelta64) else plain(value)

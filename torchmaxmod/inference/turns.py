@@ -1,0 +1,61 @@
+"""Where a unimodal function turns. Each place gives a convex problem, and the nearest mode of them all wins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.constraints.landmarks import Turn
+from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.errors import SolverError
+from torchmaxmod.inference.mode import Ellipsoid, find_mode
+
+RIVAL = 4.0  # a valley is tried against a peak, or the reverse, unless the mean goes against it so many times as much
+
+
+def turned(gaussian: Ellipsoid, system: RowSystem, solver: str) -> RowSystem:
+    """`system` with the turns that cost least, input by input: from where the mean turns, on downhill."""
+    if not system.turns:
+        return system
+    # The mean is kept once it is worked out, so that must be with its gradients.
+    control = system.control(gaussian.mean.detach().reshape(-1, system.basis.size))
+    guesses = {dim: _guesses(system, control, dim) for dim in system.turns}
+    turns, costs = {dim: min(own, key=own.__getitem__) for dim, own in guesses.items()}, dict[tuple, float]()
+
+    @torch.no_grad()
+    def cost(dim: int, turn: Turn) -> float:
+        trial = turns | {dim: turn}
+        if (key := tuple(trial.values())) not in costs:
+            try:
+                costs[key] = float(find_mode(gaussian, system.varied(True, trial), solver).white.square().sum())
+            except SolverError:  # another constraint rules this place out
+                costs[key] = math.inf
+        return costs[key]
+
+    for dim, own in guesses.items():
+        firsts = [min((turn for turn in own if turn.sign == sign), key=own.__getitem__) for sign in system.signs[dim]]
+        rivals = [turn for turn in firsts if own[turn] <= RIVAL * own[turns[dim]]]
+        while least := cost(dim, turns[dim]):
+            near = [turn for turn in own if turn.sign == turns[dim].sign and abs(turn.cell - turns[dim].cell) == 1]
+            best = min([turns[dim], *(own if math.isinf(least) else near + rivals)], key=lambda turn: cost(dim, turn))  # noqa: B023
+            if best == turns[dim]:
+                break
+            turns[dim] = best
+    return system.varied(system.divided, turns)
+
+
+def _guesses(system: RowSystem, control: Tensor, dim: int) -> dict[Turn, float]:
+    """For each turn, the squared steps of the control polygon that go against it."""
+    basis, steps = system.basis, control.new_zeros(len(system.basis.axes[dim]) - 1, 2)
+    for home in basis.homes[dim]:
+        lines = basis.grids(control)[home].movedim(1 + basis.blocks[home].index(dim), 0).diff(dim=0).flatten(1)
+        steps = steps + torch.stack([lines.amin(1), lines.amax(1)], 1)
+    falls, rises = steps[:, 0].clamp_max(0).square(), steps[:, 1].clamp_min(0).square()
+    guesses = {}
+    for sign in system.signs[dim]:
+        before, after = (falls, rises) if sign > 0 else (rises, falls)
+        against = (before.cumsum(0) - before) + (after.sum() - after.cumsum(0)).clamp_min(0)
+        # Of two cells that the mean allows, free the flatter: draws turn there most often.
+        ties = 1e-9 * (falls + rises)
+        guesses.update({Turn(sign, cell): value for cell, value in enumerate((against + ties).tolist())})
+    return guesses
