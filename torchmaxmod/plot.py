@@ -27,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError('torchmaxmod.plot needs Matplotlib: pip install ".[plot]".') from error
 
-__all__ = ["plot_effects", "plot_history", "plot_slice", "plot_surface"]
+__all__ = ["plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
 _MOST_POINTS = 2000
@@ -150,6 +150,23 @@ def plot_effects(
         _label(ax.xaxis, model, dim, names)
     axes[0].legend(fontsize="x-small")
     return list(axes[:count])
+
+
+def plot_sensitivity(
+    model: ConstrainedGP, *, coverage: float = 0.9, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The first and total Sobol indices of the active inputs as bars with their intervals, the largest on top."""
+    labels, found = _checked(model).problem.columns.labels(names), model.sensitivity(coverage)
+    dims = [dim for dim in found.total.argsort().tolist() if dim in model.basis.axes]
+    ax = ax or pyplot.subplots(layout="constrained", figsize=(6.4, 1.4 + 0.45 * len(dims)))[1]
+    bars = (("total", found.total, found.total_interval), ("first (alone)", found.first, found.first_interval))
+    for shift, (label, values, interval) in zip((0.2, -0.2), bars, strict=True):
+        errors = _array((interval - values).abs()[:, dims])
+        ax.barh(np.arange(len(dims)) + shift, _array(values[dims]), 0.4, xerr=errors, label=label)
+    ax.set_yticks(range(len(dims)), [labels[dim] for dim in dims], parse_math=False)
+    ax.set_xlabel(f"share of the variance, with {coverage:.0%} intervals")
+    ax.legend(fontsize="small", loc="lower right")
+    return ax
 
 
 def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> list[Axes]:

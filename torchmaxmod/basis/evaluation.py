@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
-from torchmaxmod.basis.cells import Features, outer
+from torchmaxmod.basis.cells import Features, Splines, outer
 from torchmaxmod.basis.layout import Layout
 
 CHUNK_ENTRIES = 1 << 20  # temporaries of this size stay in cache
@@ -65,6 +65,23 @@ def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool 
         values = [combine(table, lookup(chunk, extrapolate)) for chunk in chunks]
     whole = values[0] if len(values) == 1 else torch.cat(values)
     return whole.mT.reshape(coefficients.shape[:-1] + X.shape[:-1])
+
+
+def slopes(layout: Layout, coefficients: Tensor, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+    """The derivative of `evaluate` along one input; at a kink, that on its right."""
+    shape, points = coefficients.shape[:-1] + X.shape[:-1], X.reshape(-1, X.shape[-1])
+    if dim not in layout.axes:
+        return (0 * points[:, dim]).expand(coefficients.shape[:-1].numel(), -1).reshape(shape)
+    axis, blocks = layout.axes[dim], [layout.blocks[home] for home in layout.homes[dim]]
+    parts = coefficients.reshape(-1, layout.size).split(list(layout.sizes), 1)
+    own = torch.cat([parts[home] for home in layout.homes[dim]], 1)
+    splines, values = Splines(sorted({other for block in blocks for other in block}), layout.axes), []
+    for chunk in points.split(max(1, CHUNK_ENTRIES // own.shape[1])):
+        x = chunk[:, dim, None]
+        moving = ((x >= axis.knots[0]) & (x <= axis.knots[-1])) | extrapolate
+        weights = splines(chunk, extrapolate) | {dim: axis.derivatives(x[:, 0], 1) * moving}
+        values.append(own @ torch.cat([outer([weights[other] for other in block]) for block in blocks], 1).mT)
+    return torch.cat(values, 1).reshape(shape)
 
 
 def _contracted(layout: Layout, coefficients: Tensor, weights: dict[int, Tensor]) -> Tensor:

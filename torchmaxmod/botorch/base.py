@@ -15,8 +15,9 @@ from torchmaxmod._inputs import check_finite
 from torchmaxmod.botorch.bank import JITTER, Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
-from torchmaxmod.errors import InputError
+from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.inference.outcomes import Normal, Outcome
+from torchmaxmod.inference.paths import Paths
 
 
 class OwnUnits(OutcomeTransform):
@@ -44,6 +45,9 @@ class BankModel(Model, FantasizeMixin):
     @abstractmethod
     def _bank(self) -> Bank: ...
 
+    def _slopes(self, dim: int, observation_noise: bool | Tensor) -> Paths:
+        raise UnsupportedError("A fantasy has no posterior of slopes. Ask the model that it came from.")
+
     @property
     def num_outputs(self) -> int:
         return 1
@@ -62,17 +66,20 @@ class BankModel(Model, FantasizeMixin):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
+        *,
+        derivative: int | None = None,
     ) -> DrawnPosterior:
-        """The truncated posterior at `batch x q x D` points, with one output; differentiable in `X`."""
+        """The posterior at `batch x q x D` points, with one output, or that of a slope; differentiable in `X`."""
         _check_outputs(output_indices)
         bank, X = self._bank(), torch.atleast_2d(X)
         outcome: Outcome | None = bank.outcome if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
         dtype = X.dtype if X.is_floating_point() else torch.float64
+        paths = bank.paths if derivative is None else self._slopes(derivative, observation_noise)
         if bank.update is not None:
             return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
-        values = bank.paths(bank.coefficients, bank.points(X))
+        values = paths(bank.coefficients, bank.points(X))
         return transformed(BankPosterior(values, outcome, dtype), posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]

@@ -25,6 +25,7 @@ class Paths:
     link: Link
     limits: tuple[float, float]
     linear: bool
+    derivative: int | None = None  # the input along which to give the slope, in place of the value
 
     @classmethod
     def of(cls, solution: Solution, extrapolation: str) -> "Paths":
@@ -36,7 +37,12 @@ class Paths:
 
     def __call__(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The expected response, `(S x size, ... x D) -> S x ...`, in float64."""
-        return self.response(self.standardised(coefficients, X))
+        if self.derivative is None:
+            return self.response(self.standardised(coefficients, X))
+        slopes = self.scale * evaluation.slopes(self.basis, coefficients, X.double(), self.derivative, self.linear)
+        if self.link.name == "identity":
+            return slopes
+        return slopes * self.link.slope(self.loc + self.scale * self.standardised(coefficients, X))
 
     def standardised(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The values on the scale of the coefficients."""

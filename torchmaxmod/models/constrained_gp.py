@@ -20,7 +20,8 @@ from torchmaxmod.inference.solution import solve
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
 from torchmaxmod.models.files import File
-from torchmaxmod.models.posterior import Posterior
+from torchmaxmod.models.posterior import Posterior, central_levels
+from torchmaxmod.models.sensitivity import Sensitivity
 from torchmaxmod.models.solved_gp import SolvedGP
 from torchmaxmod.problem.families import check_varied
 from torchmaxmod.problem.problem import Problem, encode
@@ -138,6 +139,7 @@ class ConstrainedGP(SolvedGP):
         seed: int = 0,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
+        derivative: int | str | None = None,
     ) -> Posterior:
         """The mean, variance and quantiles at `X`, from the paths that `sample` returns.
 
@@ -149,14 +151,27 @@ class ConstrainedGP(SolvedGP):
             seed: Their seed.
             trials: For new binomial observations, what they are out of; by default 1.
             exposure: For other new counts, their exposure; by default 1.
+            derivative: An input. The result then describes the slope along it, in units of y for each of its own.
         """
         X = self.points(X)
+        paths = self.paths() if derivative is None else self.slopes(derivative, observation_noise)
         as_count(num_samples, "num_samples", 2)
         outcome, draws = (
             self.outcome(observation_noise, X, {"trials": trials, "exposure": exposure}),
             self.draws(num_samples, seed),
         )
-        return Posterior(self.paths(), draws.coefficients, X, outcome, draws.diagnostics)
+        return Posterior(paths, draws.coefficients, X, outcome, draws.diagnostics)
+
+    def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:
+        """Sobol indices of the expected response, for independent inputs that are uniform on the domain.
+
+        Args:
+            coverage: Of the intervals.
+            num_samples: The number of draws behind them.
+            seed: Their seed.
+        """
+        levels, draws = central_levels(coverage), self.draws(as_count(num_samples, "num_samples", 2), seed)
+        return Sensitivity.of(self.solution(), draws.coefficients, levels)
 
     @property
     def family(self) -> str:

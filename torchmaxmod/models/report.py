@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column import Column
 from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
@@ -36,7 +37,8 @@ class ConstraintReport:
 def check_constraints(solution: Solution) -> ConstraintReport:
     """Check the MAP against each constraint on its own."""
     problem, shift = solution.problem, float(solution.problem.shift(solution.noise))
-    systems = {repr(c): problem.system(solution.basis, (c,), shift) for c in problem.constraints}
+    turns = solution.system.turns
+    systems = {repr(c): problem.system(solution.basis, (c,), shift).varied(False, turns) for c in problem.constraints}
     violations = {
         name: float(system.violation(solution.mode.coefficients[None])) * problem.scale
         for name, system in systems.items()
@@ -72,9 +74,9 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"family {problem.family}{scale_note}: {quality}",
-        f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  range",
+        f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
-    masses = data_masses(problem, basis)
+    masses, shares = data_masses(problem, basis), indices(solution, coefficients[None])[0].mT.tolist()
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim, masses)
         variance = (effect - effect @ masses[dim]).square() @ masses[dim]
@@ -83,7 +85,8 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
             "cubic" if dim in basis.smooth else "none" if dim in problem.columns.categories else "linear",
         )
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
-        lines.append(f"{labels[dim]:<{width}}  {sizes}  {_extent(problem.columns.type_of(dim), knots)}")
+        sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18
+        lines.append(f"{labels[dim]:<{width}}  {sizes}  {sobol}  {_extent(problem.columns.type_of(dim), knots)}")
     if logarithm > FAR_BETTER and logarithm * data.count > CLEARLY:
         lines.append('The logarithm of y would fit far better. Pass family="auto", or family="lognormal".')
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """A model that keeps its MAP and its draws for as long as what they come from stays the same."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import as_amounts, as_count
+from torchmaxmod._inputs import as_amounts, as_count, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.inference import sampler
@@ -75,6 +76,17 @@ class SolvedGP(HatGP):
     def paths(self, kept: dict[Any, Any] | None = None) -> Paths:
         """The map from the solution's coefficients, or draws of them, to values."""
         return Paths.of(self.solution(kept), self.extrapolation)
+
+    def slopes(self, dim: int | str, observation_noise: bool | Numbers) -> Paths:
+        """As `paths`, for the slope along an input."""
+        columns = self.problem.columns
+        if observation_noise is not False:
+            raise InputError("A slope is never observed, so it has no observation_noise. Pass one of the two.")
+        if (number := columns.number(plain(dim), "derivative")) in columns.categories:
+            raise InputError(
+                f"derivative names {columns.labels()[number]}, whose levels have no order, and so no slope."
+            )
+        return dataclasses.replace(self.paths(), derivative=number)
 
     def draws(self, count: int, seed: int, kept: dict[Any, Any] | None = None) -> sampler.Draws:
         """Draws of the coefficients."""

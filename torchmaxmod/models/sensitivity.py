@@ -1,0 +1,114 @@
+"""Sobol indices: the shares of a function's variance that each input accounts for."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.inference.outcomes import quantiles
+from torchmaxmod.inference.paths import Paths
+from torchmaxmod.inference.solution import Solution
+
+POINTS = 4_096  # of the quasi-random estimate under a link; indices are then good to about 0.005
+SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
+FLAT = 1e-20  # as a share of var(y): a smaller variance is rounding, and has no shares
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The result of `ConstrainedGP.sensitivity`. It prints as a table.
+
+    Attributes:
+        names: Of the `D` inputs.
+        first: For each, the share of the MAP's variance that it accounts for alone.
+        total: The share that it has a part in, interactions included.
+        first_interval: `2 x D` lower and upper ends, from the draws; they always hold the MAP's.
+        total_interval: Likewise.
+    """
+
+    names: tuple[str, ...]
+    first: Tensor
+    total: Tensor
+    first_interval: Tensor
+    total_interval: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, solution: Solution, draws: Tensor, levels: list[float]) -> "Sensitivity":
+        if solution.problem.link.name != "identity":
+            draws = draws[:: max(len(draws) // SAMPLED_DRAWS, 1)]
+        found = indices(solution, torch.cat([solution.mode.coefficients[None], draws]))
+        # Every draw's own wiggles add to a small index, so the draws alone would never admit to none.
+        low, high = quantiles(found[1:], found.new_tensor(levels))
+        intervals = torch.stack([low.minimum(found[0]), high.maximum(found[0])], 1)
+        return cls(tuple(solution.problem.columns.labels()[: found.shape[2]]), *found[0], *intervals)
+
+    def __str__(self) -> str:
+        width = max(5, *map(len, self.names))
+        lines = [f"{'input':<{width}}  {'first':<22}  total"]
+        table = torch.cat([self.first[None], self.first_interval, self.total[None], self.total_interval]).mT.tolist()
+        for name, row in zip(self.names, table, strict=True):
+            lines.append(f"{name:<{width}}  " + "{:.3f} ({:.3f} to {:.3f})  {:.3f} ({:.3f} to {:.3f})".format(*row))
+        return "\n".join(lines)
+
+
+def indices(solution: Solution, coefficients: Tensor) -> Tensor:
+    """The first and total indices of `S x size` coefficients, for each of the user's columns: `S x 2 x D`."""
+    basis, columns = solution.basis, solution.problem.columns
+    found = coefficients.new_zeros(len(coefficients), 2, columns.count)
+    levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
+    levels |= {dim: [0.0] for dim in range(len(columns.types), columns.count)}  # no value is missing
+    if basis.axes:
+        exact = solution.problem.link.name == "identity"
+        parts, variance = (_in_closed_form if exact else _by_sampling)(solution, coefficients, levels)
+        varies = variance > FLAT * solution.system.spread**2 * exact
+        found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
+    return found[..., : len(columns.types)].clamp(0, 1)
+
+
+class _Levels(Axis):
+    """An axis whose means are over some levels, and not over its range."""
+
+    def __init__(self, axis: Axis, levels: list[float]) -> None:
+        super().__init__(axis.knots, axis.smooth)
+        features = axis.features(axis.knots.new_tensor(levels))
+        self.masses, self._gram = features.mean(0), features.mT @ features / len(levels)
+
+    def apply_gram(self, values: Tensor, axis: int) -> Tensor:
+        return (values.movedim(axis, -1) @ self._gram).movedim(-1, axis)
+
+
+def _in_closed_form(solution: Solution, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
+    """The variances behind the indices of the active inputs, `S x 2 x d`, and the whole variance."""
+    axes = {dim: _Levels(axis, levels[dim]) if dim in levels else axis for dim, axis in solution.basis.axes.items()}
+    layout, masses = Layout(solution.basis.blocks, axes), {dim: axis.masses for dim, axis in axes.items()}
+    grids, parts = layout.grids(coefficients), []
+    for dim, homes in layout.homes.items():
+        own = Layout([layout.blocks[home] for home in homes], axes)
+        values = torch.cat([grids[home].flatten(1) for home in homes], 1)
+        moving = values - own.along_axes({dim: masses[dim].expand(len(axes[dim]), -1)}, values)
+        alone = functions.grid_square(own, (dim,), functions.main_effect(own, moving, dim, masses))
+        parts.append(torch.stack([alone, functions.mean_square(own, moving)], 1))
+    return torch.stack(parts, 2), functions.moments(layout, coefficients)[1]
+
+
+def _by_sampling(solution: Solution, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
+    """The same by the estimators of Saltelli et al. (2010) and Jansen (1999), on scrambled Sobol points."""
+    domain, dims, paths = solution.problem.domain, solution.basis.active_dims, Paths.of(solution, "flat")
+    with torch.device("cpu"):
+        unit = torch.quasirandom.SobolEngine(2 * len(dims), True, 0).draw(POINTS, dtype=domain.dtype).to(domain)
+    X = domain[0].repeat(2, POINTS, 1)
+    for dim, u in zip(dims, unit.mT.unflatten(0, (-1, 2)), strict=True):
+        codes = domain.new_tensor(levels.get(dim, []))
+        X[..., dim] = codes[(u * len(codes)).long()] if len(codes) else domain[0, dim].lerp(domain[1, dim], u)
+    values, parts = paths(coefficients, X), []
+    here, there = values[:, 0], values[:, 1] - values.mean((1, 2))[:, None]
+    for dim in dims:
+        mixed = X[0].clone()
+        mixed[:, dim] = X[1, :, dim]
+        change = paths(coefficients, mixed) - here
+        parts.append(torch.stack([(there * change).mean(1), change.square().mean(1) / 2], 1))
+    return torch.stack(parts, 2), values.flatten(1).var(1)
