@@ -6,6 +6,7 @@ from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.joint import Complements, Dominates, JointlyConcave, JointlyConvex, Substitutes
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, Decreasing, Increasing, Slope
+from torchmaxmod.fitting.assess import assess_shape
 from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.fitting.scheduler import MaxMod
 from torchmaxmod.inference.kernels import ProductMaternKernel
@@ -24,6 +25,7 @@ __all__ = [
     "Substitutes",
     "Through",
     "Unimodal",
+    "assess_shape",
     "Concave",
     "ConstrainedGP",
     "Convex",

@@ -1,14 +1,90 @@
 """Whether the data contradict the shape."""
 
+import math
 import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+import scipy.special
 import torch
+from torch import Tensor
 
+from torchmaxmod.basis import evaluation
 from torchmaxmod.inference.solution import Solution
 
-CLEAR = 25  # a χ² of five sds, on top of two for each binding row
+CLEAR = 1e-5  # a p-value that is worth a warning: every fit makes this test, and nobody asked for it
 LARGE = 0.05  # as a share of var(y), a loss that always matters
 NOTABLE = 0.002  # and one that matters if it also exceeds the noise
+MOST_ROWS = 20_000  # enough to say where
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What the data say of a shape. It prints as a sentence.
+
+    Attributes:
+        p_value: The chance of rows that go so much against the shape, if it holds. It errs on the large side.
+        where: For each input of the constraint, by name or number, the shortest stretch that holds half of the
+            disagreement, in its own units. It is empty if there is none.
+        cost: What holding the shape adds to the mean squared residual, as a share of the variance of y.
+        place: `where`, in words.
+    """
+
+    p_value: float
+    where: dict[int | str, tuple[float, float]]
+    cost: float
+    place: str = ""
+
+    def __str__(self) -> str:
+        most = self.place and f", most {self.place}"
+        return f"p = {self.p_value:.2g}: holding the shape costs {self.cost:.1%} of the variance of y{most}."
+
+
+def assess(solution: Solution, dims: Sequence[int], noise: Tensor | None = None, most: float = math.inf) -> Assessment:
+    """The likelihood ratio of the mode to the mean, judged by the number of rows that bind (Susko, 2013).
+
+    Args:
+        solution: The fit.
+        dims: The inputs along which to say where.
+        noise: To judge by, if that is not the fit's own.
+        most: The χ² that some other function with the shape is known to lose.
+    """
+    gaussian, mode, columns = solution.gaussian, solution.mode, solution.problem.columns
+    binding = min(int((mode.multipliers != 0).sum()), solution.basis.size)
+    if not binding:
+        return Assessment(1.0, {}, 0.0)
+    distance = float(mode.white.square().sum() * (1 if noise is None else gaussian.noise / noise))
+    distance = max(min(distance, most), 0.0)
+    if solution.learnt_noise:
+        p_value = scipy.special.fdtrc(binding, max(float(gaussian.residual_freedom()), 1.0), distance / binding)
+    else:
+        p_value = scipy.special.chdtrc(binding, distance)
+
+    step = 1 + len(gaussian.data.y) // MOST_ROWS
+    X = gaussian.data.X[::step]
+    gaps = (
+        gaussian.data.weights[::step] * evaluation.evaluate(solution.basis, mode.coefficients - gaussian.mean, X) ** 2
+    )
+    where = {dim: _shortest_half(X[:, dim], gaps) for dim in dims if dim not in columns.categories}
+    texts = {dim: " to ".join(map(columns.type_of(dim).text, dict.fromkeys(ends))) for dim, ends in where.items()}
+    place = "where " * bool(texts) + " and ".join(f"{columns.labels()[dim]} is {text}" for dim, text in texts.items())
+    named = {columns.labels()[dim] if columns.names else dim: ends for dim, ends in where.items()}
+    return Assessment(float(p_value), named, min(max(_cost(solution), 0.0), 1.0), place)
+
+
+def _cost(solution: Solution) -> float:
+    gaussian = solution.gaussian
+    lost = gaussian.misfit(solution.mode.coefficients) - gaussian.misfit(gaussian.mean)
+    return float(lost / gaussian.data.total_weight) / solution.system.spread**2
+
+
+def _shortest_half(x: Tensor, masses: Tensor) -> tuple[float, float]:
+    x, order = x.sort()
+    after = masses[order].cumsum(0)
+    ends = torch.searchsorted(after, after - masses[order] + after[-1] / 2)
+    start = (x[ends.clamp_max(len(x) - 1)] - x).masked_fill(ends == len(x), torch.inf).argmin()
+    return float(x[start]), float(x[ends[start].clamp_max(len(x) - 1)])
 
 
 def contradiction(solution: Solution) -> str | None:
@@ -16,25 +92,27 @@ def contradiction(solution: Solution) -> str | None:
     gaussian, system, mode = solution.gaussian, solution.system, solution.mode
     if not (mode.multipliers > 0).any():
         return None
-    free, data = gaussian.misfit(gaussian.mean), gaussian.data
-    lost, noise = gaussian.misfit(mode.coefficients) - free, gaussian.noise
+    data, noise, cost = gaussian.data, gaussian.noise, _cost(solution)
     if solution.learnt_noise:  # which a fit has raised to hide the very misfit in question
-        noise = torch.minimum(noise, (free.clamp_min(0) + noise) / (gaussian.residual_freedom() + 1))
-    if mode.shares[0].sum() * gaussian.noise < (CLEAR + 2 * (mode.multipliers > 0).sum()) * noise:
+        noise = torch.minimum(
+            noise, (gaussian.misfit(gaussian.mean).clamp_min(0) + noise) / (gaussian.residual_freedom() + 1)
+        )
+    large = cost * system.spread**2 * data.total_weight / data.count > noise
+    if cost < (NOTABLE if large else LARGE):
         return None
-    large = lost / data.count > noise
-    lost = lost / data.total_weight / system.spread**2
-    if lost < (NOTABLE if large else LARGE):
-        return None
-    blame: dict[str, float] = {}
+    blame: dict[tuple[str, int | None], float] = defaultdict(float)
     for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True):
-        label = system.families[family].label
-        blame[label] = blame.get(label, 0.0) + share
-    culprits = " and ".join(label for label, share in blame.items() if share >= 0.2 * max(blame.values()))
+        blame[system.families[family].label, system.dims.get(family)] += share
+    culprits = " and ".join(label for (label, _), share in blame.items() if share >= 0.2 * max(blame.values()))
+    along = max(blame, key=blame.__getitem__)[1]
+    found = assess(solution, () if along is None else (along,), noise)
+    if found.p_value > CLEAR:
+        return None
     if solution.problem.columns.names:
         labels = solution.problem.columns.labels()
         culprits = re.sub(r"input (\d+)", lambda found: f"{found[0]} ({labels[int(found[1])]!r})", culprits)
     return (
-        f"The data contradict {culprits}: holding it costs {min(float(lost), 1):.1%} of the variance of y. "
-        "The fit keeps the shape. Check the constraint's direction, its input and its units."
+        f"The data contradict {culprits}: holding it costs {found.cost:.1%} of the variance of y"
+        f"{found.place and ', most '}{found.place}. The fit keeps the shape. Check the constraint's direction, its "
+        "input and its units; assess_shape tests one constraint by itself."
     )

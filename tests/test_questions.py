@@ -1,0 +1,128 @@
+"""What is asked after a fit: how steep it is, which input matters, and whether the shape was right."""
+
+import itertools
+import math
+
+import pandas as pd
+import pytest
+import torch
+
+from tests.helpers import close, even, fit, fixed_model, kernel, rand, randn, tensor
+from torchmaxmod import Bounded, ConstrainedGP, Convex, HatBasis, Increasing, JointlyConvex, Unimodal, assess_shape
+from torchmaxmod.botorch import MaxModGP
+from torchmaxmod.errors import ConstraintError, InputError, ShapeWarning
+
+BASIS = HatBasis([{0: even(5), 1: tensor([0, 0.3, 1])}, {1: tensor([0, 0.3, 1]), 2: even(4)}], smooth=[0, 2])
+
+
+def on_given_knots(family="gaussian", **options):
+    X = rand(80, 4)
+    y = torch.exp(X[:, 0] * X[:, 1] + torch.sin(3 * X[:, 2]) * X[:, 1] + 0.05 * randn(80))
+    return ConstrainedGP(X, y, [Increasing(0)], basis=BASIS, family=family, domain=[[0] * 4, [1] * 4], **options).eval()
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "lognormal"}, {"extrapolation": "linear"}], ids=str)
+def test_slopes_are_those_of_the_draws(options):
+    model, X = on_given_knots(**options), 1.2 * rand(30, 4, seed=3) - 0.1
+    for dim, step in enumerate(1e-6 * torch.eye(4, dtype=torch.float64)):
+        slopes = (model.sample(X + step, 64) - model.sample(X - step, 64)) / 2e-6
+        posterior = model.posterior(X, derivative=dim, num_samples=64)
+        close(posterior.mean, slopes.mean(0), 1e-6)
+        close(posterior.variance, slopes.var(0), 1e-6)
+    inside = X.clamp(0.01, 0.99)[:3].requires_grad_()
+    assert torch.autograd.gradcheck(lambda X: model.posterior(X, derivative=0, num_samples=64).mean, inside)
+    assert model.posterior(X.clamp(0, 1), derivative=0, num_samples=64).quantile(0.01).min() > -1e-8
+
+
+def test_the_botorch_model_has_slopes():
+    X = rand(20, 1)
+    model = MaxModGP(X, 3 * X, basis=HatBasis({0: even(3)}), train_Yvar=torch.full_like(X, 1e-6))
+    close(model.posterior(X[:, None], derivative=0).mean, 3.0, 0.02)
+
+
+def test_slopes_that_mean_nothing_are_refused():
+    model = fit(pd.DataFrame({"a": even(30), "b": ["u", "v"] * 15}), 2 * even(30) + 0.01 * randn(30))
+    row = pd.DataFrame({"a": [0.5], "b": ["u"]})
+    close(model.posterior(row, derivative="a").mean, 2.0, 0.05)
+    for options, message in (({"derivative": "b"}, "no order"), ({"derivative": 5}, "input 5")):
+        with pytest.raises(InputError, match=message):
+            model.posterior(row, **options)
+    with pytest.raises(InputError, match="never observed"):
+        model.posterior(row, True, derivative="a")
+
+
+def indices_on_a_grid(values):
+    dims = range(values.ndim)
+    first = [values.mean([other for other in dims if other != dim]).var(correction=0) for dim in dims]
+    total = [values.var(dim, correction=0).mean() for dim in dims]
+    return torch.stack(first) / values.var(correction=0), torch.stack(total) / values.var(correction=0)
+
+
+@pytest.mark.parametrize(("family", "tolerance"), [("gaussian", 1e-3), ("lognormal", 5e-3)])
+def test_sobol_indices_agree_with_a_grid(family, tolerance):
+    model, middles = on_given_knots(family), (torch.arange(50.0, dtype=torch.float64) + 0.5) / 50
+    values = model.predict(torch.cartesian_prod(middles, middles, middles, middles[:1])).view(50, 50, 50, 1)
+    found, (first, total) = model.sensitivity(num_samples=64), indices_on_a_grid(values)
+    close(found.first, first, tolerance)
+    close(found.total, total, tolerance)
+    for index, (low, high) in ((found.first, found.first_interval), (found.total, found.total_interval)):
+        assert ((low <= index) & (index <= high)).all() and (low < high)[:3].all()
+    assert f"{found.first[1]:.3f}  {found.total[1]:.3f}" in model.summary() and f"{found.total[2]:.3f}" in str(found)
+
+
+def test_sobol_indices_weigh_levels_alike():
+    table = pd.DataFrame({"x": rand(90), "kind": list("aabbbbbbc") * 10})
+    y = table["x"] * table["kind"].map({"a": 1.0, "b": 2.0, "c": 4.0}) + 0.01 * randn(90).numpy()
+    model = fit(table, y, domain=[[0, 0], [1, 1]])
+    grid = pd.DataFrame(itertools.product((even(201)[1::2]).tolist(), "abc"), columns=list(table))
+    found = model.sensitivity(num_samples=64)
+    close(
+        torch.stack([found.first, found.total]), torch.stack(indices_on_a_grid(model.predict(grid).view(-1, 3))), 1e-3
+    )
+    assert found.names == ("x", "kind")
+
+
+def test_sobol_indices_of_a_constant_are_zero():
+    model = fixed_model(rand(9, 2), randn(9), [Bounded(0, 0)], HatBasis({0: even(3)}), kernel([1.0, 1.0]), 1.0)
+    close(model.sensitivity(num_samples=8).total_interval, 0.0, 0)
+
+
+def test_sobol_indices_of_ishigami():
+    X = math.pi * (2 * rand(300, 3) - 1)
+    y = X[:, 0].sin() * (1 + 0.1 * X[:, 2] ** 4) + 7 * X[:, 1].sin() ** 2
+    found = fit(X, y, domain=[[-math.pi] * 3, [math.pi] * 3]).sensitivity(num_samples=64)
+    close(found.first, [0.3139, 0.4424, 0], 0.02)
+    close(found.total, [0.5576, 0.4424, 0.2437], 0.02)
+
+
+def test_a_dip_is_found_and_placed():
+    table = pd.DataFrame({"other": rand(150, seed=1), "load": 10 * rand(150)})
+    y = 0.2 * table["load"] + table["other"] - 0.8 * table["load"].between(6, 8) + 0.2 * randn(150).numpy()
+    found = assess_shape(table, y, Increasing("load"))
+    assert found.p_value < 1e-3 and 4.5 < found.where["load"][0] < found.where["load"][1] < 8.2
+    assert "where load is" in str(found) and assess_shape(table, y, Increasing("other")).p_value > 0.05
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_true_shapes_pass_and_false_ones_do_not(noise):
+    X = rand(100, 2)
+    kinked, saddle = (X[:, 0] - 0.4).relu(), (X[:, 0] - 0.5) * (X[:, 1] - 0.5) * 4
+    for y, shape in itertools.product([kinked], [Increasing(0), Convex(0), Unimodal(0), Bounded(lower=0)]):
+        assert assess_shape(X, y + noise * randn(100), shape).p_value > 0.05
+    for y, shape in ((saddle, JointlyConvex()), (torch.sin(9 * X[:, 0]), Unimodal(0)), (kinked, Bounded(upper=0.3))):
+        assert assess_shape(X, y + noise * randn(100), shape).p_value < 0.01
+
+
+def test_shapes_of_a_chance_are_assessed():
+    x = rand(400)
+    y = (rand(400, seed=1) < 3.6 * x * (1 - x)).double()
+    assert assess_shape(x, y, Increasing(0), family="binomial").p_value < 0.01
+    assert assess_shape(x, y, Unimodal(0), family="binomial").p_value > 0.05
+    with pytest.raises(ConstraintError, match="one constraint"):
+        assess_shape(x, y, [Increasing(0)])
+
+
+def test_the_warning_of_a_fit_says_where():
+    x = even(100)
+    with pytest.warns(ShapeWarning, match=r"most where x0 is 0\.\d+ to"):
+        fit(x, torch.sin(4 * x) + 0.05 * randn(100), [Increasing(0)])

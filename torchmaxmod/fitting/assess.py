@@ -1,0 +1,81 @@
+"""A test of one shape against the data."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchmaxmod._types import Numbers, Table
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.shapes import BuiltIn
+from torchmaxmod.errors import ConstraintError, InputError, SolverError
+from torchmaxmod.inference.anova import ROUGH
+from torchmaxmod.inference.contradiction import Assessment, assess
+from torchmaxmod.inference.solution import Solution, constrained, solve
+from torchmaxmod.maxmod.growth import Growth
+from torchmaxmod.maxmod.options import Options
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+
+SUSPECT = 0.2  # a larger p-value decides nothing, and is not worth a second fit
+MOST_KNOTS = 4_096  # of that fit
+ROUGHNESS = 0.1  # as a share of an effect's variance: enough for a step
+LEAST_NOISE = 1e-3  # as a share of var(y): a smaller dip cannot be told from how a basis rings at a kink
+
+
+def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: Any) -> Assessment:
+    """Do the data contradict a shape?
+
+    The model is fitted without it, and the test is of how far the shape then moves the fit. A large p-value says that
+    the data allow the shape, not that they show it.
+
+    Args:
+        X: The inputs, as in `ConstrainedGP`.
+        y: The targets.
+        constraint: The shape.
+        **options: Those of `ConstrainedGP`, such as `family` and `domain`.
+    """
+    if not isinstance(constraint, ShapeConstraint):
+        raise ConstraintError(f"assess_shape takes one constraint, such as Increasing(0), not {constraint!r}.")
+    if "process_group" in options or "constraints" in options:
+        raise InputError("assess_shape takes all the rows and one constraint, so no process_group and no constraints.")
+    with torch.inference_mode(False), torch.no_grad():
+        model = ConstrainedGP(X, y, [constraint], **options)
+        problem = model.problem.map(torch.Tensor.detach)
+        if problem.rows.exact is not None:
+            raise InputError("Exact rows leave nothing to chance. Leave train_Yvar out, or make it positive.")
+        passes = isinstance(constraint, BuiltIn) and constraint.passes_links
+        free = dataclasses.replace(problem, constraints=(), chooses_family=problem.chooses_family and passes)
+        # The rows of a user's own constraint may hold for hats alone.
+        search = Options(smooth="auto" if isinstance(constraint, BuiltIn) else False, solver=model.solver)
+        growth = Growth(free, model.basis, model.hyperparameters, search)
+        while growth.step(0):
+            pass
+        problem, own = dataclasses.replace(growth.problem, constraints=problem.constraints), growth.hyperparameters()
+        if own.family(problem) is None:
+            own.set_noise(problem, max(float(own.noise(problem)), LEAST_NOISE * problem.spread**2))
+        solution = solve(problem, problem.completed(growth.fit.basis), own, model.solver)
+        dims = getattr(problem.constraints[0], "dims", ()) or solution.basis.active_dims
+        found = assess(solution, dims)
+        if found.p_value > SUSPECT:
+            return found
+        return assess(solution, dims, most=_least_loss(solution, dims, model.solver))
+
+
+def _least_loss(solution: Solution, dims: Sequence[int], solver: str) -> float:
+    """What the shape adds to χ² if it may have finer knots, and steps: a smooth fit follows those only by ringing."""
+    basis, problem, gaussian, pilot = solution.basis, solution.problem, solution.gaussian, solution.pilot
+    dims = [dim for dim in dims if dim in basis.axes and dim not in problem.columns.categories]
+    finer = {dim: Axis(torch.cat([t, (t[:-1] + t[1:]) / 2]).unique()) for dim, t in basis.knots.items() if dim in dims}
+    if pilot is None or Layout(basis.blocks, basis.axes | finer).size > MOST_KNOTS:
+        return math.inf
+    try:
+        basis = problem.completed(basis.with_axes(finer))
+        rough = pilot.lifted(ROUGH, dims, ROUGHNESS).gaussian(basis, gaussian.data)
+        mode = constrained(rough, problem.system(basis, None, solution.system.loc - problem.loc), solver)[1]
+    except (SolverError, ConstraintError):  # the first verdict stands
+        return math.inf
+    return float((rough.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.noise)
