@@ -1,4 +1,4 @@
-"""Simple regret and time of a BoTorch loop with MaxModGP, beside SingleTaskGP, under qLogNEI."""
+"""Simple regret and time of a BoTorch loop under qLogNEI, beside SingleTaskGP. Needs the `bench` extra."""
 
 import warnings
 
@@ -8,13 +8,17 @@ from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
+from botorch.test_functions import Branin, Hartmann, Powell
+from scipy.optimize import differential_evolution
 
-from tests.benchmarks.common import fitted, geometric_mean, options, print_header, print_row, timed
+from tests.benchmarks.common import fitted, geometric_mean, monotone, options, print_header, print_row, timed
 from tests.benchmarks.problems import unit_cube
+from tests.benchmarks.simulators import simulator
 from torchmaxmod import Concave, Increasing
 from torchmaxmod.botorch import MaxModGP
 
 NOISE, FIRST, LAST = 0.02, 8, 30
+FLOOR = NOISE / 100  # an optimum in a corner can be hit exactly, and a regret of 0 has no logarithm
 
 
 def concave(X):
@@ -46,12 +50,46 @@ def best_feasible_gain():
     return float(budgeted(torch.stack([a, b, c.clamp_max(1)], -1))[c >= 0, 0].max())
 
 
-PROBLEMS = {
-    "concave": (concave, 3, [[Concave()]], 0.0),
-    "budgeted": (budgeted, 3, [[Increasing()], [Increasing()]], best_feasible_gain()),
-    "sparse": (sparse, 10, [[Concave()]], 0.0),
-    "cone": (cone, 4, [[Concave()]], 0.0),
+def spread(function, D):
+    return float(function(torch.quasirandom.SobolEngine(D).draw(4096, dtype=torch.float64)).std())
+
+
+def from_botorch(test, shape):
+    """A function to minimise, as one to maximise on the unit cube, over its sd."""
+
+    def function(X):
+        return -test.evaluate_true(test.bounds[0].lerp(test.bounds[1], X))[..., None]
+
+    sd = spread(function, test.dim)
+    return lambda X: function(X) / sd, test.dim, [shape], -test.optimal_value / sd
+
+
+def from_uqtestfuns(name):
+    """Likewise, with the signs that its slopes keep."""
+    on_cube, signs = simulator(name)
+
+    def function(X):
+        return -torch.from_numpy(on_cube(X.numpy()))[:, None]
+
+    box, sd = [(0, 1)] * len(signs), spread(function, len(signs))
+    least = differential_evolution(
+        lambda U: on_cube(np.atleast_2d(U.T)), box, seed=0, tol=1e-10, vectorized=True, updating="deferred"
+    ).fun
+    return lambda X: function(X) / sd, len(signs), [monotone([-sign for sign in signs])], -float(least) / sd
+
+
+# For each: the function, its number of inputs, the shape of each output, and the optimum.
+SHAPED = {
+    "concave": lambda: (concave, 3, [[Concave()]], 0.0),
+    "budgeted": lambda: (budgeted, 3, [[Increasing()], [Increasing()]], best_feasible_gain()),
+    "sparse": lambda: (sparse, 10, [[Concave()]], 0.0),
+    "cone": lambda: (cone, 4, [[Concave()]], 0.0),
+    "Branin": lambda: from_botorch(Branin(), [Concave(1)]),
+    "Powell": lambda: from_botorch(Powell(12), [Concave()]),
+    "Piston": lambda: from_uqtestfuns("Piston"),
+    "WingWeight": lambda: from_uqtestfuns("WingWeight"),
 }
+FREE = {"free Branin": lambda: from_botorch(Branin(), []), "free Hartmann": lambda: from_botorch(Hartmann(3), [])}
 
 
 def propose(X, Y, shapes, ours):
@@ -66,29 +104,38 @@ def propose(X, Y, shapes, ours):
     return optimize_acqf(acquisition, unit_cube(X.shape[1]), q=1, num_restarts=10, raw_samples=512)[0]
 
 
-def loop(name, seed, ours):
-    """The regret after each evaluation, and the mean time of an iteration."""
-    function, D, shapes, optimum = PROBLEMS[name]
+def loop(problem, seed, ours):
+    """The regret after each iteration, the mean time of one, and how many line searches failed."""
+    function, D, shapes, optimum = problem
     torch.manual_seed(seed)
     noise = NOISE * torch.randn(LAST, len(shapes), dtype=torch.float64)
     X, seconds = (torch.quasirandom.SobolEngine(D, scramble=True, seed=seed).draw(FIRST, dtype=torch.float64), [])
-    while len(X) < LAST:
-        new, time = timed(lambda X=X: propose(X, function(X) + noise[: len(X)], shapes, ours))
-        X = torch.cat([X, new])
-        seconds.append(time)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        while len(X) < LAST:
+            new, time = timed(lambda X=X: propose(X, function(X) + noise[: len(X)], shapes, ours))
+            X = torch.cat([X, new])
+            seconds.append(time)
     truth = function(X)
-    regret = (optimum - truth[:, 0]).masked_fill((truth[:, 1:] > 0).any(1), torch.inf)
-    return regret.cummin(0).values.numpy(), np.mean(seconds)
+    regret = (optimum - truth[:, 0]).masked_fill((truth[:, 1:] > 0).any(1), 1e3)  # until a feasible point is found
+    failed = sum("Optimization failed" in str(warning.message) for warning in caught)
+    return regret.cummin(0).values[FIRST:].clamp_min(FLOOR).numpy(), np.mean(seconds), failed
+
+
+def summary(runs):
+    regret, seconds, failed = map(np.array, zip(*runs, strict=True))
+    return np.array([geometric_mean(regret), geometric_mean(regret[:, -1]), seconds.mean(), failed.sum()])
 
 
 if __name__ == "__main__":
-    given = options(__doc__, seeds=10, first=0, problems=",".join(PROBLEMS))
-    warnings.simplefilter("ignore")
-    print_header("Problem", "Model", "Regret over all iterations", "After the last", "Seconds an iteration")
+    given, ratios = options(__doc__, seeds=10, first=0, problems=",".join([*SHAPED, *FREE])), {}
+    print_header("Problem", "Inputs", "Regret over all iterations", "After the last", "Seconds", "Failed searches")
     for name in given.problems.split(","):
-        seeds = range(given.first, given.first + given.seeds)
-        pairs = [(loop(name, seed, True), loop(name, seed, False)) for seed in seeds]
-        for model, runs in zip(("MaxModGP", "SingleTaskGP"), zip(*pairs, strict=True), strict=True):
-            regret, seconds = np.array([run[0][FIRST:] for run in runs]), np.mean([run[1] for run in runs])
-            regret = regret.clip(max=1e3)  # until a feasible point is found
-            print_row(name, model, geometric_mean(regret), geometric_mean(regret[:, -1]), f"{seconds:.2f}")
+        problem, seeds = (SHAPED | FREE)[name](), range(given.first, given.first + given.seeds)
+        pairs = [(loop(problem, seed, True), loop(problem, seed, False)) for seed in seeds]
+        own, peer = map(summary, zip(*pairs, strict=True))
+        cells = [f"{a:.2g} / {b:.2g} = {a / b:.2f}" for a, b in zip(own[:3], peer[:3], strict=True)]
+        print_row(name, problem[1], *cells, f"{own[3]:.0f} / {peer[3]:.0f}")
+        ratios[name] = own[0] / peer[0]
+    if shaped := [ratio for name, ratio in ratios.items() if name in SHAPED]:
+        print(f"With a shape, the regret is {geometric_mean(shaped):.2f} times SingleTaskGP's")
