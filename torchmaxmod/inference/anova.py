@@ -3,7 +3,8 @@
 A block's kernel is `Π_j (1 + ρ v_j c_j) / ρ`. Each `c_j` is centred and has a mean variance of 1, so `v_j` says how
 much an input matters and the coupling `ρ` how much the inputs interact, whatever the knots and blocks.
 
-A few rows cannot settle so many parameters. The `plain` form is a product of RBFs, with only the lengthscales to learn.
+A loop's few rows cannot settle so many parameters. For them, the `"lean"` form has firmer priors, and the `"plain"`
+form is a product of RBFs with only the lengthscales to learn.
 """
 
 import dataclasses
@@ -48,12 +49,19 @@ PARAMETERS = {
     "rough": Parameter(math.log(NUGGET), 3.0, -17.0, 1.7, math.log(NUGGET)),  # variance of each knot alone, for steps
     "coupling": Parameter(-7.0, 12.0, -1.0, 1.0, -1.0),
 }
+# An optimum is a bend, and long lengthscales and trends would take an effect seen twice for a straight line.
+LEAN = {"length": (-0.7, 0.3), "warp": (0.0, 0.2), "trend": (-3.0, 0.5), "rough": (-18.0, 0.3)}  # centres and widths
+FORMS = {  # state dicts hold a form by its place here
+    "full": PARAMETERS,
+    "lean": PARAMETERS | {name: PARAMETERS[name]._replace(centre=c, width=w) for name, (c, w) in LEAN.items()},
+    "plain": PARAMETERS,
+}
 VARIANCE, LENGTH, WARP, RANK, TREND, BLEND, ROUGH, COUPLING = range(len(PARAMETERS))
 
 
-def column(field: str, like: Tensor) -> Tensor:
+def column(field: str, like: Tensor, form: str = "full") -> Tensor:
     """One field of all parameters, for the inputs of `like`: `parameters x D`."""
-    values = [getattr(parameter, field) for parameter in PARAMETERS.values()]
+    values = [getattr(parameter, field) for parameter in FORMS[form].values()]
     values[VARIANCE] -= math.log(like.shape[-1]) * (field in ("centre", "first"))
     return like.new_tensor(values)[:, None].expand(-1, like.shape[-1])
 
@@ -63,12 +71,12 @@ def plain_length(count: int) -> float:
     return math.sqrt(2) + math.log(count) / 2 - PLAIN_WIDTH**2
 
 
-def prior_scores(raw: Tensor, plain: bool = False) -> Tensor:
+def prior_scores(raw: Tensor, form: str) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
-    if plain:
+    if form == "plain":
         lengths = (raw[LENGTH] - plain_length(raw.shape[1])) / PLAIN_WIDTH
         return torch.cat([raw[:LENGTH], lengths[None], 0 * raw[LENGTH + 1 :]])
-    scores = (raw - column("centre", raw)) / column("width", raw)
+    scores = (raw - column("centre", raw, form)) / column("width", raw, form)
     # It is no surprise if an input barely matters, and not much of one if it varies quickly.
     lenient = torch.nn.functional.leaky_relu(scores[: LENGTH + 1], 0.4)
     return 2 * torch.asinh(torch.cat([lenient, scores[LENGTH + 1 :]]) / 2)
@@ -80,12 +88,16 @@ class Anova:
 
     raw: Tensor
     placement: Placement
-    plain: bool = False
+    form: str = "full"
+
+    @property
+    def plain(self) -> bool:
+        return self.form == "plain"
 
     @classmethod
     def plain_on(cls, domain: Tensor) -> "Anova":
         """The plain form before training: with a variance of 1, and as little coupling as its knots are planned for."""
-        kernel = cls(column("centre", domain).clone(), Placement.of_box(domain), True)
+        kernel = cls(column("centre", domain).clone(), Placement.of_box(domain), "plain")
         for parameter, value in ((VARIANCE, 0.0), (LENGTH, plain_length(domain.shape[1])), (COUPLING, -7.0)):
             kernel.raw[parameter] = value
         return kernel

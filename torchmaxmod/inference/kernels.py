@@ -50,7 +50,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     """The default kernel, `Anova`, as a GPyTorch module. No parameter changes shape as the basis grows.
 
     A fit also leaves four buffers: the `placement` of the rows, whether the parameters are `estimated` from them,
-    whether it chose the `plain` form, and the variance that the basis leaves `unresolved`, which adds to known noise.
+    the `form` that it chose, and the variance that the basis leaves `unresolved`, which adds to known noise.
     """
 
     BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
@@ -66,7 +66,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     placement: Tensor
     estimated: Tensor
     unresolved: Tensor
-    plain: Tensor
+    form: Tensor
 
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
@@ -77,7 +77,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("placement", first.new_zeros(0, WIDTH))
         self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
         self.register_buffer("unresolved", first.new_zeros(()))
-        self.register_buffer("plain", torch.zeros((), dtype=torch.bool))
+        self.register_buffer("form", torch.zeros((), dtype=torch.long))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
     @property
@@ -85,11 +85,15 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         """All parameters, `parameters x D`."""
         return torch.stack([getattr(self, name).expand(self.num_inputs) for name in self.BOUNDS])
 
+    @property
+    def form_name(self) -> str:
+        return list(anova.FORMS)[int(self.form)]
+
     def value(self, domain: Tensor) -> Anova:
         """The kernel as it stands. Until a fit has placed the rows, it goes by the `2 x D` domain."""
         raw = self.raw
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
-        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement, bool(self.plain))
+        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement, self.form_name)
 
     @torch.no_grad()
     def assign(self, value: Anova) -> None:
@@ -98,7 +102,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
             if (parameter := getattr(self, name)).requires_grad:
                 parameter.copy_(values[: len(parameter)])
         self.placement = value.placement.table
-        self.plain.fill_(value.plain)
+        self.form.fill_(list(anova.FORMS).index(value.form))
         self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -116,13 +120,13 @@ class AnovaKernel(gpytorch.kernels.Kernel):
                 first = AnovaKernel(self.num_inputs).state_dict()  # untrained, they give the kernel of format 1
             state.update({prefix + name: first[name] for name in self.LATER})
         if prefix + "placement" in state:
-            state.setdefault(prefix + "plain", torch.zeros_like(self.plain))  # not in formats 1 and 2
+            state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
             self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)
         super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
-    scores = anova.prior_scores(kernel.raw, bool(kernel.plain))
+    scores = anova.prior_scores(kernel.raw, kernel.form_name)
     return torch.cat([scores[: anova.BLEND].flatten(), scores[anova.BLEND, :1], scores[anova.BLEND + 1 :].flatten()])
 
 

@@ -20,7 +20,8 @@ from torchmaxmod.inference.newton import ascend
 from torchmaxmod.inference.prior import anova_prior
 from torchmaxmod.inference.scoring import scores
 
-EXPECTED_NOISE = -6.0  # the log of a share of var(y), give or take 1 with heavy tails: an sd of a twentieth
+# A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
+EXPECTED_NOISE = -6.0
 SETTLED = (0.1, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
 
 
@@ -33,14 +34,12 @@ class Pilot:
         noise: The variance of a row of weight 1.
         noise_range: What training may make of it.
         level: The mean.
-        expects_noise: Whether the noise has a prior. A few rows can always be interpolated, and would be without one.
     """
 
     kernel: Anova
     noise: float
     noise_range: tuple[float, float]
     level: float = 0.0
-    expects_noise: bool = False
 
     def with_noise(self, noise: float) -> "Pilot":
         """With as near that noise as its range allows."""
@@ -135,10 +134,8 @@ class Trained:
 
     def _scores_after(self, step: float) -> np.ndarray:
         """Of the priors, with `step` added to each parameter."""
-        kernel, noise = self.pilot.kernel, (self.x[-2] + step - EXPECTED_NOISE) * self.pilot.expects_noise
-        return np.r_[
-            self.free.picked(anova.prior_scores(kernel.raw + step, kernel.plain)), 2 * math.asinh(noise / 2), 0
-        ]
+        kernel, noise = self.pilot.kernel, (self.x[-2] + step - EXPECTED_NOISE) * (self.pilot.kernel.form != "full")
+        return np.r_[self.free.picked(anova.prior_scores(kernel.raw + step, kernel.form)), 2 * math.asinh(noise / 2), 0]
 
     @cached_property
     def _rates(self) -> np.ndarray:

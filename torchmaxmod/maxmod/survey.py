@@ -75,13 +75,11 @@ def make_survey(setting: Setting) -> Survey:
     count = thresholds.PILOT_KNOTS if len(dims) <= thresholds.JOINT_INPUTS else thresholds.WIDE_PILOT_KNOTS
     smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
     axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
-    kernel = Anova(
-        anova.column("centre", domain).clone(),
-        Placement.of_box(domain, categories) if setting.exploring else Placement.of_rows(data.X, domain, categories),
-    )
-    first = Pilot(kernel, 1.0, setting.sample.noise_range, expects_noise=setting.exploring).with_noise(
-        thresholds.FIRST_NOISE
-    )
+    if setting.exploring:
+        kernel = Anova(anova.column("centre", domain, "lean").clone(), Placement.of_box(domain, categories), "lean")
+    else:
+        kernel = Anova(anova.column("centre", domain).clone(), Placement.of_rows(data.X, domain, categories))
+    first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
     first = first.with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
     short = first.with_kernel(LENGTH, dims, math.log(thresholds.SHORT_LENGTH)).lifted(
         ROUGH, dims, thresholds.SOME_ROUGHNESS
