@@ -34,6 +34,7 @@ from torchmaxmod import (
     ShapeConstrainedLayer,
     Slope,
 )
+from torchmaxmod.basis.sums import sorted_sums
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError
 
@@ -170,3 +171,13 @@ def test_slopes_are_continuous_at_the_knots_and_past_the_ends():
 def test_bad_smooth_inputs_are_named(smooth, message):
     with pytest.raises(InputError, match=message):
         HatBasis({0: [0, 1e-9, 1e-6, 1e-3, 1]}, smooth=smooth)
+
+
+@pytest.mark.parametrize("dims", [[0], [1, 0], [3, 2, 1, 0]])
+def test_sums_over_sorted_rows_are_those_of_the_dense_features(dims):
+    knots = [torch.cat([even(2), rand(count, seed=count)]).unique() for count in (6, 3, 1, 2)]
+    basis = HatBasis([{dim: knots[dim] for dim in block} for block in ((0, 1), (1, 2), (3,))], smooth=[0, 2, 3])
+    X, y, weights = (1.2 * rand(900, 4) - 0.1), randn(900), rand(900, seed=1)
+    features, (gram, moment) = dense_features(basis, X), sorted_sums(basis, dims, X, y, weights)
+    close(gram, features.mT * weights @ features, 1e-9)
+    close(moment, features.mT * weights @ y, 1e-9)

@@ -23,6 +23,11 @@ class Axis:
     def __len__(self) -> int:
         return len(self.knots)
 
+    @property
+    def breaks(self) -> Tensor:
+        """The ends of the polynomial pieces. A spline has none at its second knot from either end."""
+        return torch.cat([self.knots[:1], self.knots[2:-2], self.knots[-1:]]) if self.curved else self.knots
+
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The cell of each `x`, and its position there: from 0 to 1, or beyond past the outer knots."""
         cell = torch.searchsorted(self.knots[1:-1], x.detach().contiguous(), right=True)
@@ -58,7 +63,7 @@ class Axis:
         All orders have the degree of the function itself, so their coefficients can be added up.
         """
         degree = min(len(self) - 1, 3) if self.curved else 1
-        breaks = torch.cat([self.knots[:1], self.knots[2:-2], self.knots[-1:]]) if self.curved else self.knots
+        breaks = self.breaks
         powers = torch.arange(degree + 1, dtype=breaks.dtype, device=breaks.device)
         nodes = (powers[:, None] + 0.5) / (degree + 1)
         counts = breaks.new_tensor([math.comb(degree, power) for power in range(degree + 1)])

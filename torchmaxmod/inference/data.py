@@ -8,7 +8,7 @@ from torchmaxmod._linalg import symmetric_product
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
-from torchmaxmod.basis import evaluation
+from torchmaxmod.basis import evaluation, sums
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 
@@ -65,15 +65,28 @@ class Data:
         for known, statistics in self._statistics:
             if known == layout:
                 return statistics
-        size, corners = layout.size, evaluation.count_corners(layout)
+        gram, moment = self._sums(layout)
+        square = (self.weights * self.y.square()).sum(-1)
+        statistics = Statistics(*(total(part, self.group) for part in (gram, moment, square)))
+        if self._fixed:
+            self._statistics = [*self._statistics[-3:], (layout, statistics)]
+        return statistics
+
+    def _sums(self, layout: Layout) -> tuple[Tensor, Tensor]:
+        """By the cheapest of three ways: scattered hats, products over sorted rows, or products over all."""
+        size, corners, count = layout.size, evaluation.count_corners(layout), self.y.shape[-1]
+        plain = self._fixed and self.X.ndim == 2 and self.y.ndim == 1
+        dims, cost = sums.best_sorting(layout, count) if plain else ([], 0.0)
         # A scattered addition costs about as much as 50 steps of a matrix product.
-        sparse = self._fixed and self.X.ndim == 2 and self.y.ndim == 1 and 50 * corners**2 < size**2
+        sparse = 50 * count * corners**2 < cost and not layout.curved
+        if dims and not sparse:
+            return sums.sorted_sums(layout, dims, self.X, self.y, self.weights)
         step = max(64, evaluation.CHUNK_ENTRIES // (corners**2 if sparse else size))
         gram, moment = self.y.new_zeros(size, size), self.y.new_zeros(size)
         chunks = zip(self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True)
         for X, y, weights in chunks:
-            if sparse:
-                index, value = layout.lookup()(X)
+            if sparse and (found := layout.lookup()(X))[0] is not None:
+                index, value = found[0], found[1]
                 weighted = value * weights[:, None]
                 pairs = (index * size)[:, :, None] + index[:, None, :]
                 gram.view(-1).scatter_add_(0, pairs.view(-1), (weighted[:, :, None] * value[:, None, :]).view(-1))
@@ -82,11 +95,7 @@ class Data:
                 features = evaluation.features(layout, X)
                 weighted = features.mT * weights[..., None, :]
                 gram, moment = gram + symmetric_product(weighted, features), moment + (weighted @ y[..., None])[..., 0]
-        square = (self.weights * self.y.square()).sum(-1)
-        statistics = Statistics(*(total(part, self.group) for part in (gram, moment, square)))
-        if self._fixed:
-            self._statistics = [*self._statistics[-3:], (layout, statistics)]
-        return statistics
+        return gram, moment
 
     def first(self, count: int) -> "Data":
         """The first `count` rows."""
