@@ -40,7 +40,7 @@ class Sample:
     Attributes:
         problem: On the scale of the rows that carry weight.
         picked: The table of at most `SEARCH_ROWS` rows, of which any first part is representative.
-        table: That of all this rank's rows.
+        table: That of all this rank's rows; of very many, its share of `SCREENED_ROWS`.
         known_noise: Whether the weights are precisions, and not just in proportion to them.
         typical_weight: The weight that counts as 1 here.
         anchor: Until there is one, another family is linearised at a constant.
@@ -64,8 +64,11 @@ class Sample:
             else own.weights(problem)
         )
         y = problem.targets if gaussian else problem.rows.y
-        table = torch.cat([torch.stack([y, weights, sizes_of(problem.rows)], 1), problem.rows.X], 1)
-        picked = _representative(table, problem)
+        some = _screened(problem)
+        table = torch.cat(
+            [torch.stack([y[some], weights[some], sizes_of(problem.rows)[some]], 1), problem.rows.X[some]], 1
+        )
+        picked = _representative(table, problem.rows.y[some], problem)
         typical = float(picked[:, 1].median())
         if gaussian:  # rows of next to no weight may be wild, and must not set the scale
             shares = (picked[:, 1] / typical).clamp_max(1)
@@ -150,15 +153,22 @@ def tempered(weights: Tensor, share: float) -> Tensor:
     return (1 + share) / (weights.clamp_max(HEAVIEST).reciprocal() + share)
 
 
-def _representative(table: Tensor, problem: Problem) -> Tensor:
+def _screened(problem: Problem) -> Tensor | slice:
+    """Which of this rank's rows the search sees at all: one from each stretch, at a place that follows no period."""
+    count, stretch = len(problem.rows.y), problem.count / thresholds.SCREENED_ROWS
+    if stretch <= 1:
+        return slice(None)
+    steps = torch.arange(math.ceil(count / stretch), dtype=torch.float64, device=problem.domain.device)
+    return ((steps + (GOLDEN * steps).remainder(1)) * stretch).long().clamp_max(count - 1).unique_consecutive()
+
+
+def _representative(table: Tensor, y: Tensor, problem: Problem) -> Tensor:
     """Rows of `table`, picked and ordered by their content: order, units, ranks and the link play no part."""
     low, high = problem.domain
     unit = ((table[:, 3:] - low) / (high - low)).clamp(0, 1)
-    y = problem.rows.y
-    centred = y - total(y.sum(), problem.group) / problem.count
-    size = (
-        (total(centred.square().sum(), problem.group) / problem.count).sqrt().clamp_min(1e-14 * y.abs().max() + 1e-300)
-    )
+    count = total(y.new_tensor(len(y)), problem.group)
+    centred = y - total(y.sum(), problem.group) / count
+    size = (total(centred.square().sum(), problem.group) / count).sqrt().clamp_min(1e-14 * y.abs().max() + 1e-300)
     # Symmetric in the inputs; the logit tells rows apart that crowd at an end.
     content = (torch.sin(7.3 * unit + 0.4) + 0.01 * torch.logit(unit, 1e-9)).sum(1) + GOLDEN * centred / size
     content, order = content.sort(stable=True)

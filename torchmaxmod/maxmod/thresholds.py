@@ -2,6 +2,7 @@
 
 # How many rows each stage sees.
 SEARCH_ROWS = 20_000  # knots are placed on this many; the residuals of all rows are checked afterwards
+SCREENED_ROWS = 1_000_000  # but for no more than these: what they cannot show is under 1e-4 of the noise
 JOINT_ROWS = 400  # the pilot with every interaction is cubic in its rows
 BLOCK_ROWS = 4_000  # enough to compare partitions; weaker interactions show in the residuals later
 
