@@ -1,3 +1,7 @@
+import itertools
+import time
+from types import SimpleNamespace
+
 import gpytorch
 import pytest
 import torch
@@ -190,4 +194,17 @@ def test_bad_options_are_named(option):
 def test_flood(flood):
     model = fit(*flood, [Increasing(0, 1)])
     assert len(model.basis.knots[2]) > 2  # phi has a bump
+    assert_shape(model)
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+@pytest.mark.parametrize("ticks", [0, 10, 30, 100_000])
+def test_a_fit_that_runs_out_of_time_leaves_a_useful_model(ticks, monkeypatch):
+    X = rand(150, 3)
+    y = torch.atan(4 * X[:, 0]) * (1 + X[:, 1]) + 0.02 * randn(150)
+    model, clock = ConstrainedGP(X, y, [Increasing(0, 1)]), itertools.count(time.perf_counter())
+    monkeypatch.setattr("torchmaxmod.maxmod.options.time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    history = fit_maxmod(model, max_time=ticks)
+    assert history.stopped == ("evidence" if ticks > 1000 else "max_time")
+    assert history[-1].basis == model.basis and (model.predict(X) - y).std() < 0.25 * y.std()
     assert_shape(model)

@@ -42,6 +42,7 @@ class _Estimator(BaseEstimator):
     structure: str
     smooth: bool | str
     max_knots: int | None
+    max_time: float | None = None  # older pickles have none
     domain: Table | None
     extrapolation: str
     num_samples: int
@@ -58,7 +59,7 @@ class _Estimator(BaseEstimator):
         try:
             self.model_ = self._model(self._table(X, True), y, sample_weight, family, sizes)
             options: dict[str, Any] = {"structure": self.structure, "smooth": self.smooth, "max_knots": self.max_knots}
-            self.history_ = fit_maxmod(self.model_, progress=False, **options)
+            self.history_ = fit_maxmod(self.model_, progress=False, max_time=self.max_time, **options)
             self.seed_ = _seed(self.random_state)
         except BaseException:  # validate_data has already recorded the new columns
             self.__dict__ = before
@@ -125,6 +126,7 @@ class MaxModRegressor(RegressorMixin, _Estimator):
         structure: As in `fit_maxmod`.
         smooth: As in `fit_maxmod`.
         max_knots: As in `fit_maxmod`.
+        max_time: As in `fit_maxmod`.
         domain: As in `ConstrainedGP`.
         extrapolation: As in `ConstrainedGP`.
         num_samples: The number of posterior draws behind standard deviations and intervals.
@@ -145,13 +147,14 @@ class MaxModRegressor(RegressorMixin, _Estimator):
         structure: str = "auto",
         smooth: bool | str = "auto",
         max_knots: int | None = None,
+        max_time: float | None = None,
         domain: Table | None = None,
         extrapolation: str = "flat",
         num_samples: int = 1024,
         random_state: RandomState = 0,
     ) -> None:
         self.constraints, self.family, self.categorical, self.missing = constraints, family, categorical, missing
-        self.structure, self.smooth, self.max_knots = structure, smooth, max_knots
+        self.structure, self.smooth, self.max_knots, self.max_time = structure, smooth, max_knots, max_time
         self.domain, self.extrapolation = domain, extrapolation
         self.num_samples, self.random_state = num_samples, random_state
 
@@ -214,13 +217,14 @@ class MaxModClassifier(ClassifierMixin, _Estimator):
         structure: str = "auto",
         smooth: bool | str = "auto",
         max_knots: int | None = None,
+        max_time: float | None = None,
         domain: Table | None = None,
         extrapolation: str = "flat",
         num_samples: int = 1024,
         random_state: RandomState = 0,
     ) -> None:
         self.constraints, self.categorical, self.missing = constraints, categorical, missing
-        self.structure, self.smooth, self.max_knots = structure, smooth, max_knots
+        self.structure, self.smooth, self.max_knots, self.max_time = structure, smooth, max_knots, max_time
         self.domain, self.extrapolation = domain, extrapolation
         self.num_samples, self.random_state = num_samples, random_state
 

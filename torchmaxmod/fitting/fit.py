@@ -30,15 +30,18 @@ def fit_maxmod(
     input_reward: float | None = None,
     separation: float | None = None,
     progress: bool | None = None,
+    max_time: float | None = None,
 ) -> History:
     """Choose the inputs, the blocks and the knots of `model`, train it, and leave it in eval mode.
 
-    The options other than `progress` are those of `MaxMod`. An error leaves the model as it was, and
+    The options other than `progress` and `max_time` are those of `MaxMod`. An error leaves the model as it was, and
     Ctrl-C leaves it at its last whole round.
 
     Args:
         model: The model, changed in place.
         progress: Whether to show a progress bar; by default, only on a terminal.
+        max_time: Seconds after which the search ends with the best model so far. The step at hand and the last solve,
+            on all rows, come on top. The result then depends on the machine's speed.
 
     Returns:
         The rounds.
@@ -53,6 +56,7 @@ def fit_maxmod(
         knot_reward=knot_reward,
         input_reward=input_reward,
         separation=separation,
+        max_time=max_time,
     )
     if progress not in (None, True, False):
         raise InputError(f"progress must be True, False or None, not {progress!r}.")

@@ -1,6 +1,6 @@
 """Newton's method in a box, damped as by Levenberg and Marquardt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -25,10 +25,10 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, iterations: int, tolerance: float) -> P:
-    """Climb from `point`, within the `2 x p` box, until a step gains less than `tolerance`."""
+def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, steps: Iterable[int], tolerance: float) -> P:
+    """Climb from `point`, within the `2 x p` box, for some `steps` or until one gains less than `tolerance`."""
     x, damping = point.x, 0.3
-    for _ in range(iterations):
+    for _ in steps:
         gradient, curvature = point.slopes()
         low, high = np.maximum(box[0] - x, -REACH), np.minimum(box[1] - x, REACH)
         for _ in range(TRIES):

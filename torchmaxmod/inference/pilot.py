@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,8 +58,9 @@ class Pilot:
         prior = anova_prior(layout, self.kernel, data.y.new_tensor(self.level))
         return condition(prior, data, data.y.new_tensor(self.noise))
 
-    def trained(self, layout: Layout, data: Data, iterations: int) -> "Trained":
-        """Maximise the evidence times the priors."""
+    def trained(self, layout: Layout, data: Data, iterations: int | Iterable[int]) -> "Trained":
+        """Maximise the evidence times the priors, in at most so many `iterations`, or for as long as they come."""
+        steps = range(iterations) if isinstance(iterations, int) else iterations
         free = Free(self, layout, data)
         tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
         with one_blas_thread():
@@ -68,7 +69,7 @@ class Pilot:
                 if (excess := point.gaussian.noise_ratio()) < math.e:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
-            return ascend(free.at, point, free.box, iterations if layout.active_dims else 0, tolerance)
+            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance)
 
 
 class Free:

@@ -50,7 +50,7 @@ def best_survey(settings: Sequence[Setting]) -> Survey:
     lead, count = 0.0, settings[0].data.count
     for setting in settings[1:]:
         robust = setting.problem.family == "student"
-        if robust and not _has_outliers(best):
+        if setting.options.late or (robust and not _has_outliers(best)):
             continue
         survey = make_survey(setting)
         gain = survey.evidence - plain.evidence - thresholds.FAMILY_PRICE - robust * thresholds.TAILS * count

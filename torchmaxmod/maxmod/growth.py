@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 
 import torch
 
@@ -68,7 +69,17 @@ class Growth:
         if self.stopped == "running" and options.max_steps is not None and done >= options.max_steps:
             self.stopped = "max_steps"
         stages, new = (self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows), None
-        while self.stopped == "running" and (new := stages[self._stage]()) is None:
+        while self.stopped == "running":
+            # Exact rows must be met, however long that takes.
+            if (
+                options.max_time is not None
+                and self.problem.rows.exact is None
+                and from_first_rank(lambda: options.late, self.problem.group)
+            ):
+                self.stopped, new = "max_time", None if self._stage else self._on_sample(search.hurried)
+                break
+            if (new := stages[self._stage]()) is not None:
+                break
             self._stage += 1
             if self._stage == len(stages):
                 self.stopped = "max_knots" if search.crowded else "evidence" if options.tol is None else "tol"
@@ -99,7 +110,7 @@ class Growth:
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""
         options, setting, data = self.options, self.setting, self.setting.sample.everything
-        if self.stopped not in ("evidence", "max_knots") or options.tol is not None or setting.exploring:
+        if self.stopped not in ("evidence", "max_knots", "max_time") or options.tol is not None or setting.exploring:
             return None
         fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X) * solution.problem.scale
         residuals = data.y - (fitted + solution.problem.loc - setting.problem.loc) / setting.problem.scale
@@ -109,20 +120,22 @@ class Growth:
             for p in find_patterns(setting.inputs, data, residuals)
             if p.score > thresholds.ALARM
         ]
-        variance, where = max([*found, (min(self.search.unresolved, left) * (self.stopped == "max_knots"), "")])
+        variance, where = max([*found, (min(self.search.unresolved, left) * (self.stopped != "evidence"), "")])
         if variance < max(thresholds.MATERIAL, thresholds.MATERIAL_TO_NOISE * left):
             return None
         remedy = (
-            "Raise max_knots." if self.stopped == "max_knots" else "Check the constraints, and the rows for outliers."
+            "Check the constraints, and the rows for outliers."
+            if self.stopped == "evidence"
+            else f"Raise {self.stopped}."
         )
         return f"The fit misses structure{where} worth about {min(variance, 1):.0%} of the variance of y. {remedy}"
 
-    def _on_sample(self) -> Fit | None:
+    def _on_sample(self, move: Callable[[], Fit | None] | None = None) -> Fit | None:
         search = self.search
 
         def step() -> tuple:
             return (
-                search.step() is not None,
+                (move or search.step)() is not None,
                 search.fit,
                 search.setting.sample.anchor,
                 search.reward,

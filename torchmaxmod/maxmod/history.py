@@ -89,7 +89,7 @@ class History(Sequence):
 
     Attributes:
         rounds: The rounds, in order.
-        stopped: Why growth ended: `"evidence"`, `"tol"`, `"max_knots"` or `"max_steps"`.
+        stopped: Why growth ended: `"evidence"`, `"tol"`, `"max_knots"`, `"max_steps"` or `"max_time"`.
     """
 
     rounds: tuple[Round, ...]

@@ -1,6 +1,8 @@
 """The options of MaxMod."""
 
-from dataclasses import dataclass
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_amount, as_count, check_choice, plain
@@ -9,6 +11,7 @@ from torchmaxmod.problem.problem import Problem
 
 PAPER_REWARD = 1e-9  # as a share of var(y)
 FEW_ROWS = 1_200  # past this, each solve is cubic in the knots and not in the rows
+HURRIED_ITERATIONS = 2  # of a pilot's training, however late it is: an untrained one would pick inputs blindly
 CLEAN = 1e-3  # noise, as a share of var(y), below which the knots limit the accuracy
 
 
@@ -19,6 +22,7 @@ class Options:
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
         optimising: Whether inputs without evidence stay active, for a loop that has yet to explore them.
+        started: When the fit began, by `time.perf_counter`.
     """
 
     structure: str = "auto"
@@ -32,6 +36,8 @@ class Options:
     solver: str = "auto"
     given_basis: bool = False
     optimising: bool = False
+    max_time: float | None = None
+    started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
@@ -43,11 +49,20 @@ class Options:
             _limits.check(self.max_knots, _limits.KNOTS, "max_knots", "Pass a smaller budget.")
         if self.max_steps is not None:
             as_count(self.max_steps, "max_steps", 0)
-        for name in ("tol", "knot_reward", "input_reward", "separation"):
+        for name in ("tol", "knot_reward", "input_reward", "separation", "max_time"):
             if getattr(self, name) is not None:
                 as_amount(getattr(self, name), name)
         if (self.separation or 0) > 0.5:
             raise InputError("separation is a share of an input's range, so it must be at most 0.5.")
+
+    @property
+    def late(self) -> bool:
+        """Whether time is up, so that only what a model needs may still be done."""
+        return self.max_time is not None and time.perf_counter() - self.started >= self.max_time
+
+    def iterations(self, wanted: int) -> Iterator[int]:
+        """Steps of training: as many as are `wanted`, or as time allows."""
+        return (step for step in range(wanted) if step < HURRIED_ITERATIONS or not self.late)
 
     def budget(self, problem: Problem, noise: float) -> int:
         """The most knots: by default, what is quick to solve and to sample."""

@@ -49,7 +49,7 @@ def make_plan(survey: Survey) -> Plan:
     if structure == "tensor" or (joint and joint.pilot.kernel.plain):
         return _Planner(setting, joint or apart, seen).plan([(joint or apart).layout.active_dims])
     additive = _Planner(setting, apart, seen).plan(apart.layout.blocks)
-    if joint is None or len(joint.layout.axes) < 2 or survey.gain < thresholds.LINK_PRICE:
+    if joint is None or setting.options.late or len(joint.layout.axes) < 2 or survey.gain < thresholds.LINK_PRICE:
         return additive
     planner, pairs = _Planner(setting, joint, seen), _interactions(joint)
     singles = join_groups([*([dim] for dim in joint.layout.axes), *setting.start.blocks], 1)
@@ -93,7 +93,7 @@ class _Planner:
     def scored(self, plan: Plan, trained: Pilot | None = None) -> _Scored:
         """The evidence of a plan's knots, less the prices of its parts; after a little training, unless `trained`."""
         layout = after_steps(plan.blocks, self.setting.start, plan.schedule.steps)
-        if layout.size > max(plan.budget, self.setting.start.size):
+        if layout.size > max(plan.budget, self.setting.start.size) or self.setting.options.late:
             return _Scored(-math.inf, plan, plan.pilot)
         pilot = trained or plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.dropped)
         found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS)

@@ -32,10 +32,14 @@ def first_accepted(
 ) -> Fit | None:
     """The first of `candidates` whose score on `data` beats that of `fit` by its price; the others join `refuted`."""
     for repair in candidates:
+        if setting.options.late:
+            break
         if repair.layout == fit.basis or repair.layout in refuted:
             continue
         trials = (
-            floored(setting, pilot, fit).trained(repair.layout, data, thresholds.WARM_ITERATIONS)
+            floored(setting, pilot, fit).trained(
+                repair.layout, data, setting.options.iterations(thresholds.WARM_ITERATIONS)
+            )
             for pilot in repair.starts
         )
         trained = max(trials, key=lambda trial: trial.value)

@@ -51,6 +51,19 @@ class Search:
         self.fit, self.rounds = fit or self.fit, self.rounds + 1
         return fit
 
+    def hurried(self) -> Fit | None:
+        """A last round when time is up: the schedule's next steps, as far as the basis stays quick to solve."""
+        sizes = (
+            after_steps(self.plan.blocks, self.fit.basis, self.steps[: count + 1]).size
+            for count in range(len(self.steps))
+        )
+        steps = self.steps[: len(list(itertools.takewhile(lambda size: size <= thresholds.HURRIED_KNOTS, sizes)))]
+        if not steps:
+            return None
+        self.fit, self.reward = self._after(steps), steps[0].reward
+        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self.steps[len(steps) :])
+        return self.fit
+
     def _merged(self) -> Fit | None:
         """Give the inputs of a starting basis the blocks and the interpolation that the plan has for them."""
         basis, self.reward = self.fit.basis, 0.0
@@ -98,7 +111,7 @@ class Search:
         if self._trained_on is basis or not basis.axes or self.fit.pilot.kernel.plain:
             return None
         trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
-            basis, setting.data, thresholds.WARM_ITERATIONS
+            basis, setting.data, setting.options.iterations(thresholds.WARM_ITERATIONS)
         )
         self.setting, self.fit = settled(setting, solve(setting, basis, trained.pilot, self.fit, trained.gaussian))
         self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)

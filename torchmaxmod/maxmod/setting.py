@@ -56,9 +56,8 @@ class Setting:
         """For a layout of the pilot's own: a block for each input, any interpolation, and monotonicity alone."""
         monotone = tuple(c for c in self.problem.constraints if isinstance(c, Increasing | Decreasing) and not c.on)
         sample = dataclasses.replace(self.sample, problem=dataclasses.replace(self.problem, constraints=monotone))
-        free = Setting(
-            sample, Options("additive", solver=self.options.solver, optimising=self.options.optimising), HatBasis({})
-        )
+        kept = {name: getattr(self.options, name) for name in ("solver", "optimising", "max_time", "started")}
+        free = Setting(sample, Options("additive", **kept), HatBasis({}))
         if self.options.separation is None:
             free.inputs = self.inputs
         return free

@@ -96,7 +96,7 @@ def make_survey(setting: Setting) -> Survey:
     axes = {**axes, **apart.layout.axes}
     if _may_be_plain(setting):
         rbf = dataclasses.replace(first, kernel=Anova.plain_on(domain)).with_noise(math.exp(EXPECTED_NOISE))
-        joint = rbf.trained(Layout([dims], axes), data, thresholds.ITERATIONS)
+        joint = rbf.trained(Layout([dims], axes), data, options.iterations(thresholds.ITERATIONS))
         gain = joint.value - apart.value + thresholds.PLAINNESS
         return Survey(setting, apart, joint if gain > 0 or options.structure == "tensor" else None, gain)
     if len(dims) > thresholds.JOINT_INPUTS:
@@ -106,7 +106,11 @@ def make_survey(setting: Setting) -> Survey:
         dims = sorted(dims, key=lambda dim: -math.inf if dim in start.axes else -strength[dim])[
             : thresholds.JOINT_INPUTS
         ]
-    if options.structure == "additive" or not 1 < len(dims) <= thresholds.JOINT_INPUTS:
+    if (
+        options.structure == "additive"
+        or (options.late and options.structure != "tensor")
+        or not 1 < len(dims) <= thresholds.JOINT_INPUTS
+    ):
         return Survey(setting, apart, doubt=doubt)
     few, layout, pilot = data.first(thresholds.JOINT_ROWS), Layout([dims], axes), apart.pilot
     # What the sum left unexplained may be an interaction of inputs that showed no effect of their own.
@@ -120,7 +124,10 @@ def make_survey(setting: Setting) -> Survey:
         if pilot.noise > 1e-3 and not setting.exploring and few.count <= thresholds.JOINT_ROWS // 2
         else [warm]
     )
-    joint = max((pilot.trained(layout, few, thresholds.ITERATIONS) for pilot in starts), key=lambda t: t.value)
+    joint = max(
+        (pilot.trained(layout, few, options.iterations(thresholds.ITERATIONS)) for pilot in starts),
+        key=lambda t: t.value,
+    )
     joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
     gain = joint.value - plain.value
@@ -160,7 +167,10 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
     setting, refuted = setting.unbound, list[Layout]()
     if setting.problem.family in LIKELIHOODS:
         setting = settled(setting, solve(setting, layout, starts[0], None))[0]
-    trials = (pilot.trained(layout, setting.data, thresholds.ITERATIONS) for pilot in starts)
+    timely = (pilot for pilot in starts if pilot is starts[0] or not setting.options.late)
+    trials = (
+        pilot.trained(layout, setting.data, setting.options.iterations(thresholds.ITERATIONS)) for pilot in timely
+    )
     fits = [
         (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
     ]

@@ -76,6 +76,7 @@ MOST_PROBES = 129  # but their cost is cubic
 LOOKAHEAD = 3  # knots weighed together, since one alone can seem useless
 SINGLE_MOVES = 4  # rounds of one move each; later ones make ever more, so that few QPs are on large grids
 SHORTLIST = 3  # how many moves are solved in such a round
+HURRIED_KNOTS = 200  # what a fit that is out of time may still grow to, in a fraction of a second
 SEPARATION = 1e-4  # by default, of the range; a knot at a value in the data needs only SLIVER
 SLIVER = 1e-11  # a narrower cell is mostly rounding
 
