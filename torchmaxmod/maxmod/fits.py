@@ -59,8 +59,19 @@ def floored(setting: Setting, pilot: Pilot, fit: Fit, unresolved: float = 0.0) -
     return dataclasses.replace(pilot, noise_range=(min(max(low, unresolved, fit.excess / 4), high), high))
 
 
-def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gaussian: Gaussian | None = None) -> Fit:
-    """The MAP on `layout`, whose blocks hold those of the `old` fit; `gaussian` is its posterior, if already known."""
+def solve(
+    setting: Setting,
+    layout: Layout,
+    pilot: Pilot,
+    old: Fit | None,
+    gaussian: Gaussian | None = None,
+    once: bool = False,
+) -> Fit:
+    """The MAP on `layout`, whose blocks hold those of the `old` fit; `gaussian` is its posterior, if already known.
+
+    The likelihood knows nothing of the shape, and what that costs is noise too. So unless `once` says that the pilot
+    counts it already, a noticeable cost is added to the noise for a second solve.
+    """
     basis = HatBasis.on(layout.blocks, layout.axes)
     gaussian = gaussian or pilot.gaussian(basis, setting.data)
     before = None if old is None else functions.transfer(old.basis, old.coefficients, basis)
@@ -69,7 +80,7 @@ def solve(setting: Setting, layout: Layout, pilot: Pilot, old: Fit | None, gauss
     pressed: dict[int | None, float] = defaultdict(float, {None: price} if mode is None else {})
     for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True) if mode else ():
         pressed[system.dims.get(family) if system else None] += share / 2
-    if excess > NOTICEABLE * pilot.noise:  # the likelihood knows nothing of the shape, and what that costs is noise too
+    if excess > NOTICEABLE * pilot.noise and not once:
         pilot = pilot.with_noise(pilot.noise + excess)
         gaussian = pilot.gaussian(basis, gaussian.data)
         mode = _mode(gaussian, basis, setting, None if mode is None else mode.coefficients)[1]

@@ -113,7 +113,15 @@ class Search:
         trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
             basis, setting.data, setting.options.iterations(thresholds.WARM_ITERATIONS)
         )
-        self.setting, self.fit = settled(setting, solve(setting, basis, trained.pilot, self.fit, trained.gaussian))
+        if (
+            self.fit.binding > thresholds.MOST_BINDING
+        ):  # the shape will cost what it did, and a solve to learn that is dear
+            fit = solve(
+                setting, basis, trained.pilot.with_noise(trained.pilot.noise + self.fit.excess), self.fit, once=True
+            )
+        else:
+            fit = solve(setting, basis, trained.pilot, self.fit, trained.gaussian)
+        self.setting, self.fit = settled(setting, fit)
         self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)
         schedule = make_schedule(
             kernel,
