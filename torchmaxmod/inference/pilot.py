@@ -22,7 +22,7 @@ from torchmaxmod.inference.scoring import scores
 
 # A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
 EXPECTED_NOISE = -6.0
-SETTLED = (0.1, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
+SETTLED = (0.25, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
 
 
 @dataclass(frozen=True)

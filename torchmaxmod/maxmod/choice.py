@@ -52,7 +52,7 @@ def best_survey(settings: Sequence[Setting]) -> Survey:
         robust = setting.problem.family == "student"
         if setting.options.late or (robust and not _has_outliers(best)):
             continue
-        survey = make_survey(setting)
+        survey = make_survey(setting, best)
         gain = survey.evidence - plain.evidence - thresholds.FAMILY_PRICE - robust * thresholds.TAILS * count
         if gain > lead and (
             robust or gain > thresholds.DECISIVE * count or _error(survey) < thresholds.WORSE * _error(plain)

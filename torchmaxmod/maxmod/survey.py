@@ -6,7 +6,7 @@ moves see a bump or a pure interaction. So the pilot is trained first, on a layo
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -69,7 +69,8 @@ def input_price(setting: Setting) -> float:
     return max(thresholds.LEAST_PRICE, math.log(len(setting.inputs) / 4))
 
 
-def make_survey(setting: Setting) -> Survey:
+def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
+    """With a `rival` under another family, a sum that is far behind its sum is not followed up."""
     data, options, start = setting.data, setting.options, setting.start
     dims, domain, categories = _candidates(setting), setting.problem.domain, setting.problem.columns.categories
     count = thresholds.PILOT_KNOTS if len(dims) <= thresholds.JOINT_INPUTS else thresholds.WIDE_PILOT_KNOTS
@@ -93,6 +94,12 @@ def make_survey(setting: Setting) -> Survey:
     everything, anchor = _additive(setting, layout, starts)
     setting, data = setting.around(anchor), everything.data
     apart, doubt = _pruned(setting, everything, set(start.axes))
+    if (
+        rival
+        and Survey(setting, apart).evidence
+        < Survey(rival.setting, rival.apart).evidence - thresholds.BEHIND * data.count
+    ):
+        return Survey(setting, apart, doubt=doubt)
     axes = {**axes, **apart.layout.axes}
     if _may_be_plain(setting):
         rbf = dataclasses.replace(first, kernel=Anova.plain_on(domain)).with_noise(math.exp(EXPECTED_NOISE))
@@ -124,14 +131,20 @@ def make_survey(setting: Setting) -> Survey:
         if pilot.noise > 1e-3 and not setting.exploring and few.count <= thresholds.JOINT_ROWS // 2
         else [warm]
     )
-    joint = max(
-        (pilot.trained(layout, few, options.iterations(thresholds.ITERATIONS)) for pilot in starts),
-        key=lambda t: t.value,
-    )
+    joint = max(_tried(setting, starts, layout, few), key=lambda trial: trial.value)
     joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
     gain = joint.value - plain.value
     return Survey(setting, apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
+
+
+def _tried(setting: Setting, starts: Sequence[Pilot], layout: Layout, data: Data) -> Iterator[Trained]:
+    """`starts`, trained in turn until one has found nearly all there is to find."""
+    for pilot in starts:
+        trial = pilot.trained(layout, data, setting.options.iterations(thresholds.ITERATIONS))
+        yield trial
+        if setting.options.late or trial.pilot.noise + trial.gaussian.typical_variance() < thresholds.FOUND:
+            return
 
 
 def _may_be_plain(setting: Setting) -> bool:
@@ -167,10 +180,7 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
     setting, refuted = setting.unbound, list[Layout]()
     if setting.problem.family in LIKELIHOODS:
         setting = settled(setting, solve(setting, layout, starts[0], None))[0]
-    timely = (pilot for pilot in starts if pilot is starts[0] or not setting.options.late)
-    trials = (
-        pilot.trained(layout, setting.data, setting.options.iterations(thresholds.ITERATIONS)) for pilot in timely
-    )
+    trials = _tried(setting, starts, layout, setting.data)
     fits = [
         (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
     ]

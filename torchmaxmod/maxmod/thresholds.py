@@ -15,6 +15,7 @@ ITERATIONS = 30  # of Newton's method from a cold start; it seldom needs half
 WARM_ITERATIONS = 8  # from the values of a similar fit
 SCORING_ITERATIONS = 3  # enough to compare blocks
 LINEARISATIONS = 6  # of another family, each time that the fit has changed; three usually do
+FOUND = 0.05  # a start that errs by less on new rows needs no rival; the residuals show what it has missed
 FIRST_NOISE = 0.05
 SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
 FEW_FOR_REPAIRS = 64  # rows; the scan of the residuals then has too few bins to tell one level from the next
@@ -32,6 +33,7 @@ MOST_REPAIRS = 6  # of the pilot's knots, and as many again of the basis; each a
 # Inputs and blocks.
 LEAST_PRICE = 0.5  # of an input; it rises as the log of their number, since more inputs fit more by chance
 FAMILY_PRICE = 1.0  # of any family but the Gaussian, whose results are the easiest to read
+BEHIND = 0.1  # for each row: interactions help all families about alike, and seldom make up so much
 DECISIVE = 0.5  # for each row: a gain that no prediction error overrules
 WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a smaller gain
 TAILS = (
