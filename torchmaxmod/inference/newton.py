@@ -9,6 +9,7 @@ import scipy.linalg
 from torchmaxmod.errors import SolverError
 
 REACH = 2.0  # the longest step in a raw parameter, most of which are logarithms
+HOPE = 5.0  # times what a step promises; all later steps together seldom gain more
 TRIES = 4  # ever shorter steps, before the ascent is taken to have ended
 
 
@@ -25,8 +26,18 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, steps: Iterable[int], tolerance: float) -> P:
-    """Climb from `point`, within the `2 x p` box, for some `steps` or until one gains less than `tolerance`."""
+def ascend(
+    at: Callable[[np.ndarray], P],
+    point: P,
+    box: np.ndarray,
+    steps: Iterable[int],
+    tolerance: float,
+    goal: float = -np.inf,
+) -> P:
+    """Climb from `point`, within the `2 x p` box, for some `steps` or until one gains less than `tolerance`.
+
+    The climb also ends where a `goal` for the value is plainly out of reach.
+    """
     x, damping = point.x, 0.3
     for _ in steps:
         gradient, curvature = point.slopes()
@@ -34,7 +45,7 @@ def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, steps: Iter
         for _ in range(TRIES):
             step = _step(gradient, curvature + damping * np.eye(len(x)), low, high)
             promised = step @ (gradient - curvature @ step / 2)
-            if 0 <= promised < tolerance / 2:
+            if 0 <= promised < max(tolerance / 2, (goal - point.value) / HOPE):
                 return point
             try:
                 gain = (moved := at(x + step)).value - point.value

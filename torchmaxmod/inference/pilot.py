@@ -58,8 +58,13 @@ class Pilot:
         prior = anova_prior(layout, self.kernel, data.y.new_tensor(self.level))
         return condition(prior, data, data.y.new_tensor(self.noise))
 
-    def trained(self, layout: Layout, data: Data, iterations: int | Iterable[int]) -> "Trained":
-        """Maximise the evidence times the priors, in at most so many `iterations`, or for as long as they come."""
+    def trained(
+        self, layout: Layout, data: Data, iterations: int | Iterable[int], goal: float = -math.inf
+    ) -> "Trained":
+        """Maximise the evidence times the priors, in at most so many `iterations`, or for as long as they come.
+
+        Training gives up once the evidence clearly cannot reach `goal`.
+        """
         steps = range(iterations) if isinstance(iterations, int) else iterations
         free = Free(self, layout, data)
         tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
@@ -69,7 +74,8 @@ class Pilot:
                 if (excess := point.gaussian.noise_ratio()) < math.e:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
-            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance)
+            goal += point.value - point.evidence
+            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance, goal)
 
 
 class Free:

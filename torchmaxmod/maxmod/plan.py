@@ -90,25 +90,31 @@ class _Planner:
         )
         return Plan(self.pilot, joined, schedule, self.budget, self.unknown, dropped)
 
-    def scored(self, plan: Plan, trained: Pilot | None = None) -> _Scored:
-        """The evidence of a plan's knots, less the prices of its parts; after a little training, unless `trained`."""
+    def scored(self, plan: Plan, trained: Pilot | None = None, goal: float = -math.inf) -> _Scored:
+        """The evidence of a plan's knots, less the prices of its parts; after a little training, unless `trained`.
+
+        A score below `goal` is only a rough one.
+        """
         layout = after_steps(plan.blocks, self.setting.start, plan.schedule.steps)
         if layout.size > max(plan.budget, self.setting.start.size) or self.setting.options.late:
             return _Scored(-math.inf, plan, plan.pilot)
         pilot = trained or plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.dropped)
-        found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS)
         # In nats, an error that is smaller by some share is worth half that share for each row.
         knots = knot_price(self.unknown, self.pilot.noise) * layout.size / self.error * self.rows.count / 2
         dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
         links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
+        price = knots + links + choice + input_price(self.setting) * dims
+        found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS, goal + price)
+        if found.evidence - price < goal:  # the constraints can only lower it
+            return _Scored(found.evidence - price, plan, found.pilot)
         problem, basis = self.setting.problem, HatBasis.on(layout.blocks, layout.axes)
         broken = problem.system(basis, problem.constraints, divided=True).count_violated(found.gaussian.mean)
         if 0 < broken <= thresholds.FEW_BROKEN:
             score = solve(self.setting, basis, found.pilot, None, found.gaussian).score
         else:
             score = found.evidence - thresholds.ROW_PRICE * broken
-        return _Scored(score - knots - links - choice - input_price(self.setting) * dims, plan, found.pilot)
+        return _Scored(score - price, plan, found.pilot)
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
         """Without those of its weakest blocks of two inputs that it does as well without."""
@@ -119,7 +125,11 @@ class _Planner:
         ]
         for pair in weakest[: thresholds.THINNING]:
             blocks = [*(block for block in leader.plan.blocks if block != pair), *([dim] for dim in pair)]
-            leader = max(leader, self.scored(self.plan(blocks, pairs), leader.pilot), key=lambda scored: scored.score)
+            leader = max(
+                leader,
+                self.scored(self.plan(blocks, pairs), leader.pilot, leader.score),
+                key=lambda scored: scored.score,
+            )
         return leader.plan
 
     def best(self, plans: Sequence[Plan], leader: _Scored, others: Sequence[Plan]) -> _Scored:
@@ -138,7 +148,7 @@ class _Planner:
                 or misses >= thresholds.PATIENCE
             ):
                 continue
-            scored = self.scored(plan)
+            scored = self.scored(plan, goal=min(highest, leader.score))
             highest, misses = (scored.score, 0) if scored.score > highest else (highest, misses + 1)
             leader = scored if scored.score > leader.score else leader
         return leader

@@ -38,7 +38,7 @@ def first_accepted(
             continue
         trials = (
             floored(setting, pilot, fit).trained(
-                repair.layout, data, setting.options.iterations(thresholds.WARM_ITERATIONS)
+                repair.layout, data, setting.options.iterations(thresholds.WARM_ITERATIONS), fit.score + repair.price
             )
             for pilot in repair.starts
         )
