@@ -1,4 +1,5 @@
 import itertools
+import sys
 
 import pytest
 import scipy.stats
@@ -23,8 +24,11 @@ from tests.helpers import (
     worst_violation,
 )
 from torchmaxmod import Bounded, HatBasis, Increasing
-from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError
+from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError, SolverError
+from torchmaxmod.inference import chains, sampler
 from torchmaxmod.inference.diagnostics import mixing
+from torchmaxmod.inference.nearest import Nearest
+from torchmaxmod.qp.solve import solve
 
 
 def assert_same_moments(draws, reference):
@@ -164,3 +168,38 @@ def test_ten_thousand_draws_on_flood_are_monotone(flood):
     model = fit(*flood, [Increasing(0, 1)])
     worst = worst_violation(lambda X: model.sample(X, 10_000), [Increasing(0, 1)], model.domain)
     assert worst <= 1e-8 * flood[1].std()
+
+
+def test_the_nearest_points_are_close_to_those_of_an_exact_solver():
+    normals, points = torch.nn.functional.normalize(randn(60, 25) + 0.5), randn(40, 25, seed=1)
+    offsets = -rand(60)
+    found = Nearest.within(normals, offsets, torch.zeros(25).double())(points)
+    exact = points + solve(normals.expand(40, -1, -1), -offsets - points @ normals.mT).z
+    assert ((found - exact).norm(dim=1) / (points - exact).norm(dim=1)).mean() < 0.15
+    assert Nearest.within(torch.cat([normals, -normals]), torch.cat([offsets, offsets]), points[0]) is None
+
+
+def test_correlated_inputs_that_press_on_the_shape_get_independent_draws_that_cover():
+    X = rand(1200, 1) + 0.05 * randn(1200, 3)
+    y = X.sum(1) + 0.3 * torch.sin(9 * X[:, 0]) * X[:, 1] + 0.3 * (X[:, 1] - 0.5).relu() * X[:, 2] + 0.05 * randn(1200)
+    basis = HatBasis({dim: even(7, -0.2, 1.2) for dim in range(3)})
+    model = fit(X[:200], y[:200], [Increasing()], basis=basis)
+    posterior = model.posterior(X[200:], observation_noise=True, num_samples=256)
+    low, high = posterior.quantile([0.05, 0.95])
+    assert posterior.diagnostics.projected and 0.84 < ((low < y[200:]) & (y[200:] < high)).double().mean() < 0.97
+    assert_shape(model)
+
+
+def test_chains_that_do_not_move_raise(monkeypatch):
+    model = fixed_model(even(20), 0 * even(20), [Increasing(0)], HatBasis({0: even(12)}), kernel([0.1]), 0.1)
+    monkeypatch.setattr(chains, "travel", lambda walls, z, velocity, *_: (z, velocity, 0 * z[:, 0]))
+    with pytest.raises(SolverError, match="did not move.*Allow more noise"):
+        model.sample(even(3), 64)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_long_sampling_shows_progress_on_a_terminal_alone(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(sampler, "PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    fixed_model(even(20), 0 * even(20), [Increasing(0)], HatBasis({0: even(6)}), kernel([0.3]), 0.1).sample(even(3), 64)
+    assert ("Sampling" in capsys.readouterr().err) == terminal

@@ -12,11 +12,14 @@ from torchmaxmod._linalg import symmetric_product
 
 BARRIER = 0.2  # its weight, in nats: the centre then clears a lone wall by about as much as the mean of the points does
 NEWTON_STEPS = 40  # towards that centre; they seldom need ten
-CLEARANCE = 0.8  # of each wall at the centre, in the units of the splitting; a lone wall would settle fastest at 0.45
-MARGIN = 0.1  # of that clearance: the points aim so far inside, and so get inside long before they settle
+# How stiff the walls are: their clearance at the centre, in the units of the splitting. Stiffer walls get the points
+# inside sooner but cost them some spread, so only a crowd of walls gets them.
+CLEARANCE, CROWD = 0.6, 600
+MARGIN = 0.15  # of that clearance: the points aim so far inside, and so get inside long before they settle
 RELAXATION = 1.8  # below 2, for which the splitting would only circle
-STEPS = (6, 40)  # the least and the most
-INSIDE = 0.99  # they end once, on average, this share of the way from the centre to a point lies within all walls
+STEPS = 40
+SETTLED = 0.04  # they end once a step moves the points by this share of their distance from the centre,
+INSIDE = 0.96  # and on average this share of the way from the centre to a point lies within all walls
 
 
 class Nearest:
@@ -24,7 +27,8 @@ class Nearest:
 
     def __init__(self, normals: Tensor, offsets: Tensor, centre: Tensor, span: Tensor | None) -> None:
         self.centre, self._own_centre, self._span = centre if span is None else span @ centre, centre, span
-        rows = normals * (CLEARANCE / (normals @ centre + offsets))[:, None]
+        self._clearance = CLEARANCE * max(len(normals) / CROWD, 1.0) ** 0.5
+        rows = normals * (self._clearance / (normals @ centre + offsets))[:, None]
         self._triangle = _factor(rows, torch.ones_like(offsets))[0]
         # In y = Tᵀ(z - centre) the rows are frame @ y, and no large numbers cancel, so float32 will do.
         self._frame = solve_triangular(self._triangle.mT, rows, upper=True, left=False).float()
@@ -44,12 +48,15 @@ class Nearest:
         own, frame = points if self._span is None else points @ self._span, self._frame
         pull = solve_triangular(self._triangle.mT, own - self._own_centre, upper=True, left=False).float()
         # x is the slack less its pressure: the nearest feasible slack is its positive part.
-        room = (1 - MARGIN) * CLEARANCE
+        room = (1 - MARGIN) * self._clearance
         x = frame.new_full((len(points), len(frame)), room)
-        for step in range(1, STEPS[1] + 1):
-            y = torch.addmm(pull, x.abs().sub_(room), frame)
+        y = torch.zeros_like(pull)
+        for _ in range(STEPS):
+            last, y = y, torch.addmm(pull, x.abs().sub_(room), frame)
             rows = y @ frame.mT
-            if step >= STEPS[0] and (-rows.amin(1) / CLEARANCE).clamp_min(1).reciprocal().mean() > INSIDE:
+            if (y - last).norm() < SETTLED * y.norm() and (-rows.amin(1) / self._clearance).clamp_min(
+                1
+            ).reciprocal().mean() > INSIDE:
                 break
             x.add_(rows.add_(room).sub_(x.clamp_min(0)), alpha=RELAXATION)
         found = self._own_centre + solve_triangular(self._triangle, y.double(), upper=False, left=False)

@@ -20,7 +20,7 @@ from torchmaxmod.inference.region import Region
 TRIAL = 48  # draws that find the walls, and show how much spread the projection takes
 WIDER = 2.0  # times the sd, so that they find the walls that the rare draw meets too
 ROUNDS = 4  # of finding walls
-KEPT = 0.97  # the share of their way from the centre that draws must keep, on average, once all rows are checked
+KEPT = 0.92  # the share of their way from the centre that draws must keep, on average, once all rows are checked
 LEAST_KEPT = 0.7  # below it, the spread is no longer the posterior's
 BATCH_ENTRIES = 1 << 19  # draws times walls, which stay in cache
 
@@ -29,16 +29,13 @@ def projected(
     region: Region, gaussian: Pooled, count: int, generator: torch.Generator, tick: Callable[[], object]
 ) -> Draws | None:
     """`count` draws; `None` if the shape leaves no room, or has more walls than can be held."""
-    system, mode, like = region.system, region.mode.coefficients, region.peak
+    mode, like = region.mode.coefficients, region.peak
 
     def normal(draws: int) -> Tensor:
         return region.free(torch.randn(draws, like.shape[1], generator=generator, dtype=like.dtype, device=like.device))
 
     trial = normal(TRIAL)
-    region.learn(system.violated(mode[None], region.room, TIGHT))
-    region.learn(system.violated(region.coefficients(WIDER * trial), region.room))
-    found = _settled(region, trial)
-    if found is None:
+    if (found := _settled(region, trial)) is None:
         return None
     factor = gaussian.lost_to(found(trial), mode, gaussian.root(trial))
     batch = max(128, BATCH_ENTRIES // len(region.walls))
@@ -52,6 +49,8 @@ def projected(
 def _settled(region: Region, trial: Tensor) -> Callable[[Tensor], Tensor] | None:
     """The map from white points to feasible coefficients, once the `trial` points break few rows that are no walls."""
     system, walls, start = region.system, region.walls, region.peak[0]
+    region.learn(system.violated(region.mode.coefficients[None], region.room, TIGHT))
+    region.learn(system.violated(region.coefficients(WIDER * trial), region.room))
     for left in reversed(range(ROUNDS)):
         if not len(walls) or (nearest := Nearest.within(walls.normals, walls.offsets, start)) is None:
             return None
