@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.inference.anova import NUGGET
 from torchmaxmod.inference.diagnostics import Diagnostics, mixing
 from torchmaxmod.inference.hmc import travel
 from torchmaxmod.inference.laplace import Laplace
@@ -19,6 +20,7 @@ MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and 
 AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
 MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
 PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
+NUGGET_SDS = 10.0  # the most by which the nugget alone moves any knot
 MOST_LEGS = 16
 BOUNCES = 400  # warm-up shortens trajectories until they average no more
 
@@ -166,8 +168,11 @@ def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[f
     """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
     values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
     values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
+    # Exact observations and a shape can leave a single function, beside which only the kernel's nugget is free.
+    freedom = _levelled(system.basis, unwalled).std(0).max() / system.spread
     if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
-        pinned = _levelled(system.basis, unwalled).std(0).max() < 1e-7 * system.spread
-        return (total, 1.0) if pinned else (1.0, math.inf)
+        return (
+            (total, 1.0) if freedom < (NUGGET_SDS * NUGGET**0.5 if system.equalities() else 1e-7) else (1.0, math.inf)
+        )
     results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
     return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)

@@ -1,17 +1,21 @@
 """The feasible set in whitened coordinates, as the sampler sees it."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
 from torchmaxmod.inference.hmc import Walls
 from torchmaxmod.inference.mode import Ellipsoid, Mode
-from torchmaxmod.qp.feasibility import hidden_equalities
+from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
 
 MOST_WALLS = 6_000
 MOST_ENTRIES = 40_000_000  # walls, times knots
 MANY_TIGHT = 100  # so many rows seldom leave room for the widest margin
+SEARCHES = 2  # for thin wedges
+THIN = 1e-3  # an angle, or a width in sds; it holds a millionth of the variance
 FROZEN = 1e-11  # a row with a smaller posterior sd cannot move by an amount that matters
 
 
@@ -35,7 +39,7 @@ class Region:
                 row_space(rows[rows.norm(dim=1) > FROZEN])[0] if (rows.norm(dim=1) > FROZEN).any() else self.span
             )
         self.peak = self.free(self.mode.white)
-        self.known, self.walls = set(equalities), Walls(self.peak)
+        self.known, self.walls = dict.fromkeys(equalities), Walls(self.peak)
 
     def widen(self, gaussian: Ellipsoid, factor: float) -> None:
         """Change to `gaussian`, whose sd is `factor` times as large. The mode and the walls stay where they are."""
@@ -53,13 +57,13 @@ class Region:
         """Make walls of the rows that are new, while there is room; return how many."""
         new = [key for key in dict.fromkeys(keys) if key not in self.known][: self.room - len(self.walls)]
         if new:
-            self.known.update(new)
+            self.known.update(dict.fromkeys(new))
             matrix, bound = self.system.write(new)
             normals = self.free(self.gaussian.whiten_rows(matrix))
             norm = normals.norm(dim=1)
             kept = norm > FROZEN * matrix.norm(dim=1)
             slack = (matrix @ self.mode.coefficients - bound).clamp_min(0)[kept] / norm[kept]
-            normals = normals[kept] / norm[kept, None]
+            normals = self.free(normals[kept] / norm[kept, None])  # again, as the scaling magnifies what rounding left
             self.walls.add(normals, slack - normals @ self.peak[0])
         return len(new)
 
@@ -67,15 +71,41 @@ class Region:
         """A start strictly inside: the mode of slightly tightened rows."""
         equalities = self.system.equalities()
         start = None if equalities else self._tightened()
-        if start is None:
-            # Equal observations under a monotone constraint, say, turn inequalities into equalities.
-            tight = self.system.violated(self.mode.coefficients[None], self.room, TIGHT)
-            tight = [key for key in tight if key not in set(equalities)]
-            if tight:
-                hidden = hidden_equalities(self.system.write(tight)[0], self.system.write(equalities)[0])
-                self._reset(equalities + [key for key, flag in zip(tight, hidden.tolist(), strict=True) if flag])
+        for attempt in range(len(REACHES) * (start is None)):
+            # Equal observations under a monotone constraint, say, turn inequalities into equalities. Rows on a sum of
+            # blocks are not all listed at once, so those that the last attempt met count too. It may also have opened
+            # a row by rounding alone, which a shorter reach rules out.
+            keys = [*self.system.violated(self.mode.coefficients[None], self.room, TIGHT), *self.known]
+            keys = [key for key in dict.fromkeys(keys) if key not in set(equalities)]
+            matrix, bound = self.system.write(keys)
+            tight = matrix @ self.mode.coefficients - bound < 2 * TIGHT * self.system.tolerance
+            hidden = tight.clone()
+            if tight.any():
+                hidden[tight] = hidden_equalities(matrix[tight], self.system.write(equalities)[0], REACHES[attempt:])
+            if hidden.any():
+                self._reset(equalities := equalities + list(itertools.compress(keys, hidden.tolist())))
+            elif attempt:
+                continue
+            if (start := self._tightened()) is not None:
+                break
+        for _ in range(SEARCHES):
+            if start is not None or not self._close_thin_wedges(equalities):
+                break
             start = self._tightened()
         return self.peak if start is None else start
+
+    def _close_thin_wedges(self, equalities: list[Key]) -> bool:
+        """Fix the directions in which walls all but meet, where a chain would bounce for ever and gain nothing."""
+        walls = self.walls
+        near = walls.normals[walls.normals @ self.peak[0] + walls.offsets < THIN]
+        thin = near[hidden_equalities(near, near[:0], (1 / THIN,))] if len(near) else near
+        if not len(thin):
+            return False
+        _, sizes, directions = torch.linalg.svd(thin, full_matrices=False)
+        self.span = torch.cat([self.span, directions[sizes > THIN**0.5]])
+        self.peak = self.free(self.mode.white)
+        self.known, self.walls = dict.fromkeys(equalities), Walls(self.peak)
+        return True
 
     def _tightened(self) -> Tensor | None:
         self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])

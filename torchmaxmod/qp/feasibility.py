@@ -1,5 +1,7 @@
 """Questions about a polyhedron that linear programming answers, free of any covariance's conditioning."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -28,13 +30,14 @@ def is_feasible(matrix: Tensor, bound: Tensor, equalities: int) -> bool:
     return result.status != 2
 
 
-def hidden_equalities(tight: Tensor, equalities: Tensor) -> Tensor:
+def hidden_equalities(tight: Tensor, equalities: Tensor, reaches: Sequence[float] = REACHES) -> Tensor:
     """Which of the rows that are `tight` at a feasible point are tight at every feasible point.
 
     Maximises the sum of `min(1, a·d)` over feasible directions `d`: every row that can open reaches 1.
+    The entries of `d` are limited to the first of `reaches` for which that succeeds.
     """
     count, width = tight.shape
-    for reach in REACHES:
+    for reach in reaches:
         result = scipy.optimize.linprog(
             np.concatenate([np.zeros(width), -np.ones(count)]),
             scipy.sparse.hstack([-_sparse(tight)[0], scipy.sparse.eye(count)]),
