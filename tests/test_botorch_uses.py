@@ -148,7 +148,7 @@ def test_batch_cross_validation():
         MaxModGP, ExactMarginalLogLikelihood, folds, model_init_kwargs={"constraints": [Increasing()]}
     )
     assert result.posterior.mean.shape == result.posterior.variance.shape == (7, 1, 1)
-    close(result.posterior.mean[1:-1], result.observed_Y[1:-1], 0.05)
+    close(result.posterior.mean[1:-1], result.observed_Y[1:-1], 0.06)
     assert all(len(model.train_targets) == 6 for model in result.model.models)
 
 

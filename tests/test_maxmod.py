@@ -198,7 +198,7 @@ def test_flood(flood):
 
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
-@pytest.mark.parametrize("ticks", [0, 10, 30, 100_000])
+@pytest.mark.parametrize("ticks", [0, 5, 15, 100_000])
 def test_a_fit_that_runs_out_of_time_leaves_a_useful_model(ticks, monkeypatch):
     X = rand(150, 3)
     y = torch.atan(4 * X[:, 0]) * (1 + X[:, 1]) + 0.02 * randn(150)

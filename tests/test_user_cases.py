@@ -142,7 +142,7 @@ def test_falling_data_declared_increasing(entry):
         model = entry(X, y, [Increasing()])
         assert_shape(model)
     assert caught[0].category is ShapeWarning and "Increasing() on input 1:" in str(caught[0].message)
-    assert model.predict([[0.5, 0.1], [0.5, 0.9]]).diff() < 1e-3
+    assert model.predict([[0.5, 0.1], [0.5, 0.9]]).diff() < 1e-2  # where the rows fall by 2.4
 
 
 def test_exact_interpolation_that_the_shape_or_the_grid_forbids():

@@ -12,7 +12,7 @@ from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.likelihoods import Student
 from torchmaxmod.inference.noise import LearntLikelihood
 from torchmaxmod.maxmod import thresholds
-from torchmaxmod.maxmod.options import CLEAN, Options
+from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.survey import Survey, make_survey
@@ -71,7 +71,7 @@ def _has_outliers(survey: Survey) -> bool:
         0 * errors
     )  # its median square
     gain = robust.mean() + (torch.log(2 * math.pi * variance) + 1) / 2
-    return bool(variance > CLEAN and gain > thresholds.TAILS / 3)
+    return bool(variance > thresholds.CLEAN and gain > thresholds.TAILS / 3)
 
 
 def _error(survey: Survey) -> float:

@@ -11,6 +11,7 @@ from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.problem.problem import Problem
 
 BENDING = 1e-5  # as a share of var(y): how far the interpolant may lie from the noisy fit, besides ten times the noise
+STRAINED = 1e6  # squared sds for each row: so far from the mean, only rounding has met them
 GROWTH = 1.25  # of the basis in a round
 AMPLE = 4  # knots for each row, by which splines have had their chance
 
@@ -20,6 +21,8 @@ def interpolates(setting: Setting, fit: Fit, problem: Problem, own: Hyperparamet
     try:
         solution = solve(problem, fit.basis, own, setting.options.solver)
     except SolverError:
+        return False
+    if solution.mode.white.square().sum() > STRAINED * problem.count:
         return False
     level = functions.constant(fit.basis, problem.domain.new_tensor(setting.problem.loc))
     exact = (solution.unscaled(solution.mode.coefficients) - level) / setting.problem.scale

@@ -12,7 +12,7 @@ from torchmaxmod.problem.problem import Problem
 PAPER_REWARD = 1e-9  # as a share of var(y)
 FEW_ROWS = 1_200  # past this, each solve is cubic in the knots and not in the rows
 HURRIED_ITERATIONS = 2  # of a pilot's training, however late it is: an untrained one would pick inputs blindly
-CLEAN = 1e-3  # noise, as a share of var(y), below which the knots limit the accuracy
+ALL_BUT_EXACT = 2e-4  # noise, as a share of var(y), below which even 2,048 knots limit the accuracy
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Options:
         """The most knots: by default, what is quick to solve and to sample."""
         if self.max_knots is not None:
             return self.max_knots
-        usual = 1024 if problem.count > FEW_ROWS else 4096 if noise < CLEAN else 2048
+        usual = 1024 if problem.count > FEW_ROWS else 4096 if noise < ALL_BUT_EXACT else 2048
         return min(max(usual, 10 * problem.columns.count), 4096)
 
     def rewards(self, problem: Problem) -> tuple[float, float]:

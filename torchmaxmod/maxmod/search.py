@@ -149,6 +149,8 @@ class Search:
         if setting.exploring or self._repairs > thresholds.MOST_REPAIRS or fit.binding > thresholds.MOST_BINDING:
             return None
         residuals, pilot = fit.residuals(data), fit.pilot
+        if data.weights @ residuals.square() < thresholds.PRECISION * data.count:
+            return None
         candidates = itertools.chain(
             repairs.for_splines(setting, fit.basis, pilot, fit.pressed),
             repairs.along_inputs(setting, fit.basis, pilot, residuals),

@@ -131,19 +131,19 @@ def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
         if pilot.noise > 1e-3 and not setting.exploring and few.count <= thresholds.JOINT_ROWS // 2
         else [warm]
     )
-    joint = max(_tried(setting, starts, layout, few), key=lambda trial: trial.value)
+    joint = max(_tried(setting, starts, layout, few, thresholds.FOUND), key=lambda trial: trial.value)
     joint, joint_doubt = _pruned(setting, joint, set(start.axes if few is data else apart.layout.axes))
     plain = apart if few is data else apart.pilot.trained(apart.layout, few, thresholds.WARM_ITERATIONS)
     gain = joint.value - plain.value
     return Survey(setting, apart, joint, gain, joint_doubt if gain > 0 and few is data else doubt)
 
 
-def _tried(setting: Setting, starts: Sequence[Pilot], layout: Layout, data: Data) -> Iterator[Trained]:
-    """`starts`, trained in turn until one has found nearly all there is to find."""
+def _tried(setting: Setting, starts: Sequence[Pilot], layout: Layout, data: Data, enough: float) -> Iterator[Trained]:
+    """`starts`, trained in turn until one errs on new rows by less than `enough`."""
     for pilot in starts:
         trial = pilot.trained(layout, data, setting.options.iterations(thresholds.ITERATIONS))
         yield trial
-        if setting.options.late or trial.pilot.noise + trial.gaussian.typical_variance() < thresholds.FOUND:
+        if setting.options.late or trial.pilot.noise + trial.gaussian.typical_variance() < enough:
             return
 
 
@@ -180,7 +180,7 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
     setting, refuted = setting.unbound, list[Layout]()
     if setting.problem.family in LIKELIHOODS:
         setting = settled(setting, solve(setting, layout, starts[0], None))[0]
-    trials = _tried(setting, starts, layout, setting.data)
+    trials = _tried(setting, starts, layout, setting.data, thresholds.CLEAN)
     fits = [
         (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
     ]

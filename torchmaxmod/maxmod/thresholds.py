@@ -15,7 +15,7 @@ ITERATIONS = 30  # of Newton's method from a cold start; it seldom needs half
 WARM_ITERATIONS = 8  # from the values of a similar fit
 SCORING_ITERATIONS = 3  # enough to compare blocks
 LINEARISATIONS = 6  # of another family, each time that the fit has changed; three usually do
-FOUND = 0.05  # a start that errs by less on new rows needs no rival; the residuals show what it has missed
+FOUND = 0.05  # a joint pilot that errs by less on new rows has found the interactions, and needs no second start
 FIRST_NOISE = 0.05
 SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
 FEW_FOR_REPAIRS = 64  # rows; the scan of the residuals then has too few bins to tell one level from the next
@@ -39,6 +39,7 @@ WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a sm
 TAILS = (
     0.15  # for each row: what Student's t must gain, as real noise is seldom quite Gaussian; gross outliers give 0.5
 )
+CLEAN = 1e-3  # smaller errors are the basis's own: they hide no wiggle, and their tails say nothing of outliers
 LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
 INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
 THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one
