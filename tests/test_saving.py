@@ -40,7 +40,7 @@ def assert_same(first, second):
 
 def test_every_way_to_copy_a_model_keeps_it_whole(model, tmp_path):
     model.save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 3
     fresh = ConstrainedGP(X, Y, SHAPE, extrapolation="linear").eval()
     fresh.load_state_dict(model.state_dict())
     for other in (
@@ -121,7 +121,7 @@ def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(FileFormatError, match="damaged"):
             ConstrainedGP.load(path)
-    for content, message in (({**stored, "version": 3}, "Upgrade"), (model.state_dict(), "load_state_dict")):
+    for content, message in (({**stored, "version": 4}, "Upgrade"), (model.state_dict(), "load_state_dict")):
         torch.save(content, path)
         with pytest.raises(FileFormatError, match=message):
             ConstrainedGP.load(path)
@@ -145,6 +145,15 @@ def test_files_of_format_1_still_open(name):
     close(model.predict(expected["X"]), expected[name], 1e-7)
     assert model.shape_constraints == tuple(SHAPE) and len(model.train_targets) == 40
     assert_shape(model)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("shapes", ConstrainedGP), ("loop", MaxModGP)])
+def test_files_of_format_3_still_open(name, kind):
+    """Nor write these again."""
+    model = kind.load(FIXTURES / f"format3_{name}.pt")
+    points, expected, constraints = torch.load(FIXTURES / "format3_answers.pt")[name]
+    close(model.predict(points), expected, 1e-5)
+    assert repr(model.shape_constraints) == constraints and model.check_constraints()
 
 
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
