@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import assert_shape, close, dense_features, dense_posterior, rand, tensor
 from tests.problems import random_problem
+from tests.tables import random_basis, random_table
 from torchmaxmod import Bounded, ConstrainedGP
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")  # the data may defy the shape
@@ -92,3 +93,11 @@ def test_saving_loses_nothing(problem, tmp_path_factory):
     model.save(path)
     loaded = ConstrainedGP.load(path)
     assert loaded.shape_constraints == model.shape_constraints and torch.equal(loaded.coefficients, model.coefficients)
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+@pytest.mark.parametrize("seed", range(40))
+def test_any_table_family_basis_and_shape(seed):
+    model = random_table(seed)
+    model.basis = random_basis(model, seed)
+    assert_shape(model.eval(), 8 * (seed % 8 == 0))

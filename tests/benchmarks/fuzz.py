@@ -1,6 +1,7 @@
 """Seeded random problems: none may crash, hang or break a constraint.
 
-Each gets a MAP on given knots. Every fourth is also sampled, and every tenth is fitted by MaxMod and sampled.
+A third are numbers on hats. The others are tables, with every kind of column, family, basis and shape. Each gets a MAP
+on given knots. Every fourth is also sampled, and every tenth is fitted by MaxMod and sampled.
 """
 
 import faulthandler
@@ -12,6 +13,7 @@ from tests.benchmarks.common import options, timed
 from tests.benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
 from tests.problems import random_problem
+from tests.tables import random_basis, random_table
 from torchmaxmod import ConstrainedGP, fit_maxmod
 from torchmaxmod.qp.interior_point import has_qpth
 
@@ -19,8 +21,16 @@ HANG = 120  # seconds
 
 
 def check(seed):
+    if seed % 3:
+        model = random_table(seed // 3 * 2 + seed % 3)
+        if seed % 10 == 1:
+            fit_maxmod(model)
+        else:
+            model.basis = random_basis(model, seed)
+        assert_shape(model.eval(), 16 * (seed % 4 == 0 or seed % 10 == 1))
+        return
     problem = random_problem(seed)
-    assert_shape(problem.model(solver="qpth" if seed % 3 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0))
+    assert_shape(problem.model(solver="qpth" if seed % 9 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0))
     if seed % 10 == 1:
         model = ConstrainedGP(problem.X, problem.y, problem.constraints(), domain=unit_cube(problem.X.shape[1]))
         fit_maxmod(model, structure=["auto", "tensor", "additive", "blocks"][seed // 10 % 4])
@@ -28,7 +38,7 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    given, failed, slowest = options(__doc__, count=2000, first=0), [], (0.0, 0)
+    given, failed, slowest = options(__doc__, count=10_000, first=0), [], (0.0, 0)
     warnings.simplefilter("ignore")
     for seed in range(given.first, given.first + given.count):
         faulthandler.dump_traceback_later(HANG, exit=True)
@@ -39,7 +49,7 @@ if __name__ == "__main__":
                 print(f"seed {seed} took {seconds:.0f} s", flush=True)
         except Exception:
             failed.append(seed)
-            print(f"seed {seed}:", traceback.format_exc(limit=-2), flush=True)
+            print(f"seed {seed}:", traceback.format_exc(limit=-1), flush=True)
     print(
         f"{given.count} problems, {len(failed)} failed {failed}; "
         f"the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s"
