@@ -1,12 +1,13 @@
-"""Finding blocks, a hundred inputs, and a million rows beside monotone gradient boosting."""
+"""Finding blocks, a thousand inputs, and ten million rows beside monotone gradient boosting."""
 
+import functools
 import statistics
 
 import torch
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.common import options, peak_gb, timed
+from tests.benchmarks.common import options, peak_gb, rmse, timed
 from tests.benchmarks.problems import accuracy, atan, design, three_blocks, unit_cube
 from tests.helpers import rand, randn
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
@@ -26,36 +27,53 @@ def blocks():
 
 
 def wide():
-    X = rand(1000, 100)
-    model, seconds = timed(lambda: fit(X, atan(100)(X), [Increasing()]))
-    print(
-        f"atan(100, 100), n = 1,000: Q² {accuracy(model.predict, atan(100), 100)[1]:.5f} "
-        f"in {seconds:.0f} s, peak {peak_gb():.2f} GB"
-    )
+    for count, inputs, active in ((1000, 100, 100), (2000, 1000, 20)):
+        X, test_X, function = rand(count, inputs), rand(2000, inputs, seed=1), atan(active)
+        model, seconds = timed(functools.partial(fit, X, function(X), [Increasing()]))
+        quality = 1 - rmse(model.predict(test_X), function(test_X)) ** 2 / function(test_X).var()
+        print(
+            f"atan({inputs}, {active}), n = {count:,}: Q² {quality:.5f} with {len(model.basis.active_dims)} inputs "
+            f"in {seconds:.0f} s, peak {peak_gb():.2f} GB"
+        )
+
+
+def wavy(X):
+    return torch.atan(3 * X[:, 0] + 2 * X[:, 1] * X[:, 2]) + torch.sin(5 * X[:, 3]) * X[:, 4]
+
+
+def rows(count):
+    X = rand(count, 5)
+    return X, wavy(X) + 0.1 * randn(count)
 
 
 def long():
-    def function(X):
-        return torch.atan(3 * X[:, 0] + 2 * X[:, 1] * X[:, 2]) + torch.sin(5 * X[:, 3]) * X[:, 4]
-
-    for count in (100_000, 1_000_000):
-        X = rand(count, 5)
-        y = function(X) + 0.1 * randn(count)
-        model, seconds = timed(lambda X=X, y=y: fit(X, y, [Increasing(0, 1, 2)]))
+    for count in (100_000, 1_000_000, 10_000_000):
+        (X, y), model = rows(count), None
+        model, seconds = timed(functools.partial(fit, X, y, [Increasing(0, 1, 2)]))
         line = f"{count:,} rows: {seconds:.1f} s to {model.basis.size} knots, peak {peak_gb():.2f} GB"
-        line += f", Q² {accuracy(model.predict, function, 5)[1]:.5f}"
+        line += f", Q² {accuracy(model.predict, wavy, 5)[1]:.5f}"
         peer = HistGradientBoostingRegressor(monotonic_cst=[1, 1, 1, 0, 0], random_state=0)
-        peer_seconds = timed(lambda peer=peer, X=X, y=y: peer.fit(X.numpy(), y.numpy()))[1]
-        quality = accuracy(lambda X, peer=peer: torch.from_numpy(peer.predict(X.numpy())), function, 5)[1]
-        print(f"{line}; boosting {peer_seconds:.1f} s, Q² {quality:.5f}")
+        peer_seconds = timed(functools.partial(peer.fit, X.numpy(), y.numpy()))[1]
+        quality = accuracy(lambda X, peer=peer: torch.from_numpy(peer.predict(X.numpy())), wavy, 5)[1]
+        print(f"{line}; boosting {peer_seconds:.1f} s, Q² {quality:.5f}", flush=True)
     print(
-        f"A million predictions: {timed(lambda: model.predict(X))[1]:.2f} s; "
-        f"boosting {timed(lambda: peer.predict(X.numpy()))[1]:.2f} s"
+        f"A million predictions: {timed(lambda: model.predict(X[:1_000_000]))[1]:.2f} s; "
+        f"boosting {timed(lambda: peer.predict(X[:1_000_000].numpy()))[1]:.2f} s"
     )
 
 
+def threads():
+    """A fit with its draws, in turn on one thread and on the machine's default."""
+    for count in (50, 400, 100_000):
+        (X, y), times = rows(count), {1: [], THREADS: []}
+        for number in [*times] * (2 if count > 1000 else 5):
+            torch.set_num_threads(number)
+            with threadpool_limits(number):
+                times[number].append(timed(lambda X=X, y=y: fit(X, y, [Increasing(0, 1, 2)]).posterior(X[:9]))[1])
+        print(f"{count:,} rows:", ", ".join(f"{min(seconds):.2f} s on {number}" for number, seconds in times.items()))
+
+
 if __name__ == "__main__":
-    given = options(__doc__, parts="wide,long,blocks")
-    threadpool_limits(1)
-    for part in given.parts.split(","):
-        {"blocks": blocks, "wide": wide, "long": long}[part]()
+    THREADS = torch.get_num_threads()
+    for part in options(__doc__, parts="blocks,wide,long,threads").parts.split(","):
+        globals()[part]()
