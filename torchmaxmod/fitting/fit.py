@@ -80,7 +80,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
                 growth.problem,
                 growth.fit.basis,
                 trained,
-                options.solver,
+                options,
                 growth.stopped != "max_steps" and options.tol is None,
             )
         except KeyboardInterrupt:

@@ -18,11 +18,17 @@ def log_prior(module: gpytorch.Module) -> Tensor | float:
     return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors())
 
 
-def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count: int, iterations: int) -> float:
+def maximise(
+    module: gpytorch.Module,
+    log_evidence: Callable[[], Tensor],
+    count: int,
+    iterations: int,
+    late: Callable[[], bool] = bool,
+) -> float:
     """Maximise evidence times priors over the trainable parameters; return the evidence reached.
 
     The parameters end at the best point seen. The loss is divided by `count`, the number of rows,
-    so that the first step is of moderate length.
+    so that the first step is of moderate length. Training ends early once it is `late`.
     """
     parameters, bounds = _trainable(module)
     if not parameters:
@@ -60,7 +66,8 @@ def maximise(module: gpytorch.Module, log_evidence: Callable[[], Tensor], count:
 
     def stop_when_flat(_: np.ndarray) -> None:
         losses.append(best[0] * count)
-        if len(losses) > 3 and losses[-4] - losses[-1] < max(0.05, 0.004 * math.sqrt(count)):  # in nats
+        flat = len(losses) > 3 and losses[-4] - losses[-1] < max(0.05, 0.004 * math.sqrt(count))  # in nats
+        if flat or late():
             raise StopIteration
 
     options = {"maxiter": iterations, "maxfun": 3 * iterations // 2 + 5, "maxcor": 30, "gtol": 1e-3 / count, "ftol": 0}

@@ -71,11 +71,7 @@ class Growth:
         stages, new = (self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows), None
         while self.stopped == "running":
             # Exact rows must be met, however long that takes.
-            if (
-                options.max_time is not None
-                and self.problem.rows.exact is None
-                and from_first_rank(lambda: options.late, self.problem.group)
-            ):
+            if self.problem.rows.exact is None and options.is_late(self.problem.group):
                 self.stopped, new = "max_time", None if self._stage else self._on_sample(search.hurried)
                 break
             if (new := stages[self._stage]()) is not None:

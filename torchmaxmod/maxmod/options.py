@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_amount, as_count, check_choice, plain
+from torchmaxmod._ranks import from_first_rank
+from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.problem import Problem
 
@@ -59,6 +61,10 @@ class Options:
     def late(self) -> bool:
         """Whether time is up, so that only what a model needs may still be done."""
         return self.max_time is not None and time.perf_counter() - self.started >= self.max_time
+
+    def is_late(self, group: Group) -> bool:
+        """`late` by the first rank's clock, for steps that all ranks take together."""
+        return self.max_time is not None and from_first_rank(lambda: self.late, group)
 
     def iterations(self, wanted: int) -> Iterator[int]:
         """Steps of training: as many as are `wanted`, or as time allows."""

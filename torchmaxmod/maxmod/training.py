@@ -15,6 +15,7 @@ from torchmaxmod.inference.noise import LearntLikelihood
 from torchmaxmod.inference.optimise import maximise
 from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
@@ -43,7 +44,7 @@ def handed_over(
 
 
 def train(
-    problem: Problem, basis: HatBasis, own: Hyperparameters, solver: str, settled: bool
+    problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options, settled: bool
 ) -> tuple[Solution, str | None]:
     """Train `own` in place, unless it is the pilot and that has `settled` on the basis.
 
@@ -55,15 +56,18 @@ def train(
     def evidence() -> Tensor:
         return own.log_evidence(problem, basis)
 
+    def climb(iterations: int) -> float:
+        return maximise(own, evidence, problem.count, iterations, lambda: options.is_late(problem.group))
+
     if not isinstance(kernel, AnovaKernel):
-        _train_from_two_starts(problem, own, evidence)
+        _train_from_two_starts(problem, own, climb)
     elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
         if not (settled and plain and (own.learns_noise or problem.family in SIZES)):
-            maximise(own, evidence, problem.count, 12)
+            climb(12)
     with torch.no_grad():
-        solution = solve(problem, basis, own, solver)
-        return _with_honest_noise(solution, own, solver), contradiction(solution)
+        solution = solve(problem, basis, own, options.solver)
+        return _with_honest_noise(solution, own, options.solver), contradiction(solution)
 
 
 def _is_plain(mean: gpytorch.means.Mean) -> bool:
@@ -72,7 +76,7 @@ def _is_plain(mean: gpytorch.means.Mean) -> bool:
     )
 
 
-def _train_from_two_starts(problem: Problem, own: Hyperparameters, evidence: Callable[[], Tensor]) -> None:
+def _train_from_two_starts(problem: Problem, own: Hyperparameters, climb: Callable[[int], float]) -> None:
     short = own.copy()
     for kernel in short.covar_module.modules():
         if getattr(kernel, "has_lengthscale", False) and kernel.raw_lengthscale.requires_grad:
@@ -80,9 +84,9 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, evidence: Cal
             kernel.lengthscale = least + (kernel.lengthscale.detach() - least) / 4
     # An untrained kernel with little noise gives a wild first step.
     own.set_noise(problem, max(float(own.noise(problem).detach()), 0.01 * problem.spread**2))
-    reached, first = maximise(own, evidence, problem.count, 60), own.copy()
+    reached, first = climb(60), own.copy()
     own.load_state_dict(short.state_dict())
-    if maximise(own, evidence, problem.count, 60) <= reached:
+    if climb(60) <= reached:
         own.load_state_dict(first.state_dict())
 
 
