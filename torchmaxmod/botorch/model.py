@@ -21,7 +21,7 @@ from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
 from torchmaxmod.errors import ConstraintError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
@@ -136,7 +136,10 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         )
         self.state, self._first_basis = dataclasses.replace(self.state, problem=problem), self.basis
         stated = given or any(not part.learn_bounds for part in _parts(input_transform))
-        self._stated_domain = self.domain if stated else None
+        self._stated_domain, self._given_basis = self.domain if stated else None, bool(basis and basis.axes)
+        for periodic in (c for c in self.shape_constraints if isinstance(c, Periodic) and not stated):
+            if not self._given_basis and self.domain[:, periodic.dims[0]].tolist() != [0, 1]:
+                raise ConstraintError(f"{periodic} takes the search space for one period, so pass it as domain=.")
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
         self.num_samples = plain(num_samples)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
@@ -227,7 +230,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             self.smooth,
             max_knots=budget,
             solver=self.solver,
-            given_basis=bool(self._first_basis.axes),
+            given_basis=self._given_basis,
             optimising=True,
         )
 
@@ -246,7 +249,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def _options(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in ("structure", "smooth", "max_knots", "num_samples", "seed")}
-        if self._first_basis.axes:
+        if self._given_basis:
             options["basis"] = {}
             write_basis(self._first_basis, options["basis"], "", self.domain.device)
         return super()._options() | options
