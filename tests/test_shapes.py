@@ -96,6 +96,7 @@ def test_the_botorch_model_and_its_fantasies_have_the_shape(shape):
     X, y = wild(14)
     model = MaxModGP(X, y[:, None], [shape], domain=BOX, num_samples=32, max_knots=80, seed=0)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    assert model.basis.smooth == (0, 1, 2)
     for current in (model, model.condition_on_observations(X[None, :1], y[None, :1, None] + 1)):
 
         def draws(points, current=current):
@@ -222,5 +223,9 @@ def test_shapes_that_cannot_be_stated_or_met_say_so():
         ConstrainedGP(X, y.exp(), [Complements(0, 1)], family="lognormal")
     with pytest.raises(InputError, match="needs cubic"):
         fit_maxmod(ConstrainedGP(X, y, [JointlyConvex()]), smooth=False)
+    with pytest.raises(ConstraintError, match="one period"):
+        MaxModGP(X, y[:, None], [Periodic(1)])
+    with pytest.raises(ConstraintError, match="first level"):
+        ConstrainedGP(pd.DataFrame({"a": pd.Categorical(list("abc") * 20, ordered=True)}), y, [Periodic("a")])
     with pytest.raises(InfeasibleError, match="Convex"):
         fit(X[:, 0], y, [Convex(0), Through(-0.5, 0), Through(0, 1), Through(0.5, 0)])

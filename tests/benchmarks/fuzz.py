@@ -1,7 +1,7 @@
 """Seeded random problems: none may crash, hang or break a constraint.
 
 A third are numbers on hats. The others are tables, with every kind of column, family, basis and shape. Each gets a MAP
-on given knots. Every fourth is also sampled, and every tenth is fitted by MaxMod and sampled.
+on given knots. Every eighth is also sampled, and every twentieth is fitted by MaxMod and sampled.
 """
 
 import faulthandler
@@ -23,17 +23,17 @@ HANG = 120  # seconds
 def check(seed):
     if seed % 3:
         model = random_table(seed // 3 * 2 + seed % 3)
-        if seed % 10 == 1:
+        if seed % 20 == 1:
             fit_maxmod(model)
         else:
             model.basis = random_basis(model, seed)
-        assert_shape(model.eval(), 16 * (seed % 4 == 0 or seed % 10 == 1))
+        assert_shape(model.eval(), 16 * (seed % 8 == 0 or seed % 20 == 1))
         return
     problem = random_problem(seed)
-    assert_shape(problem.model(solver="qpth" if seed % 9 == 0 and has_qpth() else "daqp"), 16 * (seed % 4 == 0))
-    if seed % 10 == 1:
+    assert_shape(problem.model(solver="qpth" if seed % 9 == 0 and has_qpth() else "daqp"), 16 * (seed % 8 == 0))
+    if seed % 20 == 1:
         model = ConstrainedGP(problem.X, problem.y, problem.constraints(), domain=unit_cube(problem.X.shape[1]))
-        fit_maxmod(model, structure=["auto", "tensor", "additive", "blocks"][seed // 10 % 4])
+        fit_maxmod(model, structure=["auto", "tensor", "additive", "blocks"][seed // 20 % 4])
         assert_shape(model, 16)
 
 

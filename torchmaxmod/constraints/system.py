@@ -17,7 +17,7 @@ from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.landmarks import Turn, Unimodal
-from torchmaxmod.constraints.shapes import Bounded, value_limits
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, value_limits
 from torchmaxmod.errors import ConstraintError
 
 TOLERANCE = 2e-11  # on one row, in units of sd(y); small enough to sum over hundreds of cells
@@ -252,6 +252,11 @@ def _signs(constraints: Sequence[ShapeConstraint], basis: HatBasis) -> dict[int,
 
 
 def _rows_of(constraint: ShapeConstraint, basis: HatBasis, turns: Mapping[int, Turn]) -> list[Rows]:
+    if isinstance(constraint, BuiltIn) and constraint.needs_cubic:
+        for dim in (
+            dim for dim, axis in basis.axes.items() if constraint.covers(dim) and len(axis) > 2 and not axis.curved
+        ):
+            raise ConstraintError(f"{constraint} cannot hold at the knots of input {dim}, which is not cubic.")
     given = constraint.rows(basis)
     if isinstance(constraint, Unimodal) and (dim := constraint.dims[0]) in turns:
         given = [constraint.rows_at(basis.axes[dim], turns[dim])]

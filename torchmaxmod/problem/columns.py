@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmaxmod._inputs import as_table, as_tensor
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
@@ -113,6 +113,11 @@ class Columns:
         for dim in (dim for dim in dims if dim in self.categories):
             raise ConstraintError(
                 f"{constraint} names {self.labels()[dim]}, whose levels have no order. Make it an ordered category."
+            )
+        if isinstance(constraint, Periodic) and self.types[dims[0]].levels:
+            raise ConstraintError(
+                f"{constraint} would make the first level the same as the last. Pass numbers, with one period as the "
+                "domain: months 0 to 11 in a domain of 0 to 12."
             )
         return constraint.with_dims(dims)
 
