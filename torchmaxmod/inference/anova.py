@@ -49,12 +49,13 @@ PARAMETERS = {
     "rough": Parameter(math.log(NUGGET), 3.0, -17.0, 1.7, math.log(NUGGET)),  # variance of each knot alone, for steps
     "coupling": Parameter(-7.0, 12.0, -1.0, 1.0, -1.0),
 }
-# An optimum is a bend, and long lengthscales and trends would take an effect seen twice for a straight line.
+# For a function that is known to bend: long lengthscales and trends would take an effect seen twice for a line.
 LEAN = {"length": (-0.7, 0.3), "warp": (0.0, 0.2), "trend": (-3.0, 0.5), "rough": (-18.0, 0.3)}  # centres and widths
 FORMS = {  # state dicts hold a form by its place here
     "full": PARAMETERS,
     "lean": PARAMETERS | {name: PARAMETERS[name]._replace(centre=c, width=w) for name, (c, w) in LEAN.items()},
     "plain": PARAMETERS,
+    "noisy": PARAMETERS,  # the full form, with the prior on the noise that the two above have
 }
 VARIANCE, LENGTH, WARP, RANK, TREND, BLEND, ROUGH, COUPLING = range(len(PARAMETERS))
 

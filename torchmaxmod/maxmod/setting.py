@@ -11,6 +11,8 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
 from torchmaxmod.constraints.checks import first_knots, needs_cubic
+from torchmaxmod.constraints.joint import Jointly
+from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
 from torchmaxmod.inference.anova import ROUGH, Anova
 from torchmaxmod.maxmod import thresholds
@@ -33,6 +35,12 @@ class Setting:
     def exploring(self) -> bool:
         """Whether a loop has so few rows that they cannot show steps, kinks or ranks, and only seem to."""
         return self.options.optimising and self.data.count <= thresholds.FEW_FOR_REPAIRS
+
+    @property
+    def bends(self) -> bool:
+        """Whether the shape speaks of a curve. If not, a weak effect is most likely straight, and best at an end."""
+        shapes = self.problem.constraints
+        return any(isinstance(c, Unimodal | Jointly) or (isinstance(c, Derivative) and c.order == 2) for c in shapes)
 
     @cached_property
     def inputs(self) -> list[Input]:

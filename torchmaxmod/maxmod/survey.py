@@ -77,7 +77,8 @@ def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
     smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
     axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
     if setting.exploring:
-        kernel = Anova(anova.column("centre", domain, "lean").clone(), Placement.of_box(domain, categories), "lean")
+        form = "lean" if setting.bends else "noisy"
+        kernel = Anova(anova.column("centre", domain, form).clone(), Placement.of_box(domain, categories), form)
     else:
         kernel = Anova(anova.column("centre", domain).clone(), Placement.of_rows(data.X, domain, categories))
     first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
