@@ -2,8 +2,18 @@ site_name: torchmaxmod
 theme: readthedocs
 nav:
   - index.md
+  - gallery.md
+  - Tutorials:
+      - tutorials/dose_response.md
+      - tutorials/credit.md
+      - tutorials/concave_objective.md
+      - tutorials/monotone_cost.md
+      - tutorials/active_learning.md
+      - tutorials/tuning_with_ax.md
+      - tutorials/layer_in_a_network.md
   - constraints.md
   - fitting.md
+  - questions.md
   - tables.md
   - families.md
   - method.md

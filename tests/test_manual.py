@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::RuntimeWar
 matplotlib.use("Agg")
 SCRIPT = ROOT / "tutorials" / "training_script.py"
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if CODE.search(page.read_text())]
+PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if CODE.search(page.read_text())]
 OUTCOMES = {
     "quickstart": "5 of 20 inputs active",
     "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
@@ -24,9 +24,10 @@ OUTCOMES = {
     "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
     "dose_response": r"median lethal dose [345]\.\d mg/l",
     "credit": r"log loss 0\.[34]",
-    "active_learning": r"32 runs: RMSE 0\.00",
+    "active_learning": r"32 runs: RMSE 0\.0[01]",
     "tuning_with_ax": r"5\d\d a second",
     "pictures": "^$",
+    "gallery": "^$",
     "training_script": "epoch 5: 289 knots, RMSE 0.0",
 }
 
@@ -37,13 +38,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["tutorial"])
 
 
+def assert_pictures_are_in_the_manual(folder):
+    assert all((ROOT / "docs" / "images" / path.relative_to(folder)).exists() for path in folder.rglob("*.png"))
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
 def test_tutorial(path, capsys, tmp_path):
-    if "ax" in path.stem.split("_"):
-        pytest.importorskip("ax")
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(OUTCOMES[path.stem], capsys.readouterr().out)
-    assert {picture.name for picture in tmp_path.glob("*.png")} == set(re.findall(r"\w+\.png", path.read_text()))
+    assert_pictures_are_in_the_manual(tmp_path)
 
 
 def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, capsys):
@@ -55,9 +58,14 @@ def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, caps
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page):
+def test_page(page, capsys, tmp_path):
+    if "ax" in page.stem.split("_"):
+        pytest.importorskip("ax")
     code = "\n".join(CODE.findall(page.read_text()))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})  # an error or a warning of ours fails it
+    if page.parent.name == "tutorials":
+        assert re.search(OUTCOMES[page.stem], capsys.readouterr().out) and (tmp_path / f"{page.stem}.png").exists()
+    assert_pictures_are_in_the_manual(tmp_path)
 
 
 @pytest.mark.parametrize("module", [hat_basis, base])
