@@ -1,12 +1,13 @@
 """On a real Ax client. Run with -m slow, where Ax is installed."""
 
+import contextlib
 import math
 
 import pytest
 
 from tests.benchmarks.problems import design
 from tests.helpers import close
-from torchmaxmod import Bounded, Concave, Decreasing, Increasing
+from torchmaxmod import Bounded, Concave, Decreasing, Increasing, Periodic, Through
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InputError
 
@@ -91,3 +92,20 @@ def test_what_could_mean_two_things_is_refused():
             configure(client, {"gain": [constraint]})
     with pytest.raises(InputError, match="no metric 'gian'"):
         configure(client, {"gian": [Increasing("rate")]})
+
+
+def test_a_period_and_a_point_keep_their_meaning():
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig(name, (0.0, 24.0), "float") for name in "ab"])
+    client.configure_optimization("gain")
+    with pytest.raises(ConstraintError, match="each column"):
+        configure(client, {"gain": [Through({"a": 1.0}, 1.0)]})
+    configure(client, {"gain": [Periodic("a")]}, initialization_budget=4, seed=0)
+    for _ in range(5):
+        for index, settings in client.get_next_trials(1).items():
+            client.complete_trial(index, {"gain": math.sin(settings["a"] * math.pi / 12) + settings["b"] / 24})
+    client.complete_trial(client.attach_trial({"a": 27.0, "b": 3.0}), {"gain": 0.8})
+    with contextlib.suppress(ConstraintError):  # Ax may pass the stray trial on, or leave it out
+        client.get_next_trials(1)
+    (start, _), (end, _) = (found["gain"] for found in client.predict([{"a": a, "b": 5.0} for a in (0.0, 24.0)]))
+    assert start == pytest.approx(end, abs=1e-7)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
+from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor, worst_violation
@@ -229,3 +230,18 @@ def test_shapes_that_cannot_be_stated_or_met_say_so():
         ConstrainedGP(pd.DataFrame({"a": pd.Categorical(list("abc") * 20, ordered=True)}), y, [Periodic("a")])
     with pytest.raises(InfeasibleError, match="Convex"):
         fit(X[:, 0], y, [Convex(0), Through(-0.5, 0), Through(0, 1), Through(0.5, 0)])
+
+
+def test_a_period_never_stretches():
+    X, y = rand(9, 2), randn(9, 1)
+    hours = Normalize(2, indices=[1], bounds=tensor([[0], [24]]))
+    assert MaxModGP(24 * X, y, [Periodic(1)], input_transform=hours).domain[:, 1].tolist() == [0, 24]
+    wider = MaxModGP(X, y, [Periodic(0)], domain=[[0, 0], [2, 1]]).state_dict()
+    for stretch in (
+        lambda: MaxModGP(24 * X, y, [Periodic(0)], input_transform=hours),
+        lambda: MaxModGP(40 * X, y, [Periodic(1)], input_transform=hours),
+        lambda: MaxModGP(X, y, [Periodic(0)]).condition_on_observations(tensor([[1.3, 0.5]]), y[:1]),
+        lambda: MaxModGP(X, y, [Periodic(0)], domain=[[0, 0], [1, 1]]).load_state_dict(wider),
+    ):
+        with pytest.raises(ConstraintError, match="one period"):
+            stretch()

@@ -22,7 +22,7 @@ from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.joint import Complements, Substitutes
-from torchmaxmod.constraints.landmarks import Through, Unimodal
+from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.models.saving import SHAPES, build_constraints, describe_constraints
@@ -71,6 +71,8 @@ def configure(
     [spec] = strategy.nodes_by_name["MBM"].generator_specs
     spec.generator_kwargs["surrogate_spec"] = SurrogateSpec([ModelConfig()], metric_to_model_configs=configs)
     spec.generator_kwargs["transforms"] = [*MBM_X_trans, Derelativize]
+    if any(isinstance(c, Periodic) for shape in constraints.values() for c in as_constraints(shape)):
+        spec.generator_kwargs["expand_model_space"] = False  # to hold a stray trial, which would stretch the period
     client.set_generation_strategy(strategy)
 
 
@@ -85,6 +87,9 @@ def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> Shap
         for name, p in parameters.items()
         if isinstance(p, RangeParameter) or (isinstance(p, ChoiceParameter) and p.is_ordered and len(p.values) > 1)
     ]
+    if isinstance(constraint, Through):
+        varied = [name for name, p in parameters.items() if name in ordered or len(getattr(p, "values", ())) > 1]
+        constraint.in_order(varied)  # refuses a point that leaves any out
     for name in constraint.x if isinstance(constraint, Through) else constraint.dims or ordered:
         if name not in ordered:
             raise ConstraintError(f"{constraint} must name ordered parameters that vary: {ordered}, not {name!r}.")

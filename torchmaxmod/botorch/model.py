@@ -20,8 +20,8 @@ from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.landmarks import Periodic, Through
+from torchmaxmod.constraints.checks import as_constraints, check_periods
+from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
 from torchmaxmod.errors import ConstraintError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
@@ -137,9 +137,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         self.state, self._first_basis = dataclasses.replace(self.state, problem=problem), self.basis
         stated = given or any(not part.learn_bounds for part in _parts(input_transform))
         self._stated_domain, self._given_basis = self.domain if stated else None, bool(basis and basis.axes)
-        for periodic in (c for c in self.shape_constraints if isinstance(c, Periodic) and not stated):
-            if not self._given_basis and self.domain[:, periodic.dims[0]].tolist() != [0, 1]:
-                raise ConstraintError(f"{periodic} takes the search space for one period, so pass it as domain=.")
+        if not given and not self._given_basis:
+            unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, X.shape[1])
+            check_periods(self.shape_constraints, _with_bounds(unit, input_transform), self.domain)
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
         self.num_samples = plain(num_samples)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
@@ -176,6 +176,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         if own is not None and old is not None and old.shape == own.shape:
             own = own.to(old)
             state = {**state, prefix + "domain": torch.stack([own[0].minimum(old[0]), own[1].maximum(old[1])])}
+            check_periods(self.shape_constraints, own, state[prefix + "domain"])
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __call__(self, X: Any) -> Any:  # type: ignore[override]
@@ -296,6 +297,15 @@ def _check_transform(transform: Any, kind: type, what: str) -> None:
             )
 
 
+def _with_bounds(box: Tensor, transform: Any) -> Tensor:
+    """`box`, changed in place to the bounds that `transform` states."""
+    for part in _parts(transform):
+        if not part.learn_bounds:
+            dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
+            box[:, dims] = bounds if bounds.shape[-1] < box.shape[1] else bounds[:, dims]
+    return box
+
+
 def _search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints: Any) -> Tensor:
     points = [c.x for c in as_constraints(constraints) if isinstance(c, Through) and len(c.x) == X.shape[1]]
     X = torch.cat([X, *(as_tensor([x], "Through's x", X.device) for x in points if isinstance(x, list))])
@@ -303,10 +313,7 @@ def _search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints
     unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
     pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
     box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
-    for part in _parts(transform):
-        if not part.learn_bounds:
-            dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
-            box[:, dims] = bounds if bounds.shape[-1] < X.shape[1] else bounds[:, dims]
+    box = _with_bounds(box, transform)
     box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])
     for dim, knots in basis.knots.items() if isinstance(basis, HatBasis) else ():
         box[:, dim : dim + 1] = knots[[0, -1], None]

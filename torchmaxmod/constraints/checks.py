@@ -100,6 +100,17 @@ def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[fl
             raise ConstraintError(f"{first} contradicts {second}. Drop one, or make them speak of different places.")
 
 
+def check_periods(constraints: Constraints, stated: Tensor, domain: Tensor) -> None:
+    """Refuse a `domain` that differs from the `stated` one along a periodic input, where it is the period."""
+    for periodic in (c for c in constraints if isinstance(c, Periodic)):
+        (low, high), other = (box[:, periodic.dims[0]].tolist() for box in (stated, domain))
+        if [low, high] != other:
+            raise ConstraintError(
+                f"{periodic} has one period from {low:g} to {high:g}, but that input would now run from {other[0]:g} "
+                f"to {other[1]:g}. Wrap its values into the period, and pass that as the domain."
+            )
+
+
 def needs_cubic(constraints: Constraints, dim: int) -> ShapeConstraint | None:
     """A constraint that hats along `dim` could not state, if there is one."""
     return next((c for c in constraints if isinstance(c, BuiltIn) and c.needs_cubic and c.covers(dim)), None)

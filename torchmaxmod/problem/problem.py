@@ -15,7 +15,7 @@ from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
+from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, check_periods, complete_basis
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, UnsupportedError
@@ -72,6 +72,7 @@ class Problem:
             check_inside(extent, domain, rows.X)
         else:
             domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
+            check_periods(self.constraints, self.domain, domain)
         return dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
