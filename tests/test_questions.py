@@ -36,8 +36,9 @@ def test_slopes_are_those_of_the_draws(options):
 
 def test_the_botorch_model_has_slopes():
     X = rand(20, 1)
-    model = MaxModGP(X, 3 * X, basis=HatBasis({0: even(3)}), train_Yvar=torch.full_like(X, 1e-6))
-    close(model.posterior(X[:, None], derivative=0).mean, 3.0, 0.02)
+    Y = X * tensor([3, -1])
+    model = MaxModGP(X, Y, basis=HatBasis({0: even(3)}), train_Yvar=torch.full_like(Y, 1e-6))
+    close(model.posterior(X, derivative=0).mean, Y / X, 0.02)
 
 
 def test_slopes_that_mean_nothing_are_refused():
@@ -85,6 +86,12 @@ def test_sobol_indices_weigh_levels_alike():
 def test_sobol_indices_of_a_constant_are_zero():
     model = fixed_model(rand(9, 2), randn(9), [Bounded(0, 0)], HatBasis({0: even(3)}), kernel([1.0, 1.0]), 1.0)
     close(model.sensitivity(num_samples=8).total_interval, 0.0, 0)
+
+
+def test_so_are_those_of_a_constant_rate():
+    basis = HatBasis({0: even(3), 1: even(4)})
+    model = ConstrainedGP(rand(9, 2), torch.full((9,), 3.0), [Bounded(3, 3)], family="poisson", basis=basis)
+    close(model.eval().sensitivity(num_samples=8).total, 0.0, 0)
 
 
 def test_sobol_indices_of_ishigami():

@@ -55,10 +55,14 @@ class Outputs(Stack):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
+        *,
+        derivative: int | None = None,
     ) -> DrawnPosterior:
         """`batch x q x outputs`."""
         parts = [
-            self.members()[index].posterior(X, observation_noise=_column(observation_noise, index))
+            self.members()[index].posterior(
+                X, observation_noise=_column(observation_noise, index), derivative=derivative
+            )
             for index in (range(self.num_outputs) if output_indices is None else output_indices)
         ]
         return transformed(Joined(parts), posterior_transform)
@@ -102,6 +106,8 @@ class Batches(Stack):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
+        *,
+        derivative: int | None = None,
     ) -> DrawnPosterior:
         """`... x models x q x outputs`."""
 
@@ -111,7 +117,9 @@ class Batches(Stack):
             return value.expand(*value.shape[:-3], len(self.models), -1, -1).unbind(-3)
 
         triples = zip(self.members(), each(X), each(observation_noise), strict=True)
-        parts = [model.posterior(points, output_indices, noise) for model, points, noise in triples]
+        parts = [
+            model.posterior(points, output_indices, noise, derivative=derivative) for model, points, noise in triples
+        ]
         return transformed(Joined(parts, lambda results: torch.stack(results, -3)), posterior_transform)
 
     def fantasize(self, *arguments: Any, **options: Any) -> Any:

@@ -111,4 +111,5 @@ def _by_sampling(solution: Solution, coefficients: Tensor, levels: dict[int, lis
         mixed[:, dim] = X[1, :, dim]
         change = paths(coefficients, mixed) - here
         parts.append(torch.stack([(there * change).mean(1), change.square().mean(1) / 2], 1))
-    return torch.stack(parts, 2), values.flatten(1).var(1)
+    variance = values.flatten(1).var(1)
+    return torch.stack(parts, 2), variance * (variance > FLAT * values.square().mean((1, 2)))
