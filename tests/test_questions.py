@@ -8,7 +8,19 @@ import pytest
 import torch
 
 from tests.helpers import close, even, fit, fixed_model, kernel, rand, randn, tensor
-from torchmaxmod import Bounded, ConstrainedGP, Convex, HatBasis, Increasing, JointlyConvex, Unimodal, assess_shape
+from torchmaxmod import (
+    Bounded,
+    Complements,
+    ConstrainedGP,
+    Convex,
+    HatBasis,
+    Increasing,
+    JointlyConvex,
+    Substitutes,
+    Through,
+    Unimodal,
+    assess_shape,
+)
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InputError, ShapeWarning
 
@@ -133,3 +145,19 @@ def test_the_warning_of_a_fit_says_where():
     x = even(100)
     with pytest.warns(ShapeWarning, match=r"most where x0 is 0\.\d+ to"):
         fit(x, torch.sin(4 * x) + 0.05 * randn(100), [Increasing(0)])
+
+
+@pytest.mark.parametrize(("wrong", "sign"), [(Substitutes, 1), (Complements, -1)])
+def test_a_reversed_interaction_warns(wrong, sign):
+    X = rand(100, 3)
+    y = X[:, 2] + 2 * sign * X[:, 0] * X[:, 1].sqrt() + 0.03 * randn(100)
+    with pytest.warns(ShapeWarning, match=wrong.__name__):
+        fit(X, y, [wrong(0, 1)])
+    assert fit(X, -y, [wrong(0, 1)]).check_constraints()
+
+
+@pytest.mark.parametrize("offset", [5, -5])
+def test_a_point_far_from_the_rows_warns(offset):
+    x = even(50, 0.1, 24)
+    with pytest.warns(ShapeWarning, match="Through"):
+        fit(x, x + offset + 0.05 * randn(50), [Through(0, 0)])

@@ -88,7 +88,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
                 model.adopt(State(_with_rows(growth.problem, model), rounds[-1].basis), growth.hyperparameters())
             raise
         # Before the model changes, for those who turn warnings into errors.
-        if message:
+        if message := message or growth.contradiction():
             warnings.warn(message, ShapeWarning, stacklevel=3)
         elif message := growth.shortfall(solution):
             warnings.warn(message, MaxModWarning, stacklevel=3)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.inference.solution import Solution
 
 CLEAR = 1e-5  # a p-value that is worth a warning: every fit makes this test, and nobody asked for it
@@ -90,7 +91,7 @@ def _shortest_half(x: Tensor, masses: Tensor) -> tuple[float, float]:
 def contradiction(solution: Solution) -> str | None:
     """A message if the constraints move the fit both significantly and by much."""
     gaussian, system, mode = solution.gaussian, solution.system, solution.mode
-    if not (mode.multipliers > 0).any():
+    if not mode.multipliers.any():  # those of equalities have either sign
         return None
     data, noise, cost = gaussian.data, gaussian.noise, _cost(solution)
     if solution.learnt_noise:  # which a fit has raised to hide the very misfit in question
@@ -110,6 +111,8 @@ def contradiction(solution: Solution) -> str | None:
         return None
     if solution.problem.columns.names:
         labels = solution.problem.columns.labels()
+        for joint in (c for c in solution.problem.constraints if isinstance(c, Joint)):
+            culprits = culprits.replace(repr(joint), repr(solution.problem.columns.named(joint)))
         culprits = re.sub(r"input (\d+)", lambda found: f"{found[0]} ({labels[int(found[1])]!r})", culprits)
     return (
         f"The data contradict {culprits}: holding it costs {found.cost:.1%} of the variance of y"

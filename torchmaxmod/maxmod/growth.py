@@ -9,6 +9,7 @@ import torch
 from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.joint import Mixed
 from torchmaxmod.inference.data import Data
 from torchmaxmod.inference.hyperparameters import Hyperparameters
 from torchmaxmod.inference.likelihoods import LIKELIHOODS
@@ -20,7 +21,7 @@ from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.plan import Plan, make_plan
-from torchmaxmod.maxmod.residuals import find_patterns
+from torchmaxmod.maxmod.residuals import find_patterns, twist
 from torchmaxmod.maxmod.sample import Anchor, Sample
 from torchmaxmod.maxmod.search import Search
 from torchmaxmod.maxmod.setting import Setting
@@ -102,6 +103,22 @@ class Growth:
             self.fit.pilot.noise - self.fit.excess - thresholds.CLEARLY_NOISIER * self._least_noise,
         )
         return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved + self._doubt)
+
+    def contradiction(self) -> str | None:
+        """A message if the data want the interaction that a constraint forbids.
+
+        The search then keeps the two inputs apart, so no row binds, and only the residuals tell.
+        """
+        setting = self.setting
+        for shape in (c for c in self.problem.constraints if isinstance(c, Mixed)):
+            residuals = self.fit.residuals(setting.data)
+            score, variance = twist([setting.inputs[dim] for dim in shape.dims], setting.data, residuals)
+            if -shape.sign * score > thresholds.TWISTED and variance > thresholds.MATERIAL:
+                return (
+                    f"The data contradict {self.problem.columns.named(shape)}: they show the opposite interaction, "
+                    f"worth about {min(variance, 1):.0%} of the variance of y. The fit keeps the shape."
+                )
+        return None
 
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""

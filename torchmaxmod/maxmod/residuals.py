@@ -99,6 +99,13 @@ def find_pairs(inputs: Sequence[Input], data: Data, residuals: Tensor) -> list[t
     return [(first, second) for first, second in clear[together[*clear.mT].argsort(descending=True)].tolist()]
 
 
+def twist(pair: Sequence[Input], data: Data, residuals: Tensor) -> tuple[float, float]:
+    """How the residuals go with the product of two inputs: a signed score in sds, and the variance of that."""
+    product, pull = _waves(pair, 1)[0].prod(0), residuals * data.weights
+    shift, norm = product @ pull, (product.square() @ data.weights).clamp_min(1e-300)
+    return float(shift / ((product * pull).norm() + 1e-300)), float(shift**2 / norm / data.weights.sum())
+
+
 class Scan:
     """What one more knot along an input would explain of the residuals, from running sums over its values."""
 

@@ -95,5 +95,6 @@ FEATURE_PRICE = 5.0  # more for kinks, in full from FEATURE_ROWS on: real tables
 FEATURE_ROWS = 1_000
 MOST_PAIRS = 4  # tried together in a round
 ALARM = 5.0  # in sds: structure that is beyond doubt
+TWISTED = 3.5  # enough for one product that the user named, where ALARM is for the best of many
 MATERIAL = 0.01  # structure left in the residuals is worth a warning from this share of var(y) on,
 MATERIAL_TO_NOISE = 0.3  # if it is also this share of what the fit leaves unexplained

@@ -82,6 +82,8 @@ class SolvedGP(HatGP):
         columns = self.problem.columns
         if observation_noise is not False:
             raise InputError("A slope is never observed, so it has no observation_noise. Pass one of the two.")
+        if np.ndim(dim):
+            raise InputError(f"derivative takes one input, not {dim!r}. Ask for one slope at a time.")
         if (number := columns.number(plain(dim), "derivative")) in columns.categories:
             raise InputError(
                 f"derivative names {columns.labels()[number]}, whose levels have no order, and so no slope."
