@@ -33,7 +33,8 @@ def random_shapes(random, slopes, linked):
     offers = []
     for name, slope in slopes.items():
         offers += [tm.Unimodal(name, turn=random.choice(["auto", "peak", "valley"]))]
-        offers += [(tm.Increasing if slope > 0 else tm.Decreasing)(name) if slope else tm.Periodic(name)] * 2
+        periodic = not slope and not name.startswith("ordered")
+        offers += [(tm.Periodic if periodic else tm.Increasing if slope > 0 else tm.Decreasing)(name)] * 2
         if not linked:
             offers += [[tm.Convex, tm.Concave][random.integers(2)](name), tm.Slope(name, slope - 0.2, slope + 1)]
             offers += [tm.Curvature(name, *[(-0.5, 0.1), (-1, None), (None, 0)][random.integers(3)])]
