@@ -83,7 +83,15 @@ class _Planner:
         ladders = {**self.ladders, **setting.ladders(self.pilot.kernel, set(setting.start.axes) - set(self.ladders))}
         rewards = setting.options.rewards(setting.problem)
         schedule = make_schedule(
-            self.pilot.kernel, joined, setting.start, ladders, self.unknown, self.pilot.noise, self.budget, rewards
+            self.pilot.kernel,
+            joined,
+            setting.start,
+            ladders,
+            self.unknown,
+            self.pilot.noise,
+            self.budget,
+            rewards,
+            setting.options.optimising,
         )
         dropped = sum(
             size for pair, size in (pairs or {}).items() if not any(set(pair) <= set(block) for block in joined)

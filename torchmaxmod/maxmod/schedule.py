@@ -162,8 +162,12 @@ def make_schedule(
     noise: float,
     budget: int,
     rewards: tuple[float, float] = (0.0, 0.0),
+    all_first: bool = False,
 ) -> Schedule:
-    """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`."""
+    """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`.
+
+    With `all_first` every input joins before any gets more knots, so that the budget cannot leave one out.
+    """
     usual = tolerated(unknown, noise)
     price = knot_price(unknown, noise)
     whole = Layout(blocks, {dim: ladder.first for dim, ladder in ladders.items()})
@@ -203,7 +207,7 @@ def make_schedule(
     errors = {dim: left(dim, rung) or 0.0 for dim, rung in rungs.items()}
     sizes = [math.prod(count(dim, rungs[dim]) for dim in block) for block in whole.blocks]
     before, steps = sum(errors.values()), []
-    for refine in (True, False):  # at the end, inputs that the tolerance did not call for join too
+    for refine in (False, True) if all_first else (True, False):  # without `refine`, inputs just join
         offers = {dim: best_offer(dim, refine) for dim in rungs}
         while any(offers.values()) and (not refine or sum(errors.values()) > tolerance()):
             (_, rung, added, reward), dim = max((offer, dim) for dim, offer in offers.items() if offer)
