@@ -77,7 +77,11 @@ class Mixed(Joint):
         super().__init__(first, second)
 
     def families(self, basis: HatBasis) -> list[Family]:
-        return _mixed(repr(self), basis, self.dims, self.sign)
+        # Two inputs share one block at most, and only there do they interact.
+        if (block := basis.block_with(self.dims)) is None:
+            return []
+        steps = {dim: differences(basis.knots[dim]) for dim in self.dims}
+        return [Products(repr(self), basis, block, [steps], [[self.sign]])]
 
 
 class Complements(Mixed):
@@ -134,13 +138,6 @@ class JointlyConcave(Jointly):
 
 def _span(axis: Axis) -> float:
     return float(axis.knots[-1] - axis.knots[0])
-
-
-def _mixed(label: str, basis: HatBasis, pair: Sequence[int], sign: int) -> list[Family]:
-    """Two inputs share one block at most, and only there do they interact."""
-    if (block := basis.block_with(pair)) is None:
-        return []
-    return [Products(label, basis, block, [{dim: differences(basis.knots[dim]) for dim in pair}], [[sign]])]
 
 
 def _derivative(basis: HatBasis, dims: Sequence[int], along: Sequence[int]) -> Mapping[int, Tensor]:

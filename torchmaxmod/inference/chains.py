@@ -53,15 +53,10 @@ class Chains:
         """Of the posterior: a widened Gaussian is a tempered one."""
         return self.region.gaussian.scale**-2 if isinstance(self.region.gaussian, Pooled) else 1.0
 
-    def normal(self, count: int) -> Tensor:
-        z = self.z
-        white = torch.randn(count, z.shape[1], generator=self.generator, dtype=z.dtype, device=z.device)
-        return self.region.free(white)
-
     def advance(self, retries: int = 0) -> tuple[float, float]:
         """One trajectory of every chain; returns the mean bounces and the share rejected."""
         region, z, most = self.region, self.z, 3 * BOUNCES
-        velocity = self.normal(len(z))
+        velocity = region.normal(len(z), self.generator)
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
             dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
@@ -125,7 +120,9 @@ class Chains:
         """The hyperparameters were fitted without walls, which crowd the draws and push them away from the rows."""
         gaussian = self.region.gaussian
         if isinstance(gaussian, Pooled):
-            factor = gaussian.lost_to(self.coefficients, mode, gaussian.root(self.normal(len(self.z))))
+            factor = gaussian.lost_to(
+                self.coefficients, mode, gaussian.root(self.region.normal(len(self.z), self.generator))
+            )
             gaussian = gaussian.scaled(factor)
             self.region.widen(gaussian, factor)
             self.z = self.z / factor
@@ -151,7 +148,8 @@ class Chains:
             records += [self.advance() for _ in range(thinning)]
             steps.append(self.coefficients)
         draws = torch.stack(steps)
-        effective, r_hat = _worst_mixing(self.region.system, draws, self.region.coefficients(self.normal(8)))
+        unwalled = self.region.coefficients(self.region.normal(8, self.generator))
+        effective, r_hat = _worst_mixing(self.region.system, draws, unwalled)
         bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
         share = count / (length * len(self.z))
         return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
@@ -168,11 +166,10 @@ def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[f
     """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
     values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
     values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
-    # Exact observations and a shape can leave a single function, beside which only the kernel's nugget is free.
-    freedom = _levelled(system.basis, unwalled).std(0).max() / system.spread
     if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
-        return (
-            (total, 1.0) if freedom < (NUGGET_SDS * NUGGET**0.5 if system.equalities() else 1e-7) else (1.0, math.inf)
-        )
+        # Exact observations and a shape can leave a single function, beside which only the kernel's nugget is free.
+        freedom = _levelled(system.basis, unwalled).std(0).max() / system.spread
+        pinned = freedom < (NUGGET_SDS * NUGGET**0.5 if system.equalities() else 1e-7)
+        return (total, 1.0) if pinned else (1.0, math.inf)
     results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]
     return min(float(size.min()) for size, _ in results), max(float(r_hat.max()) for _, r_hat in results)

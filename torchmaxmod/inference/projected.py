@@ -29,19 +29,14 @@ def projected(
     region: Region, gaussian: Pooled, count: int, generator: torch.Generator, tick: Callable[[], object]
 ) -> Draws | None:
     """`count` draws; `None` if the shape leaves no room, or has more walls than can be held."""
-    mode, like = region.mode.coefficients, region.peak
-
-    def normal(draws: int) -> Tensor:
-        return region.free(torch.randn(draws, like.shape[1], generator=generator, dtype=like.dtype, device=like.device))
-
-    trial = normal(TRIAL)
+    mode, trial = region.mode.coefficients, region.normal(TRIAL, generator)
     if (found := _settled(region, trial)) is None:
         return None
     factor = gaussian.lost_to(found(trial), mode, gaussian.root(trial))
     batch = max(128, BATCH_ENTRIES // len(region.walls))
     draws = []
     for done in range(0, count, batch):
-        draws.append(found(factor * normal(min(batch, count - done))))
+        draws.append(found(factor * region.normal(min(batch, count - done), generator)))
         tick()
     return Draws.of(torch.cat(draws), Diagnostics(count, count, 1.0, projected=True), (factor * gaussian.scale) ** 2)
 

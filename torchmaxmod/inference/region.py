@@ -49,6 +49,11 @@ class Region:
         """Remove the directions that the equalities fix."""
         return white - white @ self.span.mT @ self.span if len(self.span) else white
 
+    def normal(self, count: int, generator: torch.Generator) -> Tensor:
+        """Standard normal points in the directions that are free."""
+        like = self.peak
+        return self.free(torch.randn(count, like.shape[1], generator=generator, dtype=like.dtype, device=like.device))
+
     def coefficients(self, z: Tensor) -> Tensor:
         """The coefficients at `z`, measured from the mode, which has passed its checks."""
         return self.mode.coefficients + self.gaussian.root(z - self.peak)
@@ -76,7 +81,8 @@ class Region:
             # blocks are not all listed at once, so those that the last attempt met count too. It may also have opened
             # a row by rounding alone, which a shorter reach rules out.
             keys = [*self.system.violated(self.mode.coefficients[None], self.room, TIGHT), *self.known]
-            keys = [key for key in dict.fromkeys(keys) if key not in set(equalities)]
+            fixed = set(equalities)
+            keys = [key for key in dict.fromkeys(keys) if key not in fixed]
             matrix, bound = self.system.write(keys)
             tight = matrix @ self.mode.coefficients - bound < 2 * TIGHT * self.system.tolerance
             hidden = tight.clone()

@@ -17,7 +17,7 @@ CHUNK_ENTRIES = 1 << 22
 
 
 class Posterior:
-    """The truncated posterior at `X`, as `ConstrainedGP.posterior` returns it. Differentiable in `X`.
+    """The constrained posterior at `X`, as `ConstrainedGP.posterior` returns it. Differentiable in `X`.
 
     Attributes:
         diagnostics: How well the draws behind it mix.
@@ -31,7 +31,7 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Tensor:
-        """The mean of the truncated posterior, `...`. It has the shape, and is not the MAP."""
+        """The mean of the draws, `...`. It has the shape, and is not the MAP."""
         if self._paths.link.name == "identity":
             return self._paths(self._coefficients.mean(0), self._X).to(self._X.dtype)
         return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
