@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.benchmarks.problems import table
+from benchmarks.problems import table
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

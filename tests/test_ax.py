@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from tests.benchmarks.problems import design
+from benchmarks.problems import design
 from tests.helpers import close
 from torchmaxmod import Bounded, Concave, Decreasing, Increasing, Periodic, Through
 from torchmaxmod.botorch import MaxModGP

@@ -22,8 +22,8 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from tests.benchmarks.common import fitted
-from tests.benchmarks.problems import design, unit_cube
+from benchmarks.common import fitted
+from benchmarks.problems import design, unit_cube
 from tests.helpers import close, even, rand, randn, tensor, worst_violation
 from torchmaxmod import Bounded, Concave, Convex, Increasing
 from torchmaxmod.botorch import MaxModGP

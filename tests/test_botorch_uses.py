@@ -15,8 +15,8 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import spearmanr
 
-from tests.benchmarks.common import fitted
-from tests.benchmarks.problems import design, unit_cube
+from benchmarks.common import fitted
+from benchmarks.problems import design, unit_cube
 from tests.helpers import close, even, rand, randn, tensor
 from torchmaxmod import Concave, HatBasis, Increasing
 from torchmaxmod.botorch import MaxModGP

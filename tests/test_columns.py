@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 import torch
 
-from tests.benchmarks.common import rmse
+from benchmarks.common import rmse
 from tests.helpers import close, fit
 from torchmaxmod import ConstrainedGP, Decreasing, HatBasis, Increasing, Slope, fit_maxmod
 from torchmaxmod.errors import ConstraintError, InputError

@@ -8,7 +8,7 @@ import scipy.special
 import scipy.stats
 import torch
 
-from tests.benchmarks.common import rmse
+from benchmarks.common import rmse
 from tests.helpers import close, dense_features, dense_rbf, even, fit, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing, MaxMod, Slope
 from torchmaxmod.errors import ConstraintError, InputError

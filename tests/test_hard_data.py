@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.isotonic import IsotonicRegression
 
-from tests.benchmarks.common import rmse
+from benchmarks.common import rmse
 from tests.helpers import fit
 from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning

@@ -8,7 +8,7 @@ import torch
 from sklearn.isotonic import IsotonicRegression
 from torch import nn
 
-from tests.benchmarks.problems import accuracy, toy2d, unit_cube
+from benchmarks.problems import accuracy, toy2d, unit_cube
 from tests.helpers import close, even, fit, fixed_model, kernel, rand, randn, worst_violation
 from torchmaxmod import (
     Bounded,

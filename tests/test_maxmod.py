@@ -6,7 +6,7 @@ import gpytorch
 import pytest
 import torch
 
-from tests.benchmarks.problems import accuracy, atan, design, three_blocks, toy2d, unit_cube
+from benchmarks.problems import accuracy, atan, design, three_blocks, toy2d, unit_cube
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
 from torchmaxmod.errors import InputError, MaxModWarning

@@ -11,7 +11,7 @@ import pytest
 import torch
 from gpytorch import kernels
 
-from tests.benchmarks.common import fitted
+from benchmarks.common import fitted
 from tests.helpers import assert_shape, close, even, fit, rand, randn
 from tests.test_constraints import Pinned
 from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing, ProductMaternKernel, Slope, fit_maxmod

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.benchmarks.problems import unit_cube
+from benchmarks.problems import unit_cube
 from tests.helpers import (
     assert_shape,
     close,

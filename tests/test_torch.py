@@ -10,7 +10,7 @@ from torch.autograd import forward_ad, gradgradcheck
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.benchmarks.problems import unit_cube
+from benchmarks.problems import unit_cube
 from tests.helpers import close, even, fit, kernel, rand, randn, slsqp_mode, tensor, worst_violation
 from torchmaxmod import (
     Bounded,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.benchmarks.common import fitted
+from benchmarks.common import fitted
 from tests.helpers import (
     assert_shape,
     close,

@@ -10,7 +10,7 @@ import gpytorch
 import pandas as pd
 import torch
 
-from tests.benchmarks.common import fitted
+from benchmarks.common import fitted
 from tests.helpers import even, rand, randn
 from torchmaxmod import (
     Bounded,

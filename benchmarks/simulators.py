@@ -9,7 +9,7 @@ from scipy.stats import norm, qmc
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from tests.benchmarks.common import (
+from benchmarks.common import (
     geometric_mean,
     monotone,
     options,

@@ -7,8 +7,8 @@ import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.optim import optimize_acqf_discrete
 
-from tests.benchmarks.common import fitted, monotone, options, print_header, print_row, rmse
-from tests.benchmarks.simulators import simulator
+from benchmarks.common import fitted, monotone, options, print_header, print_row, rmse
+from benchmarks.simulators import simulator
 from tests.helpers import rand
 from torchmaxmod.botorch import MaxModGP
 

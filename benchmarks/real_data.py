@@ -8,8 +8,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.common import options, single_task_gp, timed
-from tests.benchmarks.problems import SHAPES, table
+from benchmarks.common import options, single_task_gp, timed
+from benchmarks.problems import SHAPES, table
 from tests.helpers import worst_violation
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from tests.benchmarks.common import options, print_header, print_row
+from benchmarks.common import options, print_header, print_row
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 
 # On the link's scale. The first three rise.

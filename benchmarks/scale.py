@@ -7,8 +7,8 @@ import torch
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.common import options, peak_gb, rmse, timed
-from tests.benchmarks.problems import accuracy, atan, design, three_blocks, unit_cube
+from benchmarks.common import options, peak_gb, rmse, timed
+from benchmarks.problems import accuracy, atan, design, three_blocks, unit_cube
 from tests.helpers import rand, randn
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 

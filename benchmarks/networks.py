@@ -16,8 +16,8 @@ from pytorch_lattice.models.features import NumericalFeature
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import QuantileTransformer
 
-from tests.benchmarks.common import geometric_mean, monotone, options, print_header, print_row, rmse
-from tests.benchmarks.problems import SHAPES, table
+from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, rmse
+from benchmarks.problems import SHAPES, table
 from torchmaxmod import HatBasis, Increasing, ShapeConstrainedLayer
 
 KNOTS, BATCH, RATES, CHECKS = 8, 256, (0.003, 0.03), 20

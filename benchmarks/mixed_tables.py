@@ -17,7 +17,7 @@ from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from tests.benchmarks.common import geometric_mean, monotone, options, print_header, print_row, timed
+from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, timed
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 # The target, its family, and the increasing, decreasing and free inputs.

@@ -2,8 +2,8 @@
 
 import statistics
 
-from tests.benchmarks.common import options, timed
-from tests.benchmarks.problems import accuracy, atan, design, unit_cube
+from benchmarks.common import options, timed
+from benchmarks.problems import accuracy, atan, design, unit_cube
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 
 # E_n of MaxMod for (D, d), from Bachoc, López-Lopera and Roustant.

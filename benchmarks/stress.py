@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.isotonic import IsotonicRegression
 
-from tests.benchmarks.common import monotone, options, rmse, warned
+from benchmarks.common import monotone, options, rmse, warned
 from torchmaxmod.sklearn import MaxModRegressor
 
 # Increasing maps from a uniform variable to an input.

@@ -11,9 +11,9 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann, Powell
 from scipy.optimize import differential_evolution
 
-from tests.benchmarks.common import fitted, geometric_mean, monotone, options, print_header, print_row, timed
-from tests.benchmarks.problems import unit_cube
-from tests.benchmarks.simulators import simulator
+from benchmarks.common import fitted, geometric_mean, monotone, options, print_header, print_row, timed
+from benchmarks.problems import unit_cube
+from benchmarks.simulators import simulator
 from torchmaxmod import Concave, Increasing
 from torchmaxmod.botorch import MaxModGP
 

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import torch
 
-from tests.benchmarks.common import options, print_header, print_row, rmse
-from tests.benchmarks.problems import unit_cube
+from benchmarks.common import options, print_header, print_row, rmse
+from benchmarks.problems import unit_cube
 from tests.helpers import fit, rand, randn
 from torchmaxmod import (
     Complements,

@@ -6,7 +6,7 @@ Kronberger, de França, Burlacu, Haider and Kommenda, Shape-constrained symbolic
 import numpy as np
 import torch
 
-from tests.benchmarks.common import monotone, options, print_header, print_row, rmse, single_task_gp
+from benchmarks.common import monotone, options, print_header, print_row, rmse, single_task_gp
 from torchmaxmod import ConstrainedGP, fit_maxmod
 
 # The function, the lower and upper limits, the signs, and the paper's best test MSE in percent of the variance.

@@ -5,8 +5,8 @@ import torch
 from botorch.utils.probability.lin_ess import LinearEllipticalSliceSampler
 from qpth.qp import QPFunction
 
-from tests.benchmarks.common import options, peak_gb, single_task_gp, timed
-from tests.benchmarks.problems import SHAPES, accuracy, atan, design, table, unit_cube
+from benchmarks.common import options, peak_gb, single_task_gp, timed
+from benchmarks.problems import SHAPES, accuracy, atan, design, table, unit_cube
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing, fit_maxmod
 from torchmaxmod.inference.diagnostics import mixing
 from torchmaxmod.inference.solution import solve

@@ -4,8 +4,8 @@ import statistics
 
 import torch
 
-from tests.benchmarks.common import options, timed
-from tests.benchmarks.problems import accuracy, toy2d
+from benchmarks.common import options, timed
+from benchmarks.problems import accuracy, toy2d
 from tests.helpers import rand, randn
 from torchmaxmod import Bounded, Convex, Increasing, ShapeConstrainedLayer, Slope
 

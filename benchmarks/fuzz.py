@@ -9,8 +9,8 @@ import sys
 import traceback
 import warnings
 
-from tests.benchmarks.common import options, timed
-from tests.benchmarks.problems import unit_cube
+from benchmarks.common import options, timed
+from benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
 from tests.problems import random_problem
 from tests.tables import random_basis, random_table
