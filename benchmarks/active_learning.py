@@ -1,38 +1,56 @@
 """The RMSE after 20 runs that remove the most variance, beside 20 more Sobol points. Needs the `bench` extra."""
 
-import warnings
-
-import numpy as np
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.optim import optimize_acqf_discrete
 
-from benchmarks.common import fitted, monotone, options, print_header, print_row, rmse
+from benchmarks.common import fitted, markdown, monotone, rmse, timed
 from benchmarks.simulators import simulator
 from tests.helpers import rand
 from torchmaxmod.botorch import MaxModGP
 
 ROWS_FOR_AN_INPUT, BATCHES, BATCH, CHOICES = 3, 5, 4, 256
+CASE = ("name", "seed")
+NAMES = ("CantileverBeam2D", "OTLCircuit", "Borehole")
 
 
-def errors(function, signs, seed):
-    def fit(X):
-        return fitted(MaxModGP(X, torch.from_numpy(function(X))[:, None], monotone(signs)))
+def cases(full):
+    return [(name, seed) for name in NAMES for seed in range(10 if full else 2)]
 
+
+def fit(name, X):
+    function, signs = simulator(name)
+    return fitted(MaxModGP(X, torch.from_numpy(function(X))[:, None], monotone(signs)))
+
+
+def sobol(name, seed, more):
+    """The first points, and `more` beyond them."""
+    D = len(simulator(name)[1])
+    return torch.quasirandom.SobolEngine(D, True, seed).draw(ROWS_FOR_AN_INPUT * D + more).double()
+
+
+def error(name, X, seed):
+    test_X = rand(2000, X.shape[1], seed=seed)
+    truth = simulator(name)[0](test_X)
+    return rmse(fit(name, X).predict(test_X), truth) / truth.std()
+
+
+def ours(name, seed):
     torch.manual_seed(seed)
-    D, test_X = len(signs), rand(2000, len(signs), seed=seed)
-    even = torch.quasirandom.SobolEngine(D, True, seed).draw(ROWS_FOR_AN_INPUT * D + BATCHES * BATCH).double()
-    X, truth = even[: ROWS_FOR_AN_INPUT * D], function(test_X)
+    X, seconds = sobol(name, seed, 0), 0.0
     for _ in range(BATCHES):
-        acquisition = qNegIntegratedPosteriorVariance(fit(X), mc_points=torch.rand(256, D).double())
-        X = torch.cat([X, optimize_acqf_discrete(acquisition, BATCH, torch.rand(CHOICES, D).double(), 32)[0]])
-    return [rmse(fit(rows).predict(test_X), truth) / truth.std() for rows in (X, even)]
+        model, time = timed(lambda X=X: fit(name, X))
+        points, choices = torch.rand(256, X.shape[1]).double(), torch.rand(CHOICES, X.shape[1]).double()
+        picked = optimize_acqf_discrete(qNegIntegratedPosteriorVariance(model, points), BATCH, choices, 32)[0]
+        X, seconds = torch.cat([X, picked]), seconds + time
+    return {"error": error(name, X, seed), "seconds": seconds}
 
 
-if __name__ == "__main__":
-    given = options(__doc__, names="CantileverBeam2D,OTLCircuit,Borehole", seeds=10)
-    warnings.simplefilter("ignore")
-    print_header("Simulator", "Active learning", "Sobol", "Ratio")
-    for name in given.names.split(","):
-        active, even = np.median([errors(*simulator(name), seed) for seed in range(given.seeds)], 0)
-        print_row(name, active, even, active / even)
+def peers(name, seed):
+    return {"peer": error(name, sobol(name, seed, BATCHES * BATCH), seed)}
+
+
+def table(frame):
+    medians = frame.groupby("name", sort=False)[["error", "peer"]].median()
+    rows = [[name, active, even, active / even] for name, active, even in medians.itertuples()]
+    return markdown(["Simulator", "Active learning", "Sobol", "Ratio"], rows)

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.special
 
-from benchmarks.common import options, print_header, print_row
-from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
+from benchmarks.common import markdown, measured
+from torchmaxmod import Increasing
 
 # On the link's scale. The first three rise.
 TRUTHS = (
@@ -23,22 +23,26 @@ FAMILIES = {
     "negative_binomial": (np.exp, lambda m, r: r.negative_binomial(3, 3 / (3 + m)), {}),
 }
 GRID = np.linspace(0, 1, 101)
+CASE = ("family", "seed")
 
 
-def coverage(family, seed):
+def cases(full):
+    return [(family, seed) for family in FAMILIES for seed in range(40 if full else 12)]
+
+
+def ours(family, seed):
     random, (expected, observed, sizes) = np.random.default_rng(seed), FAMILIES[family]
     x, kind = random.random(int(random.choice([40, 80, 200]))), seed % len(TRUTHS)
     mean = expected(TRUTHS[kind](np.r_[x, GRID], random))
     y = observed(mean[: len(x)], random)
-    model = ConstrainedGP(x, y, [Increasing()] * (kind < 3), family=family, domain=[0, 1], **sizes)
-    fit_maxmod(model)
-    low, high = model.posterior(GRID, num_samples=512).quantile([0.05, 0.95]).numpy()
-    return np.mean((low <= mean[len(x) :]) & (mean[len(x) :] <= high))
+    return measured(x, y, [Increasing()] * (kind < 3), GRID, mean[len(x) :], family=family, domain=[0, 1], **sizes)
 
 
-if __name__ == "__main__":
-    given = options(__doc__, seeds=40, families=",".join(FAMILIES))
-    print_header("Family", "Coverage", "Standard error")
-    for family in given.families.split(","):
-        shares = [coverage(family, seed) for seed in range(given.seeds)]
-        print_row(family, f"{np.mean(shares):.1%}", f"{np.std(shares) / len(shares) ** 0.5:.1%}")
+def peers(family, seed):
+    return {}
+
+
+def table(frame):
+    shares = frame.groupby("family", sort=False)["coverage"]
+    rows = [[family, f"{part.mean():.1%}", f"{part.sem():.1%}"] for family, part in shares]
+    return markdown(["Family", "Coverage", "Standard error"], rows)

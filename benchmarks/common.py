@@ -4,13 +4,27 @@ import argparse
 import resource
 import time
 import warnings
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from torchmaxmod import Decreasing, Increasing
+from torchmaxmod import ConstrainedGP, Decreasing, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning
+
+RUN = SimpleNamespace(data=None, draws=True)  # the scorecard's options, as each of its workers sets them
+LEAST_ERROR = 1e-5  # of sd(f): the noise floor is ten times as large, so smaller errors differ by chance
+
+
+def data_file(name):
+    return Path(RUN.data) / name
+
+
+def use_one_thread():
+    torch.set_num_threads(1)
+    threadpool_limits(1)
 
 
 def options(description, **flags):
@@ -19,8 +33,7 @@ def options(description, **flags):
     parser.add_argument("--data", help="the folder that holds flood.csv and the other tables")
     for name, default in flags.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
-    torch.set_num_threads(1)
-    threadpool_limits(1)
+    use_one_thread()
     return parser.parse_args()
 
 
@@ -76,10 +89,55 @@ def monotone(signs):
     return [(Increasing if sign > 0 else Decreasing)(dim) for dim, sign in enumerate(signs) if sign]
 
 
+def fit(X, y, constraints=(), **options):
+    """The fitted model, and the figures of its fit."""
+    model = ConstrainedGP(X, y, constraints, **options)
+    _, seconds, given = warned(lambda: fit_maxmod(model))
+    return model, {"seconds": seconds, "warned": bool(given), "knots": model.basis.size}
+
+
+def judged(low, high, truth):
+    """The coverage of 90% bands, and their interval score."""
+    low, high, truth = np.asarray(low), np.asarray(high), np.asarray(truth)
+    outside = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    return {"coverage": float(np.mean(outside == 0)), "score": float(np.mean(high - low + 20 * outside))}
+
+
+def bands(model, X, truth, observation_noise=False):
+    """The figures of a model's 90% bands, unless the run leaves the draws out."""
+    if not RUN.draws:
+        return {}
+    posterior, seconds, given = warned(lambda: model.posterior(X, observation_noise))
+    return judged(*posterior.quantile([0.05, 0.95]), truth) | {"drawing": seconds, "mixed_poorly": bool(given)}
+
+
+def measured(X, y, constraints, test_X, truth, observation_noise=False, **options):
+    """The usual figures of a case: those of the fit and of its bands, and the RMSE at the test points."""
+    model, figures = fit(X, y, constraints, **options)
+    error = max(rmse(model.predict(test_X), truth), LEAST_ERROR * float(np.asarray(truth).std()))
+    return figures | {"error": error} | bands(model, test_X, truth, observation_noise)
+
+
+def signs_of(*groups):
+    """The sign of each column, from the names of the increasing, the decreasing and the free ones."""
+    return {column: sign for group, sign in zip(groups, (1, -1, 0), strict=True) for column in group.split()}
+
+
+def root_mean_square(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def line(*cells):
+    return "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
+
+
+def markdown(header, rows):
+    return "\n".join([line(*header), "|---" * len(header) + "|", *(line(*row) for row in rows)])
+
+
 def print_row(*cells):
-    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+    print(line(*cells), flush=True)
 
 
 def print_header(*cells):
-    print_row(*cells)
-    print("|---" * len(cells) + "|")
+    print(markdown(cells, []))

@@ -6,8 +6,7 @@ Kronberger, de França, Burlacu, Haider and Kommenda, Shape-constrained symbolic
 import numpy as np
 import torch
 
-from benchmarks.common import monotone, options, print_header, print_row, rmse, single_task_gp
-from torchmaxmod import ConstrainedGP, fit_maxmod
+from benchmarks.common import markdown, measured, monotone, rmse, single_task_gp
 
 # The function, the lower and upper limits, the signs, and the paper's best test MSE in percent of the variance.
 FORMULAS = {
@@ -40,21 +39,32 @@ FORMULAS = {
         0.74,
     ),
 }
+CASE = ("name", "seed")
 
 
-def errors(function, low, high, signs, seed):
-    """Ours and the peer's."""
-    points = np.random.default_rng(seed).uniform(low, high, (5100, len(low)))
-    X, y = torch.from_numpy(points), torch.from_numpy(function(*points.T))
-    model = ConstrainedGP(X[:100], y[:100], monotone(signs), family="auto", domain=[low, high])
-    fit_maxmod(model)
-    peer = single_task_gp(X[:100], y[:100]).posterior(X[100:, None]).mean.detach().flatten()
-    return [100 * rmse(values, y[100:]) ** 2 / float(y[100:].var()) for values in (model.predict(X[100:]), peer)]
+def cases(full):
+    return [(name, seed) for name in FORMULAS for seed in range(5 if full else 4)]
 
 
-if __name__ == "__main__":
-    given = options(__doc__, designs=5)
-    print_header("Formula", "Ours", "SingleTaskGP", "Best in the paper", "Times below it")
-    for name, (*formula, paper) in FORMULAS.items():
-        own, peer = np.median([errors(*formula, seed) for seed in range(given.designs)], 0)
-        print_row(name, own, peer, paper, f"{paper / own:,.0f}")
+def draw(name, seed):
+    """100 rows and 5,000 test points, with their values over the sd."""
+    function, low, high, *_ = FORMULAS[name]
+    X = torch.from_numpy(np.random.default_rng(seed).uniform(low, high, (5100, len(low))))
+    y = torch.from_numpy(function(*X.numpy().T))
+    return X[:100], y[:100] / y[100:].std(), X[100:], y[100:] / y[100:].std()
+
+
+def ours(name, seed):
+    (X, y, test_X, truth), (_, low, high, signs, _) = draw(name, seed), FORMULAS[name]
+    return measured(X, y, monotone(signs), test_X, truth, family="auto", domain=[low, high])
+
+
+def peers(name, seed):
+    X, y, test_X, truth = draw(name, seed)
+    return {"peer": rmse(single_task_gp(X, y).posterior(test_X[:, None]).mean.detach().flatten(), truth)}
+
+
+def table(frame):
+    medians = 100 * frame.groupby("name", sort=False)[["error", "peer"]].median() ** 2
+    rows = [[name, own, peer, FORMULAS[name][-1]] for name, own, peer in medians.itertuples()]
+    return markdown(["Formula", "Ours", "`SingleTaskGP`", "Best in the paper"], rows)

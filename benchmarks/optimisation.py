@@ -1,5 +1,6 @@
 """Simple regret and time of a BoTorch loop under qLogNEI, beside SingleTaskGP. Needs the `bench` extra."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -11,12 +12,13 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann, Powell
 from scipy.optimize import differential_evolution
 
-from benchmarks.common import fitted, geometric_mean, monotone, options, print_header, print_row, timed
+from benchmarks.common import fitted, geometric_mean, markdown, monotone, timed
 from benchmarks.problems import unit_cube
 from benchmarks.simulators import simulator
 from torchmaxmod import Concave, Increasing
 from torchmaxmod.botorch import MaxModGP
 
+CASE = ("name", "seed", "last")
 NOISE, FIRST, LAST = 0.02, 8, 30
 FLOOR = NOISE / 100  # an optimum in a corner can be hit exactly, and a regret of 0 has no logarithm
 
@@ -104,38 +106,52 @@ def propose(X, Y, shapes, ours):
     return optimize_acqf(acquisition, unit_cube(X.shape[1]), q=1, num_restarts=10, raw_samples=512)[0]
 
 
-def loop(problem, seed, ours):
-    """The regret after each iteration, the mean time of one, and how many line searches failed."""
-    function, D, shapes, optimum = problem
+@functools.cache
+def problem(name):
+    return (SHAPED | FREE)[name]()
+
+
+def loop(name, seed, last, ours):
+    """The regret over all iterations and after the last, the mean time of one, and how many line searches failed."""
+    function, D, shapes, optimum = problem(name)
     torch.manual_seed(seed)
     noise = NOISE * torch.randn(LAST, len(shapes), dtype=torch.float64)
     X, seconds = (torch.quasirandom.SobolEngine(D, scramble=True, seed=seed).draw(FIRST, dtype=torch.float64), [])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        while len(X) < LAST:
+        while len(X) < last:
             new, time = timed(lambda X=X: propose(X, function(X) + noise[: len(X)], shapes, ours))
             X = torch.cat([X, new])
             seconds.append(time)
     truth = function(X)
     regret = (optimum - truth[:, 0]).masked_fill((truth[:, 1:] > 0).any(1), 1e3)  # until a feasible point is found
     failed = sum("Optimization failed" in str(warning.message) for warning in caught)
-    return regret.cummin(0).values[FIRST:].clamp_min(FLOOR).numpy(), np.mean(seconds), failed
+    regret = regret.cummin(0).values[FIRST:].clamp_min(FLOOR).numpy()
+    return {"error": geometric_mean(regret), "final": regret[-1], "seconds": np.mean(seconds), "failed": failed}
 
 
-def summary(runs):
-    regret, seconds, failed = map(np.array, zip(*runs, strict=True))
-    return np.array([geometric_mean(regret), geometric_mean(regret[:, -1]), seconds.mean(), failed.sum()])
+def cases(full):
+    if full:
+        return [(name, seed, LAST) for name in SHAPED | FREE for seed in range(10)]
+    return [(name, seed, 16) for name in ("concave", "Branin", "Piston", "free Hartmann") for seed in range(2)]
 
 
-if __name__ == "__main__":
-    given, ratios = options(__doc__, seeds=10, first=0, problems=",".join([*SHAPED, *FREE])), {}
-    print_header("Problem", "Inputs", "Regret over all iterations", "After the last", "Seconds", "Failed searches")
-    for name in given.problems.split(","):
-        problem, seeds = (SHAPED | FREE)[name](), range(given.first, given.first + given.seeds)
-        pairs = [(loop(problem, seed, True), loop(problem, seed, False)) for seed in seeds]
-        own, peer = map(summary, zip(*pairs, strict=True))
-        cells = [f"{a:.2g} / {b:.2g} = {a / b:.2f}" for a, b in zip(own[:3], peer[:3], strict=True)]
-        print_row(name, problem[1], *cells, f"{own[3]:.0f} / {peer[3]:.0f}")
-        ratios[name] = own[0] / peer[0]
-    if shaped := [ratio for name, ratio in ratios.items() if name in SHAPED]:
-        print(f"With a shape, the regret is {geometric_mean(shaped):.2f} times SingleTaskGP's")
+def ours(*case):
+    return loop(*case, True)
+
+
+def peers(*case):
+    return {f"peer_{figure}": value for figure, value in loop(*case, False).items()}
+
+
+def table(frame):
+    rows, ratios = [], []
+    for name, part in frame.groupby("name", sort=False):
+        pairs = [
+            [geometric_mean(part[who + figure]) for who in ("", "peer_")] for figure in ("error", "final", "seconds")
+        ]
+        rows.append([name, problem(name)[1], *(f"{own:.2g} / {peer:.2g} = {own / peer:.2f}" for own, peer in pairs)])
+        ratios += [pairs[0][0] / pairs[0][1]] if name in SHAPED else []
+    header = ["Problem", "Inputs", "Over all iterations", "After the last", "Seconds an iteration"]
+    failed = f"{frame['failed'].sum():.0f} failed line searches, and {frame['peer_failed'].sum():.0f} for the peer"
+    return f"{markdown(header, rows)}\n\nWith a shape the ratio is {geometric_mean(ratios):.2f}. There were {failed}."

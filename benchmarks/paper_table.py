@@ -1,8 +1,8 @@
 """The 19 rows of the paper's dimension-reduction table: the median E_n over 3 designs, with default settings."""
 
-import statistics
+import functools
 
-from benchmarks.common import options, timed
+from benchmarks.common import LEAST_ERROR, markdown, warned
 from benchmarks.problems import accuracy, atan, design, unit_cube
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 
@@ -13,21 +13,33 @@ PAPER = {
     (15, 2): 1.85e-4, (15, 3): 1.94e-4, (15, 4): 1.94e-4, (15, 5): 9.29e-5, (15, 15): 5.93e-3,
     (20, 2): 9.37e-5, (20, 3): 1.40e-4, (20, 4): 1.97e-4, (20, 5): 2.83e-4, (20, 20): 5.55e-3,
 }  # fmt: skip
+CASE = ("D", "d", "structure", "seed")
+STRUCTURES = ("tensor", "auto")
+kept_design = functools.cache(design)  # optimising one takes longer than a fit
 
 
-def run(X, d, structure):
-    model = ConstrainedGP(X, atan(d)(X), [Increasing()], domain=unit_cube(X.shape[1]))
-    seconds = timed(lambda: fit_maxmod(model, structure=structure))[1]
-    return (accuracy(model.predict, atan(d), X.shape[1])[0], seconds, model.basis.active_dims == tuple(range(d)))
+def cases(full):
+    sizes = list(PAPER) if full else [(5, 2), (5, 5), (10, 3), (10, 10), (15, 4), (20, 5)]
+    return [(*size, structure, seed) for size in sizes for structure in STRUCTURES for seed in range(3 if full else 1)]
 
 
-if __name__ == "__main__":
-    options(__doc__)
-    print("| D | d | Paper | `tensor` | Seconds | True inputs | `auto` | Seconds | True inputs |\n" + "|---" * 9 + "|")
-    designs = {D: [design(10 * D, D, seed) for seed in range(3)] for D in (5, 10, 15, 20)}
-    for (D, d), paper in PAPER.items():
-        cells = [D, d, f"{paper:.1e}"]
-        for structure in ("tensor", "auto"):
-            errors, seconds, found = zip(*(run(X, d, structure) for X in designs[D]), strict=True)
-            cells += [f"{statistics.median(errors):.1e}", f"{statistics.median(seconds):.1f}", f"{sum(found)}/3"]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+def ours(D, d, structure, seed):
+    X = kept_design(10 * D, D, seed)
+    model = ConstrainedGP(X, atan(d)(X), [Increasing()], domain=unit_cube(D))
+    _, seconds, warnings = warned(lambda: fit_maxmod(model, structure=structure))
+    relative, explained = accuracy(model.predict, atan(d), D)
+    figures = {"error": max((1 - explained) ** 0.5, LEAST_ERROR), "seconds": seconds, "warned": bool(warnings)}
+    return figures | {"E_n": relative, "found": model.basis.active_dims == tuple(range(d))}
+
+
+def peers(*case):
+    return {}
+
+
+def table(frame):
+    rows = []
+    for size, part in frame.groupby(["D", "d"]):
+        runs = [part[part["structure"] == structure] for structure in STRUCTURES]
+        errors, found = (f"{run['E_n'].median():.1e}" for run in runs), (str(int(run["found"].sum())) for run in runs)
+        rows.append([*size, f"{PAPER[size]:.1e}", *errors, " / ".join(found)])
+    return markdown(["D", "d", "Paper", '`structure="tensor"`', "Default", "Designs with the true inputs"], rows)

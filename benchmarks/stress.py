@@ -1,13 +1,16 @@
-"""Seeded problems that can fool a search, with known truth, beside monotone boosting and isotonic regression."""
+"""Seeded problems that can fool a search, with known truth, beside boosting, isotonic regression and a plain GP."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
+from scipy.special import expit
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.isotonic import IsotonicRegression
+from sklearn.linear_model import LogisticRegression
 
-from benchmarks.common import monotone, options, rmse, warned
-from torchmaxmod.sklearn import MaxModRegressor
+from benchmarks.common import LEAST_ERROR, markdown, monotone, rmse, warned
+from benchmarks.plain_gp import plain_gp
+from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 # Increasing maps from a uniform variable to an input.
 SPACINGS = {
@@ -31,6 +34,8 @@ EFFECTS = {
     "bump": lambda u, r: np.exp(-(((u - r.uniform(0.2, 0.8)) / r.uniform(0.03, 0.3)) ** 2)),
 }
 TEST_ROWS = 4000
+CASE = ("kind", "seed")
+FIRST_FULL_SEED = 1000  # the published figures are of other problems than those that steer the work
 
 
 @dataclass
@@ -45,8 +50,8 @@ class Case:
     label: str
 
 
-def draw(seed):
-    random = np.random.default_rng(seed)
+def sums(random):
+    """A sum of effects, on awkward inputs."""
     n, D = round(5 * 1e4 ** random.random()), int(random.choice([1, 1, 1, 1, 2, 2, 3, 4, 5, 6, 7, 8]))
     columns, effects, signs, words = [], [], [], []
     for dim, u in enumerate(random.random((D, n + TEST_ROWS))):
@@ -75,30 +80,117 @@ def draw(seed):
     return Case(X[:n], y, weights, signs, domain, X[n:], truth[n:], f"n={n} noise={noise:.2f} " + ", ".join(words))
 
 
-def ours(case):
-    """The RMSE, the time, and the warnings."""
-    regressor = MaxModRegressor(monotone(case.signs), domain=case.domain)
-    _, seconds, warnings = warned(lambda: regressor.fit(case.X, case.y, case.weights))
-    return rmse(regressor.predict(case.test_X), case.truth), seconds, warnings
+def noisy(random, X, truth, signs, words):
+    """The case whose last `TEST_ROWS` rows are the test."""
+    n, noise = len(X) - TEST_ROWS, 10 ** random.uniform(-1.7, -0.3)
+    y = truth[:n] + noise * truth.std() * random.normal(size=n)
+    return Case(X[:n], y, None, signs, None, X[n:], truth[n:], f"n={n} noise={noise:.2f} {words}")
 
 
-def best_peer(case):
+def cycles(random):
+    """A season of 4 to 60 rows, at even or random times; some have a trend, an overtone or a second input."""
+    period, is_even = 4 * 15 ** random.random(), random.random() < 0.6
+    n = round(np.clip(period * 4 * 15 ** random.random(), 40, 800))
+    time = np.r_[np.arange(n) if is_even else (n - 1) * random.random(n), (n - 1) * random.random(TEST_ROWS)]
+    phase, other = 2 * np.pi * (time / period + random.random()), random.random(len(time))
+    overtone, trend, second = random.random(3) < [0.4 * (period > 12), 0.4, 0.3]
+    truth = np.sin(phase) + 0.4 * overtone * np.cos(2 * phase) + 2 * trend * time / n + 2 * second * other**2
+    X = np.stack([time, other][: 1 + second], 1)
+    return noisy(random, X, truth, [0, 1][: 1 + second], f"period {period:.1f}, even={is_even}, D={X.shape[1]}")
+
+
+def waves(random):
+    """One to five crests that run at a slant to two inputs; a third input may rise."""
+    n, D = round(200 * 15 ** random.random()), random.integers(2, 5)
+    X, crests, angle = random.random((n + TEST_ROWS, D)), random.uniform(1, 5), random.uniform(0.3, 1.27)
+    along = np.cos(angle) * X[:, 0] + random.choice([-1, 1]) * np.sin(angle) * X[:, 1]
+    truth = np.sin(2 * np.pi * (crests * along + random.random())) + (np.sqrt(X[:, 2] + 0.1) if D > 2 else 0)
+    return noisy(random, X, truth, [0, 0, 1, 0][:D], f"{crests:.1f} crests, D={D}")
+
+
+def interactions(random):
+    """A product of two or three effects, each of mean zero, so that no input shows an effect alone."""
+    n, order = round(150 * 40 ** random.random()), random.integers(2, 4)
+    D = random.integers(order + 1, 9)
+    X, effects = random.random((n + TEST_ROWS, D)), [lambda u: u - 0.5, lambda u: np.cos(2 * np.pi * u)]
+    effects.append(lambda u: np.tanh(8 * (u - 0.5)))
+    picked = random.integers(len(effects), size=order)
+    product = np.prod([effects[pick](X[:, dim]) for dim, pick in enumerate(picked)], 0)
+    truth = product / product.std() + random.choice([0, 1, 3]) * X[:, -1] ** 2
+    return noisy(random, X, truth, [0] * (D - 1) + [1], f"effects {picked}, D={D}")
+
+
+def classes(random):
+    """Yes or no, with weights. The truth is the chance in the weighted population."""
+    n, D, kind = round(200 * 25 ** random.random()), random.integers(1, 5), random.integers(4)
+    X = random.random((n + TEST_ROWS, D))
+    X = np.floor(12 * X) / 11 if kind == 3 else X
+    parts = [EFFECTS[random.choice(["line", "power", "sigmoid"])](u, random) for u in X.T]
+    odds = random.uniform(-2.5, 0) + sum(random.uniform(0.4, 1.2) * (p - p.mean()) / p.std() for p in parts)
+    y, rows, ratio = random.random(n) < expit(odds[:n]), X[:n], 1.0
+    if kind == 0:
+        ratio = random.uniform(3, 20)
+        weights = np.where(y, ratio, 1.0)
+    elif kind == 1:
+        weights = np.full(n, 10 ** random.uniform(-3, 2))
+    elif kind == 2:
+        weights = random.lognormal(random.uniform(-3, 3), 0.7, n)
+    else:
+        merged, weights = np.unique(np.c_[rows, y], axis=0, return_counts=True)
+        rows, y = merged[:, :-1], merged[:, -1] > 0
+    words = ("a class has a weight", "equal weights", "survey weights", "weights count repeats")[kind]
+    return Case(rows, y, weights, [1] * D, None, X[n:], expit(odds[n:] + np.log(ratio)), f"n={n} D={D} {words}")
+
+
+KINDS = {"sums": sums, "cycles": cycles, "waves": waves, "interactions": interactions, "classes": classes}
+
+
+def draw(kind, seed):
+    return KINDS[kind](np.random.default_rng(seed))
+
+
+def cases(full):
+    """Three in five are sums."""
+    seeds = range(FIRST_FULL_SEED, FIRST_FULL_SEED + 300) if full else range(150)
+    return [([*["sums"] * 5, *KINDS][seed % 10], seed) for seed in seeds]
+
+
+def fitted(case, **options):
+    """The estimator, the seconds of its fit, and its warnings."""
+    kind = MaxModClassifier if case.y.dtype == bool else MaxModRegressor
+    return warned(lambda: kind(monotone(case.signs), domain=case.domain, **options).fit(case.X, case.y, case.weights))
+
+
+def error_of(estimator, case):
+    found = estimator.predict_proba(case.test_X)[:, 1] if case.y.dtype == bool else estimator.predict(case.test_X)
+    return max(rmse(found, case.truth), LEAST_ERROR * case.truth.std())
+
+
+def ours(kind, seed):
+    case = draw(kind, seed)
+    estimator, seconds, warnings = fitted(case)
+    size = estimator.model_.basis.size
+    return {"error": error_of(estimator, case), "seconds": seconds, "warned": bool(warnings), "knots": size}
+
+
+def peers(kind, seed):
+    case = draw(kind, seed)
     leaf = int(np.clip(len(case.y) // 10, 1, 20))  # with its default of 20 it cannot split few rows
-    peers = [HistGradientBoostingRegressor(monotonic_cst=case.signs, min_samples_leaf=leaf, random_state=0)]
-    if len(case.signs) == 1 and case.signs[0]:
-        peers.append(IsotonicRegression(increasing=bool(case.signs[0] > 0), out_of_bounds="clip"))
-    return min(rmse(peer.fit(case.X, case.y, case.weights).predict(case.test_X), case.truth) for peer in peers)
+    boosting = {"monotonic_cst": case.signs, "min_samples_leaf": leaf, "random_state": 0}
+    made = [HistGradientBoostingRegressor(**boosting)]
+    if case.y.dtype == bool:
+        made = [HistGradientBoostingClassifier(**boosting), LogisticRegression(C=1e6)]
+    elif len(case.signs) == 1 and case.signs[0]:
+        made.append(IsotonicRegression(increasing=bool(case.signs[0] > 0), out_of_bounds="clip"))
+    errors = [error_of(peer.fit(case.X, case.y, case.weights), case) for peer in made]
+    return {"peer": min(*errors, rmse(plain_gp(case.X, case.y, case.test_X, case.weights), case.truth))}
 
 
-if __name__ == "__main__":
-    given, results = options(__doc__, count=300, first=0), []
-    for seed in range(given.first, given.first + given.count):
-        case = draw(seed)
-        error, seconds, warnings = ours(case)
-        results.append((error / best_peer(case), bool(warnings), seconds))
-        if results[-1][0] > 1.5 or warnings:
-            print(f"seed {seed}: {results[-1][0]:.2f} times, {warnings}, {case.label}", flush=True)
-    ratios, warns, seconds = np.array(results).T
-    print(f"Within 1.5 times the better peer: {np.mean(ratios <= 1.5):.1%}; median {np.median(ratios):.2f}")
-    print(f"Over 3 times without a warning: {np.sum((ratios > 3) & (warns == 0))}; worst {ratios.max():.2f}")
-    print(f"Warned: {warns.mean():.1%}. Seconds: median {np.median(seconds):.2f}, most {seconds.max():.1f}")
+def table(frame):
+    rows = []
+    for kind, part in [*frame.groupby("kind", sort=False), ("all", frame)]:
+        ratio, warned = part["error"] / part["peer"], part["warned"].astype(bool)
+        shares = f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max(), int((ratio[~warned] > 3).sum())
+        rows.append([kind, len(part), *shares, int(warned.sum()), f"{part['seconds'].median():.1f}"])
+    header = ["Kind", "Problems", "Within 1.5 times the best peer", "Median ratio", "Worst ratio"]
+    return markdown([*header, "Over 3 without a warning", "Warned", "Median fit, s"], rows)

@@ -1,0 +1,46 @@
+"""One input with a known shape, beside the recorded figures of the R packages scam and mgcv. Needs --data."""
+
+import functools
+
+import pandas as pd
+
+from benchmarks.common import data_file, geometric_mean, markdown, measured
+from torchmaxmod import Concave, Convex, Decreasing, Increasing
+
+CASE = ("curve", "design", "seed")
+SHAPES = {"increasing": Increasing, "decreasing": Decreasing, "convex": Convex, "concave": Concave}
+FIGURES = ("error", "coverage", "score", "seconds")
+
+
+@functools.cache
+def curves():
+    return dict(iter(pd.read_csv(data_file("curves.csv.gz")).groupby(list(CASE))))
+
+
+def cases(full):
+    return [(curve, design, int(seed)) for curve, design, seed in curves() if full or seed < 4]
+
+
+def run(case, shaped):
+    rows = curves()[case]
+    train, truth = (rows[rows["part"] == part][["x", "y"]].to_numpy().T for part in ("train", "truth"))
+    shape = [SHAPES[word]() for word in rows["shape"].iloc[0].split()] if shaped else []
+    return measured(*train, shape, *truth, domain=[rows["x"].min(), rows["x"].max()])
+
+
+def ours(*case):
+    return run(case, True)
+
+
+def peers(*case):
+    recorded = pd.read_csv(data_file("curves_peers.csv"), index_col=[*CASE, "method"]).rename(columns={"rmse": "error"})
+    methods = {"free": run(case, False)} | {method: recorded.loc[(*case, method)] for method in ("scam", "mgcv")}
+    return {f"{method}_{figure}": found[figure] for method, found in methods.items() for figure in FIGURES}
+
+
+def table(frame):
+    rows = []
+    for title, who in (("Ours", ""), ("Ours, told no shape", "free_"), ("scam", "scam_"), ("mgcv", "mgcv_")):
+        error, coverage, score, seconds = (frame[who + figure] for figure in FIGURES)
+        rows.append([title, geometric_mean(error), f"{coverage.mean():.0%}", geometric_mean(score), seconds.median()])
+    return markdown(["Method", "RMSE", "Coverage", "Interval score", "Median seconds"], rows)
