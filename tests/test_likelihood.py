@@ -7,7 +7,7 @@ from tests.helpers import GOLDEN, close, dense_features, dense_rbf, even, fixed_
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.inference.data import Data
+from torchmaxmod.posterior.data import Data
 
 
 def log_likelihood(model):

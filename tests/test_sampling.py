@@ -25,10 +25,10 @@ from tests.helpers import (
 )
 from torchmaxmod import Bounded, HatBasis, Increasing
 from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError, SolverError
-from torchmaxmod.inference import chains, sampler
-from torchmaxmod.inference.diagnostics import mixing
-from torchmaxmod.inference.nearest import Nearest
 from torchmaxmod.qp.solve import solve
+from torchmaxmod.sampling import chains, sampler
+from torchmaxmod.sampling.draws import mixing
+from torchmaxmod.sampling.nearest import Nearest
 
 
 def assert_same_moments(draws, reference):

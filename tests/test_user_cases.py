@@ -37,8 +37,8 @@ from torchmaxmod import (
 )
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InfeasibleError, InputError, ShapeWarning, SizeLimitError
-from torchmaxmod.inference import mode
 from torchmaxmod.maxmod.growth import Growth
+from torchmaxmod.posterior import mode
 from torchmaxmod.sklearn import MaxModRegressor
 
 ENTRIES = {

@@ -9,7 +9,7 @@ from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, 
 from torchmaxmod.fitting.assess import assess_shape
 from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.fitting.scheduler import MaxMod
-from torchmaxmod.inference.kernels import ProductMaternKernel
+from torchmaxmod.kernels.modules import ProductMaternKernel
 from torchmaxmod.layers.map_layer import MAPLayer
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
 from torchmaxmod.models.constrained_gp import ConstrainedGP

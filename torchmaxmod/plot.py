@@ -12,12 +12,12 @@ from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
-from torchmaxmod.inference.outcomes import quantiles
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.models.report import data_masses
 from torchmaxmod.problem.families import sizes_of
+from torchmaxmod.problem.outcomes import quantiles
 
 try:
     from matplotlib import dates, pyplot

@@ -14,7 +14,7 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.errors import InputError
 from torchmaxmod.fitting.fit import fit_maxmod
-from torchmaxmod.inference.noise import weighted_likelihood
+from torchmaxmod.hyperparameters.noise import weighted_likelihood
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import Posterior, central_levels
 from torchmaxmod.problem.columns import read_columns

@@ -16,8 +16,8 @@ from torchmaxmod.botorch.bank import JITTER, Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.inference.outcomes import Normal, Outcome
 from torchmaxmod.inference.paths import Paths
+from torchmaxmod.problem.outcomes import Normal, Outcome
 
 
 class OwnUnits(OutcomeTransform):

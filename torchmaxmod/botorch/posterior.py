@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.inference.outcomes import Outcome, quantiles
+from torchmaxmod.problem.outcomes import Outcome, quantiles
 
 
 class _NotGaussian(UnsupportedError, AttributeError):

@@ -13,9 +13,9 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError, SolverError
-from torchmaxmod.inference.anova import ROUGH
 from torchmaxmod.inference.contradiction import Assessment, assess
 from torchmaxmod.inference.solution import Solution, constrained, solve
+from torchmaxmod.kernels.anova import ROUGH
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP

@@ -1,1 +1,1 @@
-"""The prior at the knots, its Gaussian posterior, the constrained mode, and the sampler."""
+"""A solved problem, and what can be read from it: values, diagnostics, and whether the data contradict the shape."""

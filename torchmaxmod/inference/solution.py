@@ -11,12 +11,12 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.gaussian import Gaussian
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.laplace import Laplace, approximate
-from torchmaxmod.inference.mode import Mode, find_mode
-from torchmaxmod.inference.pilot import Pilot
-from torchmaxmod.inference.turns import turned
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.posterior.gaussian import Gaussian
+from torchmaxmod.posterior.laplace import Laplace, approximate
+from torchmaxmod.posterior.mode import Mode, find_mode
+from torchmaxmod.posterior.turns import turned
 from torchmaxmod.problem.problem import Problem
 
 MANY_BINDING = 80

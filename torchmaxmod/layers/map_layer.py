@@ -15,14 +15,14 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InfeasibleError, InputError
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import condition
-from torchmaxmod.inference.kernels import AnovaKernel
-from torchmaxmod.inference.mode import find_mode
-from torchmaxmod.inference.noise import GIVEN_FLOOR, LearntNoise
-from torchmaxmod.inference.prior import build_prior, check_modules
-from torchmaxmod.inference.turns import turned
+from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
+from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.base import BasisModule, knot_box
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import condition
+from torchmaxmod.posterior.mode import find_mode
+from torchmaxmod.posterior.prior import build_prior, check_modules
+from torchmaxmod.posterior.turns import turned
 from torchmaxmod.qp.solve import check_solver
 
 BATCHED_KNOTS = 512  # past this, a batch of dense matrices costs more than a loop saves

@@ -11,7 +11,7 @@ from torchmaxmod._modules import device_only
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.kronecker import apply_blocks
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference.prior import build_prior
+from torchmaxmod.posterior.prior import build_prior
 
 RIDGE = 1e-6  # a smooth kernel alone would give some directions a curvature that no optimiser can follow
 

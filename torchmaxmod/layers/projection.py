@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, RowSystem
 from torchmaxmod.errors import SolverError, UnsupportedError
-from torchmaxmod.inference.mode import find_mode
-from torchmaxmod.inference.turns import turned
+from torchmaxmod.posterior.mode import find_mode
+from torchmaxmod.posterior.turns import turned
 from torchmaxmod.qp.solve import solve
 
 

@@ -23,14 +23,14 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Bounded, Derivative, Slope, value_limits
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
-from torchmaxmod.inference.kernels import AnovaKernel
-from torchmaxmod.inference.prior import check_modules
+from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.base import BasisModule, knot_box
 from torchmaxmod.layers.construction import Construction
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.optimiser_state import replace_parameter
 from torchmaxmod.layers.penalty import PriorPenalty
 from torchmaxmod.layers.projection import by_projection
+from torchmaxmod.posterior.prior import check_modules
 from torchmaxmod.qp.solve import check_solver
 
 TYPES = (torch.float32, torch.float64)

@@ -8,14 +8,14 @@ import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.likelihoods import Student
-from torchmaxmod.inference.noise import LearntLikelihood
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.survey import Survey, make_survey
+from torchmaxmod.problem.likelihoods import Student
 from torchmaxmod.problem.problem import Problem
 
 

@@ -11,12 +11,12 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import Gaussian
-from torchmaxmod.inference.mode import Mode
-from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.solution import constrained
 from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian
+from torchmaxmod.posterior.mode import Mode
 
 NO_SOLUTION = 1e9  # the price, in nats, of a basis too coarse for the constraints
 UNSOLVED_NOISE = 1e-4  # a QP that fails with less noise than this may only be ill-conditioned

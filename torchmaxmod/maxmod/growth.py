@@ -10,9 +10,7 @@ from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.joint import Mixed
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.likelihoods import LIKELIHOODS
+from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod import repairs, thresholds
 from torchmaxmod.maxmod.choice import best_survey, candidates
@@ -26,6 +24,8 @@ from torchmaxmod.maxmod.sample import Anchor, Sample
 from torchmaxmod.maxmod.search import Search
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.training import handed_over
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.likelihoods import LIKELIHOODS
 from torchmaxmod.problem.problem import Problem
 
 

@@ -4,7 +4,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.hyperparameters import Hyperparameters
+from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.inference.solution import solve
 from torchmaxmod.maxmod.fits import Fit
 from torchmaxmod.maxmod.setting import Setting

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout, join_groups
-from torchmaxmod.inference.anova import VARIANCE
+from torchmaxmod.kernels.anova import VARIANCE
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.plan import Plan

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, join_groups
-from torchmaxmod.inference.pilot import Pilot, Trained
+from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.schedule import Schedule, after_steps, knot_price, make_schedule

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
-from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.pilot import Pilot
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.kernels.anova import LENGTH, ROUGH, VARIANCE
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.residuals import Pattern, Scan, find_pairs, find_patterns
 from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.posterior.data import Data
 
 
 @dataclass(frozen=True)

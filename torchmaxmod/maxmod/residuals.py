@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmaxmod._ranks import total
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.posterior.data import Data
 
 
 def by_chance(tests: int) -> float:

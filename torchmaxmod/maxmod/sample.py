@@ -13,12 +13,12 @@ from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.likelihoods import LIKELIHOODS, Likelihood
-from torchmaxmod.inference.noise import HEAVIEST, LEARNT_FLOOR
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod import thresholds
+from torchmaxmod.posterior.data import Data
 from torchmaxmod.problem.families import SIZES, scales, sizes_of
+from torchmaxmod.problem.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.problem.problem import Problem
 
 GOLDEN = 0.6180339887498949

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference.anova import VARIANCE, Anova
+from torchmaxmod.kernels.anova import VARIANCE, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 

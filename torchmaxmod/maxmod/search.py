@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference.data import Data
 from torchmaxmod.maxmod import repairs, thresholds
 from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.paper import best_single_move
@@ -14,6 +13,7 @@ from torchmaxmod.maxmod.repairs import Repair
 from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted, tolerated
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.working import settled
+from torchmaxmod.posterior.data import Data
 
 
 class Search:

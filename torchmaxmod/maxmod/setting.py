@@ -14,7 +14,7 @@ from torchmaxmod.constraints.checks import first_knots, needs_cubic
 from torchmaxmod.constraints.joint import Jointly
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
-from torchmaxmod.inference.anova import ROUGH, Anova
+from torchmaxmod.kernels.anova import ROUGH, Anova
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.options import Options

@@ -13,12 +13,10 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference import anova
-from torchmaxmod.inference.anova import LENGTH, ROUGH, VARIANCE, Anova
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.likelihoods import LIKELIHOODS
-from torchmaxmod.inference.pilot import EXPECTED_NOISE, Pilot, Trained
-from torchmaxmod.inference.placement import Placement
+from torchmaxmod.hyperparameters.pilot import EXPECTED_NOISE, Pilot, Trained
+from torchmaxmod.kernels import anova
+from torchmaxmod.kernels.anova import LENGTH, ROUGH, VARIANCE, Anova
+from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod import repairs, thresholds
 from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.residuals import trend_scores
@@ -26,6 +24,8 @@ from torchmaxmod.maxmod.sample import Anchor
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.working import settled
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.likelihoods import LIKELIHOODS
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.hyperparameters.lbfgs import maximise
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import LearntLikelihood
+from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.contradiction import contradiction
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.kernels import AnovaKernel
-from torchmaxmod.inference.noise import LearntLikelihood
-from torchmaxmod.inference.optimise import maximise
-from torchmaxmod.inference.pilot import Pilot
 from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.problem.families import SIZES

@@ -5,11 +5,11 @@ import dataclasses
 import torch
 
 from torchmaxmod.basis import evaluation
-from torchmaxmod.inference.likelihoods import LIKELIHOODS
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.sample import Anchor
 from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.problem.likelihoods import LIKELIHOODS
 
 DISPERSIONS = torch.logspace(-4, 2, 61, dtype=torch.float64, device="cpu").tolist()  # of the negative binomial
 

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors
 
-from torchmaxmod.inference.kernels import AnovaKernel, ProductMaternKernel
+from torchmaxmod.kernels.modules import AnovaKernel, ProductMaternKernel
 
 _COMMON = ("ard_num_dims", "active_dims")
 

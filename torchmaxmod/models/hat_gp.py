@@ -20,14 +20,14 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.inference.gaussian import condition
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.kernels import AnovaKernel
-from torchmaxmod.inference.laplace import approximate
-from torchmaxmod.inference.noise import default_likelihood
-from torchmaxmod.inference.placement import Placement
-from torchmaxmod.inference.prior import Prior, check_modules
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import default_likelihood
+from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.models.marginal import HatCovariance, HatNormal
+from torchmaxmod.posterior.gaussian import condition
+from torchmaxmod.posterior.laplace import approximate
+from torchmaxmod.posterior.prior import Prior, check_modules
 from torchmaxmod.problem.families import SIZES, check_rows, check_sizes
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem

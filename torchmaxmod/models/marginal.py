@@ -8,9 +8,9 @@ from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperato
 from torch import Tensor
 
 from torchmaxmod import _limits
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import data_covariance
-from torchmaxmod.inference.prior import Prior
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import data_covariance
+from torchmaxmod.posterior.prior import Prior
 
 LogDensity = Callable[[Tensor, DiagLinearOperator], Tensor]  # of targets, given their noise
 

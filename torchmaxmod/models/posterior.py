@@ -10,8 +10,8 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
 from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.outcomes import Outcome, quantiles
 from torchmaxmod.inference.paths import Paths
+from torchmaxmod.problem.outcomes import Outcome, quantiles
 
 CHUNK_ENTRIES = 1 << 22
 

@@ -12,8 +12,8 @@ from torchmaxmod.basis.state import read_basis
 from torchmaxmod.constraints import joint, landmarks, shapes
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
-from torchmaxmod.inference.hyperparameters import Hyperparameters
-from torchmaxmod.inference.noise import LearntLikelihood, given_likelihood
+from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import LearntLikelihood, given_likelihood
 from torchmaxmod.models import files
 from torchmaxmod.models.descriptions import build, describe
 from torchmaxmod.models.files import File

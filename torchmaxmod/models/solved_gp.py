@@ -13,14 +13,14 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_amounts, as_count, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
-from torchmaxmod.inference import sampler
 from torchmaxmod.inference.contradiction import contradiction
-from torchmaxmod.inference.outcomes import Counts, Lognormal, Normal, Outcome, StudentT
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.maxmod.choice import gain_of_logarithm
 from torchmaxmod.models.hat_gp import HatGP
 from torchmaxmod.problem.families import SIZES, check_sizes
+from torchmaxmod.problem.outcomes import Counts, Lognormal, Normal, Outcome, StudentT
+from torchmaxmod.sampling import sampler
 
 KEPT_DRAWS = 4  # sets, each of its own count and seed
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.gaussian import Gaussian
-from torchmaxmod.inference.pilot import Free, Pilot, Trained
+from torchmaxmod.hyperparameters.pilot import Free, Pilot, Trained
+from torchmaxmod.posterior.gaussian import Gaussian
 
 SETS = 12
 ROWS_FOR_A_PARAMETER = 40  # with more, one set will do

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference.placement import Placement
+from torchmaxmod.kernels.placement import Placement
 
 NUGGET = 1e-8  # the least roughness: it keeps constraint rows far enough from dependent for an active-set solver
 CENTRING = 16  # points over which an effect is centred

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT
-from torchmaxmod.inference.diagnostics import Diagnostics, Draws
-from torchmaxmod.inference.nearest import Nearest
-from torchmaxmod.inference.pooling import Pooled
-from torchmaxmod.inference.region import Region
+from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.sampling.draws import Draws
+from torchmaxmod.sampling.nearest import Nearest
+from torchmaxmod.sampling.pooling import Pooled
+from torchmaxmod.sampling.region import Region
 
 TRIAL = 48  # draws that find the walls, and show how much spread the projection takes
 WIDER = 2.0  # times the sd, so that they find the walls that the rare draw meets too

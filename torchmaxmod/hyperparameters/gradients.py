@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.kronecker import apply_along
-from torchmaxmod.inference.gaussian import FunctionSpace, Gaussian, WeightSpace
+from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian, WeightSpace
 
 
 @dataclass(frozen=True)

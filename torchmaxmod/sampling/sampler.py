@@ -13,13 +13,14 @@ from tqdm.auto import tqdm
 from torchmaxmod import _limits
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.chains import BOUNCES, Chains
-from torchmaxmod.inference.diagnostics import Diagnostics, Draws
-from torchmaxmod.inference.mode import Ellipsoid, find_mode
-from torchmaxmod.inference.pooling import Pooled, pooled
-from torchmaxmod.inference.projected import projected
-from torchmaxmod.inference.region import Region
+from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.posterior.mode import Ellipsoid, find_mode
+from torchmaxmod.sampling.chains import BOUNCES, Chains
+from torchmaxmod.sampling.draws import Draws
+from torchmaxmod.sampling.pooling import Pooled, pooled
+from torchmaxmod.sampling.projected import projected
+from torchmaxmod.sampling.region import Region
 
 TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape

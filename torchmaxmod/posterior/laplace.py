@@ -10,10 +10,10 @@ from torch import Tensor
 from torchmaxmod._ranks import largest, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import Gaussian, condition
-from torchmaxmod.inference.likelihoods import Likelihood, Student
-from torchmaxmod.inference.prior import Prior
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.prior import Prior
+from torchmaxmod.problem.likelihoods import Likelihood, Student
 from torchmaxmod.problem.problem import Problem
 
 ITERATIONS = 300

@@ -18,8 +18,8 @@ from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.prior import Prior
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.prior import Prior
 
 
 class Gaussian(ABC):

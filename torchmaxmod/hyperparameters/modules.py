@@ -13,15 +13,15 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import Gaussian, condition
-from torchmaxmod.inference.kernels import AnovaKernel
-from torchmaxmod.inference.laplace import approximate
-from torchmaxmod.inference.likelihoods import LIKELIHOODS, Likelihood
-from torchmaxmod.inference.noise import LEARNT_FLOOR, LearntNoise, split_noise
-from torchmaxmod.inference.pilot import Pilot
-from torchmaxmod.inference.prior import Prior, build_prior
+from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR, LearntNoise, split_noise
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.laplace import approximate
+from torchmaxmod.posterior.prior import Prior, build_prior
 from torchmaxmod.problem.families import sizes_of
+from torchmaxmod.problem.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.problem.problem import Problem
 
 

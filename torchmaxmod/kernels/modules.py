@@ -10,9 +10,9 @@ from torch import Tensor
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
-from torchmaxmod.inference import anova
-from torchmaxmod.inference.anova import Anova
-from torchmaxmod.inference.placement import WIDTH, Placement
+from torchmaxmod.kernels import anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.placement import WIDTH, Placement
 
 
 def matern(distance: Tensor, nu: float) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.mode import Ellipsoid, find_mode
+from torchmaxmod.posterior.mode import Ellipsoid, find_mode
 
 RIVAL = 4.0  # a valley is tried against a peak, or the reverse, unless the mean goes against it so many times as much
 

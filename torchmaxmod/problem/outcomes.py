@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
-from torchmaxmod.inference.likelihoods import FREEDOM
+from torchmaxmod.problem.likelihoods import FREEDOM
 
 COUNT_DRAWS = 64  # evenly ranked draws, which place a whole number well enough
 

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference import anova
-from torchmaxmod.inference.anova import BLEND, COUPLING, Anova
-from torchmaxmod.inference.data import Data
-from torchmaxmod.inference.gaussian import Gaussian, condition
-from torchmaxmod.inference.newton import ascend
-from torchmaxmod.inference.prior import anova_prior
-from torchmaxmod.inference.scoring import scores
+from torchmaxmod.hyperparameters.gradients import scores
+from torchmaxmod.hyperparameters.newton import ascend
+from torchmaxmod.kernels import anova
+from torchmaxmod.kernels.anova import BLEND, COUPLING, Anova
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.prior import anova_prior
 
 # A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
 EXPECTED_NOISE = -6.0

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
-from torchmaxmod.inference.hmc import Walls
-from torchmaxmod.inference.mode import Ellipsoid, Mode
+from torchmaxmod.posterior.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
+from torchmaxmod.sampling.hmc import Walls
 
 MOST_WALLS = 6_000
 MOST_ENTRIES = 40_000_000  # walls, times knots

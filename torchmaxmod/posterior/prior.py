@@ -13,8 +13,8 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.kronecker import apply_blocks, fuse
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError, SolverError
-from torchmaxmod.inference.anova import Anova
-from torchmaxmod.inference.kernels import AnovaKernel, is_product
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.modules import AnovaKernel, is_product
 
 Factor = tuple[tuple[int, ...], Tensor]  # some inputs, and the covariance on their grid
 

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import RowSystem
-from torchmaxmod.inference.anova import NUGGET
-from torchmaxmod.inference.diagnostics import Diagnostics, mixing
-from torchmaxmod.inference.hmc import travel
-from torchmaxmod.inference.laplace import Laplace
-from torchmaxmod.inference.pooling import Pooled
-from torchmaxmod.inference.region import Region
+from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.kernels.anova import NUGGET
+from torchmaxmod.posterior.laplace import Laplace
+from torchmaxmod.sampling.draws import mixing
+from torchmaxmod.sampling.hmc import travel
+from torchmaxmod.sampling.pooling import Pooled
+from torchmaxmod.sampling.region import Region
 
 WARM_UP = 6
 MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it

@@ -1,0 +1,1 @@
+"""The default kernel, and the kernels that GPyTorch sees."""

@@ -1,0 +1,1 @@
+"""Posterior draws that have the shape. `sampler.py` picks the method."""

@@ -1,0 +1,40 @@
+"""A set of draws, and how well Markov chains mix, after Gelman et al., Bayesian Data Analysis, chapter 11."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.inference.diagnostics import Diagnostics
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Coefficient draws, `count x size`, each checked against every row; `widening` is the factor on their variance."""
+
+    coefficients: Tensor
+    diagnostics: Diagnostics
+    widening: float = 1.0
+
+    @classmethod
+    def of(cls, coefficients: Tensor, diagnostics: Diagnostics, widening: float = 1.0) -> "Draws":
+        """Laid out for evaluation."""
+        return cls(coefficients.mT.contiguous().mT, diagnostics, widening)
+
+
+def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The effective sample size and split R-hat of each column of `steps x chains x columns`."""
+    half = len(draws) // 2
+    split = torch.cat([draws[:half], draws[half : 2 * half]], 1)
+    means = split.mean(0)
+    spectrum = torch.fft.rfft(split - means, n=2 * half, dim=0)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
+    covariance = torch.fft.irfft(power, n=2 * half, dim=0)[:half] / half
+    within = covariance[0] * half / (half - 1)
+    pooled = covariance[0] + means.var(0)
+    correlation = 1 - (within - covariance) / pooled
+    correlation[0] = 1
+    # Geyer's rule: add pairs of lags while their sums stay positive and falling.
+    pairs = correlation[: half // 2 * 2].unflatten(0, (-1, 2)).sum(1).cummin(0).values.clamp_min(0)
+    total = half * split.shape[1]
+    return total / (2 * pairs.sum(0) - 1).clamp_min(1), (pooled / within).sqrt()
