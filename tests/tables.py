@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 import torchmaxmod as tm
-from torchmaxmod.problem.families import FAMILIES
+from torchmaxmod.families import FAMILIES
 
 KINDS = ["number"] * 4 + ["skewed", "whole", "gaps", "date", "boolean", "ordered", "category"]
 INVERSES = {"identity": lambda latent: latent, "log": np.exp, "logit": lambda latent: 1 / (1 + np.exp(-latent))}
@@ -56,12 +56,12 @@ def random_table(seed):
     kinds = {f"{kind} {place}": kind for place, kind in enumerate(random.choice(KINDS, random.integers(1, 5)))}
     columns = {name: random_column(kind, random, count) for name, kind in kinds.items()}
     table = pd.DataFrame({name: column for name, (column, _) in columns.items()})
-    X, inverse = np.stack([numbers for _, numbers in columns.values()], 1), INVERSES[FAMILIES[family]]
+    X, inverse = np.stack([numbers for _, numbers in columns.values()], 1), INVERSES[FAMILIES[family].link_name]
     slopes = random.normal(size=len(kinds)) / np.ptp(X, axis=0) * (random.random(len(kinds)) < 0.75)
     latent = X @ slopes + random.choice([0, 0.2, 1]) * np.sin(7 * X / np.ptp(X, axis=0) @ random.random(len(kinds)))
 
     ordered = {name: slope for name, slope in zip(kinds, slopes.tolist(), strict=True) if kinds[name] != "category"}
-    shapes = random_shapes(random, ordered, FAMILIES[family] != "identity")
+    shapes = random_shapes(random, ordered, FAMILIES[family].link_name != "identity")
     if random.random() < 0.25:
         shapes.append(tm.Through(table.iloc[2], inverse(X[2] @ slopes)))
     if random.random() < 0.25:

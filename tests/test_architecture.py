@@ -10,6 +10,7 @@ TIERS = [
     {"_cache", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
     {"basis"},
     {"constraints", "qp"},
+    {"families"},
     {"problem", "kernels"},
     {"posterior"},
     {"hyperparameters"},

@@ -12,12 +12,11 @@ from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.errors import InputError
+from torchmaxmod.families.base import quantiles
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.models.report import data_masses
-from torchmaxmod.problem.families import sizes_of
-from torchmaxmod.problem.outcomes import quantiles
 
 try:
     from matplotlib import dates, pyplot
@@ -31,7 +30,6 @@ __all__ = ["plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "pl
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
 _MOST_POINTS = 2000
-_RESPONSES = {"binomial": "chance", "poisson": "rate", "negative_binomial": "rate"}
 
 
 @torch.no_grad()
@@ -75,7 +73,7 @@ def plot_slice(
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
     ax.scatter(_array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label)
     _label(ax.xaxis, model, dim, names)
-    ax.set_ylabel(_RESPONSES.get(model.family, "y"))
+    ax.set_ylabel(model.problem.family.response)
     ax.legend(fontsize="small")
     return ax
 
@@ -138,7 +136,7 @@ def plot_effects(
         for spare in axes[count:]:
             spare.remove()
         for first in grid[:, 0]:
-            first.set_ylabel(f"{_RESPONSES.get(model.family, 'y')},\nother inputs averaged")
+            first.set_ylabel(f"{model.problem.family.response},\nother inputs averaged")
     masses = data_masses(model.problem, basis)
     solution, link = model.solution(), model.problem.link
     curves = torch.cat([solution.mode.coefficients[None], draws])
@@ -288,7 +286,7 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
 
 def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
     step = math.ceil(len(model.train_targets) / _MOST_POINTS)
-    return model.train_inputs[0][::step], (model.train_targets / sizes_of(model.problem.rows))[::step]
+    return model.train_inputs[0][::step], (model.train_targets / model.problem.rows.sizes_or_ones)[::step]
 
 
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.families.base import Family
 from torchmaxmod.inference.paths import Paths
-from torchmaxmod.problem.outcomes import Outcome
 
 REACH = 0.8  # of the way to the nearest wall; a mean on it would leave the draws no room
 JITTER = 1e-10  # of the variance at a point, so that exact observations may repeat
@@ -45,7 +45,7 @@ class Bank:
     points: Callable[[Tensor], Tensor]
     paths: Paths
     system: RowSystem
-    outcome: Outcome
+    outcome: Family
     widening: float
     update: Update | None = None
 

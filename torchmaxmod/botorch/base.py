@@ -16,8 +16,9 @@ from torchmaxmod.botorch.bank import JITTER, Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.normal import Normal
 from torchmaxmod.inference.paths import Paths
-from torchmaxmod.problem.outcomes import Normal, Outcome
 
 
 class OwnUnits(OutcomeTransform):
@@ -72,7 +73,7 @@ class BankModel(Model, FantasizeMixin):
         """The posterior at `batch x q x D` points, with one output, or that of a slope; differentiable in `X`."""
         _check_outputs(output_indices)
         bank, X = self._bank(), torch.atleast_2d(X)
-        outcome: Outcome | None = bank.outcome if observation_noise is True else None
+        outcome: Family | None = bank.outcome if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
         dtype = X.dtype if X.is_floating_point() else torch.float64
@@ -96,7 +97,7 @@ class BankModel(Model, FantasizeMixin):
         if type(bank.outcome) is not Normal or not X.shape[-2]:
             return super().fantasize(X, sampler, observation_noise, **options)
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
-        noise = bank.outcome.size if observation_noise is None else observation_noise[..., 0]
+        noise = bank.outcome.dispersion if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
         noise = bank.widening * noise + JITTER * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)

@@ -28,7 +28,6 @@ from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Encoded, Problem
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
@@ -212,7 +211,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         check_observations(X, Y)
         known = self.problem.rows.variances
         weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
-        counted = self.family in SIZES
+        counted = self.problem.family.size_name is not None
         if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted or counted:
             return super().condition_on_observations(X, Y, noise)
         if known is not None:

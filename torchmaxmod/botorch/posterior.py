@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.problem.outcomes import Outcome, quantiles
+from torchmaxmod.families.base import Family, quantiles
 
 
 class _NotGaussian(UnsupportedError, AttributeError):
@@ -63,7 +63,7 @@ class BankPosterior(DrawnPosterior):
         dtype: Of the results.
     """
 
-    def __init__(self, values: Tensor, outcome: Outcome | None, dtype: torch.dtype) -> None:
+    def __init__(self, values: Tensor, outcome: Family | None, dtype: torch.dtype) -> None:
         self._values, self.outcome, self._dtype = values, outcome, dtype
         self._shape, self._device = values.shape, values.device
 
@@ -120,7 +120,7 @@ class BankPosterior(DrawnPosterior):
 class FantasyPosterior(BankPosterior):
     """Of an updated bank. Restoring the shape of a draw is dear, so it is done only for those that are asked for."""
 
-    def __init__(self, bank: Bank, X: Tensor, outcome: Outcome | None, dtype: torch.dtype) -> None:
+    def __init__(self, bank: Bank, X: Tensor, outcome: Family | None, dtype: torch.dtype) -> None:
         self.bank, self.features, self.outcome, self._dtype = bank, bank.features(X), outcome, dtype
         batch = torch.broadcast_shapes(bank.batch_shape, X.shape[:-2])
         self._shape, self._device = torch.Size([len(bank.coefficients), *batch, X.shape[-2]]), X.device

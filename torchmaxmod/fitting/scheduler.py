@@ -88,7 +88,7 @@ class MaxMod:
                 problem = model.problem.map(torch.Tensor.detach)
                 growth = Growth(problem, model.basis, model.hyperparameters, self._options)
             record = growth.step(len(self._rounds))
-        if growth.problem.family != model.family:
+        if growth.problem.family is not model.problem.family:
             model.adopt(State(dataclasses.replace(growth.problem, rows=model.problem.rows), model.basis), growth.own)
         model.basis, self._stopped = growth.fit.basis, growth.stopped
         self._rounds += [record] if record else []

@@ -13,6 +13,7 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR, LearntNoise, split_noise
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.modules import AnovaKernel
@@ -20,8 +21,6 @@ from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.laplace import approximate
 from torchmaxmod.posterior.prior import Prior, build_prior
-from torchmaxmod.problem.families import sizes_of
-from torchmaxmod.problem.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.problem.problem import Problem
 
 
@@ -108,7 +107,7 @@ class Hyperparameters(gpytorch.Module):
         return Pilot(
             value,
             noise,
-            (least, math.inf) if self.learns_noise and problem.family not in LIKELIHOODS else (noise, noise),
+            (least, math.inf) if self.learns_noise and problem.family.is_conjugate else (noise, noise),
             float(gaussian.prior.level.detach()),
         )
 
@@ -117,10 +116,11 @@ class Hyperparameters(gpytorch.Module):
         weights = getattr(self.likelihood.noise_covar, "weights", None)
         return torch.ones_like(problem.rows.y) if weights is None else weights
 
-    def family(self, problem: Problem) -> Likelihood | None:
-        """The likelihood of the rows, unless it is Gaussian on the link's scale."""
-        kind, rows = LIKELIHOODS.get(problem.family), problem.rows
-        return None if kind is None else kind(rows.y, sizes_of(rows), self.weights(problem), self.likelihood.noise[0])
+    def family(self, problem: Problem) -> Family | None:
+        """The distribution of the training rows, unless it is normal on the link's scale."""
+        if problem.family.is_conjugate:
+            return None
+        return problem.family(self.likelihood.noise[0], problem.rows.sizes_or_ones, self.weights(problem))
 
     def log_evidence(self, problem: Problem, layout: Layout) -> Tensor:
         """Without the constraints, and up to a constant."""
@@ -165,6 +165,6 @@ def _on_link(problem: Problem, noise: DiagLinearOperator) -> DiagLinearOperator:
     """Known variances are in the units of y, whatever the family."""
     if problem.noise_unit != 1:
         return noise * noise.diagonal().new_tensor(problem.noise_unit)
-    if problem.family != "lognormal" or problem.rows.variances is None:
+    if problem.link.name == "identity" or problem.rows.variances is None:
         return noise
-    return DiagLinearOperator(torch.log1p(noise.diagonal() / problem.rows.y.detach().square()))
+    return DiagLinearOperator(problem.family.link_variance(noise.diagonal(), problem.rows.y.detach()))

@@ -9,7 +9,8 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from torchmaxmod.errors import InputError
-from torchmaxmod.problem.families import SIZES
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.problem import Problem
 
 # In units of var(y). GPyTorch's own floors, 1e-4 and 1e-6, are too high for simulator data.
@@ -66,17 +67,17 @@ class LearntLikelihood(gpytorch.likelihoods.GaussianLikelihood):
         self.noise_covar = LearntNoise(unit, weights)
 
 
-def count_likelihood(family: str, one: Tensor, weights: Tensor | None = None) -> LearntLikelihood:
-    """Its `noise` is the dispersion. Only the negative binomial's has a likelihood to be trained by."""
+def count_likelihood(family: type[Family], one: Tensor, weights: Tensor | None = None) -> LearntLikelihood:
+    """Its `noise` is the dispersion. That of a quasi-likelihood starts at 1, and no optimiser trains it."""
     likelihood = LearntLikelihood(one, weights)
-    if family != "negative_binomial":
+    if family.is_quasi:
         likelihood.noise_covar.noise = 1.0
-    return likelihood.requires_grad_(family == "negative_binomial")
+    return likelihood.requires_grad_(not family.is_quasi)
 
 
 def weighted_likelihood(problem: Problem, weights: Tensor) -> LearntLikelihood:
     """For rows with positive precisions. A learnt noise is that of a row of mean weight."""
-    if problem.family in SIZES:
+    if problem.family.size_name:
         return count_likelihood(problem.family, weights.new_ones(()), weights)
     weights = weights / weights.mean()
     typical = weights.median()  # the floor of the noise is for a typical row, however heavy another is
@@ -103,9 +104,9 @@ def default_likelihood(
 ) -> gpytorch.likelihoods.Likelihood:
     """The user's likelihood, checked; or else one that learns the noise, or keeps the given variances."""
     rows = problem.rows
-    if problem.family != "gaussian" and not (given is None or isinstance(given, LearntLikelihood)):
-        raise InputError(f'likelihood is for family="gaussian": "{problem.family}" brings its own. Pass one of them.')
-    if given is None and problem.family in SIZES:
+    if problem.family is not Normal and not (given is None or isinstance(given, LearntLikelihood)):
+        raise InputError(f'likelihood is for family="gaussian": "{problem.family.name}" brings its own. Pass one.')
+    if given is None and problem.family.size_name:
         return count_likelihood(problem.family, problem.domain.new_ones(()))
     if given is None:
         unit = problem.domain.new_tensor(problem.spread).square()

@@ -9,8 +9,8 @@ from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.shapes import value_limits
+from torchmaxmod.families.links import Link
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.problem.links import Link
 
 UNBOUNDED = (-math.inf, math.inf)
 

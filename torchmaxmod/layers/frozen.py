@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
+from torchmaxmod.families.links import Link
 from torchmaxmod.problem.columns import Columns
-from torchmaxmod.problem.links import Link
 
 
 class Frozen(nn.Module):

@@ -8,6 +8,10 @@ import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.lognormal import Lognormal
+from torchmaxmod.families.normal import Normal
+from torchmaxmod.families.student import Student
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.maxmod import thresholds
@@ -15,11 +19,10 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.survey import Survey, make_survey
-from torchmaxmod.problem.likelihoods import Student
 from torchmaxmod.problem.problem import Problem
 
 
-def _under(family: str, problem: Problem, own: Hyperparameters) -> Problem | None:
+def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Problem | None:
     """The problem under `family`, unless the data, a constraint or a module would then mean something else."""
     in_own_units = problem.rows.variances is None and not (
         isinstance(own.likelihood, LearntLikelihood) and own.learns_noise
@@ -36,8 +39,8 @@ def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
     """The problem under each family that a fit may give it; the Gaussian comes first."""
     if not problem.chooses_family:
         return [problem]
-    plain = problem if problem.family == "gaussian" else problem.with_family("gaussian")
-    return [plain, *filter(None, (_under(family, problem, own) for family in ("lognormal", "student")))]
+    plain = problem if problem.family is Normal else problem.with_family(Normal)
+    return [plain, *filter(None, (_under(family, problem, own) for family in (Lognormal, Student)))]
 
 
 def best_survey(settings: Sequence[Setting]) -> Survey:
@@ -49,7 +52,7 @@ def best_survey(settings: Sequence[Setting]) -> Survey:
     best = plain = make_survey(settings[0])
     lead, count = 0.0, settings[0].data.count
     for setting in settings[1:]:
-        robust = setting.problem.family == "student"
+        robust = setting.problem.family is Student
         if setting.options.late or (robust and not _has_outliers(best)):
             continue
         survey = make_survey(setting, best)
@@ -66,10 +69,8 @@ def _has_outliers(survey: Survey) -> bool:
     best = survey.best
     data = best.data.first(thresholds.BLOCK_ROWS)
     errors = (data.y - best.gaussian.left_out(data.count)) * data.weights.sqrt()
-    variance, ones = errors.square().mean(), torch.ones_like(errors)
-    robust = Student(errors, ones, ones, errors.square().median() / 0.55 + 1e-300).log_density(
-        0 * errors
-    )  # its median square
+    variance = errors.square().mean()
+    robust = Student(errors.square().median() / 0.55 + 1e-300).log_density(errors, 0 * errors)  # its median square
     gain = robust.mean() + (torch.log(2 * math.pi * variance) + 1) / 2
     return bool(variance > thresholds.CLEAN and gain > thresholds.TAILS / 3)
 
@@ -85,7 +86,7 @@ def _error(survey: Survey) -> float:
 @torch.no_grad()
 def gain_of_logarithm(problem: Problem, own: Hyperparameters) -> float:
     """By how many nats a row `family="lognormal"` would beat the Gaussian `problem`; 0 if it is no candidate."""
-    other = _under("lognormal", problem, own) if problem.family == "gaussian" and problem.group is None else None
+    other = _under(Lognormal, problem, own) if problem.family is Normal and problem.group is None else None
     if other is None:
         return 0.0
     settings = [Setting(Sample.of(p, own.suited_to(p, problem)), Options(), HatBasis({})) for p in (problem, other)]

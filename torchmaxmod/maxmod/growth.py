@@ -10,6 +10,7 @@ from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.joint import Mixed
+from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod import repairs, thresholds
@@ -25,7 +26,6 @@ from torchmaxmod.maxmod.search import Search
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.training import handed_over
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.problem.likelihoods import LIKELIHOODS
 from torchmaxmod.problem.problem import Problem
 
 
@@ -46,7 +46,7 @@ class Growth:
         self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
         settings = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
-        def decide() -> tuple[str, Anchor | None, Plan, float, float]:
+        def decide() -> tuple[type[Family], Anchor | None, Plan, float, float]:
             survey = best_survey(settings)
             return (
                 survey.setting.problem.family,
@@ -182,7 +182,7 @@ class Growth:
         """Give heavy rows as much of their weight as the basis can bear, by evidence."""
         sample, fit, group = self.setting.sample, self.fit, self.problem.group
         heavy = total((sample.table[:, 1] > thresholds.HEAVY * sample.typical_weight).sum(), group)
-        if not heavy or self.problem.rows.exact is not None or self.problem.family in LIKELIHOODS:
+        if not heavy or self.problem.rows.exact is not None or not self.problem.family.is_conjugate:
             return
         scored = []
         for share in thresholds.TEMPERINGS:

@@ -13,12 +13,13 @@ from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.lognormal import Lognormal
+from torchmaxmod.families.student import Student
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod import thresholds
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.problem.families import SIZES, scales, sizes_of
-from torchmaxmod.problem.likelihoods import LIKELIHOODS, Likelihood
 from torchmaxmod.problem.problem import Problem
 
 GOLDEN = 0.6180339887498949
@@ -56,7 +57,7 @@ class Sample:
     @classmethod
     def of(cls, problem: Problem, own: Hyperparameters) -> "Sample":
         """With sharded rows, every rank must call this, and all get the same sample."""
-        counts, gaussian = problem.family in SIZES, problem.family not in LIKELIHOODS
+        counts, gaussian = bool(problem.family.size_name), problem.family.is_conjugate
         known = counts or (gaussian and not own.learns_noise)
         weights = (
             own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
@@ -66,7 +67,7 @@ class Sample:
         y = problem.targets if gaussian else problem.rows.y
         some = _screened(problem)
         table = torch.cat(
-            [torch.stack([y[some], weights[some], sizes_of(problem.rows)[some]], 1), problem.rows.X[some]], 1
+            [torch.stack([y[some], weights[some], problem.rows.sizes_or_ones[some]], 1), problem.rows.X[some]], 1
         )
         picked = _representative(table, problem.rows.y[some], problem)
         typical = float(picked[:, 1].median())
@@ -76,7 +77,7 @@ class Sample:
             scale = float(shares @ (picked[:, 0] - loc).square() / shares.sum()) ** 0.5
             scale = scale if scale > 1e-6 * problem.spread else problem.spread
         else:
-            loc, scale = scales(problem.family, problem.link, problem.rows, problem.group)
+            loc, scale = problem.natural_scales()
         sample = cls(dataclasses.replace(problem, loc=loc, scale=scale, spread=scale), picked, table, known, typical)
         return dataclasses.replace(sample, typical_weight=float(sample.rows(picked)[1].mean())) if counts else sample
 
@@ -97,11 +98,11 @@ class Sample:
     def weighed(self, table: Tensor, tempering: float, group: Group) -> Data:
         targets, weights = self.rows(table)
         weights = weights / self.typical_weight
-        weights = weights if self.problem.family in SIZES else tempered(weights, tempering)
+        weights = weights if self.problem.family.size_name else tempered(weights, tempering)
         return Data(table[:, 3:].contiguous(), (targets - self.problem.loc) / self.problem.scale, weights, group)
 
-    def likelihood(self, table: Tensor, dispersion: float) -> Likelihood:
-        return LIKELIHOODS[self.problem.family](table[:, 0], table[:, 2], table[:, 1], dispersion)
+    def likelihood(self, table: Tensor, dispersion: float) -> Family:
+        return self.problem.family(table.new_tensor(dispersion), table[:, 2], table[:, 1])
 
     def latent(self, table: Tensor) -> tuple[Tensor, float]:
         """The anchor at the rows of a table, and its dispersion."""
@@ -109,26 +110,26 @@ class Sample:
         if anchor is None:
             return torch.full_like(
                 table[:, 0], problem.loc
-            ), problem.scale**2 * self.typical_weight if problem.family == "student" else 1.0
+            ), problem.scale**2 * self.typical_weight if problem.family is Student else 1.0
         return problem.loc + problem.scale * evaluation.evaluate(
             anchor.basis, anchor.coefficients, table[:, 3:]
         ), anchor.dispersion
 
     def rows(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Gaussian targets and their weights."""
-        if self.problem.family not in LIKELIHOODS:
+        if self.problem.family.is_conjugate:
             return table[:, 0], table[:, 1]
         latent, dispersion = self.latent(table)
-        targets, precisions = self.likelihood(table, dispersion).working(latent)
-        return targets, precisions * dispersion if self.problem.family == "student" else precisions
+        targets, precisions = self.likelihood(table, dispersion).working_rows(table[:, 0], latent)
+        return targets, precisions * dispersion if self.problem.family is Student else precisions
 
     @property
     def noise_range(self) -> tuple[float, float]:
         """For a row of weight 1. Known noise is only a floor: a coarse basis leaves more, and so may counts."""
         problem = self.problem
         floor = max(1 / (self.typical_weight * problem.scale**2) if self.known_noise else 0.0, LEARNT_FLOOR)
-        fixed = problem.family == "negative_binomial" or (
-            problem.family == "binomial" and bool(self.picked[:, 2].max() == 1)
+        fixed = problem.family.name == "negative_binomial" or (
+            problem.family.name == "binomial" and bool(self.picked[:, 2].max() == 1)
         )
         return floor, floor if fixed else NOISIEST * max(floor, 1.0)
 
@@ -137,14 +138,17 @@ class Sample:
         """What turns the evidence of `data` into that of the user's y, under a family that `"auto"` may pick."""
         problem, data = self.problem, self.data
         jacobian = -data.count * math.log(problem.scale)
-        if problem.family == "lognormal":
+        if problem.family is Lognormal:
             return jacobian - problem.link.sign * float(self.picked[:, 0].sum())
-        if problem.family != "student":
+        if problem.family is not Student:
             return jacobian
         latent, dispersion = self.latent(self.picked)
         working = torch.distributions.Normal(latent, (dispersion / self.rows(self.picked)[1]).sqrt(), False)
         return jacobian + float(
-            (self.likelihood(self.picked, dispersion).log_density(latent) - working.log_prob(self.picked[:, 0])).sum()
+            (
+                self.likelihood(self.picked, dispersion).log_density(self.picked[:, 0], latent)
+                - working.log_prob(self.picked[:, 0])
+            ).sum()
         )
 
 

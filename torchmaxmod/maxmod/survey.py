@@ -25,7 +25,6 @@ from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.setting import Setting
 from torchmaxmod.maxmod.working import settled
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.problem.likelihoods import LIKELIHOODS
 
 
 @dataclass(frozen=True)
@@ -154,7 +153,7 @@ def _may_be_plain(setting: Setting) -> bool:
     size = math.prod(
         max(len(setting.start.knots.get(dim, ())), thresholds.PLAIN_KNOTS) for dim in range(len(setting.inputs))
     )
-    suited = options.structure != "additive" and problem.family not in LIKELIHOODS and not problem.columns.has_levels
+    suited = options.structure != "additive" and problem.family.is_conjugate and not problem.columns.has_levels
     return setting.exploring and suited and size <= options.budget(problem, 1.0)
 
 
@@ -179,7 +178,7 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
     The monotone constraints judge too, or the pilot would go after wiggles that the fit can never have.
     """
     setting, refuted = setting.unbound, list[Layout]()
-    if setting.problem.family in LIKELIHOODS:
+    if not setting.problem.family.is_conjugate:
         setting = settled(setting, solve(setting, layout, starts[0], None))[0]
     trials = _tried(setting, starts, layout, setting.data, thresholds.CLEAN)
     fits = [

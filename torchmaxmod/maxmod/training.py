@@ -17,7 +17,6 @@ from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Sample
-from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
 
 OVERDISPERSED = 4.5  # over √n, about three standard errors of a dispersion
@@ -36,10 +35,10 @@ def handed_over(
     if _is_plain(mean):
         mean.raw_constant.fill_(ratio * pilot.level + (sample.problem.loc - problem.loc) / problem.scale)
     noise = pilot.noise * scale**2 * sample.typical_weight
-    if problem.family in ("binomial", "poisson"):  # how many times their own variance the counts have, if clearly more
+    if problem.family.is_quasi:  # how many times their own variance the counts have, if clearly more
         own.likelihood.noise_covar.noise = noise if noise > 1 + OVERDISPERSED / math.sqrt(sample.data.count) else 1.0
     else:
-        own.set_noise(problem, sample.latent(sample.picked[:1])[1] if problem.family == "negative_binomial" else noise)
+        own.set_noise(problem, sample.latent(sample.picked[:1])[1] if problem.family.size_name else noise)
     return own
 
 
@@ -63,7 +62,7 @@ def train(
         _train_from_two_starts(problem, own, climb)
     elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
-        if not (settled and plain and (own.learns_noise or problem.family in SIZES)):
+        if not (settled and plain and (own.learns_noise or problem.family.size_name)):
             climb(12)
     with torch.no_grad():
         solution = solve(problem, basis, own, options.solver)

@@ -9,14 +9,13 @@ from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.sample import Anchor
 from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.problem.likelihoods import LIKELIHOODS
 
 DISPERSIONS = torch.logspace(-4, 2, 61, dtype=torch.float64, device="cpu").tolist()  # of the negative binomial
 
 
 def settled(setting: Setting, fit: Fit) -> tuple[Setting, Fit]:
     """Linearise around `fit` and train again, until it stays put."""
-    if setting.problem.family not in LIKELIHOODS:
+    if setting.problem.family.is_conjugate:
         return setting, fit
     for _ in range(thresholds.LINEARISATIONS):
         setting = setting.around(Anchor(fit.basis, fit.coefficients, _dispersion(setting, fit)))
@@ -34,9 +33,12 @@ def settled(setting: Setting, fit: Fit) -> tuple[Setting, Fit]:
 
 def _dispersion(setting: Setting, fit: Fit) -> float:
     problem, sample = setting.problem, setting.sample
-    if problem.family == "student":
+    if not problem.family.size_name:
         return fit.pilot.noise * problem.scale**2 * sample.typical_weight
-    if problem.family != "negative_binomial":
+    if problem.family.is_quasi:
         return 1.0
     latent = problem.loc + problem.scale * evaluation.evaluate(fit.basis, fit.coefficients, setting.data.X)
-    return max(DISPERSIONS, key=lambda value: float(sample.likelihood(sample.picked, value).log_density(latent).sum()))
+    return max(
+        DISPERSIONS,
+        key=lambda value: float(sample.likelihood(sample.picked, value).log_density(sample.picked[:, 0], latent).sum()),
+    )

@@ -23,7 +23,6 @@ from torchmaxmod.models.files import File
 from torchmaxmod.models.posterior import Posterior, central_levels
 from torchmaxmod.models.sensitivity import Sensitivity
 from torchmaxmod.models.solved_gp import SolvedGP
-from torchmaxmod.problem.families import check_varied
 from torchmaxmod.problem.problem import Problem, encode
 from torchmaxmod.qp.solve import check_solver
 
@@ -176,7 +175,7 @@ class ConstrainedGP(SolvedGP):
     @property
     def family(self) -> str:
         """The family; under `"auto"`, the one that the last fit chose."""
-        return self.problem.family
+        return self.problem.family.name
 
     @property
     def coefficients(self) -> Tensor:
@@ -226,7 +225,7 @@ class ConstrainedGP(SolvedGP):
         return saving.load(cls, path, torch.device(device), parts)
 
     def _check_outcomes(self, problem: Problem) -> None:
-        check_varied(problem.family, problem.rows, problem.group)
+        problem.family.check_varied(problem.rows.y.detach(), problem.rows.sizes_or_ones, problem.group)
 
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a file must hold."""

@@ -20,6 +20,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.families import check_sizes
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import default_likelihood
 from torchmaxmod.kernels.modules import AnovaKernel
@@ -28,7 +29,6 @@ from torchmaxmod.models.marginal import HatCovariance, HatNormal
 from torchmaxmod.posterior.gaussian import condition
 from torchmaxmod.posterior.laplace import approximate
 from torchmaxmod.posterior.prior import Prior, check_modules
-from torchmaxmod.problem.families import SIZES, check_rows, check_sizes
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.problem.state import read_scales, write_scales
@@ -143,9 +143,9 @@ class HatGP(gpytorch.models.GP):
             raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
         variances = old.variances if train_Yvar is None else train_Yvar
         sizes, family = {"trials": trials, "exposure": exposure}, self.problem.family
-        check_sizes(family, sizes)
-        if family in SIZES and sizes[SIZES[family]] is None:
-            sizes[SIZES[family]] = old.sizes
+        check_sizes(family.name, sizes)
+        if family.size_name and sizes[family.size_name] is None:
+            sizes[family.size_name] = old.sizes
         rows = Observations.of(X, old.y if targets is None else targets, variances, sizes)
         if strict and len(X) != len(old.X):
             raise InputError(
@@ -174,14 +174,12 @@ class HatGP(gpytorch.models.GP):
 
     def _log_density(self, prior: Prior, X: Tensor, targets: Numbers, noise: DiagLinearOperator) -> Tensor:
         rows = dataclasses.replace(self.problem.rows, X=X, y=as_column(targets, "The targets", X))
-        check_rows(self.problem.family, self.problem.link, rows)
+        self.problem.check_rows(rows)
         problem = dataclasses.replace(self.problem, rows=rows)
         if (family := self.hyperparameters.family(problem)) is not None:
             return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_evidence()
-        jacobian = (
-            total(problem.log_slopes.detach().sum(), problem.group)
-            + (problem.log_slopes - problem.log_slopes.detach()).sum()
-        )
+        terms = problem.family.log_jacobian(rows.y)
+        jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
         gaussian = condition(prior, *self.hyperparameters.data(problem, noise))
         return gaussian.log_evidence() + jacobian - gaussian.data.count * X.new_tensor(problem.scale).log()
 

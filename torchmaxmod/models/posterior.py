@@ -1,5 +1,6 @@
 """The posterior at some points, summarised from draws that have the shape."""
 
+import operator
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,9 +10,9 @@ from torch import Tensor
 from torchmaxmod._inputs import as_tensor
 from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
+from torchmaxmod.families.base import Family, quantiles
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.paths import Paths
-from torchmaxmod.problem.outcomes import Outcome, quantiles
 
 CHUNK_ENTRIES = 1 << 22
 
@@ -24,7 +25,7 @@ class Posterior:
     """
 
     def __init__(
-        self, paths: Paths, coefficients: Tensor, X: Tensor, outcome: Outcome | None, diagnostics: Diagnostics
+        self, paths: Paths, coefficients: Tensor, X: Tensor, outcome: Family | None, diagnostics: Diagnostics
     ) -> None:
         self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X, outcome
         self.diagnostics = diagnostics
@@ -59,12 +60,13 @@ class Posterior:
         )
         return found.reshape(levels.shape + self._X.shape[:-1])
 
-    def _summarise(self, summary: Callable[[Tensor, Outcome | None], Tensor]) -> Tensor:
+    def _summarise(self, summary: Callable[[Tensor, Family | None], Tensor]) -> Tensor:
         shape, step = self._X.shape[:-1], max(1, CHUNK_ENTRIES // len(self._coefficients))
         points = self._X.reshape(-1, self._X.shape[-1]).split(step)
-        outcomes: list[Outcome | None] = [None] * len(points)
+        outcomes: list[Family | None] = [None] * len(points)
         if (outcome := self._outcome) is not None:
-            outcomes = [outcome.sized(size) for size in outcome.size.expand(shape).reshape(-1).split(step)]
+            flat = outcome.map(lambda part: part.expand(shape).reshape(-1))
+            outcomes = [flat.map(operator.itemgetter(slice(i * step, (i + 1) * step))) for i in range(len(points))]
         parts = [summary(self._paths(self._coefficients, X), part) for X, part in zip(points, outcomes, strict=True)]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)

@@ -10,7 +10,6 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column import Column
-from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.problem import Problem
 
 FAR_BETTER = 0.2  # nats a row, or errors about a fifth smaller
@@ -67,13 +66,13 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
     homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
     quality = f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}"
     if solution.laplace is not None:
-        quality = f"dispersion {noise:.3g}" if problem.family in SIZES else f"scale of the noise {noise**0.5:.3g}"
+        quality = f"dispersion {noise:.3g}" if problem.family.size_name else f"scale of the noise {noise**0.5:.3g}"
     scale_note = f", figures on the {problem.link.name} scale" * (problem.link.name != "identity")
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
-        f"family {problem.family}{scale_note}: {quality}",
+        f"family {problem.family.name}{scale_note}: {quality}",
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
     masses, shares = data_masses(problem, basis), indices(solution, coefficients[None])[0].mT.tolist()

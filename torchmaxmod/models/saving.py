@@ -12,6 +12,7 @@ from torchmaxmod.basis.state import read_basis
 from torchmaxmod.constraints import joint, landmarks, shapes
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
+from torchmaxmod.families import FAMILIES
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood, given_likelihood
 from torchmaxmod.models import files
@@ -20,7 +21,6 @@ from torchmaxmod.models.files import File
 from torchmaxmod.models.hat_gp import State
 from torchmaxmod.problem.column import Column
 from torchmaxmod.problem.columns import Columns
-from torchmaxmod.problem.families import SIZES
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Encoded
 
@@ -95,7 +95,8 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
     columns = Columns(tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]))
-    arguments.update({SIZES[family]: content["sizes"]} if family in SIZES else {})
+    if family in FAMILIES and (size_name := FAMILIES[family].size_name):
+        arguments[size_name] = content["sizes"]
     model = kind(
         Encoded(columns, X), content["train_Y"], train_Yvar=content["train_Yvar"], domain=state["domain"], **arguments
     )

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.families.base import quantiles
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.problem.outcomes import quantiles
 
 POINTS = 4_096  # of the quasi-random estimate under a link; indices are then good to about 0.005
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw

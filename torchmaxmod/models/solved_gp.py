@@ -13,13 +13,14 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_amounts, as_count, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
+from torchmaxmod.families import check_sizes
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.normal import Normal
 from torchmaxmod.inference.contradiction import contradiction
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.maxmod.choice import gain_of_logarithm
 from torchmaxmod.models.hat_gp import HatGP
-from torchmaxmod.problem.families import SIZES, check_sizes
-from torchmaxmod.problem.outcomes import Counts, Lognormal, Normal, Outcome, StudentT
 from torchmaxmod.sampling import sampler
 
 KEPT_DRAWS = 4  # sets, each of its own count and seed
@@ -114,27 +115,28 @@ class SolvedGP(HatGP):
 
     def outcome(
         self, observation_noise: bool | Numbers, X: Tensor, sizes: Mapping[str, Numbers | None]
-    ) -> Outcome | None:
+    ) -> Family | None:
         """The distribution of new observations at `X`, if they are asked for, with the named `sizes` for counts."""
         family, asked = self.problem.family, isinstance(observation_noise, bool | np.bool_)
-        check_sizes(family, sizes)
+        check_sizes(family.name, sizes)
         size = next((as_amounts(value, name, X) for name, value in sizes.items() if value is not None), None)
         if asked and not observation_noise:
             if size is not None:
-                raise InputError(f"{SIZES[family]} describes new observations. Pass observation_noise=True with it.")
+                raise InputError(f"{family.size_name} describes new observations. Pass observation_noise=True with it.")
             return None
         noise = self.solution().noise
-        if family in SIZES:
+        if family.size_name:
             if not asked:
                 raise InputError(
-                    f"Counts have a variance of their own. Pass observation_noise=True, with {SIZES[family]}=."
+                    f"Counts have a variance of their own. Pass observation_noise=True, with {family.size_name}=."
                 )
-            return Counts(torch.ones_like(noise) if size is None else size, family, float(noise))
-        given = None if asked else as_amounts(observation_noise, "observation_noise", X)
-        if family == "lognormal":
-            mean = self.paths()(self.solution().mode.coefficients, X) if given is not None else noise
-            return Lognormal(noise if given is None else torch.log1p(given / mean.square()), self.problem.link.sign)
-        return StudentT(noise) if family == "student" and given is None else Normal(noise if given is None else given)
+            return family(noise, torch.ones_like(noise) if size is None else size)
+        if asked:
+            return family(noise)
+        variance = as_amounts(observation_noise, "observation_noise", X)
+        if self.problem.link.name == "identity":
+            return Normal(variance)
+        return family(family.link_variance(variance, self.paths()(self.solution().mode.coefficients, X)))
 
     def gain_of_logarithm(self) -> float:
         """By how many nats a row a lognormal fit would be better, if nobody has chosen the family."""

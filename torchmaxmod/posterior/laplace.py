@@ -1,6 +1,7 @@
 """Laplace's method: the mode under another family, as a run of weighted Gaussian fits."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,10 +11,10 @@ from torch import Tensor
 from torchmaxmod._ranks import largest, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import SolverError
+from torchmaxmod.families.base import Family
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.prior import Prior
-from torchmaxmod.problem.likelihoods import Likelihood, Student
 from torchmaxmod.problem.problem import Problem
 
 ITERATIONS = 300
@@ -27,7 +28,7 @@ class Laplace:
     """A Gaussian posterior from working rows, and the likelihood that they imitate around `latent`."""
 
     problem: Problem
-    likelihood: Likelihood
+    likelihood: Family
     gaussian: Gaussian
     latent: Tensor
 
@@ -43,12 +44,9 @@ class Laplace:
         for rows in (slice(start, start + step) for start in range(0, len(data.y), step)):
             features = layout.lookup()(data.X[rows])
             values = evaluation.combine(coefficients.mT.contiguous(), features).mT
-            part = dataclasses.replace(
-                self.likelihood, **{k: v[rows] for k, v in vars(self.likelihood).items() if k != "dispersion"}
-            )
-            slope = problem.scale * part.slopes(problem.loc + problem.scale * values)[0] - data.weights[rows] * (
-                data.y[rows] - values
-            )
+            part = self.likelihood.map(operator.itemgetter(rows))
+            true_slope = part.derivatives(problem.rows.y[rows], problem.loc + problem.scale * values)[0]
+            slope = problem.scale * true_slope - data.weights[rows] * (data.y[rows] - values)
             gradient += evaluation.spread(layout.size, features, slope.mT).mT
         return total(gradient, problem.group)
 
@@ -69,18 +67,17 @@ class Laplace:
 
     def _excess(self, latent: Tensor) -> Tensor:
         data, values = self.gaussian.data, (latent - self.problem.loc) / self.problem.scale
-        return self.likelihood.log_density(latent) + data.weights * (data.y - values).square() / 2
+        return self.likelihood.log_density(self.problem.rows.y, latent) + data.weights * (data.y - values).square() / 2
 
 
-def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Callable[[Gaussian], Tensor]) -> Laplace:
+def approximate(problem: Problem, prior: Prior, likelihood: Family, peak: Callable[[Gaussian], Tensor]) -> Laplace:
     """Linearise around the `peak` of the last Gaussian until it stays put. Gradients flow through the steps."""
-    X, loc, scale, robust = problem.rows.X, problem.loc, problem.scale, isinstance(likelihood, Student)
+    X, loc, scale, robust = problem.rows.X, problem.loc, problem.scale, not likelihood.is_log_concave
     latent, softening = torch.full_like(problem.rows.y, loc), problem.spread**2 if robust else 0.0
     for _ in range(ITERATIONS):
         soft = softening > likelihood.dispersion
-        targets, precisions = (dataclasses.replace(likelihood, dispersion=softening) if soft else likelihood).working(
-            latent
-        )
+        family = dataclasses.replace(likelihood, dispersion=X.new_tensor(softening)) if soft else likelihood
+        targets, precisions = family.working_rows(problem.rows.y, latent)
         data = Data(X, (targets - loc) / scale, precisions * scale**2, problem.group)
         gaussian = condition(prior, data, X.new_ones(()))
         step = loc + scale * evaluation.evaluate(prior.layout, peak(gaussian), X) - latent
@@ -91,5 +88,5 @@ def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Ca
     if robust and size < 1e3 * SETTLED:  # EM crawls only where the posterior is all but flat
         return Laplace(problem, likelihood, gaussian, latent)
     raise SolverError(
-        f'The mode under family="{problem.family}" did not settle. Use fewer knots, or a smoother kernel.'
+        f'The mode under family="{problem.family.name}" did not settle. Use fewer knots, or a smoother kernel.'
     )

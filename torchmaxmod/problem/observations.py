@@ -9,7 +9,6 @@ from torch import Tensor
 from torchmaxmod._inputs import as_column, as_tensor, as_variances
 from torchmaxmod._ranks import largest, total
 from torchmaxmod._types import Group, Numbers
-from torchmaxmod.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,10 @@ class Observations:
         """Which rows are to be interpolated, if any."""
         return exact if self.variances is not None and (exact := self.variances == 0).any() else None
 
+    @property
+    def sizes_or_ones(self) -> Tensor:
+        return torch.ones_like(self.y) if self.sizes is None else self.sizes
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
         """With `function` applied to each tensor."""
         return Observations(*(None if part is None else function(part) for part in vars(self).values()))  # type: ignore[arg-type]
@@ -56,23 +59,3 @@ class Observations:
     def count(self, group: Group) -> int:
         """The number of rows over all ranks."""
         return int(total(self.y.new_tensor(len(self.y)), group))
-
-
-def moments(y: Tensor, group: Group) -> tuple[float, float]:
-    """The mean and sd of `y` over all ranks. Constant targets take their own size as the unit."""
-    y, count = y.detach(), int(total(y.new_tensor(len(y)), group))
-    mean = total(y.sum(), group) / count
-    sd = (total((y - mean).square().sum(), group) / max(count - 1, 1)).sqrt()
-    if not sd.isfinite():
-        raise InputError("train_Y is too large to square in float64. Rescale it.")
-    return float(mean), float(sd if sd > 1e-14 * mean.abs() else mean.abs() if mean != 0 else 1.0)
-
-
-def robust_moments(y: Tensor, group: Group) -> tuple[float, float]:
-    """Those of `y` with its outliers pulled in to 2.5 sds, again and again."""
-    first = mean, sd = moments(y, group)
-    for _ in range(100):
-        old, (mean, sd) = sd, moments(y.clamp(mean - 2.5 * sd, mean + 2.5 * sd), group)
-        if sd > 0.99 * old:
-            return mean, sd
-    return first  # nearly all targets are equal

@@ -19,10 +19,12 @@ from torchmaxmod.constraints.checks import Constraints, as_constraints, check_co
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.system import RowSystem
 from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.families import FAMILIES, check_sizes
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.links import Link
+from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
 from torchmaxmod.problem.domain import check_inside, check_spans, domain_of, stretch
-from torchmaxmod.problem.families import FAMILIES, check_rows, check_sizes, link_of, scales
-from torchmaxmod.problem.links import Link
 from torchmaxmod.problem.observations import Observations
 
 
@@ -59,14 +61,14 @@ class Problem:
     count: int
     group: Group = None
     standardize: bool = True
-    family: str = "gaussian"
+    family: type[Family] = Normal
     link: Link = Link()
     chooses_family: bool = False
     noise_unit: float = 1.0
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
-        check_rows(self.family, self.link, rows)
+        self.check_rows(rows)
         extent, domain = rows.extent(self.group), self.domain
         if self.domain_given:
             check_inside(extent, domain, rows.X)
@@ -74,6 +76,14 @@ class Problem:
             domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
             check_periods(self.constraints, self.domain, domain)
         return dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
+
+    def check_rows(self, rows: Observations) -> None:
+        """Refuse rows that the family cannot produce."""
+        if rows.variances is not None and not self.family.is_conjugate:
+            raise InputError(
+                f'train_Yvar goes with family="gaussian" or "lognormal": "{self.family.name}" has a spread of its own.'
+            )
+        self.family.check_rows(rows.y.detach(), rows.sizes_or_ones, self.link)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         """With `function` applied to each tensor, to move or detach them."""
@@ -84,22 +94,28 @@ class Problem:
         """What the function is fitted to, under a family that is Gaussian on the link's scale."""
         return self.link(self.rows.y)
 
-    @property
-    def log_slopes(self) -> Tensor:
-        """The log of the derivative of `targets` in y."""
-        return -self.rows.y.abs().log() if self.family == "lognormal" else torch.zeros_like(self.rows.y)
+    def natural_scales(self) -> tuple[float, float]:
+        """The level and the spread of the function, on the link's scale, as the targets of all ranks suggest them."""
+        return self.family.scales(self.rows.y.detach(), self.rows.sizes_or_ones, self.link, self.group)
 
-    def with_family(self, family: str) -> "Problem":
-        """Under another family, on the scales that suit it."""
-        problem = dataclasses.replace(self, family=family, link=link_of(family, self.rows, self.group))
+    def with_family(self, family: type[Family]) -> "Problem":
+        """Under another family, on the scales that suit it. All ranks refuse together."""
+        problem = dataclasses.replace(self, family=family, link=family.link_for(self.rows.y.detach(), self.group))
+        refusal = None
+        try:
+            problem.check_rows(self.rows)
+        except InputError as error:
+            refusal = error
+        if refusals := list(filter(None, gathered(refusal, self.group))):
+            raise refusals[0]
         problem.link.carried(self.constraints)
-        mean, spread = scales(family, problem.link, self.rows, self.group)
+        mean, spread = problem.natural_scales()
         loc, scale = (mean, spread) if self.standardize else (0.0, 1.0)
         return dataclasses.replace(problem, loc=loc, scale=scale, spread=spread)
 
     def shift(self, noise: Tensor) -> Tensor | float:
         """What the link of the expected response exceeds the targets' mean by, under `noise`."""
-        return self.link.sign * noise / 2 if self.family == "lognormal" else 0.0
+        return self.family.shift(noise, self.link)
 
     def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:
         """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
@@ -193,7 +209,7 @@ def encode(
         bool(standardize),
         chooses_family=family == "auto",
     )
-    return unscaled.with_family("gaussian" if family == "auto" else family)
+    return unscaled.with_family(Normal if family == "auto" else FAMILIES[family])
 
 
 def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:

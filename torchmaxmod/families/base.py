@@ -1,0 +1,132 @@
+"""What a likelihood family must provide. To add one, subclass `Family` or `Counts`, and list it in `FAMILIES`."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._types import Group
+from torchmaxmod.errors import InputError
+from torchmaxmod.families.links import Link
+
+LEAST_PRECISION = 1e-9  # keeps a working target finite where the curvature vanishes, as at a rate of next to zero
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of observations, given the function. The class describes the family; an instance, some rows.
+
+    The *latent* value is the function on the link's scale, and the *expected* response is its inverse link. Both
+    broadcast against the attributes, and draws run along their first axis.
+
+    Attributes:
+        dispersion: The family's one parameter, such as the noise variance.
+        sizes: Trials or exposures, for counts.
+        weights: How much each row counts.
+    """
+
+    name: ClassVar[str]  # as users pass it
+    link_name: ClassVar[str]
+    response: ClassVar[str] = "y"  # what plots call the expected response
+    size_name: ClassVar[str | None] = None  # the argument that gives `sizes`; only counts have one
+    is_conjugate: ClassVar[bool] = False  # whether link(y) is normal, so that no Laplace approximation is needed
+    is_log_concave: ClassVar[bool] = True  # if not, the posterior may have several modes
+    # Whether the dispersion only divides the log likelihood (Wedderburn, 1974), so that no likelihood can train it.
+    is_quasi: ClassVar[bool] = False
+
+    dispersion: Tensor
+    sizes: Tensor | float = 1.0
+    weights: Tensor | float = 1.0
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """With `function` applied to each attribute that has a value for each row, to take some of the rows."""
+        varied = {name: part for name, part in vars(self).items() if isinstance(part, Tensor) and part.ndim}
+        return dataclasses.replace(self, **{name: function(part) for name, part in varied.items()})
+
+    # Reading the training rows.
+
+    @classmethod
+    def link_for(cls, y: Tensor, group: Group) -> Link:
+        """The link for the targets of all ranks."""
+        return Link(cls.link_name)
+
+    @classmethod  # noqa: B027
+    def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:
+        """Refuse a row that the family cannot produce."""
+
+    @classmethod  # noqa: B027
+    def check_varied(cls, y: Tensor, sizes: Tensor, group: Group) -> None:
+        """Refuse targets from which no function can be learnt."""
+
+    @classmethod
+    @abstractmethod
+    def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
+        """The level and the spread of the latent values, by which they are standardised."""
+
+    # Fitting.
+
+    @abstractmethod
+    def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
+        """For each row, up to terms that depend on neither the latent value nor a dispersion that is trained."""
+
+    @abstractmethod
+    def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of `log_density` in the latent value, and a positive curvature for Newton's method."""
+
+    def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The targets and precisions of normal rows with the same `derivatives`, as in a GLM's reweighted fit."""
+        slope, curvature = self.derivatives(y, latent)
+        curvature = curvature + LEAST_PRECISION * slope.abs() + 1e-300
+        return latent + slope / curvature, curvature
+
+    @classmethod
+    def shift(cls, noise: Tensor, link: Link) -> Tensor | float:
+        """By how much the link of the expected response exceeds the mean of link(y), under a conjugate family."""
+        return 0.0
+
+    @classmethod
+    def log_jacobian(cls, y: Tensor) -> Tensor:
+        """For each row, what turns a log density of link(y) into one of y, under a conjugate family."""
+        return torch.zeros_like(y)
+
+    @classmethod
+    def link_variance(cls, variance: Tensor, expected: Tensor) -> Tensor:
+        """The variance of link(y), where that of y is known."""
+        return variance
+
+    # Predicting new observations.
+
+    def mean(self, expected: Tensor) -> Tensor:
+        """Of an observation, for each draw."""
+        return expected
+
+    @abstractmethod
+    def variance(self, expected: Tensor) -> Tensor:
+        """Of an observation, for each draw."""
+
+    @abstractmethod
+    def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
+        """Of the mixture over the draws: `levels x ...`."""
+
+    @abstractmethod
+    def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
+        """For each draw, the observation whose rank is that of a standard normal score."""
+
+
+def refuse_rows(wrong: Tensor, values: Tensor, remedy: str, name: str | None = "train_Y") -> None:
+    """Raise an error that names the first row that is `wrong`, if there is one."""
+    if wrong.any():
+        row = int(wrong.nonzero()[0])
+        raise InputError(f"{name} is {float(values[row]):g} in row {row}. {remedy}")
+
+
+def quantiles(values: Tensor, levels: Tensor) -> Tensor:
+    """Quantiles over the first axis of `values`: `levels x ...`."""
+    ordered = values.movedim(0, -1).sort().values.movedim(-1, 0)
+    place = (levels * len(values) - 0.5).clamp(0, len(values) - 1)
+    below, above = ordered[place.floor().long()], ordered[place.ceil().long()]
+    return torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))

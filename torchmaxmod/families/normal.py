@@ -1,0 +1,84 @@
+"""Normal noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._modules import is_differentiated
+from torchmaxmod._ranks import total
+from torchmaxmod._types import Group
+from torchmaxmod.errors import InputError
+from torchmaxmod.families.base import Family, quantiles
+from torchmaxmod.families.links import Link
+
+
+class Normal(Family):
+    """`y = f + √(dispersion / weight) ε`, with ε standard normal. A subclass may give ε another distribution."""
+
+    name, link_name, is_conjugate = "gaussian", "identity", True
+
+    @classmethod
+    def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
+        return moments(link(y), group)
+
+    def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
+        variance = self.dispersion / self.weights
+        return self.log_pdf((y - latent) / variance.sqrt()) - variance.log() / 2
+
+    def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        precision = (self.weights / self.dispersion).expand_as(y)
+        return precision * (y - latent), precision
+
+    def variance(self, expected: Tensor) -> Tensor:
+        return self.dispersion.expand_as(expected)
+
+    def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
+        plain, sd = quantiles(expected, levels), self.dispersion.clamp_min(1e-300).sqrt()
+        noisy = [self._mixture_quantile(expected, sd, level, start) for level, start in zip(levels, plain, strict=True)]
+        return torch.stack(noisy).where(self.dispersion > 0, plain)
+
+    def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
+        return expected + self.dispersion.sqrt() * scores
+
+    @staticmethod
+    def cdf(scores: Tensor) -> Tensor:
+        return torch.special.ndtr(scores)
+
+    @staticmethod
+    def log_pdf(scores: Tensor) -> Tensor:
+        return -(scores.square() + math.log(2 * math.pi)) / 2
+
+    @staticmethod
+    def inverse_cdf(levels: Tensor) -> Tensor:
+        return torch.special.ndtri(levels)
+
+    def _mixture_quantile(self, draws: Tensor, sd: Tensor, level: Tensor, start: Tensor) -> Tensor:
+        """Solve `mean(cdf((x - draws) / sd)) = level` by Newton steps, kept inside a bracket."""
+        with torch.no_grad():
+            shift = sd * self.inverse_cdf(level)
+            low, high, x = draws.amin(0) + shift, draws.amax(0) + shift, start + shift
+            for _ in range(60):
+                scores = (x - draws) / sd
+                miss = self.cdf(scores).mean(0) - level
+                if not (miss.abs() > 1e-11).any():
+                    break
+                low, high = x.where(miss < 0, low), x.where(miss > 0, high)
+                newton = x - miss * sd / self.log_pdf(scores).exp().mean(0)
+                x = newton.where((newton >= low) & (newton <= high), (low + high) / 2)
+        # Each Newton step from the root doubles the number of derivatives that are right, and leaves the value.
+        for _ in range(2 * is_differentiated(draws)):
+            scores = (x - draws) / sd
+            miss = self.cdf(scores).mean(0) - level
+            x = x - sd * (miss - miss.detach()) / self.log_pdf(scores).exp().mean(0).clamp_min(1e-100)
+        return x
+
+
+def moments(y: Tensor, group: Group) -> tuple[float, float]:
+    """The mean and sd of `y` over all ranks. Constant targets take their own size as the unit."""
+    y, count = y.detach(), int(total(y.new_tensor(len(y)), group))
+    mean = total(y.sum(), group) / count
+    sd = (total((y - mean).square().sum(), group) / max(count - 1, 1)).sqrt()
+    if not sd.isfinite():
+        raise InputError("train_Y is too large to square in float64. Rescale it.")
+    return float(mean), float(sd if sd > 1e-14 * mean.abs() else mean.abs() if mean != 0 else 1.0)

@@ -1,0 +1,58 @@
+"""Noise with gross outliers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._types import Group
+from torchmaxmod.families.links import Link
+from torchmaxmod.families.normal import Normal, moments
+
+
+class Student(Normal):
+    """Student's t with four degrees of freedom, whose squared scale is `dispersion`.
+
+    Four discount gross outliers, lose about a tenth of the information on normal noise, and give the distribution
+    function and its inverse closed forms (Shaw, 2006).
+    """
+
+    name, is_conjugate, is_log_concave = "student", False, False
+
+    @classmethod
+    def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
+        """The mean and sd of `y` with its outliers pulled in to 2.5 sds, again and again."""
+        first = mean, sd = moments(y, group)
+        for _ in range(100):
+            old, (mean, sd) = sd, moments(y.clamp(mean - 2.5 * sd, mean + 2.5 * sd), group)
+            if sd > 0.99 * old:
+                return mean, sd
+        return first  # nearly all targets are equal
+
+    def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        # The true curvature is negative at an outlier. This one is the EM algorithm's, whose steps never overshoot.
+        precision = 5 / (4 * self.dispersion / self.weights + (y - latent).square())
+        return precision * (y - latent), precision
+
+    def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        return y, self.derivatives(y, latent)[1]
+
+    def variance(self, expected: Tensor) -> Tensor:
+        return (2 * self.dispersion).expand_as(expected)
+
+    @staticmethod
+    def cdf(scores: Tensor) -> Tensor:
+        ratio = scores / (scores.square() + 4).sqrt()
+        return 0.5 + ratio * (3 - ratio.square()) / 4
+
+    @staticmethod
+    def log_pdf(scores: Tensor) -> Tensor:
+        return math.log(3 / 8) - 2.5 * torch.log1p(scores.square() / 4)
+
+    @staticmethod
+    def inverse_cdf(levels: Tensor) -> Tensor:
+        ratio = 2 * torch.sin(torch.asin(2 * levels - 1) / 3)
+        return 2 * ratio / (1 - ratio.square()).clamp_min(1e-30).sqrt()
+
+    def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
+        return expected + self.dispersion.sqrt() * self.inverse_cdf(torch.special.ndtr(scores))
