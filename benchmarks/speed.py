@@ -29,7 +29,7 @@ def on_grid(X, y, counts, trained=None):
 def whitened(model):
     """The mean, a root of the covariance, and all rows as `G z >= h`."""
     gaussian, system = model.solution().gaussian, model.solution().system
-    rows, bounds = system.write([(i, row) for i, family in enumerate(system.families) for row in range(family.count)])
+    rows, bounds = system.write([(i, row) for i, kind in enumerate(system.kinds) for row in range(kind.count)])
     root = gaussian.whiten_rows(torch.eye(model.basis.size, dtype=torch.float64))
     G, h = rows @ root, bounds - rows @ gaussian.mean
     return gaussian.mean, root, G / G.norm(dim=1, keepdim=True), h / G.norm(dim=1)

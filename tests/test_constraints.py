@@ -17,7 +17,7 @@ from torchmaxmod import (
     Slope,
     fit_maxmod,
 )
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import ConstraintError
 from torchmaxmod.models.report import check_constraints
 
@@ -49,7 +49,7 @@ def test_constraints_bind_and_hold_everywhere(constraints, blocks):
 
 
 def test_convexity_uses_slopes_on_uneven_knots():
-    system = RowSystem(HatBasis({0: [0, 0.1, 1]}), [Convex(0)], torch.device("cpu"))
+    system = InequalitySystem(HatBasis({0: [0, 0.1, 1]}), [Convex(0)], torch.device("cpu"))
     concave, convex = system.violation(tensor([[0, 1, 2.1], [0, 0.1, 1.5]]))
     assert concave > 1 and convex == 0
 

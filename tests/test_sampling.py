@@ -192,7 +192,7 @@ def test_correlated_inputs_that_press_on_the_shape_get_independent_draws_that_co
 
 def test_chains_that_do_not_move_raise(monkeypatch):
     model = fixed_model(even(20), 0 * even(20), [Increasing(0)], HatBasis({0: even(12)}), kernel([0.1]), 0.1)
-    monkeypatch.setattr(chains, "travel", lambda walls, z, velocity, *_: (z, velocity, 0 * z[:, 0]))
+    monkeypatch.setattr(chains, "travel", lambda active, z, velocity, *_: (z, velocity, 0 * z[:, 0]))
     with pytest.raises(SolverError, match="did not move.*Allow more noise"):
         model.sample(even(3), 64)
 

@@ -35,7 +35,7 @@ from torchmaxmod import (
     Slope,
 )
 from torchmaxmod.basis.sums import sorted_sums
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
 
 KNOTS = [tensor([0, 0.15, 0.3, 0.55, 0.8, 1]), tensor([0, 0.4, 1]), tensor([0, 0.2, 0.7, 1]), tensor([0, 1])]
@@ -92,7 +92,7 @@ def test_distances_agree_with_quadrature(first, second):
 
 def test_along_a_shared_input_the_rows_are_exact():
     basis = BASES["tree"]
-    values, system = randn(20, basis.size), RowSystem(basis, [Increasing(0)], torch.device("cpu"))
+    values, system = randn(20, basis.size), InequalitySystem(basis, [Increasing(0)], torch.device("cpu"))
     least = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).view(20, 6, -1).diff(dim=1).amin((1, 2))
     close(system.violation(values), -least, 1e-12)
     close(system.write(system.violated(values[:1], 1))[0] @ values[0], least[0], 1e-12)
@@ -100,7 +100,7 @@ def test_along_a_shared_input_the_rows_are_exact():
 
 def test_on_a_tree_of_hats_bounds_are_exact():
     basis = BASES["tree"]
-    values, system = randn(20, basis.size), RowSystem(basis, [Bounded(lower=9)], torch.device("cpu"))
+    values, system = randn(20, basis.size), InequalitySystem(basis, [Bounded(lower=9)], torch.device("cpu"))
     least = basis.evaluate(values, torch.cartesian_prod(*KNOTS)).amin(1)
     close(system.violation(values), 9 - least, 1e-12)
     rows, bounds = system.write(system.violated(values[:1], 1))

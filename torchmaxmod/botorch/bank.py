@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.families.base import Family
 from torchmaxmod.inference.paths import Paths
 
-REACH = 0.8  # of the way to the nearest wall; a mean on it would leave the draws no room
+REACH = 0.8  # of the way to the nearest constraint; a mean on it would leave the draws no room
 JITTER = 1e-10  # of the variance at a point, so that exact observations may repeat
 
 
@@ -44,7 +44,7 @@ class Bank:
     coefficients: Tensor
     points: Callable[[Tensor], Tensor]
     paths: Paths
-    system: RowSystem
+    system: InequalitySystem
     outcome: Family
     widening: float
     update: Update | None = None

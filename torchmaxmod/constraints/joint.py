@@ -1,7 +1,7 @@
 """Shapes that tie inputs together.
 
-Their rows combine several derivatives. On each piece those are written in one Bernstein basis, whose coefficients
-enclose them, so a limit on the coefficients holds at every point.
+Their inequalities combine several derivatives. On each piece those are written in one Bernstein basis, whose
+coefficients enclose them, so a limit on the coefficients holds at every point.
 """
 
 import functools
@@ -19,7 +19,7 @@ from torchmaxmod import _limits
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows
-from torchmaxmod.constraints.families import Family
+from torchmaxmod.constraints.inequalities import Inequalities
 from torchmaxmod.constraints.products import Products, SumOfLeast
 from torchmaxmod.constraints.shapes import BuiltIn, Concave, Convex, as_dims
 from torchmaxmod.errors import ConstraintError
@@ -28,7 +28,7 @@ DIRECTIONS = 12  # in a plane; a Hessian of rank one between two of them needs 1
 
 
 class Joint(BuiltIn):
-    """A constraint whose rows are no stencils along one input."""
+    """A constraint whose inequalities are no stencils along one input."""
 
     def __init__(self, *dims: int | str) -> None:
         self.dims = as_dims(self, dims)
@@ -42,8 +42,8 @@ class Joint(BuiltIn):
         return ()
 
     @abstractmethod
-    def families(self, basis: HatBasis) -> list[Family]:
-        """The rows `a·control >= 0`."""
+    def inequalities(self, basis: HatBasis) -> list[Inequalities]:
+        """The inequalities `a·control >= 0`."""
 
 
 class Dominates(Joint):
@@ -57,7 +57,7 @@ class Dominates(Joint):
     def required_dims(self) -> Sequence[int]:
         return self.dims
 
-    def families(self, basis: HatBasis) -> list[Family]:
+    def inequalities(self, basis: HatBasis) -> list[Inequalities]:
         unit = min(_span(basis.axes[dim]) for dim in self.dims)
         parts = []
         for index, block in enumerate(basis.blocks):
@@ -76,7 +76,7 @@ class Mixed(Joint):
     def __init__(self, first: int | str, second: int | str) -> None:
         super().__init__(first, second)
 
-    def families(self, basis: HatBasis) -> list[Family]:
+    def inequalities(self, basis: HatBasis) -> list[Inequalities]:
         # Two inputs share one block at most, and only there do they interact.
         if (block := basis.block_with(self.dims)) is None:
             return []
@@ -103,13 +103,13 @@ class Jointly(Joint):
     names_all = needs_cubic = True
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
-        # The Hessian's rows say this too, but only for inputs that share their block with another.
+        # The Hessian's inequalities say this too, but only for inputs that share their block with another.
         along = (Convex if self.sign > 0 else Concave)(*self.dims)
         alone = [dim for dim, homes in basis.homes.items() if all(len(self._own(basis, home)) < 2 for home in homes)]
         return [rows for dim in alone if self.covers(dim) for rows in along.rows_along(dim, basis.axes[dim])]
 
-    def families(self, basis: HatBasis) -> list[Family]:
-        families: list[Family] = []
+    def inequalities(self, basis: HatBasis) -> list[Inequalities]:
+        kinds: list[Inequalities] = []
         owns = [self._own(basis, index) for index in range(len(basis.blocks))]
         joined = {dim for own in owns if len(own) > 1 for dim in own}
         for index, own in enumerate(owns):
@@ -117,8 +117,8 @@ class Jointly(Joint):
                 count = len(own) * 2 ** (len(own) - 1) * basis.sizes[index]
                 _limits.check(count, _limits.KNOTS, f"The number of rows of {self}", "Use smaller blocks.")
                 terms = [_derivative(basis, own, pair) for pair in itertools.combinations_with_replacement(own, 2)]
-                families.append(Products(repr(self), basis, index, terms, (self.sign * _facets(len(own))).tolist()))
-        return families
+                kinds.append(Products(repr(self), basis, index, terms, (self.sign * _facets(len(own))).tolist()))
+        return kinds
 
     def _own(self, basis: HatBasis, block: int) -> list[int]:
         return [dim for dim in basis.blocks[block] if self.covers(dim)]
@@ -148,7 +148,7 @@ def _derivative(basis: HatBasis, dims: Sequence[int], along: Sequence[int]) -> M
 
 @functools.cache
 def _facets(count: int) -> np.ndarray:
-    """Rows on the upper triangle of a Hessian that together make it a sum of `vvᵀ`, for `v` among fixed directions.
+    """Inequalities on a Hessian's upper triangle that make it a sum of `vvᵀ`, for `v` among fixed directions.
 
     Past three inputs those facets are too many, and the directions have two inputs at most: the diagonal dominates.
     """

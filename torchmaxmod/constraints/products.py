@@ -1,4 +1,4 @@
-"""Families of rows that run along several inputs at once."""
+"""Kinds of inequalities that run along several inputs at once."""
 
 import functools
 import math
@@ -11,11 +11,11 @@ from torch import Tensor
 from torchmaxmod.basis.cells import outer
 from torchmaxmod.basis.kronecker import apply_along
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.constraints.families import Family, Listed, distinct, worst_places
+from torchmaxmod.constraints.inequalities import Inequalities, Listed, distinct, worst_places
 
 
 class Products(Listed):
-    """`mix @ terms >= 0` on one block. A term is a matrix along each of the same inputs, with the same rows."""
+    """`mix @ terms >= 0` on one block. A term is a matrix along each of the same inputs, with the same inequalities."""
 
     def __init__(
         self,
@@ -61,8 +61,8 @@ class Products(Listed):
         return torch.nn.functional.pad(own, (self.offset, self.size - self.offset - own.shape[1])), 0 * own[:, 0]
 
 
-class SumOfLeast(Family):
-    """A row for each choice of one row from every part. `slack` reports, for each row of a part, the worst with it.
+class SumOfLeast(Inequalities):
+    """The sums of one inequality from every part. `slack` reports the worst sum that each of them takes part in.
 
     Parts whose blocks share an input choose their places along it freely, which errs on the safe side.
     """

@@ -1,4 +1,4 @@
-"""All rows of a set of constraints on one basis."""
+"""All inequalities of a set of constraints on one basis."""
 
 import dataclasses
 import math
@@ -14,23 +14,23 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
-from torchmaxmod.constraints.families import Family, Stencils, SumBound, SumStencils
+from torchmaxmod.constraints.inequalities import Inequalities, Stencils, SumBound, SumStencils
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.landmarks import Turn, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, value_limits
 from torchmaxmod.errors import ConstraintError
 
-TOLERANCE = 2e-11  # on one row, in units of sd(y); small enough to sum over hundreds of cells
-TIGHT = 50  # a row with less slack than so many tolerances counts as met with equality
+TOLERANCE = 2e-11  # on one inequality, in units of sd(y); small enough to sum over hundreds of cells
+TIGHT = 50  # an inequality with less slack than so many tolerances counts as met with equality
 ROUNDING = 16 * torch.finfo(torch.float64).eps
-SPLINE_ROUNDING = 1e-10  # relative, in a row that has passed through the maps to and from control points
+SPLINE_ROUNDING = 1e-10  # relative, in an inequality that has passed through the maps to and from control points
 
-Key = tuple[int, Any]  # a family's index, and its name for the row
+Key = tuple[int, Any]  # a kind's index, and its name for the inequality
 
 
 @dataclass(frozen=True)
 class Stated:
-    """Rows with both limits spelled out, and the constraints that they come from."""
+    """Inequalities with both limits spelled out, and the constraints that they come from."""
 
     label: str
     matrix: Tensor
@@ -39,10 +39,10 @@ class Stated:
     dim: int | None
 
 
-class RowSystem:
-    """The rows `Aα >= b` on the coefficients of `(f - loc) / scale`.
+class InequalitySystem:
+    """The inequalities `Aα >= b` on the coefficients of `(f - loc) / scale`.
 
-    The families state them on the control points, which for hats are the coefficients themselves.
+    The kinds state them on the control points, which for hats are the coefficients themselves.
 
     Args:
         basis: The basis.
@@ -50,11 +50,11 @@ class RowSystem:
         device: Where the coefficients live.
         loc: The level subtracted from the function.
         scale: The unit of the function.
-        extra: Further labelled rows in the user's units, such as exact observations.
+        extra: Further labelled inequalities in the user's units, such as exact observations.
         spread: The sd of y on the scale of the coefficients. It sets the tolerance.
         divided: Give each block of a shared input an equal part of a limit along it, instead of limiting their sum.
-            The rows then add up where their combinations would multiply. Blocks can trade a function of that input
-            alone, so a one-sided limit loses no function; but a prior weighs the functions otherwise.
+            The number of inequalities then adds up over the blocks, where it would multiply. Blocks can trade a
+            function of that input alone, so a one-sided limit loses no function; but a prior weighs them otherwise.
         turns: Where the function turns along each unimodal input; by default in the middle.
     """
 
@@ -76,8 +76,8 @@ class RowSystem:
         self.turns = {dim: Turn(signs[0], (len(basis.axes[dim]) - 1) // 2) for dim, signs in self.signs.items()}
         self.turns.update({dim: turn for dim, turn in (turns or {}).items() if dim in self.signs})
         self.spread, self.tolerance = spread, TOLERANCE * spread
-        self.families: list[Family] = []
-        self.dims: dict[int, int | None] = {}  # the input that each family runs along
+        self.kinds: list[Inequalities] = []
+        self.dims: dict[int, int | None] = {}  # the input that each kind runs along
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
@@ -85,20 +85,22 @@ class RowSystem:
         labelled += [*extra, *self._add_bounds(constraints)]
         for stated in _merge([self._state(label, rows) for label, rows in labelled]):
             self._add(stated)
-        self.families += [family for c in constraints if isinstance(c, Joint) for family in c.families(basis)]
-        self.count = sum(family.count for family in self.families)
+        self.kinds += [kind for c in constraints if isinstance(c, Joint) for kind in c.inequalities(basis)]
+        self.count = sum(kind.count for kind in self.kinds)
 
-    def varied(self, divided: bool, turns: Mapping[int, Turn] | None = None) -> "RowSystem":
+    def varied(self, divided: bool, turns: Mapping[int, Turn] | None = None) -> "InequalitySystem":
         """The same constraints, `divided` or not, and perhaps with other `turns`."""
         turns = self.turns if turns is None else turns
-        return self if (divided, turns) == (self.divided, self.turns) else RowSystem(*self._given, divided, turns)
+        return (
+            self if (divided, turns) == (self.divided, self.turns) else InequalitySystem(*self._given, divided, turns)
+        )
 
     def control(self, coefficients: Tensor) -> Tensor:
         """The control points."""
         return self.basis.along_axes(self._to_control, coefficients)
 
     def violation(self, coefficients: Tensor) -> Tensor:
-        """By how much each of `S x size` coefficients breaks its worst row, beyond rounding."""
+        """By how much each of `S x size` coefficients breaks its worst inequality, beyond rounding."""
         worst = coefficients.new_zeros(len(coefficients))
         for margin in self._margins(self.control(coefficients)):
             worst = torch.maximum(worst, -margin.amin(1))
@@ -120,49 +122,49 @@ class RowSystem:
         return share.view(inside.shape[:-1])
 
     def count_violated(self, coefficients: Tensor) -> int:
-        """How many rows some functions break, in all."""
+        """How many inequalities some functions break, in all."""
         control = self.control(torch.atleast_2d(coefficients))
         return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
 
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
-        """Rows whose slack is below so many `tolerances` in a batch: the `most` worst of each family."""
+        """Inequalities whose slack is below so many `tolerances` in a batch: the `most` worst of each kind."""
         threshold = tolerances * self.tolerance
         keys: list[Key] = []
         coefficients = self.control(coefficients)
         for index, margin in enumerate(self._margins(coefficients)):
             if margin.amin() < threshold:
-                keys += [(index, key) for key in self.families[index].keys(coefficients, margin - threshold, most)]
+                keys += [(index, key) for key in self.kinds[index].keys(coefficients, margin - threshold, most)]
         return keys
 
     @property
     def has_sums(self) -> bool:
-        """Whether any rows would differ if they were `divided`."""
-        return any(isinstance(family, SumStencils) for family in self.families)
+        """Whether any inequalities would differ if they were `divided`."""
+        return any(isinstance(kind, SumStencils) for kind in self.kinds)
 
     def equalities(self) -> list[Key]:
-        """All rows that are equalities."""
-        return [(i, row) for i, f in enumerate(self.families) if self.is_equality(i) for row in range(f.count)]
+        """All inequalities that are equalities."""
+        return [(i, row) for i, f in enumerate(self.kinds) if self.is_equality(i) for row in range(f.count)]
 
-    def is_equality(self, family: int) -> bool:
-        """Whether the rows of a family are equalities."""
-        return getattr(self.families[family], "equality", False)
+    def is_equality(self, kind: int) -> bool:
+        """Whether the inequalities of a kind are equalities."""
+        return getattr(self.kinds[kind], "equality", False)
 
     def check_size(self, count: int) -> None:
-        """Refuse to hold `count` dense rows if they would not fit."""
+        """Refuse to hold `count` dense inequalities if they would not fit."""
         what = f"The number of entries in {count:,} binding rows on {self.basis.size:,} knots"
         _limits.check(count * self.basis.size, _limits.WORKING_ENTRIES, what, "Use fewer knots.")
 
     def write(self, keys: Sequence[Key]) -> tuple[Tensor, Tensor]:
-        """The dense `A` and `b` of some rows, in their order."""
+        """The dense `A` and `b` of some inequalities, in their order."""
         self.check_size(len(keys))
         matrix = torch.empty(len(keys), self.basis.size, dtype=torch.float64, device=self.device)
         bound = matrix.new_empty(len(keys))
         places: dict[int, list[int]] = {}
-        for place, (family, _) in enumerate(keys):
-            places.setdefault(family, []).append(place)
-        for family, where in places.items():
+        for place, (kind, _) in enumerate(keys):
+            places.setdefault(kind, []).append(place)
+        for kind, where in places.items():
             index = torch.tensor(where, device=self.device)
-            matrix[index], bound[index] = self.families[family].write([keys[place][1] for place in where])
+            matrix[index], bound[index] = self.kinds[kind].write([keys[place][1] for place in where])
         return self._times(matrix, self._to_control), bound
 
     def _times(self, rows: Tensor, matrices: dict[int, Tensor]) -> Tensor:
@@ -170,10 +172,10 @@ class RowSystem:
 
     def _margins(self, coefficients: Tensor) -> Iterator[Tensor]:
         rounding = ROUNDING * coefficients.abs().amax(1, keepdim=True)
-        return (family.slack(coefficients) + rounding * family.norm for family in self.families)
+        return (kind.slack(coefficients) + rounding * kind.norm for kind in self.kinds)
 
     def _add_bounds(self, constraints: Sequence[ShapeConstraint]) -> list[tuple[str, Rows]]:
-        """Add the bounds on the function; equal bounds come back as rows that make it constant."""
+        """Add the bounds on the function; equal bounds come back as inequalities that make it constant."""
         lower, upper = value_limits(constraints)
         label = " and ".join(repr(c) for c in constraints if isinstance(c, Bounded))
         basis, one = self.basis, torch.ones(1, 1, dtype=torch.float64, device=self.device)
@@ -185,7 +187,7 @@ class RowSystem:
         for sign, limit in ((1.0, lower), (-1.0, upper)):
             if math.isfinite(limit):
                 bound = sign * (limit - self.loc) / self.scale * one[0]
-                self.families.append(
+                self.kinds.append(
                     Stencils(label, basis.size, sign * one, bound, (0, basis.size, 1), False)
                     if len(basis.blocks) == 1
                     else SumBound(label, basis, sign, bound)
@@ -224,7 +226,7 @@ class RowSystem:
                 'Use structure="tensor", or give rows on all coefficients.'
             )
         places = [(0, 1, 1)] if stated.dim is None else [basis.place(b, stated.dim) for b in basis.homes[stated.dim]]
-        # Tiny rows would pass any tolerance, so bring them up to size.
+        # Tiny inequalities would pass any tolerance, so bring them up to size.
         largest = matrix.abs().amax(1)
         gain = torch.where((largest > 0) & (largest < 1), 1 / largest, 1.0)
         equal = stated.lower == stated.upper
@@ -234,14 +236,12 @@ class RowSystem:
                 bound = sign * gain * (limit - self.loc * level) / self.scale
                 rows = sign * gain[:, None] * matrix
                 if len(places) > 1 and stated.dim is not None and not (self.divided or equality):
-                    families: list[Family] = [SumStencils(stated.label, basis, stated.dim, rows[used], bound[used])]
+                    kinds: list[Inequalities] = [SumStencils(stated.label, basis, stated.dim, rows[used], bound[used])]
                 else:
                     share = bound[used] / len(places)
-                    families = [Stencils(stated.label, basis.size, rows[used], share, at, equality) for at in places]
-                self.dims.update(
-                    dict.fromkeys(range(len(self.families), len(self.families) + len(families)), stated.dim)
-                )
-                self.families += families
+                    kinds = [Stencils(stated.label, basis.size, rows[used], share, at, equality) for at in places]
+                self.dims.update(dict.fromkeys(range(len(self.kinds), len(self.kinds) + len(kinds)), stated.dim))
+                self.kinds += kinds
 
 
 def _signs(constraints: Sequence[ShapeConstraint], basis: HatBasis) -> dict[int, tuple[int, ...]]:

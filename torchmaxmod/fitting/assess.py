@@ -74,7 +74,7 @@ def _least_loss(solution: Solution, dims: Sequence[int], solver: str) -> float:
         return math.inf
     try:
         basis = problem.completed(basis.with_axes(finer))
-        rough = pilot.lifted(ROUGH, dims, ROUGHNESS).gaussian(basis, gaussian.data)
+        rough = pilot.with_at_least(ROUGH, dims, ROUGHNESS).gaussian(basis, gaussian.data)
         mode = constrained(rough, problem.system(basis, None, solution.system.loc - problem.loc), solver)[1]
     except (SolverError, ConstraintError):  # the first verdict stands
         return math.inf

@@ -1,4 +1,4 @@
-"""The gradient of the evidence in closed form, and a curvature for Newton's method.
+"""The gradient of the marginal likelihood in closed form, and a curvature for Newton's method.
 
 With `C` the covariance of the rows and `a = C⁻¹(y - mean)`, the gradient in a parameter is `(aᵀ C' a - tr C⁻¹C') / 2`.
 The curvature is the average information `(C'a)ᵀ C⁻¹ (C'a) / 2` (Gilmour, Thompson and Cullis, 1995), which needs no
@@ -25,7 +25,7 @@ class Scores:
 
 
 def scores(gaussian: Gaussian, derivatives: list[list[Tensor]], chain: Tensor) -> Scores:
-    """Differentiate the evidence of `gaussian`.
+    """Differentiate the marginal likelihood of `gaussian`.
 
     Args:
         gaussian: With one factor for each input of each block.

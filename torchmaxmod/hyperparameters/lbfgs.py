@@ -20,19 +20,19 @@ def log_prior(module: gpytorch.Module) -> Tensor | float:
 
 def maximise(
     module: gpytorch.Module,
-    log_evidence: Callable[[], Tensor],
+    log_marginal_likelihood: Callable[[], Tensor],
     count: int,
     iterations: int,
     late: Callable[[], bool] = bool,
 ) -> float:
-    """Maximise evidence times priors over the trainable parameters; return the evidence reached.
+    """Maximise marginal likelihood times priors over the trainable parameters; return the marginal likelihood reached.
 
     The parameters end at the best point seen. The loss is divided by `count`, the number of rows,
     so that the first step is of moderate length. Training ends early once it is `late`.
     """
     parameters, bounds = _trainable(module)
     if not parameters:
-        return float(log_evidence())
+        return float(log_marginal_likelihood())
     best = (math.inf, math.nan, torch.cat([p.detach().reshape(-1) for p in parameters]).cpu().numpy())
 
     def assign(vector: np.ndarray) -> None:
@@ -46,8 +46,8 @@ def maximise(
         assign(vector)
         try:
             with torch.enable_grad():
-                evidence = log_evidence()
-                loss = -(evidence + log_prior(module)) / count
+                log_likelihood = log_marginal_likelihood()
+                loss = -(log_likelihood + log_prior(module)) / count
             if not loss.requires_grad:
                 return loss.item(), np.zeros_like(vector)
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
@@ -59,7 +59,7 @@ def maximise(
                 raise
             return best[0] + 10 + abs(best[0]), np.zeros_like(vector)  # makes the line search step back
         if loss.item() < best[0]:
-            best = (loss.item(), evidence.item(), vector.copy())
+            best = (loss.item(), log_likelihood.item(), vector.copy())
         return loss.item(), gradient
 
     losses: list[float] = []

@@ -122,11 +122,13 @@ class Hyperparameters(gpytorch.Module):
             return None
         return problem.family(self.likelihood.noise[0], problem.rows.sizes_or_ones, self.weights(problem))
 
-    def log_evidence(self, problem: Problem, layout: Layout) -> Tensor:
+    def log_marginal_likelihood(self, problem: Problem, layout: Layout) -> Tensor:
         """Without the constraints, and up to a constant."""
         if (family := self.family(problem)) is None:
-            return self.gaussian(problem, layout).log_evidence()
-        return approximate(problem, self.prior(problem, layout), family, lambda gaussian: gaussian.mean).log_evidence()
+            return self.gaussian(problem, layout).log_marginal_likelihood()
+        return approximate(
+            problem, self.prior(problem, layout), family, lambda gaussian: gaussian.mean
+        ).log_marginal_likelihood()
 
     def prior(self, problem: Problem, layout: Layout) -> Prior:
         """The prior of the coefficients on `layout`."""

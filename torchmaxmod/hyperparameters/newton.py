@@ -20,7 +20,7 @@ class Point(Protocol):
     def x(self) -> np.ndarray: ...
     @property
     def value(self) -> float: ...
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 P = TypeVar("P", bound=Point)
@@ -40,7 +40,7 @@ def ascend(
     """
     x, damping = point.x, 0.3
     for _ in steps:
-        gradient, curvature = point.slopes()
+        gradient, curvature = point.derivatives()
         low, high = np.maximum(box[0] - x, -REACH), np.minimum(box[1] - x, REACH)
         for _ in range(TRIES):
             step = _step(gradient, curvature + damping * np.eye(len(x)), low, high)

@@ -49,7 +49,7 @@ class Pilot:
         """With one of the kernel's raw parameters set for some inputs."""
         return dataclasses.replace(self, kernel=self.kernel.changed(parameter, dims, values))
 
-    def lifted(self, parameter: int, dims: Sequence[int], least: float) -> "Pilot":
+    def with_at_least(self, parameter: int, dims: Sequence[int], least: float) -> "Pilot":
         """With a variance of at least `least`: training cannot tell whether it wants one that is next to zero."""
         return self.with_kernel(parameter, dims, self.kernel.raw[parameter, list(dims)].clamp_min(math.log(least)))
 
@@ -61,12 +61,12 @@ class Pilot:
     def trained(
         self, layout: Layout, data: Data, iterations: int | Iterable[int], goal: float = -math.inf
     ) -> "Trained":
-        """Maximise the evidence times the priors, in at most so many `iterations`, or for as long as they come.
+        """Maximise the marginal likelihood times the priors, in at most so many `iterations`.
 
-        Training gives up once the evidence clearly cannot reach `goal`.
+        Training gives up once the marginal likelihood clearly cannot reach `goal`.
         """
         steps = range(iterations) if isinstance(iterations, int) else iterations
-        free = Free(self, layout, data)
+        free = FreeParameters(self, layout, data)
         tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
         with one_blas_thread():
             point = free.at(free.start.clip(*free.box))
@@ -74,11 +74,11 @@ class Pilot:
                 if (excess := point.gaussian.noise_ratio()) < math.e:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
-            goal += point.value - point.evidence
+            goal += point.value - point.log_likelihood
             return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance, goal)
 
 
-class Free:
+class FreeParameters:
     """The parameters that matter on a layout, as one vector: the kernel's, the log noise and the mean."""
 
     def __init__(self, pilot: Pilot, layout: Layout, data: Data) -> None:
@@ -124,16 +124,16 @@ class Trained:
     Attributes:
         pilot: The hyperparameters.
         gaussian: The posterior without constraints.
-        evidence: The log marginal likelihood.
+        marginal likelihood: The log marginal likelihood.
         value: That, plus the log prior of the hyperparameters.
     """
 
-    def __init__(self, free: Free, x: np.ndarray) -> None:
+    def __init__(self, free: FreeParameters, x: np.ndarray) -> None:
         self.free, self.x, self.pilot = free, x, free.pilot_at(x)
         self.layout, self.data = free.layout, free.data
         self.gaussian = self.pilot.gaussian(free.layout, free.data)
-        self.evidence = float(self.gaussian.log_evidence())
-        self.value = self.evidence - float(np.square(self._scores).sum()) / 2
+        self.log_likelihood = float(self.gaussian.log_marginal_likelihood())
+        self.value = self.log_likelihood - float(np.square(self._scores).sum()) / 2
 
     @cached_property
     def _scores(self) -> np.ndarray:
@@ -152,7 +152,7 @@ class Trained:
         """The diagonal part of the curvature that is the priors'."""
         return self._rates**2
 
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `value`, and its curvature."""
         found = scores(self.gaussian, self.pilot.kernel.derivatives(self.layout), self.free.chain)
         gradient = found.gradient.cpu().numpy() - self._scores * self._rates

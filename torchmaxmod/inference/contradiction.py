@@ -102,8 +102,8 @@ def contradiction(solution: Solution) -> str | None:
     if cost < (NOTABLE if large else LARGE):
         return None
     blame: dict[tuple[str, int | None], float] = defaultdict(float)
-    for (family, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True):
-        blame[system.families[family].label, system.dims.get(family)] += share
+    for (kind, _), share in zip(mode.keys, mode.shares[0].tolist(), strict=True):
+        blame[system.kinds[kind].label, system.dims.get(kind)] += share
     culprits = " and ".join(label for (label, _), share in blame.items() if share >= 0.2 * max(blame.values()))
     along = max(blame, key=blame.__getitem__)[1]
     found = assess(solution, () if along is None else (along,), noise)

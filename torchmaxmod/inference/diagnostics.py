@@ -11,7 +11,7 @@ class Diagnostics:
         draws: How many were made.
         effective_size: The smallest effective sample size over the knots.
         r_hat: The largest split R-hat over the knots.
-        bounces: The mean number of walls that a trajectory hit.
+        bounces: The mean number of constraints that a trajectory hit.
         rejected: The share of trajectories, or of independent draws, that were discarded.
         shortened: Whether trajectories were cut short to bound the work.
         projected: Whether the draws are independent ones without constraints, each moved to the nearest with the shape.

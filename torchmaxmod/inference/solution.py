@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.pilot import Pilot
@@ -41,7 +41,7 @@ class Solution:
 
     problem: Problem
     gaussian: Gaussian
-    system: RowSystem
+    system: InequalitySystem
     mode: Mode
     noise: Tensor
     learnt_noise: bool
@@ -60,8 +60,8 @@ class Solution:
 
 
 def constrained(
-    gaussian: Gaussian, exact: RowSystem, solver: str, hint: Tensor | None = None
-) -> tuple[RowSystem, Mode]:
+    gaussian: Gaussian, exact: InequalitySystem, solver: str, hint: Tensor | None = None
+) -> tuple[InequalitySystem, Mode]:
     """The mode under the `exact` rows; or under the divided ones, if so many bind that those would take long."""
     exact = turned(gaussian, exact, solver)
     if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
@@ -76,7 +76,7 @@ def constrained(
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
     if (family := hyperparameters.family(problem)) is not None:
-        found, steps = list[tuple[RowSystem, Mode]](), itertools.count()
+        found, steps = list[tuple[InequalitySystem, Mode]](), itertools.count()
 
         def peak(gaussian: Gaussian) -> Tensor:
             if found:

@@ -3,7 +3,7 @@
 A block's kernel is `Π_j (1 + ρ v_j c_j) / ρ`. Each `c_j` is centred and has a mean variance of 1, so `v_j` says how
 much an input matters and the coupling `ρ` how much the inputs interact, whatever the knots and blocks.
 
-A loop's few rows cannot settle so many parameters. For them, the `"lean"` form has firmer priors, and the `"plain"`
+A loop's few rows cannot settle so many parameters. For them, the `"curved"` form has firmer priors, and the `"plain"`
 form is a product of RBFs with only the lengthscales to learn.
 """
 
@@ -50,10 +50,10 @@ PARAMETERS = {
     "coupling": Parameter(-7.0, 12.0, -1.0, 1.0, -1.0),
 }
 # For a function that is known to bend: long lengthscales and trends would take an effect seen twice for a line.
-LEAN = {"length": (-0.7, 0.3), "warp": (0.0, 0.2), "trend": (-3.0, 0.5), "rough": (-18.0, 0.3)}  # centres and widths
+CURVED = {"length": (-0.7, 0.3), "warp": (0.0, 0.2), "trend": (-3.0, 0.5), "rough": (-18.0, 0.3)}  # centres and widths
 FORMS = {  # state dicts hold a form by its place here
     "full": PARAMETERS,
-    "lean": PARAMETERS | {name: PARAMETERS[name]._replace(centre=c, width=w) for name, (c, w) in LEAN.items()},
+    "curved": PARAMETERS | {name: PARAMETERS[name]._replace(centre=c, width=w) for name, (c, w) in CURVED.items()},
     "plain": PARAMETERS,
     "noisy": PARAMETERS,  # the full form, with the prior on the noise that the two above have
 }

@@ -13,7 +13,7 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import BuiltIn
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
 
 
@@ -53,7 +53,7 @@ class BasisModule(nn.Module):
         named += [len(c.x) - 1 for c in self._shape if isinstance(c, Through)]
         box = knot_box(basis, max([*basis.active_dims, *named]) + 1, self._shape)
         basis = complete_basis(basis, self._shape, box)
-        RowSystem(basis, self._shape, box.device)  # raises for a malformed constraint
+        InequalitySystem(basis, self._shape, box.device)  # raises for a malformed constraint
         return basis
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:

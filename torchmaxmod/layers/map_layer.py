@@ -13,7 +13,7 @@ from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InfeasibleError, InputError
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
 from torchmaxmod.kernels.modules import AnovaKernel
@@ -102,7 +102,7 @@ class MAPLayer(BasisModule):
         check_modules(self.covar_module, None, torch.full_like(box[0], 0.5))
         prior = build_prior(self.basis, box, self.covar_module, None)
         spread = float(y.detach().std(-1, correction=0).min()) or float(y.detach().abs().max()) or 1.0
-        system = RowSystem(self.basis, self.constraints, X.device, spread=min(spread, 1.0))
+        system = InequalitySystem(self.basis, self.constraints, X.device, spread=min(spread, 1.0))
         noise = self.noise if variances is None else y.new_ones(())
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:

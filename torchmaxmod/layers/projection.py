@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod.constraints.system import TIGHT, RowSystem
+from torchmaxmod.constraints.system import TIGHT, InequalitySystem
 from torchmaxmod.errors import SolverError, UnsupportedError
 from torchmaxmod.posterior.mode import find_mode
 from torchmaxmod.posterior.turns import turned
@@ -47,7 +47,7 @@ class _FirstOrder(torch.autograd.Function):
 
 class _Projection(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
+    def forward(ctx: Any, raw: Tensor, system: InequalitySystem, solver: str, hint: Tensor | None) -> Tensor:
         mode = find_mode(_Sphere(raw.detach()), system, solver, hint)
         equalities = system.equalities()
         tight = [
@@ -78,7 +78,7 @@ class _Projection(torch.autograd.Function):
         return (unit - solution.z) * size
 
 
-def by_projection(raw: Tensor, system: RowSystem, solver: str, hint: Tensor | None) -> Tensor:
+def by_projection(raw: Tensor, system: InequalitySystem, solver: str, hint: Tensor | None) -> Tensor:
     """The nearest feasible coefficients, for any constraints; `hint` is an earlier answer."""
     if not system.turns:
         return _Projection.apply(raw, system, solver, hint)

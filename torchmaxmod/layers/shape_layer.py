@@ -21,7 +21,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.basis.state import read_basis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import Bounded, Derivative, Slope, value_limits
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.base import BasisModule, knot_box
@@ -264,7 +264,7 @@ class ShapeConstrainedLayer(BasisModule):
         kept = self._cache.entries([self.basis, raw.device, self.solver])
         if "system" not in kept:
             with torch.inference_mode(False):
-                kept["system"] = RowSystem(self.basis, self.constraints, raw.device)
+                kept["system"] = InequalitySystem(self.basis, self.constraints, raw.device)
         last, projected = kept.get("last", (None, None))
         if not (raw.requires_grad and torch.is_grad_enabled()) and last is not None and torch.equal(last, raw):
             return projected.clone()

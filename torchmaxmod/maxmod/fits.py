@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.solution import constrained
@@ -92,7 +92,7 @@ def solve(
         basis,
         pilot,
         coefficients,
-        float(gaussian.log_evidence()) - price,
+        float(gaussian.log_marginal_likelihood()) - price,
         change / max(basis.size - (old.basis.size if old else 0), 1),
         excess,
         int((mode.multipliers > 0).sum()) if mode else 0,
@@ -102,7 +102,7 @@ def solve(
 
 def _mode(
     gaussian: Gaussian, basis: HatBasis, setting: Setting, hint: Tensor | None
-) -> tuple[RowSystem | None, Mode | None, float]:
+) -> tuple[InequalitySystem | None, Mode | None, float]:
     """The rows, the MAP, and what the shape adds to the mean squared residual."""
     problem = setting.problem
     try:

@@ -114,14 +114,14 @@ class _Planner:
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
         price = knots + links + choice + input_price(self.setting) * dims
         found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS, goal + price)
-        if found.evidence - price < goal:  # the constraints can only lower it
-            return _Scored(found.evidence - price, plan, found.pilot)
+        if found.log_likelihood - price < goal:  # the constraints can only lower it
+            return _Scored(found.log_likelihood - price, plan, found.pilot)
         problem, basis = self.setting.problem, HatBasis.on(layout.blocks, layout.axes)
         broken = problem.system(basis, problem.constraints, divided=True).count_violated(found.gaussian.mean)
         if 0 < broken <= thresholds.FEW_BROKEN:
             score = solve(self.setting, basis, found.pilot, None, found.gaussian).score
         else:
-            score = found.evidence - thresholds.ROW_PRICE * broken
+            score = found.log_likelihood - thresholds.ROW_PRICE * broken
         return _Scored(score - price, plan, found.pilot)
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:

@@ -43,7 +43,7 @@ def first_accepted(
             for pilot in repair.starts
         )
         trained = max(trials, key=lambda trial: trial.value)
-        if trained.evidence > fit.score + repair.price:  # the constraints can only lower it
+        if trained.log_likelihood > fit.score + repair.price:  # the constraints can only lower it
             new = solve(setting, repair.layout, trained.pilot, fit, trained.gaussian)
             if new.score > fit.score + repair.price:
                 return new
@@ -85,9 +85,9 @@ def for_patterns(setting: Setting, basis: Layout, pilot: Pilot, patterns: Sequen
                 places = places[1:-1][(places[1:-1, None] - axis.knots).abs().amin(1) > room]
             axes[dim] = column.grown(axis, places, setting.may_straighten(dim))
             length = min(math.log(2 / pattern.bins), float(pilot.kernel.raw[LENGTH, dim]))
-            short = short.with_kernel(LENGTH, [dim], length).lifted(VARIANCE, [dim], max(pattern.variance, 1e-8))
+            short = short.with_kernel(LENGTH, [dim], length).with_at_least(VARIANCE, [dim], max(pattern.variance, 1e-8))
         old = [dim for dim in axes if dim in basis.axes]
-        rough = [pilot.lifted(ROUGH, old, thresholds.SOME_ROUGHNESS)] if len(old) == len(axes) else []
+        rough = [pilot.with_at_least(ROUGH, old, thresholds.SOME_ROUGHNESS)] if len(old) == len(axes) else []
         yield Repair(_with_axes(setting, basis, axes), [short, *rough])
 
 
@@ -125,7 +125,7 @@ def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) 
             )
         layout = _with_axes(setting, Layout(blocks, axes), {})
         price = thresholds.REPAIR_PRICE + math.log(len(setting.inputs))
-        yield Repair(layout, [pilot.lifted(VARIANCE, dims, min(pilot.noise, 1.0) / 10)], price)
+        yield Repair(layout, [pilot.with_at_least(VARIANCE, dims, min(pilot.noise, 1.0) / 10)], price)
 
 
 def for_splines(setting: Setting, basis: Layout, pilot: Pilot, pressed: frozenset[int]) -> Iterator[Repair]:

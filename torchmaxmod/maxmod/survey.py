@@ -76,13 +76,13 @@ def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
     smooth = {dim: setting.inputs[dim].can_be_smooth for dim in dims}
     axes = {dim: Axis(setting.inputs[dim].spread(count, smooth[dim]), smooth[dim]) for dim in dims}
     if setting.exploring:
-        form = "lean" if setting.bends else "noisy"
+        form = "curved" if setting.bends else "noisy"
         kernel = Anova(anova.column("centre", domain, form).clone(), Placement.of_box(domain, categories), form)
     else:
         kernel = Anova(anova.column("centre", domain).clone(), Placement.of_rows(data.X, domain, categories))
     first = Pilot(kernel, 1.0, setting.sample.noise_range).with_noise(thresholds.FIRST_NOISE)
     first = first.with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
-    short = first.with_kernel(LENGTH, dims, math.log(thresholds.SHORT_LENGTH)).lifted(
+    short = first.with_kernel(LENGTH, dims, math.log(thresholds.SHORT_LENGTH)).with_at_least(
         ROUGH, dims, thresholds.SOME_ROUGHNESS
     )
     layout = Layout([[dim] for dim in dims], axes)
@@ -90,7 +90,7 @@ def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
     coded = [dim for dim in dims if 2 < len(setting.inputs[dim].values) <= data.count // 2]
     starts = [first] if setting.exploring else [first, short]
     if coded and data.count <= thresholds.FEW_FOR_REPAIRS and not setting.exploring:
-        starts.append(first.lifted(ROUGH, coded, 1.0))
+        starts.append(first.with_at_least(ROUGH, coded, 1.0))
     everything, anchor = _additive(setting, layout, starts)
     setting, data = setting.around(anchor), everything.data
     apart, doubt = _pruned(setting, everything, set(start.axes))
@@ -123,7 +123,7 @@ def make_survey(setting: Setting, rival: Survey | None = None) -> Survey:
     # What the sum left unexplained may be an interaction of inputs that showed no effect of their own.
     warm = (
         dataclasses.replace(pilot, noise_range=first.noise_range)
-        .lifted(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims))
+        .with_at_least(VARIANCE, dims, min(pilot.noise, 0.1) / len(dims))
         .with_noise(pilot.noise / 2)
     )
     starts = (
@@ -182,7 +182,8 @@ def _additive(setting: Setting, layout: Layout, starts: Sequence[Pilot]) -> tupl
         setting = settled(setting, solve(setting, layout, starts[0], None))[0]
     trials = _tried(setting, starts, layout, setting.data, thresholds.CLEAN)
     fits = [
-        (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.evidence) for trial in trials
+        (solve(setting, layout, trial.pilot, None, trial.gaussian), trial.value - trial.log_likelihood)
+        for trial in trials
     ]
     setting, fit = settled(setting, max(fits, key=lambda pair: pair[0].score + pair[1])[0])
     for _ in range(thresholds.MOST_REPAIRS * (not setting.exploring)):
@@ -222,4 +223,4 @@ def _pruned(setting: Setting, trained: Trained, kept: set[int]) -> tuple[Trained
 
 
 def _evidence(pilot: Pilot, layout: Layout, data: Data) -> float:
-    return float(pilot.gaussian(layout, data).log_evidence())
+    return float(pilot.gaussian(layout, data).log_marginal_likelihood())

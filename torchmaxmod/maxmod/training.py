@@ -53,7 +53,7 @@ def train(
     kernel, variances = own.covar_module, problem.rows.variances
 
     def evidence() -> Tensor:
-        return own.log_evidence(problem, basis)
+        return own.log_marginal_likelihood(problem, basis)
 
     def climb(iterations: int) -> float:
         return maximise(own, evidence, problem.count, iterations, lambda: options.is_late(problem.group))

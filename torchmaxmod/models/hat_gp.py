@@ -177,11 +177,11 @@ class HatGP(gpytorch.models.GP):
         self.problem.check_rows(rows)
         problem = dataclasses.replace(self.problem, rows=rows)
         if (family := self.hyperparameters.family(problem)) is not None:
-            return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_evidence()
+            return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_marginal_likelihood()
         terms = problem.family.log_jacobian(rows.y)
         jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
         gaussian = condition(prior, *self.hyperparameters.data(problem, noise))
-        return gaussian.log_evidence() + jacobian - gaussian.data.count * X.new_tensor(problem.scale).log()
+        return gaussian.log_marginal_likelihood() + jacobian - gaussian.data.count * X.new_tensor(problem.scale).log()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""

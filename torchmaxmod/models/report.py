@@ -9,7 +9,7 @@ from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.models.sensitivity import indices
-from torchmaxmod.problem.column import Column
+from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.problem import Problem
 
 FAR_BETTER = 0.2  # nats a row, or errors about a fifth smaller

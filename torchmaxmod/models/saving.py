@@ -19,7 +19,7 @@ from torchmaxmod.models import files
 from torchmaxmod.models.descriptions import build, describe
 from torchmaxmod.models.files import File
 from torchmaxmod.models.hat_gp import State
-from torchmaxmod.problem.column import Column
+from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Encoded

@@ -42,7 +42,7 @@ class Gaussian(ABC):
         """`rows @ R`: `k x size -> ... x k x size`."""
 
     @abstractmethod
-    def log_evidence(self) -> Tensor:
+    def log_marginal_likelihood(self) -> Tensor:
         """The log marginal likelihood."""
 
     @abstractmethod
@@ -127,7 +127,7 @@ class WeightSpace(Gaussian):
     def whiten_rows(self, rows: Tensor) -> Tensor:
         return solve_triangular(self.triangle.mT, self.prior.colour_rows(rows), upper=True, left=False)
 
-    def log_evidence(self) -> Tensor:
+    def log_marginal_likelihood(self) -> Tensor:
         logdet, explained = _LogdetAndForm.apply(self.matrix, self.score, self._plain)
         logdet = logdet + self.data.count * torch.log(2 * math.pi * self.noise) - self.data.log_weights
         return -0.5 * (logdet + self.misfit(self.prior.mean) / self.noise - explained)
@@ -200,7 +200,7 @@ class FunctionSpace(Gaussian):
         seen = solve_triangular(self.triangle, self._observe(self.prior.colour(white)), upper=False)
         return white - self._pull_back(solve_triangular(self._shifted.mT, seen, upper=True))
 
-    def log_evidence(self) -> Tensor:
+    def log_marginal_likelihood(self) -> Tensor:
         logdet, form = _LogdetAndForm.apply(self.matrix, self.centred, self._plain)
         return -0.5 * (logdet + form + self.data.count * math.log(2 * math.pi))
 

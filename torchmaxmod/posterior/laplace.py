@@ -50,13 +50,13 @@ class Laplace:
             gradient += evaluation.spread(layout.size, features, slope.mT).mT
         return total(gradient, problem.group)
 
-    def log_evidence(self) -> Tensor:
+    def log_marginal_likelihood(self) -> Tensor:
         """The approximate log marginal likelihood, in the units of y."""
         data = self.gaussian.data
         own = self._excess(self.latent).sum()
         everywhere = own + (total(own.detach().clone(), self.problem.group) - own.detach())
         return (
-            self.gaussian.log_evidence()
+            self.gaussian.log_marginal_likelihood()
             + everywhere
             - (data.log_weights - data.count * data.y.new_tensor(2 * torch.pi).log()) / 2
         )

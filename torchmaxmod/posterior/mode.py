@@ -1,4 +1,4 @@
-"""The mode of the truncated posterior (the MAP), by a working set of rows."""
+"""The mode of the truncated posterior (the MAP), by a working set of inequalities."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
-from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
+from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.solve import solve
 
 ROUNDS = 300
-FIRST_ENTRIES = 1 << 17  # rows times knots that a family adds at first: on a large grid a row costs more than a round
+FIRST_ENTRIES = (
+    1 << 17
+)  # inequalities times knots that a kind adds at first: on a large grid an inequality costs more than a round
 
 
 class Ellipsoid(Protocol):
@@ -37,7 +39,7 @@ class Mode:
         white: `z`, `B x size`, with the batch flattened.
         keys: The final working set, equalities first.
         multipliers: `B x len(keys)`.
-        shares: Each row's part of `|z|²`, which is its multiplier times its violation at `μ`.
+        shares: Each inequality's part of `|z|²`, which is its multiplier times its violation at `μ`.
     """
 
     coefficients: Tensor
@@ -48,9 +50,9 @@ class Mode:
 
 
 class _WorkingSet:
-    """The rows in play, dense and whitened. A batch shares them."""
+    """The inequalities in play, dense and whitened. A batch shares them."""
 
-    def __init__(self, gaussian: Ellipsoid, system: RowSystem, mean: Tensor) -> None:
+    def __init__(self, gaussian: Ellipsoid, system: InequalitySystem, mean: Tensor) -> None:
         self.gaussian, self.system = gaussian, system
         self.keys: list[Key] = []
         self.matrix, self.bound = mean.new_zeros(0, mean.shape[1]), mean.new_zeros(0)
@@ -77,7 +79,7 @@ class _WorkingSet:
         return active
 
     def drop_idle(self, slack: Tensor) -> None:
-        """Keep the binding rows, and as many again of those closest to binding."""
+        """Keep the binding inequalities, and as many again of those closest to binding."""
         binding = self.binding().any(0)
         count = 2 * int(binding.sum()) + 128
         if len(self.keys) > 1.5 * count:
@@ -87,14 +89,14 @@ class _WorkingSet:
             self.whitened, self.multipliers = self.whitened[:, kept], self.multipliers[:, kept]
 
 
-def find_mode(gaussian: Ellipsoid, system: RowSystem, solver: str = "auto", hint: Tensor | None = None) -> Mode:
-    """Add the worst violated rows to a working set, solve on those, and repeat until all rows hold.
+def find_mode(gaussian: Ellipsoid, system: InequalitySystem, solver: str = "auto", hint: Tensor | None = None) -> Mode:
+    """Add the worst violated inequalities to a working set, solve on those, and repeat until all inequalities hold.
 
     Args:
         gaussian: The posterior without constraints.
-        system: The rows.
+        system: The inequalities.
         solver: The QP back end.
-        hint: Coefficients of a similar mode; rows that are tight there start in the working set.
+        hint: Coefficients of a similar mode; inequalities that are tight there start in the working set.
     """
     mean = gaussian.mean
     flat = mean.reshape(-1, mean.shape[-1])
@@ -121,7 +123,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
     first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
     for step in range(ROUNDS):
-        most = max(first, len(rows.keys) // len(system.families or [0]))
+        most = max(first, len(rows.keys) // len(system.kinds or [0]))
         violated = system.violated(coefficients, most, -1 - stalls)
         if not violated:
             return coefficients, white
@@ -148,7 +150,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
 
 
 def _failure(rows: _WorkingSet) -> SolverError:
-    labels = ", ".join(dict.fromkeys(rows.system.families[family].label for family, _ in rows.keys))
+    labels = ", ".join(dict.fromkeys(rows.system.kinds[kind].label for kind, _ in rows.keys))
     if not is_feasible(rows.matrix, rows.bound, rows.equalities):
         return InfeasibleError(
             f"No function on these knots meets all of: {labels}. For exact interpolation, allow noise "

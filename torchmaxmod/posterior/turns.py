@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.constraints.landmarks import Turn
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.mode import Ellipsoid, find_mode
 
 RIVAL = 4.0  # a valley is tried against a peak, or the reverse, unless the mean goes against it so many times as much
 
 
-def turned(gaussian: Ellipsoid, system: RowSystem, solver: str) -> RowSystem:
+def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str) -> InequalitySystem:
     """`system` with the turns that cost least, input by input: from where the mean turns, on downhill."""
     if not system.turns:
         return system
@@ -44,7 +44,7 @@ def turned(gaussian: Ellipsoid, system: RowSystem, solver: str) -> RowSystem:
     return system.varied(system.divided, turns)
 
 
-def _guesses(system: RowSystem, control: Tensor, dim: int) -> dict[Turn, float]:
+def _guesses(system: InequalitySystem, control: Tensor, dim: int) -> dict[Turn, float]:
     """For each turn, the squared steps of the control polygon that go against it."""
     basis, steps = system.basis, control.new_zeros(len(system.basis.axes[dim]) - 1, 2)
     for home in basis.homes[dim]:

@@ -17,7 +17,7 @@ from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
-from torchmaxmod.problem.column import Column, sorted_levels
+from torchmaxmod.problem.column_type import Column, sorted_levels
 
 
 @dataclass(frozen=True)

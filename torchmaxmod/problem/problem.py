@@ -17,7 +17,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, check_periods, complete_basis
 from torchmaxmod.constraints.landmarks import Through
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.base import Family
@@ -133,7 +133,7 @@ class Problem:
 
     def system(
         self, basis: HatBasis, constraints: Constraints | None = None, shift: float = 0.0, divided: bool = False
-    ) -> RowSystem:
+    ) -> InequalitySystem:
         """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data."""
         rows, extra = self.rows, []
         if constraints is None and (exact := rows.exact) is not None:
@@ -144,7 +144,7 @@ class Problem:
             values = self.targets[exact].detach() + shift
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
         stated = self.link.carried(self.constraints if constraints is None else constraints)
-        return RowSystem(
+        return InequalitySystem(
             basis, stated, self.domain.device, self.loc + shift, self.scale, extra, self.spread / self.scale, divided
         )
 

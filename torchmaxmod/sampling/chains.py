@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.kernels.anova import NUGGET
 from torchmaxmod.posterior.laplace import Laplace
@@ -18,8 +18,8 @@ from torchmaxmod.sampling.region import Region
 
 WARM_UP = 6
 MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it
-AHEAD = 0.3  # how far past their ends trajectories are probed for walls, as a share of the step
-MANY_WALLS = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
+AHEAD = 0.3  # how far past their ends trajectories are probed for constraints, as a share of the step
+MANY_ACTIVE = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
 PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
 NUGGET_SDS = 10.0  # the most by which the nugget alone moves any knot
 MOST_LEGS = 16
@@ -29,8 +29,8 @@ BOUNCES = 400  # warm-up shortens trajectories until they average no more
 class Chains:
     """Chains that advance as one batch.
 
-    A trajectory sees only the known walls. One that ends outside another row is rejected, which keeps
-    the truncated posterior exactly invariant, and that row becomes a wall.
+    A trajectory sees only the active constraints. One that ends outside another is rejected, which keeps
+    the truncated posterior exactly invariant, and that constraint becomes active.
 
     Under another family the Gaussian is only close. The rest of the likelihood then pushes on the velocity between
     legs of the trajectory, and a Metropolis test of the energy makes the true posterior invariant.
@@ -60,7 +60,7 @@ class Chains:
         velocity = region.normal(len(z), self.generator)
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
-            dtype = torch.float32 if self.roughly and len(region.walls) >= MANY_WALLS else torch.float64
+            dtype = torch.float32 if self.roughly and len(region.active) >= MANY_ACTIVE else torch.float64
             end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
             coefficients = region.coefficients(end)
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
@@ -70,7 +70,7 @@ class Chains:
                 ends = coefficients[finished]
                 wider = ends + AHEAD * (ends - self.coefficients[finished])
                 probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
-                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.walls)))
+                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.active)))
             if retries and escaped > len(z) // 4 and not learnt and dtype == torch.float32:  # only rounding is to blame
                 self.roughly = False
             if not learnt or escaped <= len(z) // 2:
@@ -93,23 +93,23 @@ class Chains:
     ) -> tuple[Tensor, Tensor, Tensor]:
         region, z, leg = self.region, self.z, duration / self.legs
         if self.laplace is None:
-            return travel(region.walls, z, velocity, duration, most, dtype)
+            return travel(region.active, z, velocity, duration, most, dtype)
         bounces = torch.zeros_like(duration)
         for index in range(self.legs + 1):
             gradient = self.power * self.laplace.excess_gradient(region.coefficients(z))
             force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
             velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
             if index < self.legs:
-                z, velocity, more = travel(region.walls, z, velocity, leg, most, dtype)
+                z, velocity, more = travel(region.active, z, velocity, leg, most, dtype)
                 bounces += more
         return z, velocity, bounces
 
-    def warm_up(self, most_walls: float = math.inf, most_bounces: float = math.inf) -> bool:
-        """Spread the chains out, find the walls, and shorten trajectories that bounce too often; or give up."""
+    def warm_up(self, most_active: float = math.inf, most_bounces: float = math.inf) -> bool:
+        """Spread the chains out, find the constraints, and shorten trajectories that bounce too often; or give up."""
         done = 0
         for _ in range(4 * WARM_UP):
             mean, rejected = self.advance(retries=2)
-            if len(self.region.walls) > most_walls or mean > most_bounces:
+            if len(self.region.active) > most_active or mean > most_bounces:
                 return False
             self.adapt(mean)
             done += rejected < 0.5
@@ -118,7 +118,7 @@ class Chains:
         return True
 
     def make_up_for_truncation(self, mode: Tensor) -> None:
-        """The hyperparameters were fitted without walls, which crowd the draws and push them away from the rows."""
+        """Widen the Gaussian: it was fitted without the constraints, which crowd the draws and push them aside."""
         gaussian = self.region.gaussian
         if isinstance(gaussian, Pooled):
             factor = gaussian.lost_to(
@@ -131,7 +131,7 @@ class Chains:
                 self.advance(retries=2)
 
     def pushed_off(self, mode: Tensor) -> bool:
-        """Whether the walls have pushed the chains so far from the `mode`, at the rows, that their band has lost it."""
+        """Whether the constraints have pushed the chains so far that their band at the data misses the `mode`."""
         gaussian, centre = self.region.gaussian, self.coefficients.mean(0, keepdim=True)
         assert isinstance(gaussian, Pooled)
         push, kept = (gaussian.gaussian.at_rows(part).mean() for part in (centre - mode, self.coefficients - centre))
@@ -149,8 +149,8 @@ class Chains:
             records += [self.advance() for _ in range(thinning)]
             steps.append(self.coefficients)
         draws = torch.stack(steps)
-        unwalled = self.region.coefficients(self.region.normal(8, self.generator))
-        effective, r_hat = _worst_mixing(self.region.system, draws, unwalled)
+        unconstrained = self.region.coefficients(self.region.normal(8, self.generator))
+        effective, r_hat = _worst_mixing(self.region.system, draws, unconstrained)
         bounces, rejected = (sum(column) / len(records) for column in zip(*records, strict=True))
         share = count / (length * len(self.z))
         return draws, Diagnostics(count, effective * share, r_hat, bounces, rejected, self.duration < math.pi / 2)
@@ -163,13 +163,13 @@ def _levelled(layout: Layout, draws: Tensor) -> Tensor:
     return torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
 
 
-def _worst_mixing(system: RowSystem, draws: Tensor, unwalled: Tensor) -> tuple[float, float]:
-    """The least effective size and the largest R-hat; `unwalled` draws obey the equalities only."""
+def _worst_mixing(system: InequalitySystem, draws: Tensor, unconstrained: Tensor) -> tuple[float, float]:
+    """The least effective size and the largest R-hat; `unconstrained` draws obey the equalities only."""
     values, total = _levelled(system.basis, draws), draws.shape[0] * draws.shape[1]
     values = values[..., values.flatten(0, 1).std(0) > 1e-9 * system.spread]
     if not values.shape[-1]:  # the equalities leave no freedom, or else no chain ever moved
         # Exact observations and a shape can leave a single function, beside which only the kernel's nugget is free.
-        freedom = _levelled(system.basis, unwalled).std(0).max() / system.spread
+        freedom = _levelled(system.basis, unconstrained).std(0).max() / system.spread
         pinned = freedom < (NUGGET_SDS * NUGGET**0.5 if system.equalities() else 1e-7)
         return (total, 1.0) if pinned else (1.0, math.inf)
     results = [mixing(chunk) for chunk in values.split(max(1, 2_000_000 // total), -1)]

@@ -1,13 +1,15 @@
-"""Exact Hamiltonian Monte Carlo for a standard normal within walls (Pakman and Paninski, 2014)."""
+"""Exact Hamiltonian Monte Carlo for a standard normal within constraints (Pakman and Paninski, 2014)."""
 
 import torch
 from torch import Tensor
 
-GROUP = 32  # walls; finding the place of a maximum does not vectorise, so it is done among the groups' maxima first
+GROUP = (
+    32  # constraints; finding the place of a maximum does not vectorise, so it is done among the groups' maxima first
+)
 
 
-class Walls:
-    """Half-spaces `normals @ z + offsets >= 0` with unit normals, and their Gram matrix."""
+class ActiveConstraints:
+    """The half-spaces `normals @ z + offsets >= 0` that draws come near, with unit normals, and their Gram matrix."""
 
     def __init__(self, like: Tensor) -> None:
         self.normals, self.offsets = like.new_zeros(0, like.shape[-1]), like.new_zeros(0)
@@ -17,11 +19,11 @@ class Walls:
         return len(self.offsets)
 
     def add(self, normals: Tensor, offsets: Tensor) -> None:
-        """Append walls."""
+        """Append constraints."""
         self.normals, self.offsets = torch.cat([self.normals, normals]), torch.cat([self.offsets, offsets])
 
     def gram_in(self, dtype: torch.dtype) -> Tensor:
-        """The Gram matrix, worked out only for the walls that are new since it was last asked for."""
+        """The Gram matrix, worked out only for the constraints that are new since it was last asked for."""
         normals = self.normals
         if (old := len(known := self._grams[normals.dtype])) < len(self):
             gram = normals.new_empty(len(self), len(self))
@@ -34,14 +36,14 @@ class Walls:
 
 
 def travel(
-    walls: Walls, z: Tensor, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
+    active: ActiveConstraints, z: Tensor, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each wall.
+    """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each constraint.
 
-    Only the walls' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
+    Only the constraints' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
     motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
 
-    They are tracked in `dtype`: float32 is several times as fast, and its rare end point outside a wall is rejected.
+    They are tracked in `dtype`: float32 is several times as fast, and its rare infeasible end point is rejected.
 
     Returns:
         The end points, the velocities there, and each chain's number of bounces. A chain that reaches `most` has not
@@ -49,26 +51,26 @@ def travel(
     """
     end = z * duration.cos()[:, None] + velocity * duration.sin()[:, None]
     heading, bounces = velocity * duration.cos()[:, None] - z * duration.sin()[:, None], torch.zeros_like(duration)
-    if not len(walls):
+    if not len(active):
         return end, heading, bounces
-    a, b, c = (part.to(dtype) for part in (z @ walls.normals.mT, velocity @ walls.normals.mT, walls.offsets))
-    gram, first_hit = walls.gram_in(dtype), _first_hit if dtype == torch.float64 else _first_hit_roughly
+    a, b, c = (part.to(dtype) for part in (z @ active.normals.mT, velocity @ active.normals.mT, active.offsets))
+    gram, first_hit = active.gram_in(dtype), _first_hit if dtype == torch.float64 else _first_hit_roughly
     impulses, left = a.new_zeros(*a.shape, 2), duration[:, None].to(dtype)
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):
         effects, lefts, hits, moving = [], [], [], []
         for _ in range(min(4, most - step)):  # reading a flag waits for the device, so do it rarely
-            rate, wall = first_hit(a, b, c)
+            rate, hit = first_hit(a, b, c)
             time = torch.minimum(2 * rate.reciprocal().atan(), left)
             moving.append(time < left)
             left = left - time
             cos, sin = time.cos(), time.sin()
             a, b = (a * cos).addcmul_(b, sin), b.mul_(cos).addcmul_(a, sin, value=-1)
-            impulse = b.gather(1, wall).clamp_max_(0).mul_(moving[-1])
-            b.addcmul_(gram.index_select(0, wall[:, 0]), impulse, value=-2)
+            impulse = b.gather(1, hit).clamp_max_(0).mul_(moving[-1])
+            b.addcmul_(gram.index_select(0, hit[:, 0]), impulse, value=-2)
             effects.append(impulse)
             lefts.append(left)
-            hits.append(wall)
+            hits.append(hit)
         rest = torch.cat(lefts, 1)
         turns = -2 * torch.cat(effects, 1)[..., None] * torch.stack([rest.sin(), rest.cos()], 2)
         impulses.index_put_((chains[:, None], torch.cat(hits, 1)), turns, accumulate=True)
@@ -78,23 +80,23 @@ def travel(
             chains, a, b, left = chains[going], a[going], b[going], left[going]
             if not len(chains):
                 break
-    moved, turned = impulses.permute(2, 0, 1).contiguous().to(end) @ walls.normals
+    moved, turned = impulses.permute(2, 0, 1).contiguous().to(end) @ active.normals
     return end + moved, heading + turned, bounces
 
 
 def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """`1 / tan(t/2)` for each chain's next crossing of `a cos t + b sin t + c = 0`, and its wall.
+    """`1 / tan(t/2)` for each chain's next crossing of `a cos t + b sin t + c = 0`, and its constraint.
 
     With `w = 1 / tan(t/2)` the equation is `s w² + 2bw - e = 0`, where `s = a + c` and `e = a - c`.
-    Its larger root is the first exit. Each sign of `b` has a form free of cancellation, so the wall
+    Its larger root is the first exit. Each sign of `b` has a form free of cancellation, so the constraint
     just left, where `s = 0` and `b > 0`, gives its true next hit and not `t = 0`.
     """
     slack, excess = (a + c).clamp_min_(1e-300), a - c
     square = (b * b).addcmul_(slack, excess)
-    closing = (square > 0).logical_and_(b < 0)  # a wall out of reach has e < 0, so the other form rules it out
+    closing = (square > 0).logical_and_(b < 0)  # a constraint out of reach has e < 0, so the other form rules it out
     root = square.clamp_min_(1e-300).sqrt_().add_(b.abs())  # the root of a negative number is slow
-    rate, wall = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
-    return rate.clamp_min_(1e-300), wall
+    rate, hit = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
+    return rate.clamp_min_(1e-300), hit
 
 
 def _first_hit_roughly(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:

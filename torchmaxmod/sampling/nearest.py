@@ -1,7 +1,7 @@
-"""The nearest points within walls to many points at once, closely enough for draws.
+"""The nearest points within constraints to many points at once, closely enough for draws.
 
-All share one factorisation, so a step of Douglas and Rachford's splitting is two matrix products. Each wall's stiffness
-comes from the centre of a logarithmic barrier, which is also the safe place to pull a point back towards.
+All share one factorisation, so a step of Douglas and Rachford's splitting is two matrix products. Each constraint is
+scaled by its slack at the centre of a logarithmic barrier, which is also a safe place to pull a point back towards.
 """
 
 import torch
@@ -10,20 +10,22 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod._linalg import symmetric_product
 
-BARRIER = 0.2  # its weight, in nats: the centre then clears a lone wall by about as much as the mean of the points does
+BARRIER = (
+    0.2  # its weight, in nats: the centre then clears a lone constraint by about as much as the mean of the points does
+)
 NEWTON_STEPS = 40  # towards that centre; they seldom need ten
-# How stiff the walls are: their clearance at the centre, in the units of the splitting. Stiffer walls get the points
-# inside sooner but cost them some spread, so only a crowd of walls gets them.
+# Each constraint's slack at the centre is scaled to CLEARANCE. A larger one gets the points inside sooner but costs
+# them some spread, so it only grows once there are more than CROWD constraints.
 CLEARANCE, CROWD = 0.6, 600
 MARGIN = 0.15  # of that clearance: the points aim so far inside, and so get inside long before they settle
 RELAXATION = 1.8  # below 2, for which the splitting would only circle
 STEPS = 40
 SETTLED = 0.04  # they end once a step moves the points by this share of their distance from the centre,
-INSIDE = 0.96  # and on average this share of the way from the centre to a point lies within all walls
+INSIDE = 0.96  # and on average this share of the way from the centre to a point lies within all constraints
 
 
 class Nearest:
-    """For the walls `normals @ z + offsets >= 0`, with `centre` strictly inside."""
+    """For the constraints `normals @ z + offsets >= 0`, with `centre` strictly inside."""
 
     def __init__(self, normals: Tensor, offsets: Tensor, centre: Tensor, span: Tensor | None) -> None:
         self.centre, self._own_centre, self._span = centre if span is None else span @ centre, centre, span
@@ -35,7 +37,7 @@ class Nearest:
 
     @classmethod
     def within(cls, normals: Tensor, offsets: Tensor, start: Tensor) -> "Nearest | None":
-        """From a `start` that is about feasible; `None` if the walls leave no room."""
+        """From a `start` that is about feasible; `None` if the constraints leave no room."""
         span = None
         if 3 * len(normals) < 2 * normals.shape[1]:  # points only move in the span of the normals
             span, triangle = torch.linalg.qr(normals.mT)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.errors import SolverError
-from torchmaxmod.hyperparameters.pilot import Free, Pilot, Trained
+from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot, Trained
 from torchmaxmod.posterior.gaussian import Gaussian
 
 SETS = 12
@@ -39,14 +39,14 @@ class Pooled:
     def lost_to(self, draws: Tensor, mode: Tensor, free: Tensor) -> float:
         """By what factor the sd must grow for truncated `draws` to own up to what the truncation does to them.
 
-        Where the truth is flat, every wall pushes them away from it and from the `mode`, and crowds them together. So
+        Where the truth is flat, the constraints push the draws away from it and from the `mode`, and crowd them. So
         they should vary as much as `free` deviations from this Gaussian do, plus the square of that push.
         """
         centre = draws.mean(0, keepdim=True)
-        kept, unwalled, push = (
+        kept, unconstrained, push = (
             float(self.gaussian.at_rows(part).mean()) for part in (draws - centre, free, centre - mode)
         )
-        return math.sqrt(min(max((unwalled + push) / max(kept, 1e-300), 1.0), self.most_lost))
+        return math.sqrt(min(max((unconstrained + push) / max(kept, 1e-300), 1.0), self.most_lost))
 
     def root(self, white: Tensor) -> Tensor:
         own, more = white.split([self.shifts.shape[1], len(self.shifts)], -1)
@@ -61,7 +61,7 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float, evenly: bool) ->
 
     `evenly` widens all directions alike, so that the rest of another family's likelihood can be tempered to match.
     """
-    free = Free(pilot, gaussian.prior.layout, gaussian.data)
+    free = FreeParameters(pilot, gaussian.prior.layout, gaussian.data)
     if not free.layout.axes:
         return gaussian
     if pilot.kernel.plain:  # its few parameters are taken as they are, as a plain GP takes them
@@ -78,11 +78,11 @@ def pooled(gaussian: Gaussian, pilot: Pilot, unresolved: float, evenly: bool) ->
     return Pooled(gaussian, math.sqrt((max(own, mean) * unbiased + unresolved) / own), shifts)
 
 
-def _others(free: Free) -> tuple[list[Gaussian], float]:
+def _others(free: FreeParameters) -> tuple[list[Gaussian], float]:
     """The posteriors under other sets, and the effective number of hyperparameters that the rows have settled."""
     centre = free.at(free.start)
     with one_blas_thread():
-        curvature = centre.slopes()[1]
+        curvature = centre.derivatives()[1]
         curvature[-2, -2] += 0.25  # the noise has no prior, and next to none tells nothing of how little
         values, vectors = np.linalg.eigh(curvature)
         normal = np.random.default_rng(0).standard_normal((SETS // 2, len(values)))

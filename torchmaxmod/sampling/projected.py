@@ -1,6 +1,6 @@
 """Draws for crowded shapes: each draw without constraints, moved to the nearest function that has the shape.
 
-Under hundreds of walls, truncation packs the draws together and pushes them off the rows, and chains can hardly move.
+Under hundreds of constraints, truncation crowds the draws and pushes them off the data, and chains can hardly move.
 The projected posterior (Lin and Dunson, 2014), in the posterior's own metric, has neither fault. Its draws are
 independent, and each is the MAP for a perturbed prior and perturbed rows.
 """
@@ -18,23 +18,23 @@ from torchmaxmod.sampling.nearest import Nearest
 from torchmaxmod.sampling.pooling import Pooled
 from torchmaxmod.sampling.region import Region
 
-TRIAL = 48  # draws that find the walls, and show how much spread the projection takes
-WIDER = 2.0  # times the sd, so that they find the walls that the rare draw meets too
-ROUNDS = 4  # of finding walls
+TRIAL = 48  # draws that find the constraints, and show how much spread the projection takes
+WIDER = 2.0  # times the sd, so that they find the constraints that the rare draw meets too
+ROUNDS = 4  # of finding constraints
 KEPT = 0.92  # the share of their way from the centre that draws must keep, on average, once all rows are checked
 LEAST_KEPT = 0.7  # below it, the spread is no longer the posterior's
-BATCH_ENTRIES = 1 << 19  # draws times walls, which stay in cache
+BATCH_ENTRIES = 1 << 19  # draws times constraints, which stay in cache
 
 
 def projected(
     region: Region, gaussian: Pooled, count: int, generator: torch.Generator, tick: Callable[[], object]
 ) -> Draws | None:
-    """`count` draws; `None` if the shape leaves no room, or has more walls than can be held."""
+    """`count` draws; `None` if the shape leaves no room, or has more constraints than can be held."""
     mode, trial = region.mode.coefficients, region.normal(TRIAL, generator)
     if (found := _settled(region, trial)) is None:
         return None
     factor = gaussian.lost_to(found(trial), mode, gaussian.root(trial))
-    batch = max(128, BATCH_ENTRIES // len(region.walls))
+    batch = max(128, BATCH_ENTRIES // len(region.active))
     draws = []
     for done in range(0, count, batch):
         draws.append(found(factor * region.normal(min(batch, count - done), generator)))
@@ -43,12 +43,12 @@ def projected(
 
 
 def _settled(region: Region, trial: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """The map from white points to feasible coefficients, once the `trial` points break few rows that are no walls."""
-    system, walls, start = region.system, region.walls, region.peak[0]
+    """The map from white points to feasible coefficients, once the constraints that `trial` points meet are active."""
+    system, active, start = region.system, region.active, region.peak[0]
     region.learn(system.violated(region.mode.coefficients[None], region.room, TIGHT))
     region.learn(system.violated(region.coefficients(WIDER * trial), region.room))
     for left in reversed(range(ROUNDS)):
-        if not len(walls) or (nearest := Nearest.within(walls.normals, walls.offsets, start)) is None:
+        if not len(active) or (nearest := Nearest.within(active.normals, active.offsets, start)) is None:
             return None
         start, centre = nearest.centre, region.coefficients(nearest.centre[None])
         moved = region.coefficients(nearest(WIDER * trial))

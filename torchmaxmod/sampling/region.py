@@ -5,30 +5,30 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchmaxmod.constraints.system import TIGHT, Key, RowSystem
+from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.posterior.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
-from torchmaxmod.sampling.hmc import Walls
+from torchmaxmod.sampling.hmc import ActiveConstraints
 
-MOST_WALLS = 6_000
-MOST_ENTRIES = 40_000_000  # walls, times knots
-MANY_TIGHT = 100  # so many rows seldom leave room for the widest margin
+MOST_ACTIVE = 6_000
+MOST_ENTRIES = 40_000_000  # constraints, times knots
+MANY_TIGHT = 100  # so many inequalities seldom leave room for the widest margin
 SEARCHES = 2  # for thin wedges
 THIN = 1e-3  # an angle, or a width in sds; it holds a millionth of the variance
-FROZEN = 1e-11  # a row with a smaller posterior sd cannot move by an amount that matters
+FROZEN = 1e-11  # an inequality with a smaller posterior sd cannot move by an amount that matters
 
 
 class Region:
-    """Coordinates `z` in which the posterior is standard normal within walls, equalities taken out.
+    """Coordinates `z` in which the posterior is standard normal within constraints, equalities taken out.
 
-    Only rows that draws have been seen to break become walls, since a bounce costs time in
+    Only inequalities that draws have been seen to break become active, since a bounce costs time in
     proportion to their number, and bounds on a sum of blocks are too many to list.
     """
 
-    def __init__(self, gaussian: Ellipsoid, system: RowSystem, mode: Mode, solver: str) -> None:
+    def __init__(self, gaussian: Ellipsoid, system: InequalitySystem, mode: Mode, solver: str) -> None:
         self.gaussian, self.system, self.mode, self.solver = gaussian, system, mode, solver
-        self.room = min(MOST_WALLS, MOST_ENTRIES // system.basis.size)
+        self.room = min(MOST_ACTIVE, MOST_ENTRIES // system.basis.size)
         self._reset(system.equalities())
 
     def _reset(self, equalities: list[Key]) -> None:
@@ -39,11 +39,11 @@ class Region:
                 row_space(rows[rows.norm(dim=1) > FROZEN])[0] if (rows.norm(dim=1) > FROZEN).any() else self.span
             )
         self.peak = self.free(self.mode.white)
-        self.known, self.walls = dict.fromkeys(equalities), Walls(self.peak)
+        self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
 
     def widen(self, gaussian: Ellipsoid, factor: float) -> None:
-        """Change to `gaussian`, whose sd is `factor` times as large. The mode and the walls stay where they are."""
-        self.gaussian, self.peak, self.walls.offsets = gaussian, self.peak / factor, self.walls.offsets / factor
+        """Change to `gaussian`, whose sd is `factor` times as large. The mode and the constraints stay put."""
+        self.gaussian, self.peak, self.active.offsets = gaussian, self.peak / factor, self.active.offsets / factor
 
     def free(self, white: Tensor) -> Tensor:
         """Remove the directions that the equalities fix."""
@@ -59,8 +59,8 @@ class Region:
         return self.mode.coefficients + self.gaussian.root(z - self.peak)
 
     def learn(self, keys: list[Key]) -> int:
-        """Make walls of the rows that are new, while there is room; return how many."""
-        new = [key for key in dict.fromkeys(keys) if key not in self.known][: self.room - len(self.walls)]
+        """Make the inequalities that are new active, while there is room; return how many."""
+        new = [key for key in dict.fromkeys(keys) if key not in self.known][: self.room - len(self.active)]
         if new:
             self.known.update(dict.fromkeys(new))
             matrix, bound = self.system.write(new)
@@ -69,17 +69,17 @@ class Region:
             kept = norm > FROZEN * matrix.norm(dim=1)
             slack = (matrix @ self.mode.coefficients - bound).clamp_min(0)[kept] / norm[kept]
             normals = self.free(normals[kept] / norm[kept, None])  # again, as the scaling magnifies what rounding left
-            self.walls.add(normals, slack - normals @ self.peak[0])
+            self.active.add(normals, slack - normals @ self.peak[0])
         return len(new)
 
     def interior(self) -> Tensor:
-        """A start strictly inside: the mode of slightly tightened rows."""
+        """A start strictly inside: the mode of slightly tightened inequalities."""
         equalities = self.system.equalities()
         start = None if equalities else self._tightened()
         for attempt in range(len(REACHES) * (start is None)):
-            # Equal observations under a monotone constraint, say, turn inequalities into equalities. Rows on a sum of
-            # blocks are not all listed at once, so those that the last attempt met count too. It may also have opened
-            # a row by rounding alone, which a shorter reach rules out.
+            # Equal observations under a monotone constraint, say, turn inequalities into equalities. Those on a sum of
+            # blocks are not all listed at once, so the ones that the last attempt met count too. That attempt may also
+            # have opened an inequality by rounding alone, which a shorter reach rules out.
             keys = [*self.system.violated(self.mode.coefficients[None], self.room, TIGHT), *self.known]
             fixed = set(equalities)
             keys = [key for key in dict.fromkeys(keys) if key not in fixed]
@@ -101,16 +101,16 @@ class Region:
         return self.peak if start is None else start
 
     def _close_thin_wedges(self, equalities: list[Key]) -> bool:
-        """Fix the directions in which walls all but meet, where a chain would bounce for ever and gain nothing."""
-        walls = self.walls
-        near = walls.normals[walls.normals @ self.peak[0] + walls.offsets < THIN]
+        """Fix the directions in which constraints all but meet, where a chain would bounce for ever."""
+        active = self.active
+        near = active.normals[active.normals @ self.peak[0] + active.offsets < THIN]
         thin = near[hidden_equalities(near, near[:0], (1 / THIN,))] if len(near) else near
         if not len(thin):
             return False
         _, sizes, directions = torch.linalg.svd(thin, full_matrices=False)
         self.span = torch.cat([self.span, directions[sizes > THIN**0.5]])
         self.peak = self.free(self.mode.white)
-        self.known, self.walls = dict.fromkeys(equalities), Walls(self.peak)
+        self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
         return True
 
     def _tightened(self) -> Tensor | None:
@@ -120,17 +120,17 @@ class Region:
         start = self.peak[:, :0]
         for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)[len(tight) > MANY_TIGHT :]:
             for _ in range(30):
-                if not len(self.walls):
+                if not len(self.active):
                     return self.peak
-                walls = self.walls
-                start = torch.nn.functional.pad(start, (0, len(walls) - start.shape[1]))
-                solution = solve(walls.normals[None], margin - walls.offsets[None], 0, self.solver, start)
-                # A typical draw has half a unit more energy than the mode for each binding row.
+                active = self.active
+                start = torch.nn.functional.pad(start, (0, len(active) - start.shape[1]))
+                solution = solve(active.normals[None], margin - active.offsets[None], 0, self.solver, start)
+                # A typical draw has half a unit more energy than the mode for each binding inequality.
                 rise = solution.z.square().sum() - self.peak.square().sum()
                 if solution.status != "solved" or rise > 4 + (solution.multipliers > 0).sum():
                     break
                 start, coefficients = solution.multipliers, self.coefficients(solution.z)
-                if not self.learn(self.system.violated(coefficients, max(32, len(walls) // 2), 0.0)):
+                if not self.learn(self.system.violated(coefficients, max(32, len(active) // 2), 0.0)):
                     if self.system.violated(coefficients, 1):
                         break
                     return solution.z

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchmaxmod import _limits
-from torchmaxmod.constraints.system import RowSystem
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
@@ -24,14 +24,14 @@ from torchmaxmod.sampling.region import Region
 
 TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape
-SUM_WALLS = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
+SUM_ACTIVE = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
 # Projection costs as much as a bounce for about every tenth knot, and a free draw breaks about a row for each bounce.
 FEW_BOUNCES, KNOTS_FOR_A_BOUNCE = 12, 10
 FINE = 1_024  # on more knots, a free draw breaks rows in runs that one bounce mends; those that bind tell more
 STUCK = 0.95  # chains that reject this share of their trajectories have hardly left their start
 PATIENCE = 3.0  # seconds, before a terminal shows progress
 SHORTEST_CHAIN = 16
-CHEAP = 15_000  # up to this many bounces times walls, poor draws are made again with thinning
+CHEAP = 15_000  # up to this many bounces times constraints, poor draws are made again with thinning
 
 
 @torch.no_grad()
@@ -72,7 +72,7 @@ class _Sampler:
     tick: Callable[[], object]
 
     @cached_property
-    def listed(self) -> RowSystem:
+    def listed(self) -> InequalitySystem:
         """Rows that add up over the blocks, where the solution's own may multiply."""
         system = self.solution.system
         return system.varied(True) if system.has_sums else system
@@ -92,7 +92,7 @@ class _Sampler:
         free = self.gaussian.mean + self.gaussian.root(_white(self.gaussian, 8, self.generator))
         return solution.system.count_violated(free) > self.affordable * len(free)
 
-    def region(self, rows: RowSystem) -> Region:
+    def region(self, rows: InequalitySystem) -> Region:
         solution, gaussian, mode = self.solution, self.gaussian, self.solution.mode
         if rows is not solution.system:
             mode = find_mode(solution.gaussian, rows, self.solver, mode.coefficients)
@@ -108,7 +108,7 @@ class _Sampler:
         most = (BOUNCES if exact else min(2 * self.affordable, BOUNCES)) if choosy else math.inf
         for rows in dict.fromkeys([solution.system, self.listed]):
             chains = Chains(self.region(rows), width, self.generator, solution.laplace, self.tick)
-            if chains.warm_up(SUM_WALLS if rows.has_sums else math.inf, most):
+            if chains.warm_up(SUM_ACTIVE if rows.has_sums else math.inf, most):
                 break
             if choosy and not exact or rows is self.listed:
                 return None
@@ -118,8 +118,8 @@ class _Sampler:
 
         length = max(math.ceil(count / width), SHORTEST_CHAIN)
         draws, diagnostics = chains.run(length, 1, count)
-        work = (2 + diagnostics.bounces) * (300 + len(chains.region.walls)) + solution.basis.size
-        if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm wall is enough to slow the chains
+        work = (2 + diagnostics.bounces) * (300 + len(chains.region.active)) + solution.basis.size
+        if diagnostics.effective_size < count / 4 and work < CHEAP:  # one firm constraint is enough to slow the chains
             draws, diagnostics = chains.run(length, 4, count)
         if choosy and diagnostics.poor:
             return None
@@ -145,14 +145,16 @@ def _independent(gaussian: Ellipsoid, solution: Solution, count: int, generator:
     return draws and dataclasses.replace(draws, widening=gaussian.scale**2)
 
 
-def _by_rejection(gaussian: Ellipsoid, system: RowSystem, count: int, generator: torch.Generator) -> Draws | None:
+def _by_rejection(
+    gaussian: Ellipsoid, system: InequalitySystem, count: int, generator: torch.Generator
+) -> Draws | None:
     """Independent draws, if the constraints turn away few enough."""
     kept, found, tried = [], 0, 0
     while found < count and not system.equalities():
         batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else TRIAL
         white = _white(gaussian, batch, generator)
         draws = gaussian.mean + gaussian.root(white)
-        kept.append(draws[system.violation(draws) <= system.tolerance] if system.families else draws)
+        kept.append(draws[system.violation(draws) <= system.tolerance] if system.kinds else draws)
         found, tried = found + len(kept[-1]), tried + batch
         if found < ACCEPTANCE * tried and tried == TRIAL:
             return None

@@ -1,4 +1,4 @@
-"""Families of rows `a·α >= b` that are checked all at once and written out only when needed."""
+"""Kinds of inequalities `a·α >= b` that are checked all at once and written out only when needed."""
 
 import functools
 import math
@@ -12,13 +12,13 @@ from torchmaxmod.basis.kronecker import apply_along
 from torchmaxmod.basis.layout import Layout, spanning_forest
 
 
-class Family(ABC):
-    """Rows of one kind.
+class Inequalities(ABC):
+    """Inequalities of one kind.
 
     Attributes:
-        label: What the rows state, for messages.
-        count: How many rows `slack` reports.
-        norm: The largest 1-norm of a row, or that of each: it sets the rounding error.
+        label: What the inequalities state, for messages.
+        count: How many inequalities `slack` reports.
+        norm: The largest 1-norm of an inequality, or that of each: it sets the rounding error.
     """
 
     label: str
@@ -31,15 +31,15 @@ class Family(ABC):
 
     @abstractmethod
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        """Names of at most `most` rows whose `margin`, `S x count`, is negative, worst first."""
+        """Names of at most `most` inequalities whose `margin`, `S x count`, is negative, worst first."""
 
     @abstractmethod
     def write(self, keys: list[Any]) -> tuple[Tensor, Tensor]:
-        """The dense `a` and `b` of the named rows."""
+        """The dense `a` and `b` of the named inequalities."""
 
 
-class Listed(Family):
-    """A family whose `slack` reports every row, so that a row is named by its place."""
+class Listed(Inequalities):
+    """A kind whose `slack` reports every inequality, so that an inequality is named by its place."""
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
         worst, index = margin.amin(0).topk(min(most, self.count), largest=False)
@@ -74,11 +74,11 @@ class Stencils(Listed):
         return dense.scatter_(1, columns, self.matrix[index // self.after % rows]), self.bound[index]
 
 
-class SumStencils(Family):
-    """A stencil along an input that several blocks share: a row for each choice of one line from every block.
+class SumStencils(Inequalities):
+    """A stencil along an input that several blocks share: an inequality for each choice of one line from every block.
 
-    The blocks share nothing else, so the worst row takes the worst line of each. `slack` reports, for each
-    line and each row of the stencil, the worst row through it.
+    The blocks share nothing else, so the worst inequality takes the worst line of each. `slack` reports, for each
+    line and each inequality of the stencil, the worst inequality through it.
     """
 
     def __init__(self, label: str, layout: Layout, dim: int, matrix: Tensor, bound: Tensor) -> None:
@@ -117,12 +117,12 @@ class SumStencils(Family):
         return functools.reduce(torch.Tensor.add_, dense), self.bound[row]
 
 
-class SumBound(Family):
-    """`sign·f >= bound` on a sum of blocks: a row for each choice of one knot from every block.
+class SumBound(Inequalities):
+    """`sign·f >= bound` on a sum of blocks: an inequality for each choice of one knot from every block.
 
     Along a tree of overlapping blocks the choices must agree on the shared inputs, so each block hands its
     least values up to its parent. A link that would close a cycle is left out, which errs on the safe side.
-    `slack` reports, for each knot of a root, the worst row through it.
+    `slack` reports, for each knot of a root, the worst inequality through it.
     """
 
     def __init__(self, label: str, layout: Layout, sign: float, bound: Tensor) -> None:
@@ -178,5 +178,5 @@ def worst_places(margin: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 
 def distinct(rows: Tensor, most: int) -> list[Any]:
-    """The first `most` different rows, as keys."""
+    """The first `most` different inequalities, as keys."""
     return list(dict.fromkeys(map(tuple, rows.tolist())))[:most]
