@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 TIERS = [
     {"errors", "_types"},
-    {"_cache", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
+    {"_cache", "_deadline", "_settings", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
     {"basis"},
     {"constraints", "qp"},
     {"families"},

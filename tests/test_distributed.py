@@ -2,11 +2,11 @@ import torch
 
 from tests import two_ranks
 from tests.helpers import close, torchrun
-from torchmaxmod.maxmod import thresholds
+from torchmaxmod import _settings as settings
 
 
 def test_two_ranks_match_one_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(thresholds, "SEARCH_ROWS", 400)  # so that most rows count through their sums alone
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 400)  # so that most rows count through their sums alone
     torchrun("-m", "tests.two_ranks", tmp_path, 400)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     alone = two_ranks.fit_rows(slice(None), None)

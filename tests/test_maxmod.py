@@ -9,8 +9,8 @@ import torch
 from benchmarks.problems import accuracy, atan, design, three_blocks, toy2d, unit_cube
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
+from torchmaxmod import _settings as settings
 from torchmaxmod.errors import InputError, MaxModWarning
-from torchmaxmod.maxmod import thresholds
 
 
 def toy_model(**options):
@@ -102,7 +102,7 @@ def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
 
 
 def test_rows_beyond_the_search_sample_still_count(monkeypatch):
-    monkeypatch.setattr(thresholds, "SEARCH_ROWS", 300)
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
     X = rand(30_000, 2)
     model = fit(X, X[:, 0] + 2 * X[:, 1] + 0.5 * randn(30_000), [Increasing()])
     assert accuracy(model.predict, lambda X: X[:, 0] + 2 * X[:, 1], 2)[1] > 0.9995  # 300 rows give 0.995

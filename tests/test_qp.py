@@ -38,7 +38,7 @@ def test_infeasible_problems_say_so(solver, equalities):
 def test_a_wrong_answer_from_a_back_end_is_never_returned(monkeypatch):
     G, h = problem(12, 8)
     right = solve(G, h).z
-    monkeypatch.setattr(interface, "solve_daqp", lambda G, h, start: (torch.ones_like(G[:, 0]), torch.zeros_like(h)))
+    monkeypatch.setattr(interface, "solve_daqp", lambda G, h, *_: (torch.ones_like(G[:, 0]), torch.zeros_like(h)))
     close(solve(G, h).z, right, 1e-9)
     monkeypatch.setattr(interface, "solve_nnls", lambda G, h: (torch.ones_like(G[0]), torch.zeros_like(h)))
     assert solve(G, h).status == "failed"

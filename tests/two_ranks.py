@@ -9,7 +9,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import rand, randn
 from torchmaxmod import Concave, ConstrainedGP, Increasing, ShapeConstrainedLayer, fit_maxmod
-from torchmaxmod.maxmod import thresholds
+from torchmaxmod import _settings as settings
 
 X, Q = rand(3000, 3), rand(50, 3, seed=1)
 Y = X[:, 0].sqrt() * (1 + X[:, 1]) + torch.sin(4 * X[:, 2]) + 0.1 * randn(3000)
@@ -56,7 +56,7 @@ def train_layer(batches, wrap):
 
 
 if __name__ == "__main__":
-    folder, thresholds.SEARCH_ROWS = sys.argv[1], int(sys.argv[2])
+    folder, settings.SEARCH_ROWS = sys.argv[1], int(sys.argv[2])
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     shard = (X[:, 0] < 0.3) == (rank == 0)  # uneven, and each covers a part of the domain only

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
@@ -26,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError('torchmaxmod.plot needs Matplotlib: pip install ".[plot]".') from error
 
-__all__ = ["plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
+__all__ = ["plot_diagnostics", "plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
 _MOST_POINTS = 2000
@@ -165,6 +166,36 @@ def plot_sensitivity(
     ax.set_xlabel(f"share of the variance, with {coverage:.0%} intervals")
     ax.legend(fontsize="small", loc="lower right")
     return ax
+
+
+def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """The rows against their leave-one-out predictions; and the residuals, with the intervals that should hold them.
+
+    A bend in either picture is structure that the fit misses. Rows that leave their intervals at one end only show
+    noise that is not of one size.
+
+    Args:
+        model: The model.
+        coverage: Of the intervals.
+        axes: Two axes to draw on; by default a new figure.
+    """
+    if axes is not None and len(axes) != 2:
+        raise InputError(f"plot_diagnostics needs two axes or none, not {len(axes)}.")
+    found = _checked(model).left_out(central_levels(coverage), settings.SEARCH_ROWS)
+    left, right = pyplot.subplots(1, 2, layout="constrained", figsize=(8.4, 3.8))[1] if axes is None else axes
+    shown = slice(None, None, math.ceil(len(found.observed) / _MOST_POINTS))
+    observed, predicted, low, high = (_array(x[shown]) for x in (found.observed, found.predictions, *found.intervals))
+    outside = (observed < low) | (observed > high)
+    left.axline((predicted[0], predicted[0]), slope=1, color="C0", linewidth=1)
+    right.vlines(predicted, low - predicted, high - predicted, color="C0", alpha=0.2, label=f"{coverage:.0%} interval")
+    for ax, values, name in ((left, observed, "observed"), (right, observed - predicted, "residual")):
+        for rows, color, label in ((~outside, "0.25", "inside"), (outside, "C3", "outside")):
+            ax.scatter(predicted[rows], values[rows], s=10, color=color, linewidths=0, label=label, zorder=3)
+        ax.set(xlabel="predicted without the row", ylabel=name)
+    left.set_title(f"RMSE {found.rmse:.3g}")
+    right.set_title(f"{found.coverage:.0%} of rows are inside")
+    right.legend(fontsize="small")
+    return [left, right]
 
 
 def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> list[Axes]:

@@ -15,7 +15,11 @@ from torchmaxmod.families.links import Link
 
 
 class Binomial(Counts):
-    """Successes out of `sizes` trials with chance p. Their variance is `dispersion · sizes · p (1 - p)`."""
+    """Successes out of `sizes` trials with chance p. Their variance is `dispersion · sizes · p (1 - p)`.
+
+    In a fit the dispersion also makes up for the scale of the weights. A new observation's lies between 1, for
+    independent trials, and its number of trials, for trials that all fall alike.
+    """
 
     name, link_name, response, size_name, is_quasi = "binomial", "logit", "chance", "trials", True
 
@@ -43,10 +47,10 @@ class Binomial(Counts):
         return share * (y * rest - (self.sizes - y) * chance), share * self.sizes * chance * rest
 
     def variance(self, expected: Tensor) -> Tensor:
-        return self.dispersion * self.mean(expected) * (1 - expected)
+        return self.dispersion.clamp_min(1).clamp_max(self.sizes) * self.mean(expected) * (1 - expected)
 
     def cdf(self, count: np.ndarray, expected: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Under a dispersion above 1, that of fewer trials, each of which counts for more."""
-        dispersion = float(self.dispersion)
+        dispersion = np.clip(float(self.dispersion), 1, sizes)
         successes, failures = (count + 0.5) / dispersion + 0.5, np.maximum(sizes - count - 0.5, 0) / dispersion + 0.5
         return np.where(count >= sizes, 1.0, scipy.special.betainc(failures, successes, 1 - expected))

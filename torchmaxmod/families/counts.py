@@ -12,7 +12,7 @@ from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family, quantiles, refuse_rows
 from torchmaxmod.families.links import Link
 
-COUNT_DRAWS = 64  # a quantile is a whole number, so this many evenly ranked draws place it as well as all would
+ROUGH_DRAWS = 64  # evenly ranked draws, for a mixture whose quantiles need only be right to a percent or so
 
 
 class Counts(Family):
@@ -45,7 +45,7 @@ class Counts(Family):
         """The chance of at most `count`."""
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
-        ranks = (torch.arange(COUNT_DRAWS, device=expected.device).to(expected) + 0.5) / COUNT_DRAWS
+        ranks = (torch.arange(ROUGH_DRAWS, device=expected.device).to(expected) + 0.5) / ROUGH_DRAWS
         few = quantiles(expected.detach(), ranks)
         return torch.stack([self._least_count(few, level.expand(few.shape[1:]), True) for level in levels])
 

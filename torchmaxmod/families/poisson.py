@@ -8,7 +8,10 @@ from torchmaxmod.families.counts import Counts
 
 
 class Poisson(Counts):
-    """Events with mean `m = sizes · rate` and variance `dispersion · m`."""
+    """Events with mean `m = sizes · rate` and variance `dispersion · m`.
+
+    In a fit the dispersion also makes up for the scale of the weights. A new observation's is at least 1.
+    """
 
     name, is_quasi = "poisson", True
 
@@ -20,9 +23,9 @@ class Poisson(Counts):
         return share * (y - mean), share * mean
 
     def variance(self, expected: Tensor) -> Tensor:
-        return self.dispersion * self.mean(expected)
+        return self.dispersion.clamp_min(1) * self.mean(expected)
 
     def cdf(self, count: np.ndarray, expected: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Under a dispersion above 1, that of fewer events, each of which counts for more."""
-        dispersion = float(self.dispersion)
+        dispersion = max(float(self.dispersion), 1.0)
         return scipy.special.gammaincc((count + 0.5) / dispersion + 0.5, sizes * expected / dispersion)

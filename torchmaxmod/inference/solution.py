@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import gpytorch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
@@ -60,17 +61,17 @@ class Solution:
 
 
 def constrained(
-    gaussian: Gaussian, exact: InequalitySystem, solver: str, hint: Tensor | None = None
+    gaussian: Gaussian, exact: InequalitySystem, solver: str, hint: Tensor | None = None, deadline: Deadline = NEVER
 ) -> tuple[InequalitySystem, Mode]:
     """The mode under the `exact` rows; or under the divided ones, if so many bind that those would take long."""
-    exact = turned(gaussian, exact, solver)
+    exact = turned(gaussian, exact, solver, deadline)
     if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
         with contextlib.suppress(SolverError):
             divided = exact.varied(True)
-            mode = find_mode(gaussian, divided, solver, hint)
+            mode = find_mode(gaussian, divided, solver, hint, deadline)
             if (mode.multipliers > 0).sum() > MANY_BINDING:
                 return divided, mode
-    return exact, find_mode(gaussian, exact, solver, hint)
+    return exact, find_mode(gaussian, exact, solver, hint, deadline)
 
 
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import torch
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -13,8 +14,8 @@ from torchmaxmod.constraints.joint import Mixed
 from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.maxmod import repairs, thresholds
-from torchmaxmod.maxmod.choice import best_survey, candidates
+from torchmaxmod.maxmod import repairs
+from torchmaxmod.maxmod.family_choice import best_survey, candidates
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
@@ -44,10 +45,10 @@ class Growth:
     @torch.no_grad()
     def __init__(self, problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options) -> None:
         self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
-        settings = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
+        contexts = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
         def decide() -> tuple[type[Family], Anchor | None, Plan, float, float]:
-            survey = best_survey(settings)
+            survey = best_survey(contexts)
             return (
                 survey.setting.problem.family,
                 survey.setting.sample.anchor,
@@ -57,7 +58,7 @@ class Growth:
             )
 
         family, anchor, plan, self._least_noise, doubt = from_first_rank(decide, problem.group)
-        self.problem, setting = next(pair for pair in zip(problems, settings, strict=True) if pair[0].family == family)
+        self.problem, setting = next(pair for pair in zip(problems, contexts, strict=True) if pair[0].family == family)
         self.own, self.setting = own.suited_to(self.problem, problem), setting.around(anchor)
         self.search = Search(self.setting, plan)
         self._doubt = doubt * self.setting.data.count / problem.count + min(plan.dropped, plan.unknown)
@@ -100,7 +101,7 @@ class Growth:
         # Noise that the survey, with its fine knots and all interactions, clearly did not need is the basis's doing.
         unresolved = max(
             self.search.unresolved,
-            self.fit.pilot.noise - self.fit.excess - thresholds.CLEARLY_NOISIER * self._least_noise,
+            self.fit.pilot.noise - self.fit.excess - settings.CLEARLY_NOISIER * self._least_noise,
         )
         return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved + self._doubt)
 
@@ -113,7 +114,7 @@ class Growth:
         for shape in (c for c in self.problem.constraints if isinstance(c, Mixed)):
             residuals = self.fit.residuals(setting.data)
             score, variance = twist([setting.inputs[dim] for dim in shape.dims], setting.data, residuals)
-            if -shape.sign * score > thresholds.TWISTED and variance > thresholds.MATERIAL:
+            if -shape.sign * score > settings.TWISTED and variance > settings.MATERIAL:
                 return (
                     f"The data contradict {self.problem.columns.named(shape)}: they show the opposite interaction, "
                     f"worth about {min(variance, 1):.0%} of the variance of y. The fit keeps the shape."
@@ -131,10 +132,10 @@ class Growth:
         found = [
             (p.variance, f" along {self.problem.columns.labels()[p.dim]}")
             for p in find_patterns(setting.inputs, data, residuals)
-            if p.score > thresholds.ALARM
+            if p.score > settings.ALARM
         ]
         variance, where = max([*found, (min(self.search.unresolved, left) * (self.stopped != "evidence"), "")])
-        if variance < max(thresholds.MATERIAL, thresholds.MATERIAL_TO_NOISE * left):
+        if variance < max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left):
             return None
         remedy = (
             "Check the constraints, and the rows for outliers."
@@ -181,11 +182,11 @@ class Growth:
     def _with_full_weights(self) -> None:
         """Give heavy rows as much of their weight as the basis can bear, by evidence."""
         sample, fit, group = self.setting.sample, self.fit, self.problem.group
-        heavy = total((sample.table[:, 1] > thresholds.HEAVY * sample.typical_weight).sum(), group)
+        heavy = total((sample.table[:, 1] > settings.HEAVY * sample.typical_weight).sum(), group)
         if not heavy or self.problem.rows.exact is not None or not self.problem.family.is_conjugate:
             return
         scored = []
-        for share in thresholds.TEMPERINGS:
+        for share in settings.TEMPERINGS:
             rows = sample.all_rows(share)
             rows.statistics(fit.basis)
             scored.append((from_first_rank(functools.partial(self._trained, rows), group), share))
@@ -196,7 +197,7 @@ class Growth:
 
     def _trained(self, data: Data) -> Fit:
         fit = self.fit
-        found = fit.pilot.trained(fit.basis, data, thresholds.WARM_ITERATIONS)
+        found = fit.pilot.trained(fit.basis, data, settings.WARM_ITERATIONS)
         return solve(self.setting, fit.basis, found.pilot, fit, found.gaussian)
 
     def _for_exact_rows(self) -> Fit | None:

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.maxmod import thresholds
 
 
 class Input:
@@ -26,9 +26,7 @@ class Input:
         self.ranks = (self.repeats.cumsum(0) - self.repeats / 2).to(x) / len(x)
         # Between the values of a discrete input there is nothing to learn.
         self.levels, self.exploring = levels, exploring
-        self.discrete = levels is not None or (
-            not exploring and len(self.values) <= min(thresholds.LEVELS, len(x) // 2)
-        )
+        self.discrete = levels is not None or (not exploring and len(self.values) <= min(settings.LEVELS, len(x) // 2))
 
     @cached_property
     def can_be_smooth(self) -> bool:
@@ -36,9 +34,9 @@ class Input:
         if self.exploring:
             return not self.discrete
         reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
-        if self.discrete or reach * thresholds.REACH < self.span:
+        if self.discrete or reach * settings.REACH < self.span:
             return False
-        return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < thresholds.SKEW + chance
+        return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < settings.SKEW + chance
 
     def even(self, count: int) -> Tensor:
         """`count` places at equal distances, from end to end."""
@@ -70,21 +68,21 @@ class Input:
         if self.levels is not None:
             return torch.zeros_like(places, dtype=torch.bool)
         if self.separation is not None:
-            return (gap > thresholds.SLIVER) & (gap >= self.separation)
+            return (gap > settings.SLIVER) & (gap >= self.separation)
         seen = (
             self.values[torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)] == places
         )
-        return gap >= torch.where(seen, thresholds.SLIVER, thresholds.SEPARATION)
+        return gap >= torch.where(seen, settings.SLIVER, settings.SEPARATION)
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:
         """`knots`, with those of `places` that keep their distance from them and from each other."""
         kept: list[float] = []
         for place in places[self.allowed(knots, places)].unique().tolist():
-            if not kept or place - kept[-1] >= max(self.separation or 0, thresholds.SLIVER) * self.span:
+            if not kept or place - kept[-1] >= max(self.separation or 0, settings.SLIVER) * self.span:
                 kept.append(place)
         return torch.cat([knots, knots.new_tensor(kept)]).unique()
 
     def grown(self, axis: Axis, places: Tensor, may_straighten: bool) -> Axis:
         """`axis` with knots at `places`. If a spline cannot bear them, it turns to hats or stays as it is."""
         grown = Axis(self.joined(axis.knots, places), axis.smooth)
-        return grown if grown.overshoot <= thresholds.OVERSHOOT else Axis(grown.knots) if may_straighten else axis
+        return grown if grown.overshoot <= settings.OVERSHOOT else Axis(grown.knots) if may_straighten else axis

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.kernels.anova import VARIANCE
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.plan import Plan
 from torchmaxmod.maxmod.residuals import Scan
@@ -25,7 +25,7 @@ def best_single_move(setting: Setting, plan: Plan, fit: Fit) -> tuple[Fit | None
         max(plan.pilot.noise, float(setting.data.weights @ residuals.square()) / (4 * len(residuals)))
     )
     old = solve(setting, fit.basis, pilot, fit)  # so that a change of the noise does not pass for that of a move
-    trials = [(solve(setting, layout, pilot, old), reward) for _, reward, layout in allowed[: thresholds.SHORTLIST]]
+    trials = [(solve(setting, layout, pilot, old), reward) for _, reward, layout in allowed[: settings.SHORTLIST]]
     values = [new.criterion + reward for new, reward in trials]
     if not values or max(values) * setting.problem.scale**2 < (setting.options.tol or 0.0):
         return None, 0.0, len(allowed) < len(offers)
@@ -52,7 +52,7 @@ def _offers(setting: Setting, plan: Plan, fit: Fit, residuals: Tensor, dim: int)
         return [(variance * planned, input_reward, layout) for layout in layouts if len(column.values) > 1]
     axis = basis.axes[dim]
     places = (axis.knots[:-1] + axis.knots[1:]) / 2
-    places = places if axis.smooth else torch.cat([places, column.by_rank(thresholds.PROBES)])
+    places = places if axis.smooth else torch.cat([places, column.by_rank(settings.PROBES)])
     places = places[column.allowed(axis.knots, places)]
     if not len(places):
         return []
@@ -61,7 +61,7 @@ def _offers(setting: Setting, plan: Plan, fit: Fit, residuals: Tensor, dim: int)
     contrast = torch.cat([-axis.features(places), torch.eye(len(places), dtype=places.dtype, device=places.device)], 1)
     surplus = variance * (contrast @ kernel.correlation(dim, torch.cat([axis.knots, places])) * contrast).sum(1)
     shift, norm, _ = Scan(column, axis, setting.data, residuals).sums(places, False)
-    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * thresholds.NOVELTY / 3
+    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * settings.NOVELTY / 3
     rewards, lines = knot_reward * width * torch.minimum(position, 1 - position), basis.size / len(axis)
     best = int((change / lines + rewards).argmax())
     grown = column.grown(axis, places[best, None], setting.may_straighten(dim))

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import solve
 from torchmaxmod.maxmod.schedule import Schedule, after_steps, knot_price, make_schedule
 from torchmaxmod.maxmod.setting import Setting
@@ -39,7 +39,7 @@ def unknown_variance(setting: Setting, trained: Trained) -> float:
     A loop cares for the point where its rows will gather, and there far less is unknown than the noise of one.
     """
     typical = trained.gaussian.typical_variance() * trained.data.count / setting.problem.count
-    return min(typical, trained.pilot.noise / thresholds.GATHERED) if setting.options.optimising else typical
+    return min(typical, trained.pilot.noise / settings.GATHERED) if setting.options.optimising else typical
 
 
 def make_plan(survey: Survey) -> Plan:
@@ -49,7 +49,7 @@ def make_plan(survey: Survey) -> Plan:
     if structure == "tensor" or (joint and joint.pilot.kernel.plain):
         return _Planner(setting, joint or apart, seen).plan([(joint or apart).layout.active_dims])
     additive = _Planner(setting, apart, seen).plan(apart.layout.blocks)
-    if joint is None or setting.options.late or len(joint.layout.axes) < 2 or survey.gain < thresholds.LINK_PRICE:
+    if joint is None or setting.options.late or len(joint.layout.axes) < 2 or survey.gain < settings.LINK_PRICE:
         return additive
     planner, pairs = _Planner(setting, joint, seen), _interactions(joint)
     singles = join_groups([*([dim] for dim in joint.layout.axes), *setting.start.blocks], 1)
@@ -75,7 +75,7 @@ class _Planner:
         self.budget = setting.options.budget(setting.problem, trained.pilot.noise)
         self.ladders = setting.ladders(self.pilot.kernel, trained.layout.axes, None, seen)
         self.error = trained.pilot.noise + trained.gaussian.typical_variance()
-        self.rows = setting.data.first(thresholds.BLOCK_ROWS)
+        self.rows = setting.data.first(settings.BLOCK_ROWS)
 
     def plan(self, blocks: Iterable[Iterable[int]], pairs: Mapping[Block, float] | None = None) -> Plan:
         setting = self.setting
@@ -110,18 +110,18 @@ class _Planner:
         # In nats, an error that is smaller by some share is worth half that share for each row.
         knots = knot_price(self.unknown, self.pilot.noise) * layout.size / self.error * self.rows.count / 2
         dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
-        links = thresholds.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
+        links = settings.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
         choice = math.log(math.comb(math.comb(dims, 2), pairs))
         price = knots + links + choice + input_price(self.setting) * dims
-        found = pilot.trained(layout, self.rows, 0 if trained else thresholds.SCORING_ITERATIONS, goal + price)
+        found = pilot.trained(layout, self.rows, 0 if trained else settings.SCORING_ITERATIONS, goal + price)
         if found.log_likelihood - price < goal:  # the constraints can only lower it
             return _Scored(found.log_likelihood - price, plan, found.pilot)
         problem, basis = self.setting.problem, HatBasis.on(layout.blocks, layout.axes)
         broken = problem.system(basis, problem.constraints, divided=True).count_violated(found.gaussian.mean)
-        if 0 < broken <= thresholds.FEW_BROKEN:
+        if 0 < broken <= settings.FEW_BROKEN:
             score = solve(self.setting, basis, found.pilot, None, found.gaussian).score
         else:
-            score = found.log_likelihood - thresholds.ROW_PRICE * broken
+            score = found.log_likelihood - settings.ROW_PRICE * broken
         return _Scored(score - price, plan, found.pilot)
 
     def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
@@ -131,7 +131,7 @@ class _Planner:
             for pair in reversed(list(pairs))
             if pair in leader.plan.blocks and pair not in self.setting.start.blocks
         ]
-        for pair in weakest[: thresholds.THINNING]:
+        for pair in weakest[: settings.THINNING]:
             blocks = [*(block for block in leader.plan.blocks if block != pair), *([dim] for dim in pair)]
             leader = max(
                 leader,
@@ -151,9 +151,9 @@ class _Planner:
         highest, misses = -math.inf, 0
         for plan, error in zip(plans, errors, strict=False):
             if (
-                error > thresholds.HOPELESS * min(errors)
+                error > settings.HOPELESS * min(errors)
                 and error > min(errors[: len(plans)])
-                or misses >= thresholds.PATIENCE
+                or misses >= settings.PATIENCE
             ):
                 continue
             scored = self.scored(plan, goal=min(highest, leader.score))
@@ -200,6 +200,6 @@ def _interactions(joint: Trained) -> dict[Block, float]:
     here = factors(rows)
     ratios = 1 - factors((rows + data.count // 2) % data.count) / here
     sizes = (((ratios * (weights * here.prod(1))[:, None]) @ ratios.mT).square().mean(0) / 4).tolist()
-    dims, least = layout.active_dims, 0.1 * thresholds.LINK_PRICE**2 * joint.pilot.noise / data.count
+    dims, least = layout.active_dims, 0.1 * settings.LINK_PRICE**2 * joint.pilot.noise / data.count
     ranked = sorted(((sizes[i][j], dims[j], dims[i]) for i in range(len(dims)) for j in range(i)), reverse=True)
     return {(first, second): size for size, first, second in ranked if size > least}

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.anova import LENGTH, ROUGH, VARIANCE
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.residuals import Pattern, Scan, find_pairs, find_patterns
 from torchmaxmod.maxmod.setting import Setting
@@ -24,7 +24,7 @@ class Repair:
 
     layout: Layout
     starts: Sequence[Pilot]
-    price: float = thresholds.REPAIR_PRICE
+    price: float = settings.REPAIR_PRICE
 
 
 def first_accepted(
@@ -38,7 +38,7 @@ def first_accepted(
             continue
         trials = (
             floored(setting, pilot, fit).trained(
-                repair.layout, data, setting.options.iterations(thresholds.WARM_ITERATIONS), fit.score + repair.price
+                repair.layout, data, setting.options.iterations(settings.WARM_ITERATIONS), fit.score + repair.price
             )
             for pilot in repair.starts
         )
@@ -87,7 +87,7 @@ def for_patterns(setting: Setting, basis: Layout, pilot: Pilot, patterns: Sequen
             length = min(math.log(2 / pattern.bins), float(pilot.kernel.raw[LENGTH, dim]))
             short = short.with_kernel(LENGTH, [dim], length).with_at_least(VARIANCE, [dim], max(pattern.variance, 1e-8))
         old = [dim for dim in axes if dim in basis.axes]
-        rough = [pilot.with_at_least(ROUGH, old, thresholds.SOME_ROUGHNESS)] if len(old) == len(axes) else []
+        rough = [pilot.with_at_least(ROUGH, old, settings.SOME_ROUGHNESS)] if len(old) == len(axes) else []
         yield Repair(_with_axes(setting, basis, axes), [short, *rough])
 
 
@@ -105,7 +105,7 @@ def for_features(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tenso
         yield Repair(
             _with_axes(setting, basis, axes),
             [rough],
-            thresholds.REPAIR_PRICE + thresholds.FEATURE_PRICE * min(setting.data.count / thresholds.FEATURE_ROWS, 1),
+            settings.REPAIR_PRICE + settings.FEATURE_PRICE * min(setting.data.count / settings.FEATURE_ROWS, 1),
         )
 
 
@@ -114,7 +114,7 @@ def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) 
     if setting.options.structure == "additive" or len(setting.inputs) < 2:
         return
     pairs = [pair for pair in find_pairs(setting.inputs, setting.data, residuals) if basis.block_with(pair) is None]
-    for group in _some_then_first(pairs[: thresholds.MOST_PAIRS]):
+    for group in _some_then_first(pairs[: settings.MOST_PAIRS]):
         dims, blocks = sorted({dim for pair in group for dim in pair}), join_groups(basis.blocks, 1)
         for pair in group:
             blocks = setting.linked(blocks, pair)
@@ -124,13 +124,13 @@ def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) 
                 setting.first_axis(dim, pilot.kernel), setting.inputs[dim].by_rank(3)[1:-1], False
             )
         layout = _with_axes(setting, Layout(blocks, axes), {})
-        price = thresholds.REPAIR_PRICE + math.log(len(setting.inputs))
+        price = settings.REPAIR_PRICE + math.log(len(setting.inputs))
         yield Repair(layout, [pilot.with_at_least(VARIANCE, dims, min(pilot.noise, 1.0) / 10)], price)
 
 
 def for_splines(setting: Setting, basis: Layout, pilot: Pilot, pressed: frozenset[int]) -> Iterator[Repair]:
     """Hats in place of splines that ring: those that are rough, and those `pressed` hard against their shape."""
-    rough = (pilot.kernel.raw[ROUGH].exp() > thresholds.ROUGH).tolist()
+    rough = (pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
     curved = [dim for dim, axis in basis.axes.items() if axis.curved and setting.may_straighten(dim)]
     seen = basis.size <= setting.data.count  # with more knots than rows, any interpolation fits
     if dims := [dim for dim in curved if rough[dim] or (dim in pressed and seen)]:

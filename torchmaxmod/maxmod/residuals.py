@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import total
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.posterior.data import Data
 
 
 def by_chance(tests: int) -> float:
     """The score, in sds, that is suspicious among so many."""
-    return math.sqrt(2 * math.log(max(tests, 8))) + thresholds.SUSPICION
+    return math.sqrt(2 * math.log(max(tests, 8))) + settings.SUSPICION
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Pattern:
 
 def find_patterns(inputs: Sequence[Input], data: Data, residuals: Tensor) -> list[Pattern]:
     """Test the residuals' means in 2, 4, 8 and more bins along each input; the clearest first. Linear in the rows."""
-    most = min(thresholds.BINS, 2 ** int(math.log2(max(data.count // thresholds.ROWS_FOR_A_BIN, 2))))
+    most = min(settings.BINS, 2 ** int(math.log2(max(data.count // settings.ROWS_FOR_A_BIN, 2))))
     pull = data.weights * residuals
     parts, sums = torch.stack([pull, pull.square(), data.weights]), pull.new_zeros(len(inputs), 3, most)
     for dim, column in enumerate(inputs):
@@ -70,7 +70,7 @@ def find_patterns(inputs: Sequence[Input], data: Data, residuals: Tensor) -> lis
     scale = table[..., 4].masked_fill(table[..., 0] <= limit, -math.inf).argmax(0)
     best = table[scale, torch.arange(len(inputs), device=table.device), :4].tolist()
     patterns = [
-        Pattern(dim, int(bins), score, excess, typical > thresholds.EVERYWHERE)
+        Pattern(dim, int(bins), score, excess, typical > settings.EVERYWHERE)
         for dim, (score, excess, bins, typical) in enumerate(best)
     ]
     return sorted((p for p in patterns if p.score > limit), key=lambda p: -p.score)
@@ -129,7 +129,7 @@ class Scan:
         right = self.running[1][:, self.starts[cell + 1]] - self.running[1][:, split]
         powers = position.new_tensor([1, 2, 2])[:, None]
         both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
-        return both[0], thresholds.NOVELTY * both[1], both[2]
+        return both[0], settings.NOVELTY * both[1], both[2]
 
     def features(self, tests: int, monotone: bool) -> Tensor:
         """Knots for the clearest kink or jump in each cell, where one is clear."""
@@ -138,7 +138,7 @@ class Scan:
         for jump in (False, True):
             shift, norm, scatter = self.sums(values, jump)
             variance = torch.maximum(
-                self.noise * norm, scatter * (not monotone) * thresholds.SPIKE / by_chance(tests) ** 2
+                self.noise * norm, scatter * (not monotone) * settings.SPIKE / by_chance(tests) ** 2
             )
             new = self.column.allowed(knots, values)
             new[:-1] |= new[1:].clone() & jump

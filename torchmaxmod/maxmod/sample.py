@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
@@ -18,7 +19,6 @@ from torchmaxmod.families.lognormal import Lognormal
 from torchmaxmod.families.student import Student
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.problem.problem import Problem
 
@@ -84,12 +84,12 @@ class Sample:
     @cached_property
     def data(self) -> Data:
         """The picked rows."""
-        return self.weighed(self.picked, thresholds.TEMPERINGS[0], None)
+        return self.weighed(self.picked, settings.TEMPERINGS[0], None)
 
     @cached_property
     def everything(self) -> Data:
         """All rows; `data` itself if that holds them. Every rank must ask."""
-        return self.all_rows(thresholds.TEMPERINGS[0]) if len(self.picked) < self.problem.count else self.data
+        return self.all_rows(settings.TEMPERINGS[0]) if len(self.picked) < self.problem.count else self.data
 
     def all_rows(self, tempering: float) -> Data:
         whole = len(self.picked) == self.problem.count
@@ -159,7 +159,7 @@ def tempered(weights: Tensor, share: float) -> Tensor:
 
 def _screened(problem: Problem) -> Tensor | slice:
     """Which of this rank's rows the search sees at all: one from each stretch, at a place that follows no period."""
-    count, stretch = len(problem.rows.y), problem.count / thresholds.SCREENED_ROWS
+    count, stretch = len(problem.rows.y), problem.count / settings.SCREENED_ROWS
     if stretch <= 1:
         return slice(None)
     steps = torch.arange(math.ceil(count / stretch), dtype=torch.float64, device=problem.domain.device)
@@ -176,7 +176,7 @@ def _representative(table: Tensor, y: Tensor, problem: Problem) -> Tensor:
     # Symmetric in the inputs; the logit tells rows apart that crowd at an end.
     content = (torch.sin(7.3 * unit + 0.4) + 0.01 * torch.logit(unit, 1e-9)).sum(1) + GOLDEN * centred / size
     content, order = content.sort(stable=True)
-    table, most = torch.cat([content[:, None], table[order]], 1), thresholds.SEARCH_ROWS
+    table, most = torch.cat([content[:, None], table[order]], 1), settings.SEARCH_ROWS
     if problem.count > most or problem.group is not None:
         repeats = torch.arange(len(y), device=y.device) - torch.searchsorted(content, content)
         table = torch.cat([(1009.7 * content + GOLDEN * repeats).remainder(1)[:, None], table], 1)

@@ -13,10 +13,10 @@ import scipy.interpolate
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.kernels.anova import VARIANCE, Anova
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 
 FEW_KNOTS = 10  # past this, least squares leaves a steady share of what interpolation does
@@ -32,7 +32,7 @@ class Ladder:
     def __init__(
         self, kernel: Anova, dim: int, column: Input, first: Axis, seen: tuple[Axis, Tensor] | None = None
     ) -> None:
-        probes = column.spread(min(max(thresholds.PROBES, 4 * len(first) + 1), thresholds.MOST_PROBES), first.smooth)
+        probes = column.spread(min(max(settings.PROBES, 4 * len(first) + 1), settings.MOST_PROBES), first.smooth)
         probes = probes if seen is None or first.smooth else torch.cat([probes, seen[0].knots])
         self.first, self.points = first, column.joined(first.knots, probes)
         mass = column.repeats.to(probes) @ Axis(self.points).features(column.values) + 0.5  # gaps count a little too
@@ -73,7 +73,7 @@ class Ladder:
             features = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)(
                 x
             )
-            if self._chosen and np.abs(features).sum(1).max() > thresholds.OVERSHOOT:
+            if self._chosen and np.abs(features).sum(1).max() > settings.OVERSHOOT:
                 return False
             surplus = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
         else:
@@ -144,13 +144,13 @@ def effect_variances(kernel: Anova, layout: Layout) -> dict[int, float]:
 
 def tolerated(unknown: float, noise: float) -> float:
     """The variance that a basis may leave unresolved."""
-    share = max(thresholds.UNRESOLVED * noise / (noise + unknown), thresholds.CLEAN_UNRESOLVED)
-    return max(share * unknown, thresholds.PRECISION)
+    share = max(settings.UNRESOLVED * noise / (noise + unknown), settings.CLEAN_UNRESOLVED)
+    return max(share * unknown, settings.PRECISION)
 
 
 def knot_price(unknown: float, noise: float) -> float:
     """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
-    return thresholds.KNOT_PRICE * unknown * min(math.sqrt(1 + noise / unknown), thresholds.NOISY_PRICE)
+    return settings.KNOT_PRICE * unknown * min(math.sqrt(1 + noise / unknown), settings.NOISY_PRICE)
 
 
 def make_schedule(
@@ -180,8 +180,8 @@ def make_schedule(
         return len(ladders[dim].first) + rung if rung >= 0 else 1
 
     def tolerance() -> float:
-        cheap = sum(sizes) < thresholds.FEW_KNOTS
-        return max(usual * thresholds.FEW_KNOTS_TOLERANCE, thresholds.PRECISION) if cheap else usual
+        cheap = sum(sizes) < settings.FEW_KNOTS
+        return max(usual * settings.FEW_KNOTS_TOLERANCE, settings.PRECISION) if cheap else usual
 
     def left(dim: int, rung: int) -> float | None:
         error = ladders[dim].error(rung) if rung >= 0 else ladders[dim].variance
@@ -192,7 +192,7 @@ def make_schedule(
         offers: list[tuple[float, int, int, float]] = []
         now = rungs[dim]
         lines = sum(sizes[block] for block in whole.homes[dim]) // count(dim, now)
-        for rung in range(now + 1, now + 1 + (thresholds.LOOKAHEAD if refine else now < 0)):
+        for rung in range(now + 1, now + 1 + (settings.LOOKAHEAD if refine else now < 0)):
             error, added = left(dim, rung), lines * (count(dim, rung) - count(dim, now))
             if error is None or (now >= 0 and errors[dim] <= tolerance() / (4 * len(rungs))):
                 break

@@ -4,8 +4,9 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Sequence
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.maxmod import repairs, thresholds
+from torchmaxmod.maxmod import repairs
 from torchmaxmod.maxmod.fits import Fit, floored, solve
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, unknown_variance
@@ -57,7 +58,7 @@ class Search:
             after_steps(self.plan.blocks, self.fit.basis, self.steps[: count + 1]).size
             for count in range(len(self.steps))
         )
-        steps = self.steps[: len(list(itertools.takewhile(lambda size: size <= thresholds.HURRIED_KNOTS, sizes)))]
+        steps = self.steps[: len(list(itertools.takewhile(lambda size: size <= settings.HURRIED_KNOTS, sizes)))]
         if not steps:
             return None
         self.fit, self.reward = self._after(steps), steps[0].reward
@@ -79,7 +80,7 @@ class Search:
         steps, old = self.steps, self.fit
         # A cost of the shape that changes with the knots is the coarse basis's, and no contradiction.
         lasting, self._excess = old.excess * (self._excess / 2 < old.excess < 2 * self._excess), old.excess
-        if old.binding > thresholds.MOST_BINDING or self.unresolved < thresholds.FUTILE * lasting:
+        if old.binding > settings.MOST_BINDING or self.unresolved < settings.FUTILE * lasting:
             # It is the shape that limits the fit, and no longer the knots; only inputs may still join.
             new = {step.dim: step for step in reversed(steps) if step.dim not in old.basis.axes}
             steps = self.steps = list(new.values())
@@ -87,11 +88,11 @@ class Search:
             return None
         if self.setting.options.optimising:  # a loop refits at every step, and nobody reads its rounds
             offers = [list(steps)]
-        elif self.rounds < thresholds.SINGLE_MOVES:
+        elif self.rounds < settings.SINGLE_MOVES:
             firsts = [step for index, step in enumerate(steps) if all(step.dim != other.dim for other in steps[:index])]
-            offers = [[step] for step in firsts[: thresholds.SHORTLIST]]
+            offers = [[step] for step in firsts[: settings.SHORTLIST]]
         else:
-            offers = [steps[: (self.rounds - thresholds.SINGLE_MOVES + 2) ** 2]]
+            offers = [steps[: (self.rounds - settings.SINGLE_MOVES + 2) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
         fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
         self.steps, self.reward = [step for step in steps if step not in offer], offer[0].reward
@@ -102,7 +103,7 @@ class Search:
         """What the basis cannot resolve counts as noise, or the fit would bend to it."""
         plan, old = self.plan, self.fit
         missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.dropped
-        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + thresholds.FUTILE * old.excess)
+        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + settings.FUTILE * old.excess)
         return solve(self.setting, after_steps(plan.blocks, old.basis, steps), pilot, old)
 
     def _rescheduled(self) -> Fit | None:
@@ -111,10 +112,10 @@ class Search:
         if self._trained_on is basis or not basis.axes or self.fit.pilot.kernel.plain:
             return None
         trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
-            basis, setting.data, setting.options.iterations(thresholds.WARM_ITERATIONS)
+            basis, setting.data, setting.options.iterations(settings.WARM_ITERATIONS)
         )
         if (
-            self.fit.binding > thresholds.MOST_BINDING
+            self.fit.binding > settings.MOST_BINDING
         ):  # the shape will cost what it did, and a solve to learn that is dear
             fit = solve(
                 setting, basis, trained.pilot.with_noise(trained.pilot.noise + self.fit.excess), self.fit, once=True
@@ -132,8 +133,8 @@ class Search:
             trained.pilot.noise,
             self.plan.budget,
         )
-        if not schedule.steps or schedule.before - schedule.after < thresholds.REPLAN * max(
-            tolerated(unknown, trained.pilot.noise), thresholds.UNRESOLVED * unknown / 4
+        if not schedule.steps or schedule.before - schedule.after < settings.REPLAN * max(
+            tolerated(unknown, trained.pilot.noise), settings.UNRESOLVED * unknown / 4
         ):
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=setting.sample.noise_range)
@@ -146,10 +147,10 @@ class Search:
         """The first repair that the residuals call for and the evidence accepts."""
         setting, fit, data = self.setting, self.fit, self.setting.data
         self._repairs += 1
-        if setting.exploring or self._repairs > thresholds.MOST_REPAIRS or fit.binding > thresholds.MOST_BINDING:
+        if setting.exploring or self._repairs > settings.MOST_REPAIRS or fit.binding > settings.MOST_BINDING:
             return None
         residuals, pilot = fit.residuals(data), fit.pilot
-        if data.weights @ residuals.square() < thresholds.PRECISION * data.count:
+        if data.weights @ residuals.square() < settings.PRECISION * data.count:
             return None
         candidates = itertools.chain(
             repairs.for_splines(setting, fit.basis, pilot, fit.pressed),

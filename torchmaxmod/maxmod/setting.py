@@ -7,6 +7,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
@@ -15,7 +16,6 @@ from torchmaxmod.constraints.joint import Jointly
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
 from torchmaxmod.kernels.anova import ROUGH, Anova
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.sample import Anchor, Sample
@@ -34,7 +34,7 @@ class Setting:
     @property
     def exploring(self) -> bool:
         """Whether a loop has so few rows that they cannot show steps, kinks or ranks, and only seem to."""
-        return self.options.optimising and self.data.count <= thresholds.FEW_FOR_REPAIRS
+        return self.options.optimising and self.data.count <= settings.FEW_FOR_REPAIRS
 
     @property
     def bends(self) -> bool:
@@ -90,7 +90,7 @@ class Setting:
             return bool(options.smooth)
         if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
             return dim in start.smooth
-        rough = kernel is not None and not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > thresholds.ROUGH
+        rough = kernel is not None and not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > settings.ROUGH
         return self.inputs[dim].can_be_smooth and not (self.own_shape or rough)
 
     def first_axis(self, dim: int, kernel: Anova) -> Axis:
@@ -99,7 +99,7 @@ class Setting:
         knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
         axis = Axis(knots, self.is_smooth(dim, kernel))
         kept = dim in self.start.smooth or needs_cubic(self.problem.constraints, dim)
-        return axis if axis.overshoot <= thresholds.OVERSHOOT or kept else Axis(knots)
+        return axis if axis.overshoot <= settings.OVERSHOOT or kept else Axis(knots)
 
     def ladders(
         self,

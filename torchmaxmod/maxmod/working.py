@@ -4,8 +4,8 @@ import dataclasses
 
 import torch
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis import evaluation
-from torchmaxmod.maxmod import thresholds
 from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.sample import Anchor
 from torchmaxmod.maxmod.setting import Setting
@@ -17,10 +17,10 @@ def settled(setting: Setting, fit: Fit) -> tuple[Setting, Fit]:
     """Linearise around `fit` and train again, until it stays put."""
     if setting.problem.family.is_conjugate:
         return setting, fit
-    for _ in range(thresholds.LINEARISATIONS):
+    for _ in range(settings.LINEARISATIONS):
         setting = setting.around(Anchor(fit.basis, fit.coefficients, _dispersion(setting, fit)))
         pilot = dataclasses.replace(fit.pilot, noise_range=setting.sample.noise_range)
-        trained = pilot.trained(fit.basis, setting.data, thresholds.SCORING_ITERATIONS)
+        trained = pilot.trained(fit.basis, setting.data, settings.SCORING_ITERATIONS)
         old, fit = fit, solve(setting, fit.basis, trained.pilot, fit, trained.gaussian)
         moved = evaluation.evaluate(fit.basis, fit.coefficients - old.coefficients, setting.data.X)
         if (

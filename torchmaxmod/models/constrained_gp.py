@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
+from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count, check_choice, plain
 from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import InputError
+from torchmaxmod.inference.leave_one_out import LeaveOneOut
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import solve
 from torchmaxmod.layers.frozen import Frozen
@@ -172,6 +174,17 @@ class ConstrainedGP(SolvedGP):
         levels, draws = central_levels(coverage), self.draws(as_count(num_samples, "num_samples", 2), seed)
         return Sensitivity.of(self.solution(), draws.coefficients, levels)
 
+    def leave_one_out(self, coverage: float = 0.9) -> LeaveOneOut:
+        """Each training row's prediction and interval as if it had been left out, with their `rmse` and `coverage`.
+
+        They come in closed form, without a refit. Sharded rows are refused.
+
+        Args:
+            coverage: Of the intervals.
+        """
+        self._require_knots()
+        return self.left_out(central_levels(coverage))
+
     @property
     def family(self) -> str:
         """The family; under `"auto"`, the one that the last fit chose."""
@@ -188,8 +201,9 @@ class ConstrainedGP(SolvedGP):
         return report.check_constraints(self.solution())
 
     def summary(self, names: Sequence[str] | None = None) -> str:
-        """A table of the active inputs, with their blocks, knots and effects; `names` labels the inputs."""
-        return report.summary(type(self).__name__, self.solution(), names, self.gain_of_logarithm())
+        """The fit's errors, and a table of the active inputs with their knots and effects; `names` labels those."""
+        left_out = None if self.problem.group else self.left_out(central_levels(0.9), settings.SEARCH_ROWS)
+        return report.summary(type(self).__name__, self.solution(), names, left_out, self.suits_logarithm())
 
     def freeze(self) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.

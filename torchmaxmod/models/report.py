@@ -7,14 +7,13 @@ from torch import Tensor
 
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.inference.leave_one_out import LeaveOneOut
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.problem import Problem
 
-FAR_BETTER = 0.2  # nats a row, or errors about a fifth smaller
 SHOWN_LEVELS = 6
-CLEARLY = 10.0  # nats in all
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,10 @@ def data_masses(problem: Problem, basis: HatBasis) -> dict[int, Tensor]:
     return {dim: axis.features(X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, axis in basis.axes.items()}
 
 
-def summary(title: str, solution: Solution, names: Sequence[str] | None, logarithm: float) -> str:
-    """A few lines on the data, the knots and the fit; `logarithm` is what that would gain, in nats a row."""
+def summary(
+    title: str, solution: Solution, names: Sequence[str] | None, left_out: LeaveOneOut | None, suits_logarithm: bool
+) -> str:
+    """A few lines on the data, the knots and the fit."""
     problem, basis, gaussian, coefficients = (
         solution.problem,
         solution.basis,
@@ -73,6 +74,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"family {problem.family.name}{scale_note}: {quality}",
+        str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
     masses, shares = data_masses(problem, basis), indices(solution, coefficients[None])[0].mT.tolist()
@@ -86,8 +88,8 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, logarit
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {sobol}  {_extent(problem.columns.type_of(dim), knots)}")
-    if logarithm > FAR_BETTER and logarithm * data.count > CLEARLY:
-        lines.append('The logarithm of y would fit far better. Pass family="auto", or family="lognormal".')
+    if suits_logarithm:
+        lines.append('The logarithm of y would fit better. Pass family="auto", or family="lognormal".')
     return "\n".join(lines)
 
 

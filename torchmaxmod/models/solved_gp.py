@@ -1,6 +1,7 @@
 """A model that keeps its MAP and its draws for as long as what they come from stays the same."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -17,9 +18,10 @@ from torchmaxmod.families import check_sizes
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.inference.contradiction import contradiction
+from torchmaxmod.inference.leave_one_out import LeaveOneOut, leave_one_out
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
-from torchmaxmod.maxmod.choice import gain_of_logarithm
+from torchmaxmod.maxmod.family_choice import suits_logarithm
 from torchmaxmod.models.hat_gp import HatGP
 from torchmaxmod.sampling import sampler
 
@@ -138,17 +140,19 @@ class SolvedGP(HatGP):
             return Normal(variance)
         return family(family.link_variance(variance, self.paths()(self.solution().mode.coefficients, X)))
 
-    def gain_of_logarithm(self) -> float:
-        """By how many nats a row a lognormal fit would be better, if nobody has chosen the family."""
+    def left_out(self, levels: list[float], most: int | None = None) -> LeaveOneOut:
+        """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
+        step = 1 if most is None else math.ceil(self.problem.count / most)
+        weights = self.hyperparameters.weights(self.problem)
+        return leave_one_out(self.solution(), weights, self.domain.new_tensor(levels), self.solver, step)
+
+    def suits_logarithm(self) -> bool:
+        """Whether `family="auto"` would take the logarithm, if the family has been left at its default."""
         kept, problem = self._kept(), self.problem
-        if "logarithm" not in kept:
+        if "logarithm" not in kept and not problem.chooses_family:
             with torch.inference_mode(False):
-                kept["logarithm"] = (
-                    0.0
-                    if problem.chooses_family
-                    else gain_of_logarithm(problem.map(Tensor.detach), self.hyperparameters)
-                )
-        return kept["logarithm"]
+                kept["logarithm"] = suits_logarithm(problem.map(Tensor.detach), self.hyperparameters)
+        return kept.get("logarithm", False)
 
     def _require_knots(self) -> None:
         if not self.state.has_knots:

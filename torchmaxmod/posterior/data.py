@@ -1,7 +1,9 @@
 """Observations, and the sums over them that inference needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchmaxmod._linalg import symmetric_product
@@ -96,6 +98,29 @@ class Data:
                 weighted = features.mT * weights[..., None, :]
                 gram, moment = gram + symmetric_product(weighted, features), moment + (weighted @ y[..., None])[..., 0]
         return gram, moment
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """A number for each row, which rows with equal inputs share. They count up in the order of first appearance."""
+        rows = torch.arange(len(self.y), device=self.y.device)
+        labels = torch.zeros_like(rows)
+        for x in self.X.mT:
+            distinct, labels = (labels * len(rows) + x.unique(return_inverse=True)[1]).unique(return_inverse=True)
+            if len(distinct) == len(rows):
+                return rows
+        first_rows = rows.scatter_reduce(0, labels, rows, "amin", include_self=False)
+        return first_rows[labels].unique(return_inverse=True)[1]
+
+    def by_label(self, values: Tensor) -> Tensor:
+        """The sums of `values`, along their first axis, over the rows with equal inputs."""
+        return values.new_zeros(int(self.labels.max()) + 1, *values.shape[1:]).index_add_(0, self.labels, values)
+
+    @cached_property
+    def merged(self) -> "Data":
+        """One row for each distinct input, with the weighted mean target and the total weight of its rows."""
+        weights = self.by_label(self.weights)
+        X = self.X.new_empty(len(weights), self.X.shape[1]).index_copy_(0, self.labels, self.X)
+        return Data(X, self.by_label(self.weights * self.y) / weights, weights)
 
     def first(self, count: int) -> "Data":
         """The first `count` rows."""

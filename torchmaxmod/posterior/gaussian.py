@@ -94,8 +94,11 @@ class Gaussian(ABC):
         """The weighted sum of squares at the rows of each of `S x size` functions."""
 
     @abstractmethod
-    def left_out(self, count: int) -> Tensor:
-        """The mean at each of the first `count` rows, given all other rows."""
+    def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
+        """The residual and one minus the leverage, at each of the first `count` of `rows.merged`.
+
+        `rows` is `data` itself, or under `WeightSpace` any part of it.
+        """
 
     @abstractmethod
     def typical_variance(self) -> float:
@@ -141,11 +144,11 @@ class WeightSpace(Gaussian):
     def at_rows(self, coefficients: Tensor) -> Tensor:
         return (coefficients @ self.statistics.gram * coefficients).sum(1)
 
-    def left_out(self, count: int) -> Tensor:
-        data = self.data.first(count)
-        features = evaluation.features(self.prior.layout, data.X)
-        leverage = self.whiten_rows(features).square().sum(1) * data.weights / self.noise
-        return data.y - (data.y - features @ self.mean) / (1 - leverage).clamp_min(1e-9)
+    def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
+        merged, layout = rows.merged.first(count), self.prior.layout
+        chunks = merged.X.split(max(1, evaluation.CHUNK_ENTRIES // layout.size))
+        variances = torch.cat([self.whiten_rows(evaluation.features(layout, X)).square().sum(1) for X in chunks])
+        return merged.y - evaluation.evaluate(layout, self.mean, merged.X), 1 - variances * merged.weights / self.noise
 
     def typical_variance(self) -> float:
         return float(self.noise * (self.data.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
@@ -223,8 +226,11 @@ class FunctionSpace(Gaussian):
     def at_rows(self, coefficients: Tensor) -> Tensor:
         return self.data.weights @ self._observe(coefficients).square()
 
-    def left_out(self, count: int) -> Tensor:
-        return (self.data.y - self.inverse @ self.centred / self.inverse.diagonal())[:count]
+    def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
+        # Both come from C⁻¹, which keeps their digits where the fit all but interpolates.
+        noise = self.noise / rows.merged.weights
+        residuals = noise * rows.by_label(self.inverse @ self.centred)
+        return residuals[:count], (noise * rows.by_label(rows.by_label(self.inverse).mT).diagonal())[:count]
 
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:

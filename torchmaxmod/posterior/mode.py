@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.errors import InfeasibleError, SolverError
@@ -40,6 +41,7 @@ class Mode:
         keys: The final working set, equalities first.
         multipliers: `B x len(keys)`.
         shares: Each inequality's part of `|z|²`, which is its multiplier times its violation at `μ`.
+        binding: The equalities and the inequalities that bind, as vectors in z; of a batch, those of its first problem.
     """
 
     coefficients: Tensor
@@ -47,6 +49,7 @@ class Mode:
     keys: list[Key]
     multipliers: Tensor
     shares: Tensor
+    binding: Tensor
 
 
 class _WorkingSet:
@@ -89,7 +92,13 @@ class _WorkingSet:
             self.whitened, self.multipliers = self.whitened[:, kept], self.multipliers[:, kept]
 
 
-def find_mode(gaussian: Ellipsoid, system: InequalitySystem, solver: str = "auto", hint: Tensor | None = None) -> Mode:
+def find_mode(
+    gaussian: Ellipsoid,
+    system: InequalitySystem,
+    solver: str = "auto",
+    hint: Tensor | None = None,
+    deadline: Deadline = NEVER,
+) -> Mode:
     """Add the worst violated inequalities to a working set, solve on those, and repeat until all inequalities hold.
 
     Args:
@@ -97,6 +106,7 @@ def find_mode(gaussian: Ellipsoid, system: InequalitySystem, solver: str = "auto
         system: The inequalities.
         solver: The QP back end.
         hint: Coefficients of a similar mode; inequalities that are tight there start in the working set.
+        deadline: Past it, a `SolverError` is raised.
     """
     mean = gaussian.mean
     flat = mean.reshape(-1, mean.shape[-1])
@@ -104,7 +114,7 @@ def find_mode(gaussian: Ellipsoid, system: InequalitySystem, solver: str = "auto
         raise SolverError("The posterior mean is not finite. Check the hyperparameters for NaN or inf.")
     with torch.no_grad():
         rows = _WorkingSet(gaussian, system, flat)
-        coefficients, white = _iterate(rows, mean.detach(), solver, hint)
+        coefficients, white = _iterate(rows, mean.detach(), solver, hint, deadline)
         shares = rows.multipliers * (rows.bound - flat @ rows.matrix.mT)
     coefficients, white = coefficients.detach().reshape(mean.shape), white.detach()
     if is_differentiated(mean):
@@ -115,10 +125,12 @@ def find_mode(gaussian: Ellipsoid, system: InequalitySystem, solver: str = "auto
             z = on_active_rows(G, h, rows.binding()[:, used])
             smooth = mean + _move(gaussian, z, mean.shape).reshape(mean.shape)
         coefficients = coefficients + (smooth - smooth.detach())  # the checked value, with this gradient
-    return Mode(coefficients, white, rows.keys, rows.multipliers, shares)
+    return Mode(coefficients, white, rows.keys, rows.multipliers, shares, rows.whitened[0, rows.binding()[0]])
 
 
-def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) -> tuple[Tensor, Tensor]:
+def _iterate(
+    rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
     first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
@@ -127,6 +139,7 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
         violated = system.violated(coefficients, most, -1 - stalls)
         if not violated:
             return coefficients, white
+        deadline.check()
         if step == 0 and hint is not None:
             violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, TIGHT)
         stalls += not rows.add(list(dict.fromkeys(violated)))
@@ -137,7 +150,9 @@ def _iterate(rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None) 
         limit = (rows.whitened @ white[..., None])[..., 0] - slack
         for give in (0.0, system.tolerance / 2):  # a feasible set with no interior can round to empty
             limit[:, rows.equalities :] -= give
-            solution = solve(rows.whitened, limit, rows.equalities, solver, rows.multipliers, system.tolerance)
+            solution = solve(
+                rows.whitened, limit, rows.equalities, solver, rows.multipliers, system.tolerance, deadline
+            )
             if solution.status == "solved":
                 break
         else:

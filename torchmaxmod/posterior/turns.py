@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
@@ -13,7 +14,7 @@ from torchmaxmod.posterior.mode import Ellipsoid, find_mode
 RIVAL = 4.0  # a valley is tried against a peak, or the reverse, unless the mean goes against it so many times as much
 
 
-def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str) -> InequalitySystem:
+def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline: Deadline = NEVER) -> InequalitySystem:
     """`system` with the turns that cost least, input by input: from where the mean turns, on downhill."""
     if not system.turns:
         return system
@@ -27,8 +28,10 @@ def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str) -> Inequa
         trial = turns | {dim: turn}
         if (key := tuple(trial.values())) not in costs:
             try:
-                costs[key] = float(find_mode(gaussian, system.varied(True, trial), solver).white.square().sum())
+                mode = find_mode(gaussian, system.varied(True, trial), solver, None, deadline)
+                costs[key] = float(mode.white.square().sum())
             except SolverError:  # another constraint rules this place out
+                deadline.check()
                 costs[key] = math.inf
         return costs[key]
 

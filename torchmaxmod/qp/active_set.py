@@ -6,10 +6,11 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod.qp.solution import ACCEPTED, kkt_residual, polish
 
 
-def solve_daqp(G: Tensor, h: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+def solve_daqp(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline = NEVER) -> tuple[Tensor, Tensor]:
     """Solutions and multipliers of a batch, warm-started from the multipliers `start`."""
     rows, bounds = G.cpu().contiguous().numpy(), h.cpu().contiguous().numpy()
     starts = None if start is None else start.cpu().numpy()
@@ -27,6 +28,7 @@ def solve_daqp(G: Tensor, h: Tensor, start: Tensor | None) -> tuple[Tensor, Tens
             np.zeros(count, dtype=np.intc),
             primal_tol=1e-13 * (1 + max(bound.max(), 0)),
             iter_limit=1000 + 10 * count,
+            time_limit=max(deadline.remaining, 1e-300),  # 0 would mean no limit
             **warm,
         )
         points.append(z)

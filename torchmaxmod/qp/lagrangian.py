@@ -7,6 +7,7 @@ for one Cholesky factorisation. With `z = Gᵀw`, all work is on the Gram matrix
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._linalg import symmetric_product
 from torchmaxmod.qp.solution import ACCEPTED
 
@@ -14,12 +15,13 @@ STEPS = 150
 SOFTEST, FIRMEST = 1e-2, 1e-11  # the inverse penalty; it also keeps dependent rows apart
 
 
-def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline = NEVER) -> tuple[Tensor, Tensor]:
     """The solution and multipliers of one problem with rows of unit norm, which the caller must check."""
     gram = symmetric_product(G, G.mT)
     anchor = torch.zeros_like(h) if start is None else start
     weights, values, softness = anchor, gram @ anchor, SOFTEST
     for _ in range(STEPS):
+        deadline.check()
         # The penalty acts on the rows where `pressure` is positive.
         pressure = softness * anchor + h - values
         active = (pressure > 0).nonzero()[:, 0]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._inputs import check_choice
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
@@ -10,7 +11,7 @@ from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
 from torchmaxmod.qp.lagrangian import solve_lagrangian
 from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
 
-NULL = 1e-11  # a row that shrinks to this share of its norm lies in the span of the equalities
+NEGLIGIBLE = 1e-11  # a vector that shrinks to this share of its norm is taken to be rounding
 MANY_ROWS = 300  # from this many rows and unknowns on, factorising anew beats an active set's updates
 
 
@@ -41,7 +42,13 @@ def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def solve(
-    G: Tensor, h: Tensor, equalities: int = 0, solver: str = "auto", start: Tensor | None = None, slack: float = 0.0
+    G: Tensor,
+    h: Tensor,
+    equalities: int = 0,
+    solver: str = "auto",
+    start: Tensor | None = None,
+    slack: float = 0.0,
+    deadline: Deadline = NEVER,
 ) -> Solution:
     """Minimise `|z|²/2` subject to `Gz >= h`, for a batch.
 
@@ -52,6 +59,7 @@ def solve(
         solver: The back end. An answer that fails the KKT check is solved again by a sturdier method.
         start: Multipliers of a similar problem.
         slack: By how much a row that `z` cannot move may miss its limit.
+        deadline: Past it, a `SolverError` is raised.
     """
     z, multipliers = G.new_zeros(len(G), G.shape[2]), torch.zeros_like(h)
     residual, status = h.new_zeros(len(h)), "solved"
@@ -67,14 +75,14 @@ def solve(
         bound = bound - (rows @ z[..., None])[..., 0]
         rows = rows - rows @ span.mT @ span
         norm = rows.norm(dim=-1)
-    movable = norm > NULL * original
+    movable = norm > NEGLIGIBLE * original
     if (~movable & (bound > 100 * slack)).any():
         return Solution(z, multipliers, bound.amax(-1), "infeasible")
     if (movable & (bound > 0)).any():
         gain = torch.where(movable, 1 / norm, 0.0)
         rows, bound = rows * gain[..., None], torch.where(movable, bound * gain, -1.0)
         start = None if start is None else start[:, equalities:] * norm
-        inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start)
+        inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start, deadline)
         z, residual, status = z + inner.z, inner.residual, inner.status
         multipliers[:, equalities:] = inner.multipliers * gain
     if equalities:
@@ -83,18 +91,21 @@ def solve(
     return Solution(z, multipliers, residual, status)
 
 
-def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None) -> Solution:
+def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None, deadline: Deadline) -> Solution:
     if solver != "qpth" and len(G) == 1 and min(G.shape[1:]) >= MANY_ROWS:
-        z, multipliers = (part[None] for part in solve_lagrangian(G[0], h[0], None if start is None else start[0]))
+        z, multipliers = (
+            part[None] for part in solve_lagrangian(G[0], h[0], None if start is None else start[0], deadline)
+        )
         if (residual := kkt_residual(G, h, z, multipliers)) <= 100 * ACCEPTED:
             return Solution(z, multipliers, residual, "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
         frame, triangle = torch.linalg.qr(G.mT)
         G = triangle.mT
-    z, multipliers = solve_qpth(G, h) if solver == "qpth" else solve_daqp(G, h, start)
+    z, multipliers = solve_qpth(G, h) if solver == "qpth" else solve_daqp(G, h, start, deadline)
     residual, status = kkt_residual(G, h, z, multipliers), "solved"
     for index in (residual > ACCEPTED).nonzero()[:, 0].tolist():
+        deadline.check()
         second = solve_nnls(G[index], h[index])
         if second is None:
             status = "infeasible"

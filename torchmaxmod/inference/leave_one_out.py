@@ -1,0 +1,75 @@
+"""How well a fit predicts each of its rows from the others."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.constraints.shapes import value_limits
+from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.families.counts import ROUGH_DRAWS
+from torchmaxmod.inference.solution import Solution, constrained
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.leave_one_out import left_out
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
+
+    Rows with equal inputs are left out together. The knots, the hyperparameters and the constraints that bind stay
+    those of the whole fit, so the errors are a little smaller than a refit's would be.
+
+    Attributes:
+        observed: The targets, `n`.
+        predictions: `n`. For counts they are counts too: the chance or the rate, times the row's trials or exposure.
+        intervals: For an observation at each row, `2 x n`.
+        level: The share of rows that the intervals should hold.
+        rmse: Of the predictions. A row counts by its `sample_weight`, if it has one.
+        coverage: The share of rows that lie in their intervals.
+    """
+
+    observed: Tensor
+    predictions: Tensor
+    intervals: Tensor
+    level: float
+    rmse: float
+    coverage: float
+
+    def __str__(self) -> str:
+        return f"leave-one-out: RMSE {self.rmse:.3g}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
+
+
+@torch.no_grad()
+def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: str, step: int = 1) -> LeaveOneOut:
+    """Of every `step`-th distinct input; `weights` are the rows' in the RMSE, and `levels` the intervals' two ends."""
+    problem, gaussian, mode, data = solution.problem, solution.gaussian, solution.mode, solution.gaussian.data
+    if problem.group is not None:
+        raise UnsupportedError("leave_one_out does not take sharded rows. Hold some rows back, and predict those.")
+    shift = problem.shift(solution.noise)
+    if problem.rows.exact is not None:  # a row that is left out must no longer pin the function
+        mode = constrained(gaussian, problem.system(solution.basis, problem.constraints, float(shift)), solver)[1]
+    taken = data.labels % step == 0
+    rows = data if step == 1 else Data(data.X[taken], data.y[taken], data.weights[taken])
+    found = left_out(gaussian, mode, rows, rows.count)
+    latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels]
+    variance = problem.scale**2 * found.variances[rows.labels]
+
+    def response(values: Tensor) -> Tensor:
+        return problem.link.inverse(values).clamp(*value_limits(problem.constraints))
+
+    if solution.laplace is None:
+        family = problem.family(variance + problem.scale**2 * gaussian.noise / rows.weights)
+        draws = response(latent + problem.shift(family.dispersion))[None]
+    else:
+        family = solution.laplace.likelihood.map(lambda part: part[taken])
+        if not family.size_name:  # a weight makes a measurement more precise, but a count varies as it would alone
+            family = dataclasses.replace(family, dispersion=family.dispersion / family.weights)
+        ranks = (torch.arange(ROUGH_DRAWS, device=latent.device).to(latent) + 0.5) / ROUGH_DRAWS
+        draws = response(latent + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
+    observed, weights = problem.rows.y.detach()[taken], weights[taken]
+    predictions, intervals = family.mean(response(latent + shift)), family.quantiles(draws, levels)
+    rmse = (weights @ (observed - predictions).square() / weights.sum()).sqrt()
+    coverage = ((intervals[0] <= observed) & (observed <= intervals[1])).double().mean()
+    return LeaveOneOut(observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage))

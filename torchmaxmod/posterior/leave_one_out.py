@@ -1,0 +1,56 @@
+"""Leave-one-out residuals in closed form (Rasmussen and Williams, Gaussian Processes for Machine Learning, 5.4.2).
+
+With its binding constraints held as equalities, the MAP is linear in the targets. If a row has the residual `r`, the
+leverage `h` and the noise variance `s²`, then without that row the residual is `r / (1 - h)`, and the function's
+variance there is `s² h / (1 - h)`. The hyperparameters and the knots stay as they are.
+
+Rows with equal inputs are left out together, as one row with their total weight, so that no copy can vouch for a row.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import evaluation
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian
+from torchmaxmod.posterior.mode import Mode
+from torchmaxmod.qp.solve import NEGLIGIBLE
+
+
+class LeftOut(NamedTuple):
+    """For each distinct input: its mean target less the prediction without it, and the function's variance then."""
+
+    residuals: Tensor
+    variances: Tensor
+
+
+def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> LeftOut:
+    """For the first `count` of `rows.merged`.
+
+    Args:
+        gaussian: The posterior without constraints.
+        mode: Its MAP; `None` to ignore the constraints.
+        rows: The rows of `gaussian`; if there are more of those than knots, any part of them will do.
+        count: How many distinct inputs to leave out, in turn.
+    """
+    merged, layout = rows.merged.first(count), gaussian.prior.layout
+    residuals, freedom = gaussian.residuals_and_freedom(rows, count)
+    noise = gaussian.noise / merged.weights
+    if mode is not None and len(mode.binding):
+        residuals = residuals - evaluation.evaluate(layout, mode.coefficients - gaussian.mean, merged.X)
+        # The fit can no longer follow a row in the directions that the constraints fix, so its leverage falls.
+        fixed = gaussian.root(_orthonormal(mode.binding))
+        chunks = merged.X.split(max(1, evaluation.CHUNK_ENTRIES // len(fixed)))
+        freedom = freedom + torch.cat([evaluation.evaluate(layout, fixed, X).square().sum(0) for X in chunks]) / noise
+    freedom = freedom.clamp(torch.finfo(freedom.dtype).eps, 1)
+    return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)
+
+
+def _orthonormal(vectors: Tensor) -> Tensor:
+    """An orthonormal basis of the span of `vectors`, which may depend on each other."""
+    vectors = torch.nn.functional.normalize(vectors, eps=1e-300)
+    values, mixes = torch.linalg.eigh(vectors @ vectors.mT)
+    kept = values > NEGLIGIBLE * values[-1]
+    return (mixes[:, kept] / values[kept].sqrt()).mT @ vectors
