@@ -14,8 +14,10 @@ import importlib
 import json
 import multiprocessing
 import re
+import signal
 import subprocess
 import time
+import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -45,6 +47,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "curves",
 )
 NEED_DATA = {"real_data", "emulators", "small_tables", "curves"}
+LONGEST = 150  # seconds for one case
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 
@@ -76,8 +79,20 @@ def yardstick():
     return common.timed(job, 5)[1]
 
 
+def give_up(*_):
+    raise TimeoutError(f"The case took over {LONGEST} s.")
+
+
 def run_case(name, case, with_peers):
-    figures = {"suite": name, "case": list(case), "yardstick": yardstick(), **suite(name).ours(*case)}
+    """The figures of one case. One that fails or hangs is recorded as such, so that it costs no other's figures."""
+    figures = {"suite": name, "case": list(case), "yardstick": yardstick()}
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(LONGEST)
+    try:
+        figures |= suite(name).ours(*case)
+    except Exception:
+        figures["failure"] = traceback.format_exc()
+    signal.alarm(0)
     return figures | (suite(name).peers(*case) if with_peers else {})
 
 
@@ -89,6 +104,11 @@ def run(given):
         results = list(tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None))
     Path(given.file).write_text(json.dumps(results, default=float))
     print(f"{len(tasks)} cases of {len(names)} suites in {time.perf_counter() - started:.0f} s")
+    failed = [result for result in results if "failure" in result]
+    for result in failed:
+        print(result["suite"], result["case"], result["failure"])
+    if failed:
+        raise SystemExit(f"{len(failed)} cases failed.")
     if given.full:
         publish(given.file)
 

@@ -203,7 +203,7 @@ def test_a_fit_that_runs_out_of_time_leaves_a_useful_model(ticks, monkeypatch):
     X = rand(150, 3)
     y = torch.atan(4 * X[:, 0]) * (1 + X[:, 1]) + 0.02 * randn(150)
     model, clock = ConstrainedGP(X, y, [Increasing(0, 1)]), itertools.count(time.perf_counter())
-    monkeypatch.setattr("torchmaxmod.maxmod.options.time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr("torchmaxmod._deadline.time", SimpleNamespace(perf_counter=lambda: next(clock)))
     history = fit_maxmod(model, max_time=ticks)
     assert history.stopped == ("evidence" if ticks > 1000 else "max_time")
     assert history[-1].basis == model.basis and (model.predict(X) - y).std() < 0.25 * y.std()

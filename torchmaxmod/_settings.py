@@ -1,100 +1,78 @@
-"""Every threshold of the search, with its reason. Variances are shares of var(y), and prices are in nats."""
+"""The numbers that steer the search, each with its reason. Variances are shares of var(y).
 
-# How many rows each stage sees.
-SEARCH_ROWS = 20_000  # knots are placed on this many; the residuals of all rows are checked afterwards
-SCREENED_ROWS = 1_000_000  # but for no more than these: what they cannot show is under 1e-4 of the noise
-JOINT_ROWS = 400  # the pilot with every interaction is cubic in its rows
-BLOCK_ROWS = 4_000  # enough to compare partitions; weaker interactions show in the residuals later
+`python -m benchmarks.scorecard run --set NAME=VALUE` shows what one of them is worth.
+"""
+
+# How much each stage sees.
+SEARCH_ROWS = 20_000  # Knots are placed on this many rows, and the residuals of the others are tested afterwards.
+SCREENED_ROWS = 1_000_000  # No more rows are tested, since what these cannot show is under 1e-4 of the noise.
+JUDGED_ROWS = 4_000  # Candidates are compared on this many rows; weaker interactions show in the residuals later.
+JOINT_ROWS = 400  # The pilot with every interaction sees this many rows, because its cost is cubic in them.
+JOINT_INPUTS = 24  # With more inputs, one block of them all would be mostly prior, so only the active ones join it.
+TESTED_ENTRIES = 4_000_000  # The test of the residuals handles this many rows times sets of inputs.
 
 # The pilot.
-PILOT_KNOTS = 24  # for each input: a spline on these follows any lengthscale that a few hundred rows can show
-JOINT_INPUTS = 24  # past this, one block of all inputs is mostly prior, and the pilot has fewer knots
-WIDE_PILOT_KNOTS = 8
-ROWS_FOR_AN_INPUT = 10  # with fewer, the pilot starts from the inputs that correlate most with y
-ITERATIONS = 30  # of Newton's method from a cold start; it seldom needs half
-WARM_ITERATIONS = 8  # from the values of a similar fit
-SCORING_ITERATIONS = 3  # enough to compare blocks
-LINEARISATIONS = 6  # of another family, each time that the fit has changed; three usually do
-FOUND = 0.05  # a joint pilot that errs by less on new rows has found the interactions, and needs no second start
-FIRST_NOISE = 0.05
-SHORT_LENGTH = 0.12  # a second start, for structure that a long lengthscale takes for noise
-FEW_FOR_REPAIRS = 64  # rows; the scan of the residuals then has too few bins to tell one level from the next
-SOME_ROUGHNESS = 1e-3  # enough for the evidence to say whether it wants more
-TEMPERINGS = (
-    1e-2,
-    1e-3,
-    1e-4,
-    0.0,
-)  # what a coarse basis misses swamps a heavy row's noise; as shares of a typical row's
-HEAVY = 10.0  # times a typical weight; tempering makes no difference to lighter rows
-PILOT_SIZE = 512  # the most knots that repairs may give the pilot, which is cubic in them
-MOST_REPAIRS = 6  # of the pilot's knots, and as many again of the basis; each at least doubles its resolution somewhere
+PILOT_KNOTS = 24  # A spline on this many knots follows any lengthscale that a few hundred rows show without a test.
+WIDE_PILOT_KNOTS = 8  # Past JOINT_INPUTS inputs, each gets only this many, to keep the pilot quick.
+ROWS_FOR_AN_INPUT = 10  # With fewer rows for each input, the pilot starts from the inputs that y depends on most.
+FIRST_NOISE = 0.05  # Training starts from this noise.
+SHORT_LENGTH = 0.12  # A second start has this lengthscale, since few rows cannot show a wiggle in the residuals.
+ITERATIONS = 30  # Training gets at most this many of Newton's steps, and seldom needs half of them.
+QUICK_ITERATIONS = 3  # This many are enough to compare candidates, and are made however late it is.
+CLEAN = 1e-3  # Errors below this are those of the basis, so they hide no wiggle and say nothing of outliers.
+RINGING = 1e-6  # Splines ring by about this much at a kink, so a smaller effect or cost of the shape counts as none.
+TEMPERING = 1e-2  # This share of a typical row's noise is added to every row's, to cover what a coarse basis misses.
 
-# Inputs and blocks.
-LEAST_PRICE = 0.5  # of an input; it rises as the log of their number, since more inputs fit more by chance
-FAMILY_PRICE = 1.0  # of any family but the Gaussian, whose results are the easiest to read
-BEHIND = 0.1  # for each row: interactions help all families about alike, and seldom make up so much
-DECISIVE = 0.5  # for each row: a gain that no prediction error overrules
-WORSE = 1.05  # times the Gaussian's RMSE on rows left out, which overrules a smaller gain
-TAILS = (
-    0.15  # for each row: what Student's t must gain, as real noise is seldom quite Gaussian; gross outliers give 0.5
-)
-CLEAN = 1e-3  # smaller errors are the basis's own: they hide no wiggle, and their tails say nothing of outliers
-LINK_PRICE = 0.5  # of letting one more input interact, besides the nats that it takes to say which pairs do
-INPUT_NOISE = 1e-6  # inputs are tested at this much noise or more, so that rounding-sized effects count for nothing
-THINNING = 3  # of the chosen pairs, how many of the weakest are tested one by one
-FEW_BROKEN = 200  # if the mean breaks more rows of the shape, a QP to price them would take too long,
-ROW_PRICE = 0.02  # and each is taken to cost about what it does in the QPs that are solved
-HOPELESS = 2.0  # blocks that are expected to err so many times as much as others are not tried
-PATIENCE = 2  # candidates in a row that may lose before the rest of their kind are skipped
+# The judge.
+DECISIVE = 5.0  # A gain of this many nats in log marginal likelihood settles a tie: "very strong", to Kass and Raftery.
+HEAVY_TAILS = 0.15  # Student's t must suit the errors better by this many nats a row, as real noise is never normal.
+HOPELESS = 2.0  # Blocks that the pilot expects to err this many times as much as others are not tried.
+PATIENCE = 2  # After this many candidates in a row have lost, the rest of their kind are skipped.
 
-# A loop with few rows.
-PLAIN_KNOTS = 4  # for each input, the least on which a product of RBFs is any use
-PLAINNESS = (
-    3.0  # what a sum with its many more parameters must gain over that product: they fit about as much by chance
-)
-GATHERED = 10  # rows that come to lie near the optimum
+# The test of the residuals.
+SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure anywhere with this chance.
+ALARM = 1e-5  # A warning needs this much smaller chance, because every fit is tested and nobody asked for it.
+MATERIAL = 0.01  # It also needs the structure to be worth this much.
+MATERIAL_TO_NOISE = 0.3
+MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
 # Cubic or piecewise linear.
-LEVELS = 32  # an input that repeats at most this many values is discrete
-SKEW = 0.3  # a larger gap between values and ranks needs a mesh too graded for a spline
-REACH = 3.0  # so does a domain this many times as wide as the data
-OVERSHOOT = 20.0  # the largest Lebesgue constant of a spline; cells that double one after another give 10
-ROUGH = 1e-3  # an effect whose knots vary alone by more than this share has steps or kinks
+LEVELS = 32  # An input that repeats at most this many values is discrete, and has nothing to learn between them.
+SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
+OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double one after another give 10.
+ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 
 # Knots.
-UNRESOLVED = 0.3  # growth ends when the basis misses this share of the posterior's own variance
-FEW_KNOTS = 12  # below this many in all, more cost nothing, and draws that are mere parabolas make poor bands,
-FEW_KNOTS_TOLERANCE = 0.05  # so that share is only this part of itself
-KNOT_PRICE = 2e-4  # and a knot must remove this share of it: large grids are slow to solve and to sample
-NOISY_PRICE = 4.0  # up to so many times more under noise
-CLEAN_UNRESOLVED = 0.02  # or this, without noise: that variance is then mostly at a few corners
-REPLAN = 2.0  # growth resumes if, after training, so many times UNRESOLVED can be removed
-PRECISION = 2e-9  # no variance below this is worth a knot: the noise floor is five times as large
-FUTILE = 0.2  # nor is less than this share of what the shape costs, where the data contradict it
-CLEARLY_NOISIER = 3.0  # two estimates of one noise seldom differ by more than this factor
-MOST_BINDING = 350  # nor any, once so many rows bind: most would bind too, and slow each solve and draw
-PROBES = 49  # places among which an input's next knots are chosen; more if it has many already,
-MOST_PROBES = 129  # but their cost is cubic
-LOOKAHEAD = 3  # knots weighed together, since one alone can seem useless
-SINGLE_MOVES = 4  # rounds of one move each; later ones make ever more, so that few QPs are on large grids
-SHORTLIST = 3  # how many moves are solved in such a round
-HURRIED_KNOTS = 200  # what a fit that is out of time may still grow to, in a fraction of a second
-SEPARATION = 1e-4  # by default, of the range; a knot at a value in the data needs only SLIVER
-SLIVER = 1e-11  # a narrower cell is mostly rounding
+UNRESOLVED = 0.3  # Growth ends when the basis misses only this share of the posterior's own variance.
+CLEAN_UNRESOLVED = 0.02  # Without noise it goes on to this share, as that variance then lies mostly at a few corners.
+FEW_KNOTS = 12  # It does so too below this many knots, which cost nothing, since mere parabolas make poor bands.
+KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since large grids are slow to solve and sample.
+NOISY_PENALTY = 4.0
+PRECISION = 2e-9  # No variance below this is worth a knot, since the floor of the noise is five times as large.
+MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would bind too, and only slow the solves.
+SHORTLIST = 3  # The first rounds solve this many moves, and take the best by the paper's criterion.
+HURRIED_KNOTS = 200  # A fit that is out of time may still grow to this size, which takes a fraction of a second.
 
-# The check of the residuals.
-BINS = 1_024  # along each input, by rank
-ROWS_FOR_A_BIN = 4
-SUSPICION = 0.3  # in sds above the largest score expected by chance; the evidence then has the last word
-EVERYWHERE = 0.25  # the median squared bin over the mean one: 1 for a sine, 0.45 for noise, near 0 for a step
-NOVELTY = 0.6  # about the share of a new hat that the old ones cannot imitate
-SPIKE = 4  # without monotonicity, a feature needs about this many rows, or outliers would pass for structure
-REPAIR_PRICE = 2.0  # of a repair, on top of the evidence's own penalty, for having been picked from many
-FEATURE_PRICE = 5.0  # more for kinks, in full from FEATURE_ROWS on: real tables have endless small ones
-FEATURE_ROWS = 1_000
-MOST_PAIRS = 4  # tried together in a round
-ALARM = 5.0  # in sds: structure that is beyond doubt
-TWISTED = 3.5  # enough for one product that the user named, where ALARM is for the best of many
-MATERIAL = 0.01  # structure left in the residuals is worth a warning from this share of var(y) on,
-MATERIAL_TO_NOISE = 0.3  # if it is also this share of what the fit leaves unexplained
+# A loop of Bayesian optimisation.
+EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.
+PLAIN_KNOTS = 4  # A product of RBF kernels is of use only if the budget gives each input this many knots.
+PLAIN_BONUS = 3.0  # It gets this many nats, since the default kernel's many more parameters gain as much by chance.
+GATHERED = 10  # About this many rows come to lie near the optimum, where the function must be resolved best.
+
+# Defaults that `MaxMod` documents.
+BUDGET = 2_048  # The most knots; twice as many for clean data, and half as many past FEW_ROWS.
+FEW_ROWS = 1_200  # Past this many rows, a solve is cubic in the knots and no longer in the rows.
+PAPER_REWARD = 1e-9
+SEPARATION = 1e-4
+
+T_KINKS = 1
+T_HATS = 1
+T_SURVEY_REPAIRS = 1
+T_JOINT_START = 0
+T_ESTIMATE = 0
+T_THIN = 0
+T_REACH = 3.0
+T_NOISIER = 3.0
+T_REPLAN = 2.0
+T_Z = 1.0
+T_COST = 0.2

@@ -83,6 +83,22 @@ class Family(ABC):
         curvature = curvature + LEAST_PRECISION * slope.abs() + 1e-300
         return latent + slope / curvature, curvature
 
+    def shows_its_scale(self) -> bool:
+        """Whether these rows can show by how much they vary beyond what `derivatives` implies."""
+        return True
+
+    def design_effect(self, y: Tensor, latent: Tensor, labels: Tensor) -> float:
+        """The least dispersion of a quasi-likelihood, for rows whose `labels` say which have equal inputs.
+
+        Weights count repeats. Fractions of a row cannot, so those are scaled up to a typical weight of 1.
+        """
+        return min(self.typical_weight(), 1.0)
+
+    def typical_weight(self) -> float:
+        """The total weight over Kish's effective number of rows."""
+        weights = torch.as_tensor(self.weights)
+        return float(weights.square().sum() / weights.sum())
+
     @classmethod
     def shift(cls, noise: Tensor, link: Link) -> Tensor | float:
         """By how much the link of the expected response exceeds the mean of link(y), under a conjugate family."""

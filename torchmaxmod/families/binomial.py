@@ -46,6 +46,23 @@ class Binomial(Counts):
         chance, rest, share = latent.sigmoid(), (-latent).sigmoid(), self.weights / self.dispersion
         return share * (y * rest - (self.sizes - y) * chance), share * self.sizes * chance * rest
 
+    def shows_its_scale(self) -> bool:
+        return bool(torch.as_tensor(self.sizes).max() > 1)  # the variance of a yes or no follows from its chance
+
+    def design_effect(self, y: Tensor, latent: Tensor, labels: Tensor) -> float:
+        """For yes or no, the variance of the scores over the information, as in the sandwich estimator.
+
+        One outcome of weight 10 has ten times the information of one row, but its score varies a hundred times as much,
+        so it would pass for signal. Weights that do count repeats show as one row for each outcome at the same inputs.
+        """
+        least = super().design_effect(y, latent, labels)
+        if self.shows_its_scale():
+            return least
+        scores, information = self.derivatives(y, latent)
+        rows, successes = (torch.zeros_like(y).index_add(0, labels, part)[labels] for part in (torch.ones_like(y), y))
+        variance = torch.where((rows == 2) & (successes == 1), information, scores.square())
+        return float((variance.sum() / information.sum()).clamp(least, self.typical_weight()))
+
     def variance(self, expected: Tensor) -> Tensor:
         return self.dispersion.clamp_min(1).clamp_max(self.sizes) * self.mean(expected) * (1 - expected)
 

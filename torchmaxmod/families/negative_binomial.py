@@ -23,6 +23,9 @@ class NegativeBinomial(Counts):
         spread = 1 + self.dispersion * mean
         return self.weights * (y - mean) / spread, self.weights * mean * (1 + self.dispersion * y) / spread.square()
 
+    def shows_its_scale(self) -> bool:
+        return False  # the dispersion already accounts for all that they vary
+
     def variance(self, expected: Tensor) -> Tensor:
         mean = self.mean(expected)
         return mean * (1 + self.dispersion * mean)

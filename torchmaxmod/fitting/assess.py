@@ -57,7 +57,7 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
         problem, own = dataclasses.replace(growth.problem, constraints=problem.constraints), growth.hyperparameters()
         if own.family(problem) is None:
             own.set_noise(problem, max(float(own.noise(problem)), LEAST_NOISE * problem.spread**2))
-        solution = solve(problem, problem.completed(growth.fit.basis), own, model.solver)
+        solution = solve(problem, problem.completed(growth.basis), own, model.solver)
         dims = getattr(problem.constraints[0], "dims", ()) or solution.basis.active_dims
         found = assess(solution, dims)
         if found.p_value > SUSPECT:

@@ -6,6 +6,8 @@ import warnings
 import torch
 from tqdm.auto import tqdm
 
+from torchmaxmod._deadline import Deadline
+from torchmaxmod._inputs import as_amount, plain
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError, MaxModWarning, ShapeWarning
 from torchmaxmod.fitting.scheduler import checked_options
@@ -40,8 +42,8 @@ def fit_maxmod(
     Args:
         model: The model, changed in place.
         progress: Whether to show a progress bar; by default, only on a terminal.
-        max_time: Seconds after which the search ends with the best model so far. The step at hand and the last solve,
-            on all rows, come on top. The result then depends on the machine's speed.
+        max_time: Seconds after which the search ends with the best model so far. Only the last solve, on all rows,
+            comes on top. The result then depends on the machine's speed.
 
     Returns:
         The rounds.
@@ -56,7 +58,7 @@ def fit_maxmod(
         knot_reward=knot_reward,
         input_reward=input_reward,
         separation=separation,
-        max_time=max_time,
+        deadline=Deadline.after(None if max_time is None else as_amount(plain(max_time), "max_time")),
     )
     if progress not in (None, True, False):
         raise InputError(f"progress must be True, False or None, not {progress!r}.")
@@ -77,22 +79,18 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
                 bar.update()
             trained = growth.hyperparameters()
             solution, message = train(
-                growth.problem,
-                growth.fit.basis,
-                trained,
-                options,
-                growth.stopped != "max_steps" and options.tol is None,
+                growth.problem, growth.basis, trained, options, growth.stopped != "max_steps" and options.tol is None
             )
         except KeyboardInterrupt:
             if rounds:
                 model.adopt(State(_with_rows(growth.problem, model), rounds[-1].basis), growth.hyperparameters())
             raise
         # Before the model changes, for those who turn warnings into errors.
-        if message := message or growth.contradiction():
+        if message:
             warnings.warn(message, ShapeWarning, stacklevel=3)
         elif message := growth.shortfall(solution):
             warnings.warn(message, MaxModWarning, stacklevel=3)
-        model.adopt(State(_with_rows(growth.problem, model), growth.fit.basis), trained)
+        model.adopt(State(_with_rows(growth.problem, model), growth.basis), trained)
         model.eval().keep(dataclasses.replace(solution, problem=model.problem))
     return History(tuple(rounds), growth.stopped)
 

@@ -90,7 +90,7 @@ class MaxMod:
             record = growth.step(len(self._rounds))
         if growth.problem.family is not model.problem.family:
             model.adopt(State(dataclasses.replace(growth.problem, rows=model.problem.rows), model.basis), growth.own)
-        model.basis, self._stopped = growth.fit.basis, growth.stopped
+        model.basis, self._stopped = growth.basis, growth.stopped
         self._rounds += [record] if record else []
         self._kept()["growth"] = growth
         return record

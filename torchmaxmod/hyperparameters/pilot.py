@@ -1,8 +1,9 @@
 """The default hyperparameters as a value, and their training."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.gradients import scores
@@ -53,19 +55,23 @@ class Pilot:
         """With a variance of at least `least`: training cannot tell whether it wants one that is next to zero."""
         return self.with_kernel(parameter, dims, self.kernel.raw[parameter, list(dims)].clamp_min(math.log(least)))
 
+    def with_at_most(self, parameter: int, dims: Sequence[int], most: float) -> "Pilot":
+        """With a parameter that is kept as a logarithm lowered to `most`, where it is higher."""
+        return self.with_kernel(parameter, dims, self.kernel.raw[parameter, list(dims)].clamp_max(math.log(most)))
+
     def gaussian(self, layout: Layout, data: Data) -> Gaussian:
         """The posterior without constraints."""
         prior = anova_prior(layout, self.kernel, data.y.new_tensor(self.level))
         return condition(prior, data, data.y.new_tensor(self.noise))
 
     def trained(
-        self, layout: Layout, data: Data, iterations: int | Iterable[int], goal: float = -math.inf
+        self, layout: Layout, data: Data, iterations: int, deadline: Deadline = NEVER, goal: float = -math.inf
     ) -> "Trained":
         """Maximise the marginal likelihood times the priors, in at most so many `iterations`.
 
-        Training gives up once the marginal likelihood clearly cannot reach `goal`.
+        Training ends early at the `deadline`, or once the log marginal likelihood clearly cannot reach `goal`.
         """
-        steps = range(iterations) if isinstance(iterations, int) else iterations
+        steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)
         tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
         with one_blas_thread():

@@ -1,10 +1,10 @@
-"""Choosing the family by evidence."""
+"""Which family `"auto"` takes."""
 
-import math
 from collections.abc import Sequence
 
 import gpytorch
 import torch
+from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -15,13 +15,51 @@ from torchmaxmod.families.normal import Normal
 from torchmaxmod.families.student import Student
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood
-from torchmaxmod.hyperparameters.pilot import Trained
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.sample import Sample
-from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.maxmod.survey import Survey, make_survey
+from torchmaxmod.maxmod.search_data import SearchData
+from torchmaxmod.maxmod.survey import Survey, additive_survey, with_interactions
 from torchmaxmod.posterior.leave_one_out import left_out
 from torchmaxmod.problem.problem import Problem
+
+RIVALS = (Lognormal, Student)  # of the normal family, in the order in which they are tried
+
+
+def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
+    """The problem under each family that a fit may give it; the normal one comes first."""
+    if not problem.chooses_family:
+        return [problem]
+    plain = problem if problem.family is Normal else problem.with_family(Normal)
+    return [plain, *filter(None, (_under(family, problem, own) for family in RIVALS))]
+
+
+def best_survey(contexts: Sequence[Context]) -> Survey:
+    """The survey of the first family, unless the judge prefers that of a later one."""
+    first = additive_survey(contexts[0])
+    best = with_interactions(first)
+    for context in contexts[1:]:
+        robust = not context.problem.family.is_log_concave
+        if context.options.late or (robust and not _has_outliers(best)):
+            continue
+        power = 1 if robust else 2  # With squared errors, the outliers themselves would decide.
+        rival = additive_survey(context)
+        if beats(_contestant(first, power), _contestant(rival, power)):
+            continue  # Interactions help all families about alike, so the costly joint pilot would not change that.
+        rival = with_interactions(rival)
+        if beats(_contestant(rival, power), _contestant(best, power)):
+            best = rival
+    return best
+
+
+@torch.no_grad()
+def suits_logarithm(problem: Problem, own: Hyperparameters) -> bool:
+    """Whether `family="auto"` would take the logarithm for the normal `problem`."""
+    other = _under(Lognormal, problem, own) if problem.family is Normal and problem.group is None else None
+    if other is None:
+        return False
+    rows = (SearchData.of(p, own.suited_to(p, problem)) for p in (problem, other))
+    return best_survey([Context(part, Options(), HatBasis({})) for part in rows]).context.problem.family is Lognormal
 
 
 def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Problem | None:
@@ -37,64 +75,35 @@ def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Prob
         return None
 
 
-def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
-    """The problem under each family that a fit may give it; the Gaussian comes first."""
-    if not problem.chooses_family:
-        return [problem]
-    plain = problem if problem.family is Normal else problem.with_family(Normal)
-    return [plain, *filter(None, (_under(family, problem, own) for family in (Lognormal, Student)))]
+def _contestant(survey: Survey, power: int) -> Contestant:
+    """The better pilot of a survey, judged in the units of y by that `power` of its errors."""
+    context, pilot = survey.context, survey.best
 
+    def losses() -> Tensor:
+        problem, few = context.problem, context.data.first(settings.JOINT_ROWS)
+        gaussian = pilot.gaussian if pilot.data.count == few.count else pilot.pilot.gaussian(pilot.layout, few)
+        latent = few.merged.y - left_out(gaussian, None, gaussian.data, few.count).residuals
+        shift = problem.shift(gaussian.noise * problem.scale**2)
+        predicted = problem.link.inverse(problem.loc + shift + problem.scale * latent[few.labels])
+        errors = problem.link.inverse(problem.loc + problem.scale * few.y) - predicted
+        weights = context.rows.picked.weights[: few.count] if problem.rows.variances is None else 1.0
+        return few.by_label(
+            weights
+            / context.rows.typical_weight ** (problem.rows.variances is None)
+            * (errors / problem.rows.y.std()).abs() ** power
+        )
 
-def best_survey(contexts: Sequence[Setting]) -> Survey:
-    """That of the family with the most evidence.
-
-    A logarithm can win by the spread of the noise alone, and then blow up a prediction at the edge of the data. So
-    unless it wins by far, it must also predict rows that were left out about as well, in the units of y.
-    """
-    best = plain = make_survey(contexts[0])
-    lead, count = 0.0, contexts[0].data.count
-    for setting in contexts[1:]:
-        robust = setting.problem.family is Student
-        if setting.options.late or (robust and not _has_outliers(best)):
-            continue
-        survey = make_survey(setting, best)
-        gain = survey.evidence - plain.evidence - settings.FAMILY_PRICE - robust * settings.TAILS * count
-        if gain > lead and (
-            robust or gain > settings.DECISIVE * count or _error(survey) < settings.WORSE * _error(plain)
-        ):
-            best, lead = survey, gain
-    return best
-
-
-def _left_out(best: Trained, count: int) -> torch.Tensor:
-    data = best.data
-    return (data.merged.y[:count] - left_out(best.gaussian, None, data, count).residuals)[data.labels[:count]]
+    return Contestant(context.rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0), losses)
 
 
 def _has_outliers(survey: Survey) -> bool:
-    """Whether Student's t would suit the errors on rows left out so much better that it is worth a survey."""
-    best = survey.best
-    data = best.data.first(settings.BLOCK_ROWS)
-    errors = (data.y - _left_out(best, data.count)) * data.weights.sqrt()
-    variance = errors.square().mean()
-    robust = Student(errors.square().median() / 0.55 + 1e-300).log_density(errors, 0 * errors)  # its median square
-    gain = robust.mean() + (torch.log(2 * math.pi * variance) + 1) / 2
-    return bool(variance > settings.CLEAN and gain > settings.TAILS / 3)
-
-
-def _error(survey: Survey) -> float:
-    problem, best, count = survey.setting.problem, survey.best, settings.JOINT_ROWS
-    shift = problem.shift(best.gaussian.noise * problem.scale**2)
-    predicted = problem.link.inverse(problem.loc + shift + problem.scale * _left_out(best, count))
-    observed = problem.link.inverse(problem.loc + problem.scale * best.data.y[:count])
-    return float(best.data.weights[:count] @ (predicted - observed).square()) ** 0.5
-
-
-@torch.no_grad()
-def suits_logarithm(problem: Problem, own: Hyperparameters) -> bool:
-    """Whether `family="auto"` would take the logarithm for the Gaussian `problem`."""
-    other = _under(Lognormal, problem, own) if problem.family is Normal and problem.group is None else None
-    if other is None:
-        return False
-    contexts = [Setting(Sample.of(p, own.suited_to(p, problem)), Options(), HatBasis({})) for p in (problem, other)]
-    return best_survey(contexts).setting.problem.family is Lognormal
+    """Whether Student's t suits the leave-one-out errors so much better than a normal that it is worth a survey."""
+    gaussian, rows = survey.best.gaussian, survey.best.data
+    residuals = left_out(gaussian, None, rows, settings.JUDGED_ROWS).residuals
+    judged = rows.labels < len(residuals)
+    labels = rows.labels[judged]
+    errors = (rows.y[judged] - rows.merged.y[labels] + residuals[labels]) * rows.weights[judged].sqrt()
+    variance, zeros = errors.square().mean(), torch.zeros_like(errors)
+    scale = errors.abs().median() / Student.inverse_cdf(errors.new_tensor(0.75)) + 1e-150
+    gain = Student(scale.square()).log_density(errors, zeros) - Normal(variance).log_density(errors, zeros)
+    return bool(variance > settings.CLEAN and gain.mean() > settings.HEAVY_TAILS)

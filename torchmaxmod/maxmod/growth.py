@@ -1,5 +1,6 @@
 """The search as a function of a problem: rounds until it stops, on every rank alike."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -10,24 +11,34 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.joint import Mixed
 from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.hyperparameters.noise import HEAVIEST
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.maxmod import repairs
+from torchmaxmod.maxmod.candidate import Candidate, solve
+from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.family_choice import best_survey, candidates
-from torchmaxmod.maxmod.fits import Fit, solve
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.plan import Plan, make_plan
-from torchmaxmod.maxmod.residuals import find_patterns, twist
-from torchmaxmod.maxmod.sample import Anchor, Sample
+from torchmaxmod.maxmod.residuals import find_structure
 from torchmaxmod.maxmod.search import Search
-from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.maxmod.search_data import Anchor, SearchData
 from torchmaxmod.maxmod.training import handed_over
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.problem.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class _Opening:
+    """What the first rank has decided before the first round; `noise` and `dropped` are the survey's."""
+
+    family: type[Family]
+    anchor: Anchor | None
+    plan: Plan
+    noise: float
+    dropped: float
 
 
 class Growth:
@@ -36,173 +47,166 @@ class Growth:
     The first rank decides and tells the others; all ranks sum over their own rows.
 
     Attributes:
-        problem: Under the family that the evidence chose.
+        problem: Under the family that was chosen.
         own: `own`, for that family.
-        fit: The present basis and pilot.
+        progress: Where the search stands.
         stopped: As in `History`, or `"running"`.
     """
 
     @torch.no_grad()
     def __init__(self, problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options) -> None:
-        self.options, self._started, problems = options, time.perf_counter(), candidates(problem, own)
-        contexts = [Setting(Sample.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
+        self.options, self._started = options, time.perf_counter()
+        problems = {p.family: p for p in candidates(problem, own)}
+        contexts = {
+            f: Context(SearchData.of(p, own.suited_to(p, problem)), options, basis) for f, p in problems.items()
+        }
 
-        def decide() -> tuple[type[Family], Anchor | None, Plan, float, float]:
-            survey = best_survey(contexts)
-            return (
-                survey.setting.problem.family,
-                survey.setting.sample.anchor,
-                make_plan(survey),
-                survey.best.pilot.noise,
-                survey.doubt,
-            )
+        def decide() -> _Opening:
+            survey = best_survey(list(contexts.values()))
+            family, anchor = survey.context.problem.family, survey.context.rows.anchor
+            return _Opening(family, anchor, make_plan(survey), survey.best.pilot.noise, survey.dropped)
 
-        family, anchor, plan, self._least_noise, doubt = from_first_rank(decide, problem.group)
-        self.problem, setting = next(pair for pair in zip(problems, contexts, strict=True) if pair[0].family == family)
-        self.own, self.setting = own.suited_to(self.problem, problem), setting.around(anchor)
-        self.search = Search(self.setting, plan)
-        self._doubt = doubt * self.setting.data.count / problem.count + min(plan.dropped, plan.unknown)
-        self.fit, self.stopped, self._stage = self.search.fit, "running", 0
+        self._opening = opening = from_first_rank(decide, problem.group)
+        self.problem, self.context = problems[opening.family], contexts[opening.family].around(opening.anchor)
+        self.own, self.search = own.suited_to(self.problem, problem), Search(self.context, opening.plan)
+        self.progress, self.stopped = self.search.progress, "running"
+        self._stages = [self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows]
+
+    @property
+    def basis(self) -> HatBasis:
+        return self.progress.fit.basis
 
     @torch.no_grad()
     def step(self, done: int) -> Round | None:
         """The next round after `done` others, in the user's units; `None` when growth has stopped."""
-        options, search, old = self.options, self.search, self.fit.basis
+        options, old, moved = self.options, self.basis, False
         if self.stopped == "running" and options.max_steps is not None and done >= options.max_steps:
             self.stopped = "max_steps"
-        stages, new = (self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows), None
-        while self.stopped == "running":
-            # Exact rows must be met, however long that takes.
-            if self.problem.rows.exact is None and options.is_late(self.problem.group):
-                self.stopped, new = "max_time", None if self._stage else self._on_sample(search.hurried)
-                break
-            if (new := stages[self._stage]()) is not None:
-                break
-            self._stage += 1
-            if self._stage == len(stages):
-                self.stopped = "max_knots" if search.crowded else "evidence" if options.tol is None else "tol"
-        if new is None:
+        while self.stopped == "running" and not moved:
+            moved = self._stages[0]()
+            if not moved:
+                moved = self._next_stage()
+        if not moved:
             return None
-        self.fit, variance = new, self.setting.problem.scale**2
-        seconds, self._started = time.perf_counter() - self._started, time.perf_counter()
-        moves = moves_between(old, new.basis)
-        return Round(
-            moves,
-            new.basis,
-            new.criterion * variance,
-            search.reward * variance,
-            new.score,
-            new.pilot.noise * variance,
-            seconds,
+        fit, variance, now = self.progress.fit, self.context.problem.scale**2, time.perf_counter()
+        seconds, self._started = now - self._started, now
+        figures = (
+            fit.criterion * variance,
+            self.progress.reward * variance,
+            fit.log_likelihood,
+            fit.pilot.noise * variance,
         )
+        return Round(moves_between(old, fit.basis), fit.basis, *figures, seconds)
 
     def hyperparameters(self) -> Hyperparameters:
         """A copy of `own`, with what the pilot knows of its trainable parameters."""
+        fit, opening = self.progress.fit, self._opening
         # Noise that the survey, with its fine knots and all interactions, clearly did not need is the basis's doing.
         unresolved = max(
-            self.search.unresolved,
-            self.fit.pilot.noise - self.fit.excess - settings.CLEARLY_NOISIER * self._least_noise,
+            self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.T_NOISIER * opening.noise
         )
-        return handed_over(self.fit.pilot, self.setting.sample, self.own, self.problem, unresolved + self._doubt)
-
-    def contradiction(self) -> str | None:
-        """A message if the data want the interaction that a constraint forbids.
-
-        The search then keeps the two inputs apart, so no row binds, and only the residuals tell.
-        """
-        setting = self.setting
-        for shape in (c for c in self.problem.constraints if isinstance(c, Mixed)):
-            residuals = self.fit.residuals(setting.data)
-            score, variance = twist([setting.inputs[dim] for dim in shape.dims], setting.data, residuals)
-            if -shape.sign * score > settings.TWISTED and variance > settings.MATERIAL:
-                return (
-                    f"The data contradict {self.problem.columns.named(shape)}: they show the opposite interaction, "
-                    f"worth about {min(variance, 1):.0%} of the variance of y. The fit keeps the shape."
-                )
-        return None
+        dropped = opening.dropped * self.context.data.count / self.problem.count
+        dropped += min(opening.plan.left_out, opening.plan.target.unknown)
+        return handed_over(fit.pilot, self.context.rows, self.own, self.problem, unresolved + dropped)
 
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""
-        options, setting, data = self.options, self.setting, self.setting.sample.everything
-        if self.stopped not in ("evidence", "max_knots", "max_time") or options.tol is not None or setting.exploring:
+        context, data, basis = self.context, self.context.rows.everything, solution.basis
+        if self.stopped == "max_steps" or self.options.tol is not None or context.exploring:
             return None
-        fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X) * solution.problem.scale
-        residuals = data.y - (fitted + solution.problem.loc - setting.problem.loc) / setting.problem.scale
+        fitted = evaluation.evaluate(basis, solution.mode.coefficients, data.X) * solution.problem.scale
+        residuals = data.y - (fitted + solution.problem.loc - context.problem.loc) / context.problem.scale
         left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
-        found = [
-            (p.variance, f" along {self.problem.columns.labels()[p.dim]}")
-            for p in find_patterns(setting.inputs, data, residuals)
-            if p.score > settings.ALARM
-        ]
-        variance, where = max([*found, (min(self.search.unresolved, left) * (self.stopped != "evidence"), "")])
-        if variance < max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left):
+        least = max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left)
+        if left < least:
+            return None
+        joint = context.joint_dims(basis) if context.rows.is_whole else ()
+        found = find_structure(context.inputs, data, residuals, settings.ALARM, basis.size, joint)
+        labels = self.problem.columns.labels()
+        missed = [(s.variance, " along " + " and ".join(labels[dim] for dim in s.dims)) for s in found]
+        if self.stopped != "evidence":
+            missed.append((min(self.progress.unresolved, left), ""))
+        variance, where = max(missed, default=(0.0, ""))
+        if variance < least:
             return None
         remedy = (
-            "Check the constraints, and the rows for outliers."
+            "Check the constraints, and the rows for outliers"
             if self.stopped == "evidence"
-            else f"Raise {self.stopped}."
+            else f"Raise {self.stopped}"
         )
-        return f"The fit misses structure{where} worth about {min(variance, 1):.0%} of the variance of y. {remedy}"
+        return f"The fit misses structure{where} worth about {min(variance, 1):.0%} of the variance of y. {remedy}."
 
-    def _on_sample(self, move: Callable[[], Fit | None] | None = None) -> Fit | None:
-        search = self.search
+    def _on_first_rank(self, move: Callable[[], bool]) -> bool:
+        """Make a move of the search, and tell all ranks where it then stands."""
+        moved, self.progress = from_first_rank(lambda: (move(), self.search.progress), self.problem.group)
+        self.context = self.context.around(self.progress.anchor)
+        return moved
 
-        def step() -> tuple:
-            return (
-                (move or search.step)() is not None,
-                search.fit,
-                search.setting.sample.anchor,
-                search.reward,
-                search.unresolved,
-                search.crowded,
-            )
+    def _advance(self, fit: Candidate | None) -> bool:
+        if fit is not None:
+            self.progress = dataclasses.replace(self.progress, fit=fit)
+        return fit is not None
 
-        moved, self.fit, anchor, search.reward, search.unresolved, search.crowded = from_first_rank(
-            step, self.problem.group
-        )
-        self.setting = search.setting = search.setting.around(anchor)
-        return self.fit if moved else None
+    def _next_stage(self) -> bool:
+        """Leave a stage that has no more moves. If time is up, make a last round, and say whether that moved."""
+        stage = self._stages.pop(0)
+        if self._stages and self.options.is_late(self.problem.group):
+            if self.problem.rows.exact is None:
+                self.stopped = "max_time"
+            self._stages = [self._for_exact_rows]  # Exact rows must be met, however long that takes.
+            return stage == self._on_sample and self._on_first_rank(self.search.hurry)
+        if not self._stages:
+            usual = "evidence" if self.options.tol is None else "tol"
+            self.stopped = "max_knots" if self.progress.over_budget else usual
+        return False
 
-    def _on_all_rows(self) -> Fit | None:
+    def _on_sample(self) -> bool:
+        return not self.options.is_late(self.problem.group) and self._on_first_rank(self.search.step)
+
+    def _on_all_rows(self) -> bool:
         """Effects too weak for the sample show in the sums over all rows."""
-        setting, group, fit, data = self.setting, self.problem.group, self.fit, self.setting.sample.everything
-        if data is setting.data or self.options.tol is not None:
-            return None
+        context, group, repairer = self.context, self.problem.group, self.search.repairer
+        if context.rows.is_whole or self.options.tol is not None or self.options.is_late(group):
+            return False
+        data = context.rows.everything
+        fit = self._trained(data)
+        self._advance(fit)
+        found = find_structure(context.inputs, data, fit.residuals(data), settings.SUSPICION, fit.basis.size)
+        for repair in repairer.for_structures(context, fit, found):
+            data.statistics(repair.layout)
+            return self._advance(from_first_rank(functools.partial(repairer.best, context, [repair], fit, data), group))
+        return False
 
-        data.statistics(fit.basis)  # all ranks add theirs, and then the first needs no more help
-        self.fit = fit = from_first_rank(functools.partial(self._trained, data), group)
-        patterns = find_patterns(setting.inputs, data, fit.residuals(data))
-        for repair in repairs.for_patterns(setting, fit.basis, fit.pilot, patterns):
-            if repair.layout.size <= self.search.plan.budget:
-                data.statistics(repair.layout)
-            if new := from_first_rank(lambda repair=repair: self.search.first_accepted([repair], fit, data), group):  # type: ignore[misc]
-                return new
-        return None
-
-    def _with_full_weights(self) -> None:
-        """Give heavy rows as much of their weight as the basis can bear, by evidence."""
-        sample, fit, group = self.setting.sample, self.fit, self.problem.group
-        heavy = total((sample.table[:, 1] > settings.HEAVY * sample.typical_weight).sum(), group)
-        if not heavy or self.problem.rows.exact is not None or not self.problem.family.is_conjugate:
-            return
-        scored = []
-        for share in settings.TEMPERINGS:
-            rows = sample.all_rows(share)
-            rows.statistics(fit.basis)
-            scored.append((from_first_rank(functools.partial(self._trained, rows), group), share))
-            if len(scored) > 1 and scored[-1][0].score < scored[-2][0].score:
+    def _with_full_weights(self) -> bool:
+        """Give heavy rows as much of their weight as the basis can bear, by marginal likelihood."""
+        rows, problem, tempering = self.context.rows, self.problem, settings.TEMPERING
+        heavy = total((rows.screened.weights * tempering**0.5 > rows.typical_weight).sum(), problem.group)
+        if not heavy or problem.rows.exact is not None or not problem.family.is_conjugate:
+            return False
+        best, kept = None, tempering
+        while tempering * HEAVIEST >= 1 and not self.options.is_late(problem.group):
+            fit = self._trained(rows.all_rows(tempering))
+            if best is not None and fit.merit < best.merit:
                 break
-        self.fit, share = max(scored, key=lambda pair: pair[0].score)
-        self.search.unresolved = share * self.fit.pilot.noise
+            best, kept, tempering = fit, tempering, tempering / 10
+        if best is not None:
+            self.progress = dataclasses.replace(self.progress, fit=best, unresolved=kept * best.pilot.noise)
+        return False
 
-    def _trained(self, data: Data) -> Fit:
-        fit = self.fit
-        found = fit.pilot.trained(fit.basis, data, settings.WARM_ITERATIONS)
-        return solve(self.setting, fit.basis, found.pilot, fit, found.gaussian)
+    def _trained(self, data: Data) -> Candidate:
+        """The present basis, trained and solved on `data`. All ranks add their sums, and then the first works alone."""
+        context, fit = self.context, self.progress.fit
+        data.statistics(fit.basis)
 
-    def _for_exact_rows(self) -> Fit | None:
-        setting, fit = self.setting, self.fit
-        if self.problem.rows.exact is None or interpolates(setting, fit, self.problem, self.hyperparameters()):
-            return None
-        layout = towards_interpolation(setting, fit, self.search.plan.budget)
-        return None if layout is None else solve(setting, layout, fit.pilot, fit)
+        def trained() -> Candidate:
+            found = context.train(fit.pilot, fit.basis, settings.ITERATIONS, data)
+            return solve(context, fit.basis, found.pilot, fit, found.gaussian)
+
+        return from_first_rank(trained, self.problem.group)
+
+    def _for_exact_rows(self) -> bool:
+        context, fit = self.context.without_deadline(), self.progress.fit
+        if self.problem.rows.exact is None or interpolates(context, fit, self.problem, self.hyperparameters()):
+            return False
+        layout = towards_interpolation(context, fit, self.search.plan.target.budget)
+        return layout is not None and self._advance(solve(context, layout, fit.pilot, fit))

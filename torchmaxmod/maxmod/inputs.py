@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.qp.solve import NEGLIGIBLE
 
 
 class Input:
@@ -34,7 +35,7 @@ class Input:
         if self.exploring:
             return not self.discrete
         reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
-        if self.discrete or reach * settings.REACH < self.span:
+        if self.discrete or reach * settings.T_REACH < self.span:
             return False
         return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < settings.SKEW + chance
 
@@ -50,6 +51,26 @@ class Input:
             return self.values
         targets = torch.linspace(0, 1, count, dtype=self.ranks.dtype, device=self.ranks.device)
         return self.values[torch.searchsorted(self.ranks, targets - 1e-9).clamp_max(len(self.values) - 1)].unique()
+
+    def cell_of(self, x: Tensor, count: int) -> Tensor:
+        """For each of some values, which of `count` cells with equally many rows it lies in."""
+        place = torch.searchsorted(self.values, x.contiguous()).clamp_max(len(self.values) - 1)
+        return (self.ranks[place] * count).long()
+
+    def finer(self, axis: Axis, cells: int) -> Tensor:
+        """Places that split the cells of `axis` until none holds much more than one in `cells` of the rows."""
+        cells, knots = min(cells, len(self.values) - 1), axis.knots
+        before = torch.nn.functional.pad(self.repeats.cumsum(0), (1, 0)).to(knots) / self.count
+        edges = before[torch.searchsorted(self.values, knots)]
+        edges[-1] = 1
+        parts = (edges.diff() * cells).round().long().clamp_min(1)
+        cell = torch.repeat_interleave(parts)
+        shares = (torch.arange(len(cell), device=cell.device) - (parts.cumsum(0) - parts)[cell]).to(knots) / parts[cell]
+        cell, shares = cell[shares > 0], shares[shares > 0]
+        if axis.smooth:  # A spline is steadiest on even knots.
+            return knots[cell].lerp(knots[cell + 1], shares)
+        ranks = edges[cell].lerp(edges[cell + 1], shares)
+        return self.values[torch.searchsorted(self.ranks, ranks).clamp_max(len(self.values) - 1)]
 
     def spread(self, count: int, smooth: bool) -> Tensor:
         """About `count` knots that follow any effect: even for a spline; for hats by rank, and in the wide gaps."""
@@ -68,17 +89,17 @@ class Input:
         if self.levels is not None:
             return torch.zeros_like(places, dtype=torch.bool)
         if self.separation is not None:
-            return (gap > settings.SLIVER) & (gap >= self.separation)
+            return (gap > NEGLIGIBLE) & (gap >= self.separation)
         seen = (
             self.values[torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)] == places
         )
-        return gap >= torch.where(seen, settings.SLIVER, settings.SEPARATION)
+        return gap >= torch.where(seen, NEGLIGIBLE, settings.SEPARATION)
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:
         """`knots`, with those of `places` that keep their distance from them and from each other."""
         kept: list[float] = []
         for place in places[self.allowed(knots, places)].unique().tolist():
-            if not kept or place - kept[-1] >= max(self.separation or 0, settings.SLIVER) * self.span:
+            if not kept or place - kept[-1] >= max(self.separation or 0, NEGLIGIBLE) * self.span:
                 kept.append(place)
         return torch.cat([knots, knots.new_tensor(kept)]).unique()
 

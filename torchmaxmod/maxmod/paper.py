@@ -6,36 +6,36 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.kernels.anova import VARIANCE
-from torchmaxmod.maxmod.fits import Fit, solve
+from torchmaxmod.maxmod.candidate import Candidate, solve
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.kinks import NOVELTY, KnotScan
 from torchmaxmod.maxmod.plan import Plan
-from torchmaxmod.maxmod.residuals import Scan
 from torchmaxmod.maxmod.schedule import restricted
-from torchmaxmod.maxmod.setting import Setting
 
 Offer = tuple[float, float, Layout]  # the estimated mean squared change, the reward, and the layout
 
 
-def best_single_move(setting: Setting, plan: Plan, fit: Fit) -> tuple[Fit | None, float, bool]:
+def best_single_move(context: Context, plan: Plan, fit: Candidate) -> tuple[Candidate | None, float, bool]:
     """The best move's fit if it reaches `tol`; its reward; and whether the budget held any move back."""
-    residuals, size = fit.residuals(setting.data), fit.basis.size
-    offers = [offer for dim in range(len(setting.inputs)) for offer in _offers(setting, plan, fit, residuals, dim)]
-    allowed = [offer for offer in offers if offer[2].size <= plan.budget]
+    residuals, size = fit.residuals(context.data), fit.basis.size
+    offers = [offer for dim in range(len(context.inputs)) for offer in _offers(context, plan, fit, residuals, dim)]
+    allowed = [offer for offer in offers if offer[2].size <= plan.target.budget]
     allowed.sort(key=lambda offer: -offer[0] / max(offer[2].size - size, 1) - offer[1])
     pilot = plan.pilot.with_noise(
-        max(plan.pilot.noise, float(setting.data.weights @ residuals.square()) / (4 * len(residuals)))
+        max(plan.pilot.noise, float(context.data.weights @ residuals.square()) / (4 * len(residuals)))
     )
-    old = solve(setting, fit.basis, pilot, fit)  # so that a change of the noise does not pass for that of a move
-    trials = [(solve(setting, layout, pilot, old), reward) for _, reward, layout in allowed[: settings.SHORTLIST]]
+    old = solve(context, fit.basis, pilot, fit)  # so that a change of the noise does not pass for that of a move
+    trials = [(solve(context, layout, pilot, old), reward) for _, reward, layout in allowed[: settings.SHORTLIST]]
     values = [new.criterion + reward for new, reward in trials]
-    if not values or max(values) * setting.problem.scale**2 < (setting.options.tol or 0.0):
+    if not values or max(values) * context.problem.scale**2 < (context.options.tol or 0.0):
         return None, 0.0, len(allowed) < len(offers)
     return *trials[values.index(max(values))], False
 
 
-def _offers(setting: Setting, plan: Plan, fit: Fit, residuals: Tensor, dim: int) -> list[Offer]:
-    basis, column, kernel = fit.basis, setting.inputs[dim], plan.pilot.kernel
+def _offers(context: Context, plan: Plan, fit: Candidate, residuals: Tensor, dim: int) -> list[Offer]:
+    basis, column, kernel = fit.basis, context.inputs[dim], plan.pilot.kernel
     (knot_reward, input_reward), variance = (
-        setting.options.rewards(setting.problem),
+        context.options.rewards(context.problem),
         float(kernel.raw[VARIANCE, dim].exp()),
     )
     if dim not in basis.axes:
@@ -43,16 +43,16 @@ def _offers(setting: Setting, plan: Plan, fit: Fit, residuals: Tensor, dim: int)
         dims = {*basis.axes, dim}
         blocks = (
             [sorted(dims)]
-            if setting.options.structure == "tensor"
+            if context.options.structure == "tensor"
             else join_groups([*restricted(plan.blocks, dims), *basis.blocks, [dim]], 1)
         )
-        first = setting.first_axis(dim, kernel)
+        first = context.first_axis(dim, kernel)
         axes = [first, column.grown(first, column.by_rank(3)[1:-1], False)]  # two knots cannot show a bump
         layouts = [Layout(blocks, {**basis.axes, dim: axis}) for axis in axes]
         return [(variance * planned, input_reward, layout) for layout in layouts if len(column.values) > 1]
     axis = basis.axes[dim]
     places = (axis.knots[:-1] + axis.knots[1:]) / 2
-    places = places if axis.smooth else torch.cat([places, column.by_rank(settings.PROBES)])
+    places = places if axis.smooth else torch.cat([places, column.by_rank(2 * settings.PILOT_KNOTS + 1)])
     places = places[column.allowed(axis.knots, places)]
     if not len(places):
         return []
@@ -60,11 +60,11 @@ def _offers(setting: Setting, plan: Plan, fit: Fit, residuals: Tensor, dim: int)
     width = axis.knots.diff()[cell] / column.span
     contrast = torch.cat([-axis.features(places), torch.eye(len(places), dtype=places.dtype, device=places.device)], 1)
     surplus = variance * (contrast @ kernel.correlation(dim, torch.cat([axis.knots, places])) * contrast).sum(1)
-    shift, norm, _ = Scan(column, axis, setting.data, residuals).sums(places, False)
-    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * settings.NOVELTY / 3
+    shift, norm, _ = KnotScan(column, axis, context.data, residuals).sums(places, False)
+    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * NOVELTY / 3
     rewards, lines = knot_reward * width * torch.minimum(position, 1 - position), basis.size / len(axis)
     best = int((change / lines + rewards).argmax())
-    grown = column.grown(axis, places[best, None], setting.may_straighten(dim))
+    grown = column.grown(axis, places[best, None], context.may_straighten(dim))
     return (
         [(float(change[best]), float(rewards[best]), Layout(basis.blocks, {**basis.axes, dim: grown}))]
         if len(grown) > len(axis)

@@ -1,4 +1,4 @@
-"""Which inputs share a block, settled by the evidence of each choice as the budget would let it be built."""
+"""Which inputs share a block. Each choice is judged on the knots that the budget would give it."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,197 +9,194 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod.basis.axis import Axis
-from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, join_groups
+from torchmaxmod.families.counts import ROUGH_DRAWS
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
-from torchmaxmod.maxmod.fits import solve
-from torchmaxmod.maxmod.schedule import Schedule, after_steps, knot_price, make_schedule
-from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.maxmod.survey import Survey, input_price, rough_effects
-
-PROBES = 64  # rows at which interactions are measured
+from torchmaxmod.kernels.anova import ROUGH
+from torchmaxmod.maxmod.candidate import solve
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.schedule import Schedule, Scheduler, Target, after_steps
+from torchmaxmod.maxmod.survey import Survey
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What growth aims for: `blocks`, with the steps of `schedule`, for `pilot` and within `budget`."""
+    """What growth aims for.
+
+    Attributes:
+        pilot: The hyperparameters.
+        blocks: The blocks.
+        schedule: The steps towards them.
+        target: What the schedule was made for.
+        left_out: The variance of the interactions that the joint pilot sees and the blocks do not hold.
+    """
 
     pilot: Pilot
     blocks: Sequence[Block]
     schedule: Schedule
-    budget: int
-    unknown: float  # the variance that the data leave open
-    dropped: float = 0.0  # the variance of the pairs that the joint pilot sees and the blocks do not hold
+    target: Target
+    left_out: float = 0.0
 
 
-def unknown_variance(setting: Setting, trained: Trained) -> float:
-    """What the posterior of all rows leaves unknown of the function, at a typical point.
-
-    A loop cares for the point where its rows will gather, and there far less is unknown than the noise of one.
-    """
-    typical = trained.gaussian.typical_variance() * trained.data.count / setting.problem.count
-    return min(typical, trained.pilot.noise / settings.GATHERED) if setting.options.optimising else typical
+def target_for(context: Context, trained: Trained) -> Target:
+    """The target for the knots, given what the posterior of all rows would leave unknown at a typical point."""
+    noise = trained.pilot.noise
+    unknown = trained.gaussian.typical_variance() * trained.data.count / context.problem.count
+    if context.options.optimising:  # A loop cares for the optimum, where its rows will gather.
+        unknown = min(unknown, noise / settings.GATHERED)
+    return Target(unknown, noise, context.options.budget(context.problem, noise))
 
 
 def make_plan(survey: Survey) -> Plan:
-    setting = survey.setting
-    apart, joint, structure = survey.apart, survey.joint, setting.options.structure
-    seen = rough_effects(setting, apart)
-    if structure == "tensor" or (joint and joint.pilot.kernel.plain):
-        return _Planner(setting, joint or apart, seen).plan([(joint or apart).layout.active_dims])
-    additive = _Planner(setting, apart, seen).plan(apart.layout.blocks)
-    if joint is None or setting.options.late or len(joint.layout.axes) < 2 or survey.gain < settings.LINK_PRICE:
-        return additive
-    planner, pairs = _Planner(setting, joint, seen), _interactions(joint)
-    singles = join_groups([*([dim] for dim in joint.layout.axes), *setting.start.blocks], 1)
-    partitions = list(planner.partitions(singles, list(pairs), structure == "auto"))
-    rivals = [planner.plan(blocks, pairs) for blocks in partitions]
-    graphs = [planner.plan(blocks, pairs) for blocks in planner.overlaps(singles, list(pairs))]
-    leader = planner.best(rivals, planner.scored(additive), graphs)
+    """The plan whose blocks the judge prefers: a sum, a partition of the inputs, or blocks that overlap."""
+    context, additive, joint = survey.context, survey.additive, survey.joint
+    rough = _rough_effects(context, additive)
+    if context.options.structure == "tensor" or (joint and joint.pilot.kernel.plain):
+        return _Planner(context, joint or additive, rough).plan([(joint or additive).layout.active_dims])
+    as_sum = _Planner(context, additive, rough).plan(additive.layout.blocks)
+    if joint is None or context.options.late or len(joint.layout.axes) < 2 or survey.gain <= 0:
+        return as_sum
+    planner = _Planner(context, joint, rough, _interactions(joint))
+    singles = join_groups([*zip(joint.layout.axes), *context.start.blocks], 1)
+    overlaps = list(planner.overlaps(singles))
+    leader = planner.best(planner.trial(as_sum), list(planner.partitions(singles)), overlaps)
     if max(map(len, leader.plan.blocks)) > 2:
-        hybrids = [planner.plan(blocks, pairs) for blocks in planner.overlaps(list(leader.plan.blocks), list(pairs))]
-        leader = planner.best(hybrids, leader, [leader.plan, *graphs])
-    return planner.thinned(planner.best(graphs[::-1], leader, [leader.plan]), pairs)
+        leader = planner.best(leader, list(planner.overlaps(list(leader.plan.blocks))), overlaps)
+    leader = planner.best(leader, overlaps[::-1], [])
+    weakest = [
+        pair
+        for pair in reversed(list(planner.pairs))
+        if pair in leader.plan.blocks and pair not in context.start.blocks
+    ]
+    for pair in weakest[: settings.T_THIN]:
+        leader = planner.best(leader, [planner.plan([*(b for b in leader.plan.blocks if b != pair), *zip(pair)])], [])
+    return leader.plan
 
 
-class _Scored(NamedTuple):
-    score: float
+class _Trial(NamedTuple):
     plan: Plan
-    pilot: Pilot  # trained on the plan's knots
+    contestant: Contestant
+    complexity: tuple[int, int]  # the pairs of inputs that interact, and then the knots
 
 
 class _Planner:
-    def __init__(self, setting: Setting, trained: Trained, seen: Mapping[int, tuple[Axis, Tensor]]) -> None:
-        self.setting, self.pilot, self.unknown = setting, trained.pilot, unknown_variance(setting, trained)
-        self.budget = setting.options.budget(setting.problem, trained.pilot.noise)
-        self.ladders = setting.ladders(self.pilot.kernel, trained.layout.axes, None, seen)
+    """Makes plans from a trained pilot; `pairs` holds the variance of each interaction that it sees."""
+
+    def __init__(
+        self,
+        context: Context,
+        trained: Trained,
+        rough: Mapping[int, Tensor],
+        pairs: Mapping[Block, float] | None = None,
+    ) -> None:
+        self.context, self.pilot, self.pairs = context, trained.pilot, pairs or {}
+        self.target, self.rows = target_for(context, trained), context.data.first(settings.JUDGED_ROWS)
+        self._tried: list[Sequence[Block]] = []
         self.error = trained.pilot.noise + trained.gaussian.typical_variance()
-        self.rows = setting.data.first(settings.BLOCK_ROWS)
-
-    def plan(self, blocks: Iterable[Iterable[int]], pairs: Mapping[Block, float] | None = None) -> Plan:
-        setting = self.setting
-        joined = join_groups([*blocks, *setting.start.blocks], 1)
-        ladders = {**self.ladders, **setting.ladders(self.pilot.kernel, set(setting.start.axes) - set(self.ladders))}
-        rewards = setting.options.rewards(setting.problem)
-        schedule = make_schedule(
-            self.pilot.kernel,
-            joined,
-            setting.start,
-            ladders,
-            self.unknown,
-            self.pilot.noise,
-            self.budget,
-            rewards,
-            setting.options.optimising,
+        dims = sorted({*trained.layout.axes, *context.start.axes})
+        self.refinements = context.refinements(
+            trained, {d: context.first_axis(d, self.pilot.kernel) for d in dims}, rough
         )
-        dropped = sum(
-            size for pair, size in (pairs or {}).items() if not any(set(pair) <= set(block) for block in joined)
+
+    def plan(self, blocks: Iterable[Iterable[int]]) -> Plan:
+        context = self.context
+        joined, rewards = join_groups([*blocks, *context.start.blocks], 1), context.options.rewards(context.problem)
+        scheduler = Scheduler(self.pilot.kernel, joined, context.start, self.refinements, self.target, rewards)
+        missed = (size for pair, size in self.pairs.items() if not any(set(pair) <= set(block) for block in joined))
+        return Plan(self.pilot, joined, scheduler.run(context.options.optimising), self.target, sum(missed))
+
+    def partitions(self, blocks: list[Block]) -> Iterator[Plan]:
+        """Ever coarser partitions, which join the inputs that interact most first."""
+        groups = list(self.pairs)
+        if self.context.options.structure == "auto":
+            groups.append(tuple({dim for block in blocks for dim in block}))
+        for group in groups:
+            joined = join_groups([*blocks, group])
+            if joined != blocks and sum(2 ** len(block) for block in joined) <= self.target.budget:
+                blocks = joined
+                yield self.plan(blocks)
+
+    def overlaps(self, blocks: list[Block]) -> Iterator[Plan]:
+        """`blocks` with 1, 3, 9 and more of the pairs that they do not hold, and at last with all."""
+        added, shown = 0, 0
+        for number, pair in enumerate(self.pairs if self.context.may_overlap else (), 1):
+            linked = self.context.linked(blocks, pair)
+            blocks, added = linked, added + (linked != blocks)
+            if added >= max(3 * shown, 1) or (number == len(self.pairs) and added > shown):
+                shown = added
+                yield self.plan(blocks)
+
+    def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial:
+        """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`."""
+        layout = after_steps(plan.blocks, self.context.start, plan.schedule.steps)
+        pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.left_out)
+        trained = pilot.trained(layout, self.rows, settings.QUICK_ITERATIONS, self.context.options.deadline, goal)
+        pairs = sum(math.comb(len(block), 2) for block in layout.blocks)
+        return _Trial(
+            plan, Contestant.of(trained.log_likelihood, trained.gaussian, None, self.rows), (pairs, layout.size)
         )
-        return Plan(self.pilot, joined, schedule, self.budget, self.unknown, dropped)
 
-    def scored(self, plan: Plan, trained: Pilot | None = None, goal: float = -math.inf) -> _Scored:
-        """The evidence of a plan's knots, less the prices of its parts; after a little training, unless `trained`.
+    def best(self, leader: _Trial, plans: Sequence[Plan], others: Sequence[Plan]) -> _Trial:
+        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other.
 
-        A score below `goal` is only a rough one.
+        Training is the costly part, so those are skipped that the pilot expects to err far more than one of `others`.
         """
-        layout = after_steps(plan.blocks, self.setting.start, plan.schedule.steps)
-        if layout.size > max(plan.budget, self.setting.start.size) or self.setting.options.late:
-            return _Scored(-math.inf, plan, plan.pilot)
-        pilot = trained or plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.dropped)
-        # In nats, an error that is smaller by some share is worth half that share for each row.
-        knots = knot_price(self.unknown, self.pilot.noise) * layout.size / self.error * self.rows.count / 2
-        dims, pairs = len(layout.axes), sum(math.comb(len(block), 2) for block in layout.blocks)
-        links = settings.LINK_PRICE * min(sum(len(block) - 1 for block in layout.blocks), dims)
-        choice = math.log(math.comb(math.comb(dims, 2), pairs))
-        price = knots + links + choice + input_price(self.setting) * dims
-        found = pilot.trained(layout, self.rows, 0 if trained else settings.SCORING_ITERATIONS, goal + price)
-        if found.log_likelihood - price < goal:  # the constraints can only lower it
-            return _Scored(found.log_likelihood - price, plan, found.pilot)
-        problem, basis = self.setting.problem, HatBasis.on(layout.blocks, layout.axes)
-        broken = problem.system(basis, problem.constraints, divided=True).count_violated(found.gaussian.mean)
-        if 0 < broken <= settings.FEW_BROKEN:
-            score = solve(self.setting, basis, found.pilot, None, found.gaussian).score
-        else:
-            score = found.log_likelihood - settings.ROW_PRICE * broken
-        return _Scored(score - price, plan, found.pilot)
-
-    def thinned(self, leader: _Scored, pairs: Mapping[Block, float]) -> Plan:
-        """Without those of its weakest blocks of two inputs that it does as well without."""
-        weakest = [
-            pair
-            for pair in reversed(list(pairs))
-            if pair in leader.plan.blocks and pair not in self.setting.start.blocks
-        ]
-        for pair in weakest[: settings.THINNING]:
-            blocks = [*(block for block in leader.plan.blocks if block != pair), *([dim] for dim in pair)]
-            leader = max(
-                leader,
-                self.scored(self.plan(blocks, pairs), leader.pilot, leader.score),
-                key=lambda scored: scored.score,
-            )
-        return leader.plan
-
-    def best(self, plans: Sequence[Plan], leader: _Scored, others: Sequence[Plan]) -> _Scored:
-        """Score `plans` in turn while they gain on each other, and return the leader.
-
-        Training is the costly part, so skip those that the joint pilot expects to err far more than another.
-        """
-        errors = [
-            self.error + plan.dropped + plan.schedule.after for plan in (*plans, *others) if plan.pilot is self.pilot
-        ]
+        if not plans:
+            return leader
+        rivals = [plan for plan in (*plans, *others, leader.plan) if plan.pilot is self.pilot]
+        limit = max(settings.HOPELESS * min(map(self._expected_error, rivals)), min(map(self._expected_error, plans)))
         highest, misses = -math.inf, 0
-        for plan, error in zip(plans, errors, strict=False):
-            if (
-                error > settings.HOPELESS * min(errors)
-                and error > min(errors[: len(plans)])
-                or misses >= settings.PATIENCE
-            ):
+        for plan in plans:
+            if misses >= settings.PATIENCE or self.context.options.late:
+                break
+            size = after_steps(plan.blocks, self.context.start, plan.schedule.steps).size
+            if self._expected_error(plan) > limit or size > max(self.target.budget, self.context.start.size):
                 continue
-            scored = self.scored(plan, goal=min(highest, leader.score))
-            highest, misses = (scored.score, 0) if scored.score > highest else (highest, misses + 1)
-            leader = scored if scored.score > leader.score else leader
+            if plan.blocks in self._tried:
+                continue
+            self._tried.append(plan.blocks)
+            trial = self.trial(plan, min(highest, leader.contestant.log_likelihood - settings.DECISIVE))
+            misses = 0 if trial.contestant.log_likelihood > highest else misses + 1
+            highest = max(highest, trial.contestant.log_likelihood)
+            simpler, richer = sorted((leader, trial), key=lambda entry: entry.complexity)
+            leader = richer if beats(richer.contestant, simpler.contestant) else simpler
         return leader
 
-    def partitions(self, blocks: list[Block], pairs: list[Block], whole: bool) -> Iterator[list[Block]]:
-        """Ever coarser partitions, joining the inputs that interact most first."""
-        dims = sorted({dim for block in blocks for dim in block})
-        for group in [*pairs, dims] if whole else pairs:
-            joined = join_groups([*blocks, group])
-            if joined != blocks and sum(2 ** len(block) for block in joined) <= self.budget:
-                yield (blocks := joined)
+    def _expected_error(self, plan: Plan) -> float:
+        return self.error + plan.left_out + plan.schedule.after
 
-    def overlaps(self, blocks: list[Block], pairs: list[Block]) -> Iterator[list[Block]]:
-        """`blocks` with 1, 3, 9 and more of the pairs that they do not hold."""
-        added, shown = 0, 0
-        for pair in pairs if self.setting.may_overlap else ():
-            linked = self.setting.linked(blocks, pair)
-            blocks, added = linked, added + (linked != blocks)
-            if added >= max(3 * shown, 1) or (pair is pairs[-1] and added > shown):
-                shown = added
-                yield blocks
+
+def _rough_effects(context: Context, additive: Trained) -> dict[int, Tensor]:
+    """The estimated effect, at the pilot's knots, of each input that has steps or kinks."""
+    layout, rough = additive.layout, (additive.pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
+    if settings.T_ESTIMATE and layout.axes:
+        rough = [True] * len(rough)
+    if not any(rough[dim] for dim in layout.axes):
+        return {}
+    effects = layout.grids(solve(context.for_pilot, layout, additive.pilot, None, additive.gaussian).coefficients)
+    return {dim: values for dim, values in zip(layout.axes, effects, strict=True) if rough[dim]}
 
 
 def _interactions(joint: Trained) -> dict[Block, float]:
-    """The pairs of inputs that interact enough to earn their price, strongest first, with the variance of each.
+    """The variance of the interaction of each two inputs in the joint pilot's mean, the strongest first.
 
-    The measure is the mean squared mixed difference of the joint pilot's mean between two rows.
+    It is a quarter of the mean squared mixed difference between pairs of rows. The kernel is a product over the inputs,
+    so giving a row another's value of one input changes one factor, and all pairs of inputs take one matrix product.
     """
     layout, data, gaussian = joint.layout, joint.data, joint.gaussian
-    residuals = data.y - gaussian.fitted()
-    weights, rows = (
-        residuals * data.weights / gaussian.noise,
-        torch.arange(min(PROBES, data.count), device=data.y.device),
-    )
+    dual = (data.y - gaussian.fitted()) * data.weights / gaussian.noise  # The mean is the kernel's rows times this.
+    features = [(data.features(layout, dims), matrix) for dims, matrix in gaussian.prior.factors[0]]
+    rows = torch.arange(min(ROUGH_DRAWS, data.count), device=data.y.device)
 
-    def factors(at: torch.Tensor) -> torch.Tensor:
-        features = [(data.features(layout, dims), matrix) for dims, matrix in gaussian.prior.factors[0]]
+    def factors(at: Tensor) -> Tensor:
         stack = torch.stack([part[at] @ matrix @ part.mT for part, matrix in features], 1)
         return stack.where(stack != 0, 1e-30)
 
     here = factors(rows)
-    ratios = 1 - factors((rows + data.count // 2) % data.count) / here
-    sizes = (((ratios * (weights * here.prod(1))[:, None]) @ ratios.mT).square().mean(0) / 4).tolist()
-    dims, least = layout.active_dims, 0.1 * settings.LINK_PRICE**2 * joint.pilot.noise / data.count
+    changes = 1 - factors((rows + data.count // 2) % data.count) / here
+    sizes = (((changes * (dual * here.prod(1))[:, None]) @ changes.mT).square().mean(0) / 4).tolist()
+    # One coefficient fits noise worth `noise / count`, so an interaction far below that is the prior's doing.
+    dims, least = layout.active_dims, settings.CLEAN_UNRESOLVED * joint.pilot.noise / data.count
     ranked = sorted(((sizes[i][j], dims[j], dims[i]) for i in range(len(dims)) for j in range(i)), reverse=True)
     return {(first, second): size for size, first, second in ranked if size > least}

@@ -1,8 +1,8 @@
-"""Larger bases that the residuals call for. Each is kept only if the evidence agrees."""
+"""Larger bases that the residuals call for. Each is kept only if the judge agrees."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,127 +11,144 @@ from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot
-from torchmaxmod.kernels.anova import LENGTH, ROUGH, VARIANCE
-from torchmaxmod.maxmod.fits import Fit, floored, solve
-from torchmaxmod.maxmod.residuals import Pattern, Scan, find_pairs, find_patterns
-from torchmaxmod.maxmod.setting import Setting
+from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE
+from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.kinks import KnotScan
+from torchmaxmod.maxmod.residuals import Structure, find_structure
 from torchmaxmod.posterior.data import Data
 
 
-@dataclass(frozen=True)
-class Repair:
-    """A layout to try, the pilots to train from, and the gain in evidence that it must show."""
+class Repair(NamedTuple):
+    """A layout to try, and the pilots to train it from."""
 
     layout: Layout
     starts: Sequence[Pilot]
-    price: float = settings.REPAIR_PRICE
 
 
-def first_accepted(
-    setting: Setting, candidates: Iterable[Repair], fit: Fit, data: Data, refuted: list[Layout]
-) -> Fit | None:
-    """The first of `candidates` whose score on `data` beats that of `fit` by its price; the others join `refuted`."""
-    for repair in candidates:
-        if setting.options.late:
-            break
-        if repair.layout == fit.basis or repair.layout in refuted:
-            continue
-        trials = (
-            floored(setting, pilot, fit).trained(
-                repair.layout, data, setting.options.iterations(settings.WARM_ITERATIONS), fit.score + repair.price
-            )
-            for pilot in repair.starts
+class Repairer:
+    """Proposes repairs and has them judged.
+
+    Attributes:
+        over_budget: Whether the budget has held a repair back.
+    """
+
+    def __init__(self) -> None:
+        self.over_budget, self._tried = False, list[Layout]()
+
+    def repaired(self, context: Context, fit: Candidate) -> Candidate | None:
+        """A better fit than `fit`, if its residuals lead to one."""
+        data = context.data
+        if context.exploring or context.options.late:
+            return None
+        residuals = fit.residuals(data)
+        if data.weights @ residuals.square() < settings.PRECISION * data.count:
+            return None
+        fitted = data.count - float(fit.posterior[0].residual_freedom())
+        found = find_structure(
+            context.inputs, data, residuals, settings.SUSPICION, fitted, context.joint_dims(fit.basis)
         )
-        trained = max(trials, key=lambda trial: trial.value)
-        if trained.log_likelihood > fit.score + repair.price:  # the constraints can only lower it
-            new = solve(setting, repair.layout, trained.pilot, fit, trained.gaussian)
-            if new.score > fit.score + repair.price:
+        local = self.best(context, [*_for_kinks(context, fit, residuals), *_for_ringing(context, fit)], fit, data)
+        # A few knots at kinks may account for all that the test has seen. In a cycle each would only help a little.
+        seen = sum(structure.variance for structure in found) * float(data.total_weight) / (2 * fit.pilot.noise)
+        if local is not None and local.merit - fit.merit > seen:
+            return local
+        better = self.best(context, self.for_structures(context, fit, found), local or fit, data, fit)
+        if better is None and len(found) > 1:  # One false alarm must not sink the clearest finding.
+            better = self.best(context, self.for_structures(context, fit, found[:1]), local or fit, data, fit)
+        return better or local
+
+    def best(
+        self, context: Context, repairs: Iterable[Repair], rival: Candidate, data: Data, old: Candidate | None = None
+    ) -> Candidate | None:
+        """The first of `repairs` that the judge prefers to `rival` on `data`. They refine `old`, or else `rival`."""
+        old, deadline = old or rival, context.options.deadline
+        # The residuals that judge a repair have also picked it, so it must make up for the chance of a false alarm.
+        goal = rival.merit - math.log(settings.SUSPICION)
+        for layout, starts in repairs:
+            if layout == old.basis or layout in self._tried or not self._can_afford(context, old, layout):
+                continue
+            if context.options.late:
+                break
+            self._tried.append(layout)
+            pilots = (with_noise_floor(context, start, old.shape_cost / 4) for start in starts)
+            trials = (pilot.trained(layout, data, settings.QUICK_ITERATIONS, deadline, goal) for pilot in pilots)
+            trial = max(trials, key=lambda trial: trial.value)
+            if trial.log_likelihood <= goal:  # The constraints can only lower it.
+                continue
+            trial = context.train(trial.pilot, layout, settings.ITERATIONS, data)
+            new = solve(context, layout, trial.pilot, old, trial.gaussian)
+            if not new.is_solved:
+                continue
+            contestants = (
+                Contestant.of(new.merit, *new.posterior, context.data),
+                Contestant.of(goal, *rival.posterior, context.data),
+            )
+            if not rival.is_solved or beats(*contestants):
                 return new
-        refuted.append(repair.layout)
-    return None
+        return None
+
+    def for_structures(self, context: Context, fit: Candidate, found: Sequence[Structure]) -> Iterator[Repair]:
+        """A block for each structure, with knots and a lengthscale at its scale. A missed input is one such."""
+        if not found:
+            return
+        knots_a_cell = 2.0  # The means of the best cells only just follow it, so a smooth fit needs more knots.
+        while not self._can_afford(context, fit, layout := _holding(context, fit, found, knots_a_cell)):
+            knots_a_cell /= math.sqrt(2)
+            if knots_a_cell * max(structure.cells for structure in found) < 1:
+                return
+        gentle = short = fit.pilot
+        for structure in found:
+            dims, variance = structure.dims, max(structure.variance, settings.PRECISION)
+            gentle, short = (pilot.with_at_least(VARIANCE, dims, variance) for pilot in (gentle, short))
+            if len(dims) > 1:  # The interaction's variance is that of its inputs, times the coupling between each two.
+                least = float(short.kernel.raw[VARIANCE, list(dims)].mean().exp())
+                short = short.with_at_least(COUPLING, dims, (variance / least ** len(dims)) ** (1 / (len(dims) - 1)))
+            short = short.with_at_most(LENGTH, dims, 1 / (2 * structure.cells)).with_at_most(TREND, dims, 1.0)
+            gentle = gentle.with_at_least(ROUGH, dims, settings.ROUGH) if len(dims) == 1 else gentle
+        yield Repair(layout, [short, gentle])
+
+    def _can_afford(self, context: Context, fit: Candidate, layout: Layout) -> bool:
+        affordable = layout.size <= context.options.budget(context.problem, fit.pilot.noise)
+        self.over_budget |= not affordable
+        return affordable
 
 
-def along_inputs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
-    """For what single inputs show."""
-    patterns = find_patterns(setting.inputs, setting.data, residuals)
-    # Knots at the steepest places of a cycle would each pay a little, and never resolve it.
-    fine = [p for p in patterns if p.dim in basis.axes and p.bins >= len(basis.axes[p.dim]) and p.everywhere]
-    yield from for_patterns(setting, basis, pilot, fine)
-    yield from for_features(setting, basis, pilot, residuals)
-    yield from for_patterns(setting, basis, pilot, patterns if patterns != fine else [])
+def _holding(context: Context, fit: Candidate, found: Sequence[Structure], knots_a_cell: float) -> Layout:
+    """The basis of `fit`, with the inputs of each structure in one block and on finer knots."""
+    axes: dict[int, Axis] = {}
+    blocks = join_groups(fit.basis.blocks, 1)
+    for structure in found:
+        blocks = context.linked(blocks, structure.dims) if len(structure.dims) > 1 else blocks
+        for dim in structure.dims:
+            column, axis = context.inputs[dim], fit.basis.axes.get(dim) or context.first_axis(dim, fit.pilot.kernel)
+            places = column.finer(axis, round(knots_a_cell * structure.cells))
+            axes[dim] = column.grown(axis, places, context.may_straighten(dim))
+    axes = {**fit.basis.axes, **axes}
+    return Layout([axes] if context.options.structure == "tensor" else join_groups([*blocks, *zip(axes)], 1), axes)
 
 
-def _with_axes(setting: Setting, basis: Layout, axes: Mapping[int, Axis]) -> Layout:
-    """`basis` with other axes; new inputs join as the structure allows."""
-    axes = {**basis.axes, **axes}
-    blocks = [*basis.blocks, *([dim] for dim in axes if dim not in basis.axes)]
-    return Layout([axes] if setting.options.structure == "tensor" else blocks, axes)
-
-
-def _some_then_first(found: Sequence) -> list[Sequence]:
-    return [found, found[:1]] if len(found) > 1 else [found] if found else []
-
-
-def for_patterns(setting: Setting, basis: Layout, pilot: Pilot, patterns: Sequence[Pattern]) -> Iterator[Repair]:
-    """Knots and a lengthscale at the scale of each pattern; a missed input is one such."""
-    for group in _some_then_first(patterns):
-        axes, short = {}, pilot
-        for pattern in group:
-            dim, column = pattern.dim, setting.inputs[pattern.dim]
-            axis = basis.axes.get(dim) or setting.first_axis(dim, pilot.kernel)
-            places = column.by_rank(pattern.bins + 1 if pattern.bins <= 4 else 2 * pattern.bins + 1)
-            if len(places) > 2:  # only where the old knots leave room
-                room = torch.minimum(places.diff()[1:], places.diff()[:-1]) / 2
-                places = places[1:-1][(places[1:-1, None] - axis.knots).abs().amin(1) > room]
-            axes[dim] = column.grown(axis, places, setting.may_straighten(dim))
-            length = min(math.log(2 / pattern.bins), float(pilot.kernel.raw[LENGTH, dim]))
-            short = short.with_kernel(LENGTH, [dim], length).with_at_least(VARIANCE, [dim], max(pattern.variance, 1e-8))
-        old = [dim for dim in axes if dim in basis.axes]
-        rough = [pilot.with_at_least(ROUGH, old, settings.SOME_ROUGHNESS)] if len(old) == len(axes) else []
-        yield Repair(_with_axes(setting, basis, axes), [short, *rough])
-
-
-def for_features(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
-    """Knots at kinks and on both sides of jumps."""
-    axes, tests = {}, sum(len(setting.inputs[dim].values) for dim in basis.axes)
-    for dim, axis in basis.axes.items():
-        places = Scan(setting.inputs[dim], axis, setting.data, residuals).features(tests, setting.is_monotone(dim))
-        if len(grown := setting.inputs[dim].grown(axis, places, setting.may_straighten(dim))) > len(axis):
+def _for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:
+    """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
+    basis, pilot, axes = fit.basis, fit.pilot, {}
+    tests = sum(len(context.inputs[dim].values) for dim in basis.axes)
+    for dim, axis in basis.axes.items() if settings.T_KINKS else ():
+        column = context.inputs[dim]
+        places = KnotScan(column, axis, context.data, residuals).clear_places(tests, context.is_monotone(dim))
+        if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
             axes[dim] = grown
     if axes:
-        # A feature that the kernel finds too unlikely would be smoothed away, whatever its knots.
-        least = (pilot.noise / pilot.kernel.raw[VARIANCE, list(axes)].exp()).clamp_max(1).log()
-        rough = pilot.with_kernel(ROUGH, list(axes), torch.maximum(pilot.kernel.raw[ROUGH, list(axes)], least))
-        yield Repair(
-            _with_axes(setting, basis, axes),
-            [rough],
-            settings.REPAIR_PRICE + settings.FEATURE_PRICE * min(setting.data.count / settings.FEATURE_ROWS, 1),
-        )
+        # The kernel would smooth the feature away, unless each knot may vary by itself about as much as the noise.
+        dims = list(axes)
+        least = (pilot.noise / pilot.kernel.raw[VARIANCE, dims].exp()).clamp_max(1).log()
+        rough = pilot.with_kernel(ROUGH, dims, torch.maximum(pilot.kernel.raw[ROUGH, dims], least))
+        yield Repair(Layout(basis.blocks, basis.axes | axes), [rough])
 
 
-def for_pairs(setting: Setting, basis: Layout, pilot: Pilot, residuals: Tensor) -> Iterator[Repair]:
-    """Blocks for interactions that the plan missed."""
-    if setting.options.structure == "additive" or len(setting.inputs) < 2:
-        return
-    pairs = [pair for pair in find_pairs(setting.inputs, setting.data, residuals) if basis.block_with(pair) is None]
-    for group in _some_then_first(pairs[: settings.MOST_PAIRS]):
-        dims, blocks = sorted({dim for pair in group for dim in pair}), join_groups(basis.blocks, 1)
-        for pair in group:
-            blocks = setting.linked(blocks, pair)
-        axes = dict(basis.axes)
-        for dim in (dim for dim in dims if dim not in axes):
-            axes[dim] = setting.inputs[dim].grown(
-                setting.first_axis(dim, pilot.kernel), setting.inputs[dim].by_rank(3)[1:-1], False
-            )
-        layout = _with_axes(setting, Layout(blocks, axes), {})
-        price = settings.REPAIR_PRICE + math.log(len(setting.inputs))
-        yield Repair(layout, [pilot.with_at_least(VARIANCE, dims, min(pilot.noise, 1.0) / 10)], price)
-
-
-def for_splines(setting: Setting, basis: Layout, pilot: Pilot, pressed: frozenset[int]) -> Iterator[Repair]:
-    """Hats in place of splines that ring: those that are rough, and those `pressed` hard against their shape."""
-    rough = (pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
-    curved = [dim for dim, axis in basis.axes.items() if axis.curved and setting.may_straighten(dim)]
-    seen = basis.size <= setting.data.count  # with more knots than rows, any interpolation fits
-    if dims := [dim for dim in curved if rough[dim] or (dim in pressed and seen)]:
-        yield Repair(basis.with_axes({dim: Axis(basis.knots[dim]) for dim in dims}), [pilot], 0.0)
+def _for_ringing(context: Context, fit: Candidate) -> Iterator[Repair]:
+    """Hats in place of splines that ring: those of rough effects, and those that the shape holds back."""
+    rough = (fit.pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
+    curved = [dim for dim, axis in fit.basis.axes.items() if axis.curved and context.may_straighten(dim)]
+    if settings.T_HATS and (dims := [dim for dim in curved if rough[dim] or dim in fit.held_back]):
+        yield Repair(fit.basis.with_axes({dim: Axis(fit.basis.knots[dim]) for dim in dims}), [fit.pilot])

@@ -1,7 +1,14 @@
-"""Structure in the residuals: the net below the search. All tests go by rank, so no spacing can hide anything."""
+"""One test for any structure in the residuals: do those of neighbours agree?
 
+Neighbours are rows in the same cell of a grid on the ranks of some inputs, so no spacing can hide anything. With the
+weighted residuals `r`, the statistic is `U = Σ r_i r_j` over all pairs of neighbours. Under independent noise of any
+form it has mean 0 and variance `2 Σ r_i² r_j²` (Zheng, 1996). It is worked out for grids of 2, 4, 8 and more cells an
+input, on each input, each pair, each three and all of them. The best grid says how short a lengthscale to try.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,141 +16,134 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import total
-from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.evaluation import CHUNK_ENTRIES
+from torchmaxmod.basis.layout import Block
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.posterior.data import Data
 
 
-def by_chance(tests: int) -> float:
-    """The score, in sds, that is suspicious among so many."""
-    return math.sqrt(2 * math.log(max(tests, 8))) + settings.SUSPICION
-
-
 @dataclass(frozen=True)
-class Pattern:
-    """Residuals that vary along an input.
+class Structure:
+    """Residuals that depend on some inputs.
 
     Attributes:
-        dim: The input.
-        bins: How many bins of equal counts show it best.
-        score: In sds.
+        dims: The inputs.
+        cells: How many cells along each of them show it most clearly.
+        score: The test statistic, as a standard normal score.
         variance: The part of the residuals' variance that it accounts for.
-        everywhere: Whether most bins share in it, as for a cycle, or only a few, as for a step.
     """
 
-    dim: int
-    bins: int
+    dims: Block
+    cells: int
     score: float
     variance: float
-    everywhere: bool
 
 
-def find_patterns(inputs: Sequence[Input], data: Data, residuals: Tensor) -> list[Pattern]:
-    """Test the residuals' means in 2, 4, 8 and more bins along each input; the clearest first. Linear in the rows."""
-    most = min(settings.BINS, 2 ** int(math.log2(max(data.count // settings.ROWS_FOR_A_BIN, 2))))
-    pull = data.weights * residuals
-    parts, sums = torch.stack([pull, pull.square(), data.weights]), pull.new_zeros(len(inputs), 3, most)
-    for dim, column in enumerate(inputs):
-        edges = column.by_rank(most + 1)
-        place = (column.ranks[torch.searchsorted(column.values, edges)] * most).long().clamp_max(most - 1)
-        sums[dim].index_add_(
-            1, place[torch.bucketize(data.X[:, dim].contiguous(), edges).clamp_max(len(edges) - 1)], parts
-        )
-    noise = total(pull @ residuals, data.group) / data.count
-    sums, found = total(sums, data.group), []
-    while sums.shape[2] >= 2:
-        shift, square, weight = sums.unbind(1)
-        shift = shift - weight * shift.sum(1, keepdim=True) / weight.sum(1, keepdim=True)
-        # The larger of two variances, so that neither an outlier nor uneven noise passes for structure.
-        statistic = (shift.square() / torch.maximum(square, noise * weight).clamp_min(1e-300)).sum(1)
-        freedom = ((weight > 0).sum(1) - 1).clamp_min(1)
-        score = ((statistic / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * (4.5 * freedom).sqrt()  # Wilson-Hilferty
-        excess = ((shift.square() / weight.clamp_min(1e-300)).sum(1) - noise * freedom) / weight.sum(1)
-        typical = shift.square().median(1).values / shift.square().mean(1).clamp_min(1e-300)
-        found.append(
-            torch.stack([score, excess, torch.full_like(score, sums.shape[2]), typical, statistic - 2 * freedom], 1)
-        )
-        sums = sums.unflatten(2, (-1, 2)).sum(3)
-    table = torch.stack(found)
-    limit = by_chance(table[..., 0].numel())
-    # Of the scales that show it, the one that would predict best, by Akaike's criterion.
-    scale = table[..., 4].masked_fill(table[..., 0] <= limit, -math.inf).argmax(0)
-    best = table[scale, torch.arange(len(inputs), device=table.device), :4].tolist()
-    patterns = [
-        Pattern(dim, int(bins), score, excess, typical > settings.EVERYWHERE)
-        for dim, (score, excess, bins, typical) in enumerate(best)
-    ]
-    return sorted((p for p in patterns if p.score > limit), key=lambda p: -p.score)
+def find_structure(
+    inputs: Sequence[Input], data: Data, residuals: Tensor, chance: float, fitted: float, joint: Sequence[int] = ()
+) -> list[Structure]:
+    """What pure noise would show with less than that `chance`: the clearest first, and each input at most once.
+
+    Args:
+        inputs: All inputs; each is tested alone.
+        data: The rows. If they are sharded, every rank must call this.
+        residuals: Theirs.
+        chance: The level of all tests of one number of inputs together.
+        fitted: At least the effective number of coefficients of the fit.
+        joint: The inputs that are also tested together.
+    """
+    found: list[Structure] = []
+    for sets, rows in _sets(len(inputs), joint, data):
+        table = _Neighbours(inputs, data.first(rows), residuals[:rows], fitted).test(sets)
+        scores, cells = table[..., 0], table[..., 1]
+        # A finer grid gets a smaller share of the level, since a false alarm there costs more knots to refute.
+        margins = scores + torch.special.ndtri(chance / len(sets) / cells)
+        for index in (margins > 0).any(1).nonzero()[:, 0].tolist():
+            score, count, variance = table[index, scores[index].masked_fill(margins[index] <= 0, 0).argmax()].tolist()
+            found.append(Structure(sets[index], int(count), score, variance))
+    clearest: list[Structure] = []
+    for structure in sorted(found, key=lambda structure: -structure.score):
+        if not any(set(structure.dims) & set(other.dims) for other in clearest):
+            clearest.append(structure)
+    return clearest
 
 
-def _waves(inputs: Sequence[Input], degree: int) -> Tensor:
-    """Centred Legendre polynomials of each input's ranks: `degree x D x n`."""
-    ranks = torch.stack([2 * column.ranks[column.inverse] - 1 for column in inputs])
-    waves = torch.stack([ranks, 3 * ranks**2 - 1, 5 * ranks**3 - 3 * ranks][:degree])
-    return waves - waves.mean(2, keepdim=True)
+def dependence(inputs: Sequence[Input], data: Data) -> list[float]:
+    """For each input, the score with which the targets depend on it, on a grid of four cells."""
+    sets = [(dim,) for dim in range(len(inputs))]
+    return _Neighbours(inputs, data, data.y, math.inf).test(sets)[:, -2:, 0][:, 0].tolist()
 
 
-def trend_scores(inputs: Sequence[Input], data: Data, residuals: Tensor) -> Tensor:
-    """For each input, a χ² of three degrees of freedom for a smooth effect."""
-    waves, pull = _waves(inputs, 3), residuals * data.weights
-    return ((waves @ pull).square() / (waves.square() @ pull.square() + 1e-300)).sum(0)
+def _sets(count: int, joint: Sequence[int], data: Data) -> Iterator[tuple[list[Block], int]]:
+    """The sets of each size that can be afforded, and the number of rows to test them on."""
+    yield [(dim,) for dim in range(count)], data.count
+    for size in sorted({2, 3, len(joint)} - {0, 1}):
+        number = math.comb(len(joint), size)
+        affordable = settings.TESTED_ENTRIES // max(number, 1)
+        # Pairs matter most, so they are tested even if that means leaving out rows.
+        needed = min(data.count, settings.JOINT_ROWS) if size == 2 else data.count
+        if number and affordable >= needed and 2**size < min(data.count, settings.JUDGED_ROWS):
+            yield list(itertools.combinations(joint, size)), min(affordable, data.count)
 
 
-def find_pairs(inputs: Sequence[Input], data: Data, residuals: Tensor) -> list[tuple[int, int]]:
-    """Pairs of inputs on whose product the residuals clearly depend, the clearest first."""
-    count, pull = len(inputs), residuals * data.weights
-    flat = _waves(inputs, 2).flatten(0, 1)
-    scores = ((flat * pull) @ flat.mT).square() / ((flat * pull).square() @ flat.square().mT + 1e-300)
-    together = scores.view(2, count, 2, count).sum((0, 2)).triu(1)
-    clear = (together > 6 + by_chance(count**2 // 2) ** 2).nonzero()  # it has four degrees of freedom, not one
-    return [(first, second) for first, second in clear[together[*clear.mT].argsort(descending=True)].tolist()]
+class _Neighbours:
+    """The sums over cells that the test needs."""
+
+    def __init__(self, inputs: Sequence[Input], data: Data, residuals: Tensor, fitted: float) -> None:
+        self.data, self.fitted = data, fitted
+        self.bits = int(math.log2(2 * min(data.count, settings.JUDGED_ROWS)))  # the finest grid has 2**bits cells
+        self.codes = torch.stack([column.cell_of(x, 2**self.bits) for column, x in zip(inputs, data.X.mT, strict=True)])
+        mean = total(data.weights @ residuals, data.group) / data.total_weight
+        own = data.weights * (residuals - mean)
+        self.noise = total(own @ (residuals - mean), data.group) / data.count
+        with_copies = own
+        self.has_repeats = data.count > settings.SEARCH_ROWS or data.group is not None or data.merged.count < data.count
+        if self.has_repeats and data.count <= settings.SEARCH_ROWS and data.group is None:
+            # Copies of a row always agree, so they are no neighbours of each other.
+            differs = data.by_label((data.y - data.merged.y[data.labels]).abs()) > settings.PRECISION
+            with_copies = torch.where(differs[data.labels], own, data.by_label(own)[data.labels])
+        self.parts = torch.stack([own, own * with_copies, own * with_copies**3, data.weights, data.weights.square()])
+
+    def test(self, sets: Sequence[Block]) -> Tensor:
+        """For each set and each grid, finest first: the score, the cells for each input, and the variance."""
+        size, bits = len(sets[0]), self.bits // len(sets[0])
+        step = max(1, CHUNK_ENTRIES // (len(self.parts) * max(self.data.count, 2**self.bits)))
+        tables = []
+        for chunk in torch.tensor(sets, device=self.codes.device).split(step):
+            places = bits * torch.arange(size, device=chunk.device)[:, None]
+            cells = (self.codes[chunk] >> (self.bits - bits) << places).sum(1)
+            sums = self.parts.new_zeros(len(self.parts), len(chunk), 2 ** (bits * size))
+            sums.scatter_add_(2, cells.expand(len(sums), -1, -1), self.parts[:, None].expand(-1, len(chunk), -1))
+            sums, grids = total(sums, self.data.group).unflatten(2, (2**bits,) * size), []
+            while sums.shape[2] > 1:
+                grids.append(self._on_grid(sums.flatten(2), sums.shape[2]))
+                for axis in range(2, 2 + size):
+                    sums = torch.add(*sums.unflatten(axis, (-1, 2)).unbind(axis + 1))
+            tables.append(torch.stack(grids, 1))
+        return torch.cat(tables)
+
+    def _on_grid(self, sums: Tensor, cells: int) -> Tensor:
+        first, squares, fourths, weights, squared_weights = sums
+        agreement, spreads = first.square() - squares, (squares.square() - fourths).clamp_min(0)
+        variance = spreads.sum(1).clamp_min(1e-150)
+        freedom = (variance.square() / spreads.square().sum(1).clamp_min(1e-300)).clamp_min(1)
+        # Skewed noise, such as that of rare events, can make that variance too small. That of even noise is a floor.
+        even = self.noise**2 * (weights.square() - squared_weights).sum(1)
+        statistic, sd = agreement.sum(1), (2 * torch.maximum(variance, even)).sqrt()
+        score = _normal_score(statistic / sd, freedom)
+        explained = (agreement / weights.clamp_min(1e-300)).sum(1) / self.data.total_weight
+        count = torch.full_like(score, cells)
+        if not self.has_repeats:
+            # A cycle that is shorter than a cell makes neighbours disagree, beyond what the fit itself takes out.
+            allowance = self.fitted * squares.sum(1) / self.data.count
+            opposed = -(statistic + allowance) / sd
+            finer = opposed > score.clamp_min(0)
+            score, count = torch.where(finer, opposed, score), torch.where(finer, 2 * count, count)
+            explained = torch.where(finer, -explained, explained)
+        return torch.stack([score, count, explained], 1)
 
 
-def twist(pair: Sequence[Input], data: Data, residuals: Tensor) -> tuple[float, float]:
-    """How the residuals go with the product of two inputs: a signed score in sds, and the variance of that."""
-    product, pull = _waves(pair, 1)[0].prod(0), residuals * data.weights
-    shift, norm = product @ pull, (product.square() @ data.weights).clamp_min(1e-300)
-    return float(shift / ((product * pull).norm() + 1e-300)), float(shift**2 / norm / data.weights.sum())
-
-
-class Scan:
-    """What one more knot along an input would explain of the residuals, from running sums over its values."""
-
-    def __init__(self, column: Input, axis: Axis, data: Data, residuals: Tensor) -> None:
-        self.column, self.axis = column, axis
-        pull = data.weights * residuals
-        self.noise = float(pull @ residuals) / data.count + 1e-300
-        sums = pull.new_zeros(3, len(column.values))
-        sums.index_add_(1, column.inverse, torch.stack([pull, data.weights, pull.square()]))
-        rise = axis.locate(column.values)[1]
-        sides = torch.stack([rise, 1 - rise])[:, None] ** rise.new_tensor([1, 2, 2])[:, None]
-        self.running = torch.nn.functional.pad((sides * sums).cumsum(2), (1, 0))
-        self.starts = torch.searchsorted(column.values, axis.knots)
-        self.starts[-1] = len(column.values)
-
-    def sums(self, places: Tensor, jump: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """For a hat at each place, or a jump just after it: its product with the residuals, and two squared norms."""
-        cell, position = self.axis.locate(places)
-        split = torch.searchsorted(self.column.values, places, right=True)
-        left = self.running[0][:, split] - self.running[0][:, self.starts[cell]]
-        right = self.running[1][:, self.starts[cell + 1]] - self.running[1][:, split]
-        powers = position.new_tensor([1, 2, 2])[:, None]
-        both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
-        return both[0], settings.NOVELTY * both[1], both[2]
-
-    def features(self, tests: int, monotone: bool) -> Tensor:
-        """Knots for the clearest kink or jump in each cell, where one is clear."""
-        values, knots = self.column.values, self.axis.knots
-        cell, scores = self.axis.locate(values)[0], []
-        for jump in (False, True):
-            shift, norm, scatter = self.sums(values, jump)
-            variance = torch.maximum(
-                self.noise * norm, scatter * (not monotone) * settings.SPIKE / by_chance(tests) ** 2
-            )
-            new = self.column.allowed(knots, values)
-            new[:-1] |= new[1:].clone() & jump
-            scores.append((shift.square() / variance).nan_to_num(0, 0, 0) * (new & (norm > 0)))
-        score, wide = torch.stack(scores).max(0)
-        best = score.new_zeros(len(knots)).scatter_reduce(0, cell, score, "amax")
-        chosen = ((score == best[cell]) & (score > max(by_chance(tests) ** 2, float(best.max()) / 16))).nonzero()[:, 0]
-        return values[torch.cat([chosen, chosen + wide[chosen]]).clamp_max(len(values) - 1).unique()]
+def _normal_score(standardised: Tensor, freedom: Tensor) -> Tensor:
+    """For a standardised χ² with that many degrees of `freedom`, by the cube root of Wilson and Hilferty."""
+    ratio = (1 + standardised * (2 / freedom).sqrt()).clamp_min(0)
+    return (ratio ** (1 / 3) - 1 + 2 / (9 * freedom)) * (9 * freedom / 2).sqrt()

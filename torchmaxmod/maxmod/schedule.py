@@ -4,98 +4,17 @@ The paper's criterion is the mean squared change that a move makes, over the kno
 its expectation is the variance of the pilot's kernel that the move resolves. That holds for the draws as for the MAP.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
-import scipy.interpolate
-import torch
-from torch import Tensor
+from typing import NamedTuple
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.kernels.anova import VARIANCE, Anova
-from torchmaxmod.maxmod.inputs import Input
-
-FEW_KNOTS = 10  # past this, least squares leaves a steady share of what interpolation does
-
-
-class Ladder:
-    """Ever finer axes for one input, from `first` on, each with the share of its effect that it leaves unresolved.
-
-    The kernel cannot tell where a rough effect has its steps, so for such a one the pilot's estimate is `seen` too: its
-    axis and its values there.
-    """
-
-    def __init__(
-        self, kernel: Anova, dim: int, column: Input, first: Axis, seen: tuple[Axis, Tensor] | None = None
-    ) -> None:
-        probes = column.spread(min(max(settings.PROBES, 4 * len(first) + 1), settings.MOST_PROBES), first.smooth)
-        probes = probes if seen is None or first.smooth else torch.cat([probes, seen[0].knots])
-        self.first, self.points = first, column.joined(first.knots, probes)
-        mass = column.repeats.to(probes) @ Axis(self.points).features(column.values) + 0.5  # gaps count a little too
-        self._x, self._mass = self.points.cpu().numpy(), (mass / mass.sum()).cpu().numpy()
-        moments = kernel.correlation(dim, self.points)
-        if seen is not None:
-            effect = seen[0].resample(seen[1], 0, self.points) * (-kernel.raw[VARIANCE, dim] / 2).exp()
-            moments = torch.addr(moments, effect - effect.mean(), effect - effect.mean())
-        self._kernel = moments.cpu().numpy()
-        self.variance = float(self._mass @ self._kernel.diagonal() - self._mass @ self._kernel @ self._mass)
-        self._chosen: list[np.ndarray] = []
-        self._errors: list[float] = []
-        self.distances: list[float] = []  # of each rung's new knot from the old ones, as a share of the range
-        self._surplus: np.ndarray | None = None
-        self._share = 1 / 3
-        self._climb(np.searchsorted(self._x, first.knots.cpu().numpy()), 0.0)
-
-    def error(self, rung: int) -> float | None:
-        """What `rung` knots more than the first leave unresolved; `None` past the top."""
-        while len(self._errors) <= rung and self._surplus is not None:
-            surplus, chosen, self._surplus = self._surplus, self._chosen[-1], None
-            sums = np.add.reduceat(surplus, chosen[:-1])
-            for cell in (cell for cell in np.argsort(-sums) if sums[cell] > 0):
-                left, right = chosen[cell : cell + 2]
-                place = left + np.searchsorted(surplus[left:right].cumsum(), sums[cell] / 2)
-                distance = min(self._x[place] - self._x[left], self._x[right] - self._x[place])
-                if self._climb(np.insert(chosen, cell + 1, place), distance / (self._x[-1] - self._x[0])):
-                    break
-        return self._errors[rung] if rung < len(self._errors) else None
-
-    def axis(self, rung: int) -> Axis:
-        return Axis(self.points[torch.from_numpy(self._chosen[rung])], self.first.smooth) if rung else self.first
-
-    def _climb(self, chosen: np.ndarray, distance: float) -> bool:
-        K, mass, x = self._kernel, self._mass, self._x
-        if self.first.smooth or len(chosen) <= FEW_KNOTS:
-            degree = min(len(chosen) - 1, 3) if self.first.smooth else 1
-            features = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)(
-                x
-            )
-            if self._chosen and np.abs(features).sum(1).max() > settings.OVERSHOOT:
-                return False
-            surplus = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
-        else:
-            here = np.arange(len(x))
-            cell = np.searchsorted(chosen[1:-1], here, side="right")
-            a, b = chosen[cell], chosen[cell + 1]
-            t = (x - x[a]) / (x[b] - x[a])
-            surplus = (
-                K.diagonal()
-                + (1 - t) * ((1 - t) * K[a, a] + 2 * (t * K[a, b] - K[a, here]))
-                + t * (t * K[b, b] - 2 * K[b, here])
-            )
-        surplus[chosen] = 0
-        self._surplus = mass * surplus.clip(0)
-        if len(chosen) <= FEW_KNOTS:  # the fit is by least squares, which leaves less than interpolation does
-            weighted = features.T * mass
-            left = mass @ K.diagonal() - np.linalg.solve(weighted @ features, weighted @ K @ weighted.T).trace()
-            self._share = min(max(left, 0.0) / max(self._surplus.sum(), 1e-300), 1.0)
-        self._chosen.append(chosen)
-        self._errors.append(float(self._share * self._surplus.sum()))
-        self.distances.append(distance)
-        return True
+from torchmaxmod.maxmod.refinements import Refinements
 
 
 @dataclass(frozen=True)
@@ -110,12 +29,39 @@ class Step:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Steps in order, the variance unresolved before and after them, and whether the budget ended them."""
+    """Steps in order, the variance that is unresolved before and after them, and whether the budget ended them."""
 
     steps: tuple[Step, ...]
     before: float
     after: float
-    crowded: bool
+    over_budget: bool
+
+
+@dataclass(frozen=True)
+class Target:
+    """How well a basis should resolve the function.
+
+    Attributes:
+        unknown: The variance that the rows leave open of the function. There is no use in resolving far less.
+        noise: The variance of a row.
+        budget: The most knots.
+    """
+
+    unknown: float
+    noise: float
+    budget: int
+
+    def tolerance(self, size: float = math.inf) -> float:
+        """The variance that a basis of that `size` may leave unresolved."""
+        share = settings.UNRESOLVED * self.noise / (self.noise + self.unknown) if size >= settings.FEW_KNOTS else 0.0
+        return max(max(share, settings.CLEAN_UNRESOLVED) * self.unknown, settings.PRECISION)
+
+    @property
+    def knot_penalty(self) -> float:
+        """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
+        return (
+            settings.KNOT_PENALTY * self.unknown * min(math.sqrt(1 + self.noise / self.unknown), settings.NOISY_PENALTY)
+        )
 
 
 def after_steps(blocks: Sequence[Sequence[int]], start: Layout, steps: Sequence[Step]) -> Layout:
@@ -142,81 +88,97 @@ def effect_variances(kernel: Anova, layout: Layout) -> dict[int, float]:
     return totals
 
 
-def tolerated(unknown: float, noise: float) -> float:
-    """The variance that a basis may leave unresolved."""
-    share = max(settings.UNRESOLVED * noise / (noise + unknown), settings.CLEAN_UNRESOLVED)
-    return max(share * unknown, settings.PRECISION)
+class _Offer(NamedTuple):
+    value: float  # the expected criterion, plus the reward
+    level: int
+    added: int  # knots, in all blocks
+    reward: float
 
 
-def knot_price(unknown: float, noise: float) -> float:
-    """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
-    return settings.KNOT_PRICE * unknown * min(math.sqrt(1 + noise / unknown), settings.NOISY_PRICE)
+class Scheduler:
+    """Activates the inputs of `blocks` and refines them, always by the move with the best expected criterion.
 
-
-def make_schedule(
-    kernel: Anova,
-    blocks: Sequence[Sequence[int]],
-    start: Layout,
-    ladders: Mapping[int, Ladder],
-    unknown: float,
-    noise: float,
-    budget: int,
-    rewards: tuple[float, float] = (0.0, 0.0),
-    all_first: bool = False,
-) -> Schedule:
-    """Activate the inputs of `blocks`, and add knots within `budget` while they matter beside what is `unknown`.
-
-    With `all_first` every input joins before any gets more knots, so that the budget cannot leave one out.
+    Args:
+        kernel: The pilot's.
+        blocks: The blocks that the basis grows towards.
+        start: The present basis.
+        refinements: For each input of `blocks`.
+        target: When to stop.
+        rewards: The paper's, for a knot and for an input.
     """
-    usual = tolerated(unknown, noise)
-    price = knot_price(unknown, noise)
-    whole = Layout(blocks, {dim: ladder.first for dim, ladder in ladders.items()})
-    variances = effect_variances(kernel, whole)
-    rungs = {dim: 0 if dim in start.axes else -1 for dim in whole.active_dims}
 
-    crowded = False
+    def __init__(
+        self,
+        kernel: Anova,
+        blocks: Sequence[Sequence[int]],
+        start: Layout,
+        refinements: Mapping[int, Refinements],
+        target: Target,
+        rewards: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.refinements, self.target, self.rewards = refinements, target, rewards
+        self.whole = Layout(blocks, {dim: axes.first for dim, axes in refinements.items()})
+        self.variances = effect_variances(kernel, self.whole)
+        self.levels = {dim: 0 if dim in start.axes else -1 for dim in self.whole.active_dims}  # -1 is not yet active
+        self.errors = {dim: self._error(dim, level) or 0.0 for dim, level in self.levels.items()}
+        self.sizes = [math.prod(self._knots(dim, self.levels[dim]) for dim in block) for block in self.whole.blocks]
+        self.steps: list[Step] = []
+        self.over_budget = False
 
-    def count(dim: int, rung: int) -> int:
-        return len(ladders[dim].first) + rung if rung >= 0 else 1
+    def run(self, activate_first: bool = False) -> Schedule:
+        """With `activate_first`, every input joins before any is refined, so that the budget cannot leave one out."""
+        before = sum(self.errors.values())
+        for refine in (False, True) if activate_first else (True, False):
+            self._take_offers(refine)
+        after = sum(self.errors.values())
+        unfinished = after > self.target.tolerance() or -1 in self.levels.values()
+        return Schedule(tuple(self.steps), before, after, self.over_budget and unfinished)
 
-    def tolerance() -> float:
-        cheap = sum(sizes) < settings.FEW_KNOTS
-        return max(usual * settings.FEW_KNOTS_TOLERANCE, settings.PRECISION) if cheap else usual
-
-    def left(dim: int, rung: int) -> float | None:
-        error = ladders[dim].error(rung) if rung >= 0 else ladders[dim].variance
-        return None if error is None else variances[dim] * error
-
-    def best_offer(dim: int, refine: bool) -> tuple[float, int, int, float] | None:
-        nonlocal crowded
-        offers: list[tuple[float, int, int, float]] = []
-        now = rungs[dim]
-        lines = sum(sizes[block] for block in whole.homes[dim]) // count(dim, now)
-        for rung in range(now + 1, now + 1 + (settings.LOOKAHEAD if refine else now < 0)):
-            error, added = left(dim, rung), lines * (count(dim, rung) - count(dim, now))
-            if error is None or (now >= 0 and errors[dim] <= tolerance() / (4 * len(rungs))):
+    def _take_offers(self, refine: bool) -> None:
+        """Make moves until the target is met; or, without `refine`, until every input is active."""
+        homes, blocks = self.whole.homes, self.whole.blocks
+        offers = {dim: self._best_offer(dim, refine) for dim in self.levels}
+        while any(offers.values()):
+            if refine and sum(self.errors.values()) <= self.target.tolerance(sum(self.sizes)):
                 break
-            if sum(sizes) + added > budget:
-                crowded |= not offers
-                break
-            reward = rewards[1] if now < 0 else rewards[0] * ladders[dim].distances[rung]
-            if now < 0 and not refine or errors[dim] - error > added * price:
-                offers.append(((errors[dim] - error) / added + reward, -rung, added, reward))
-        return max(offers, default=None)
+            offer, dim = max((offer, dim) for dim, offer in offers.items() if offer)
+            if sum(self.sizes) + offer.added <= self.target.budget:
+                for block in homes[dim]:
+                    self.sizes[block] //= self._knots(dim, self.levels[dim])
+                    self.sizes[block] *= self._knots(dim, offer.level)
+                error = self._error(dim, offer.level) or 0.0
+                self.steps.append(
+                    Step(dim, self.refinements[dim].axis(offer.level), offer.reward, self.errors[dim] - error)
+                )
+                self.levels[dim], self.errors[dim] = offer.level, error
+            for mate in {mate for block in homes[dim] for mate in blocks[block]}:  # Their knots now cost more.
+                offers[mate] = self._best_offer(mate, refine)
 
-    errors = {dim: left(dim, rung) or 0.0 for dim, rung in rungs.items()}
-    sizes = [math.prod(count(dim, rungs[dim]) for dim in block) for block in whole.blocks]
-    before, steps = sum(errors.values()), []
-    for refine in (False, True) if all_first else (True, False):  # without `refine`, inputs just join
-        offers = {dim: best_offer(dim, refine) for dim in rungs}
-        while any(offers.values()) and (not refine or sum(errors.values()) > tolerance()):
-            (_, rung, added, reward), dim = max((offer, dim) for dim, offer in offers.items() if offer)
-            if sum(sizes) + added <= budget:
-                for block in whole.homes[dim]:
-                    sizes[block] = sizes[block] // count(dim, rungs[dim]) * count(dim, -rung)
-                rungs[dim], old, errors[dim] = -rung, errors[dim], left(dim, -rung) or 0.0
-                steps.append(Step(dim, ladders[dim].axis(-rung), reward, old - errors[dim]))
-            for mate in {mate for block in whole.homes[dim] for mate in whole.blocks[block]}:
-                offers[mate] = best_offer(mate, refine)
-    after = sum(errors.values())
-    return Schedule(tuple(steps), before, after, crowded and (after > usual or -1 in rungs.values()))
+    def _best_offer(self, dim: int, refine: bool) -> _Offer | None:
+        """One input's best move. A single knot can seem useless, as in a cycle, so look on until the error halves."""
+        now, size, offers = self.levels[dim], sum(self.sizes), list[_Offer]()
+        is_resolved = self.errors[dim] <= self.target.tolerance(size) / (4 * len(self.levels))
+        if now >= 0 and (is_resolved or not refine):
+            return None
+        lines = sum(self.sizes[block] for block in self.whole.homes[dim]) // self._knots(dim, now)
+        for level in itertools.count(now + 1):
+            if (error := self._error(dim, level)) is None:
+                break
+            added = lines * (self._knots(dim, level) - self._knots(dim, now))
+            if size + added > self.target.budget:
+                self.over_budget |= not offers
+                break
+            gain = self.errors[dim] - error
+            reward = self.rewards[1] if now < 0 else self.rewards[0] * self.refinements[dim].distances[level]
+            if not refine or gain > added * self.target.knot_penalty:
+                offers.append(_Offer(gain / added + reward, level, added, reward))
+            if not refine or error <= self.errors[dim] / 2:
+                break
+        return max(offers, key=lambda offer: offer.value, default=None)
+
+    def _knots(self, dim: int, level: int) -> int:
+        return self.refinements[dim].size(level) if level >= 0 else 1
+
+    def _error(self, dim: int, level: int) -> float | None:
+        share = self.refinements[dim].error(level) if level >= 0 else self.refinements[dim].variance
+        return None if share is None else self.variances[dim] * share

@@ -1,171 +1,161 @@
 """MaxMod's loop: propose a larger basis, solve for its MAP, accept it, and stop when no more is worth its knots."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.maxmod import repairs
-from torchmaxmod.maxmod.fits import Fit, floored, solve
+from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.paper import best_single_move
-from torchmaxmod.maxmod.plan import Plan, unknown_variance
-from torchmaxmod.maxmod.repairs import Repair
-from torchmaxmod.maxmod.schedule import Step, after_steps, make_schedule, restricted, tolerated
-from torchmaxmod.maxmod.setting import Setting
-from torchmaxmod.maxmod.working import settled
-from torchmaxmod.posterior.data import Data
+from torchmaxmod.maxmod.plan import Plan, target_for
+from torchmaxmod.maxmod.repairs import Repairer
+from torchmaxmod.maxmod.schedule import Scheduler, Step, after_steps, restricted
+from torchmaxmod.maxmod.search_data import Anchor
 
 
-class Search:
-    """Grows the basis of a setting towards a plan, and then by what the residuals show.
+@dataclass(frozen=True)
+class Progress:
+    """Where the search stands. The first rank sends this to the others after each round.
 
     Attributes:
         fit: The present basis and its MAP.
-        steps: Those of the plan's schedule that are yet to be made.
+        anchor: Where a family that is not conjugate is linearised.
         reward: The reward of the last round's moves.
         unresolved: The variance that the basis is expected to miss.
-        crowded: Whether the budget has held a move back.
+        over_budget: Whether the budget has held a move back.
     """
 
-    def __init__(self, setting: Setting, plan: Plan) -> None:
-        self.setting, self.plan, self.rounds, self.reward = setting, plan, 0, 0.0
-        self.steps, self.unresolved, self.crowded = (
-            list(plan.schedule.steps),
-            plan.schedule.before,
-            plan.schedule.crowded,
-        )
-        self.fit = solve(
-            setting, setting.start, plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.dropped), None
-        )
-        self._trained_on: Layout | None = None
-        self._repairs, self._excess = 0, 0.0
-        self._refuted: list[Layout] = []
+    fit: Candidate
+    anchor: Anchor | None
+    reward: float
+    unresolved: float
+    over_budget: bool
 
-    def step(self) -> Fit | None:
-        """Make the next round's moves, or return `None`."""
-        fit = self._merged()
-        if fit is None and self.setting.options.tol is not None:
-            fit, self.reward, self.crowded = best_single_move(self.setting, self.plan, self.fit)
+
+class Search:
+    """Grows the basis towards a plan, and then by what the residuals show. `Progress` describes its attributes."""
+
+    def __init__(self, context: Context, plan: Plan) -> None:
+        self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
+        self.over_budget, self._repairs = False, 0
+        self._trained_on: Layout | None = None
+        self._follow(plan)
+        pilot = plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.left_out)
+        self.fit = solve(context, context.start, pilot, None)
+
+    @property
+    def progress(self) -> Progress:
+        over_budget = self.over_budget or self.repairer.over_budget
+        return Progress(self.fit, self.context.rows.anchor, self.reward, self.unresolved, over_budget)
+
+    def step(self) -> bool:
+        """Make the next round's moves, and say whether there were any."""
+        self.reward = 0.0
+        fit = None if self.rounds else self._with_planned_blocks()
+        if fit is None and self.context.options.tol is not None:
+            fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
         elif fit is None:
             fit = self._scheduled() or self._rescheduled() or self._repaired()
-        self.fit, self.rounds = fit or self.fit, self.rounds + 1
-        return fit
+        if fit is None or self._was_cut_short(fit):
+            return False
+        self.fit, self.rounds = fit, self.rounds + 1
+        return True
 
-    def hurried(self) -> Fit | None:
+    def hurry(self) -> bool:
         """A last round when time is up: the schedule's next steps, as far as the basis stays quick to solve."""
-        sizes = (
-            after_steps(self.plan.blocks, self.fit.basis, self.steps[: count + 1]).size
-            for count in range(len(self.steps))
-        )
-        steps = self.steps[: len(list(itertools.takewhile(lambda size: size <= settings.HURRIED_KNOTS, sizes)))]
-        if not steps:
-            return None
-        self.fit, self.reward = self._after(steps), steps[0].reward
-        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self.steps[len(steps) :])
-        return self.fit
+        count = 0
+        while count < len(self._steps):
+            if after_steps(self.plan.blocks, self.fit.basis, self._steps[: count + 1]).size > settings.HURRIED_KNOTS:
+                break
+            count += 1
+        if count:
+            self.context = self.context.without_deadline()
+            self.fit = self._after(self._steps[:count])
+            self._made(self._steps[:count])
+        return count > 0
 
-    def _merged(self) -> Fit | None:
-        """Give the inputs of a starting basis the blocks and the interpolation that the plan has for them."""
-        basis, self.reward = self.fit.basis, 0.0
-        if self.rounds:
-            return None
-        axes = {dim: self.setting.first_axis(dim, self.plan.pilot.kernel) for dim in basis.axes}
+    def _follow(self, plan: Plan) -> None:
+        self.plan, self._steps, self.unresolved = plan, list(plan.schedule.steps), plan.schedule.before
+        self.over_budget |= plan.schedule.over_budget
+
+    def _made(self, steps: Sequence[Step]) -> None:
+        self._steps, self.reward = [step for step in self._steps if step not in steps], steps[0].reward
+        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self._steps)
+
+    def _was_cut_short(self, fit: Candidate) -> bool:
+        """Whether the deadline ended the solve of `fit`. Its basis may then be too slow for the last solve too."""
+        return not fit.is_solved and self.context.options.late
+
+    def _with_planned_blocks(self) -> Candidate | None:
+        """The starting basis, with the blocks and the interpolation that the plan has for its inputs."""
+        basis = self.fit.basis
+        axes = {dim: self.context.first_axis(dim, self.plan.pilot.kernel) for dim in basis.axes}
         layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
-        fits = layout != basis and layout.size <= self.plan.budget
-        return solve(self.setting, layout, self.fit.pilot, self.fit) if fits else None
-
-    def _scheduled(self) -> Fit | None:
-        """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
-        steps, old = self.steps, self.fit
-        # A cost of the shape that changes with the knots is the coarse basis's, and no contradiction.
-        lasting, self._excess = old.excess * (self._excess / 2 < old.excess < 2 * self._excess), old.excess
-        if old.binding > settings.MOST_BINDING or self.unresolved < settings.FUTILE * lasting:
-            # It is the shape that limits the fit, and no longer the knots; only inputs may still join.
-            new = {step.dim: step for step in reversed(steps) if step.dim not in old.basis.axes}
-            steps = self.steps = list(new.values())
-        if not steps:
+        if layout == basis or layout.size > self.plan.target.budget:
             return None
-        if self.setting.options.optimising:  # a loop refits at every step, and nobody reads its rounds
-            offers = [list(steps)]
-        elif self.rounds < settings.SINGLE_MOVES:
-            firsts = [step for index, step in enumerate(steps) if all(step.dim != other.dim for other in steps[:index])]
-            offers = [[step] for step in firsts[: settings.SHORTLIST]]
-        else:
-            offers = [steps[: (self.rounds - settings.SINGLE_MOVES + 2) ** 2]]
+        return solve(self.context, layout, self.fit.pilot, self.fit)
+
+    def _scheduled(self) -> Candidate | None:
+        """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
+        if self.fit.binding > settings.MOST_BINDING:  # The shape limits the fit now, so only new inputs may still join.
+            firsts = {step.dim: step for step in reversed(self._steps) if step.dim not in self.fit.basis.axes}
+            self._steps = list(firsts.values())
+        if not (steps := self._steps):
+            return None
+        if self.context.options.optimising:  # A loop refits at every iteration, and nobody reads its rounds.
+            offers = [steps]
+        elif self.rounds <= settings.SHORTLIST:
+            firsts = {step.dim: step for step in reversed(steps)}
+            offers = [[step] for step in steps if step is firsts[step.dim]][: settings.SHORTLIST]
+        else:  # This keeps the number of QPs on large grids small.
+            offers = [steps[: (self.rounds - settings.SHORTLIST + 1) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
         fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
-        self.steps, self.reward = [step for step in steps if step not in offer], offer[0].reward
-        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self.steps)
+        if not self._was_cut_short(fit):
+            self._made(offer)
         return fit
 
-    def _after(self, steps: Sequence[Step]) -> Fit:
-        """What the basis cannot resolve counts as noise, or the fit would bend to it."""
+    def _after(self, steps: Sequence[Step]) -> Candidate:
+        """The fit after `steps`. What its basis cannot resolve counts as noise, or the fit would bend to it."""
         plan, old = self.plan, self.fit
-        missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.dropped
-        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + settings.FUTILE * old.excess)
-        return solve(self.setting, after_steps(plan.blocks, old.basis, steps), pilot, old)
+        missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.left_out
+        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + settings.T_COST * old.shape_cost)
+        return solve(self.context, after_steps(plan.blocks, old.basis, steps), pilot, old)
 
-    def _rescheduled(self) -> Fit | None:
-        """Train the pilot on the basis, and go on if it then finds much unresolved."""
-        setting, basis = self.setting, self.fit.basis
-        if self._trained_on is basis or not basis.axes or self.fit.pilot.kernel.plain:
+    def _rescheduled(self) -> Candidate | None:
+        """Train the pilot on the present basis, and go on with a new schedule if it then finds much unresolved."""
+        context, old, basis = self.context, self.fit, self.fit.basis
+        if self._trained_on is basis or not basis.axes or old.pilot.kernel.plain or context.options.late:
             return None
-        trained = floored(setting, self.fit.pilot, self.fit, self.unresolved).trained(
-            basis, setting.data, setting.options.iterations(settings.WARM_ITERATIONS)
-        )
-        if (
-            self.fit.binding > settings.MOST_BINDING
-        ):  # the shape will cost what it did, and a solve to learn that is dear
-            fit = solve(
-                setting, basis, trained.pilot.with_noise(trained.pilot.noise + self.fit.excess), self.fit, once=True
-            )
+        start = with_noise_floor(context, old.pilot, max(self.unresolved, old.shape_cost / 4))
+        trained = context.train(start, basis, settings.ITERATIONS)
+        if old.binding > settings.MOST_BINDING:  # The shape will cost what it did, and a solve to learn that is slow.
+            fit = solve(context, basis, trained.pilot.with_noise(trained.pilot.noise + old.shape_cost), old)
         else:
-            fit = solve(setting, basis, trained.pilot, self.fit, trained.gaussian)
-        self.setting, self.fit = settled(setting, fit)
-        self._trained_on, kernel, unknown = self.fit.basis, trained.pilot.kernel, unknown_variance(setting, trained)
-        schedule = make_schedule(
-            kernel,
-            basis.blocks,
-            basis,
-            setting.ladders(kernel, basis.axes, basis),
-            unknown,
-            trained.pilot.noise,
-            self.plan.budget,
-        )
-        if not schedule.steps or schedule.before - schedule.after < settings.REPLAN * max(
-            tolerated(unknown, trained.pilot.noise), settings.UNRESOLVED * unknown / 4
+            fit = solve(context, basis, trained.pilot, old, trained.gaussian)
+        if self._was_cut_short(fit):
+            return None
+        self.context, self.fit = relinearised(context, fit)
+        self._trained_on, target = self.fit.basis, target_for(context, trained)
+        target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
+        refinements = context.refinements(trained, basis.axes)
+        schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
+        if schedule.before - schedule.after < settings.T_REPLAN * max(
+            target.tolerance(), settings.UNRESOLVED * target.unknown / 4
         ):
             return None
-        pilot = dataclasses.replace(trained.pilot, noise_range=setting.sample.noise_range)
-        self.plan = Plan(pilot, basis.blocks, schedule, self.plan.budget, unknown)
-        self.steps, self.unresolved = list(schedule.steps), schedule.before
-        self.crowded |= schedule.crowded
+        pilot = dataclasses.replace(trained.pilot, noise_range=self.context.rows.noise_range)
+        self._follow(Plan(pilot, basis.blocks, schedule, target))
         return self._scheduled()
 
-    def _repaired(self) -> Fit | None:
-        """The first repair that the residuals call for and the evidence accepts."""
-        setting, fit, data = self.setting, self.fit, self.setting.data
+    def _repaired(self) -> Candidate | None:
+        """A repair that the residuals call for and the judge accepts."""
         self._repairs += 1
-        if setting.exploring or self._repairs > settings.MOST_REPAIRS or fit.binding > settings.MOST_BINDING:
+        if self._repairs > settings.MOST_REPAIRS or self.fit.binding > settings.MOST_BINDING:
             return None
-        residuals, pilot = fit.residuals(data), fit.pilot
-        if data.weights @ residuals.square() < settings.PRECISION * data.count:
-            return None
-        candidates = itertools.chain(
-            repairs.for_splines(setting, fit.basis, pilot, fit.pressed),
-            repairs.along_inputs(setting, fit.basis, pilot, residuals),
-            repairs.for_pairs(setting, fit.basis, pilot, residuals),
-        )
-        repaired = self.first_accepted(candidates, fit, data)
-        self.unresolved = self.unresolved if repaired is None else 0.0  # it was of another kernel
+        if (repaired := self.repairer.repaired(self.context, self.fit)) is not None:
+            self.unresolved = 0.0  # That figure was of another kernel.
         return repaired
-
-    def first_accepted(self, candidates: Iterable[Repair], fit: Fit, data: Data) -> Fit | None:
-        """The first of `candidates` that the budget allows and the evidence on `data` accepts."""
-
-        def affordable(repair: Repair) -> bool:
-            self.crowded |= repair.layout.size > self.plan.budget
-            return repair.layout.size <= self.plan.budget
-
-        return repairs.first_accepted(self.setting, filter(affordable, candidates), fit, data, self._refuted)

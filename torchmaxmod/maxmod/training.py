@@ -16,29 +16,28 @@ from torchmaxmod.inference.contradiction import contradiction
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.sample import Sample
+from torchmaxmod.maxmod.search_data import SearchData
 from torchmaxmod.problem.problem import Problem
-
-OVERDISPERSED = 4.5  # over √n, about three standard errors of a dispersion
 
 
 @torch.no_grad()
 def handed_over(
-    pilot: Pilot, sample: Sample, own: Hyperparameters, problem: Problem, unresolved: float
+    pilot: Pilot, rows: SearchData, own: Hyperparameters, problem: Problem, unresolved: float
 ) -> Hyperparameters:
-    """A copy of `own`, which is for `problem`, with what the pilot of `sample` knows of its trainable parameters."""
-    own, scale = own.copy(), sample.problem.scale
+    """A copy of `own`, which is for `problem`, with what the pilot of `rows` knows of its trainable parameters."""
+    own, scale = own.copy(), rows.problem.scale
     ratio, kernel, mean = scale / problem.scale, own.covar_module, own.mean_module
     if isinstance(kernel, AnovaKernel):
         kernel.assign(pilot.kernel.rescaled(ratio**2))
         kernel.unresolved.fill_(unresolved * ratio**2)
     if _is_plain(mean):
-        mean.raw_constant.fill_(ratio * pilot.level + (sample.problem.loc - problem.loc) / problem.scale)
-    noise = pilot.noise * scale**2 * sample.typical_weight
-    if problem.family.is_quasi:  # how many times their own variance the counts have, if clearly more
-        own.likelihood.noise_covar.noise = noise if noise > 1 + OVERDISPERSED / math.sqrt(sample.data.count) else 1.0
+        mean.raw_constant.fill_(ratio * pilot.level + (rows.problem.loc - problem.loc) / problem.scale)
+    noise = pilot.noise * rows.noise_unit
+    if problem.family.is_quasi:  # Counts are taken to vary as their family says, unless they clearly vary more.
+        least, error = rows.least_dispersion, math.sqrt(2 / rows.data.count)
+        own.likelihood.noise_covar.noise = noise if noise > least * (1 + 3 * error) else least
     else:
-        own.set_noise(problem, sample.latent(sample.picked[:1])[1] if problem.family.size_name else noise)
+        own.set_noise(problem, rows.dispersion if problem.family.size_name else noise)
     return own
 
 
@@ -62,7 +61,8 @@ def train(
         _train_from_two_starts(problem, own, climb)
     elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
-        if not (settled and plain and (own.learns_noise or problem.family.size_name)):
+        is_trained = settled and plain and (own.learns_noise or problem.family.size_name)
+        if not is_trained and not options.is_late(problem.group):
             climb(12)
     with torch.no_grad():
         solution = solve(problem, basis, own, options.solver)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._deadline import NEVER
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
@@ -15,26 +16,28 @@ from torchmaxmod.constraints.checks import first_knots, needs_cubic
 from torchmaxmod.constraints.joint import Jointly
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
+from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels.anova import ROUGH, Anova
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.sample import Anchor, Sample
-from torchmaxmod.maxmod.schedule import Ladder
+from torchmaxmod.maxmod.refinements import Refinements
+from torchmaxmod.maxmod.search_data import Anchor, SearchData
+from torchmaxmod.posterior.data import Data
 
 
-class Setting:
+class Context:
     """The rows, the options, and the basis that the search starts from."""
 
-    def __init__(self, sample: Sample, options: Options, start: HatBasis) -> None:
-        self.sample, self.options, self.start = sample, options, start
-        self.problem, self.data = sample.problem, sample.data
+    def __init__(self, rows: SearchData, options: Options, start: HatBasis) -> None:
+        self.rows, self.options, self.start = rows, options, start
+        self.problem, self.data = rows.problem, rows.data
         # A constraint of the user's own may rely on hats, and on blocks that share nothing.
         self.own_shape = not all(isinstance(constraint, BuiltIn) for constraint in self.problem.constraints)
 
     @property
     def exploring(self) -> bool:
         """Whether a loop has so few rows that they cannot show steps, kinks or ranks, and only seem to."""
-        return self.options.optimising and self.data.count <= settings.FEW_FOR_REPAIRS
+        return self.options.optimising and self.data.count <= settings.EXPLORING_ROWS
 
     @property
     def bends(self) -> bool:
@@ -51,24 +54,41 @@ class Setting:
             for dim, x in enumerate(X.mT)
         ]
 
-    def around(self, anchor: Anchor | None) -> "Setting":
+    def around(self, anchor: Anchor | None) -> "Context":
         """With the working rows of another family linearised at `anchor`."""
-        if anchor is self.sample.anchor:
+        if anchor is self.rows.anchor:
             return self
-        moved = Setting(dataclasses.replace(self.sample, anchor=anchor), self.options, self.start)
+        moved = Context(dataclasses.replace(self.rows, anchor=anchor), self.options, self.start)
         moved.inputs = self.inputs
         return moved
 
     @cached_property
-    def unbound(self) -> "Setting":
+    def for_pilot(self) -> "Context":
         """For a layout of the pilot's own: a block for each input, any interpolation, and monotonicity alone."""
         monotone = tuple(c for c in self.problem.constraints if isinstance(c, Increasing | Decreasing) and not c.on)
-        sample = dataclasses.replace(self.sample, problem=dataclasses.replace(self.problem, constraints=monotone))
-        kept = {name: getattr(self.options, name) for name in ("solver", "optimising", "max_time", "started")}
-        free = Setting(sample, Options("additive", **kept), HatBasis({}))
-        if self.options.separation is None:
+        rows = dataclasses.replace(self.rows, problem=dataclasses.replace(self.problem, constraints=monotone))
+        own = self.options
+        options = Options("additive", solver=own.solver, optimising=own.optimising, deadline=own.deadline)
+        free = Context(rows, options, HatBasis({}))
+        if own.separation is None:
             free.inputs = self.inputs
         return free
+
+    def without_deadline(self) -> "Context":
+        unhurried = Context(self.rows, dataclasses.replace(self.options, deadline=NEVER), self.start)
+        unhurried.inputs = self.inputs
+        return unhurried
+
+    def train(self, pilot: Pilot, layout: Layout, iterations: int, data: Data | None = None) -> Trained:
+        """`pilot` after so many steps of training on `layout`, or as many as time allows."""
+        return pilot.trained(layout, data or self.data, iterations, self.options.deadline)
+
+    def joint_dims(self, basis: Layout) -> Sequence[int]:
+        """The inputs among which to look for interactions: all, unless they make too many pairs."""
+        if self.options.structure == "additive":
+            return ()
+        pairs = math.comb(len(self.inputs), 2)
+        return range(len(self.inputs)) if pairs * settings.JOINT_ROWS <= settings.TESTED_ENTRIES else basis.active_dims
 
     def is_monotone(self, dim: int) -> bool:
         slopes = (c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1 and not c.on)
@@ -101,16 +121,15 @@ class Setting:
         kept = dim in self.start.smooth or needs_cubic(self.problem.constraints, dim)
         return axis if axis.overshoot <= settings.OVERSHOOT or kept else Axis(knots)
 
-    def ladders(
-        self,
-        kernel: Anova,
-        dims: Iterable[int],
-        basis: Layout | None = None,
-        seen: Mapping[int, tuple[Axis, Tensor]] | None = None,
-    ) -> dict[int, Ladder]:
-        """For each of `dims`, from its axis in `basis` on."""
-        axes = {dim: basis.axes[dim] if basis and dim in basis.axes else self.first_axis(dim, kernel) for dim in dims}
-        return {dim: Ladder(kernel, dim, self.inputs[dim], axis, (seen or {}).get(dim)) for dim, axis in axes.items()}
+    def refinements(
+        self, trained: Trained, axes: Mapping[int, Axis], rough: Mapping[int, Tensor] | None = None
+    ) -> dict[int, Refinements]:
+        """For each input, from its axis in `axes` on; `rough` holds the estimates of the pilot's rough effects."""
+        kernel, seen = trained.pilot.kernel, trained.layout.axes
+        return {
+            dim: Refinements(kernel, dim, self.inputs[dim], axis, seen.get(dim, axis), (rough or {}).get(dim))
+            for dim, axis in axes.items()
+        }
 
     @property
     def may_overlap(self) -> bool:
@@ -123,13 +142,13 @@ class Setting:
         )
         return self.options.structure == "auto" and not (self.own_shape or between)
 
-    def linked(self, blocks: Sequence[Sequence[int]], pair: Sequence[int]) -> list[Block]:
-        """`blocks` with an interaction of `pair`: as a block of its own where that is allowed, or else by a merge."""
+    def linked(self, blocks: Sequence[Sequence[int]], dims: Sequence[int]) -> list[Block]:
+        """`blocks` with an interaction of `dims`: as a block of its own where that is allowed, or else by a merge."""
         if self.may_overlap:
-            linked = join_groups([*blocks, pair], 1)
+            linked = join_groups([*blocks, dims], 1)
             ends = {dim: Axis(self.problem.domain[:, dim]) for block in linked for dim in block}
             # Round a cycle of blocks, bounds can only be stated with room to spare.
             if not (any(isinstance(c, Bounded) for c in self.problem.constraints) and has_cycle(Layout(linked, ends))):
                 return linked
             return list(map(tuple, blocks))
-        return join_groups([*blocks, pair])
+        return join_groups([*blocks, dims])

@@ -1,0 +1,86 @@
+"""Structure that a search can take for noise, and weights that can pass for structure."""
+
+import numpy as np
+import pytest
+import scipy.special
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks.common import rmse
+from tests.conftest import DATA
+from tests.helpers import fit
+from torchmaxmod import Increasing
+from torchmaxmod.sklearn import MaxModClassifier
+
+
+@pytest.fixture(params=range(3))
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+@pytest.mark.parametrize(("count", "period"), [(120, 12), (240, 12), (365, 7)])
+def test_a_season_is_found_however_long_the_series(random, count, period):
+    x = np.arange(float(count))
+    truth = np.sin(2 * np.pi * x / period)
+    assert rmse(fit(x, truth + 0.2 * random.normal(size=count)).predict(x), truth) <= 0.13
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="the data sets are not part of the repository")
+def test_clean_ripples_are_not_noise(random):
+    with np.load(DATA / "emulators" / "ripples.npz") as file:
+        X, y, test_X, truth = (file[f"clean_{part}"] for part in "XyZf")
+    kept = random.permutation(len(X))[:950]
+    assert rmse(fit(X[kept], y[kept], domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.05 * y.std()
+
+
+def rare_positives(random, count):
+    X, test_X = random.random((count, 3)), random.random((4000, 3))
+    return X, random.random(count) < scipy.special.expit(-4 + 3 * X[:, 0]), test_X, -4 + 3 * test_X[:, 0]
+
+
+def test_a_class_with_a_weight(random):
+    X, y, test_X, odds = rare_positives(random, 600)
+    weights, truth = np.where(y, 10.0, 1.0), scipy.special.expit(odds + np.log(10))
+    classifier = MaxModClassifier([Increasing(0)], max_time=5).fit(X, y, weights)
+    peer = LogisticRegression(C=1e6).fit(X, y, weights)
+    assert classifier.history_.stopped == "evidence"
+    assert rmse(classifier.predict_proba(test_X)[:, 1], truth) <= 1.3 * rmse(peer.predict_proba(test_X)[:, 1], truth)
+
+
+@pytest.mark.parametrize(("count", "weight"), [(600, 1 / 600), (200, 10)])
+def test_the_scale_of_a_classifiers_weights_matters_little(random, count, weight):
+    X, y, test_X, odds = rare_positives(random, count)
+    plain, scaled = (MaxModClassifier([Increasing(0)]).fit(X, y, np.full(count, w)) for w in (1.0, weight))
+    errors = [rmse(fitted.predict_proba(test_X)[:, 1], scipy.special.expit(odds)) for fitted in (plain, scaled)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.3)
+    assert scaled.model_.basis.size == pytest.approx(plain.model_.basis.size, rel=0.5)
+
+
+def test_weights_that_count_repeats_keep_their_information(random):
+    doses = np.linspace(0, 1, 9)
+    chance = scipy.special.expit(9 * doses - 5 + np.sin(9 * doses))
+    deaths = random.binomial(400, chance)
+    X, y, counts = np.tile(doses, 2)[:, None], np.repeat([1, 0], 9), np.r_[deaths, 400 - deaths]
+    classifier = MaxModClassifier().fit(X, y, counts)
+    expected = fit(doses, deaths, family="binomial", trials=400)
+    assert rmse(classifier.predict_proba(X[:9])[:, 1], expected.predict(doses)) < 0.01
+    widths = np.diff(classifier.predict_interval(X[:9])).sum()
+    assert widths == pytest.approx(float(expected.posterior(doses).quantile([0.05, 0.95]).diff(dim=0).sum()), rel=0.25)
+
+
+def test_an_interaction_of_three_inputs_without_main_effects(random):
+    X = random.random((2800, 6))
+    truth = 40 * (X[:, [0, 2, 5]] - 0.5).prod(1)
+    model = fit(X[:800], truth[:800] + 0.3 * random.normal(size=800))
+    assert rmse(model.predict(X[800:]), truth[800:]) < 0.12
+
+
+def test_a_cell_of_a_factorial_design_that_no_other_foretells(random):
+    X = random.integers(2, size=(400, 2)).astype(float)
+    truth = X[:, 0] + 2 * X[:, 1] + 0.5 * X.prod(1)
+    assert rmse(fit(X, truth + 0.2 * random.normal(size=400)).predict(X), truth) < 0.05
+
+
+def test_copies_of_rows_give_no_warning_and_do_not_flatter_the_error(random):
+    X = random.random((150, 2))
+    y = X[:, 0] + 0.3 * random.normal(size=150)
+    assert fit(X.repeat(5, 0), y.repeat(5)).leave_one_out().rmse > 0.25

@@ -1,0 +1,54 @@
+"""Under a family that is not conjugate, the search fits normal working rows, and renews them as the fit moves."""
+
+import dataclasses
+import math
+
+import scipy.optimize
+
+from torchmaxmod import _settings as settings
+from torchmaxmod.basis import evaluation
+from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR
+from torchmaxmod.maxmod.candidate import Candidate, solve
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.search_data import Anchor
+
+
+def relinearised(context: Context, fit: Candidate) -> tuple[Context, Candidate]:
+    """Linearise around `fit` and train again, until a pass changes the log likelihood by less than about a nat."""
+    if context.problem.family.is_conjugate:
+        return context, fit
+    for _ in range(settings.MOST_REPAIRS):
+        moved = context.around(_anchor(context, fit))
+        pilot = dataclasses.replace(fit.pilot, noise_range=moved.rows.noise_range)
+        trained = moved.train(pilot, fit.basis, settings.QUICK_ITERATIONS)
+        new = solve(moved, fit.basis, trained.pilot, fit, trained.gaussian)
+        if context.options.late and not new.is_solved:
+            break
+        change = evaluation.evaluate(fit.basis, new.coefficients - fit.coefficients, moved.data.X)
+        nats = float(moved.data.weights @ change.square()) / (2 * new.pilot.noise)
+        noise_fell = new.pilot.noise < 0.9 * fit.pilot.noise
+        context, fit = moved, new
+        if context.options.late or (nats < 1 and not noise_fell):
+            break
+    return context, fit
+
+
+def _anchor(context: Context, fit: Candidate) -> Anchor:
+    """Where to linearise next: at `fit`, with the dispersion that suits it."""
+    rows, problem, table = context.rows, context.problem, context.rows.picked
+    if not problem.family.size_name:  # The dispersion is a squared scale, which the pilot has learnt as its noise.
+        return Anchor(fit.basis, fit.coefficients, fit.pilot.noise * rows.noise_unit)
+    values = problem.scale * evaluation.evaluate(fit.basis, fit.coefficients, table.X)
+
+    def loss(share: float, dispersion: float) -> float:
+        return -float(rows.likelihood(table, dispersion).log_density(table.y, problem.loc + share * values).sum())
+
+    # A fit that is worse than a constant has overshot, so its step is halved, as in a GLM's iterations.
+    share, constant = 1.0, loss(0.0, rows.dispersion)
+    while not loss(share, rows.dispersion) <= constant + 1 and share > 0:
+        share /= 2
+    if problem.family.is_quasi:  # The dispersion only scales the working rows, which the pilot's noise does.
+        return Anchor(fit.basis, share * fit.coefficients, 1.0)
+    reach = -math.log(LEARNT_FLOOR) / 2
+    best = scipy.optimize.minimize_scalar(lambda x: loss(share, math.exp(x)), bounds=(-reach, reach))
+    return Anchor(fit.basis, share * fit.coefficients, math.exp(best.x))
