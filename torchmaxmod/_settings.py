@@ -34,6 +34,7 @@ SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure
 ALARM = 1e-5  # A warning needs this much smaller chance, because every fit is tested and nobody asked for it.
 MATERIAL = 0.01  # It also needs the structure to be worth this much.
 MATERIAL_TO_NOISE = 0.3
+FOLLOWED = 0.67  # Cells follow a structure if neighbours share this much of its variance, as with 3 cells to a cycle.
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
 # Cubic or piecewise linear.

@@ -1,7 +1,5 @@
 """Ever finer knots for one input, and how much of its effect each set of them would miss."""
 
-import math
-
 import numpy as np
 import scipy.interpolate
 import torch
@@ -24,7 +22,7 @@ class Refinements:
         dim: The input.
         column: Its rows.
         first: The axis of level 0.
-        seen: The axis on which the pilot was trained. The probes are twice as dense.
+        seen: The axis on which the pilot was trained.
         estimate: For a rough effect, its values on `seen`, since the kernel cannot tell where the steps are.
 
     Attributes:
@@ -35,13 +33,10 @@ class Refinements:
     def __init__(
         self, kernel: Anova, dim: int, column: Input, first: Axis, seen: Axis, estimate: Tensor | None = None
     ) -> None:
-        # Doubling keeps the probes of a later schedule on the knots of an earlier one.
-        doublings = max(math.ceil(math.log2(max(len(first), len(seen)) / settings.PILOT_KNOTS)), 0)
-        probes = column.spread(2 * settings.PILOT_KNOTS * 2**doublings + 1, first.smooth)
-        if estimate is not None and not first.smooth:
-            probes = torch.cat([probes, seen.knots])
-        self.first, self.points = first, column.joined(first.knots, probes)
-        mass = column.repeats.to(probes) @ Axis(self.points).features(column.values) + 0.5  # Gaps count a little too.
+        self.first, self.points = first, column.joined(first.knots, _probes(column, first, seen, estimate is not None))
+        cell, position = Axis(self.points).locate(column.values)
+        mass = torch.full_like(self.points, 0.5)  # Gaps between the rows count a little too.
+        mass.index_add_(0, torch.cat([cell, cell + 1]), torch.cat([1 - position, position]) * column.repeats.repeat(2))
         covariance = kernel.correlation(dim, self.points)
         if estimate is not None:
             effect = seen.resample(estimate, 0, self.points) * (-kernel.raw[VARIANCE, dim] / 2).exp()
@@ -52,6 +47,7 @@ class Refinements:
         self._chosen: list[np.ndarray] = []  # For each level, which probes are its knots.
         self._errors: list[float] = []
         self._misfit: np.ndarray | None = None  # The last level's error of interpolation at each probe.
+        self._share = 1 / 3  # The error of least squares over that of interpolation; this is typical for a long axis.
         self._add_level(np.searchsorted(self._x, first.knots.cpu().numpy()), 0.0)
 
     def error(self, level: int) -> float | None:
@@ -83,18 +79,41 @@ class Refinements:
     def _add_level(self, chosen: np.ndarray, distance: float) -> bool:
         """Make the `chosen` probes the knots of the next level, unless a spline on them would overshoot."""
         K, mass, x = self._covariance, self._mass, self._x
-        degree = min(len(chosen) - 1, 3) if self.first.smooth else 1
-        features = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)(x)
-        if self._chosen and np.abs(features).sum(1).max() > settings.OVERSHOOT:
-            return False
-        # Both errors come from the covariance of what interpolation misses, which keeps its digits when it is small.
-        missed = K - features @ K[chosen]
-        missed = missed - missed[:, chosen] @ features.T
-        self._misfit = mass * missed.diagonal().clip(0)
-        self._misfit[chosen] = 0
-        weighted = features.T * mass
-        regained = np.linalg.solve(weighted @ features, weighted @ missed @ weighted.T).trace()
+        is_short = len(chosen) <= settings.FEW_KNOTS
+        if is_short or self.first.smooth:
+            degree = min(len(chosen) - 1, 3) if self.first.smooth else 1
+            spline = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)
+            features = spline(x)
+            if self._chosen and np.abs(features).sum(1).max() > settings.OVERSHOOT:
+                return False
+            misfit = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
+        else:
+            misfit = _misfit_of_hats(K, x, chosen)
+        misfit[chosen] = 0
+        self._misfit = mass * misfit.clip(0)
+        if is_short:  # On longer axes least squares leaves a steady share of what interpolation does.
+            weighted = features.T * mass
+            left = mass @ K.diagonal() - np.linalg.solve(weighted @ features, weighted @ K @ weighted.T).trace()
+            self._share = min(max(left, 0.0) / max(self._misfit.sum(), 1e-300), 1.0)
         self._chosen.append(chosen)
-        self._errors.append(max(float(self._misfit.sum() - regained), 0.0))
+        self._errors.append(float(self._share * self._misfit.sum()))
         self.distances.append(distance)
         return True
+
+
+def _probes(column: Input, first: Axis, seen: Axis, is_rough: bool) -> Tensor:
+    """The places among which new knots are chosen: denser than `first`, and at least as dense as `seen`."""
+    probes = column.spread(max(2 * settings.PILOT_KNOTS, 3 * len(first)) + 1, first.smooth)
+    if len(seen) > len(probes):
+        return seen.knots if first.smooth else torch.cat([probes, seen.knots])
+    return torch.cat([probes, seen.knots]) if is_rough and not first.smooth else probes
+
+
+def _misfit_of_hats(K: np.ndarray, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """At each of `x`, the variance of the function less its chord between the two nearest `chosen` points."""
+    here = np.arange(len(x))
+    cell = np.searchsorted(chosen[1:-1], here, side="right")
+    a, b = chosen[cell], chosen[cell + 1]
+    t = (x - x[a]) / (x[b] - x[a])
+    chord = (1 - t) ** 2 * K[a, a] + 2 * t * (1 - t) * K[a, b] + t**2 * K[b, b]
+    return K.diagonal() + chord - 2 * ((1 - t) * K[a, here] + t * K[b, here])

@@ -51,8 +51,9 @@ class Repairer:
         )
         local = self.best(context, [*_for_kinks(context, fit, residuals), *_for_ringing(context, fit)], fit, data)
         # A few knots at kinks may account for all that the test has seen. In a cycle each would only help a little.
-        seen = sum(structure.variance for structure in found) * float(data.total_weight) / (2 * fit.pilot.noise)
-        if local is not None and local.merit - fit.merit > seen:
+        mean_square = float(data.weights @ residuals.square() / data.total_weight)
+        unexplained = max(1 - sum(structure.variance for structure in found) / mean_square, settings.MATERIAL)
+        if local is not None and local.merit - fit.merit > -data.count * math.log(unexplained) / 2:
             return local
         better = self.best(context, self.for_structures(context, fit, found), local or fit, data, fit)
         if better is None and len(found) > 1:  # One false alarm must not sink the clearest finding.
@@ -73,11 +74,10 @@ class Repairer:
                 break
             self._tried.append(layout)
             pilots = (with_noise_floor(context, start, old.shape_cost / 4) for start in starts)
-            trials = (pilot.trained(layout, data, settings.QUICK_ITERATIONS, deadline, goal) for pilot in pilots)
-            trial = max(trials, key=lambda trial: trial.value)
+            start = max((pilot.trained(layout, data, 0) for pilot in pilots), key=lambda trial: trial.value).pilot
+            trial = start.trained(layout, data, settings.ITERATIONS, deadline, goal)
             if trial.log_likelihood <= goal:  # The constraints can only lower it.
                 continue
-            trial = context.train(trial.pilot, layout, settings.ITERATIONS, data)
             new = solve(context, layout, trial.pilot, old, trial.gaussian)
             if not new.is_solved:
                 continue
@@ -93,7 +93,9 @@ class Repairer:
         """A block for each structure, with knots and a lengthscale at its scale. A missed input is one such."""
         if not found:
             return
-        knots_a_cell = 2.0  # The means of the best cells only just follow it, so a smooth fit needs more knots.
+        knots_a_cell = math.sqrt(
+            2
+        )  # The means of the best cells only just follow it, so a smooth fit needs more knots.
         while not self._can_afford(context, fit, layout := _holding(context, fit, found, knots_a_cell)):
             knots_a_cell /= math.sqrt(2)
             if knots_a_cell * max(structure.cells for structure in found) < 1:
@@ -105,7 +107,9 @@ class Repairer:
             if len(dims) > 1:  # The interaction's variance is that of its inputs, times the coupling between each two.
                 least = float(short.kernel.raw[VARIANCE, list(dims)].mean().exp())
                 short = short.with_at_least(COUPLING, dims, (variance / least ** len(dims)) ** (1 / (len(dims) - 1)))
-            short = short.with_at_most(LENGTH, dims, 1 / (2 * structure.cells)).with_at_most(TREND, dims, 1.0)
+            short = short.with_at_most(LENGTH, dims, 1 / (math.sqrt(2) * structure.cells)).with_at_most(
+                TREND, dims, 1.0
+            )
             gentle = gentle.with_at_least(ROUGH, dims, settings.ROUGH) if len(dims) == 1 else gentle
         yield Repair(layout, [short, gentle])
 

@@ -28,9 +28,9 @@ class Structure:
 
     Attributes:
         dims: The inputs.
-        cells: How many cells along each of them show it most clearly.
+        cells: The fewest cells along each of them that follow it.
         score: The test statistic, as a standard normal score.
-        variance: The part of the residuals' variance that it accounts for.
+        variance: Its own: the covariance of the residuals of close neighbours.
     """
 
     dims: Block
@@ -55,12 +55,13 @@ def find_structure(
     found: list[Structure] = []
     for sets, rows in _sets(len(inputs), joint, data):
         table = _Neighbours(inputs, data.first(rows), residuals[:rows], fitted).test(sets)
-        scores, cells = table[..., 0], table[..., 1]
+        scores, cells, covariances = table.unbind(2)
         # A finer grid gets a smaller share of the level, since a false alarm there costs more knots to refute.
-        margins = scores + torch.special.ndtri(chance / len(sets) / cells)
-        for index in (margins > 0).any(1).nonzero()[:, 0].tolist():
-            score, count, variance = table[index, scores[index].masked_fill(margins[index] <= 0, 0).argmax()].tolist()
-            found.append(Structure(sets[index], int(count), score, variance))
+        clear = scores > -torch.special.ndtri(chance / len(sets) / cells)
+        for index in clear.any(1).nonzero()[:, 0].tolist():
+            score, counts, shown = (part[index, clear[index]] for part in (scores, cells, covariances))
+            enough = counts[shown >= settings.FOLLOWED * shown.max()]
+            found.append(Structure(sets[index], int(enough.min()), float(score.max()), float(shown.max())))
     clearest: list[Structure] = []
     for structure in sorted(found, key=lambda structure: -structure.score):
         if not any(set(structure.dims) & set(other.dims) for other in clearest):
@@ -105,7 +106,7 @@ class _Neighbours:
         self.parts = torch.stack([own, own * with_copies, own * with_copies**3, data.weights, data.weights.square()])
 
     def test(self, sets: Sequence[Block]) -> Tensor:
-        """For each set and each grid, finest first: the score, the cells for each input, and the variance."""
+        """For each set and each grid, finest first: the score, the cells for each input, and the covariance."""
         size, bits = len(sets[0]), self.bits // len(sets[0])
         step = max(1, CHUNK_ENTRIES // (len(self.parts) * max(self.data.count, 2**self.bits)))
         tables = []
@@ -128,19 +129,16 @@ class _Neighbours:
         variance = spreads.sum(1).clamp_min(1e-150)
         freedom = (variance.square() / spreads.square().sum(1).clamp_min(1e-300)).clamp_min(1)
         # Skewed noise, such as that of rare events, can make that variance too small. That of even noise is a floor.
-        even = self.noise**2 * (weights.square() - squared_weights).sum(1)
-        statistic, sd = agreement.sum(1), (2 * torch.maximum(variance, even)).sqrt()
-        score = _normal_score(statistic / sd, freedom)
-        explained = (agreement / weights.clamp_min(1e-300)).sum(1) / self.data.total_weight
-        count = torch.full_like(score, cells)
+        pairs = (weights.square() - squared_weights).sum(1).clamp_min(1e-300)
+        statistic, sd = agreement.sum(1), (2 * torch.maximum(variance, self.noise**2 * pairs)).sqrt()
+        score, count = _normal_score(statistic / sd, freedom), torch.full_like(sd, cells)
         if not self.has_repeats:
-            # A cycle that is shorter than a cell makes neighbours disagree, beyond what the fit itself takes out.
-            allowance = self.fitted * squares.sum(1) / self.data.count
-            opposed = -(statistic + allowance) / sd
-            finer = opposed > score.clamp_min(0)
-            score, count = torch.where(finer, opposed, score), torch.where(finer, 2 * count, count)
-            explained = torch.where(finer, -explained, explained)
-        return torch.stack([score, count, explained], 1)
+            # A cycle that is shorter than a cell makes neighbours disagree, beyond what the fit takes out, which
+            # is at most one cell's worth of noise for each of its coefficients.
+            opposed = -(statistic + self.fitted * squares.sum(1) / squares.shape[1]) / sd
+            is_finer = opposed > score.clamp_min(0)
+            score, count = torch.where(is_finer, opposed, score), torch.where(is_finer, 4 * count, count)
+        return torch.stack([score, count, statistic.abs() / pairs], 1)
 
 
 def _normal_score(standardised: Tensor, freedom: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class Search:
     def __init__(self, context: Context, plan: Plan) -> None:
         self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
         self.over_budget, self._repairs = False, 0
-        self._trained_on: Layout | None = None
+        self._trained: Candidate | None = None  # The fit after the last training.
         self._follow(plan)
         pilot = plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.left_out)
         self.fit = solve(context, context.start, pilot, None)
@@ -128,7 +128,12 @@ class Search:
     def _rescheduled(self) -> Candidate | None:
         """Train the pilot on the present basis, and go on with a new schedule if it then finds much unresolved."""
         context, old, basis = self.context, self.fit, self.fit.basis
-        if self._trained_on is basis or not basis.axes or old.pilot.kernel.plain or context.options.late:
+        if (
+            (self._trained and self._trained.basis is basis)
+            or not basis.axes
+            or old.pilot.kernel.plain
+            or context.options.late
+        ):
             return None
         start = with_noise_floor(context, old.pilot, max(self.unresolved, old.shape_cost / 4))
         trained = context.train(start, basis, settings.ITERATIONS)
@@ -139,7 +144,12 @@ class Search:
         if self._was_cut_short(fit):
             return None
         self.context, self.fit = relinearised(context, fit)
-        self._trained_on, target = self.fit.basis, target_for(context, trained)
+        before, self._trained = self._trained, self.fit
+        if (
+            before and self.fit.merit < before.merit + settings.DECISIVE
+        ):  # The last knots did little, and so would more.
+            return None
+        target = target_for(context, trained)
         target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
         refinements = context.refinements(trained, basis.axes)
         schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
@@ -157,5 +167,5 @@ class Search:
         if self._repairs > settings.MOST_REPAIRS or self.fit.binding > settings.MOST_BINDING:
             return None
         if (repaired := self.repairer.repaired(self.context, self.fit)) is not None:
-            self.unresolved = 0.0  # That figure was of another kernel.
+            self.unresolved, self._trained = 0.0, None  # Both were of another kernel.
         return repaired
