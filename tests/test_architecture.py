@@ -6,8 +6,8 @@ import torchmaxmod
 from tests.helpers import ROOT
 
 TIERS = [
-    {"errors", "_types"},
-    {"_cache", "_deadline", "_settings", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
+    {"errors", "_numerics", "_settings", "_types"},
+    {"_cache", "_deadline", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
     {"basis"},
     {"constraints", "qp"},
     {"families"},

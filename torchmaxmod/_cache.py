@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-SMALL = 256  # tensors up to this size are compared as one
+from torchmaxmod._numerics import SMALL_TENSOR
 
 
 class Cache:
@@ -43,5 +43,5 @@ class Cache:
 def _packed(tensors: list[Tensor]) -> list[Tensor]:
     if not tensors:
         return []
-    small = [t.reshape(-1).to(tensors[0].device, torch.float64) for t in tensors if t.numel() <= SMALL]
-    return [*([torch.cat(small)] if small else []), *(t for t in tensors if t.numel() > SMALL)]
+    small = [t.reshape(-1).to(tensors[0].device, torch.float64) for t in tensors if t.numel() <= SMALL_TENSOR]
+    return [*([torch.cat(small)] if small else []), *(t for t in tensors if t.numel() > SMALL_TENSOR)]

@@ -14,7 +14,6 @@ TESTED_ENTRIES = 4_000_000  # The test of the residuals handles this many rows t
 # The pilot.
 PILOT_KNOTS = 24  # A spline on this many knots follows any lengthscale that a few hundred rows show without a test.
 WIDE_PILOT_KNOTS = 8  # Past JOINT_INPUTS inputs, each gets only this many, to keep the pilot quick.
-ROWS_FOR_AN_INPUT = 10  # With fewer rows for each input, the pilot starts from the inputs that y depends on most.
 FIRST_NOISE = 0.05  # Training starts from this noise.
 SHORT_LENGTH = 0.12  # A second start has this lengthscale, since few rows cannot show a wiggle in the residuals.
 ITERATIONS = 30  # Training gets at most this many of Newton's steps, and seldom needs half of them.
@@ -38,7 +37,6 @@ FOLLOWED = 0.67  # Cells follow a structure if neighbours share this much of its
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
 # Cubic or piecewise linear.
-LEVELS = 32  # An input that repeats at most this many values is discrete, and has nothing to learn between them.
 SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
 OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double one after another give 10.
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
@@ -57,7 +55,6 @@ HURRIED_KNOTS = 200  # A fit that is out of time may still grow to this size, wh
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.
 PLAIN_KNOTS = 4  # A product of RBF kernels is of use only if the budget gives each input this many knots.
-PLAIN_BONUS = 3.0  # It gets this many nats, since the default kernel's many more parameters gain as much by chance.
 GATHERED = 10  # About this many rows come to lie near the optimum, where the function must be resolved best.
 
 # Defaults that `MaxMod` documents.

@@ -30,7 +30,6 @@ except ImportError as error:
 __all__ = ["plot_diagnostics", "plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
-_MOST_POINTS = 2000
 
 
 @torch.no_grad()
@@ -183,7 +182,7 @@ def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Seque
         raise InputError(f"plot_diagnostics needs two axes or none, not {len(axes)}.")
     found = _checked(model).left_out(central_levels(coverage), settings.SEARCH_ROWS)
     left, right = pyplot.subplots(1, 2, layout="constrained", figsize=(8.4, 3.8))[1] if axes is None else axes
-    shown = slice(None, None, math.ceil(len(found.observed) / _MOST_POINTS))
+    shown = slice(None, None, math.ceil(len(found.observed) / settings.JUDGED_ROWS))
     observed, predicted, low, high = (_array(x[shown]) for x in (found.observed, found.predictions, *found.intervals))
     outside = (observed < low) | (observed > high)
     left.axline((predicted[0], predicted[0]), slope=1, color="C0", linewidth=1)
@@ -316,7 +315,7 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
 
 
 def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
-    step = math.ceil(len(model.train_targets) / _MOST_POINTS)
+    step = math.ceil(len(model.train_targets) / settings.JUDGED_ROWS)
     return model.train_inputs[0][::step], (model.train_targets / model.problem.rows.sizes_or_ones)[::step]
 
 

@@ -1,16 +1,13 @@
 """The knots of one input, and how values between them are interpolated."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmaxmod.basis import spline
-
-# Gauss-Legendre on 0 to 1 with 4 points, which is exact for a product of two cubics.
-NODES = (0.06943184420297371, 0.33000947820757187, 0.6699905217924281, 0.9305681557970262)
-WEIGHTS = (0.17392742256872692, 0.3260725774312731, 0.3260725774312731, 0.17392742256872692)
 
 
 class Axis:
@@ -133,8 +130,15 @@ class Axis:
 def quadrature(knots: Tensor) -> tuple[Tensor, Tensor]:
     """Points and weights that average a product of two splines on `knots` exactly."""
     width = knots.diff()[:, None]
-    points = knots[:-1, None] + width * knots.new_tensor(NODES)
-    return points.flatten(), (width * knots.new_tensor(WEIGHTS)).flatten() / width.sum()
+    nodes, weights = map(knots.new_tensor, _gauss_legendre())
+    points = knots[:-1, None] + width * (nodes + 1) / 2
+    return points.flatten(), (width * weights / 2).flatten() / width.sum()
+
+
+@cache
+def _gauss_legendre() -> list[list[float]]:
+    """Four nodes on -1 to 1 with their weights, which are exact for a product of two cubics."""
+    return [part.tolist() for part in np.polynomial.legendre.leggauss(4)]
 
 
 def differences(knots: Tensor) -> Tensor:

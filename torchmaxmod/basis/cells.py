@@ -11,10 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from torchmaxmod._numerics import SHORT_AXIS
 from torchmaxmod.basis import spline
 from torchmaxmod.basis.axis import Axis
-
-SHORT_AXIS = 32  # axes up to this many knots are padded to one length; padding longer ones wastes more than it saves
 
 Features = tuple[Tensor | None, Tensor]  # `n x corners` indices and values; without indices, the values are all of Φ
 

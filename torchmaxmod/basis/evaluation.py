@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
+from torchmaxmod._numerics import CHUNK_ENTRIES, SMALL_TENSOR
 from torchmaxmod.basis.cells import Features, Splines, outer
 from torchmaxmod.basis.layout import Layout
 
-CHUNK_ENTRIES = 1 << 20  # temporaries of this size stay in cache
 FEW_COLUMNS = 4  # up to this many functions, writing Φ out costs more than it saves
-MANY_POINTS = 256  # from this many points on, memory traffic costs more than the number of operations
 
 
 def count_corners(layout: Layout) -> int:
@@ -57,8 +56,8 @@ def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool 
         X.reshape(-1, X.shape[-1]),
         layout.lookup(),
     )
-    if lookup.dense and table.shape[1] == 1 and len(points) >= MANY_POINTS:
-        chunks = points.split(max(MANY_POINTS, CHUNK_ENTRIES // (8 * sum(map(len, layout.axes.values())))))
+    if lookup.dense and table.shape[1] == 1 and len(points) >= SMALL_TENSOR:
+        chunks = points.split(max(SMALL_TENSOR, CHUNK_ENTRIES // (8 * sum(map(len, layout.axes.values())))))
         values = [_contracted(layout, table[:, 0], lookup.by_input(chunk, extrapolate)) for chunk in chunks]
     else:
         chunks = points.split(max(1, CHUNK_ENTRIES // count_corners(layout)))

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._linalg import symmetric_product
+from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 
 # Costs, in steps of a matrix product.
-ROW_COST = 100  # of writing one feature of one row
-SCATTER_COST = 150  # of adding one entry of a group's product into the whole
+MEMORY_COST = 120  # of writing one entry: a feature of a row, or one of a group's product into the whole
 CALL_COST = 1e6  # of working on one input or one block of a group at all
-CHUNK_ENTRIES = 1 << 19
 
 
 def best_sorting(layout: Layout, count: int) -> tuple[list[int], float]:
@@ -29,8 +28,8 @@ def best_sorting(layout: Layout, count: int) -> tuple[list[int], float]:
         widths = {dim: _reach(axis) if dim in dims else len(axis) for dim, axis in layout.axes.items()}
         width = sum(math.prod(widths[dim] for dim in block) for block in layout.blocks)
         groups = math.prod(len(layout.axes[dim]) - widths[dim] + 1 for dim in dims)
-        each = SCATTER_COST * width**2 + CALL_COST * (len(widths) + len(layout.blocks))
-        return count * width * (width + ROW_COST) + groups * each
+        each = MEMORY_COST * width**2 + CALL_COST * (len(widths) + len(layout.blocks))
+        return count * width * (width + MEMORY_COST) + groups * each
 
     chosen, least = list[int](), cost(())
     longest = sorted(layout.axes, key=lambda dim: -sum(layout.sizes[home] for home in layout.homes[dim]))[:12]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.families.base import Family
+from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
 from torchmaxmod.inference.paths import Paths
 
 REACH = 0.8  # of the way to the nearest constraint; a mean on it would leave the draws no room
-JITTER = 1e-10  # of the variance at a point, so that exact observations may repeat
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Bank:
             spread = values - expected
         variance = self.outcome.variance(expected) if noise is None else noise.to(expected)
         spread = spread / count**0.5
-        variance = (self.widening * variance + JITTER * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
+        variance = (self.widening * variance + GIVEN_FLOOR * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
         root = torch.linalg.cholesky(spread @ spread.mT + variance.diag_embed())
         white = torch.linalg.solve_triangular(root, spread, upper=False) / count**0.5
         directions = white @ (self.coefficients - self.coefficients.mean(0))

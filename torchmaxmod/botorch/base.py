@@ -12,12 +12,13 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from torchmaxmod._inputs import check_finite
-from torchmaxmod.botorch.bank import JITTER, Bank
+from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.normal import Normal
+from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
 from torchmaxmod.inference.paths import Paths
 
 
@@ -99,7 +100,7 @@ class BankModel(Model, FantasizeMixin):
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
         noise = bank.outcome.dispersion if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
-        noise = bank.widening * noise + JITTER * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
+        noise = bank.widening * noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)
         Y = sampler(GPyTorchPosterior(MultivariateNormal(mean, RootLinearOperator(root))))
         return Fantasy(bank.given(X, Y, observation_noise), self.likelihood)

@@ -12,6 +12,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count, as_table, as_tensor, check_finite, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -31,7 +32,6 @@ from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.problem import Encoded, Problem
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
-HIGH_FLOOR = 0.01  # of var(y): a least noise above this costs accuracy that one can see
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
@@ -240,7 +240,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _check_noise_floor(self) -> None:
         if type(self.likelihood) is gpytorch.likelihoods.GaussianLikelihood:
             floor = float(self.likelihood.noise_covar.raw_noise_constraint.lower_bound) * self.problem.noise_unit
-            if floor > HIGH_FLOOR * self.problem.spread**2:
+            if floor > settings.MATERIAL * self.problem.spread**2:
                 message = (
                     f"The likelihood allows no noise variance below {floor:.2g}, and var(y) is "
                     f"{self.problem.spread**2:.2g}. Lower that limit, or leave the likelihood out."

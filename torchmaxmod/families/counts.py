@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family, quantiles, refuse_rows
 from torchmaxmod.families.links import Link
-
-ROUGH_DRAWS = 64  # evenly ranked draws, for a mixture whose quantiles need only be right to a percent or so
 
 
 class Counts(Family):

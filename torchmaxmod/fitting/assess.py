@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
@@ -20,10 +21,7 @@ from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 
-SUSPECT = 0.2  # a larger p-value decides nothing, and is not worth a second fit
-MOST_KNOTS = 4_096  # of that fit
 ROUGHNESS = 0.1  # as a share of an effect's variance: enough for a step
-LEAST_NOISE = 1e-3  # as a share of var(y): a smaller dip cannot be told from how a basis rings at a kink
 
 
 def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: Any) -> Assessment:
@@ -56,11 +54,11 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
             pass
         problem, own = dataclasses.replace(growth.problem, constraints=problem.constraints), growth.hyperparameters()
         if own.family(problem) is None:
-            own.set_noise(problem, max(float(own.noise(problem)), LEAST_NOISE * problem.spread**2))
+            own.set_noise(problem, max(float(own.noise(problem)), settings.CLEAN * problem.spread**2))
         solution = solve(problem, problem.completed(growth.basis), own, model.solver)
         dims = getattr(problem.constraints[0], "dims", ()) or solution.basis.active_dims
         found = assess(solution, dims)
-        if found.p_value > SUSPECT:
+        if not found.cost:
             return found
         return assess(solution, dims, most=_least_loss(solution, dims, model.solver))
 
@@ -70,7 +68,7 @@ def _least_loss(solution: Solution, dims: Sequence[int], solver: str) -> float:
     basis, problem, gaussian, pilot = solution.basis, solution.problem, solution.gaussian, solution.pilot
     dims = [dim for dim in dims if dim in basis.axes and dim not in problem.columns.categories]
     finer = {dim: Axis(torch.cat([t, (t[:-1] + t[1:]) / 2]).unique()) for dim, t in basis.knots.items() if dim in dims}
-    if pilot is None or Layout(basis.blocks, basis.axes | finer).size > MOST_KNOTS:
+    if pilot is None or Layout(basis.blocks, basis.axes | finer).size > 2 * settings.BUDGET:
         return math.inf
     try:
         basis = problem.completed(basis.with_axes(finer))

@@ -6,11 +6,10 @@ from typing import Protocol, TypeVar
 import numpy as np
 import scipy.linalg
 
+from torchmaxmod._numerics import LONGEST_STEP, TRIES
 from torchmaxmod.errors import SolverError
 
-REACH = 2.0  # the longest step in a raw parameter, most of which are logarithms
 HOPE = 5.0  # times what a step promises; all later steps together seldom gain more
-TRIES = 4  # ever shorter steps, before the ascent is taken to have ended
 
 
 class Point(Protocol):
@@ -41,7 +40,7 @@ def ascend(
     x, damping = point.x, 0.3
     for _ in steps:
         gradient, curvature = point.derivatives()
-        low, high = np.maximum(box[0] - x, -REACH), np.minimum(box[1] - x, REACH)
+        low, high = np.maximum(box[0] - x, -LONGEST_STEP), np.minimum(box[1] - x, LONGEST_STEP)
         for _ in range(TRIES):
             step = _step(gradient, curvature + damping * np.eye(len(x)), low, high)
             promised = step @ (gradient - curvature @ step / 2)

@@ -10,14 +10,13 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.inference.solution import Solution
 
-CLEAR = 1e-5  # a p-value that is worth a warning: every fit makes this test, and nobody asked for it
 LARGE = 0.05  # as a share of var(y), a loss that always matters
 NOTABLE = 0.002  # and one that matters if it also exceeds the noise
-MOST_ROWS = 20_000  # enough to say where
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ def assess(solution: Solution, dims: Sequence[int], noise: Tensor | None = None,
     else:
         p_value = scipy.special.chdtrc(binding, distance)
 
-    step = 1 + len(gaussian.data.y) // MOST_ROWS
+    step = 1 + len(gaussian.data.y) // settings.SEARCH_ROWS
     X = gaussian.data.X[::step]
     gaps = (
         gaussian.data.weights[::step] * evaluation.evaluate(solution.basis, mode.coefficients - gaussian.mean, X) ** 2
@@ -107,7 +106,7 @@ def contradiction(solution: Solution) -> str | None:
     culprits = " and ".join(label for (label, _), share in blame.items() if share >= 0.2 * max(blame.values()))
     along = max(blame, key=blame.__getitem__)[1]
     found = assess(solution, () if along is None else (along,), noise)
-    if found.p_value > CLEAR:
+    if found.p_value > settings.ALARM:
         return None
     if solution.problem.columns.names:
         labels = solution.problem.columns.labels()

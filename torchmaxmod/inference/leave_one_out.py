@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.families.counts import ROUGH_DRAWS
 from torchmaxmod.inference.solution import Solution, constrained
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.leave_one_out import left_out

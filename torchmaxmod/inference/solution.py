@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import gpytorch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
@@ -21,7 +22,6 @@ from torchmaxmod.posterior.turns import turned
 from torchmaxmod.problem.problem import Problem
 
 MANY_BINDING = 80
-TURNING = 16  # steps of Laplace's method in which a turn may move; two that tie would alternate for ever
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,8 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
         def peak(gaussian: Gaussian) -> Tensor:
             if found:
                 system, last = found[0]
-                system = turned(gaussian, system, solver) if next(steps) < TURNING else system
+                # Two places of a turn that tie would alternate for ever, so it stays put in the end.
+                system = turned(gaussian, system, solver) if next(steps) < settings.ITERATIONS else system
                 found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
             else:
                 found.append(constrained(gaussian, problem.system(basis), solver))

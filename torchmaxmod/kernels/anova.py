@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchmaxmod._numerics import SHORT_AXIS
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.kernels.placement import Placement
 
@@ -25,7 +26,6 @@ CENTRING = 16  # points over which an effect is centred
 STEP = 1e-4  # of a finite difference, in the raw parameters
 FAR = 50.0  # an exponent past which the correlation rounds to 0, and the exponential turns slow
 PLAIN_WIDTH = math.sqrt(3)  # of the prior on the plain form's log lengthscales
-LONG_AXIS = 40  # an axis with more knots is not padded together with others
 
 
 class Parameter(NamedTuple):
@@ -189,8 +189,8 @@ class _Slots:
         rows = [(dim, b, len(block), len(layout.homes[dim])) for b, block in enumerate(layout.blocks) for dim in block]
         self.dims, self.owner, size, shares = torch.tensor(rows, device=like.device).unbind(1)
         self.size, self.shares, self.groups = size.to(like), shares.to(like), []
-        short = [dim for dim, axis in layout.axes.items() if len(axis) <= LONG_AXIS]
-        for group in filter(None, [short, *([dim] for dim, axis in layout.axes.items() if len(axis) > LONG_AXIS)]):
+        short = [dim for dim, axis in layout.axes.items() if len(axis) <= SHORT_AXIS]
+        for group in filter(None, [short, *([dim] for dim, axis in layout.axes.items() if len(axis) > SHORT_AXIS)]):
             place = {dim: index for index, dim in enumerate(group)}
             own = {slot: dim for slot, (dim, *_) in enumerate(rows) if dim in place}
             dims, slots, places = map(self.dims.new_tensor, (group, list(own), [place[dim] for dim in own.values()]))

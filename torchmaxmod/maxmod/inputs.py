@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.qp.solve import NEGLIGIBLE
 
 
 class Input:
@@ -27,7 +27,9 @@ class Input:
         self.ranks = (self.repeats.cumsum(0) - self.repeats / 2).to(x) / len(x)
         # Between the values of a discrete input there is nothing to learn.
         self.levels, self.exploring = levels, exploring
-        self.discrete = levels is not None or (not exploring and len(self.values) <= min(settings.LEVELS, len(x) // 2))
+        self.discrete = levels is not None or (
+            not exploring and len(self.values) <= min(settings.PILOT_KNOTS, len(x) // 2)
+        )
 
     @cached_property
     def can_be_smooth(self) -> bool:

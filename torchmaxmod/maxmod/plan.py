@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.basis.layout import Block, join_groups
-from torchmaxmod.families.counts import ROUGH_DRAWS
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels.anova import ROUGH
 from torchmaxmod.maxmod.candidate import solve

@@ -111,7 +111,8 @@ class Repairer:
                 TREND, dims, 1.0
             )
             gentle = gentle.with_at_least(ROUGH, dims, settings.ROUGH) if len(dims) == 1 else gentle
-        yield Repair(layout, [short, gentle])
+        explained = sum(structure.variance for structure in found)
+        yield Repair(layout, [short.with_noise(max(short.noise - explained, short.noise / 4)), gentle])
 
     def _can_afford(self, context: Context, fit: Candidate, layout: Layout) -> bool:
         affordable = layout.size <= context.options.budget(context.problem, fit.pilot.noise)

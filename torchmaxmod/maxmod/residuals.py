@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._ranks import total
-from torchmaxmod.basis.evaluation import CHUNK_ENTRIES
 from torchmaxmod.basis.layout import Block
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.posterior.data import Data

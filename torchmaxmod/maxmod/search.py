@@ -111,7 +111,7 @@ class Search:
             firsts = {step.dim: step for step in reversed(steps)}
             offers = [[step] for step in steps if step is firsts[step.dim]][: settings.SHORTLIST]
         else:  # This keeps the number of QPs on large grids small.
-            offers = [steps[: (self.rounds - settings.SHORTLIST + 1) ** 2]]
+            offers = [steps[: (self.rounds - settings.SHORTLIST) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
         fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
         if not self._was_cut_short(fit):

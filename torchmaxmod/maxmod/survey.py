@@ -119,7 +119,7 @@ def _tried_inputs(context: Context) -> list[int]:
     if context.options.optimising:
         return list(range(len(inputs)))
     varied = [dim for dim, column in enumerate(inputs) if len(column.values) > 1 and data.y.max() > data.y.min()]
-    most = max(2 * settings.JOINT_INPUTS, data.count // settings.ROWS_FOR_AN_INPUT)
+    most = max(2 * settings.JOINT_INPUTS, data.count // settings.FEW_KNOTS)  # More could not have a few knots each.
     if len(varied) > most:
         scores = dependence(inputs, data)
         varied = sorted(varied, key=lambda dim: -scores[dim])[:most]
@@ -207,6 +207,6 @@ def _with_plain_kernel(survey: Survey) -> Survey:
     start = Pilot(Anova.plain_on(context.problem.domain), 1.0, context.rows.noise_range)
     layout = Layout([survey.axes], survey.axes)
     joint = context.train(start.with_noise(math.exp(EXPECTED_NOISE)), layout, settings.ITERATIONS, survey.additive.data)
-    gain = joint.value - survey.additive.value + settings.PLAIN_BONUS
+    gain = joint.value - survey.additive.value + settings.DECISIVE  # It is far simpler, so it wins a tie.
     is_used = gain > 0 or context.options.structure == "tensor"
     return dataclasses.replace(survey, joint=joint if is_used else None, gain=gain, dropped=0.0)

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family, quantiles
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.paths import Paths
-
-CHUNK_ENTRIES = 1 << 22
 
 
 class Posterior:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
@@ -14,7 +15,6 @@ from torchmaxmod.inference.solution import Solution
 
 POINTS = 4_096  # of the quasi-random estimate under a link; indices are then good to about 0.005
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
-FLAT = 1e-20  # as a share of var(y): a smaller variance is rounding, and has no shares
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def indices(solution: Solution, coefficients: Tensor) -> Tensor:
     if basis.axes:
         exact = solution.problem.link.name == "identity"
         parts, variance = (_in_closed_form if exact else _by_sampling)(solution, coefficients, levels)
-        varies = variance > FLAT * solution.system.spread**2 * exact
+        varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact
         found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
     return found[..., : len(columns.types)].clamp(0, 1)
 
@@ -112,4 +112,4 @@ def _by_sampling(solution: Solution, coefficients: Tensor, levels: dict[int, lis
         change = paths(coefficients, mixed) - here
         parts.append(torch.stack([(there * change).mean(1), change.square().mean(1) / 2], 1))
     variance = values.flatten(1).var(1)
-    return torch.stack(parts, 2), variance * (variance > FLAT * values.square().mean((1, 2)))
+    return torch.stack(parts, 2), variance * (variance > NEGLIGIBLE**2 * values.square().mean((1, 2)))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmaxmod._linalg import symmetric_product
 from torchmaxmod._modules import is_differentiated
+from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation, sums
@@ -83,7 +84,7 @@ class Data:
         sparse = 50 * count * corners**2 < cost and not layout.curved
         if dims and not sparse:
             return sums.sorted_sums(layout, dims, self.X, self.y, self.weights)
-        step = max(64, evaluation.CHUNK_ENTRIES // (corners**2 if sparse else size))
+        step = max(64, CHUNK_ENTRIES // (corners**2 if sparse else size))
         gram, moment = self.y.new_zeros(size, size), self.y.new_zeros(size)
         chunks = zip(self.X.split(step, -2), self.y.split(step, -1), self.weights.split(step, -1), strict=True)
         for X, y, weights in chunks:

@@ -15,6 +15,7 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod import _limits
 from torchmaxmod._modules import is_differentiated
+from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features
 from torchmaxmod.errors import SolverError
@@ -146,7 +147,7 @@ class WeightSpace(Gaussian):
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         merged, layout = rows.merged.first(count), self.prior.layout
-        chunks = merged.X.split(max(1, evaluation.CHUNK_ENTRIES // layout.size))
+        chunks = merged.X.split(max(1, CHUNK_ENTRIES // layout.size))
         variances = torch.cat([self.whiten_rows(evaluation.features(layout, X)).square().sum(1) for X in chunks])
         return merged.y - evaluation.evaluate(layout, self.mean, merged.X), 1 - variances * merged.weights / self.noise
 

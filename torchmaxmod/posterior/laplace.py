@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import CHUNK_ENTRIES, LONGEST_STEP, MOST_ITERATIONS
 from torchmaxmod._ranks import largest, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import SolverError
@@ -17,8 +18,6 @@ from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.prior import Prior
 from torchmaxmod.problem.problem import Problem
 
-ITERATIONS = 300
-REACH = 2.0  # the longest step of a logit or a log rate: their curvature changes by a factor of e for each unit
 SETTLED = 1e-5  # in sds of a row's working target; Newton's next step would be the square of it
 ANNEALING = 4.0  # Student's squared scale starts at var(y) and falls by this factor, or signal would pass for outliers
 
@@ -40,7 +39,7 @@ class Laplace:
         """Of `excess`, `S x size`."""
         problem, data, layout = self.problem, self.gaussian.data, self.gaussian.prior.layout
         gradient = torch.zeros_like(coefficients)
-        step = max(64, 4 * evaluation.CHUNK_ENTRIES // max(len(coefficients), evaluation.count_corners(layout)))
+        step = max(64, 4 * CHUNK_ENTRIES // max(len(coefficients), evaluation.count_corners(layout)))
         for rows in (slice(start, start + step) for start in range(0, len(data.y), step)):
             features = layout.lookup()(data.X[rows])
             values = evaluation.combine(coefficients.mT.contiguous(), features).mT
@@ -74,7 +73,7 @@ def approximate(problem: Problem, prior: Prior, likelihood: Family, peak: Callab
     """Linearise around the `peak` of the last Gaussian until it stays put. Gradients flow through the steps."""
     X, loc, scale, robust = problem.rows.X, problem.loc, problem.scale, not likelihood.is_log_concave
     latent, softening = torch.full_like(problem.rows.y, loc), problem.spread**2 if robust else 0.0
-    for _ in range(ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         soft = softening > likelihood.dispersion
         family = dataclasses.replace(likelihood, dispersion=X.new_tensor(softening)) if soft else likelihood
         targets, precisions = family.working_rows(problem.rows.y, latent)
@@ -84,7 +83,10 @@ def approximate(problem: Problem, prior: Prior, likelihood: Family, peak: Callab
         size = float(largest((step.abs() * (precisions.sqrt() + (not robust) * 0.01)).max().detach(), problem.group))
         if not soft and size < SETTLED:
             return Laplace(problem, likelihood, gaussian, latent + step)
-        latent, softening = latent + (step if robust else step.clamp(-REACH, REACH)), softening / ANNEALING
+        latent, softening = (
+            latent + (step if robust else step.clamp(-LONGEST_STEP, LONGEST_STEP)),
+            softening / ANNEALING,
+        )
     if robust and size < 1e3 * SETTLED:  # EM crawls only where the posterior is all but flat
         return Laplace(problem, likelihood, gaussian, latent)
     raise SolverError(

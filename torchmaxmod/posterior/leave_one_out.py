@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE
 from torchmaxmod.basis import evaluation
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.mode import Mode
-from torchmaxmod.qp.solve import NEGLIGIBLE
 
 
 class LeftOut(NamedTuple):
@@ -42,7 +42,7 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         residuals = residuals - evaluation.evaluate(layout, mode.coefficients - gaussian.mean, merged.X)
         # The fit can no longer follow a row in the directions that the constraints fix, so its leverage falls.
         fixed = gaussian.root(_orthonormal(mode.binding))
-        chunks = merged.X.split(max(1, evaluation.CHUNK_ENTRIES // len(fixed)))
+        chunks = merged.X.split(max(1, CHUNK_ENTRIES // len(fixed)))
         freedom = freedom + torch.cat([evaluation.evaluate(layout, fixed, X).square().sum(0) for X in chunks]) / noise
     freedom = freedom.clamp(torch.finfo(freedom.dtype).eps, 1)
     return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)

@@ -8,16 +8,12 @@ from torch import Tensor
 
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._modules import is_differentiated
+from torchmaxmod._numerics import CHUNK_ENTRIES, MOST_ITERATIONS
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.solve import solve
-
-ROUNDS = 300
-FIRST_ENTRIES = (
-    1 << 17
-)  # inequalities times knots that a kind adds at first: on a large grid an inequality costs more than a round
 
 
 class Ellipsoid(Protocol):
@@ -133,8 +129,8 @@ def _iterate(
 ) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
-    first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
-    for step in range(ROUNDS):
+    first = min(32, max(1, CHUNK_ENTRIES // mean.shape[-1]))
+    for step in range(MOST_ITERATIONS):
         most = max(first, len(rows.keys) // len(system.kinds or [0]))
         violated = system.violated(coefficients, most, -1 - stalls)
         if not violated:
@@ -159,7 +155,7 @@ def _iterate(
             break
         coefficients = coefficients + _move(rows.gaussian, solution.z - white, mean.shape)
         white, rows.multipliers = solution.z, solution.multipliers
-        if step < ROUNDS // 3:  # later only add, which cannot cycle
+        if step < MOST_ITERATIONS // 3:  # later only add, which cannot cycle
             rows.drop_idle(coefficients @ rows.matrix.mT - rows.bound)
     raise _failure(rows)
 

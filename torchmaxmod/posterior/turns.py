@@ -11,8 +11,6 @@ from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.mode import Ellipsoid, find_mode
 
-RIVAL = 4.0  # a valley is tried against a peak, or the reverse, unless the mean goes against it so many times as much
-
 
 def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline: Deadline = NEVER) -> InequalitySystem:
     """`system` with the turns that cost least, input by input: from where the mean turns, on downhill."""
@@ -37,10 +35,9 @@ def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline:
 
     for dim, own in guesses.items():
         firsts = [min((turn for turn in own if turn.sign == sign), key=own.__getitem__) for sign in system.signs[dim]]
-        rivals = [turn for turn in firsts if own[turn] <= RIVAL * own[turns[dim]]]
         while least := cost(dim, turns[dim]):
             near = [turn for turn in own if turn.sign == turns[dim].sign and abs(turn.cell - turns[dim].cell) == 1]
-            best = min([turns[dim], *(own if math.isinf(least) else near + rivals)], key=lambda turn: cost(dim, turn))  # noqa: B023
+            best = min([turns[dim], *(own if math.isinf(least) else near + firsts)], key=lambda turn: cost(dim, turn))  # noqa: B023
             if best == turns[dim]:
                 break
             turns[dim] = best

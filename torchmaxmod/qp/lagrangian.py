@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._linalg import symmetric_product
+from torchmaxmod._numerics import MOST_ITERATIONS, NEGLIGIBLE
 from torchmaxmod.qp.solution import ACCEPTED
 
-STEPS = 150
-SOFTEST, FIRMEST = 1e-2, 1e-11  # the inverse penalty; it also keeps dependent rows apart
+SOFTEST = 1e-2  # The inverse of the penalty starts here. It also keeps dependent inequalities apart.
 
 
 def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline = NEVER) -> tuple[Tensor, Tensor]:
@@ -20,7 +20,7 @@ def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadl
     gram = symmetric_product(G, G.mT)
     anchor = torch.zeros_like(h) if start is None else start
     weights, values, softness = anchor, gram @ anchor, SOFTEST
-    for _ in range(STEPS):
+    for _ in range(MOST_ITERATIONS):
         deadline.check()
         # The penalty acts on the rows where `pressure` is positive.
         pressure = softness * anchor + h - values
@@ -42,7 +42,7 @@ def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadl
         slack = values - h
         if float(torch.where(anchor > 0, slack.abs(), -slack).max()) < 1e-4 * ACCEPTED * size:
             break
-        softness = max(softness / 10, FIRMEST)
+        softness = max(softness / 10, NEGLIGIBLE)
     return anchor @ G, anchor
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-MOST_ITERATIONS = 300  # of any iterative method; each has a test of convergence that ends it far sooner
 ACCEPTED = 1e-9  # the largest relative KKT residual of a solution
 
 

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._inputs import check_choice
+from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
 from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
 from torchmaxmod.qp.lagrangian import solve_lagrangian
 from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
 
-NEGLIGIBLE = 1e-11  # a vector that shrinks to this share of its norm is taken to be rounding
 MANY_ROWS = 300  # from this many rows and unknowns on, factorising anew beats an active set's updates
 
 

@@ -1,11 +1,9 @@
 """Exact Hamiltonian Monte Carlo for a standard normal within constraints (Pakman and Paninski, 2014)."""
 
+import math
+
 import torch
 from torch import Tensor
-
-GROUP = (
-    32  # constraints; finding the place of a maximum does not vectorise, so it is done among the groups' maxima first
-)
 
 
 class ActiveConstraints:
@@ -104,9 +102,11 @@ def _first_hit_roughly(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]
     slack = (a + c).clamp_min_(4e-6)
     root = (a - c).mul_(slack).addcmul_(b, b).clamp_min_(0).sqrt_()
     rates = root.sign().mul_(root.sub_(b)).div_(slack)
-    whole = rates.shape[1] // GROUP * GROUP
-    group = rates[:, :whole].unflatten(1, (GROUP, -1)).amax(1).argmax(1, keepdim=True)
-    members = group + torch.arange(0, whole, whole // GROUP, device=a.device)
+    # Finding the place of a maximum does not vectorise, so it is done among the maxima of √k groups first.
+    size = math.isqrt(rates.shape[1])
+    whole = rates.shape[1] // size * size
+    group = rates[:, :whole].unflatten(1, (size, -1)).amax(1).argmax(1, keepdim=True)
+    members = group + torch.arange(0, whole, whole // size, device=a.device)
     members = torch.cat([members, torch.arange(whole, rates.shape[1], device=a.device).expand(len(a), -1)], 1)
     rate, place = rates.gather(1, members).max(1, keepdim=True)
     return rate.clamp_min_(1e-30), members.gather(1, place)

@@ -13,7 +13,6 @@ from torchmaxmod._linalg import symmetric_product
 BARRIER = (
     0.2  # its weight, in nats: the centre then clears a lone constraint by about as much as the mean of the points does
 )
-NEWTON_STEPS = 40  # towards that centre; they seldom need ten
 # Each constraint's slack at the centre is scaled to CLEARANCE. A larger one gets the points inside sooner but costs
 # them some spread, so it only grows once there are more than CROWD constraints.
 CLEARANCE, CROWD = 0.6, 600
@@ -70,7 +69,7 @@ def _barrier_centre(normals: Tensor, offsets: Tensor, z: Tensor) -> Tensor | Non
     gap = normals @ z + offsets
     slack = (gap + (gap.square() + 4 * BARRIER).sqrt()) / 2
     force = BARRIER / slack
-    for _ in range(NEWTON_STEPS):
+    for _ in range(STEPS):
         weights = force / slack
         triangle, failed = _factor(normals, weights)
         if failed:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import TRIES
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.errors import SolverError
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot, Trained
@@ -22,7 +23,6 @@ from torchmaxmod.posterior.gaussian import Gaussian
 SETS = 12
 ROWS_FOR_A_PARAMETER = 40  # with more, one set will do
 MOST_LOST = 4.0  # in variance; past this the push grows as fast as the spread
-HALVINGS = 3  # of a draw that the approximation has put too far out
 
 
 class Pooled:
@@ -94,7 +94,7 @@ def _others(free: FreeParameters) -> tuple[list[Gaussian], float]:
 def _plausible(centre: Trained, offset: np.ndarray) -> Gaussian:
     """The posterior at `offset`, or nearer in if that lies outside the bulk: a typical draw is p/2 nats down."""
     least = centre.value - len(offset) / 2 - 2 * math.sqrt(len(offset) / 2)
-    for _ in range(HALVINGS + 1):
+    for _ in range(TRIES):
         with contextlib.suppress(SolverError):
             if (other := centre.free.at((centre.x + offset).clip(*centre.free.box))).value > least:
                 return other.gaussian

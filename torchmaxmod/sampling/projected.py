@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import CHUNK_ENTRIES, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.system import TIGHT
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.sampling.draws import Draws
@@ -18,23 +19,20 @@ from torchmaxmod.sampling.nearest import Nearest
 from torchmaxmod.sampling.pooling import Pooled
 from torchmaxmod.sampling.region import Region
 
-TRIAL = 48  # draws that find the constraints, and show how much spread the projection takes
 WIDER = 2.0  # times the sd, so that they find the constraints that the rare draw meets too
-ROUNDS = 4  # of finding constraints
 KEPT = 0.92  # the share of their way from the centre that draws must keep, on average, once all rows are checked
 LEAST_KEPT = 0.7  # below it, the spread is no longer the posterior's
-BATCH_ENTRIES = 1 << 19  # draws times constraints, which stay in cache
 
 
 def projected(
     region: Region, gaussian: Pooled, count: int, generator: torch.Generator, tick: Callable[[], object]
 ) -> Draws | None:
     """`count` draws; `None` if the shape leaves no room, or has more constraints than can be held."""
-    mode, trial = region.mode.coefficients, region.normal(TRIAL, generator)
+    mode, trial = region.mode.coefficients, region.normal(ROUGH_DRAWS, generator)
     if (found := _settled(region, trial)) is None:
         return None
     factor = gaussian.lost_to(found(trial), mode, gaussian.root(trial))
-    batch = max(128, BATCH_ENTRIES // len(region.active))
+    batch = max(128, CHUNK_ENTRIES // len(region.active))
     draws = []
     for done in range(0, count, batch):
         draws.append(found(factor * region.normal(min(batch, count - done), generator)))
@@ -47,7 +45,7 @@ def _settled(region: Region, trial: Tensor) -> Callable[[Tensor], Tensor] | None
     system, active, start = region.system, region.active, region.peak[0]
     region.learn(system.violated(region.mode.coefficients[None], region.room, TIGHT))
     region.learn(system.violated(region.coefficients(WIDER * trial), region.room))
-    for left in reversed(range(ROUNDS)):
+    for left in reversed(range(TRIES)):
         if not len(active) or (nearest := Nearest.within(active.normals, active.offsets, start)) is None:
             return None
         start, centre = nearest.centre, region.coefficients(nearest.centre[None])

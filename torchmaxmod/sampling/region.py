@@ -5,18 +5,15 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchmaxmod import _limits
+from torchmaxmod._numerics import NEGLIGIBLE, TRIES
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.posterior.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
 from torchmaxmod.sampling.hmc import ActiveConstraints
 
-MOST_ACTIVE = 6_000
-MOST_ENTRIES = 40_000_000  # constraints, times knots
-MANY_TIGHT = 100  # so many inequalities seldom leave room for the widest margin
-SEARCHES = 2  # for thin wedges
 THIN = 1e-3  # an angle, or a width in sds; it holds a millionth of the variance
-FROZEN = 1e-11  # an inequality with a smaller posterior sd cannot move by an amount that matters
 
 
 class Region:
@@ -28,7 +25,7 @@ class Region:
 
     def __init__(self, gaussian: Ellipsoid, system: InequalitySystem, mode: Mode, solver: str) -> None:
         self.gaussian, self.system, self.mode, self.solver = gaussian, system, mode, solver
-        self.room = min(MOST_ACTIVE, MOST_ENTRIES // system.basis.size)
+        self.room = min(_limits.DENSE_SIDE, _limits.WORKING_ENTRIES // system.basis.size)
         self._reset(system.equalities())
 
     def _reset(self, equalities: list[Key]) -> None:
@@ -36,7 +33,9 @@ class Region:
         if equalities:
             rows = self.gaussian.whiten_rows(self.system.write(equalities)[0])
             self.span = (
-                row_space(rows[rows.norm(dim=1) > FROZEN])[0] if (rows.norm(dim=1) > FROZEN).any() else self.span
+                row_space(rows[rows.norm(dim=1) > NEGLIGIBLE])[0]
+                if (rows.norm(dim=1) > NEGLIGIBLE).any()
+                else self.span
             )
         self.peak = self.free(self.mode.white)
         self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
@@ -66,7 +65,7 @@ class Region:
             matrix, bound = self.system.write(new)
             normals = self.free(self.gaussian.whiten_rows(matrix))
             norm = normals.norm(dim=1)
-            kept = norm > FROZEN * matrix.norm(dim=1)
+            kept = norm > NEGLIGIBLE * matrix.norm(dim=1)
             slack = (matrix @ self.mode.coefficients - bound).clamp_min(0)[kept] / norm[kept]
             normals = self.free(normals[kept] / norm[kept, None])  # again, as the scaling magnifies what rounding left
             self.active.add(normals, slack - normals @ self.peak[0])
@@ -94,7 +93,7 @@ class Region:
                 continue
             if (start := self._tightened()) is not None:
                 break
-        for _ in range(SEARCHES):
+        for _ in range(TRIES):
             if start is not None or not self._close_thin_wedges(equalities):
                 break
             start = self._tightened()
@@ -115,10 +114,10 @@ class Region:
 
     def _tightened(self) -> Tensor | None:
         self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])
-        tight = self.system.violated(self.mode.coefficients[None], self.room, TIGHT)
-        self.learn(tight)  # tightening would break them one round after another
+        # Tightening would break the tight ones in one round after another.
+        self.learn(self.system.violated(self.mode.coefficients[None], self.room, TIGHT))
         start = self.peak[:, :0]
-        for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)[len(tight) > MANY_TIGHT :]:
+        for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
             for _ in range(30):
                 if not len(self.active):
                     return self.peak

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchmaxmod import _limits
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.inference.diagnostics import Diagnostics
@@ -22,12 +23,10 @@ from torchmaxmod.sampling.pooling import Pooled, pooled
 from torchmaxmod.sampling.projected import projected
 from torchmaxmod.sampling.region import Region
 
-TRIAL = 64  # independent draws are tried first,
 ACCEPTANCE = 0.2  # and used if this share of them has the shape
 SUM_ACTIVE = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
 # Projection costs as much as a bounce for about every tenth knot, and a free draw breaks about a row for each bounce.
 FEW_BOUNCES, KNOTS_FOR_A_BOUNCE = 12, 10
-FINE = 1_024  # on more knots, a free draw breaks rows in runs that one bounce mends; those that bind tell more
 STUCK = 0.95  # chains that reject this share of their trajectories have hardly left their start
 PATIENCE = 3.0  # seconds, before a terminal shows progress
 SHORTEST_CHAIN = 16
@@ -87,8 +86,6 @@ class _Sampler:
         solution = self.solution
         if solution.laplace is not None:
             return False
-        if solution.basis.size > FINE:
-            return bool((solution.mode.multipliers > 0).sum() > self.affordable / 2)
         free = self.gaussian.mean + self.gaussian.root(_white(self.gaussian, 8, self.generator))
         return solution.system.count_violated(free) > self.affordable * len(free)
 
@@ -134,10 +131,10 @@ def _independent(gaussian: Ellipsoid, solution: Solution, count: int, generator:
     """By rejection, and widened as the chains would be."""
     if not isinstance(gaussian, Pooled):
         return _by_rejection(gaussian, solution.system, count, generator)
-    if (trial := _by_rejection(gaussian, solution.system, 4 * TRIAL, generator)) is None:
+    if (trial := _by_rejection(gaussian, solution.system, 4 * ROUGH_DRAWS, generator)) is None:
         return None
     if trial.diagnostics.rejected:
-        white = _white(gaussian, 4 * TRIAL, generator)
+        white = _white(gaussian, 4 * ROUGH_DRAWS, generator)
         gaussian = gaussian.scaled(
             gaussian.lost_to(trial.coefficients, solution.mode.coefficients, gaussian.root(white))
         )
@@ -151,12 +148,12 @@ def _by_rejection(
     """Independent draws, if the constraints turn away few enough."""
     kept, found, tried = [], 0, 0
     while found < count and not system.equalities():
-        batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else TRIAL
+        batch = min(math.ceil(1.1 * (count - found) * tried / found), 4 * count) if tried else ROUGH_DRAWS
         white = _white(gaussian, batch, generator)
         draws = gaussian.mean + gaussian.root(white)
         kept.append(draws[system.violation(draws) <= system.tolerance] if system.kinds else draws)
         found, tried = found + len(kept[-1]), tried + batch
-        if found < ACCEPTANCE * tried and tried == TRIAL:
+        if found < ACCEPTANCE * tried and tried == ROUGH_DRAWS:
             return None
     if not kept:
         return None
