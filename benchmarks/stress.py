@@ -81,10 +81,12 @@ def sums(random):
 
 
 def noisy(random, X, truth, signs, words):
-    """The case whose last `TEST_ROWS` rows are the test."""
+    """The case whose last `TEST_ROWS` rows are the test; its domain holds them."""
     n, noise = len(X) - TEST_ROWS, 10 ** random.uniform(-1.7, -0.3)
     y = truth[:n] + noise * truth.std() * random.normal(size=n)
-    return Case(X[:n], y, None, signs, None, X[n:], truth[n:], f"n={n} noise={noise:.2f} {words}")
+    return Case(
+        X[:n], y, None, signs, np.stack([X.min(0), X.max(0)]), X[n:], truth[n:], f"n={n} noise={noise:.2f} {words}"
+    )
 
 
 def cycles(random):

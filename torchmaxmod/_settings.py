@@ -33,7 +33,7 @@ SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure
 ALARM = 1e-5  # A warning needs this much smaller chance, because every fit is tested and nobody asked for it.
 MATERIAL = 0.01  # It also needs the structure to be worth this much.
 MATERIAL_TO_NOISE = 0.3
-FOLLOWED = 0.67  # Cells follow a structure if neighbours share this much of its variance, as with 3 cells to a cycle.
+CELLS_FOR_A_CYCLE = 3  # A sinusoid needs this many cells or rows in a period, and this many periods, to show as one.
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
 # Cubic or piecewise linear.
@@ -55,6 +55,7 @@ HURRIED_KNOTS = 200  # A fit that is out of time may still grow to this size, wh
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.
 PLAIN_KNOTS = 4  # A product of RBF kernels is of use only if the budget gives each input this many knots.
+PLAIN_BONUS = 3.0  # It gets this many nats, since the default kernel's many more parameters gain as much by chance.
 GATHERED = 10  # About this many rows come to lie near the optimum, where the function must be resolved best.
 
 # Defaults that `MaxMod` documents.
@@ -74,3 +75,4 @@ T_NOISIER = 3.0
 T_REPLAN = 2.0
 T_Z = 1.0
 T_COST = 0.2
+T_QUARTER = 0.25

@@ -3,6 +3,10 @@
 A block's kernel is `Π_j (1 + ρ v_j c_j) / ρ`. Each `c_j` is centred and has a mean variance of 1, so `v_j` says how
 much an input matters and the coupling `ρ` how much the inputs interact, whatever the knots and blocks.
 
+An input may also have cycles. Each adds `a exp(-d²/2) cos(2π f d)` to its `c_j`, where `d` is the distance as a share
+of the data's range: a season whose size and phase drift slowly. A short lengthscale would follow it too, but would
+spend several coefficients on every period.
+
 A loop's few rows cannot settle so many parameters. For them, the `"curved"` form has firmer priors, and the `"plain"`
 form is a product of RBFs with only the lengthscales to learn.
 """
@@ -83,6 +87,23 @@ def prior_scores(raw: Tensor, form: str) -> Tensor:
     return 2 * torch.asinh(torch.cat([lenient, scores[LENGTH + 1 :]]) / 2)
 
 
+class Cycle(NamedTuple):
+    """A season of one input: its periods in the data's range, and its variance as a multiple of the input's."""
+
+    dim: int
+    frequency: float
+    share: float
+
+    def covariance(self, values: Tensor) -> Tensor:
+        """Between points whose `values` run from 0 to 1 over the data."""
+        distance = _differences(values)
+        return (
+            self.share
+            * (distance.square() / -2).clamp_min(-FAR).exp()
+            * (2 * math.pi * self.frequency * distance).cos()
+        )
+
+
 @dataclass(frozen=True)
 class Anova:
     """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says."""
@@ -90,6 +111,7 @@ class Anova:
     raw: Tensor
     placement: Placement
     form: str = "full"
+    cycles: tuple[Cycle, ...] = ()
 
     @property
     def plain(self) -> bool:
@@ -109,6 +131,12 @@ class Anova:
         raw[parameter, dims if isinstance(dims, slice) else list(dims)] = values
         return dataclasses.replace(self, raw=raw)
 
+    def with_cycle(self, dim: int, period: float, variance: float) -> "Anova":
+        """With one more cycle along an input, whose `period` is in the input's units."""
+        low, high = self.placement.table[dim, :2].tolist()
+        cycle = Cycle(dim, (high - low) / period, variance / math.exp(self.raw[VARIANCE, dim]))
+        return dataclasses.replace(self, cycles=(*self.cycles, cycle))
+
     def rescaled(self, factor: float) -> "Anova":
         """For a function whose variance is `factor` times as large."""
         raw = self.raw.clone()
@@ -119,9 +147,9 @@ class Anova:
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
         index = torch.tensor([dim], device=points.device)
-        return (_plain if self.plain else _centred)(
-            self.raw[:, index], self.placement.coordinates(index, points[None])
-        )[0, 0]
+        coordinates = self.placement.coordinates(index, points[None])
+        smooth = (_plain if self.plain else _centred)(self.raw[:, index], coordinates)[0, 0]
+        return sum((cycle.covariance(coordinates[0][0]) for cycle in self.cycles if cycle.dim == dim), smooth)
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -151,16 +179,25 @@ class Anova:
         found: dict[int, Tensor] = {}
         for group in slots.groups:
             level, gain, count = (part[group.slots, None, None, None] for part in (levels, gains, size))
-            stacks = (
-                gain
-                * _effects(self.raw.index_select(1, group.dims), group.coordinates, self.plain, derive)[group.places]
-            )
+            stacks = gain * self._effects(group, derive)[group.places]
             if derive:
                 stacks = torch.cat([stacks, (1 - 1 / count) * stacks[:, :1] - level / count], 1)
             for (slot, knots), stack in zip(group.knots.items(), stacks if derive else level + stacks, strict=True):
                 found[slot] = stack[:, :knots, :knots]
         ordered = (found[slot] for slot in range(len(found)))
         return [[next(ordered) for _ in block] for block in layout.blocks]
+
+    def _effects(self, group: "_Group", derive: bool) -> Tensor:
+        """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
+        raw = self.raw.index_select(1, group.dims)
+        centred = (_plain if self.plain else _centred)(raw, group.coordinates, derive)
+        rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
+        whole = centred[:1] + rough
+        for cycle in (cycle for cycle in self.cycles if cycle.dim in group.numbers):
+            place = group.numbers.index(cycle.dim)
+            whole[0, place] += cycle.covariance(group.coordinates[0][place])
+        stack = torch.cat([whole, centred[1:], rough[None]]) if derive else whole
+        return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
 
     def _slots(self, layout: Layout) -> "_Slots":
         """Training asks for one layout again and again, so the placement keeps the last."""
@@ -175,6 +212,7 @@ class _Group(NamedTuple):
     """Inputs that are padded to one length and worked out together, and the slots that they fill."""
 
     dims: Tensor
+    numbers: list[int]  # the same, as plain numbers
     coordinates: tuple[Tensor, ...]
     slots: Tensor
     places: Tensor  # of each slot's input among `dims`
@@ -196,15 +234,7 @@ class _Slots:
             dims, slots, places = map(self.dims.new_tensor, (group, list(own), [place[dim] for dim in own.values()]))
             points = pad_sequence([layout.knots[dim] for dim in group], batch_first=True)
             knots = {slot: len(layout.axes[dim]) for slot, dim in own.items()}
-            self.groups.append(_Group(dims, placement.coordinates(dims, points), slots, places, knots))
-
-
-def _effects(raw: Tensor, coordinates: Sequence[Tensor], plain: bool, derive: bool) -> Tensor:
-    """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
-    centred = (_plain if plain else _centred)(raw, coordinates, derive)
-    rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
-    stack = torch.cat([centred[:1] + rough, centred[1:], rough[None]]) if derive else centred + rough
-    return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+            self.groups.append(_Group(dims, group, placement.coordinates(dims, points), slots, places, knots))
 
 
 def _plain(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -> Tensor:

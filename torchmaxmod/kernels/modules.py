@@ -11,7 +11,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
 from torchmaxmod.kernels import anova
-from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.anova import Anova, Cycle
 from torchmaxmod.kernels.placement import WIDTH, Placement
 
 
@@ -49,8 +49,9 @@ class ProductMaternKernel(gpytorch.kernels.Kernel):
 class AnovaKernel(gpytorch.kernels.Kernel):
     """The default kernel, `Anova`, as a GPyTorch module. No parameter changes shape as the basis grows.
 
-    A fit also leaves four buffers: the `placement` of the rows, whether the parameters are `estimated` from them,
-    the `form` that it chose, and the variance that the basis leaves `unresolved`, which adds to known noise.
+    A fit also leaves five buffers: the `placement` of the rows, whether the parameters are `estimated` from them,
+    the `form` and the `cycles` that it chose, and the variance that the basis leaves `unresolved`, which adds to known
+    noise.
     """
 
     BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
@@ -67,6 +68,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     estimated: Tensor
     unresolved: Tensor
     form: Tensor
+    cycles: Tensor
 
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
@@ -78,6 +80,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
         self.register_buffer("unresolved", first.new_zeros(()))
         self.register_buffer("form", torch.zeros((), dtype=torch.long))
+        self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
     @property
@@ -93,7 +96,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         """The kernel as it stands. Until a fit has placed the rows, it goes by the `2 x D` domain."""
         raw = self.raw
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
-        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement, self.form_name)
+        cycles = tuple(Cycle(int(dim), *rest) for dim, *rest in self.cycles.tolist()) if len(self.cycles) else ()
+        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement, self.form_name, cycles)
 
     @torch.no_grad()
     def assign(self, value: Anova) -> None:
@@ -102,6 +106,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
             if (parameter := getattr(self, name)).requires_grad:
                 parameter.copy_(values[: len(parameter)])
         self.placement = value.placement.table
+        self.cycles = self.cycles.new_tensor(value.cycles).reshape(-1, len(Cycle._fields))
         self.form.fill_(list(anova.FORMS).index(value.form))
         self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
 
@@ -121,6 +126,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
             state.update({prefix + name: first[name] for name in self.LATER})
         if prefix + "placement" in state:
             state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
+            cycles = state.setdefault(prefix + "cycles", self.cycles[:0])  # not in formats 1 to 3
+            self.cycles = self.cycles.new_zeros(len(cycles), len(Cycle._fields))
             self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)
         super()._load_from_state_dict(state, prefix, *rest)
 

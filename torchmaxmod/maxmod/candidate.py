@@ -61,10 +61,13 @@ class Candidate:
         return data.y - evaluation.evaluate(self.basis, self.coefficients, data.X)
 
 
-def with_noise_floor(context: Context, pilot: Pilot, floor: float) -> Pilot:
-    """`pilot`, whose noise training may not take below `floor`."""
+def with_noise_floor(context: Context, pilot: Pilot, fit: Candidate, unresolved: float = 0.0) -> Pilot:
+    """`pilot` for training, which sees neither the shape nor the basis's limits, and could find too little noise.
+
+    So its noise may not fall below what is `unresolved`, nor its sd below half of what the shape costs `fit`.
+    """
     low, high = context.rows.noise_range
-    return dataclasses.replace(pilot, noise_range=(min(max(low, floor), high), high))
+    return dataclasses.replace(pilot, noise_range=(min(max(low, unresolved, fit.shape_cost / 2**2), high), high))
 
 
 def solve(

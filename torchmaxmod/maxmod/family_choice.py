@@ -37,17 +37,17 @@ def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
 def best_survey(contexts: Sequence[Context]) -> Survey:
     """The survey of the first family, unless the judge prefers that of a later one."""
     first = additive_survey(contexts[0])
-    best = with_interactions(first)
+    best, unit = with_interactions(first), contexts[0].problem.scale
     for context in contexts[1:]:
         robust = not context.problem.family.is_log_concave
         if context.options.late or (robust and not _has_outliers(best)):
             continue
         power = 1 if robust else 2  # With squared errors, the outliers themselves would decide.
         rival = additive_survey(context)
-        if beats(_contestant(first, power), _contestant(rival, power)):
+        if beats(_contestant(first, power, unit), _contestant(rival, power, unit)):
             continue  # Interactions help all families about alike, so the costly joint pilot would not change that.
         rival = with_interactions(rival)
-        if beats(_contestant(rival, power), _contestant(best, power)):
+        if beats(_contestant(rival, power, unit), _contestant(best, power, unit)):
             best = rival
     return best
 
@@ -75,9 +75,9 @@ def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Prob
         return None
 
 
-def _contestant(survey: Survey, power: int) -> Contestant:
-    """The better pilot of a survey, judged in the units of y by that `power` of its errors."""
-    context, pilot = survey.context, survey.best
+def _contestant(survey: Survey, power: int, unit: float) -> Contestant:
+    """The better pilot of a survey, judged in the units of y by that `power` of its errors over `unit`."""
+    context, rows, pilot = survey.context, survey.context.rows, survey.best
 
     def losses() -> Tensor:
         problem, few = context.problem, context.data.first(settings.JOINT_ROWS)
@@ -85,15 +85,12 @@ def _contestant(survey: Survey, power: int) -> Contestant:
         latent = few.merged.y - left_out(gaussian, None, gaussian.data, few.count).residuals
         shift = problem.shift(gaussian.noise * problem.scale**2)
         predicted = problem.link.inverse(problem.loc + shift + problem.scale * latent[few.labels])
-        errors = problem.link.inverse(problem.loc + problem.scale * few.y) - predicted
-        weights = context.rows.picked.weights[: few.count] if problem.rows.variances is None else 1.0
-        return few.by_label(
-            weights
-            / context.rows.typical_weight ** (problem.rows.variances is None)
-            * (errors / problem.rows.y.std()).abs() ** power
-        )
+        errors = (problem.link.inverse(problem.loc + problem.scale * few.y) - predicted).abs()
+        # The weights must be the same under every family, which known variances on the link's scale are not.
+        weights = 1.0 if rows.known_noise else rows.picked.weights[: few.count] / rows.typical_weight
+        return few.by_label(weights * (errors / unit) ** power)
 
-    return Contestant(context.rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0), losses)
+    return Contestant(rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0), losses)
 
 
 def _has_outliers(survey: Survey) -> bool:

@@ -121,7 +121,7 @@ class Growth:
         if left < least:
             return None
         joint = context.joint_dims(basis) if context.rows.is_whole else ()
-        found = find_structure(context.inputs, data, residuals, settings.ALARM, basis.size, joint)
+        found = find_structure(context.inputs, data, residuals, settings.ALARM, joint)
         labels = self.problem.columns.labels()
         missed = [(s.variance, " along " + " and ".join(labels[dim] for dim in s.dims)) for s in found]
         if self.stopped != "evidence":
@@ -171,11 +171,12 @@ class Growth:
         data = context.rows.everything
         fit = self._trained(data)
         self._advance(fit)
-        found = find_structure(context.inputs, data, fit.residuals(data), settings.SUSPICION, fit.basis.size)
-        for repair in repairer.for_structures(context, fit, found):
-            data.statistics(repair.layout)
-            return self._advance(from_first_rank(functools.partial(repairer.best, context, [repair], fit, data), group))
-        return False
+        found = find_structure(context.inputs, data, fit.residuals(data), settings.SUSPICION)
+        if (repair := repairer.for_structures(context, fit, found)) is None:
+            return False
+        data.statistics(repair.layout)
+        better = from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)
+        return self._advance(better) and self.basis != fit.basis
 
     def _with_full_weights(self) -> bool:
         """Give heavy rows as much of their weight as the basis can bear, by marginal likelihood."""

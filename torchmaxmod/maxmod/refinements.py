@@ -103,7 +103,7 @@ class Refinements:
 
 def _probes(column: Input, first: Axis, seen: Axis, is_rough: bool) -> Tensor:
     """The places among which new knots are chosen: denser than `first`, and at least as dense as `seen`."""
-    probes = column.spread(max(2 * settings.PILOT_KNOTS, 3 * len(first)) + 1, first.smooth)
+    probes = column.spread(max(2 * settings.PILOT_KNOTS, 4 * len(first)) + 1, first.smooth)
     if len(seen) > len(probes):
         return seen.knots if first.smooth else torch.cat([probes, seen.knots])
     return torch.cat([probes, seen.knots]) if is_rough and not first.smooth else probes

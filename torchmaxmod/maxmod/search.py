@@ -135,7 +135,7 @@ class Search:
             or context.options.late
         ):
             return None
-        start = with_noise_floor(context, old.pilot, max(self.unresolved, old.shape_cost / 4))
+        start = with_noise_floor(context, old.pilot, old, self.unresolved)
         trained = context.train(start, basis, settings.ITERATIONS)
         if old.binding > settings.MOST_BINDING:  # The shape will cost what it did, and a solve to learn that is slow.
             fit = solve(context, basis, trained.pilot.with_noise(trained.pilot.noise + old.shape_cost), old)
@@ -154,7 +154,7 @@ class Search:
         refinements = context.refinements(trained, basis.axes)
         schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
         if schedule.before - schedule.after < settings.T_REPLAN * max(
-            target.tolerance(), settings.UNRESOLVED * target.unknown / 4
+            target.tolerance(), settings.UNRESOLVED * target.unknown * settings.T_QUARTER
         ):
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=self.context.rows.noise_range)
@@ -162,10 +162,15 @@ class Search:
         return self._scheduled()
 
     def _repaired(self) -> Candidate | None:
-        """A repair that the residuals call for and the judge accepts."""
-        self._repairs += 1
-        if self._repairs > settings.MOST_REPAIRS or self.fit.binding > settings.MOST_BINDING:
-            return None
-        if (repaired := self.repairer.repaired(self.context, self.fit)) is not None:
+        """A larger basis from the repairs that the residuals call for, if the judge accepts one."""
+        while self._repairs < settings.MOST_REPAIRS and self.fit.binding <= settings.MOST_BINDING:
+            self._repairs += 1
+            if (repaired := self.repairer.repaired(self.context, self.fit)) is None:
+                break
             self.unresolved, self._trained = 0.0, None  # Both were of another kernel.
-        return repaired
+            if repaired.basis != self.fit.basis:
+                return repaired
+            self.fit = repaired  # Only the kernel has changed, which makes no round, but may ask for more knots.
+            if (refined := self._rescheduled()) is not None:
+                return refined
+        return None

@@ -207,6 +207,6 @@ def _with_plain_kernel(survey: Survey) -> Survey:
     start = Pilot(Anova.plain_on(context.problem.domain), 1.0, context.rows.noise_range)
     layout = Layout([survey.axes], survey.axes)
     joint = context.train(start.with_noise(math.exp(EXPECTED_NOISE)), layout, settings.ITERATIONS, survey.additive.data)
-    gain = joint.value - survey.additive.value + settings.DECISIVE  # It is far simpler, so it wins a tie.
+    gain = joint.value - survey.additive.value + settings.PLAIN_BONUS
     is_used = gain > 0 or context.options.structure == "tensor"
     return dataclasses.replace(survey, joint=joint if is_used else None, gain=gain, dropped=0.0)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 3
+VERSION = 4
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

@@ -1,0 +1,117 @@
+"""The repairs that residuals can call for: a larger layout, and hyperparameters to train it from."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _settings as settings
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE
+from torchmaxmod.maxmod.candidate import Candidate
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.kinks import KnotScan
+from torchmaxmod.maxmod.residuals import Structure
+
+
+class Repair(NamedTuple):
+    """A layout to try, and the pilots to train it from; the one that fits best untrained is taken."""
+
+    layout: Layout
+    starts: Sequence[Pilot]
+
+
+def for_structures(context: Context, fit: Candidate, found: Sequence[Structure]) -> Iterator[Repair]:
+    """A block for each structure, on knots at its scale; then on ever fewer knots, for a budget that is too small.
+
+    A missed input, a season and a missed interaction are all repaired in this way.
+    """
+    if not found:
+        return
+    step = math.sqrt(2)  # The cells only just follow a structure, so the first try has one step more knots than cells.
+    starts = [_at_their_scale(fit.pilot, found, step), _only_larger(fit.pilot, found)]
+    if any(structure.period for structure in found):
+        starts.append(_with_cycles(fit.pilot, found))
+    knots_for_a_cell = step
+    while knots_for_a_cell * max(structure.cells for structure in found) >= 1:
+        yield Repair(_holding(context, fit, found, knots_for_a_cell), starts)
+        knots_for_a_cell /= step
+
+
+def _only_larger(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
+    """`pilot`, with enough variance for the structures. It suits those that only lacked knots."""
+    for structure in found:
+        pilot = pilot.with_at_least(VARIANCE, structure.dims, structure.variance)
+        if len(structure.dims) == 1:
+            pilot = pilot.with_at_least(ROUGH, structure.dims, settings.ROUGH)
+    return pilot
+
+
+def _at_their_scale(pilot: Pilot, found: Sequence[Structure], knots_for_a_cell: float) -> Pilot:
+    """`pilot`, with lengthscales no longer than the gaps between the new knots. It suits what was taken for noise."""
+    for structure in found:
+        dims, variance = structure.dims, structure.variance
+        pilot = pilot.with_at_least(VARIANCE, dims, variance)
+        pilot = pilot.with_at_most(LENGTH, dims, 1 / (knots_for_a_cell * structure.cells))
+        pilot = pilot.with_at_most(TREND, dims, 1.0)  # At these odds a straight line is at most half of the effect.
+        if len(dims) > 1:  # An interaction of k inputs has the product of their variances, times k - 1 couplings.
+            product = float(pilot.kernel.raw[VARIANCE, list(dims)].sum().exp())
+            pilot = pilot.with_at_least(COUPLING, dims, (variance / product) ** (1 / (len(dims) - 1)))
+    return _with_less_noise(pilot, found)
+
+
+def _with_cycles(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
+    kernel = pilot.kernel
+    for structure in found:
+        if structure.period is not None:
+            kernel = kernel.with_cycle(structure.dims[0], structure.period, structure.variance)
+    return _with_less_noise(dataclasses.replace(pilot, kernel=kernel), found)
+
+
+def _with_less_noise(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
+    """Less what the structures account for. Their variances are rough estimates, so some noise stays."""
+    return pilot.with_noise(max(pilot.noise - sum(structure.variance for structure in found), pilot.noise / 4))
+
+
+def _holding(context: Context, fit: Candidate, found: Sequence[Structure], knots_for_a_cell: float) -> Layout:
+    """The basis of `fit`, with the inputs of each structure in one block and on finer knots."""
+    axes: dict[int, Axis] = {}
+    blocks = join_groups(fit.basis.blocks, 1)
+    for structure in found:
+        blocks = context.linked(blocks, structure.dims) if len(structure.dims) > 1 else blocks
+        for dim in structure.dims:
+            column, axis = context.inputs[dim], fit.basis.axes.get(dim) or context.first_axis(dim, fit.pilot.kernel)
+            places = column.finer(axis, round(knots_for_a_cell * structure.cells))
+            axes[dim] = column.grown(axis, places, context.may_straighten(dim))
+    axes = {**fit.basis.axes, **axes}
+    return Layout([axes] if context.options.structure == "tensor" else join_groups([*blocks, *zip(axes)], 1), axes)
+
+
+def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:
+    """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
+    basis, pilot, axes = fit.basis, fit.pilot, {}
+    tests = sum(len(context.inputs[dim].values) for dim in basis.axes)
+    for dim, axis in basis.axes.items() if settings.T_KINKS else ():
+        column = context.inputs[dim]
+        places = KnotScan(column, axis, context.data, residuals).clear_places(tests, context.is_monotone(dim))
+        if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
+            axes[dim] = grown
+    if axes:
+        # The kernel would smooth the feature away, unless each knot may vary by itself about as much as the noise.
+        dims = list(axes)
+        least = (pilot.noise / pilot.kernel.raw[VARIANCE, dims].exp()).clamp_max(1).log()
+        rough = pilot.with_kernel(ROUGH, dims, torch.maximum(pilot.kernel.raw[ROUGH, dims], least))
+        yield Repair(Layout(basis.blocks, basis.axes | axes), [rough])
+
+
+def for_ringing(context: Context, fit: Candidate) -> Iterator[Repair]:
+    """Hats in place of splines that ring: those of rough effects, and those that the shape holds back."""
+    rough = (fit.pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
+    curved = [dim for dim, axis in fit.basis.axes.items() if axis.curved and context.may_straighten(dim)]
+    if settings.T_HATS and (dims := [dim for dim in curved if rough[dim] or dim in fit.held_back]):
+        yield Repair(fit.basis.with_axes({dim: Axis(fit.basis.knots[dim]) for dim in dims}), [fit.pilot])
