@@ -25,7 +25,6 @@ TEMPERING = 1e-2  # This share of a typical row's noise is added to every row's,
 # The judge.
 DECISIVE = 5.0  # A gain of this many nats in log marginal likelihood settles a tie: "very strong", to Kass and Raftery.
 HEAVY_TAILS = 0.15  # Student's t must suit the errors better by this many nats a row, as real noise is never normal.
-HOPELESS = 2.0  # Blocks that the pilot expects to err this many times as much as others are not tried.
 PATIENCE = 2  # After this many candidates in a row have lost, the rest of their kind are skipped.
 
 # The test of the residuals.
@@ -38,6 +37,7 @@ MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more 
 
 # Cubic or piecewise linear.
 SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
+WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.
 OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double one after another give 10.
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 
@@ -46,7 +46,6 @@ UNRESOLVED = 0.3  # Growth ends when the basis misses only this share of the pos
 CLEAN_UNRESOLVED = 0.02  # Without noise it goes on to this share, as that variance then lies mostly at a few corners.
 FEW_KNOTS = 12  # It does so too below this many knots, which cost nothing, since mere parabolas make poor bands.
 KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since large grids are slow to solve and sample.
-NOISY_PENALTY = 4.0
 PRECISION = 2e-9  # No variance below this is worth a knot, since the floor of the noise is five times as large.
 MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would bind too, and only slow the solves.
 SHORTLIST = 3  # The first rounds solve this many moves, and take the best by the paper's criterion.
@@ -64,15 +63,4 @@ FEW_ROWS = 1_200  # Past this many rows, a solve is cubic in the knots and no lo
 PAPER_REWARD = 1e-9
 SEPARATION = 1e-4
 
-T_KINKS = 1
-T_HATS = 1
-T_SURVEY_REPAIRS = 1
-T_JOINT_START = 0
-T_ESTIMATE = 0
-T_THIN = 0
-T_REACH = 3.0
-T_NOISIER = 3.0
-T_REPLAN = 2.0
-T_Z = 1.0
-T_COST = 0.2
-T_QUARTER = 0.25
+CLEARLY_NOISIER = 3.0

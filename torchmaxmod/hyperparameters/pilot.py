@@ -24,7 +24,7 @@ from torchmaxmod.posterior.prior import anova_prior
 
 # A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
 EXPECTED_NOISE = -6.0
-SETTLED = (0.25, 1.0)  # in nats: training stops at a step that gains less than 1 for 1,000 rows, within these limits
+SETTLED = 0.025  # Training ends at a step that gains less than this times √n nats, a small part of the likelihood's sd.
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Pilot:
         """
         steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)
-        tolerance = min(max(data.count / 1000, SETTLED[0]), SETTLED[1])
+        tolerance = SETTLED * math.sqrt(data.count)
         with one_blas_thread():
             point = free.at(free.start.clip(*free.box))
             for _ in range(3):  # Newton's method raises a variance by a factor of e a step at most; MacKay's rule leaps

@@ -122,12 +122,12 @@ class Context:
         return axis if axis.overshoot <= settings.OVERSHOOT or kept else Axis(knots)
 
     def refinements(
-        self, trained: Trained, axes: Mapping[int, Axis], rough: Mapping[int, Tensor] | None = None
+        self, trained: Trained, axes: Mapping[int, Axis], estimates: Mapping[int, Tensor] | None = None
     ) -> dict[int, Refinements]:
-        """For each input, from its axis in `axes` on; `rough` holds the estimates of the pilot's rough effects."""
+        """For each input, from its axis in `axes` on; `estimates` holds the pilot's effects along hats."""
         kernel, seen = trained.pilot.kernel, trained.layout.axes
         return {
-            dim: Refinements(kernel, dim, self.inputs[dim], axis, seen.get(dim, axis), (rough or {}).get(dim))
+            dim: Refinements(kernel, dim, self.inputs[dim], axis, seen.get(dim, axis), (estimates or {}).get(dim))
             for dim, axis in axes.items()
         }
 

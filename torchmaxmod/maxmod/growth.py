@@ -103,7 +103,7 @@ class Growth:
         fit, opening = self.progress.fit, self._opening
         # Noise that the survey, with its fine knots and all interactions, clearly did not need is the basis's doing.
         unresolved = max(
-            self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.T_NOISIER * opening.noise
+            self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.CLEARLY_NOISIER * opening.noise
         )
         dropped = opening.dropped * self.context.data.count / self.problem.count
         dropped += min(opening.plan.left_out, opening.plan.target.unknown)

@@ -37,7 +37,7 @@ class Input:
         if self.exploring:
             return not self.discrete
         reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
-        if self.discrete or reach * settings.T_REACH < self.span:
+        if self.discrete or reach * settings.WIDE_DOMAIN < self.span:
             return False
         return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < settings.SKEW + chance
 

@@ -51,7 +51,7 @@ def beats(richer: Contestant, simpler: Contestant) -> bool:
     if not gain > 0:  # It fits no better even with all rows in, which saves working out the losses.
         return False
     savings = simpler.losses - richer.losses
-    error = settings.T_Z * float(savings.std(correction=0)) / len(savings) ** 0.5
+    error = float(savings.std(correction=0)) / len(savings) ** 0.5
     # Two fits that hardly differ have a tiny standard error, but less than one row's loss is no reason to change.
     margin = max(error, float(simpler.losses.mean()) / len(savings), settings.PRECISION)
     saving = float(savings.mean())

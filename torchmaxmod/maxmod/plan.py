@@ -12,7 +12,6 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
-from torchmaxmod.kernels.anova import ROUGH
 from torchmaxmod.maxmod.candidate import solve
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
@@ -51,27 +50,18 @@ def target_for(context: Context, trained: Trained) -> Target:
 def make_plan(survey: Survey) -> Plan:
     """The plan whose blocks the judge prefers: a sum, a partition of the inputs, or blocks that overlap."""
     context, additive, joint = survey.context, survey.additive, survey.joint
-    rough = _rough_effects(context, additive)
+    estimates = _estimates(context, additive)
     if context.options.structure == "tensor" or (joint and joint.pilot.kernel.plain):
-        return _Planner(context, joint or additive, rough).plan([(joint or additive).layout.active_dims])
-    as_sum = _Planner(context, additive, rough).plan(additive.layout.blocks)
+        return _Planner(context, joint or additive, estimates).plan([(joint or additive).layout.active_dims])
+    as_sum = _Planner(context, additive, estimates).plan(additive.layout.blocks)
     if joint is None or context.options.late or len(joint.layout.axes) < 2 or survey.gain <= 0:
         return as_sum
-    planner = _Planner(context, joint, rough, _interactions(joint))
+    planner = _Planner(context, joint, estimates, _interactions(joint))
     singles = join_groups([*zip(joint.layout.axes), *context.start.blocks], 1)
-    overlaps = list(planner.overlaps(singles))
-    leader = planner.best(planner.trial(as_sum), list(planner.partitions(singles)), overlaps)
+    leader = planner.best(planner.trial(as_sum), planner.partitions(singles))
     if max(map(len, leader.plan.blocks)) > 2:
-        leader = planner.best(leader, list(planner.overlaps(list(leader.plan.blocks))), overlaps)
-    leader = planner.best(leader, overlaps[::-1], [])
-    weakest = [
-        pair
-        for pair in reversed(list(planner.pairs))
-        if pair in leader.plan.blocks and pair not in context.start.blocks
-    ]
-    for pair in weakest[: settings.T_THIN]:
-        leader = planner.best(leader, [planner.plan([*(b for b in leader.plan.blocks if b != pair), *zip(pair)])], [])
-    return leader.plan
+        leader = planner.best(leader, planner.overlaps(list(leader.plan.blocks)))
+    return planner.best(leader, reversed(list(planner.overlaps(singles)))).plan
 
 
 class _Trial(NamedTuple):
@@ -87,16 +77,15 @@ class _Planner:
         self,
         context: Context,
         trained: Trained,
-        rough: Mapping[int, Tensor],
+        estimates: Mapping[int, Tensor],
         pairs: Mapping[Block, float] | None = None,
     ) -> None:
         self.context, self.pilot, self.pairs = context, trained.pilot, pairs or {}
         self.target, self.rows = target_for(context, trained), context.data.first(settings.JUDGED_ROWS)
         self._tried: list[Sequence[Block]] = []
-        self.error = trained.pilot.noise + trained.gaussian.typical_variance()
         dims = sorted({*trained.layout.axes, *context.start.axes})
         self.refinements = context.refinements(
-            trained, {d: context.first_axis(d, self.pilot.kernel) for d in dims}, rough
+            trained, {d: context.first_axis(d, self.pilot.kernel) for d in dims}, estimates
         )
 
     def plan(self, blocks: Iterable[Iterable[int]]) -> Plan:
@@ -137,23 +126,12 @@ class _Planner:
             plan, Contestant.of(trained.log_likelihood, trained.gaussian, None, self.rows), (pairs, layout.size)
         )
 
-    def best(self, leader: _Trial, plans: Sequence[Plan], others: Sequence[Plan]) -> _Trial:
-        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other.
-
-        Training is the costly part, so those are skipped that the pilot expects to err far more than one of `others`.
-        """
-        if not plans:
-            return leader
-        rivals = [plan for plan in (*plans, *others, leader.plan) if plan.pilot is self.pilot]
-        limit = max(settings.HOPELESS * min(map(self._expected_error, rivals)), min(map(self._expected_error, plans)))
+    def best(self, leader: _Trial, plans: Iterable[Plan]) -> _Trial:
+        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other."""
         highest, misses = -math.inf, 0
         for plan in plans:
-            if misses >= settings.PATIENCE or self.context.options.late:
-                break
             size = after_steps(plan.blocks, self.context.start, plan.schedule.steps).size
-            if self._expected_error(plan) > limit or size > max(self.target.budget, self.context.start.size):
-                continue
-            if plan.blocks in self._tried:
+            if plan.blocks in self._tried or size > max(self.target.budget, self.context.start.size):
                 continue
             self._tried.append(plan.blocks)
             trial = self.trial(plan, min(highest, leader.contestant.log_likelihood - settings.DECISIVE))
@@ -161,21 +139,19 @@ class _Planner:
             highest = max(highest, trial.contestant.log_likelihood)
             simpler, richer = sorted((leader, trial), key=lambda entry: entry.complexity)
             leader = richer if beats(richer.contestant, simpler.contestant) else simpler
+            if misses >= settings.PATIENCE or self.context.options.late:
+                break
         return leader
 
-    def _expected_error(self, plan: Plan) -> float:
-        return self.error + plan.left_out + plan.schedule.after
 
-
-def _rough_effects(context: Context, additive: Trained) -> dict[int, Tensor]:
-    """The estimated effect, at the pilot's knots, of each input that has steps or kinks."""
-    layout, rough = additive.layout, (additive.pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
-    if settings.T_ESTIMATE and layout.axes:
-        rough = [True] * len(rough)
-    if not any(rough[dim] for dim in layout.axes):
+def _estimates(context: Context, additive: Trained) -> dict[int, Tensor]:
+    """The effect of each piecewise linear input at the pilot's knots, which shows where it bends or steps."""
+    layout, pilot = additive.layout, additive.pilot
+    dims = [dim for dim in layout.axes if not context.is_smooth(dim, pilot.kernel)]
+    if not dims:
         return {}
-    effects = layout.grids(solve(context.for_pilot, layout, additive.pilot, None, additive.gaussian).coefficients)
-    return {dim: values for dim, values in zip(layout.axes, effects, strict=True) if rough[dim]}
+    effects = layout.grids(solve(context.for_pilot, layout, pilot, None, additive.gaussian).coefficients)
+    return {dim: effects[layout.block_of(dim)] for dim in dims}
 
 
 def _interactions(joint: Trained) -> dict[Block, float]:

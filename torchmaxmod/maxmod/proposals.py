@@ -96,7 +96,7 @@ def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[R
     """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
     basis, pilot, axes = fit.basis, fit.pilot, {}
     tests = sum(len(context.inputs[dim].values) for dim in basis.axes)
-    for dim, axis in basis.axes.items() if settings.T_KINKS else ():
+    for dim, axis in basis.axes.items():
         column = context.inputs[dim]
         places = KnotScan(column, axis, context.data, residuals).clear_places(tests, context.is_monotone(dim))
         if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
@@ -110,8 +110,7 @@ def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[R
 
 
 def for_ringing(context: Context, fit: Candidate) -> Iterator[Repair]:
-    """Hats in place of splines that ring: those of rough effects, and those that the shape holds back."""
-    rough = (fit.pilot.kernel.raw[ROUGH].exp() > settings.ROUGH).tolist()
-    curved = [dim for dim, axis in fit.basis.axes.items() if axis.curved and context.may_straighten(dim)]
-    if settings.T_HATS and (dims := [dim for dim in curved if rough[dim] or dim in fit.held_back]):
-        yield Repair(fit.basis.with_axes({dim: Axis(fit.basis.knots[dim]) for dim in dims}), [fit.pilot])
+    """Hats in place of the splines that the shape holds back: beside a kink, a spline with the shape fits badly."""
+    axes = fit.basis.axes
+    if dims := [dim for dim in fit.held_back if axes[dim].curved and context.may_straighten(dim)]:
+        yield Repair(fit.basis.with_axes({dim: Axis(axes[dim].knots) for dim in dims}), [fit.pilot])

@@ -23,7 +23,7 @@ class Refinements:
         column: Its rows.
         first: The axis of level 0.
         seen: The axis on which the pilot was trained.
-        estimate: For a rough effect, its values on `seen`, since the kernel cannot tell where the steps are.
+        estimate: For hats, the effect's values on `seen`, since the kernel cannot tell where it bends or steps.
 
     Attributes:
         variance: That of the whole effect, as a share of the input's variance in the kernel, like all errors here.
@@ -101,12 +101,12 @@ class Refinements:
         return True
 
 
-def _probes(column: Input, first: Axis, seen: Axis, is_rough: bool) -> Tensor:
+def _probes(column: Input, first: Axis, seen: Axis, has_estimate: bool) -> Tensor:
     """The places among which new knots are chosen: denser than `first`, and at least as dense as `seen`."""
     probes = column.spread(max(2 * settings.PILOT_KNOTS, 4 * len(first)) + 1, first.smooth)
     if len(seen) > len(probes):
         return seen.knots if first.smooth else torch.cat([probes, seen.knots])
-    return torch.cat([probes, seen.knots]) if is_rough and not first.smooth else probes
+    return torch.cat([probes, seen.knots]) if has_estimate else probes
 
 
 def _misfit_of_hats(K: np.ndarray, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -65,8 +65,9 @@ class Repairer:
         self._tried.append(layout)
         # The residuals that judge a repair have also picked it, so it must make up for the odds of a false alarm.
         goal = rival.merit - math.log(settings.SUSPICION)
-        untrained = (with_noise_floor(context, pilot, fit).trained(layout, data, 0) for pilot in repair.starts)
-        start = max(untrained, key=lambda trial: trial.value).pilot
+        start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
+        if others:
+            start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
         trained = start.trained(layout, data, settings.ITERATIONS, context.options.deadline, goal)
         if trained.log_likelihood <= goal:  # The constraints can only lower it, so no QP is needed.
             return None

@@ -59,9 +59,7 @@ class Target:
     @property
     def knot_penalty(self) -> float:
         """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
-        return (
-            settings.KNOT_PENALTY * self.unknown * min(math.sqrt(1 + self.noise / self.unknown), settings.NOISY_PENALTY)
-        )
+        return settings.KNOT_PENALTY * math.sqrt(self.unknown * (self.unknown + self.noise))
 
 
 def after_steps(blocks: Sequence[Sequence[int]], start: Layout, steps: Sequence[Step]) -> Layout:

@@ -107,11 +107,11 @@ class Search:
             return None
         if self.context.options.optimising:  # A loop refits at every iteration, and nobody reads its rounds.
             offers = [steps]
-        elif self.rounds <= settings.SHORTLIST:
+        elif self.rounds < settings.SHORTLIST:
             firsts = {step.dim: step for step in reversed(steps)}
             offers = [[step] for step in steps if step is firsts[step.dim]][: settings.SHORTLIST]
         else:  # This keeps the number of QPs on large grids small.
-            offers = [steps[: (self.rounds - settings.SHORTLIST) ** 2]]
+            offers = [steps[: max(self.rounds - settings.SHORTLIST, 1) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
         fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
         if not self._was_cut_short(fit):
@@ -122,7 +122,7 @@ class Search:
         """The fit after `steps`. What its basis cannot resolve counts as noise, or the fit would bend to it."""
         plan, old = self.plan, self.fit
         missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.left_out
-        pilot = plan.pilot.with_noise(plan.pilot.noise + missed + settings.T_COST * old.shape_cost)
+        pilot = plan.pilot.with_noise(plan.pilot.noise + missed)
         return solve(self.context, after_steps(plan.blocks, old.basis, steps), pilot, old)
 
     def _rescheduled(self) -> Candidate | None:
@@ -153,9 +153,7 @@ class Search:
         target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
         refinements = context.refinements(trained, basis.axes)
         schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
-        if schedule.before - schedule.after < settings.T_REPLAN * max(
-            target.tolerance(), settings.UNRESOLVED * target.unknown * settings.T_QUARTER
-        ):
+        if schedule.before - schedule.after < target.tolerance():
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=self.context.rows.noise_range)
         self._follow(Plan(pilot, basis.blocks, schedule, target))

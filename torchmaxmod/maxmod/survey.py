@@ -59,7 +59,8 @@ def additive_survey(context: Context) -> Survey:
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
     first = _first_pilot(context, dims)
     starts = [first]
-    if not context.exploring and settings.SHORT_LENGTH:
+    if not context.exploring and context.data.count <= settings.JOINT_ROWS:
+        # More rows would show a wiggle in their residuals, which makes this second start needless.
         short = first.with_at_most(LENGTH, dims, settings.SHORT_LENGTH)
         coded = [dim for dim in dims if context.inputs[dim].discrete]  # Their levels may have nothing in common.
         starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH).with_at_least(ROUGH, coded, 1.0))
@@ -89,16 +90,6 @@ def with_interactions(survey: Survey) -> Survey:
     start = dataclasses.replace(additive.pilot, noise_range=context.rows.noise_range).with_noise(noise / 2)
     start = start.with_at_least(VARIANCE, dims, min(noise, 2 * settings.FIRST_NOISE) / len(dims))
     joint = context.train(start, layout, settings.ITERATIONS, few)
-    if (
-        settings.T_JOINT_START
-        and noise > settings.CLEAN
-        and not context.exploring
-        and few.count <= 200
-        and _error(joint) > 0.05
-    ):
-        joint = max(
-            joint, context.train(_first_pilot(context, dims), layout, settings.ITERATIONS, few), key=lambda t: t.value
-        )
     sees_all = few is additive.data
     joint, dropped = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
     rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.ITERATIONS, few)
@@ -156,7 +147,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
             break
     context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
     repairer = Repairer()
-    for _ in range(settings.MOST_REPAIRS * settings.T_SURVEY_REPAIRS):
+    for _ in range(settings.MOST_REPAIRS):
         if (better := repairer.repaired(context, fit)) is None:
             break
         context, fit = relinearised(context, better)
