@@ -45,6 +45,8 @@ SUITES = (  # the slowest first, so that the workers end together
     "bands",
     "shapes",
     "curves",
+    "leave_one_out",
+    "time_limit",
 )
 NEED_DATA = {"real_data", "emulators", "small_tables", "curves"}
 LONGEST = 150  # seconds for one case
@@ -103,7 +105,7 @@ def run(given):
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn"), start_worker, (given,)) as pool:
         results = list(tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None))
     Path(given.file).write_text(json.dumps(results, default=float))
-    print(f"{len(tasks)} cases of {len(names)} suites in {time.perf_counter() - started:.0f} s")
+    print(f"{len(tasks)} cases in {time.perf_counter() - started:.0f} s")
     failed = [result for result in results if "failure" in result]
     for result in failed:
         print(result["suite"], result["case"], result["failure"])

@@ -156,6 +156,14 @@ def test_files_of_format_3_still_open(name, kind):
     assert repr(model.shape_constraints) == constraints and model.check_constraints()
 
 
+def test_a_file_of_format_4_still_opens():
+    """Nor this one."""
+    model = ConstrainedGP.load(FIXTURES / "format4_season.pt")
+    points, expected = torch.load(FIXTURES / "format4_answers.pt")
+    close(model.predict(points), expected, 1e-6)
+    assert len(model.covar_module.cycles) == 1
+
+
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
 def test_files_of_format_2_still_open(name, family):
     """Never write these fixtures again either."""

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import scipy.special
+import torch
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.common import rmse
 from tests.conftest import DATA
-from tests.helpers import fit
-from torchmaxmod import Increasing
+from tests.helpers import assert_shape, close, fit, tensor
+from torchmaxmod import ConstrainedGP, Increasing, ShapeConstrainedLayer
+from torchmaxmod.hyperparameters.pilot import FreeParameters
 from torchmaxmod.sklearn import MaxModClassifier
 
 
@@ -84,3 +86,33 @@ def test_copies_of_rows_give_no_warning_and_do_not_flatter_the_error(random):
     X = random.random((150, 2))
     y = X[:, 0] + 0.3 * random.normal(size=150)
     assert fit(X.repeat(5, 0), y.repeat(5)).leave_one_out().rmse > 0.25
+
+
+@pytest.fixture(scope="module")
+def seasonal():
+    X = np.stack([np.arange(300.0), np.random.default_rng(0).random(300)], 1)
+    truth = np.sin(2 * np.pi * X[:, 0] / 7) + X[:, 1] ** 2
+    return X, truth, fit(X, truth + 0.2 * np.random.default_rng(1).normal(size=300), [Increasing(1)])
+
+
+def test_a_season_has_bands_and_survives_saving_freezing_and_a_layer(seasonal, tmp_path):
+    X, truth, model = seasonal
+    low, high = model.posterior(X).quantile([0.05, 0.95]).numpy()
+    assert len(model.covar_module.cycles) == 1 and np.mean((low <= truth) & (truth <= high)) > 0.75
+    model.save(tmp_path / "model.pt")
+    fresh = ConstrainedGP(X, model.train_targets, model.shape_constraints).eval()
+    fresh.load_state_dict(model.state_dict())
+    layer = ShapeConstrainedLayer.from_model(model, dtype=torch.float64)
+    for predict in (ConstrainedGP.load(tmp_path / "model.pt").predict, fresh.predict, model.freeze()):
+        close(predict(tensor(X)), model.predict(X), 1e-9)
+    close(layer(tensor(X))[:, 0], model.predict(X), 1e-5)
+    assert layer.penalty().isfinite().all()
+    assert_shape(model)
+
+
+def test_the_gradient_in_closed_form_counts_a_season(seasonal):
+    solution = seasonal[2].solution()
+    free = FreeParameters(solution.pilot, solution.basis, solution.gaussian.data)
+    x = free.start + 0.3
+    differences = [(free.at(x + step).value - free.at(x - step).value) / 2e-3 for step in 1e-3 * np.eye(len(x))]
+    close(free.at(x).derivatives()[0], differences, 0.02)

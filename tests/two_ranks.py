@@ -3,6 +3,7 @@
 import sys
 
 import gpytorch
+import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
@@ -10,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.helpers import rand, randn
 from torchmaxmod import Concave, ConstrainedGP, Increasing, ShapeConstrainedLayer, fit_maxmod
 from torchmaxmod import _settings as settings
+from torchmaxmod.errors import UnsupportedError
 
 X, Q = rand(3000, 3), rand(50, 3, seed=1)
 Y = X[:, 0].sqrt() * (1 + X[:, 1]) + torch.sin(4 * X[:, 2]) + 0.1 * randn(3000)
@@ -36,6 +38,10 @@ def fit_rows(rows, group):
         counts.problem.columns.categories,
         counts.posterior(points, num_samples=64).variance,
     )
+    if group is not None:
+        with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):
+            counts.leave_one_out()
+        assert "not worked out for sharded rows" in counts.summary()
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
     return {**results, "loss": mll(model(X[rows]), Y[rows]).detach()}
 

@@ -20,6 +20,7 @@ ITERATIONS = 30  # Training gets at most this many of Newton's steps, and seldom
 QUICK_ITERATIONS = 3  # This many are enough to compare candidates, and are made however late it is.
 CLEAN = 1e-3  # Errors below this are those of the basis, so they hide no wiggle and say nothing of outliers.
 RINGING = 1e-6  # Splines ring by about this much at a kink, so a smaller effect or cost of the shape counts as none.
+CLEARLY_NOISIER = 3.0  # Two estimates of one noise seldom differ by more than this factor.
 TEMPERING = 1e-2  # This share of a typical row's noise is added to every row's, to cover what a coarse basis misses.
 
 # The judge.
@@ -30,8 +31,8 @@ PATIENCE = 2  # After this many candidates in a row have lost, the rest of their
 # The test of the residuals.
 SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure anywhere with this chance.
 ALARM = 1e-5  # A warning needs this much smaller chance, because every fit is tested and nobody asked for it.
-MATERIAL = 0.01  # It also needs the structure to be worth this much.
-MATERIAL_TO_NOISE = 0.3
+MATERIAL = 0.01  # It also needs the structure to have this much variance,
+MATERIAL_TO_NOISE = 0.3  # and this share of all that the fit leaves unexplained.
 CELLS_FOR_A_CYCLE = 3  # A sinusoid needs this many cells or rows in a period, and this many periods, to show as one.
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
@@ -60,7 +61,5 @@ GATHERED = 10  # About this many rows come to lie near the optimum, where the fu
 # Defaults that `MaxMod` documents.
 BUDGET = 2_048  # The most knots; twice as many for clean data, and half as many past FEW_ROWS.
 FEW_ROWS = 1_200  # Past this many rows, a solve is cubic in the knots and no longer in the rows.
-PAPER_REWARD = 1e-9
-SEPARATION = 1e-4
-
-CLEARLY_NOISIER = 3.0
+PAPER_REWARD = 1e-9  # For a knot or an input. It only breaks ties.
+SEPARATION = 1e-4  # The least gap between knots, as a share of the range, unless they lie at values of the data.

@@ -198,7 +198,7 @@ def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Seque
 
 
 def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """The criterion, the log evidence and the number of knots in each round, on three axes."""
+    """The criterion, the log marginal likelihood and the number of knots in each round, on three axes."""
     if not isinstance(history, History) or not len(history) or (axes is not None and len(axes) != 3):
         raise InputError("plot_history needs what fit_maxmod returned, with a round in it, and three axes or none.")
     panels = list(

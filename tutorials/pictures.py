@@ -7,7 +7,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from matplotlib import pyplot
 
 from torchmaxmod import Bounded, ConstrainedGP, Increasing, fit_maxmod
-from torchmaxmod.plot import plot_effects, plot_history, plot_sensitivity, plot_slice, plot_surface
+from torchmaxmod.plot import plot_diagnostics, plot_effects, plot_history, plot_sensitivity, plot_slice, plot_surface
 
 torch.manual_seed(0)
 
@@ -42,4 +42,5 @@ plot_slice(model, names=names).figure.savefig("slice.png", dpi=90)
 plot_surface(model, (0, 1), names=names).figure.savefig("surface.png", dpi=90)
 plot_effects(model, names=names)[0].figure.savefig("effects.png", dpi=90)
 plot_sensitivity(model, names=names).figure.savefig("sensitivity.png", dpi=90)
+plot_diagnostics(model)[0].figure.savefig("diagnostics.png", dpi=90)
 plot_history(history)[0].figure.savefig("history.png", dpi=90)

@@ -27,8 +27,8 @@ class MaxMod:
     Args:
         model: The model. Growth starts from its basis.
         structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
-            `"blocks"` to join the inputs that interact; `"auto"` to take the best by evidence, of these and of
-            blocks that overlap.
+            `"blocks"` to join the inputs that interact; `"auto"` to take the best of these and of blocks that
+            overlap, by their errors on rows left out.
         smooth: Whether inputs are cubic or piecewise linear; `"auto"` chooses for each. Under it, the inputs of a
             given basis stay as they are, and all stay piecewise linear under a constraint of your own.
         max_knots: The budget. By default 2,048, or 4,096 for data with next to no noise; 1,024 past 1,200
@@ -36,7 +36,7 @@ class MaxMod:
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
             default growth stops when the basis resolves what the rows can tell, and no move that the residuals
-            call for raises the penalised evidence.
+            call for predicts rows left out better.
         knot_reward: The paper's Δ, for each unit of distance from a new knot to the nearest old one, as a
             share of the input's range. In units of y²; by default `1e-9` var(y).
         input_reward: The paper's Δ′, for a new input. The same default.

@@ -9,7 +9,7 @@ import scipy.linalg
 from torchmaxmod._numerics import LONGEST_STEP, TRIES
 from torchmaxmod.errors import SolverError
 
-HOPE = 5.0  # times what a step promises; all later steps together seldom gain more
+HOPE = 5.0  # All later steps together seldom gain more than this many times what the next one promises.
 
 
 class Point(Protocol):

@@ -16,7 +16,7 @@ from torchmaxmod.problem.problem import Problem
 # In units of var(y). GPyTorch's own floors, 1e-4 and 1e-6, are too high for simulator data.
 LEARNT_FLOOR = 1e-8
 GIVEN_FLOOR = 1e-10
-HEAVIEST = 1e6  # times a typical row's weight; such a row is all but exact, and a heavier one would cost digits
+HEAVIEST = 1e6  # A row this many times as heavy as a typical one is all but exact, and a heavier one would cost digits.
 
 
 class LearntNoise(gpytorch.Module):

@@ -15,8 +15,8 @@ from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.inference.solution import Solution
 
-LARGE = 0.05  # as a share of var(y), a loss that always matters
-NOTABLE = 0.002  # and one that matters if it also exceeds the noise
+LARGE = 0.05  # A shape that costs this share of var(y) is worth a warning,
+NOTABLE = 0.002  # and so is one that costs this share, if that also exceeds the noise.
 
 
 @dataclass(frozen=True)

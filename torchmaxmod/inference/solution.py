@@ -21,7 +21,7 @@ from torchmaxmod.posterior.mode import Mode, find_mode
 from torchmaxmod.posterior.turns import turned
 from torchmaxmod.problem.problem import Problem
 
-MANY_BINDING = 80
+MANY_BINDING = 80  # If more inequalities bind, those on sums of overlapping blocks would take too long to solve.
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-NODES = 12  # the most corners of the map to ranks
-PROBES = 129  # values that it is fitted on, besides as many as ENDS at either end, where stray values are
-ENDS = 8
-CHANCE = 0.9  # over √n, the gap between ranks and values that three in five uniform samples stay within
-CLOSE = 0.02  # a gap too small to matter, however many rows show it
-MARGIN = 0.25  # a domain that passes the data by no more than this share of their range counts as their range
+NODES = 12  # The map to ranks has at most this many corners.
+PROBES = 129  # It is fitted on this many values,
+ENDS = 8  # and on this many more at either end, where stray values are.
+CHANCE = 0.9  # Three in five uniform samples keep their ranks within this over √n of their values.
+CLOSE = 0.02  # A smaller gap between ranks and values does not matter, however many rows show it.
+MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
 WIDTH = 5 + 2 * NODES
 
 

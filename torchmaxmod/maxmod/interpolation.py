@@ -1,4 +1,4 @@
-"""Further moves for exact observations, which need more knots than the evidence asks for."""
+"""Further moves for exact observations, which need more knots than a noisy fit asks for."""
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis import functions
@@ -11,9 +11,9 @@ from torchmaxmod.maxmod.candidate import Candidate
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.problem.problem import Problem
 
-STRAINED = 1e6  # squared sds for each row: so far from the mean, only rounding has met them
-GROWTH = 1.25  # of the basis in a round
-AMPLE = 4  # knots for each row, by which splines have had their chance
+STRAINED = 1e6  # A MAP this many squared sds a row from the mean has met the exact rows by rounding alone.
+GROWTH = 1.25  # The basis grows by this factor in a round.
+AMPLE = 4  # Splines that cannot interpolate with this many knots for each row give way to hats.
 
 
 def interpolates(context: Context, fit: Candidate, problem: Problem, own: Hyperparameters) -> bool:

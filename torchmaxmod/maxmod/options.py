@@ -18,7 +18,7 @@ class Options:
 
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
-        optimising: Whether inputs without evidence stay active, for a loop that has yet to explore them.
+        optimising: Whether the fit is for a loop, which keeps every input active since it has yet to explore them.
         deadline: When `max_time` runs out.
     """
 

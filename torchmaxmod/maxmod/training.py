@@ -51,11 +51,11 @@ def train(
     """
     kernel, variances = own.covar_module, problem.rows.variances
 
-    def evidence() -> Tensor:
+    def log_likelihood() -> Tensor:
         return own.log_marginal_likelihood(problem, basis)
 
     def climb(iterations: int) -> float:
-        return maximise(own, evidence, problem.count, iterations, lambda: options.is_late(problem.group))
+        return maximise(own, log_likelihood, problem.count, iterations, lambda: options.is_late(problem.group))
 
     if not isinstance(kernel, AnovaKernel):
         _train_from_two_starts(problem, own, climb)

@@ -202,7 +202,7 @@ class ConstrainedGP(SolvedGP):
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """The fit's errors, and a table of the active inputs with their knots and effects; `names` labels those."""
-        left_out = None if self.problem.group else self.left_out(central_levels(0.9), settings.SEARCH_ROWS)
+        left_out = self.left_out(central_levels(0.9), settings.SEARCH_ROWS) if self.problem.group is None else None
         return report.summary(type(self).__name__, self.solution(), names, left_out, self.suits_logarithm())
 
     def freeze(self) -> torch.nn.Module:

@@ -18,8 +18,9 @@ from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.prior import Prior
 from torchmaxmod.problem.problem import Problem
 
-SETTLED = 1e-5  # in sds of a row's working target; Newton's next step would be the square of it
-ANNEALING = 4.0  # Student's squared scale starts at var(y) and falls by this factor, or signal would pass for outliers
+SETTLED = 1e-5  # The mode is found once no latent value moves by more, in sds of its working target.
+# Student's squared scale starts at var(y) and falls by this factor a step, or signal would pass for outliers.
+ANNEALING = 4.0
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,17 @@ from torchmaxmod.sampling.hmc import travel
 from torchmaxmod.sampling.pooling import Pooled
 from torchmaxmod.sampling.region import Region
 
-WARM_UP = 6
-MOST_PUSH = 2.0  # squared, in sds of the draws: any further from the mode, and a 90% band would hardly hold it
-AHEAD = 0.3  # how far past their ends trajectories are probed for constraints, as a share of the step
-MANY_ACTIVE = 128  # from here on a bounce is bound by arithmetic, and worth doing in float32
-PASSING = 0.8  # warm-up doubles the legs of a trajectory until this share passes the Metropolis test
-NUGGET_SDS = 10.0  # the most by which the nugget alone moves any knot
-MOST_LEGS = 16
-BOUNCES = 400  # warm-up shortens trajectories until they average no more
+WARM_UP = 6  # The trajectories before any draw is kept. Exact HMC forgets its start in about that many.
+# If the draws' mean is more than this many of their variances from the mode, a 90% band hardly holds it.
+MOST_PUSH = 2.0
+# Constraints are looked for this share of a step past a trajectory's end, before they can cost a rejection.
+AHEAD = 0.3
+# From this many active constraints on, a bounce is limited by arithmetic, and worth doing in float32.
+MANY_ACTIVE = 128
+PASSING = 0.8  # Warm-up doubles the legs of a trajectory until this share passes the Metropolis test,
+NUGGET_SDS = 10.0  # The kernel's nugget alone moves no knot by more than this many of its sds.
+MOST_LEGS = 16  # or there are this many.
+BOUNCES = 400  # Warm-up shortens trajectories until they average no more bounces, which bounds the time.
 
 
 class Chains:

@@ -10,17 +10,16 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod._linalg import symmetric_product
 
-BARRIER = (
-    0.2  # its weight, in nats: the centre then clears a lone constraint by about as much as the mean of the points does
-)
+# The barrier's weight in nats. The centre then clears a lone constraint by about as much as the points' mean.
+BARRIER = 0.2
 # Each constraint's slack at the centre is scaled to CLEARANCE. A larger one gets the points inside sooner but costs
 # them some spread, so it only grows once there are more than CROWD constraints.
 CLEARANCE, CROWD = 0.6, 600
-MARGIN = 0.15  # of that clearance: the points aim so far inside, and so get inside long before they settle
-RELAXATION = 1.8  # below 2, for which the splitting would only circle
-STEPS = 40
-SETTLED = 0.04  # they end once a step moves the points by this share of their distance from the centre,
-INSIDE = 0.96  # and on average this share of the way from the centre to a point lies within all constraints
+MARGIN = 0.15  # The points aim this share of the clearance inside, so they are feasible long before they settle.
+RELAXATION = 1.8  # Over-relaxation speeds the splitting up; at 2 it would only circle.
+STEPS = 40  # The most steps of the splitting, and of Newton's method towards the centre.
+SETTLED = 0.04  # The splitting ends once a step moves the points by this share of their distance from the centre,
+INSIDE = 0.96  # and on average this share of the way from the centre to a point is feasible.
 
 
 class Nearest:

@@ -20,9 +20,10 @@ from torchmaxmod.errors import SolverError
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot, Trained
 from torchmaxmod.posterior.gaussian import Gaussian
 
-SETS = 12
-ROWS_FOR_A_PARAMETER = 40  # with more, one set will do
-MOST_LOST = 4.0  # in variance; past this the push grows as fast as the spread
+SETS = 12  # This many other sets of hyperparameters are drawn.
+ROWS_FOR_A_PARAMETER = 40  # With more rows for each hyperparameter, the fitted set alone will do.
+# The variance is widened at most this much. Past it, the constraints push draws aside as fast as they spread.
+MOST_LOST = 4.0
 
 
 class Pooled:

@@ -19,9 +19,10 @@ from torchmaxmod.sampling.nearest import Nearest
 from torchmaxmod.sampling.pooling import Pooled
 from torchmaxmod.sampling.region import Region
 
-WIDER = 2.0  # times the sd, so that they find the constraints that the rare draw meets too
-KEPT = 0.92  # the share of their way from the centre that draws must keep, on average, once all rows are checked
-LEAST_KEPT = 0.7  # below it, the spread is no longer the posterior's
+WIDER = 2.0  # Trial draws have this many times the sd, so that they also find the constraints that rare draws meet.
+# Draws are pulled towards a centre until all constraints hold. They should keep this share of their way from it;
+KEPT = 0.92
+LEAST_KEPT = 0.7  # below this share, their spread is no longer the posterior's.
 
 
 def projected(

@@ -13,7 +13,7 @@ from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
 from torchmaxmod.sampling.hmc import ActiveConstraints
 
-THIN = 1e-3  # an angle, or a width in sds; it holds a millionth of the variance
+THIN = 1e-3  # A wedge narrower than this angle, or width in sds, holds a millionth of the variance, and is closed.
 
 
 class Region:

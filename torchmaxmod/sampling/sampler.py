@@ -23,14 +23,15 @@ from torchmaxmod.sampling.pooling import Pooled, pooled
 from torchmaxmod.sampling.projected import projected
 from torchmaxmod.sampling.region import Region
 
-ACCEPTANCE = 0.2  # and used if this share of them has the shape
-SUM_ACTIVE = 500  # combinations of lines across blocks are endless: past so many, the rows are divided among the blocks
-# Projection costs as much as a bounce for about every tenth knot, and a free draw breaks about a row for each bounce.
+ACCEPTANCE = 0.2  # Rejection sampling is used if this share of the draws without constraints have the shape.
+# Sums over overlapping blocks give endless constraints. Past this many, each block must have the shape alone.
+SUM_ACTIVE = 500
+# Projection costs as much as a bounce for about every tenth knot, and a free draw breaks a constraint for each bounce.
 FEW_BOUNCES, KNOTS_FOR_A_BOUNCE = 12, 10
-STUCK = 0.95  # chains that reject this share of their trajectories have hardly left their start
-PATIENCE = 3.0  # seconds, before a terminal shows progress
-SHORTEST_CHAIN = 16
-CHEAP = 15_000  # up to this many bounces times constraints, poor draws are made again with thinning
+STUCK = 0.95  # Chains that reject this share of their trajectories have hardly left their start.
+PATIENCE = 3.0  # A terminal shows progress after this many seconds.
+SHORTEST_CHAIN = 16  # R-hat needs chains of at least this many draws.
+CHEAP = 15_000  # Chains that mix poorly run again with thinning, if their bounces times constraints are below this.
 
 
 @torch.no_grad()
@@ -72,7 +73,7 @@ class _Sampler:
 
     @cached_property
     def listed(self) -> InequalitySystem:
-        """Rows that add up over the blocks, where the solution's own may multiply."""
+        """Inequalities that hold block by block, and so are few enough to list."""
         system = self.solution.system
         return system.varied(True) if system.has_sums else system
 
@@ -99,7 +100,7 @@ class _Sampler:
         return Region(gaussian, rows, mode, self.solver)
 
     def by_chains(self, choosy: bool) -> Draws | None:
-        """If `choosy`, only where they are quick, stay near the rows, and mix."""
+        """Draws by HMC. If `choosy`, projection could serve instead, so give up unless the chains are quick and mix."""
         solution, count, exact = self.solution, self.count, self.solution.laplace is not None
         width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
         most = (BOUNCES if exact else min(2 * self.affordable, BOUNCES)) if choosy else math.inf

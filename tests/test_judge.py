@@ -1,0 +1,82 @@
+"""The judge of the search and the test of the residuals, on inputs whose right answers are known."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import even, fit, rand, randn, tensor
+from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
+from torchmaxmod._deadline import Deadline
+from torchmaxmod.errors import MaxModWarning, SolverError
+from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.residuals import find_structure
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.mode import find_mode
+from torchmaxmod.qp.solve import solve
+
+
+@pytest.mark.parametrize(
+    ("standard_errors", "nats", "wins"),
+    [(1.5, 0.5, True), (0.5, 3, False), (0.5, 8, True), (-0.5, 8, True), (-1.5, 500, False), (3, -1, False)],
+)
+def test_the_simpler_fit_wins_within_a_standard_error_unless_the_likelihood_is_decisive(standard_errors, nats, wins):
+    savings = tensor([1.0, -1.0]).repeat(50) + standard_errors / 10
+    assert beats(Contestant(nats, lambda: 2 - savings), Contestant(0.0, lambda: 2 + 0 * savings)) == wins
+
+
+def found_in(X, residuals, chance=0.05):
+    inputs = [Input(x, torch.stack(x.aminmax()), None) for x in X.mT]
+    return find_structure(inputs, Data(X, residuals), residuals, chance, range(X.shape[1]))
+
+
+NOISES = {
+    "normal": lambda r, X: r.normal(size=len(X)),
+    "uneven": lambda r, X: r.normal(size=len(X)) * np.exp(3 * X[:, 0]),
+    "outliers": lambda r, X: r.standard_t(2, len(X)),
+    "rare events": lambda r, X: (r.random(len(X)) < 0.05) - 0.05,
+}
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_noise_of_any_form_is_seldom_taken_for_structure(name):
+    random = np.random.default_rng(0)
+    tables = [random.random((300, 3)) for _ in range(100)]
+    alarms = [found_in(tensor(X), tensor(NOISES[name](random, X)), 0.01) for X in tables]
+    assert sum(map(bool, alarms)) <= 8  # Single inputs, cycles, pairs and the three each have a level of 1%.
+
+
+@pytest.mark.parametrize(
+    ("function", "dims"),
+    [
+        (lambda X: (X[:, 2] > 0.7).double(), (2,)),
+        (lambda X: torch.sin(20 * (X[:, 0] + X[:, 3])), (0, 3)),
+        (lambda X: (X[:, 1:] - 0.5).sign().prod(1), (1, 2, 3)),
+    ],
+)
+def test_structure_is_named_with_its_inputs_and_size_whatever_their_spacing(function, dims):
+    X = rand(1500, 4)
+    clearest = found_in((20 * X).exp(), function(X) + 0.5 * randn(1500))[0]
+    assert clearest.dims == dims and clearest.variance == pytest.approx(float(function(X).var()), rel=0.4)
+
+
+def test_a_season_of_four_rows_is_found_with_its_period():
+    x = torch.arange(80.0).double()
+    (cycle,) = found_in(3 * x[:, None], torch.sin(torch.pi * x / 2 + 0.3) + 0.5 * randn(80))
+    assert cycle.period == pytest.approx(12, rel=0.01)
+
+
+def test_an_interaction_that_the_budget_cannot_hold_is_named_in_a_warning():
+    X = rand(1000, 3)
+    with pytest.warns(MaxModWarning, match="along x0 and x2.*max_knots"):
+        fit_maxmod(ConstrainedGP(X, torch.sin(20 * (X[:, 0] + X[:, 2])) + 0.1 * randn(1000)), max_knots=30)
+
+
+def test_a_deadline_ends_a_qp():
+    with pytest.warns(MaxModWarning, match="contradict"):
+        solution = fit(even(40), torch.sin(6 * even(40)) + 0.05 * randn(40), [Increasing()]).solution()
+    with pytest.raises(SolverError, match="out of time"):
+        find_mode(solution.gaussian, solution.system, "auto", deadline=Deadline.after(0))
+    for size in (40, 320):  # The larger goes to the augmented Lagrangian.
+        with pytest.raises(SolverError, match="out of time"):
+            solve(randn(1, size, size), rand(1, size), deadline=Deadline.after(0))
