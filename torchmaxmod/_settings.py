@@ -26,7 +26,7 @@ TEMPERING = 1e-2  # This share of a typical row's noise is added to every row's,
 # The judge.
 DECISIVE = 5.0  # A gain of this many nats in log marginal likelihood settles a tie: "very strong", to Kass and Raftery.
 HEAVY_TAILS = 0.15  # Student's t must suit the errors better by this many nats a row, as real noise is never normal.
-PATIENCE = 2  # After this many candidates in a row have lost, the rest of their kind are skipped.
+PATIENCE = 2  # Once more inputs than this in a row have proved to matter, all stronger ones are taken to matter too.
 
 # The test of the residuals.
 SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure anywhere with this chance.
@@ -43,9 +43,8 @@ OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 
 # Knots.
-UNRESOLVED = 0.3  # Growth ends when the basis misses only this share of the posterior's own variance.
-CLEAN_UNRESOLVED = 0.02  # Without noise it goes on to this share, as that variance then lies mostly at a few corners.
-FEW_KNOTS = 12  # It does so too below this many knots, which cost nothing, since mere parabolas make poor bands.
+UNRESOLVED = 0.02  # Growth ends when the basis misses only this share of the posterior's own variance.
+FEW_KNOTS = 12  # A short axis has up to this many knots. Longer ones are refined by several knots at once.
 KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since large grids are slow to solve and sample.
 PRECISION = 2e-9  # No variance below this is worth a knot, since the floor of the noise is five times as large.
 MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would bind too, and only slow the solves.

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 NODES = 12  # The map to ranks has at most this many corners.
-PROBES = 129  # It is fitted on this many values,
-ENDS = 8  # and on this many more at either end, where stray values are.
+PROBES = 129  # It is fitted on this many values.
 CHANCE = 0.9  # Three in five uniform samples keep their ranks within this over √n of their values.
-CLOSE = 0.02  # A smaller gap between ranks and values does not matter, however many rows show it.
 MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
 WIDTH = 5 + 2 * NODES
 
@@ -69,7 +67,7 @@ class Placement:
 def _rank_map(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A smooth map that evens out a skew, then as few corners as bring it within chance of the ranks."""
     ranks = counts.cumsum() - counts / 2
-    ranks, tolerance = (ranks - ranks[0]) / (ranks[-1] - ranks[0]), max(CHANCE / math.sqrt(counts.sum()), CLOSE)
+    ranks, tolerance = (ranks - ranks[0]) / (ranks[-1] - ranks[0]), CHANCE / math.sqrt(counts.sum())
     span, even = values[-1] - values[0], np.searchsorted((ranks[:-1] + ranks[1:]) / 2, np.linspace(0, 1, PROBES) - 1e-9)
     if np.abs((values - values[0]) / span - ranks).max() <= tolerance:
         return np.zeros(WIDTH - 3)
@@ -80,7 +78,7 @@ def _rank_map(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     fit = maps @ (ranks[inner] - ranks[inner].mean()) / np.maximum(np.linalg.norm(maps, axis=1), 1e-300)
     best = int((fit >= (1 - 1e-6) * fit.max()).argmax())  # of those that tie, the mildest
     centre, width = centres.flat[best], widths.flat[best]
-    probes = np.unique(np.r_[even, np.arange(ENDS), len(values) - 1 - np.arange(ENDS)].clip(0, len(values) - 1))
+    probes = np.unique(even)
     places, ranks = np.arcsinh((values[probes] - centre) / width), ranks[probes]
     chosen = [0, len(probes) - 1]
     while len(chosen) < NODES:

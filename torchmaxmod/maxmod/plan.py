@@ -116,31 +116,28 @@ class _Planner:
                 shown = added
                 yield self.plan(blocks)
 
-    def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial:
-        """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`."""
+    def trial(self, plan: Plan) -> _Trial:
+        """A plan's knots after a little training."""
         layout = after_steps(plan.blocks, self.context.start, plan.schedule.steps)
         pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.left_out)
-        trained = pilot.trained(layout, self.rows, settings.QUICK_ITERATIONS, self.context.options.deadline, goal)
+        trained = self.context.train(pilot, layout, settings.QUICK_ITERATIONS, self.rows)
         pairs = sum(math.comb(len(block), 2) for block in layout.blocks)
         return _Trial(
             plan, Contestant.of(trained.log_likelihood, trained.gaussian, None, self.rows), (pairs, layout.size)
         )
 
     def best(self, leader: _Trial, plans: Iterable[Plan]) -> _Trial:
-        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other."""
-        highest, misses = -math.inf, 0
+        """The winner among `leader` and those of `plans` that the budget and the time allow."""
+        context = self.context
         for plan in plans:
-            size = after_steps(plan.blocks, self.context.start, plan.schedule.steps).size
-            if plan.blocks in self._tried or size > max(self.target.budget, self.context.start.size):
+            if context.options.late:
+                break
+            size = after_steps(plan.blocks, context.start, plan.schedule.steps).size
+            if plan.blocks in self._tried or size > max(self.target.budget, context.start.size):
                 continue
             self._tried.append(plan.blocks)
-            trial = self.trial(plan, min(highest, leader.contestant.log_likelihood - settings.DECISIVE))
-            misses = 0 if trial.contestant.log_likelihood > highest else misses + 1
-            highest = max(highest, trial.contestant.log_likelihood)
-            simpler, richer = sorted((leader, trial), key=lambda entry: entry.complexity)
+            simpler, richer = sorted((leader, self.trial(plan)), key=lambda trial: trial.complexity)
             leader = richer if beats(richer.contestant, simpler.contestant) else simpler
-            if misses >= settings.PATIENCE or self.context.options.late:
-                break
         return leader
 
 
@@ -173,6 +170,6 @@ def _interactions(joint: Trained) -> dict[Block, float]:
     changes = 1 - factors((rows + data.count // 2) % data.count) / here
     sizes = (((changes * (dual * here.prod(1))[:, None]) @ changes.mT).square().mean(0) / 4).tolist()
     # One coefficient fits noise worth `noise / count`, so an interaction far below that is the prior's doing.
-    dims, least = layout.active_dims, settings.CLEAN_UNRESOLVED * joint.pilot.noise / data.count
+    dims, least = layout.active_dims, settings.UNRESOLVED * joint.pilot.noise / data.count
     ranked = sorted(((sizes[i][j], dims[j], dims[i]) for i in range(len(dims)) for j in range(i)), reverse=True)
     return {(first, second): size for size, first, second in ranked if size > least}

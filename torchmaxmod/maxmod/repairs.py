@@ -68,7 +68,7 @@ class Repairer:
         start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
         if others:
             start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
-        trained = start.trained(layout, data, settings.ITERATIONS, context.options.deadline, goal)
+        trained = context.train(start, layout, settings.ITERATIONS, data)
         if trained.log_likelihood <= goal:  # The constraints can only lower it, so no QP is needed.
             return None
         new = solve(context, layout, trained.pilot, fit, trained.gaussian)

@@ -51,10 +51,10 @@ class Target:
     noise: float
     budget: int
 
-    def tolerance(self, size: float = math.inf) -> float:
-        """The variance that a basis of that `size` may leave unresolved."""
-        share = settings.UNRESOLVED * self.noise / (self.noise + self.unknown) if size >= settings.FEW_KNOTS else 0.0
-        return max(max(share, settings.CLEAN_UNRESOLVED) * self.unknown, settings.PRECISION)
+    @property
+    def tolerance(self) -> float:
+        """The variance that a basis may leave unresolved."""
+        return max(settings.UNRESOLVED * self.unknown, settings.PRECISION)
 
     @property
     def knot_penalty(self) -> float:
@@ -129,7 +129,7 @@ class Scheduler:
         for refine in (False, True) if activate_first else (True, False):
             self._take_offers(refine)
         after = sum(self.errors.values())
-        unfinished = after > self.target.tolerance() or -1 in self.levels.values()
+        unfinished = after > self.target.tolerance or -1 in self.levels.values()
         return Schedule(tuple(self.steps), before, after, self.over_budget and unfinished)
 
     def _take_offers(self, refine: bool) -> None:
@@ -137,7 +137,7 @@ class Scheduler:
         homes, blocks = self.whole.homes, self.whole.blocks
         offers = {dim: self._best_offer(dim, refine) for dim in self.levels}
         while any(offers.values()):
-            if refine and sum(self.errors.values()) <= self.target.tolerance(sum(self.sizes)):
+            if refine and sum(self.errors.values()) <= self.target.tolerance:
                 break
             offer, dim = max((offer, dim) for dim, offer in offers.items() if offer)
             if sum(self.sizes) + offer.added <= self.target.budget:
@@ -155,7 +155,7 @@ class Scheduler:
     def _best_offer(self, dim: int, refine: bool) -> _Offer | None:
         """One input's best move. A single knot can seem useless, as in a cycle, so look on until the error halves."""
         now, size, offers = self.levels[dim], sum(self.sizes), list[_Offer]()
-        is_resolved = self.errors[dim] <= self.target.tolerance(size) / (4 * len(self.levels))
+        is_resolved = self.errors[dim] <= self.target.tolerance / (4 * len(self.levels))
         if now >= 0 and (is_resolved or not refine):
             return None
         lines = sum(self.sizes[block] for block in self.whole.homes[dim]) // self._knots(dim, now)

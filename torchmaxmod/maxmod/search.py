@@ -153,7 +153,7 @@ class Search:
         target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
         refinements = context.refinements(trained, basis.axes)
         schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
-        if schedule.before - schedule.after < target.tolerance():
+        if schedule.before - schedule.after < target.tolerance:
             return None
         pilot = dataclasses.replace(trained.pilot, noise_range=self.context.rows.noise_range)
         self._follow(Plan(pilot, basis.blocks, schedule, target))
