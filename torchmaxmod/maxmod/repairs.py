@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from torchmaxmod import _settings as settings
-from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.layout import Block, Layout
 from torchmaxmod.maxmod import proposals
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
@@ -23,6 +23,7 @@ class Repairer:
 
     def __init__(self) -> None:
         self.over_budget, self._tried = False, list[Layout]()
+        self._refuted: set[tuple[Block, int]] = set()  # The inputs and cells of structures that no repair removed.
 
     def repaired(self, context: Context, fit: Candidate) -> Candidate | None:
         """A better fit than `fit`, if its residuals lead to one: by a few knots at kinks, or else by finer grids."""
@@ -43,11 +44,15 @@ class Repairer:
         unexplained = max(1 - sum(structure.variance for structure in found) / mean_square, settings.MATERIAL)
         if local is not None and local.merit - fit.merit > -data.count * math.log(unexplained) / 2:
             return local
-        # All are tried together, but one false alarm must not sink the clearest.
-        for structures in (found, found[:1]) if len(found) > 1 else (found,):
+        # All are tried together first. Then each of the clearest is tried alone, since a false alarm can sink the rest,
+        # and so can structure that the shape forbids.
+        found = [structure for structure in found if (structure.dims, structure.cells) not in self._refuted]
+        for structures in (found, *zip(found[: settings.SHORTLIST])):
             finer = self.for_structures(context, fit, structures)
             if finer and (better := self.judged(context, finer, fit, data, local)):
                 return better
+            if len(structures) == 1 and local is None:
+                self._refuted.add((structures[0].dims, structures[0].cells))
         return local
 
     def for_structures(self, context: Context, fit: Candidate, found: Sequence[Structure]) -> Repair | None:
@@ -63,8 +68,8 @@ class Repairer:
         if layout in self._tried or context.options.late:
             return None
         self._tried.append(layout)
-        # The residuals that judge a repair have also picked it, so it must make up for the odds of a false alarm.
-        goal = rival.merit - math.log(settings.SUSPICION)
+        # The residuals that judge a repair have also picked it, from about as many places as there are rows.
+        goal = rival.merit + math.log(context.data.count)
         start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
         if others:
             start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
