@@ -93,7 +93,7 @@ def run_case(name, case, with_peers):
     try:
         figures |= suite(name).ours(*case)
     except Exception:
-        figures["failure"] = traceback.format_exc()
+        figures |= {"failure": traceback.format_exc(), "seconds": LONGEST - signal.alarm(0)}
     signal.alarm(0)
     return figures | (suite(name).peers(*case) if with_peers else {})
 

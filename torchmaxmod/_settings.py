@@ -17,6 +17,7 @@ WIDE_PILOT_KNOTS = 8  # Past JOINT_INPUTS inputs, each gets only this many, to k
 FIRST_NOISE = 0.05  # Training starts from this noise.
 SHORT_LENGTH = 0.12  # A second start has this lengthscale, since few rows cannot show a wiggle in the residuals.
 ITERATIONS = 30  # Training gets at most this many of Newton's steps, and seldom needs half of them.
+WARM_ITERATIONS = 8  # It gets this many from the hyperparameters of a similar fit.
 QUICK_ITERATIONS = 3  # This many are enough to compare candidates, and are made however late it is.
 CLEAN = 1e-3  # Errors below this are those of the basis, so they hide no wiggle and say nothing of outliers.
 RINGING = 1e-6  # Splines ring by about this much at a kink, so a smaller effect or cost of the shape counts as none.
@@ -26,7 +27,7 @@ TEMPERING = 1e-2  # This share of a typical row's noise is added to every row's,
 # The judge.
 DECISIVE = 5.0  # A gain of this many nats in log marginal likelihood settles a tie: "very strong", to Kass and Raftery.
 HEAVY_TAILS = 0.15  # Student's t must suit the errors better by this many nats a row, as real noise is never normal.
-PATIENCE = 2  # Once more inputs than this in a row have proved to matter, all stronger ones are taken to matter too.
+PATIENCE = 2  # After this many candidates in a row have lost, the rest of their kind are skipped.
 
 # The test of the residuals.
 SUSPICION = 0.05  # A repair is tried if pure noise would show as much structure anywhere with this chance.

@@ -9,6 +9,8 @@ import scipy.linalg
 from torchmaxmod._numerics import LONGEST_STEP, TRIES
 from torchmaxmod.errors import SolverError
 
+HOPE = 5.0  # All later steps together seldom gain more than this many times what the next one promises.
+
 
 class Point(Protocol):
     """A function's value at a point, and its slope and curvature on request."""
@@ -23,8 +25,18 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, steps: Iterable[int], tolerance: float) -> P:
-    """Climb from `point`, within the `2 x p` box, for some `steps` or until one gains less than `tolerance`."""
+def ascend(
+    at: Callable[[np.ndarray], P],
+    point: P,
+    box: np.ndarray,
+    steps: Iterable[int],
+    tolerance: float,
+    goal: float = -np.inf,
+) -> P:
+    """Climb from `point`, within the `2 x p` box, for some `steps` or until one gains less than `tolerance`.
+
+    The climb also ends where a `goal` for the value is plainly out of reach.
+    """
     x, damping = point.x, 0.3
     for _ in steps:
         gradient, curvature = point.derivatives()
@@ -32,7 +44,7 @@ def ascend(at: Callable[[np.ndarray], P], point: P, box: np.ndarray, steps: Iter
         for _ in range(TRIES):
             step = _step(gradient, curvature + damping * np.eye(len(x)), low, high)
             promised = step @ (gradient - curvature @ step / 2)
-            if 0 <= promised < tolerance / 2:
+            if 0 <= promised < max(tolerance / 2, (goal - point.value) / HOPE):
                 return point
             try:
                 gain = (moved := at(x + step)).value - point.value

@@ -64,8 +64,13 @@ class Pilot:
         prior = anova_prior(layout, self.kernel, data.y.new_tensor(self.level))
         return condition(prior, data, data.y.new_tensor(self.noise))
 
-    def trained(self, layout: Layout, data: Data, iterations: int, deadline: Deadline = NEVER) -> "Trained":
-        """Maximise the marginal likelihood times the priors, in at most so many `iterations` and by `deadline`."""
+    def trained(
+        self, layout: Layout, data: Data, iterations: int, deadline: Deadline = NEVER, goal: float = -math.inf
+    ) -> "Trained":
+        """Maximise the marginal likelihood times the priors, in at most so many `iterations`.
+
+        Training ends early at the `deadline`, or once the log marginal likelihood clearly cannot reach `goal`.
+        """
         steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)
         tolerance = SETTLED * math.sqrt(data.count)
@@ -75,7 +80,8 @@ class Pilot:
                 if (excess := point.gaussian.noise_ratio()) < math.e:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
-            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance)
+            goal += point.value - point.log_likelihood
+            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance, goal)
 
 
 class FreeParameters:

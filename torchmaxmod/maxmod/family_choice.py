@@ -90,7 +90,10 @@ def _contestant(survey: Survey, power: int, unit: float) -> Contestant:
         weights = 1.0 if rows.known_noise else rows.picked.weights[: few.count] / rows.typical_weight
         return few.by_label(weights * (errors / unit) ** power)
 
-    return Contestant(rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0), losses)
+    log_likelihood = rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0)
+    if not context.problem.family.is_log_concave:
+        log_likelihood -= settings.HEAVY_TAILS * context.data.count
+    return Contestant(log_likelihood, losses)
 
 
 def _has_outliers(survey: Survey) -> bool:

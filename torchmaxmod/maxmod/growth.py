@@ -200,7 +200,7 @@ class Growth:
         data.statistics(fit.basis)
 
         def trained() -> Candidate:
-            found = context.train(fit.pilot, fit.basis, settings.ITERATIONS, data)
+            found = context.train(fit.pilot, fit.basis, settings.WARM_ITERATIONS, data)
             return solve(context, fit.basis, found.pilot, fit, found.gaussian)
 
         return from_first_rank(trained, self.problem.group)

@@ -82,6 +82,7 @@ class _Planner:
     ) -> None:
         self.context, self.pilot, self.pairs = context, trained.pilot, pairs or {}
         self.target, self.rows = target_for(context, trained), context.data.first(settings.JUDGED_ROWS)
+        self.error = trained.pilot.noise + trained.gaussian.typical_variance()
         self._tried: list[Sequence[Block]] = []
         dims = sorted({*trained.layout.axes, *context.start.axes})
         self.refinements = context.refinements(
@@ -116,28 +117,32 @@ class _Planner:
                 shown = added
                 yield self.plan(blocks)
 
-    def trial(self, plan: Plan) -> _Trial:
-        """A plan's knots after a little training."""
+    def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial:
+        """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`."""
         layout = after_steps(plan.blocks, self.context.start, plan.schedule.steps)
+        # Each knot must pay for itself here as in the schedule. An error lower by some share gains half that a row.
+        penalty = self.target.knot_penalty * layout.size / self.error * self.rows.count / 2
         pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.left_out)
-        trained = self.context.train(pilot, layout, settings.QUICK_ITERATIONS, self.rows)
-        pairs = sum(math.comb(len(block), 2) for block in layout.blocks)
-        return _Trial(
-            plan, Contestant.of(trained.log_likelihood, trained.gaussian, None, self.rows), (pairs, layout.size)
-        )
+        deadline = self.context.options.deadline
+        trained = pilot.trained(layout, self.rows, settings.QUICK_ITERATIONS, deadline, goal + penalty)
+        contestant = Contestant.of(trained.log_likelihood - penalty, trained.gaussian, None, self.rows)
+        return _Trial(plan, contestant, (sum(math.comb(len(block), 2) for block in layout.blocks), layout.size))
 
     def best(self, leader: _Trial, plans: Iterable[Plan]) -> _Trial:
-        """The winner among `leader` and those of `plans` that the budget and the time allow."""
-        context = self.context
+        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other."""
+        context, highest, misses = self.context, -math.inf, 0
         for plan in plans:
-            if context.options.late:
-                break
             size = after_steps(plan.blocks, context.start, plan.schedule.steps).size
             if plan.blocks in self._tried or size > max(self.target.budget, context.start.size):
                 continue
             self._tried.append(plan.blocks)
-            simpler, richer = sorted((leader, self.trial(plan)), key=lambda trial: trial.complexity)
+            trial = self.trial(plan, min(highest, leader.contestant.log_likelihood - settings.DECISIVE))
+            misses = 0 if trial.contestant.log_likelihood > highest else misses + 1
+            highest = max(highest, trial.contestant.log_likelihood)
+            simpler, richer = sorted((leader, trial), key=lambda entry: entry.complexity)
             leader = richer if beats(richer.contestant, simpler.contestant) else simpler
+            if misses >= settings.PATIENCE or context.options.late:
+                break
         return leader
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Block, Layout
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.kernels.anova import ROUGH, prior_scores
 from torchmaxmod.maxmod import proposals
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
@@ -73,7 +75,9 @@ class Repairer:
         start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
         if others:
             start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
-        trained = context.train(start, layout, settings.ITERATIONS, data)
+        trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, goal)
+        # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
+        goal = max(goal, rival.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(rival.pilot))
         if trained.log_likelihood <= goal:  # The constraints can only lower it, so no QP is needed.
             return None
         new = solve(context, layout, trained.pilot, fit, trained.gaussian)
@@ -86,3 +90,8 @@ class Repairer:
         affordable = repair.layout.size <= context.options.budget(context.problem, fit.pilot.noise)
         self.over_budget |= not affordable
         return affordable
+
+
+def _roughness_penalty(pilot: Pilot) -> float:
+    """Minus the log prior of the inputs' roughness."""
+    return float(prior_scores(pilot.kernel.raw, pilot.kernel.form)[ROUGH].square().sum()) / 2

@@ -136,7 +136,7 @@ class Search:
         ):
             return None
         start = with_noise_floor(context, old.pilot, old, self.unresolved)
-        trained = context.train(start, basis, settings.ITERATIONS)
+        trained = context.train(start, basis, settings.WARM_ITERATIONS)
         if old.binding > settings.MOST_BINDING:  # The shape will cost what it did, and a solve to learn that is slow.
             fit = solve(context, basis, trained.pilot.with_noise(trained.pilot.noise + old.shape_cost), old)
         else:

@@ -92,7 +92,7 @@ def with_interactions(survey: Survey) -> Survey:
     joint = context.train(start, layout, settings.ITERATIONS, few)
     sees_all = few is additive.data
     joint, dropped = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
-    rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.ITERATIONS, few)
+    rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.WARM_ITERATIONS, few)
     gain = joint.value - rival.value
     return dataclasses.replace(
         survey, joint=joint, gain=gain, dropped=dropped if gain > 0 and sees_all else survey.dropped
