@@ -101,6 +101,7 @@ def run_case(name, case, with_peers):
 def run(given):
     names = [name for name in given.suites.split(",") if given.data or name not in NEED_DATA]
     common.RUN.data, started = given.data, time.perf_counter()
+    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout.strip()
     tasks = [(name, case, given.full or given.peers) for name in names for case in suite(name).cases(given.full)]
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn"), start_worker, (given,)) as pool:
         results = list(tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None))
@@ -112,7 +113,7 @@ def run(given):
     if failed:
         raise SystemExit(f"{len(failed)} cases failed.")
     if given.full:
-        publish(given.file)
+        publish(given.file, commit)
 
 
 def read(file):
@@ -124,9 +125,8 @@ def read(file):
     return frames
 
 
-def publish(file):
+def publish(file, commit):
     """Replace each suite's part of the page, which stands between two comments that name it."""
-    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout.strip()
     page = PAGE.read_text()
     for name, frame in read(file).items():
         text = f"\n\n{suite(name).table(frame)}\n\nMeasured at commit {commit}.\n\n"

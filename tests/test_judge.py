@@ -77,6 +77,6 @@ def test_a_deadline_ends_a_qp():
         solution = fit(even(40), torch.sin(6 * even(40)) + 0.05 * randn(40), [Increasing()]).solution()
     with pytest.raises(SolverError, match="out of time"):
         find_mode(solution.gaussian, solution.system, "auto", deadline=Deadline.after(0))
-    for size in (40, 320):  # The larger goes to the augmented Lagrangian.
+    for size in (250, 320):  # The larger goes to the augmented Lagrangian.
         with pytest.raises(SolverError, match="out of time"):
             solve(randn(1, size, size), rand(1, size), deadline=Deadline.after(0))

@@ -44,7 +44,7 @@ OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 
 # Knots.
-UNRESOLVED = 0.02  # Growth ends when the basis misses only this share of the posterior's own variance.
+UNRESOLVED = 0.05  # Growth ends when the basis misses only this share of the posterior's own variance.
 FEW_KNOTS = 12  # A short axis has up to this many knots. Longer ones are refined by several knots at once.
 KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since large grids are slow to solve and sample.
 PRECISION = 2e-9  # No variance below this is worth a knot, since the floor of the noise is five times as large.

@@ -147,9 +147,9 @@ class _Planner:
 
 
 def _estimates(context: Context, additive: Trained) -> dict[int, Tensor]:
-    """The effect of each piecewise linear input at the pilot's knots, which shows where it bends or steps."""
+    """The effect at the pilot's knots of each input that is too uneven or rough for a spline, to place its hats by."""
     layout, pilot = additive.layout, additive.pilot
-    dims = [dim for dim in layout.axes if not context.is_smooth(dim, pilot.kernel)]
+    dims = [dim for dim in layout.axes if not context.for_pilot.is_smooth(dim, pilot.kernel)]
     if not dims:
         return {}
     effects = layout.grids(solve(context.for_pilot, layout, pilot, None, additive.gaussian).coefficients)

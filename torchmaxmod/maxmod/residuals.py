@@ -68,6 +68,10 @@ def find_structure(
         found |= {s.dims: s for s in some.structures(sets, chance)}
     clearest: list[Structure] = []
     for structure in sorted(found.values(), key=lambda structure: -structure.score):
+        # Whatever some inputs show, any larger set of inputs shows too. That set counts only if it shows much more.
+        parts = (found.get(dims) for size in (1, 2, 3) for dims in itertools.combinations(structure.dims, size))
+        if any(part and part is not structure and part.variance > structure.variance / 2 for part in parts):
+            continue
         if not any(set(structure.dims) & set(other.dims) for other in clearest):
             clearest.append(structure)
     return clearest
