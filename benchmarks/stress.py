@@ -35,7 +35,7 @@ EFFECTS = {
 }
 TEST_ROWS = 4000
 CASE = ("kind", "seed")
-FIRST_FULL_SEED = 1000  # the published figures are of other problems than those that steer the work
+FIRST_FULL_SEED = 2000  # the published figures are of other problems than those that steer the work
 
 
 @dataclass
@@ -164,7 +164,8 @@ def fitted(case, **options):
 
 
 def error_of(estimator, case):
-    found = estimator.predict_proba(case.test_X)[:, 1] if case.y.dtype == bool else estimator.predict(case.test_X)
+    has_classes = hasattr(estimator, "predict_proba")
+    found = estimator.predict_proba(case.test_X)[:, 1] if has_classes else estimator.predict(case.test_X)
     return max(rmse(found, case.truth), LEAST_ERROR * case.truth.std())
 
 
@@ -179,13 +180,15 @@ def peers(kind, seed):
     case = draw(kind, seed)
     leaf = int(np.clip(len(case.y) // 10, 1, 20))  # with its default of 20 it cannot split few rows
     boosting = {"monotonic_cst": case.signs, "min_samples_leaf": leaf, "random_state": 0}
-    made = [HistGradientBoostingRegressor(**boosting)]
-    if case.y.dtype == bool:
-        made = [HistGradientBoostingClassifier(**boosting), LogisticRegression(C=1e6)]
-    elif len(case.signs) == 1 and case.signs[0]:
+    is_classes = case.y.dtype == bool
+    made = [(HistGradientBoostingClassifier if is_classes else HistGradientBoostingRegressor)(**boosting)]
+    if len(case.signs) == 1 and case.signs[0]:
         made.append(IsotonicRegression(increasing=bool(case.signs[0] > 0), out_of_bounds="clip"))
     errors = [error_of(peer.fit(case.X, case.y, case.weights), case) for peer in made]
-    return {"peer": min(*errors, rmse(plain_gp(case.X, case.y, case.test_X, case.weights), case.truth))}
+    figures = {"peer": min(*errors, rmse(plain_gp(case.X, case.y, case.test_X, case.weights), case.truth))}
+    if is_classes:  # It stands apart from the peers, because some of the truths are its own formula.
+        figures["logistic"] = error_of(LogisticRegression(C=1e6).fit(case.X, case.y, case.weights), case)
+    return figures
 
 
 def table(frame):
@@ -195,4 +198,8 @@ def table(frame):
         shares = f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max(), int((ratio[~warned] > 3).sum())
         rows.append([kind, len(part), *shares, int(warned.sum()), f"{part['seconds'].median():.1f}"])
     header = ["Kind", "Problems", "Within 1.5 times the best peer", "Median ratio", "Worst ratio"]
-    return markdown([*header, "Over 3 without a warning", "Warned", "Median fit, s"], rows)
+    ratios = (frame["error"] / frame["logistic"]).dropna()
+    logistic = (
+        f"Over logistic regression, classes have a median of {ratios.median():.2f} and at most {ratios.max():.2f}."
+    )
+    return markdown([*header, "Over 3 without a warning", "Warned", "Median fit, s"], rows) + "\n\n" + logistic
