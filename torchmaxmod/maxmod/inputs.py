@@ -33,13 +33,18 @@ class Input:
 
     @cached_property
     def can_be_smooth(self) -> bool:
-        """Whether even knots would serve."""
-        if self.exploring:
+        """Whether even knots, which a spline needs, would follow the rows."""
+        if self.discrete or self.exploring:
             return not self.discrete
-        reach, chance = float(self.values[-1] - self.values[0]), self.count**-0.5 / 3
-        if self.discrete or reach * settings.WIDE_DOMAIN < self.span:
+        reach = float(self.values[-1] - self.values[0])
+        if reach * settings.WIDE_DOMAIN < self.span:
             return False
-        return float(((self.values - self.values[0]) / reach - self.ranks).abs().max()) < settings.SKEW + chance
+        # A skew sets the ranks apart from the values. A cluster may not, but it makes that gap leap within one cell.
+        gaps = (self.values - self.values[0]) / reach - self.ranks
+        cell_ends = torch.searchsorted(self.values, self.values + reach / settings.PILOT_KNOTS) - 1
+        leap = (gaps - gaps[cell_ends]).max()
+        chance = self.count**-0.5 / 3  # The gaps of an even input are about this large.
+        return float(gaps.abs().max()) < settings.SKEW + chance and float(leap) < settings.SKEW / 2 + chance
 
     def even(self, count: int) -> Tensor:
         """`count` places at equal distances, from end to end."""
@@ -87,21 +92,21 @@ class Input:
     def allowed(self, knots: Tensor, places: Tensor) -> Tensor:
         """Which `places` lie inside `knots`, and far enough from each."""
         cell = torch.searchsorted(knots[1:-1].contiguous(), places.contiguous())
-        gap = torch.minimum(places - knots[cell], knots[cell + 1] - places) / self.span
+        gap = torch.minimum(places - knots[cell], knots[cell + 1] - places)
         if self.levels is not None:
             return torch.zeros_like(places, dtype=torch.bool)
-        if self.separation is not None:
-            return (gap > NEGLIGIBLE) & (gap >= self.separation)
-        seen = (
-            self.values[torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)] == places
-        )
-        return gap >= torch.where(seen, NEGLIGIBLE, settings.SEPARATION)
+        nearest = torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)
+        # By default a knot may sit at any value of the data, since a stray value can make the range of any width.
+        usual = settings.SEPARATION * (self.values[nearest] != places).to(places)
+        least = self.span * (usual if self.separation is None else self.separation)
+        return (gap >= least) & (gap > NEGLIGIBLE * places.abs().clamp(NEGLIGIBLE * self.span, self.span))
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:
         """`knots`, with those of `places` that keep their distance from them and from each other."""
         kept: list[float] = []
         for place in places[self.allowed(knots, places)].unique().tolist():
-            if not kept or place - kept[-1] >= max(self.separation or 0, NEGLIGIBLE) * self.span:
+            least = max((self.separation or 0) * self.span, NEGLIGIBLE * min(abs(place), self.span))
+            if not kept or place - kept[-1] >= least:
                 kept.append(place)
         return torch.cat([knots, knots.new_tensor(kept)]).unique()
 
