@@ -8,6 +8,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, target_for
@@ -85,6 +86,11 @@ class Search:
         self._steps, self.reward = [step for step in self._steps if step not in steps], steps[0].reward
         self.unresolved = self.plan.schedule.after + sum(step.gain for step in self._steps)
 
+    def _has_harmed(self, fit: Candidate) -> bool:
+        """Whether the judge prefers the present fit. A schedule ignores the shape, which knots can make costly."""
+        old, new = (Contestant.of(each.merit, *each.posterior, self.context.data) for each in (self.fit, fit))
+        return fit.is_solved and beats(old, new)
+
     def _was_cut_short(self, fit: Candidate) -> bool:
         """Whether the deadline ended the solve of `fit`. Its basis may then be too slow for the last solve too."""
         return not fit.is_solved and self.context.options.late
@@ -114,6 +120,9 @@ class Search:
             offers = [steps[: max(self.rounds - settings.SHORTLIST, 1) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
         fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
+        if self._trained is not None and self._has_harmed(fit):
+            self._steps = []
+            return None
         if not self._was_cut_short(fit):
             self._made(offer)
         return fit
