@@ -51,8 +51,8 @@ class Repairer:
         found = [structure for structure in found if (structure.dims, structure.cells) not in self._refuted]
         for structures in (found, *zip(found[: settings.SHORTLIST])):
             finer = self.for_structures(context, fit, structures)
-            if finer and (better := self.judged(context, finer, fit, data, local)):
-                return better
+            if finer and (better := self.judged(context, finer, fit, data)):
+                return max(better, local or better, key=lambda new: new.merit - _roughness_penalty(new.pilot))
             if len(structures) == 1 and local is None:
                 self._refuted.add((structures[0].dims, structures[0].cells))
         return local
@@ -62,29 +62,27 @@ class Repairer:
         repairs = proposals.for_structures(context, fit, found)
         return next((repair for repair in repairs if self._can_afford(context, fit, repair)), None)
 
-    def judged(
-        self, context: Context, repair: Repair, fit: Candidate, data: Data, rival: Candidate | None = None
-    ) -> Candidate | None:
-        """`fit` after `repair`, trained on `data`, if the judge prefers that to `rival`, which by default is `fit`."""
-        layout, rival = repair.layout, rival or fit
+    def judged(self, context: Context, repair: Repair, fit: Candidate, data: Data) -> Candidate | None:
+        """`fit` after `repair`, trained on `data`, if the judge prefers that."""
+        layout = repair.layout
         if layout in self._tried or context.options.late:
             return None
         self._tried.append(layout)
         # The residuals that judge a repair have also picked it, from about as many places as there are rows.
-        goal = rival.merit + math.log(context.data.count)
+        goal = fit.merit + math.log(context.data.count)
         start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
         if others:
             start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
         trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, goal)
         # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
-        goal = max(goal, rival.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(rival.pilot))
+        goal = max(goal, fit.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(fit.pilot))
         if trained.log_likelihood <= goal:  # The constraints can only lower it, so no QP is needed.
             return None
         new = solve(context, layout, trained.pilot, fit, trained.gaussian)
-        if not (new.is_solved and rival.is_solved):
+        if not (new.is_solved and fit.is_solved):
             return new if new.is_solved else None
         challenger = Contestant.of(new.merit, *new.posterior, context.data)
-        return new if beats(challenger, Contestant.of(goal, *rival.posterior, context.data)) else None
+        return new if beats(challenger, Contestant.of(goal, *fit.posterior, context.data)) else None
 
     def _can_afford(self, context: Context, fit: Candidate, repair: Repair) -> bool:
         affordable = repair.layout.size <= context.options.budget(context.problem, fit.pilot.noise)
