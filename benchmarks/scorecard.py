@@ -103,9 +103,11 @@ def run(given):
     common.RUN.data, started = given.data, time.perf_counter()
     commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout.strip()
     tasks = [(name, case, given.full or given.peers) for name in names for case in suite(name).cases(given.full)]
+    results = []
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn"), start_worker, (given,)) as pool:
-        results = list(tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None))
-    Path(given.file).write_text(json.dumps(results, default=float))
+        for result in tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None):
+            results.append(result)
+            Path(given.file).write_text(json.dumps(results, default=float))  # so that an interrupted run keeps them
     print(f"{len(tasks)} cases in {time.perf_counter() - started:.0f} s")
     failed = [result for result in results if "failure" in result]
     for result in failed:
