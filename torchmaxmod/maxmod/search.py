@@ -84,7 +84,7 @@ class Search:
 
     def _made(self, steps: Sequence[Step]) -> None:
         self._steps, self.reward = [step for step in self._steps if step not in steps], steps[0].reward
-        self.unresolved = self.plan.schedule.after + sum(step.gain for step in self._steps)
+        self.unresolved = max(self.unresolved - sum(step.gain for step in steps), self.plan.schedule.after)
 
     def _has_harmed(self, fit: Candidate) -> bool:
         """Whether the judge prefers the present fit. A schedule ignores the shape, which knots can make costly."""
@@ -107,15 +107,13 @@ class Search:
     def _scheduled(self) -> Candidate | None:
         """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
         if self.fit.binding > settings.MOST_BINDING:  # The shape limits the fit now, so only new inputs may still join.
-            firsts = {step.dim: step for step in reversed(self._steps) if step.dim not in self.fit.basis.axes}
-            self._steps = list(firsts.values())
+            self._steps = [step for step in _first_of_each_input(self._steps) if step.dim not in self.fit.basis.axes]
         if not (steps := self._steps):
             return None
         if self.context.options.optimising:  # A loop refits at every iteration, and nobody reads its rounds.
             offers = [steps]
         elif self.rounds < settings.SHORTLIST:
-            firsts = {step.dim: step for step in reversed(steps)}
-            offers = [[step] for step in steps if step is firsts[step.dim]][: settings.SHORTLIST]
+            offers = [[step] for step in _first_of_each_input(steps)[: settings.SHORTLIST]]
         else:  # This keeps the number of QPs on large grids small.
             offers = [steps[: max(self.rounds - settings.SHORTLIST, 1) ** 2]]
         trials = [(self._after(offer), offer) for offer in offers]
@@ -181,3 +179,9 @@ class Search:
             if (refined := self._rescheduled()) is not None:
                 return refined
         return None
+
+
+def _first_of_each_input(steps: Sequence[Step]) -> list[Step]:
+    """Each input's next step, in the order of the schedule."""
+    firsts = {step.dim: step for step in reversed(steps)}
+    return [step for step in steps if step is firsts[step.dim]]
