@@ -19,6 +19,10 @@ class Link:
     name: str = "identity"
     sign: float = 1.0
 
+    def __post_init__(self) -> None:
+        if self.name not in ("identity", "log", "logit"):  # Each member below has a branch for each link.
+            raise NotImplementedError(f"There is no link named {self.name!r}.")
+
     def __call__(self, mean: Tensor) -> Tensor:
         if self.name == "identity":
             return mean

@@ -9,8 +9,6 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.posterior.data import Data
 
-NOVELTY = 0.6  # The old hats can imitate all but about this share of a new one.
-
 
 class KnotScan:
     """Regresses the residuals on a new hat, or a jump, at every value of an input at once, by running sums."""
@@ -36,7 +34,7 @@ class KnotScan:
         right = self.running[1][:, self.starts[cell + 1]] - self.running[1][:, split]
         powers = position.new_tensor([1, 2, 2])[:, None]
         both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
-        return both[0], NOVELTY * both[1], both[2]
+        return both[0], settings.NOVELTY * both[1], both[2]
 
     def clear_places(self, tests: int, monotone: bool) -> Tensor:
         """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`.
@@ -49,7 +47,7 @@ class KnotScan:
             product, norm, scatter = self.sums(values, jump)
             variance = self.noise * norm
             if not monotone:
-                variance = torch.maximum(variance, scatter * settings.SHORTLIST / least)
+                variance = torch.maximum(variance, scatter * settings.ROWS_FOR_A_KINK / least)
             allowed = self.column.allowed(knots, values)
             if jump:  # Its second knot is the next value.
                 allowed[:-1] |= allowed[1:].clone()

@@ -8,7 +8,7 @@ from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.kernels.anova import VARIANCE
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.maxmod.kinks import NOVELTY, KnotScan
+from torchmaxmod.maxmod.kinks import KnotScan
 from torchmaxmod.maxmod.plan import Plan
 from torchmaxmod.maxmod.schedule import restricted
 
@@ -61,7 +61,7 @@ def _offers(context: Context, plan: Plan, fit: Candidate, residuals: Tensor, dim
     contrast = torch.cat([-axis.features(places), torch.eye(len(places), dtype=places.dtype, device=places.device)], 1)
     surplus = variance * (contrast @ kernel.correlation(dim, torch.cat([axis.knots, places])) * contrast).sum(1)
     shift, norm, _ = KnotScan(column, axis, context.data, residuals).sums(places, False)
-    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * NOVELTY / 3
+    change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * settings.NOVELTY / 3
     rewards, lines = knot_reward * width * torch.minimum(position, 1 - position), basis.size / len(axis)
     best = int((change / lines + rewards).argmax())
     grown = column.grown(axis, places[best, None], context.may_straighten(dim))

@@ -120,7 +120,7 @@ class _Planner:
     def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial:
         """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`."""
         layout = after_steps(plan.blocks, self.context.start, plan.schedule.steps)
-        # Each knot must pay for itself here as in the schedule. An error lower by some share gains half that a row.
+        # Knots pay the schedule's penalty here too. Cutting the error variance by a share s gains s/2 nats a row.
         penalty = self.target.knot_penalty * layout.size / self.error * self.rows.count / 2
         pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.left_out)
         deadline = self.context.options.deadline
@@ -129,7 +129,7 @@ class _Planner:
         return _Trial(plan, contestant, (sum(math.comb(len(block), 2) for block in layout.blocks), layout.size))
 
     def best(self, leader: _Trial, plans: Iterable[Plan]) -> _Trial:
-        """The winner among `leader` and `plans`, which are tried in turn for as long as they gain on each other."""
+        """The winner among `leader` and `plans`, tried until `PATIENCE` in a row fail to raise the likelihood."""
         context, highest, misses = self.context, -math.inf, 0
         for plan in plans:
             size = after_steps(plan.blocks, context.start, plan.schedule.steps).size

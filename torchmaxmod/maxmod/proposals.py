@@ -39,7 +39,7 @@ def for_structures(context: Context, fit: Candidate, found: Sequence[Structure])
         starts.append(_with_cycles(fit.pilot, found))
     knots_for_a_cell = step
     while knots_for_a_cell * max(structure.cells for structure in found) >= 1:
-        yield Repair(_holding(context, fit, found, knots_for_a_cell), starts)
+        yield Repair(_layout_for(context, fit, found, knots_for_a_cell), starts)
         knots_for_a_cell /= step
 
 
@@ -53,7 +53,7 @@ def _only_larger(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
 
 
 def _at_their_scale(pilot: Pilot, found: Sequence[Structure], knots_for_a_cell: float) -> Pilot:
-    """`pilot`, with lengthscales no longer than the gaps between the new knots. It suits what was taken for noise."""
+    """`pilot`, with lengthscales no longer than the gaps between the new knots. For signal mistaken for noise."""
     for structure in found:
         dims, variance = structure.dims, structure.variance
         pilot = pilot.with_at_least(VARIANCE, dims, variance)
@@ -74,11 +74,11 @@ def _with_cycles(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
 
 
 def _with_less_noise(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
-    """Less what the structures account for. Their variances are rough estimates, so some noise stays."""
+    """Subtract the structures' variances. They are rough estimates, so keep at least a quarter of the noise."""
     return pilot.with_noise(max(pilot.noise - sum(structure.variance for structure in found), pilot.noise / 4))
 
 
-def _holding(context: Context, fit: Candidate, found: Sequence[Structure], knots_for_a_cell: float) -> Layout:
+def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], knots_for_a_cell: float) -> Layout:
     """The basis of `fit`, with the inputs of each structure in one block and on finer knots."""
     axes: dict[int, Axis] = {}
     blocks = join_groups(fit.basis.blocks, 1)

@@ -33,7 +33,7 @@ class Structure:
 
     Attributes:
         dims: The inputs.
-        cells: The fewest cells along each of them that follow it.
+        cells: The fewest cells along each input that resolve it.
         score: The test statistic, as a standard normal score.
         variance: Its own variance, which is the covariance of the residuals of close neighbours.
         period: In the input's units, if it is mostly one sinusoid.
@@ -49,7 +49,7 @@ class Structure:
 def find_structure(
     inputs: Sequence[Input], data: Data, residuals: Tensor, chance: float, joint: Sequence[int] = ()
 ) -> list[Structure]:
-    """What pure noise would show with less than that `chance`: the clearest first, and each input at most once.
+    """The structures that are significant at the level `chance`: the clearest first, and each input at most once.
 
     Args:
         inputs: All inputs; each is tested alone.
@@ -172,7 +172,7 @@ class _Neighbours:
         statistic, pairs = (first.square() - squares).sum(1), (weights.square() - squared).sum(1).clamp_min(1e-300)
         spreads = (squares.square() - fourths).clamp_min(0)
         variance = spreads.sum(1).clamp_min(1e-150)
-        # Skewed noise, such as that of rare events, can make that variance too small, so that of even noise is a floor.
+        # Skewed noise, as of rare events, can make that variance too small, so that of constant noise is a floor.
         standardised = statistic / (2 * torch.maximum(variance, self.noise**2 * pairs)).sqrt()
         # Over few cells U is skewed like a χ², which the cube root of Wilson and Hilferty makes normal.
         freedom = (variance.square() / spreads.square().sum(1).clamp_min(1e-300)).clamp_min(1)

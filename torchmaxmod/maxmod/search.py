@@ -37,7 +37,13 @@ class Progress:
 
 
 class Search:
-    """Grows the basis towards a plan, and then by what the residuals show. `Progress` describes its attributes."""
+    """Grows the basis towards a plan, and then by what the residuals show.
+
+    Attributes:
+        plan: What it grows towards. Training on a larger basis may replace its schedule.
+        rounds: How many it has made.
+        progress: Where it stands.
+    """
 
     def __init__(self, context: Context, plan: Plan) -> None:
         self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
@@ -75,19 +81,19 @@ class Search:
         if count:
             self.context = self.context.without_deadline()
             self.fit = self._after(self._steps[:count])
-            self._made(self._steps[:count])
+            self._mark_done(self._steps[:count])
         return count > 0
 
     def _follow(self, plan: Plan) -> None:
         self.plan, self._steps, self.unresolved = plan, list(plan.schedule.steps), plan.schedule.before
         self.over_budget |= plan.schedule.over_budget
 
-    def _made(self, steps: Sequence[Step]) -> None:
+    def _mark_done(self, steps: Sequence[Step]) -> None:
         self._steps, self.reward = [step for step in self._steps if step not in steps], steps[0].reward
         self.unresolved = max(self.unresolved - sum(step.gain for step in steps), self.plan.schedule.after)
 
     def _has_harmed(self, fit: Candidate) -> bool:
-        """Whether the judge prefers the present fit. A schedule ignores the shape, which knots can make costly."""
+        """Whether the judge prefers the present fit. The schedule ignores the shape, so knots can do harm."""
         old, new = (Contestant.of(each.merit, *each.posterior, self.context.data) for each in (self.fit, fit))
         return fit.is_solved and beats(old, new)
 
@@ -122,7 +128,7 @@ class Search:
             self._steps = []
             return None
         if not self._was_cut_short(fit):
-            self._made(offer)
+            self._mark_done(offer)
         return fit
 
     def _after(self, steps: Sequence[Step]) -> Candidate:
@@ -144,7 +150,7 @@ class Search:
             return None
         start = with_noise_floor(context, old.pilot, old, self.unresolved)
         trained = context.train(start, basis, settings.WARM_ITERATIONS)
-        if old.binding > settings.MOST_BINDING:  # The shape will cost what it did, and a solve to learn that is slow.
+        if old.binding > settings.MOST_BINDING:  # Reuse the shape's old cost, since measuring it takes a slow solve.
             fit = solve(context, basis, trained.pilot.with_noise(trained.pilot.noise + old.shape_cost), old)
         else:
             fit = solve(context, basis, trained.pilot, old, trained.gaussian)
