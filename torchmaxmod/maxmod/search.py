@@ -93,9 +93,9 @@ class Search:
         self.unresolved = max(self.unresolved - sum(step.gain for step in steps), self.plan.schedule.after)
 
     def _has_harmed(self, fit: Candidate) -> bool:
-        """Whether the judge prefers the present fit. The schedule ignores the shape, so knots can do harm."""
+        """Whether the present fit is decisively better. The schedule ignores the shape, so knots can do harm."""
         old, new = (Contestant.of(each.merit, *each.posterior, self.context.data) for each in (self.fit, fit))
-        return fit.is_solved and beats(old, new)
+        return fit.is_solved and self.fit.merit > fit.merit + settings.DECISIVE and beats(old, new)
 
     def _was_cut_short(self, fit: Candidate) -> bool:
         """Whether the deadline ended the solve of `fit`. Its basis may then be too slow for the last solve too."""
