@@ -19,7 +19,7 @@ class LeaveOneOut:
     """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
 
     Rows with equal inputs are left out together. The knots, the hyperparameters and the constraints that bind stay
-    those of the whole fit, so the errors are a little smaller than a refit's would be.
+    those of the whole fit, so the errors are smaller than a refit's would be, most of all with few rows.
 
     Attributes:
         observed: The targets, `n`.
