@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
 
 
@@ -32,8 +33,8 @@ class Input:
         )
 
     @cached_property
-    def can_be_smooth(self) -> bool:
-        """Whether even knots, which a spline needs, would follow the rows."""
+    def is_even(self) -> bool:
+        """Whether even knots would follow the rows."""
         if self.discrete or self.exploring:
             return not self.discrete
         reach = float(self.values[-1] - self.values[0])
@@ -45,6 +46,28 @@ class Input:
         leap = (gaps - gaps[cell_ends]).max()
         chance = self.count**-0.5 / 3  # The gaps of an even input are about this large.
         return float(gaps.abs().max()) < settings.SKEW + chance and float(leap) < settings.SKEW / 2 + chance
+
+    @cached_property
+    def can_be_smooth(self) -> bool:
+        """Whether a spline can follow the rows: on even knots, or on a graded mesh of moderate size."""
+        if self.is_even or self.levels is not None or len(self.values) <= 2:
+            return self.is_even
+        knots = self.mesh(settings.FEW_KNOTS)
+        crowded = int(torch.bucketize(self.values, knots[1:-1]).bincount().max())  # The least gap may end the halving.
+        return len(knots) <= 2 * settings.PILOT_KNOTS and crowded <= max(2 * len(self.values) / settings.FEW_KNOTS, 2)
+
+    @property
+    def least_gap(self) -> float:
+        """Between knots that do not lie at values of the data."""
+        return self.span * (settings.SEPARATION if self.separation is None else self.separation)
+
+    def mesh(self, cells: int) -> Tensor:
+        """Graded knots with about so many `cells` across the range, and as many across the rows."""
+        values, least = self.values.cpu().numpy(), max(self.least_gap, settings.SEPARATION * self.span)
+        knots = self.ends.cpu().numpy()
+        if self.discrete:  # With a knot at each value, a spline can take any values there.
+            knots = self.joined(self.ends, self.values).cpu().numpy()
+        return self.ends.new_tensor(mesh.graded(mesh.following(knots, values, cells, least), least))
 
     def even(self, count: int) -> Tensor:
         """`count` places at equal distances, from end to end."""
@@ -80,9 +103,11 @@ class Input:
         return self.values[torch.searchsorted(self.ranks, ranks).clamp_max(len(self.values) - 1)]
 
     def spread(self, count: int, smooth: bool) -> Tensor:
-        """About `count` knots that follow any effect: even for a spline; for hats by rank, and in the wide gaps."""
-        if smooth or self.levels is not None:
-            return self.even(count) if self.levels is None else self.levels
+        """About `count` knots that follow any effect: for hats by rank, and in the wide gaps."""
+        if self.levels is not None:
+            return self.levels
+        if smooth:
+            return self.even(count) if self.is_even or not self.can_be_smooth else self.mesh(count // 2)
         knots = self.joined(self.ends, self.by_rank(count if self.discrete else count - count // 6))
         if self.discrete:
             return knots

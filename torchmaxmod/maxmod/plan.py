@@ -147,7 +147,7 @@ class _Planner:
 
 
 def _estimates(context: Context, additive: Trained) -> dict[int, Tensor]:
-    """The effect at the pilot's knots of each input that is too uneven or rough for a spline, to place its hats by."""
+    """The effect at the pilot's knots of each input that is too crowded or rough for a spline, to place its hats by."""
     layout, pilot = additive.layout, additive.pilot
     dims = [dim for dim in layout.axes if not context.for_pilot.is_smooth(dim, pilot.kernel)]
     if not dims:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.kernels.anova import VARIANCE, Anova
 from torchmaxmod.maxmod.inputs import Input
@@ -34,6 +35,7 @@ class Refinements:
         self, kernel: Anova, dim: int, column: Input, first: Axis, seen: Axis, estimate: Tensor | None = None
     ) -> None:
         self.first, self.points = first, column.joined(first.knots, _probes(column, first, seen, estimate is not None))
+        self._is_graded = first.smooth and not column.is_even
         cell, position = Axis(self.points).locate(column.values)
         mass = torch.full_like(self.points, 0.5)  # Gaps between the rows count a little too.
         mass.index_add_(0, torch.cat([cell, cell + 1]), torch.cat([1 - position, position]) * column.repeats.repeat(2))
@@ -73,7 +75,10 @@ class Refinements:
         count = max(len(chosen) // settings.FEW_KNOTS, 1)
         for start in range(0, len(places), count):
             new, distances = zip(*places[start : start + count], strict=True)
-            if self._add_level(np.union1d(chosen, new), distances[0]):
+            finer = np.union1d(chosen, new)
+            if self._is_graded:  # Each knot that grading asks for goes to the nearest probe.
+                finer = np.unique(np.searchsorted((x[:-1] + x[1:]) / 2, mesh.graded(x[finer])))
+            if self._add_level(finer, distances[0]):
                 return
 
     def _add_level(self, chosen: np.ndarray, distance: float) -> bool:

@@ -55,7 +55,7 @@ def additive_survey(context: Context) -> Survey:
     dims, axes = _tried_inputs(context), {}
     count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.WIDE_PILOT_KNOTS
     for dim in dims:
-        smooth = context.inputs[dim].can_be_smooth
+        smooth = context.inputs[dim].is_even
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
     first = _first_pilot(context, dims)
     starts = [first]
