@@ -58,9 +58,12 @@ class Context:
         """With the working rows of another family linearised at `anchor`."""
         if anchor is self.rows.anchor:
             return self
-        moved = Context(dataclasses.replace(self.rows, anchor=anchor), self.options, self.start)
-        moved.inputs = self.inputs
-        return moved
+        return self._with(dataclasses.replace(self.rows, anchor=anchor), self.options)
+
+    def _with(self, rows: SearchData, options: Options) -> "Context":
+        other = Context(rows, options, self.start)
+        other.inputs = self.inputs  # They depend on X alone, and take a sort to work out.
+        return other
 
     @cached_property
     def for_pilot(self) -> "Context":
@@ -75,9 +78,7 @@ class Context:
         return free
 
     def without_deadline(self) -> "Context":
-        unhurried = Context(self.rows, dataclasses.replace(self.options, deadline=NEVER), self.start)
-        unhurried.inputs = self.inputs
-        return unhurried
+        return self._with(self.rows, dataclasses.replace(self.options, deadline=NEVER))
 
     def train(self, pilot: Pilot, layout: Layout, iterations: int, data: Data | None = None) -> Trained:
         """`pilot` after so many steps of training on `layout`, or as many as time allows."""
@@ -99,8 +100,11 @@ class Context:
         fixed = (self.options.given_basis and dim in self.start.axes) or needs_cubic(self.problem.constraints, dim)
         return self.options.smooth == "auto" and not fixed
 
-    def is_smooth(self, dim: int, kernel: Anova | None = None) -> bool:
-        """Whether an input starts out cubic, given what `kernel` has learnt of its roughness."""
+    def is_smooth(self, dim: int, kernel: Anova, is_curve: bool = False) -> bool:
+        """Whether an input starts out cubic, given what `kernel` has learnt of its roughness.
+
+        On uneven rows a spline needs more knots than hats do, so it gets them only if its effect `is_curve`.
+        """
         options, start = self.options, self.start
         if needs_cubic(self.problem.constraints, dim):
             return True
@@ -110,14 +114,20 @@ class Context:
             return bool(options.smooth)
         if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
             return dim in start.smooth
-        rough = kernel is not None and not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > settings.ROUGH
-        return self.inputs[dim].can_be_smooth and not (self.own_shape or rough)
+        rough = not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > settings.ROUGH
+        column = self.inputs[dim]
+        return (column.can_be_smooth if is_curve else column.is_even) and not (self.own_shape or rough)
 
-    def first_axis(self, dim: int, kernel: Anova) -> Axis:
+    def is_curve(self, dim: int, blocks: Sequence[Sequence[int]]) -> bool:
+        """Whether an input's effect is one curve, or one for each of some levels, and no surface."""
+        mates = (self.inputs[mate] for block in blocks if dim in block for mate in block if mate != dim)
+        return all(mate.levels is not None or len(mate.values) <= 2 for mate in mates)
+
+    def first_axis(self, dim: int, kernel: Anova, is_curve: bool = False) -> Axis:
         """The knots that an input starts with."""
         knots = self.start.knots.get(dim, self.inputs[dim].levels)
         knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
-        axis = Axis(knots, self.is_smooth(dim, kernel))
+        axis = Axis(knots, self.is_smooth(dim, kernel, is_curve))
         kept = dim in self.start.smooth or needs_cubic(self.problem.constraints, dim)
         return axis if axis.overshoot <= settings.OVERSHOOT or kept else Axis(knots)
 

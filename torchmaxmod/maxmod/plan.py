@@ -15,6 +15,7 @@ from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.maxmod.candidate import solve
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.refinements import Refinements
 from torchmaxmod.maxmod.schedule import Schedule, Scheduler, Target, after_steps
 from torchmaxmod.maxmod.survey import Survey
 
@@ -84,15 +85,23 @@ class _Planner:
         self.target, self.rows = target_for(context, trained), context.data.first(settings.JUDGED_ROWS)
         self.error = trained.pilot.noise + trained.gaussian.typical_variance()
         self._tried: list[Sequence[Block]] = []
-        dims = sorted({*trained.layout.axes, *context.start.axes})
-        self.refinements = context.refinements(
-            trained, {d: context.first_axis(d, self.pilot.kernel) for d in dims}, estimates
-        )
+        self._trained, self._estimates = trained, estimates
+        self._refinements: dict[tuple[int, bool], Refinements] = {}
+
+    def refinements(self, dim: int, blocks: Sequence[Block]) -> Refinements:
+        """Those of one input within `blocks`. Plans share them, since each level is costly."""
+        context = self.context
+        axis = context.first_axis(dim, self.pilot.kernel, context.is_curve(dim, blocks))
+        if (key := (dim, axis.smooth)) not in self._refinements:
+            estimates = None if axis.smooth else self._estimates
+            self._refinements[key] = context.refinements(self._trained, {dim: axis}, estimates)[dim]
+        return self._refinements[key]
 
     def plan(self, blocks: Iterable[Iterable[int]]) -> Plan:
         context = self.context
         joined, rewards = join_groups([*blocks, *context.start.blocks], 1), context.options.rewards(context.problem)
-        scheduler = Scheduler(self.pilot.kernel, joined, context.start, self.refinements, self.target, rewards)
+        refinements = {dim: self.refinements(dim, joined) for dim in {dim for block in joined for dim in block}}
+        scheduler = Scheduler(self.pilot.kernel, joined, context.start, refinements, self.target, rewards)
         missed = (size for pair, size in self.pairs.items() if not any(set(pair) <= set(block) for block in joined))
         return Plan(self.pilot, joined, scheduler.run(context.options.optimising), self.target, sum(missed))
 
@@ -147,7 +156,7 @@ class _Planner:
 
 
 def _estimates(context: Context, additive: Trained) -> dict[int, Tensor]:
-    """The effect at the pilot's knots of each input that is too crowded or rough for a spline, to place its hats by."""
+    """The effect at the pilot's knots of each input that is too uneven or rough for a spline, to place its hats by."""
     layout, pilot = additive.layout, additive.pilot
     dims = [dim for dim in layout.axes if not context.for_pilot.is_smooth(dim, pilot.kernel)]
     if not dims:
