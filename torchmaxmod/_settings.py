@@ -54,7 +54,7 @@ KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since lar
 PRECISION = 2e-9  # No variance below this is worth a knot, since the floor of the noise is five times as large.
 MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would bind too, and only slow the solves.
 SHORTLIST = 3  # The first rounds solve this many moves, and take the best by the paper's criterion.
-HURRIED_KNOTS = 200  # A fit that is out of time may still grow to this size, which takes a fraction of a second.
+QUICK_KNOTS = 200  # A solve on this many knots takes a fraction of a second, so even a late fit may grow to it.
 
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.

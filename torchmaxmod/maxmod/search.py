@@ -65,7 +65,7 @@ class Search:
         if fit is None and self.context.options.tol is not None:
             fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
         elif fit is None:
-            fit = self._scheduled() or self._rescheduled() or self._repaired()
+            fit = self._scheduled() or self._rescheduled() or self._repaired() or self._halved_for_shape()
         if fit is None or self._was_cut_short(fit):
             return False
         self.fit, self.rounds = fit, self.rounds + 1
@@ -75,7 +75,7 @@ class Search:
         """A last round when time is up: the schedule's next steps, as far as the basis stays quick to solve."""
         count = 0
         while count < len(self._steps):
-            if after_steps(self.plan.blocks, self.fit.basis, self._steps[: count + 1]).size > settings.HURRIED_KNOTS:
+            if after_steps(self.plan.blocks, self.fit.basis, self._steps[: count + 1]).size > settings.QUICK_KNOTS:
                 break
             count += 1
         if count:
@@ -103,8 +103,8 @@ class Search:
 
     def _with_planned_blocks(self) -> Candidate | None:
         """The starting basis, with the blocks and the interpolation that the plan has for its inputs."""
-        basis = self.fit.basis
-        axes = {dim: self.context.first_axis(dim, self.plan.pilot.kernel) for dim in basis.axes}
+        context, basis, kernel = self.context, self.fit.basis, self.plan.pilot.kernel
+        axes = {dim: context.first_axis(dim, kernel, context.is_curve(dim, self.plan.blocks)) for dim in basis.axes}
         layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
         if layout == basis or layout.size > self.plan.target.budget:
             return None
@@ -185,6 +185,24 @@ class Search:
             if (refined := self._rescheduled()) is not None:
                 return refined
         return None
+
+    def _halved_for_shape(self) -> Candidate | None:
+        """Halve the cells of a curve on which the shape binds, if that moves the MAP by as much as its knots cost.
+
+        The schedule counts the knots that the kernel needs. But a spline may need more to be flat, or straight, in
+        one stretch alone. With several inputs, that has not shown its worth.
+        """
+        context, old = self.context, self.fit
+        if len(old.basis.axes) != 1 or not (old.basis.smooth and old.binding):
+            return None
+        ((dim, axis),) = old.basis.axes.items()
+        finer = context.inputs[dim].grown(axis, (axis.knots[:-1] + axis.knots[1:]) / 2, False)
+        most = min(settings.QUICK_KNOTS, self.plan.target.budget)
+        if not len(axis) < len(finer) <= most or context.options.optimising or context.options.late:
+            return None
+        layout = Layout(old.basis.blocks, {dim: finer})
+        new = solve(context, layout, old.pilot, old)
+        return new if new.criterion > self.plan.target.knot_penalty and new.merit > old.merit - 1 else None
 
 
 def _first_of_each_input(steps: Sequence[Step]) -> list[Step]:
