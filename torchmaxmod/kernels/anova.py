@@ -68,6 +68,10 @@ def column(field: str, like: Tensor, form: str = "full") -> Tensor:
     """One field of all parameters, for the inputs of `like`: `parameters x D`."""
     values = [getattr(parameter, field) for parameter in FORMS[form].values()]
     values[VARIANCE] -= math.log(like.shape[-1]) * (field in ("centre", "first"))
+    if field == "centre" and form == "full":
+        # A function's complexity is shared among its inputs, so the fewer they are, the shorter each lengthscale
+        # (Hvarfner, Hellsten and Nardi, 2024). From two inputs on, their variances see to that.
+        values[LENGTH] += math.log(min(like.shape[-1] / 2, 1)) / 2
     return like.new_tensor(values)[:, None].expand(-1, like.shape[-1])
 
 
