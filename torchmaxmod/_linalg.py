@@ -1,4 +1,6 @@
-"""Matrix products that torch has no quick form of."""
+"""Matrix operations that torch has no quick form of."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -14,3 +16,22 @@ def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     corner = left[..., :half, :] @ right[..., half:]
     top = torch.cat([symmetric_product(left[..., :half, :], right[..., :half]), corner], -1)
     return torch.cat([top, torch.cat([corner.mT, symmetric_product(left[..., half:, :], right[..., half:])], -1)], -2)
+
+
+def root_or_nan(matrix: Tensor) -> Tensor:
+    """The Cholesky factor, or NaN if there is none. It never waits for the device, and `torch.vmap` takes it."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return root + torch.where(failed > 0, math.nan, 0.0)
+
+
+def logdet_and_form(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """`log|M|` and `vᵀM⁻¹v`."""
+    root = root_or_nan(matrix)
+    half = torch.linalg.solve_triangular(root, vector[:, None], upper=False)
+    return 2 * root.diagonal().log().sum(), half.square().sum()
+
+
+def log_density(covariance: Tensor, centred: Tensor) -> Tensor:
+    """Of a normal with mean zero."""
+    logdet, form = logdet_and_form(covariance, centred)
+    return -(logdet + form + len(centred) * math.log(2 * math.pi)) / 2

@@ -113,12 +113,23 @@ class FreeParameters:
         """The free entries of `parameters x D` values."""
         return values[self.places].cpu().numpy()
 
+    def raw_at(self, points: Tensor) -> Tensor:
+        """The kernel's raw parameters at `... x p` points: `... x parameters x D`."""
+        raw = self.pilot.kernel.raw.expand(*points.shape[:-1], -1, -1).clone()
+        raw[..., self.places[0], self.places[1]] = points[..., :-2]
+        raw[..., BLEND, :] = raw[..., BLEND, :1].clone()
+        return raw
+
     def pilot_at(self, x: np.ndarray) -> Pilot:
-        raw = self.pilot.kernel.raw.clone()
-        raw[self.places] = torch.from_numpy(x[:-2]).to(raw)
-        raw[BLEND] = raw[BLEND, 0].clone()
-        kernel = dataclasses.replace(self.pilot.kernel, raw=raw)
+        kernel = self.pilot.kernel
+        kernel = dataclasses.replace(kernel, raw=self.raw_at(torch.from_numpy(x).to(kernel.raw)))
         return dataclasses.replace(self.pilot, kernel=kernel, noise=math.exp(x[-2]), level=float(x[-1]))
+
+    def prior_scores(self, raw: Tensor, log_noise: Tensor) -> Tensor:
+        """For each free parameter, a score that is standard normal under its prior; 0 if the prior is flat."""
+        form = self.pilot.kernel.form
+        noise = 2 * torch.asinh((log_noise - EXPECTED_NOISE) / 2) * (form != "full")
+        return torch.cat([anova.prior_scores(raw, form)[self.places], torch.stack([noise, 0 * noise])])
 
     def at(self, x: np.ndarray) -> "Trained":
         return Trained(self, x)
@@ -130,7 +141,7 @@ class Trained:
     Attributes:
         pilot: The hyperparameters.
         gaussian: The posterior without constraints.
-        marginal likelihood: The log marginal likelihood.
+        log_likelihood: The log marginal likelihood.
         value: That, plus the log prior of the hyperparameters.
     """
 
@@ -147,8 +158,8 @@ class Trained:
 
     def _scores_after(self, step: float) -> np.ndarray:
         """Of the priors, with `step` added to each parameter."""
-        kernel, noise = self.pilot.kernel, (self.x[-2] + step - EXPECTED_NOISE) * (self.pilot.kernel.form != "full")
-        return np.r_[self.free.picked(anova.prior_scores(kernel.raw + step, kernel.form)), 2 * math.asinh(noise / 2), 0]
+        raw = self.pilot.kernel.raw
+        return self.free.prior_scores(raw + step, raw.new_tensor(self.x[-2] + step)).cpu().numpy()
 
     @cached_property
     def _rates(self) -> np.ndarray:
