@@ -15,7 +15,9 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
             print(f"{noise}: largest difference {(rank[noise][0] - alone[noise][0]).abs().max():.1e}")
             close(rank[noise][0], alone[noise][0], 1e-6)
             assert rank[noise][1] == alone[noise][1]
-            close(rank[noise][2], alone[noise][2], 1e-3)
+            close(rank[noise][2], first[noise][2], 1e-9)
+            # One process draws on finer knots, and so from other random numbers.
+            close((rank[noise][2] / alone[noise][2]).mean(), 1.0, 0.2)
         close(rank["loss"], alone["loss"], 1e-6)
     assert torch.equal(first["layer"], second["layer"])
     accumulated = two_ranks.train_layer([slice(0, None, 2), slice(1, None, 2)], lambda layer: layer)

@@ -173,10 +173,11 @@ def test_ten_thousand_draws_on_flood_are_monotone(flood):
 def test_the_nearest_points_are_close_to_those_of_an_exact_solver():
     normals, points = torch.nn.functional.normalize(randn(60, 25) + 0.5), randn(40, 25, seed=1)
     offsets = -rand(60)
-    found = Nearest.within(normals, offsets, torch.zeros(25).double())(points)
+    slacks = points @ normals.mT + offsets
+    found = points + Nearest(normals, slacks.std(0)).moves(slacks)
     exact = points + solve(normals.expand(40, -1, -1), -offsets - points @ normals.mT).z
-    assert ((found - exact).norm(dim=1) / (points - exact).norm(dim=1)).mean() < 0.15
-    assert Nearest.within(torch.cat([normals, -normals]), torch.cat([offsets, offsets]), points[0]) is None
+    assert ((found - exact).norm(dim=1) / (points - exact).norm(dim=1)).mean() < 0.05
+    assert Nearest(torch.cat([normals, -normals]), torch.ones(120).double()).centre(offsets.repeat(2)) is None
 
 
 def test_correlated_inputs_that_press_on_the_shape_get_independent_draws_that_cover():

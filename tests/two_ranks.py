@@ -25,7 +25,7 @@ def fit_rows(rows, group):
         results[name] = (
             model.predict(Q),
             [str(r.moves[0]) for r in history],
-            model.posterior(Q, True, num_samples=64).variance,
+            model.posterior(Q, True, num_samples=512).variance,
         )
     coded = torch.cat([X, (4 * X[:, :1]).floor()], 1)[rows]  # each rank sees some of the levels only
     counts = ConstrainedGP(
@@ -36,7 +36,7 @@ def fit_rows(rows, group):
     results["counts"] = (
         counts.predict(points),
         counts.problem.columns.categories,
-        counts.posterior(points, num_samples=64).variance,
+        counts.posterior(points, num_samples=512).variance,
     )
     if group is not None:
         with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):

@@ -12,6 +12,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import main_effect
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import quantiles
 from torchmaxmod.maxmod.history import History
@@ -125,7 +126,7 @@ def plot_effects(
     model.problem.columns.labels(names)  # refuses the wrong number before any work
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
-    levels, draws = model.domain.new_tensor(central_levels(coverage)), model.draws(_DRAWS, 0).coefficients
+    levels, draws = model.domain.new_tensor(central_levels(coverage)), model.draws(_DRAWS, 0)
     if axes is None:
         columns = math.ceil(count / math.ceil(count / max(4, math.isqrt(count))))
         rows = math.ceil(count / columns)
@@ -137,14 +138,18 @@ def plot_effects(
             spare.remove()
         for first in grid[:, 0]:
             first.set_ylabel(f"{model.problem.family.response},\nother inputs averaged")
-    masses = data_masses(model.problem, basis)
-    solution, link = model.solution(), model.problem.link
-    curves = torch.cat([solution.mode.coefficients[None], draws])
-    for ax, (dim, axis) in zip(axes, basis.axes.items(), strict=False):
+    solution = model.solution()
+    masses, drawn_masses = (data_masses(model.problem, own) for own in (basis, draws.basis))
+
+    def effects(own: HatBasis, coefficients: Tensor, masses: dict[int, Tensor], dim: int, line: Tensor) -> Tensor:
+        values = own.axes[dim].resample(main_effect(own, coefficients, dim, masses), 1, line)
+        return model.problem.link.inverse(solution.system.loc + solution.system.scale * values)
+
+    for ax, dim in zip(axes, basis.axes, strict=False):
         line = _line(model, dim)
-        effects = axis.resample(main_effect(basis, curves, dim, masses), 1, line)
-        effects = link.inverse(solution.system.loc + solution.system.scale * effects)
-        _draw_curve(ax, model, dim, line, effects[0], quantiles(effects[1:], levels), coverage)
+        mode = effects(basis, solution.mode.coefficients[None], masses, dim, line)[0]
+        band = quantiles(effects(draws.basis, draws.coefficients, drawn_masses, dim, line), levels)
+        _draw_curve(ax, model, dim, line, mode, band, coverage)
         _label(ax.xaxis, model, dim, names)
     axes[0].legend(fontsize="x-small")
     return list(axes[:count])

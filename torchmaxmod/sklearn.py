@@ -105,8 +105,8 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self)
         return self.model_.points(self._table(X, False))
 
-    def _posterior(self, points: Tensor, noise: bool, **sizes: Any) -> Posterior:
-        return self.model_.posterior(points, noise, num_samples=self.num_samples, seed=self.seed_, **sizes)
+    def _posterior(self, points: Tensor, noise: bool, **options: Any) -> Posterior:
+        return self.model_.posterior(points, noise, num_samples=self.num_samples, seed=self.seed_, **options)
 
     def _targets(self, y: Any) -> np.ndarray:
         if y is None:
@@ -188,10 +188,18 @@ class MaxModRegressor(RegressorMixin, _Estimator):
         observation_noise: bool = True,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
+        average: Iterable[int | str] = (),
+        method: str = "auto",
     ) -> np.ndarray:
-        """Central intervals, `n x 2`: for a new observation of mean weight, or without noise for the function."""
+        """Central intervals, `n x 2`: for a new observation of mean weight, or without noise for the function.
+
+        The other options are those of `ConstrainedGP.posterior`.
+        """
         levels, points = central_levels(coverage), self._points(X)
-        return self._posterior(points, observation_noise, trials=trials, exposure=exposure).quantile(levels).mT.numpy()
+        posterior = self._posterior(
+            points, observation_noise, trials=trials, exposure=exposure, average=average, method=method
+        )
+        return posterior.quantile(levels).mT.numpy()
 
     def sample_y(self, X: Table, n_samples: int = 1, random_state: RandomState = None) -> np.ndarray:
         """Posterior paths, `n x n_samples`, as `GaussianProcessRegressor` lays them out."""
@@ -260,10 +268,12 @@ class MaxModClassifier(ClassifierMixin, _Estimator):
         likelier = self.predict_proba(X).argmax(1)
         return self.classes_[likelier]
 
-    def predict_interval(self, X: Table, coverage: float = 0.9) -> np.ndarray:
-        """Central intervals for the chance of the later class, `n x 2`."""
+    def predict_interval(
+        self, X: Table, coverage: float = 0.9, *, average: Iterable[int | str] = (), method: str = "auto"
+    ) -> np.ndarray:
+        """Central intervals for the chance of the later class, `n x 2`. The options are as in `MaxModRegressor`."""
         levels = central_levels(coverage)
-        return self._posterior(self._points(X), False).quantile(levels).mT.numpy()
+        return self._posterior(self._points(X), False, average=average, method=method).quantile(levels).mT.numpy()
 
 
 def _seed(state: RandomState) -> int:

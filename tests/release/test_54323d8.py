@@ -23,8 +23,9 @@ def assert_answers(model, name):
     found, expected = model_answers(model), EXPECTED["answers"][name]
     for key in ("predict", "coefficients", "noise"):
         close(found[key], expected[key], 1e-7 * max(float(expected[key].abs().max()), 1))
-    close((found["mean"] - expected["mean"]) / expected["sd"], 0.0, 0.3)  # the draws themselves may differ
-    close(found["sd"] / expected["sd"], 1.0, 0.25)
+    # The default posterior may be improved, so bands need only overlap the released ones and be of their order.
+    close((found["mean"] - expected["mean"]) / expected["sd"], 0.0, 2.0)
+    close((found["sd"] / expected["sd"]).log2(), 0.0, 1.25)
 
 
 @pytest.mark.parametrize("name", [*MODELS, "weighted"])

@@ -37,7 +37,6 @@ class Bank:
     Attributes:
         points: Checks and encodes query points.
         outcome: The distribution of a new observation.
-        widening: How many times the variance of the fitted posterior the draws have; noise counts as much more.
         update: By observations that the model has not been given.
     """
 
@@ -46,7 +45,6 @@ class Bank:
     paths: Paths
     system: InequalitySystem
     outcome: Family
-    widening: float
     update: Update | None = None
 
     @property
@@ -91,7 +89,7 @@ class Bank:
             spread = values - expected
         variance = self.outcome.variance(expected) if noise is None else noise.to(expected)
         spread = spread / count**0.5
-        variance = (self.widening * variance + GIVEN_FLOOR * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
+        variance = (variance + GIVEN_FLOOR * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
         root = torch.linalg.cholesky(spread @ spread.mT + variance.diag_embed())
         white = torch.linalg.solve_triangular(root, spread, upper=False) / count**0.5
         directions = white @ (self.coefficients - self.coefficients.mean(0))

@@ -1,6 +1,7 @@
 """BoTorch's model interface over a bank of draws, for the model and for its fantasies."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -47,8 +48,8 @@ class BankModel(Model, FantasizeMixin):
     @abstractmethod
     def _bank(self) -> Bank: ...
 
-    def _slopes(self, dim: int, observation_noise: bool | Tensor) -> Paths:
-        raise UnsupportedError("A fantasy has no posterior of slopes. Ask the model that it came from.")
+    def _asked_paths(self, observation_noise: bool | Tensor, derivative: int | None, average: Sequence[int]) -> Paths:
+        raise UnsupportedError("A fantasy has no posterior of slopes or averages. Ask the model that it came from.")
 
     @property
     def num_outputs(self) -> int:
@@ -70,15 +71,21 @@ class BankModel(Model, FantasizeMixin):
         posterior_transform: Any = None,
         *,
         derivative: int | None = None,
+        average: Sequence[int] = (),
     ) -> DrawnPosterior:
-        """The posterior at `batch x q x D` points, with one output, or that of a slope; differentiable in `X`."""
+        """The posterior at `batch x q x D` points, with one output; differentiable in `X`.
+
+        `derivative` and `average` are as in `ConstrainedGP.posterior`.
+        """
         _check_outputs(output_indices)
         bank, X = self._bank(), torch.atleast_2d(X)
         outcome: Family | None = bank.outcome if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
         dtype = X.dtype if X.is_floating_point() else torch.float64
-        paths = bank.paths if derivative is None else self._slopes(derivative, observation_noise)
+        paths = bank.paths
+        if derivative is not None or average not in ((), []):
+            paths = self._asked_paths(observation_noise, derivative, average).on(paths.basis)
         if bank.update is not None:
             return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
         values = paths(bank.coefficients, bank.points(X))
@@ -100,7 +107,7 @@ class BankModel(Model, FantasizeMixin):
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
         noise = bank.outcome.dispersion if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
-        noise = bank.widening * noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
+        noise = noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)
         Y = sampler(GPyTorchPosterior(MultivariateNormal(mean, RootLinearOperator(root))))
         return Fantasy(bank.given(X, Y, observation_noise), self.likelihood)

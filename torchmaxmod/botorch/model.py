@@ -13,7 +13,7 @@ from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._inputs import as_count, as_table, as_tensor, check_finite, plain
+from torchmaxmod._inputs import as_count, as_table, as_tensor, check_choice, check_finite, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
@@ -30,6 +30,7 @@ from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.problem import Encoded, Problem
+from torchmaxmod.sampling.sampler import METHODS
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
 
@@ -62,12 +63,15 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         max_knots: The budget; by default 512, or 16 for each input.
         num_samples: The size of the bank of draws.
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
+        method: Which posterior the bank is of, as in `ConstrainedGP.posterior`.
         extrapolation: `"flat"` or `"linear"`.
         solver: As in `ConstrainedGP`.
 
     Attributes:
         history: The rounds of the last fit.
     """
+
+    method = "auto"  # older pickles have none
 
     def __init__(
         self,
@@ -92,12 +96,14 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         max_knots: int | None = None,
         num_samples: int = 512,
         seed: int | None = None,
+        method: str = "auto",
         extrapolation: str = "flat",
         solver: str = "auto",
     ) -> None:
         _check_transform(outcome_transform, Standardize, "train_Y")
         _check_transform(input_transform, Normalize, "train_X")
         as_count(num_samples, "num_samples", 2)
+        check_choice(method, "method", METHODS)
         if extrapolation == "raise":
             raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
         X, given = (
@@ -140,7 +146,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, X.shape[1])
             check_periods(self.shape_constraints, _with_bounds(unit, input_transform), self.domain)
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
-        self.num_samples = plain(num_samples)
+        self.num_samples, self.method = plain(num_samples), plain(method)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         self.outcome_transform = OwnUnits()
         self.history: History | None = None
@@ -248,23 +254,22 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
                 warnings.warn(message, MaxModWarning, stacklevel=4)
 
     def _options(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("structure", "smooth", "max_knots", "num_samples", "seed")}
+        names = ("structure", "smooth", "max_knots", "num_samples", "seed", "method")
+        options = {name: getattr(self, name) for name in names}
         if self._given_basis:
             options["basis"] = {}
             write_basis(self._first_basis, options["basis"], "", self.domain.device)
         return super()._options() | options
 
-    _slopes = ConstrainedGP.slopes
+    _asked_paths = ConstrainedGP.asked_paths
 
     def _bank(self) -> Bank:
         kept = self._kept()
-        if (key := ("bank", self.num_samples, self.seed, self.extrapolation)) not in kept:
+        if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
             outcome = self.outcome(True, self.domain, {})
             assert outcome is not None
-            draws = self.draws(self.num_samples, self.seed, kept)
-            kept[key] = Bank(
-                draws.coefficients, self.points, self.paths(kept), self.solution(kept).system, outcome, draws.widening
-            )
+            draws = self.draws(self.num_samples, self.seed, kept, self.method)
+            kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
         return kept[key]
 
 

@@ -37,9 +37,9 @@ class BankPaths(SamplePath):
 @DrawMatheronPaths.register(MaxModGP)
 def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options: Any) -> BankPaths:
     shape = torch.Size(sample_shape)
-    bank = model.draws(max(model.num_samples, shape.numel()), model.seed).coefficients
+    draws = model.draws(max(model.num_samples, shape.numel()), model.seed, None, model.method)
+    bank, paths = draws.coefficients, model.paths().on(draws.basis)
     chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
-    paths = model.paths()
     return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), bank[chosen].reshape(*shape, -1))
 
 

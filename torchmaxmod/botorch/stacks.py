@@ -57,11 +57,12 @@ class Outputs(Stack):
         posterior_transform: Any = None,
         *,
         derivative: int | None = None,
+        average: Sequence[int] = (),
     ) -> DrawnPosterior:
         """`batch x q x outputs`."""
         parts = [
             self.members()[index].posterior(
-                X, observation_noise=_column(observation_noise, index), derivative=derivative
+                X, observation_noise=_column(observation_noise, index), derivative=derivative, average=average
             )
             for index in (range(self.num_outputs) if output_indices is None else output_indices)
         ]
@@ -108,6 +109,7 @@ class Batches(Stack):
         posterior_transform: Any = None,
         *,
         derivative: int | None = None,
+        average: Sequence[int] = (),
     ) -> DrawnPosterior:
         """`... x models x q x outputs`."""
 
@@ -118,7 +120,8 @@ class Batches(Stack):
 
         triples = zip(self.members(), each(X), each(observation_noise), strict=True)
         parts = [
-            model.posterior(points, output_indices, noise, derivative=derivative) for model, points, noise in triples
+            model.posterior(points, output_indices, noise, derivative=derivative, average=average)
+            for model, points, noise in triples
         ]
         return transformed(Joined(parts, lambda results: torch.stack(results, -3)), posterior_transform)
 

@@ -101,6 +101,16 @@ class SumStencils(Inequalities):
         worst = sum(least) - self.bound[:, None]
         return torch.cat([part + (worst - low) for part, low in zip(values, least, strict=True)], 2).flatten(1)
 
+    def balanced(self, coefficients: Tensor) -> Tensor:
+        """The same functions, with the effect of the shared input split so that each block has the same least slack."""
+        least = torch.stack([values.amin(2) for values in self._values(coefficients)])
+        trades = (least.mean(0) - least) @ torch.linalg.pinv(self.parts[0].matrix).mT
+        coefficients = coefficients.clone()
+        for part, trade in zip(self.parts, trades, strict=True):
+            own = coefficients[:, part.offset : part.offset + part.before * trade.shape[1] * part.after]
+            own.unflatten(1, (part.before, -1, part.after)).add_(trade[:, None, :, None])
+        return coefficients
+
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
         sample, place = worst_places(margin, most)
         row, line = place // len(self.owner), place % len(self.owner)

@@ -71,6 +71,7 @@ class InequalitySystem:
         turns: Mapping[int, Turn] | None = None,
     ) -> None:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
+        self.constraints = tuple(constraints)
         self.divided, self._given = divided, (basis, constraints, device, loc, scale, extra, spread)
         self.signs = _signs(constraints, basis)  # that the turn along each unimodal input may have
         self.turns = {dim: Turn(signs[0], (len(basis.axes[dim]) - 1) // 2) for dim, signs in self.signs.items()}
@@ -99,6 +100,15 @@ class InequalitySystem:
         """The control points."""
         return self.basis.along_axes(self._to_control, coefficients)
 
+    def balanced(self, coefficients: Tensor) -> Tensor:
+        """The same `S x size` functions, shared among the blocks so as to break the `divided` inequalities least."""
+        if not self.has_sums:
+            return coefficients
+        control = self.control(coefficients)
+        for kind in (kind for kind in self.kinds if isinstance(kind, SumStencils)):
+            control = kind.balanced(control)
+        return self.basis.along_axes(self._from_control, control)
+
     def violation(self, coefficients: Tensor) -> Tensor:
         """By how much each of `S x size` coefficients breaks its worst inequality, beyond rounding."""
         worst = coefficients.new_zeros(len(coefficients))
@@ -120,11 +130,6 @@ class InequalitySystem:
             broken, room = after < -self.tolerance, before.clamp_min(0)
             share = share.minimum((room / (room - after).where(broken, 1.0)).where(broken, 1.0).amin(1))
         return share.view(inside.shape[:-1])
-
-    def count_violated(self, coefficients: Tensor) -> int:
-        """How many inequalities some functions break, in all."""
-        control = self.control(torch.atleast_2d(coefficients))
-        return sum(int((margin < -self.tolerance).sum()) for margin in self._margins(control))
 
     def violated(self, coefficients: Tensor, most: int, tolerances: float = -1.0) -> list[Key]:
         """Inequalities whose slack is below so many `tolerances` in a batch: the `most` worst of each kind."""

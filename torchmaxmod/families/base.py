@@ -77,6 +77,10 @@ class Family(ABC):
     def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The slope of `log_density` in the latent value, and a positive curvature for Newton's method."""
 
+    def information(self, y: Tensor, latent: Tensor) -> Tensor:
+        """What each row tells of its latent value. Override it where the curvature in `derivatives` overstates that."""
+        return self.derivatives(y, latent)[1]
+
     def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The targets and precisions of normal rows with the same `derivatives`, as in a GLM's reweighted fit."""
         slope, curvature = self.derivatives(y, latent)

@@ -34,6 +34,10 @@ class Student(Normal):
         precision = 5 / (4 * self.dispersion / self.weights + (y - latent).square())
         return precision * (y - latent), precision
 
+    def information(self, y: Tensor, latent: Tensor) -> Tensor:
+        """Fisher's: (ν + 1) / (ν + 3) over the squared scale."""
+        return (5 / 7 * self.weights / self.dispersion).expand_as(y)
+
     def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         return y, self.derivatives(y, latent)[1]
 

@@ -72,6 +72,11 @@ class Hyperparameters(gpytorch.Module):
         return float(self.covar_module.unresolved) if isinstance(self.covar_module, AnovaKernel) else 0.0
 
     @property
+    def noise_share(self) -> float:
+        """The most of the noise that the last fit left possible as true noise. The rest is function that it misses."""
+        return float(self.covar_module.noise_share) if isinstance(self.covar_module, AnovaKernel) else 1.0
+
+    @property
     def learns_noise(self) -> bool:
         return any(parameter.requires_grad for parameter in self.likelihood.parameters())
 

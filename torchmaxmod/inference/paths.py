@@ -1,8 +1,11 @@
 """From standardised coefficients to values in the user's units."""
 
+import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchmaxmod._modules import clip
@@ -26,6 +29,7 @@ class Paths:
     limits: tuple[float, float]
     linear: bool
     derivative: int | None = None  # the input along which to give the slope, in place of the value
+    average: tuple[tuple[int, tuple[float, ...]], ...] = ()  # the categories to average over, each with its codes
 
     @classmethod
     def of(cls, solution: Solution, extrapolation: str) -> "Paths":
@@ -35,14 +39,33 @@ class Paths:
             solution.basis, problem.loc + problem.shift(solution.noise), problem.scale, problem.link, limits, linear
         )
 
+    def on(self, basis: HatBasis) -> "Paths":
+        """For coefficients on another basis, such as that of the draws."""
+        return dataclasses.replace(self, basis=basis)
+
     def __call__(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The expected response, `(S x size, ... x D) -> S x ...`, in float64."""
+        if self.average:
+            return self._averaged(coefficients, X)
         if self.derivative is None:
             return self.response(self.standardised(coefficients, X))
         slopes = self.scale * evaluation.slopes(self.basis, coefficients, X.double(), self.derivative, self.linear)
         if self.link.name == "identity":
             return slopes
         return slopes * self.link.slope(self.loc + self.scale * self.standardised(coefficients, X))
+
+    def _averaged(self, coefficients: Tensor, X: Tensor) -> Tensor:
+        """The mean over the levels. Without a link it can be taken of the coefficients, and so needs one evaluation."""
+        (dim, codes), rest = self.average[0], dataclasses.replace(self, average=self.average[1:])
+        if dim not in self.basis.axes:
+            return rest(coefficients, X)
+        axis = self.basis.axes[dim]
+        if self.link.name == "identity":
+            means = axis.features(axis.knots.new_tensor(codes)).mean(0).expand(len(axis), -1)
+            return rest(self.basis.along_axes({dim: means}, coefficients), X)
+        place = torch.tensor([dim], device=X.device)
+        values = (rest(coefficients, X.double().index_fill(-1, place, code)) for code in codes)
+        return functools.reduce(torch.add, values) / len(codes)
 
     def standardised(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The values on the scale of the coefficients."""

@@ -36,7 +36,7 @@ class Solution:
         noise: The variance of a new observation, on the link's scale; or a family's dispersion.
         learnt_noise: Whether that is learnt, or known.
         pilot: The hyperparameters, if a fit has estimated them and draws should count what is unknown of them.
-        unresolved: The variance that the fit found the basis to miss.
+        noise_share: At most this share of the noise is true noise, as far as the fit could tell.
         laplace: Under a family that is not Gaussian, the likelihood that `gaussian` stands in for.
     """
 
@@ -47,7 +47,7 @@ class Solution:
     noise: Tensor
     learnt_noise: bool
     pilot: Pilot | None = None
-    unresolved: float = 0.0
+    noise_share: float = 1.0
     laplace: Laplace | None = None
 
     @property
@@ -91,7 +91,7 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
         pilot, noise = hyperparameters.pilot(problem, laplace.gaussian), hyperparameters.noise(problem)
-        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, hyperparameters.unresolved, laplace)
+        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, hyperparameters.noise_share, laplace)
     gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
     if problem.group is not None and not isinstance(
         hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
@@ -107,5 +107,5 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
         noise,
         hyperparameters.learns_noise,
         hyperparameters.pilot(problem, gaussian),
-        hyperparameters.unresolved,
+        hyperparameters.noise_share,
     )

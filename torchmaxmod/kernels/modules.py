@@ -49,9 +49,9 @@ class ProductMaternKernel(gpytorch.kernels.Kernel):
 class AnovaKernel(gpytorch.kernels.Kernel):
     """The default kernel, `Anova`, as a GPyTorch module. No parameter changes shape as the basis grows.
 
-    A fit also leaves five buffers: the `placement` of the rows, whether the parameters are `estimated` from them,
-    the `form` and the `cycles` that it chose, and the variance that the basis leaves `unresolved`, which adds to known
-    noise.
+    A fit also leaves six buffers: the `placement` of the rows; whether the parameters are `estimated` from them; the
+    `form` and the `cycles` that it chose; the variance that it expects the basis to leave `unresolved`, which adds to
+    known noise; and the `noise_share`, which is the most of the fitted noise that can be true noise.
     """
 
     BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
@@ -67,6 +67,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     placement: Tensor
     estimated: Tensor
     unresolved: Tensor
+    noise_share: Tensor
     form: Tensor
     cycles: Tensor
 
@@ -79,6 +80,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("placement", first.new_zeros(0, WIDTH))
         self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
         self.register_buffer("unresolved", first.new_zeros(()))
+        self.register_buffer("noise_share", first.new_ones(()))
         self.register_buffer("form", torch.zeros((), dtype=torch.long))
         self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
@@ -126,6 +128,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
             state.update({prefix + name: first[name] for name in self.LATER})
         if prefix + "placement" in state:
             state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
+            state.setdefault(prefix + "noise_share", torch.ones_like(self.noise_share))  # not in formats 1 to 4
             cycles = state.setdefault(prefix + "cycles", self.cycles[:0])  # not in formats 1 to 3
             self.cycles = self.cycles.new_zeros(len(cycles), len(Cycle._fields))
             self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)

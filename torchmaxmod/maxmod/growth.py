@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
 
@@ -32,13 +33,13 @@ from torchmaxmod.problem.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class _Opening:
-    """What the first rank has decided before the first round; `noise` and `dropped` are the survey's."""
+    """What the first rank has decided before the first round; the survey found that `noise` on so many `rows`."""
 
     family: type[Family]
     anchor: Anchor | None
     plan: Plan
     noise: float
-    dropped: float
+    rows: int
 
 
 class Growth:
@@ -64,7 +65,7 @@ class Growth:
         def decide() -> _Opening:
             survey = best_survey(list(contexts.values()))
             family, anchor = survey.context.problem.family, survey.context.rows.anchor
-            return _Opening(family, anchor, make_plan(survey), survey.best.pilot.noise, survey.dropped)
+            return _Opening(family, anchor, make_plan(survey), survey.best.pilot.noise, survey.best.data.count)
 
         self._opening = opening = from_first_rank(decide, problem.group)
         self.problem, self.context = problems[opening.family], contexts[opening.family].around(opening.anchor)
@@ -105,9 +106,15 @@ class Growth:
         unresolved = max(
             self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.CLEARLY_NOISIER * opening.noise
         )
-        dropped = opening.dropped * self.context.data.count / self.problem.count
-        dropped += min(opening.plan.left_out, opening.plan.target.unknown)
-        return handed_over(fit.pilot, self.context.rows, self.own, self.problem, unresolved + dropped)
+        return handed_over(fit.pilot, self.context.rows, self.own, self.problem, unresolved, self._noise_share())
+
+    def _noise_share(self) -> float:
+        """The survey's noise over the fit's, with room for chance where the survey saw only some of the rows."""
+        opening, problem = self._opening, self.problem
+        if self.context.rows.known_noise:
+            return 1.0
+        error = math.sqrt(2 / opening.rows - 2 / problem.count)
+        return min(opening.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / self.progress.fit.pilot.noise, 1.0)
 
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""
@@ -206,8 +213,10 @@ class Growth:
         return from_first_rank(trained, self.problem.group)
 
     def _for_exact_rows(self) -> bool:
+        if self.problem.rows.exact is None:
+            return False
         context, fit = self.context.without_deadline(), self.progress.fit
-        if self.problem.rows.exact is None or interpolates(context, fit, self.problem, self.hyperparameters()):
+        if interpolates(context, fit, self.problem, self.hyperparameters()):
             return False
         layout = towards_interpolation(context, fit, self.search.plan.target.budget)
         return layout is not None and self._advance(solve(context, layout, fit.pilot, fit))

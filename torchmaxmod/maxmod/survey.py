@@ -33,7 +33,6 @@ class Survey:
         context: With the rows as they saw them.
         additive: With a block for each input that matters.
         axes: The pilot's knots for every input that it tried.
-        dropped: The posterior variance that the better pilot lost when it dropped inputs; the bands must keep it.
         joint: With one block of all inputs that matter, on the first `JOINT_ROWS`; `None` if they cannot interact.
         gain: By how much its log marginal likelihood exceeds the additive pilot's on those rows.
     """
@@ -41,7 +40,6 @@ class Survey:
     context: Context
     additive: Trained
     axes: dict[int, Axis]
-    dropped: float
     joint: Trained | None = None
     gain: float = 0.0
 
@@ -66,8 +64,8 @@ def additive_survey(context: Context) -> Survey:
         starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH).with_at_least(ROUGH, coded, 1.0))
     trained, anchor = _trained_sum(context.for_pilot, Layout(zip(dims), axes), starts)
     context = context.around(anchor)
-    additive, dropped = _pruned(context, trained, set(context.start.axes))
-    return Survey(context, additive, axes | additive.layout.axes, dropped)
+    additive = _pruned(context, trained, set(context.start.axes))
+    return Survey(context, additive, axes | additive.layout.axes)
 
 
 def with_interactions(survey: Survey) -> Survey:
@@ -91,12 +89,9 @@ def with_interactions(survey: Survey) -> Survey:
     start = start.with_at_least(VARIANCE, dims, min(noise, 2 * settings.FIRST_NOISE) / len(dims))
     joint = context.train(start, layout, settings.ITERATIONS, few)
     sees_all = few is additive.data
-    joint, dropped = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
+    joint = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
     rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.WARM_ITERATIONS, few)
-    gain = joint.value - rival.value
-    return dataclasses.replace(
-        survey, joint=joint, gain=gain, dropped=dropped if gain > 0 and sees_all else survey.dropped
-    )
+    return dataclasses.replace(survey, joint=joint, gain=joint.value - rival.value)
 
 
 def _error(trained: Trained) -> float:
@@ -154,17 +149,14 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
     return context.train(fit.pilot, fit.basis, 0), context.rows.anchor
 
 
-def _pruned(context: Context, trained: Trained, kept: set[int]) -> tuple[Trained, float]:
-    """Without the inputs, weakest first, that add too little to the log marginal likelihood; those `kept` stay.
-
-    Also returns what that takes out of the posterior: the squared change of the mean, and the fall of the variance.
-    """
+def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
+    """Without the inputs, weakest first, that add too little to the log marginal likelihood; those `kept` stay."""
     layout, data = trained.layout, trained.data
     pilot = trained.pilot.with_noise(max(trained.pilot.noise, settings.RINGING))
     strength = pilot.kernel.raw[VARIANCE].tolist()
     queue = sorted(set(layout.axes) - kept, key=strength.__getitem__)
     if context.options.optimising or not queue:
-        return trained, 0.0
+        return trained
     penalty = max(0.5, math.log(len(context.inputs) / 4))  # Among more inputs, the best fits more by chance.
     best, misses, count = float(pilot.gaussian(layout, data).log_marginal_likelihood()), 0, 1
     while queue and misses <= settings.PATIENCE:
@@ -178,11 +170,8 @@ def _pruned(context: Context, trained: Trained, kept: set[int]) -> tuple[Trained
         else:
             queue, misses = queue[1:], misses + 1
     if layout is trained.layout:
-        return trained, 0.0
-    pruned = context.train(trained.pilot, layout, settings.QUICK_ITERATIONS if len(layout.blocks) == 1 else 0, data)
-    before, after = trained.gaussian, pruned.gaussian
-    change = float((before.fitted() - after.fitted()).square().mean())
-    return pruned, change + max(before.typical_variance() - after.typical_variance(), 0.0)
+        return trained
+    return context.train(trained.pilot, layout, settings.QUICK_ITERATIONS if len(layout.blocks) == 1 else 0, data)
 
 
 def _may_be_plain(context: Context) -> bool:
@@ -200,4 +189,4 @@ def _with_plain_kernel(survey: Survey) -> Survey:
     joint = context.train(start.with_noise(math.exp(EXPECTED_NOISE)), layout, settings.ITERATIONS, survey.additive.data)
     gain = joint.value - survey.additive.value + settings.PLAIN_BONUS
     is_used = gain > 0 or context.options.structure == "tensor"
-    return dataclasses.replace(survey, joint=joint if is_used else None, gain=gain, dropped=0.0)
+    return dataclasses.replace(survey, joint=joint if is_used else None, gain=gain)

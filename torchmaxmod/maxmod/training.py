@@ -22,7 +22,7 @@ from torchmaxmod.problem.problem import Problem
 
 @torch.no_grad()
 def handed_over(
-    pilot: Pilot, rows: SearchData, own: Hyperparameters, problem: Problem, unresolved: float
+    pilot: Pilot, rows: SearchData, own: Hyperparameters, problem: Problem, unresolved: float, noise_share: float
 ) -> Hyperparameters:
     """A copy of `own`, which is for `problem`, with what the pilot of `rows` knows of its trainable parameters."""
     own, scale = own.copy(), rows.problem.scale
@@ -30,6 +30,7 @@ def handed_over(
     if isinstance(kernel, AnovaKernel):
         kernel.assign(pilot.kernel.rescaled(ratio**2))
         kernel.unresolved.fill_(unresolved * ratio**2)
+        kernel.noise_share.fill_(noise_share)
     if _is_plain(mean):
         mean.raw_constant.fill_(ratio * pilot.level + (rows.problem.loc - problem.loc) / problem.scale)
     noise = pilot.noise * rows.noise_unit

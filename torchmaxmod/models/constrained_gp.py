@@ -116,11 +116,11 @@ class ConstrainedGP(SolvedGP):
         solution = solve(self.problem, self.basis, self.hyperparameters, self.solver) if live else self.solution(kept)
         return Paths.of(solution, self.extrapolation)(solution.mode.coefficients, X).to(X.dtype)
 
-    def sample(self, X: Table, num_samples: int, *, seed: int = 0) -> Tensor:
+    def sample(self, X: Table, num_samples: int, *, seed: int = 0, method: str = "auto") -> Tensor:
         """Posterior paths at `X`: `... x D -> num_samples x ...`, differentiable in `X`.
 
         The same `num_samples` and `seed` give the same paths, wherever they are evaluated. They are kept
-        until the data, the basis or a hyperparameter changes.
+        until the data, the basis or a hyperparameter changes. `method` is as in `posterior`.
         """
         if np.ndim(plain(num_samples)):
             raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
@@ -129,7 +129,8 @@ class ConstrainedGP(SolvedGP):
         _limits.check(
             values, _limits.VALUES, "The number of paths times points", "Pass the points in parts, or use posterior."
         )
-        return self.paths(kept)(self.draws(num_samples, seed, kept).coefficients, X).to(X.dtype)
+        draws = self.draws(num_samples, seed, kept, method)
+        return self.paths(kept).on(draws.basis)(draws.coefficients, X).to(X.dtype)
 
     def posterior(
         self,
@@ -141,6 +142,8 @@ class ConstrainedGP(SolvedGP):
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         derivative: int | str | None = None,
+        average: Iterable[int | str] = (),
+        method: str = "auto",
     ) -> Posterior:
         """The mean, variance and quantiles at `X`, from the paths that `sample` returns.
 
@@ -153,15 +156,21 @@ class ConstrainedGP(SolvedGP):
             trials: For new binomial observations, what they are out of; by default 1.
             exposure: For other new counts, their exposure; by default 1.
             derivative: An input. The result then describes the slope along it, in units of y for each of its own.
+            average: Categories. The result then describes the function averaged over the levels that the training rows
+                have, each counted once. The values of `X` in those columns play no part.
+            method: `"truncated"` is the paper's posterior: the Gaussian at the fitted hyperparameters, cut down to the
+                functions with the shape. After `fit_maxmod` with the default kernel, `"auto"` averages over the
+                hyperparameters, adds what the basis misses, and moves each draw to the nearest function with the
+                shape. With a kernel of your own, or one that you trained, it is `"truncated"`.
         """
         X = self.points(X)
-        paths = self.paths() if derivative is None else self.slopes(derivative, observation_noise)
+        paths = self.asked_paths(observation_noise, derivative, average)
         as_count(num_samples, "num_samples", 2)
         outcome, draws = (
             self.outcome(observation_noise, X, {"trials": trials, "exposure": exposure}),
-            self.draws(num_samples, seed),
+            self.draws(num_samples, seed, None, method),
         )
-        return Posterior(paths, draws.coefficients, X, outcome, draws.diagnostics)
+        return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics)
 
     def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:
         """Sobol indices of the expected response, for independent inputs that are uniform on the domain.
@@ -172,7 +181,7 @@ class ConstrainedGP(SolvedGP):
             seed: Their seed.
         """
         levels, draws = central_levels(coverage), self.draws(as_count(num_samples, "num_samples", 2), seed)
-        return Sensitivity.of(self.solution(), draws.coefficients, levels)
+        return Sensitivity.of(self.solution(), draws, levels)
 
     def leave_one_out(self, coverage: float = 0.9) -> LeaveOneOut:
         """Each training row's prediction and interval as if it had been left out, with their `rmse` and `coverage`.

@@ -77,7 +77,7 @@ def summary(
         str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
-    masses, shares = data_masses(problem, basis), indices(solution, coefficients[None])[0].mT.tolist()
+    masses, shares = data_masses(problem, basis), indices(solution, basis, coefficients[None])[0].mT.tolist()
     for dim, knots in basis.knots.items():
         effect = main_effect(basis, coefficients, dim, masses)
         variance = (effect - effect @ masses[dim]).square() @ masses[dim]

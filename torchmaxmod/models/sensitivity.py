@@ -8,10 +8,12 @@ from torch import Tensor
 from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.families.base import quantiles
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.sampling.draws import Draws
 
 POINTS = 4_096  # of the quasi-random estimate under a link; indices are then good to about 0.005
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
@@ -37,10 +39,12 @@ class Sensitivity:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, solution: Solution, draws: Tensor, levels: list[float]) -> "Sensitivity":
+    def of(cls, solution: Solution, draws: Draws, levels: list[float]) -> "Sensitivity":
+        drawn = draws.coefficients
         if solution.problem.link.name != "identity":
-            draws = draws[:: max(len(draws) // SAMPLED_DRAWS, 1)]
-        found = indices(solution, torch.cat([solution.mode.coefficients[None], draws]))
+            drawn = drawn[:: max(len(drawn) // SAMPLED_DRAWS, 1)]
+        own = indices(solution, solution.basis, solution.mode.coefficients[None])
+        found = torch.cat([own, indices(solution, draws.basis, drawn)])
         # Every draw's own wiggles add to a small index, so the draws alone would never admit to none.
         low, high = quantiles(found[1:], found.new_tensor(levels))
         intervals = torch.stack([low.minimum(found[0]), high.maximum(found[0])], 1)
@@ -55,15 +59,19 @@ class Sensitivity:
         return "\n".join(lines)
 
 
-def indices(solution: Solution, coefficients: Tensor) -> Tensor:
+def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor:
     """The first and total indices of `S x size` coefficients, for each of the user's columns: `S x 2 x D`."""
-    basis, columns = solution.basis, solution.problem.columns
+    columns = solution.problem.columns
     found = coefficients.new_zeros(len(coefficients), 2, columns.count)
     levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
     levels |= {dim: [0.0] for dim in range(len(columns.types), columns.count)}  # no value is missing
     if basis.axes:
         exact = solution.problem.link.name == "identity"
-        parts, variance = (_in_closed_form if exact else _by_sampling)(solution, coefficients, levels)
+        if exact:
+            parts, variance = _in_closed_form(basis, coefficients, levels)
+        else:
+            paths = Paths.of(solution, "flat").on(basis)
+            parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, levels)
         varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact
         found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
     return found[..., : len(columns.types)].clamp(0, 1)
@@ -81,10 +89,10 @@ class _Levels(Axis):
         return (values.movedim(axis, -1) @ self._gram).movedim(-1, axis)
 
 
-def _in_closed_form(solution: Solution, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
+def _in_closed_form(basis: HatBasis, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
     """The variances behind the indices of the active inputs, `S x 2 x d`, and the whole variance."""
-    axes = {dim: _Levels(axis, levels[dim]) if dim in levels else axis for dim, axis in solution.basis.axes.items()}
-    layout, masses = Layout(solution.basis.blocks, axes), {dim: axis.masses for dim, axis in axes.items()}
+    axes = {dim: _Levels(axis, levels[dim]) if dim in levels else axis for dim, axis in basis.axes.items()}
+    layout, masses = Layout(basis.blocks, axes), {dim: axis.masses for dim, axis in axes.items()}
     grids, parts = layout.grids(coefficients), []
     for dim, homes in layout.homes.items():
         own = Layout([layout.blocks[home] for home in homes], axes)
@@ -95,9 +103,11 @@ def _in_closed_form(solution: Solution, coefficients: Tensor, levels: dict[int, 
     return torch.stack(parts, 2), functions.moments(layout, coefficients)[1]
 
 
-def _by_sampling(solution: Solution, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
+def _by_sampling(
+    paths: Paths, domain: Tensor, coefficients: Tensor, levels: dict[int, list[float]]
+) -> tuple[Tensor, Tensor]:
     """The same by the estimators of Saltelli et al. (2010) and Jansen (1999), on scrambled Sobol points."""
-    domain, dims, paths = solution.problem.domain, solution.basis.active_dims, Paths.of(solution, "flat")
+    dims = paths.basis.active_dims
     with torch.device("cpu"):
         unit = torch.quasirandom.SobolEngine(2 * len(dims), True, 0).draw(POINTS, dtype=domain.dtype).to(domain)
     X = domain[0].repeat(2, POINTS, 1)

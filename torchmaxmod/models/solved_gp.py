@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
-from torchmaxmod._inputs import as_amounts, as_count, plain
+from torchmaxmod._inputs import as_amounts, as_count, check_choice, plain
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.families import check_sizes
@@ -23,7 +23,8 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution, solve
 from torchmaxmod.maxmod.family_choice import suits_logarithm
 from torchmaxmod.models.hat_gp import HatGP
-from torchmaxmod.sampling import sampler
+from torchmaxmod.sampling.draws import Draws
+from torchmaxmod.sampling.sampler import METHODS, Sampler
 
 KEPT_DRAWS = 4  # sets, each of its own count and seed
 
@@ -77,30 +78,45 @@ class SolvedGP(HatGP):
         self._kept()["solution"] = solution
 
     def paths(self, kept: dict[Any, Any] | None = None) -> Paths:
-        """The map from the solution's coefficients, or draws of them, to values."""
+        """The map from the MAP's coefficients to values. `Paths.on` gives that for draws."""
         return Paths.of(self.solution(kept), self.extrapolation)
 
-    def slopes(self, dim: int | str, observation_noise: bool | Numbers) -> Paths:
-        """As `paths`, for the slope along an input."""
-        columns = self.problem.columns
+    def asked_paths(
+        self, observation_noise: bool | Numbers, derivative: int | str | None, average: Iterable[int | str]
+    ) -> Paths:
+        """As `paths`, for the arguments of `posterior`: perhaps of a slope, or of the average over some categories."""
+        columns, paths = self.problem.columns, self.paths()
+        if isinstance(average, str) or not isinstance(average, Iterable):
+            raise InputError(f'average lists columns, as in average=["subject"], not {average!r}.')
+        dims = sorted({columns.number(plain(dim), "average") for dim in average})
+        for dim in (dim for dim in dims if not columns.types[dim].levels):
+            raise InputError(f"average names {columns.labels()[dim]}, which has no levels. List it in categorical=.")
+        if dims and observation_noise is not False:
+            raise InputError("An average is never observed, so it has no observation_noise. Pass one of the two.")
+        levels = tuple((dim, tuple(columns.types[dim].codes[: len(columns.types[dim].levels)])) for dim in dims)
+        if derivative is None:
+            return dataclasses.replace(paths, average=levels)
         if observation_noise is not False:
             raise InputError("A slope is never observed, so it has no observation_noise. Pass one of the two.")
-        if np.ndim(dim):
-            raise InputError(f"derivative takes one input, not {dim!r}. Ask for one slope at a time.")
-        if (number := columns.number(plain(dim), "derivative")) in columns.categories:
+        if np.ndim(derivative):
+            raise InputError(f"derivative takes one input, not {derivative!r}. Ask for one slope at a time.")
+        if (number := columns.number(plain(derivative), "derivative")) in columns.categories:
             raise InputError(
                 f"derivative names {columns.labels()[number]}, whose levels have no order, and so no slope."
             )
-        return dataclasses.replace(self.paths(), derivative=number)
+        if number in dims:
+            raise InputError(f"derivative and average both name {columns.labels()[number]}. Keep it in one of them.")
+        return dataclasses.replace(paths, derivative=number, average=levels)
 
-    def draws(self, count: int, seed: int, kept: dict[Any, Any] | None = None) -> sampler.Draws:
-        """Draws of the coefficients."""
-        key = (as_count(count, "num_samples"), as_count(seed, "seed", 0))
+    def draws(self, count: int, seed: int, kept: dict[Any, Any] | None = None, method: str = "auto") -> Draws:
+        """Draws of the coefficients, on a basis of their own."""
+        check_choice(method, "method", METHODS)
+        key = (as_count(count, "num_samples"), as_count(seed, "seed", 0), method)
         self._require_knots()
         kept = self._kept() if kept is None else kept
         if (draws := kept.get("draws", {}).get(key)) is None:
             with torch.inference_mode(False):
-                draws = sampler.sample(self.solution(kept), *key, self.solver)
+                draws = kept.setdefault("sampler", Sampler(self.solution(kept), self.solver)).sample(*key)
             # A new dictionary, so that no other thread sees one change as it reads.
             kept["draws"], found = (
                 dict([*list(kept.get("draws", {}).items())[1 - KEPT_DRAWS :], (key, draws)]),

@@ -18,6 +18,7 @@ from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.prior import Prior
@@ -91,10 +92,6 @@ class Gaussian(ABC):
         return torch.cholesky_inverse(self._plain).mT  # by rows, as other matrices are
 
     @abstractmethod
-    def at_rows(self, coefficients: Tensor) -> Tensor:
-        """The weighted sum of squares at the rows of each of `S x size` functions."""
-
-    @abstractmethod
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         """The residual and one minus the leverage, at each of the first `count` of `rows.merged`.
 
@@ -141,9 +138,6 @@ class WeightSpace(Gaussian):
 
     def residual_freedom(self) -> Tensor:
         return self.data.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
-
-    def at_rows(self, coefficients: Tensor) -> Tensor:
-        return (coefficients @ self.statistics.gram * coefficients).sum(1)
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         merged, layout = rows.merged.first(count), self.prior.layout
@@ -224,9 +218,6 @@ class FunctionSpace(Gaussian):
     def typical_variance(self) -> float:
         return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).mean().clamp_min(1e-300))
 
-    def at_rows(self, coefficients: Tensor) -> Tensor:
-        return self.data.weights @ self._observe(coefficients).square()
-
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         # Both come from C⁻¹, which keeps their digits where the fit all but interpolates.
         noise = self.noise / rows.merged.weights
@@ -234,10 +225,14 @@ class FunctionSpace(Gaussian):
         return residuals[:count], (noise * rows.by_label(rows.by_label(self.inverse).mT).diagonal())[:count]
 
 
+def uses_statistics(layout: Layout, data: Data) -> bool:
+    """Whether `WeightSpace` is the cheaper form. Batched or sharded data always take it."""
+    return layout.size <= data.count or data.group is not None or data.y.ndim > 1
+
+
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
-    """The posterior in its cheaper form. Batched or sharded data always use sufficient statistics."""
-    size = prior.layout.size
-    by_statistics = size <= data.count or data.group is not None or data.y.ndim > 1
+    """The posterior in its cheaper form."""
+    size, by_statistics = prior.layout.size, uses_statistics(prior.layout, data)
     _limits.check(
         size if by_statistics else data.count,
         _limits.DENSE_SIDE,

@@ -50,6 +50,16 @@ class Laplace:
             gradient += evaluation.spread(layout.size, features, slope.mT).mT
         return total(gradient, problem.group)
 
+    def scoring_rows(self) -> Data:
+        """Working rows that are as precise as the true ones are informative, so that draws have the right spread."""
+        problem, data = self.problem, self.gaussian.data
+        if self.likelihood.is_log_concave:
+            return data
+        latent, y = self.latent.detach(), problem.rows.y.detach()
+        information = self.likelihood.information(y, latent)
+        targets = latent + self.likelihood.derivatives(y, latent)[0] / information
+        return Data(data.X, (targets - problem.loc) / problem.scale, information * problem.scale**2, problem.group)
+
     def log_marginal_likelihood(self) -> Tensor:
         """The approximate log marginal likelihood, in the units of y."""
         data = self.gaussian.data

@@ -88,6 +88,15 @@ def anova_prior(layout: Layout, kernel: Anova, level: Tensor) -> Prior:
     return Prior(layout, [[((dim,), matrix) for dim, matrix in zip(*pair, strict=True)] for pair in pairs], level)
 
 
+def independent_prior(layout: Layout, variance: Tensor) -> Prior:
+    """Coefficients that are independent, with mean zero and that `variance`."""
+    factors: list[list[Factor]] = []
+    for block, shape in zip(layout.blocks, layout.shapes, strict=True):
+        diagonals = [variance.pow(1 / len(block)).expand(knots) for knots in shape]
+        factors.append([((dim,), diagonal.diag()) for dim, diagonal in zip(block, diagonals, strict=True)])
+    return Prior(layout, factors if layout.axes else [[((), variance.reshape(1, 1))]], 0 * variance)
+
+
 def check_modules(kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | None, centre: Tensor) -> None:
     """Refuse a kernel or mean that does not give one covariance and one mean for these inputs."""
     for name, module, kind, shape in (

@@ -1,1 +1,1 @@
-"""Posterior draws that have the shape. `sampler.py` picks the method."""
+"""Posterior draws that have the shape. `sampler.py` picks between `averaged.py` and the paper's `truncated.py`."""

@@ -13,12 +13,9 @@ from torchmaxmod.kernels.anova import NUGGET
 from torchmaxmod.posterior.laplace import Laplace
 from torchmaxmod.sampling.draws import mixing
 from torchmaxmod.sampling.hmc import travel
-from torchmaxmod.sampling.pooling import Pooled
 from torchmaxmod.sampling.region import Region
 
 WARM_UP = 6  # The trajectories before any draw is kept. Exact HMC forgets its start in about that many.
-# If the draws' mean is more than this many of their variances from the mode, a 90% band hardly holds it.
-MOST_PUSH = 2.0
 # Constraints are looked for this share of a step past a trajectory's end, before they can cost a rejection.
 AHEAD = 0.3
 # From this many active constraints on, a bounce is limited by arithmetic, and worth doing in float32.
@@ -52,11 +49,6 @@ class Chains:
         self.coefficients = region.coefficients(self.z)
         self.duration, self.roughly = math.pi / 2, True
 
-    @property
-    def power(self) -> float:
-        """Of the posterior: a widened Gaussian is a tempered one."""
-        return self.region.gaussian.scale**-2 if isinstance(self.region.gaussian, Pooled) else 1.0
-
     def advance(self, retries: int = 0) -> tuple[float, float]:
         """One trajectory of every chain; returns the mean bounces and the share rejected."""
         region, z, most = self.region, self.z, 3 * BOUNCES
@@ -80,7 +72,7 @@ class Chains:
                 break
         accepted = finished & ~outside
         if self.laplace is not None:
-            gain = self.power * (self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients))
+            gain = self.laplace.excess(coefficients) - self.laplace.excess(self.coefficients)
             gain += (z.square() + velocity.square() - end.square() - heading.square()).sum(1) / 2
             passed = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device).log() < gain
             if retries and passed.double().mean() < PASSING:
@@ -99,7 +91,7 @@ class Chains:
             return travel(region.active, z, velocity, duration, most, dtype)
         bounces = torch.zeros_like(duration)
         for index in range(self.legs + 1):
-            gradient = self.power * self.laplace.excess_gradient(region.coefficients(z))
+            gradient = self.laplace.excess_gradient(region.coefficients(z))
             force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
             velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
             if index < self.legs:
@@ -107,38 +99,18 @@ class Chains:
                 bounces += more
         return z, velocity, bounces
 
-    def warm_up(self, most_active: float = math.inf, most_bounces: float = math.inf) -> bool:
+    def warm_up(self, most_active: float = math.inf) -> bool:
         """Spread the chains out, find the constraints, and shorten trajectories that bounce too often; or give up."""
         done = 0
         for _ in range(4 * WARM_UP):
             mean, rejected = self.advance(retries=2)
-            if len(self.region.active) > most_active or mean > most_bounces:
+            if len(self.region.active) > most_active:
                 return False
             self.adapt(mean)
             done += rejected < 0.5
             if done >= WARM_UP or (done >= 3 and mean < 1 and self.laplace is None):
                 break
         return True
-
-    def make_up_for_truncation(self, mode: Tensor) -> None:
-        """Widen the Gaussian: it was fitted without the constraints, which crowd the draws and push them aside."""
-        gaussian = self.region.gaussian
-        if isinstance(gaussian, Pooled):
-            factor = gaussian.lost_to(
-                self.coefficients, mode, gaussian.root(self.region.normal(len(self.z), self.generator))
-            )
-            gaussian = gaussian.scaled(factor)
-            self.region.widen(gaussian, factor)
-            self.z = self.z / factor
-            for _ in range(WARM_UP // 2):
-                self.advance(retries=2)
-
-    def pushed_off(self, mode: Tensor) -> bool:
-        """Whether the constraints have pushed the chains so far that their band at the data misses the `mode`."""
-        gaussian, centre = self.region.gaussian, self.coefficients.mean(0, keepdim=True)
-        assert isinstance(gaussian, Pooled)
-        push, kept = (gaussian.gaussian.at_rows(part).mean() for part in (centre - mode, self.coefficients - centre))
-        return bool(push > MOST_PUSH * kept)
 
     def adapt(self, bounces: float) -> None:
         """Set the length of trajectories by how often the last ones bounced."""

@@ -5,21 +5,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.inference.diagnostics import Diagnostics
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Coefficient draws, `count x size`, each checked against every row; `widening` is the factor on their variance."""
+    """Coefficient draws, `count x size`, each checked against every inequality of `system`, on whose basis they are."""
 
     coefficients: Tensor
+    system: InequalitySystem
     diagnostics: Diagnostics
-    widening: float = 1.0
 
     @classmethod
-    def of(cls, coefficients: Tensor, diagnostics: Diagnostics, widening: float = 1.0) -> "Draws":
+    def of(cls, coefficients: Tensor, system: InequalitySystem, diagnostics: Diagnostics) -> "Draws":
         """Laid out for evaluation."""
-        return cls(coefficients.mT.contiguous().mT, diagnostics, widening)
+        return cls(coefficients.mT.contiguous().mT, system, diagnostics)
+
+    @property
+    def basis(self) -> HatBasis:
+        return self.system.basis
+
+
+def normal(count: int, width: int, generator: torch.Generator) -> Tensor:
+    """Standard normal points, on the generator's device."""
+    return torch.randn(count, width, generator=generator, dtype=torch.float64, device=generator.device)
 
 
 def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.posterior.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
 from torchmaxmod.qp.solve import row_space, solve
+from torchmaxmod.sampling.draws import normal
 from torchmaxmod.sampling.hmc import ActiveConstraints
 
 THIN = 1e-3  # A wedge narrower than this angle, or width in sds, holds a millionth of the variance, and is closed.
@@ -40,18 +41,13 @@ class Region:
         self.peak = self.free(self.mode.white)
         self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
 
-    def widen(self, gaussian: Ellipsoid, factor: float) -> None:
-        """Change to `gaussian`, whose sd is `factor` times as large. The mode and the constraints stay put."""
-        self.gaussian, self.peak, self.active.offsets = gaussian, self.peak / factor, self.active.offsets / factor
-
     def free(self, white: Tensor) -> Tensor:
         """Remove the directions that the equalities fix."""
         return white - white @ self.span.mT @ self.span if len(self.span) else white
 
     def normal(self, count: int, generator: torch.Generator) -> Tensor:
         """Standard normal points in the directions that are free."""
-        like = self.peak
-        return self.free(torch.randn(count, like.shape[1], generator=generator, dtype=like.dtype, device=like.device))
+        return self.free(normal(count, self.gaussian.width, generator))
 
     def coefficients(self, z: Tensor) -> Tensor:
         """The coefficients at `z`, measured from the mode, which has passed its checks."""

@@ -1,0 +1,85 @@
+"""How much of what a fit calls noise is function that its basis cannot follow.
+
+Rows can show that in two ways. Those left out may err by more than the posterior and the true noise explain, where
+something bounds that noise. Or neighbours may share their errors, which noise never does. Either must be decisive,
+because with many rows even a small share of the noise is far more than the posterior's own variance.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _settings as settings
+from torchmaxmod._linalg import log_density
+from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian
+from torchmaxmod.posterior.leave_one_out import left_out
+
+
+def missed_variance(gaussian: Gaussian, noise_share: float) -> float:
+    """The variance of that part of the function. At most `noise_share` of the fitted noise is true noise."""
+    data = gaussian.data
+    if data.group is not None:  # No rank may need the others in order to draw, so only the bound is used.
+        return (1 - noise_share) * float(gaussian.noise * data.count / data.total_weight)
+    if not gaussian.prior.layout.axes:
+        return 0.0
+    rows = _some(data, max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+    found = left_out(gaussian, None, rows, rows.count)
+    squares, noise = found.residuals.square(), noise_share * gaussian.noise / rows.merged.weights
+    # A noise level that stands at its floor can exceed the errors themselves.
+    shared = min(_shared_by_neighbours(gaussian), float(squares.mean()))
+    return max(_unexplained(squares, found.variances + noise), shared)
+
+
+def _unexplained(squares: Tensor, explained: Tensor) -> float:
+    """The variance, on top of what is `explained`, under which errors with those `squares` are likeliest."""
+    halvings = torch.arange(ROUGH_DRAWS, device=squares.device).to(squares) / 2
+    tried = torch.nn.functional.pad(squares.mean() / 2**halvings, (1, 0))
+    variances = explained + tried[:, None]
+    gains = -(variances.log() + squares / variances).sum(1) / 2
+    return float(tried[gains.argmax()]) if gains.max() - gains[0] > settings.DECISIVE else 0.0
+
+
+def _shared_by_neighbours(gaussian: Gaussian) -> float:
+    """The variance of errors that reach as far as a row's nearest neighbour, be it in the inputs or in the prediction.
+
+    Neighbours in the prediction show a missed link, such as a step along a direction that no input follows.
+    """
+    rows = _some(gaussian.data, settings.FEW_ROWS)
+    own = FunctionSpace(gaussian.prior, rows, gaussian.noise)
+    views = rows.X[:, list(gaussian.prior.layout.active_dims)], own.fitted()[:, None]
+    share = max(_correlated_share(own, _neighbourhoods(view)) for view in views)
+    return share * float(gaussian.noise / rows.weights.mean())
+
+
+def _some(data: Data, most: int) -> Data:
+    step = math.ceil(data.count / most)
+    return data if step == 1 else Data(data.X[::step], data.y[::step], data.weights[::step])
+
+
+def _neighbourhoods(points: Tensor) -> Tensor:
+    """The RBF correlation of the rows' ranks, with the median distance to the next other point as its lengthscale."""
+    columns = points.mT.contiguous()
+    ranks = torch.searchsorted(columns.sort().values, columns).mT.to(points)
+    squares = torch.cdist(ranks, ranks).square().round()
+    nearest = squares.where(squares > 0, math.inf).amin(1).median()
+    return (squares / nearest / -2).clamp_min(math.log(settings.PRECISION)).exp()
+
+
+def _correlated_share(gaussian: FunctionSpace, correlation: Tensor) -> float:
+    """The share of the noise that has that `correlation`, by marginal likelihood; 0 unless the gain is decisive."""
+    sds = (gaussian.noise / gaussian.data.weights).sqrt()
+    change = (sds[:, None] * correlation * sds).fill_diagonal_(0)
+    best, gained, least = 0.0, -math.inf, float(gaussian.log_marginal_likelihood()) + settings.DECISIVE
+    for share in (eighths / 8 for eighths in range(1, 8)):
+        value = float(log_density(gaussian.matrix + share * change, gaussian.centred))
+        if not value > gained:
+            break
+        best, gained = share, value
+    if not gained > least:
+        return 0.0
+    # Where the noise is overstated, as a known one may be, any change that takes some of it away would gain.
+    quieter = float(log_density(gaussian.matrix - best * sds.square().diag(), gaussian.centred))
+    return best if gained > quieter + settings.DECISIVE else 0.0

@@ -1,0 +1,77 @@
+"""The posterior after a default fit: average over what the rows leave open, and then restore the shape.
+
+Each draw takes its own set of hyperparameters, and comes from the Gaussian without constraints at that set, on knots
+that may be finer than the MAP's. It is shifted by a normal amount for what no function on those knots can follow, and
+is then moved to the nearest function that has the shape.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod.basis import functions
+from torchmaxmod.hyperparameters.chains import plausible_sets
+from torchmaxmod.hyperparameters.pilot import FreeParameters
+from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.inference.solution import Solution
+from torchmaxmod.posterior.missed import missed_variance
+from torchmaxmod.posterior.turns import turned
+from torchmaxmod.sampling.draws import Draws, normal
+from torchmaxmod.sampling.finer import finer_basis
+from torchmaxmod.sampling.metric import pointwise_metric
+from torchmaxmod.sampling.projection import Projection, onto_equalities
+
+
+class Averaged:
+    """The sets of hyperparameters, the basis and the inequalities that all draws of one solution share."""
+
+    def __init__(self, solution: Solution, solver: str) -> None:
+        assert solution.pilot is not None
+        self.solution, self.solver, self.pilot = solution, solver, solution.pilot
+        self.data = solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
+        self.basis = finer_basis(solution)
+        self.sets = plausible_sets(FreeParameters(self.pilot, self.basis, self.data))
+        fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
+        self.missed = missed_variance(fitted, solution.noise_share)
+        problem, shift = solution.problem, solution.system.loc - solution.problem.loc
+        self.system = solution.system.varied(False)
+        if self.basis is not solution.basis:
+            self.system = problem.system(self.basis, None, shift)
+            if self.system.turns:
+                self.system = turned(self.pilot.gaussian(self.basis, self.data), self.system, solver)
+        # Exact rows are left out of this, because their noise is next to none, and so each Gaussian already meets them.
+        self.stated = (
+            self.system if problem.rows.exact is None else problem.system(self.basis, problem.constraints, shift)
+        )
+
+    def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:
+        """`count` independent draws; `None` if the shape leaves no room to project them."""
+        solution, system = self.solution, self.system
+        free = self._free_draws(max(count, 2 * ROUGH_DRAWS), generator, tick)
+        draws, trial = free[:count], free[: 2 * ROUGH_DRAWS]
+        broken = system.violation(draws) > system.tolerance
+        if is_projected := bool(broken.any()):
+            metric = pointwise_metric(solution.problem, self.basis, trial, generator)
+            mode = functions.transfer(solution.basis, solution.mode.coefficients, self.basis)
+            if (moved := Projection(system, metric, trial, mode, self.solver, tick)(draws[broken])) is None:
+                return None
+            draws = draws.index_put((broken,), moved)
+        return Draws.of(draws, system, Diagnostics(count, count, 1.0, projected=is_projected))
+
+    def _free_draws(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Tensor:
+        """Draws that meet the equalities alone. The sets share them equally, and their order is random."""
+        device, parts = generator.device, []
+        order = torch.randperm(len(self.sets), generator=generator, device=device).tolist()
+        level = functions.constant(self.basis, self.data.y.new_tensor(math.sqrt(self.missed)))
+        for place, index in enumerate(order):
+            gaussian, share = self.sets[index].gaussian(self.basis, self.data), len(range(place, count, len(order)))
+            half = math.ceil(share / 2)
+            deviations = gaussian.root(normal(half, gaussian.width, generator)) + level * normal(half, 1, generator)
+            # Mirrored pairs halve the work, and keep chance out of the draws' mean.
+            part = gaussian.mean + torch.cat([deviations, -deviations])[:share]
+            parts.append(onto_equalities(part, gaussian, self.stated))
+            tick()
+        return torch.cat(parts)[torch.randperm(count, generator=generator, device=device)]

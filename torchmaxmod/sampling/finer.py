@@ -1,0 +1,38 @@
+"""The basis of the draws. The MAP needs knots where it bends, but draws need them wherever they might bend."""
+
+import numpy as np
+
+from torchmaxmod import _settings as settings
+from torchmaxmod.basis import mesh
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.inference.solution import Solution
+
+
+def finer_basis(solution: Solution) -> HatBasis:
+    """The MAP's basis, with its widest and fullest cells halved: between doses, past the rows, and along a line.
+
+    Sharded rows keep the MAP's basis, so that one rank can draw without the others.
+    """
+    basis, problem = solution.basis, solution.problem
+    if problem.group is not None:
+        return basis
+    X = problem.rows.X.detach()[:: 1 + problem.count // settings.SEARCH_ROWS].cpu().numpy()
+    values = {dim: np.unique(X[:, dim]) for dim in basis.axes if not problem.columns.type_of(dim).levels}
+    cells = float(settings.FEW_KNOTS)
+    while cells > 1:
+        axes = {dim: _finer_axis(basis.axes[dim], own, cells) for dim, own in values.items()}
+        size = Layout(basis.blocks, basis.axes | axes).size
+        if size <= basis.size + settings.QUICK_KNOTS:
+            return basis.with_axes(axes) if size > basis.size else basis
+        cells /= 2
+    return basis
+
+
+def _finer_axis(axis: Axis, values: np.ndarray, cells: float) -> Axis:
+    knots = axis.knots.cpu().numpy()
+    least = settings.SEPARATION * (knots[-1] - knots[0])
+    knots = mesh.following(knots, values, cells, least)
+    finer = Axis(axis.knots.new_tensor(mesh.graded(knots, least) if axis.smooth else knots), axis.smooth)
+    return finer if len(finer) > len(axis) and finer.overshoot <= settings.OVERSHOOT else axis

@@ -1,0 +1,44 @@
+"""Mends draws that all but have the shape, in closed form."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.inequalities import SumBound
+from torchmaxmod.constraints.shapes import Bounded
+from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.layers.construction import Construction
+
+
+def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
+    """`S x size` draws, by the layers' construction. It does not know every shape, so the caller must check them."""
+    basis, stated = system.basis, system.constraints
+    level = functions.constant(basis, draws.new_tensor(system.loc))
+    values = level + system.scale * draws  # The constraints are in the units of y.
+    if (whole := Construction.of(basis, stated, increments=False)) is not None:
+        return (whole(whole.inverse(values)) - level) / system.scale
+    parts = list(values.split(list(basis.sizes), 1))
+    derivatives = tuple(constraint for constraint in stated if not isinstance(constraint, Bounded))
+    for index, block in enumerate(basis.blocks):  # Blocks that overlap each get the shape by themselves.
+        if (own := Construction.of(Layout([block], basis.axes), derivatives, increments=False)) is None:
+            return draws
+        parts[index] = own(own.inverse(parts[index]))
+    return _within_bounds((torch.cat(parts, 1) - level) / system.scale, system)
+
+
+def _within_bounds(draws: Tensor, system: InequalitySystem) -> Tensor:
+    """Shift each sum of blocks into its bounds, and shrink it if it spans more than they do."""
+    unit, control = functions.constant(system.basis, draws.new_ones(())), system.control(draws)
+    bounds = [kind for kind in system.kinds if isinstance(kind, SumBound)]
+    slacks = [kind.slack(control).amin(1, keepdim=True) for kind in bounds]
+    if len(bounds) == 2:
+        lower, room = bounds[0].bound, -bounds[1].bound - bounds[0].bound
+        span, lowest = room - slacks[0] - slacks[1], lower + slacks[0]
+        draws = torch.where(span > room, lower * unit + (draws - lowest * unit) * room / span, draws)
+        slacks = [slack.masked_fill(span > room, math.inf) for slack in slacks]
+    for kind, slack in zip(bounds, slacks, strict=True):
+        draws = draws - kind.sign * slack.clamp_max(0) * unit
+    return draws

@@ -1,0 +1,53 @@
+"""Which function is nearest to a draw: the one whose changes, each over the posterior's sd at its point, are least.
+
+The truth has the shape, so projecting a draw on the shape brings it closer to the truth, but only in the norm of the
+projection. This norm is the one that bands are read in. That of the posterior's own covariance is not: it would move
+the whole draw by several sds in order to mend its wiggles smoothly.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.prior import independent_prior
+from torchmaxmod.problem.problem import Problem
+
+PROBES = 512  # The norm is taken over this many points across the knots, and over at most as many rows.
+ROWS_WEIGHT = 4.0  # The rows weigh this many times as much, so that a wide gap beside them does not drag them along.
+FREEDOM = 30.0  # A change that the probes do not see costs as if its variance were this many times the typical one.
+
+
+def pointwise_metric(problem: Problem, basis: HatBasis, draws: Tensor, generator: torch.Generator) -> Gaussian:
+    """A Gaussian whose precision is that norm, for the sds that some `draws` on `basis` show."""
+    X = _across_knots(problem, basis, generator)
+    if problem.group is None:  # All ranks must make the same draws, so their own rows cannot count.
+        X = torch.cat([X, problem.rows.X.detach()[:: 1 + problem.count // PROBES]])
+    variances = evaluation.evaluate(basis, draws, X).var(0)
+    typical = variances[:PROBES].mean() + NEGLIGIBLE**2
+    if len(rows := X[PROBES:]):
+        # Past the rows, a draw that breaks the shape would only be cut off, and so hardly any would end as low as a
+        # truth that is flat there. With its sd in place of its variance, such a stretch pulls on the last rows too.
+        is_past = ((rows.amin(0) > X) | (rows.amax(0) < X))[:, list(basis.active_dims)].any(1)
+        variances = torch.where(is_past, (variances * variances[PROBES:].median()).sqrt(), variances)
+    # The probes together get a weight of 1 for each knot, so that the metric's variances are about those of the draws.
+    shares = torch.full_like(variances, ROWS_WEIGHT / max(len(X) - PROBES, 1))
+    shares[:PROBES] = 1 / PROBES
+    weights = basis.size * shares / variances.clamp_min(NEGLIGIBLE**0.5 * typical)
+    return condition(independent_prior(basis, FREEDOM * typical), Data(X, 0 * weights, weights), weights.new_ones(()))
+
+
+def _across_knots(problem: Problem, basis: HatBasis, generator: torch.Generator) -> Tensor:
+    """A Latin hypercube with equally many points in each cell of an input, or at each of its levels."""
+    X = problem.domain[0].repeat(PROBES, 1)
+    for dim, knots in basis.knots.items():
+        shares = (torch.randperm(PROBES, generator=generator, device=X.device).to(X) + 1 / 2) / PROBES
+        if problem.columns.type_of(dim).levels:
+            X[:, dim] = knots[(shares * len(knots)).long()]
+        else:
+            places = shares * (len(knots) - 1)
+            X[:, dim] = knots[places.long()].lerp(knots[places.long() + 1], places.frac())
+    return X
