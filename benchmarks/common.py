@@ -108,7 +108,8 @@ def bands(model, X, truth, observation_noise=False):
     if not RUN.draws:
         return {}
     posterior, seconds, given = warned(lambda: model.posterior(X, observation_noise))
-    return judged(*posterior.quantile([0.05, 0.95]), truth) | {"drawing": seconds, "mixed_poorly": bool(given)}
+    figures = {"drawing": seconds, "mixed_poorly": bool(given), "sd": float(posterior.variance.mean().sqrt())}
+    return judged(*posterior.quantile([0.05, 0.95]), truth) | figures
 
 
 def measured(X, y, constraints, test_X, truth, observation_noise=False, **options):

@@ -42,5 +42,6 @@ def table(frame):
     rows = []
     for title, who in (("Ours", ""), ("Ours, told no shape", "free_"), ("scam", "scam_"), ("mgcv", "mgcv_")):
         error, coverage, score, seconds = (frame[who + figure] for figure in FIGURES)
-        rows.append([title, geometric_mean(error), f"{coverage.mean():.0%}", geometric_mean(score), seconds.median()])
-    return markdown(["Method", "RMSE", "Coverage", "Interval score", "Median seconds"], rows)
+        shares = f"{coverage.mean():.0%}", f"{coverage.groupby(frame['design']).mean().min():.0%}"
+        rows.append([title, geometric_mean(error), *shares, geometric_mean(score), seconds.median()])
+    return markdown(["Method", "RMSE", "Coverage", "In the worst design", "Interval score", "Median seconds"], rows)

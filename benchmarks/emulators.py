@@ -37,6 +37,7 @@ def ours(function, design):
     if RUN.draws:
         draws = model.sample(test_X, DRAWS).numpy()
         figures |= judged(*np.quantile(draws, [0.05, 0.95], 0), truth) | {"crps": crps(draws, truth) / scales["sigma"]}
+        figures["sd"] = float(np.sqrt(draws.var(0).mean())) / scales["sigma"]
     return figures
 
 

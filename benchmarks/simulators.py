@@ -10,6 +10,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from benchmarks.common import geometric_mean, judged, markdown, measured, monotone, rmse, single_task_gp, timed
+from benchmarks.problems import unit_cube
 
 NAMES = ["CantileverBeam2D", "DetteExp", "OTLCircuit", "Piston", "Borehole", "Sulfur", "WingWeight", "Friedman10D"]
 LATER = [
@@ -51,13 +52,17 @@ def cases(full):
     return [(name, design, seed) for name in names for design in DESIGNS for seed in range(3 if full else 2)]
 
 
-def ours(*case):
+def run(case, shaped):
     X, y, signs, test_X, truth = draw(*case)
-    return measured(X, y, monotone(signs), test_X, truth, family="auto", domain=[[0] * len(signs), [1] * len(signs)])
+    return measured(X, y, monotone(signs) * shaped, test_X, truth, family="auto", domain=unit_cube(len(signs)))
+
+
+def ours(*case):
+    return run(case, True)
 
 
 def peers(*case):
-    """The better error of SingleTaskGP and scikit-learn's GP; and SingleTaskGP's interval score and seconds."""
+    """The better error of two plain GPs, SingleTaskGP's score and seconds, and our score without the shape."""
     X, y, signs, test_X, truth = draw(*case)
     kernel = ConstantKernel(1, (1e-2, 1e5)) * RBF([1] * len(signs), (1e-2, 1e3)) + WhiteKernel(1e-3, (1e-10, 1))
     plain = GaussianProcessRegressor(kernel, normalize_y=True).fit(X, y)
@@ -66,7 +71,8 @@ def peers(*case):
         posterior = model.posterior(torch.from_numpy(test_X))
         mean, reach = posterior.mean[:, 0], norm.ppf(0.95) * posterior.variance[:, 0].sqrt()
     error, score = min(rmse(mean, truth), rmse(plain.predict(test_X), truth)), judged(mean - reach, mean + reach, truth)
-    return {"peer": error, "peer_score": score["score"], "peer_seconds": seconds}
+    free = run(case, False).get("score")
+    return {"peer": error, "peer_score": score["score"], "peer_seconds": seconds, "free_score": free}
 
 
 def table(frame):
@@ -80,7 +86,15 @@ def table(frame):
         part = frame[frame["name"].isin(names)]
         errors = [geometric_mean(part["ratio"][(part["design"] == "noisy") == noisy]) for noisy in (False, True)]
         seconds = geometric_mean(part["seconds"] / part["peer_seconds"])
-        totals.append([title, *errors, f"{part['coverage'].mean():.1%}", geometric_mean(part["scores"]), seconds])
-    header = ["Error, clean", "Error, noisy", "Coverage", "Score over `SingleTaskGP`'s", "Fit time over its"]
+        paid = geometric_mean(part["score"] / part["free_score"])
+        totals.append([title, *errors, f"{part['coverage'].mean():.1%}", geometric_mean(part["scores"]), paid, seconds])
+    header = [
+        "Error, clean",
+        "Error, noisy",
+        "Coverage",
+        "Score over `SingleTaskGP`'s",
+        "Over ours without the shape",
+        "Fit time over `SingleTaskGP`'s",
+    ]
     each = markdown(["Simulator", "Error over the better GP's", "Coverage", "Score over `SingleTaskGP`'s"], rows)
     return each + "\n\n" + markdown(["Simulators", *header], totals)
