@@ -169,6 +169,17 @@ class Trained:
         """The diagonal part of the curvature that is the priors'."""
         return self._rates**2
 
+    def spent(self) -> float:
+        """The effective number of the kernel's parameters that the rows have settled, and not the priors.
+
+        With `H` the curvature and `P` the priors' part of it, that is `p - tr H⁻¹P` (MacKay, 1992).
+        """
+        if not self.layout.axes:
+            return 0.0
+        curvature, priors = self.derivatives()[1][:-2, :-2], self.prior_curvature()[:-2]
+        with one_blas_thread():
+            return len(priors) - float(np.linalg.pinv(curvature, hermitian=True).diagonal() @ priors)
+
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `value`, and its curvature."""
         found = scores(self.gaussian, self.pilot.kernel.derivatives(self.layout), self.free.chain)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.hyperparameters.pilot import FreeParameters
 from torchmaxmod.inference.solution import Solution, constrained
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.leave_one_out import left_out
@@ -18,8 +19,9 @@ from torchmaxmod.posterior.leave_one_out import left_out
 class LeaveOneOut:
     """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
 
-    Rows with equal inputs are left out together. The knots, the hyperparameters and the constraints that bind stay
-    those of the whole fit, so the errors are smaller than a refit's would be, most of all with few rows.
+    Rows with equal inputs are left out together. After a default fit, the errors are enlarged by what training the
+    kernel is expected to have hidden. The knots and the constraints that bind stay those of the whole fit, so the
+    errors can still be smaller than a refit's, most of all with few rows.
 
     Attributes:
         observed: The targets, `n`.
@@ -53,7 +55,8 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     taken = data.labels % step == 0
     rows = data if step == 1 else Data(data.X[taken], data.y[taken], data.weights[taken])
     found = left_out(gaussian, mode, rows, rows.count)
-    latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels]
+    residuals = found.residuals * (1 + _optimism(solution))
+    latent = problem.loc + problem.scale * (rows.merged.y - residuals)[rows.labels]
     variance = problem.scale**2 * found.variances[rows.labels]
 
     def response(values: Tensor) -> Tensor:
@@ -73,3 +76,11 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     rmse = (weights @ (observed - predictions).square() / weights.sum()).sqrt()
     coverage = ((intervals[0] <= observed) & (observed <= intervals[1])).double().mean()
     return LeaveOneOut(observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage))
+
+
+def _optimism(solution: Solution) -> float:
+    """The share by which errors fall short because the kernel has seen their rows: p / n, as in Akaike's criterion."""
+    if solution.pilot is None:
+        return 0.0
+    free = FreeParameters(solution.pilot, solution.basis, solution.gaussian.data)
+    return free.at(free.start).spent() / solution.problem.count
