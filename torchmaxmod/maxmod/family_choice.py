@@ -47,7 +47,9 @@ def best_survey(contexts: Sequence[Context]) -> Survey:
         if beats(_contestant(first, power, unit), _contestant(rival, power, unit)):
             continue  # Interactions help all families about alike, so the costly joint pilot would not change that.
         rival = with_interactions(rival)
-        if beats(_contestant(rival, power, unit), _contestant(best, power, unit)):
+        if (not robust or _keeps_the_mean(rival)) and beats(
+            _contestant(rival, power, unit), _contestant(best, power, unit)
+        ):
             best = rival
     return best
 
@@ -94,6 +96,17 @@ def _contestant(survey: Survey, power: int, unit: float) -> Contestant:
     if not context.problem.family.is_log_concave:
         log_likelihood -= settings.HEAVY_TAILS * context.data.count
     return Contestant(log_likelihood, losses)
+
+
+def _keeps_the_mean(survey: Survey) -> bool:
+    """Whether a robust fit's residuals have a mean of about zero: its outliers are few, or lie on both sides.
+
+    Otherwise they are a skewed tail or a part of the function, and the fit would predict less than the mean.
+    """
+    pilot = survey.best
+    weights = survey.context.rows.picked.weights[: pilot.data.count]
+    residuals = weights.sqrt() * (pilot.data.y - pilot.gaussian.fitted())
+    return bool(residuals.sum().square() < 2 * settings.DECISIVE * residuals.square().sum())
 
 
 def _has_outliers(survey: Survey) -> bool:
