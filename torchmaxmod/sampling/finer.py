@@ -20,13 +20,13 @@ def finer_basis(solution: Solution) -> HatBasis:
         return basis
     X = problem.rows.X.detach()[:: 1 + problem.count // settings.SEARCH_ROWS].cpu().numpy()
     values = {dim: np.unique(X[:, dim]) for dim in basis.axes if not problem.columns.type_of(dim).levels}
-    cells = float(settings.FEW_KNOTS)
-    while cells > 1:
-        axes = {dim: _finer_axis(basis.axes[dim], own, cells) for dim, own in values.items()}
+    # An input that needed many knots is rough, so it may well bend within its wider cells too.
+    cells = {dim: max(settings.FEW_KNOTS, len(basis.axes[dim])) for dim in values}
+    for share in (1, 1 / 2, 1 / 4, 1 / 8):
+        axes = {dim: _finer_axis(basis.axes[dim], own, share * cells[dim]) for dim, own in values.items()}
         size = Layout(basis.blocks, basis.axes | axes).size
         if size <= basis.size + settings.QUICK_KNOTS:
             return basis.with_axes(axes) if size > basis.size else basis
-        cells /= 2
     return basis
 
 
