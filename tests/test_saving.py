@@ -164,6 +164,13 @@ def test_a_file_of_format_4_still_opens():
     assert len(model.covar_module.cycles) == 1
 
 
+def test_a_file_of_format_5_still_opens():
+    model = ConstrainedGP.load(FIXTURES / "format5_doses.pt")
+    points, expected, share = torch.load(FIXTURES / "format5_answers.pt")
+    close(model.predict(points), expected, 1e-6)
+    assert model.covar_module.noise_share == share < 1
+
+
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
 def test_files_of_format_2_still_open(name, family):
     """Never write these fixtures again either."""
