@@ -39,8 +39,12 @@ def peers(*case):
 
 
 def table(frame):
+    return table_of(frame, ["scam", "mgcv"])
+
+
+def table_of(frame, others):
     rows = []
-    for title, who in (("Ours", ""), ("Ours, told no shape", "free_"), ("scam", "scam_"), ("mgcv", "mgcv_")):
+    for title, who in (("Ours", ""), ("Ours, told no shape", "free_"), *((name, f"{name}_") for name in others)):
         error, coverage, score, seconds = (frame[who + figure] for figure in FIGURES)
         shares = f"{coverage.mean():.0%}", f"{coverage.groupby(frame['design']).mean().min():.0%}"
         rows.append([title, geometric_mean(error), *shares, geometric_mean(score), seconds.median()])

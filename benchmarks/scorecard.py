@@ -45,6 +45,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "bands",
     "shapes",
     "curves",
+    "more_curves",
     "leave_one_out",
     "time_limit",
 )
