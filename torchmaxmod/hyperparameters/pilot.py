@@ -126,9 +126,14 @@ class FreeParameters:
         return dataclasses.replace(self.pilot, kernel=kernel, noise=math.exp(x[-2]), level=float(x[-1]))
 
     def prior_scores(self, raw: Tensor, log_noise: Tensor) -> Tensor:
-        """For each free parameter, a score that is standard normal under its prior; 0 if the prior is flat."""
+        """For each free parameter, a score that is standard normal under its prior; the mean's is flat."""
         form = self.pilot.kernel.form
-        noise = 2 * torch.asinh((log_noise - EXPECTED_NOISE) / 2) * (form != "full")
+        if form == "full":
+            # The density is about flat in the noise's sd. One that is flat in its logarithm has most of its mass at
+            # next to no noise, and lets many inputs thread a few noisy rows.
+            noise = torch.nn.functional.softplus(-log_noise).sqrt()
+        else:
+            noise = 2 * torch.asinh((log_noise - EXPECTED_NOISE) / 2)
         return torch.cat([anova.prior_scores(raw, form)[self.places], torch.stack([noise, 0 * noise])])
 
     def at(self, x: np.ndarray) -> "Trained":

@@ -137,7 +137,8 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         if context.options.late and not fits:  # An untrained pilot would pick the inputs blindly.
             trained = trained.pilot.trained(layout, context.data, settings.QUICK_ITERATIONS)
         fit = solve(context, layout, trained.pilot, None, trained.gaussian)
-        fits.append((fit.merit + trained.value - trained.log_likelihood, fit))
+        penalty = _saturation(trained) if len(starts) > 1 else 0.0
+        fits.append((fit.merit + trained.value - trained.log_likelihood - penalty, fit))
         if context.options.late or _error(trained) < settings.CLEAN:
             break
     context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
@@ -147,6 +148,15 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
             break
         context, fit = relinearised(context, better)
     return context.train(fit.pilot, fit.basis, 0), context.rows.anchor
+
+
+def _saturation(trained: Trained) -> float:
+    """What few rows add to the cost of p parameters, in nats: the term of Hurvich and Tsai's corrected AIC.
+
+    Without it, a start that lets many inputs thread the rows would win.
+    """
+    spent = trained.spent()
+    return spent * (spent + 1) / max(trained.data.count - spent - 1, 1.0)
 
 
 def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
