@@ -15,6 +15,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST
+from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
@@ -106,7 +107,16 @@ class Growth:
         unresolved = max(
             self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.CLEARLY_NOISIER * opening.noise
         )
-        return handed_over(fit.pilot, self.context.rows, self.own, self.problem, unresolved, self._noise_share())
+        pilot = self._with_unbiased_noise(fit)
+        return handed_over(pilot, self.context.rows, self.own, self.problem, unresolved, self._noise_share())
+
+    def _with_unbiased_noise(self, fit: Candidate) -> Pilot:
+        """As in a regression, fitted parameters take up rows, and the likeliest noise is too small by their share."""
+        context, count = self.context, self.problem.count
+        if context.rows.known_noise or context.options.optimising or count > settings.JOINT_ROWS:
+            return fit.pilot
+        spent = context.train(fit.pilot, fit.basis, 0).spent()
+        return fit.pilot.with_noise(fit.pilot.noise * count / max(count - spent, count / 2))
 
     def _noise_share(self) -> float:
         """The survey's noise over the fit's, with room for chance where the survey saw only some of the rows."""
