@@ -11,10 +11,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.basis import functions
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.hyperparameters.chains import plausible_sets
-from torchmaxmod.hyperparameters.pilot import FreeParameters
+from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.posterior.missed import missed_variance
@@ -32,8 +34,8 @@ class Averaged:
         assert solution.pilot is not None
         self.solution, self.solver, self.pilot = solution, solver, solution.pilot
         self.data = solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
-        self.basis = finer_basis(solution)
-        self.sets = plausible_sets(FreeParameters(self.pilot, self.basis, self.data))
+        self.basis, centre = self._trained_basis()
+        self.sets = plausible_sets(FreeParameters(centre, self.basis, self.data))
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
         self.missed = missed_variance(fitted, solution.noise_share)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
@@ -46,6 +48,19 @@ class Averaged:
         self.stated = (
             self.system if problem.rows.exact is None else problem.system(self.basis, problem.constraints, shift)
         )
+
+    def _trained_basis(self) -> tuple[HatBasis, Pilot]:
+        """The draws' basis, and the hyperparameters that suit it.
+
+        Coarse knots hide some faults of a kernel, so it is trained again on the finer ones. If the rows then still
+        prefer the coarse knots decisively, they know the function to be that simple.
+        """
+        coarse, finer = self.solution.basis, finer_basis(self.solution)
+        if finer is coarse:
+            return coarse, self.pilot
+        least = self.pilot.trained(coarse, self.data, 0).value - settings.DECISIVE
+        trained = self.pilot.trained(finer, self.data, settings.WARM_ITERATIONS)
+        return (finer, trained.pilot) if trained.value > least else (coarse, self.pilot)
 
     def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:
         """`count` independent draws; `None` if the shape leaves no room to project them."""
