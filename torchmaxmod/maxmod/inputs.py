@@ -65,7 +65,7 @@ class Input:
         """Graded knots with about so many `cells` across the range, and as many across the rows."""
         values, least = self.values.cpu().numpy(), max(self.least_gap, settings.SEPARATION * self.span)
         knots = self.ends.cpu().numpy()
-        if self.discrete:  # With a knot at each value, a spline can take any values there.
+        if self.discrete or len(values) <= settings.FEW_KNOTS:  # Few values can each have a knot of their own.
             knots = self.joined(self.ends, self.values).cpu().numpy()
         return self.ends.new_tensor(mesh.graded(mesh.following(knots, values, cells, least), least))
 
@@ -122,8 +122,8 @@ class Input:
             return torch.zeros_like(places, dtype=torch.bool)
         nearest = torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)
         # By default a knot may sit at any value of the data, since a stray value can make the range of any width.
-        usual = settings.SEPARATION * (self.values[nearest] != places).to(places)
-        least = self.span * (usual if self.separation is None else self.separation)
+        is_exempt = (self.values[nearest] == places) & (self.separation is None)
+        least = self.least_gap * (~is_exempt).to(places)
         return (gap >= least) & (gap > NEGLIGIBLE * places.abs().clamp(NEGLIGIBLE * self.span, self.span))
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:

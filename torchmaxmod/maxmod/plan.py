@@ -93,7 +93,10 @@ class _Planner:
         context = self.context
         axis = context.first_axis(dim, self.pilot.kernel, context.is_curve(dim, blocks))
         if (key := (dim, axis.smooth)) not in self._refinements:
-            estimates = None if axis.smooth else self._estimates
+            # With a few lone rows, what a coarse spline misses at them would pass for noise, so their effect counts.
+            column = context.inputs[dim]
+            is_sparse = len(column.values) <= settings.FEW_KNOTS and not column.discrete
+            estimates = self._estimates if is_sparse or not axis.smooth else None
             self._refinements[key] = context.refinements(self._trained, {dim: axis}, estimates)[dim]
         return self._refinements[key]
 
