@@ -221,7 +221,7 @@ def test_any_labels_and_classes_that_separate_perfectly():
         ([1, 2, 3], {"trials": 5}, 'trials goes with family="binomial"'),
         ([1, 0, 3], {"family": "lognormal"}, "0 in row 1"),
         ([1, 2, 3], {"family": "student", "train_Yvar": 1.0}, "train_Yvar goes with"),
-        ([1, 2, 3], {"family": "gamma"}, "family must be"),
+        ([1, 2, 3], {"family": "weibull"}, "family must be"),
     ],
 )
 def test_bad_outcomes_are_named_with_their_row(y, options, message):

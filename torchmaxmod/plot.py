@@ -321,7 +321,8 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
 
 def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
     step = math.ceil(len(model.train_targets) / settings.JUDGED_ROWS)
-    return model.train_inputs[0][::step], (model.train_targets / model.problem.rows.sizes_or_ones)[::step]
+    family = model.problem.distribution(model.solution().noise, model.problem.rows.sizes_or_ones)
+    return model.train_inputs[0][::step], family.measured(model.train_targets)[::step]
 
 
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:

@@ -39,7 +39,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     """A `ConstrainedGP` for BoTorch. `fit_gpytorch_mll` runs MaxMod, and keeps every input active.
 
     With several columns in `train_Y`, or a batch dimension, the result is a `ModelList` that acts as one model.
-    `constraints` and `family` may then be lists with an entry for each column.
+    `constraints`, `family`, `link` and `noise` may then be lists with an entry for each column.
 
     Args:
         train_X: `n x D`.
@@ -52,6 +52,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         outcome_transform: `Standardize` or `None`. The model standardises by itself either way.
         input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
         family: As in `ConstrainedGP`.
+        link: As in `ConstrainedGP`.
+        censoring: As in `ConstrainedGP`.
         trials: As in `ConstrainedGP`.
         exposure: As in `ConstrainedGP`.
         cat_dims: Inputs whose numbers are codes of unordered levels. Each level must occur in `train_X`.
@@ -86,6 +88,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         input_transform: Any = None,
         *,
         family: str = "gaussian",
+        link: str | None = None,
+        censoring: Numbers | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         cat_dims: Iterable[int] = (),
@@ -117,6 +121,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             train_Y,
             constraints,
             family=family,
+            link=link,
+            censoring=censoring,
             train_Yvar=train_Yvar,
             trials=trials,
             exposure=exposure,
@@ -217,16 +223,16 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         check_observations(X, Y)
         known = self.problem.rows.variances
         weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
-        counted = self.problem.family.size_name is not None
-        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted or counted:
+        sized, sides = self.problem.family.size_name is not None, self.problem.rows.sides
+        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or weighted or sized:
             return super().condition_on_observations(X, Y, noise)
         if known is not None:
             added = self.solution().noise if noise is None else noise.reshape(-1)
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
-        model.set_train_data(
-            torch.cat([self.problem.rows.X, X]), torch.cat([self.problem.rows.y, Y[:, 0]]), False, train_Yvar=known
-        )
+        rows = torch.cat([self.problem.rows.X, X]), torch.cat([self.problem.rows.y, Y[:, 0]])
+        sides = None if sides is None else torch.nn.functional.pad(sides, (0, len(X)))
+        model.set_train_data(*rows, False, train_Yvar=known, censoring=sides)
         return model
 
     def _search_options(self) -> Options:

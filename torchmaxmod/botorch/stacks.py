@@ -15,7 +15,8 @@ from torchmaxmod.botorch.joined import Joined, transformed
 from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
 
-Y_LIKE = ("train_Yvar", "trials", "exposure")
+ENTRY = str | list | tuple | None  # of an option that is given for each output
+Y_LIKE = ("train_Yvar", "trials", "exposure", "censoring")
 
 
 class Stack(ModelList, gpytorch.models.GP):
@@ -157,8 +158,8 @@ def _stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | 
         for name in ("train_X", "train_Y", *Y_LIKE):
             if isinstance(value := own.get(name), Tensor) and value.ndim == Y.ndim:
                 own[name] = value[index] if Y.ndim == 3 else value if name == "train_X" else _column(value, index)
-        for name in ("constraints", "family") if Y.ndim == 2 else ():
-            if isinstance(value := own.get(name), list | tuple) and value and isinstance(value[0], str | list | tuple):
+        for name in ("constraints", "family", "link", "noise") if Y.ndim == 2 else ():
+            if isinstance(value := own.get(name), list | tuple) and value and isinstance(value[0], ENTRY):
                 if len(value) != count:
                     raise InputError(f"{name} has {len(value)} entries, and train_Y {count} columns. Give one each.")
                 own[name] = value[index]

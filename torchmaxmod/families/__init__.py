@@ -4,16 +4,21 @@ from collections.abc import Mapping
 
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family
+from torchmaxmod.families.beta import Beta
 from torchmaxmod.families.binomial import Binomial
+from torchmaxmod.families.gamma import Gamma
 from torchmaxmod.families.lognormal import Lognormal
 from torchmaxmod.families.negative_binomial import NegativeBinomial
 from torchmaxmod.families.normal import Normal
+from torchmaxmod.families.ordinal import Ordinal
 from torchmaxmod.families.poisson import Poisson
 from torchmaxmod.families.student import Student
+from torchmaxmod.families.tweedie import Tweedie
 
 # State dicts hold a family by its place here, so new ones go last.
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Normal, Lognormal, Student, Binomial, Poisson, NegativeBinomial)
+    family.name: family
+    for family in (Normal, Lognormal, Student, Binomial, Poisson, NegativeBinomial, Gamma, Tweedie, Beta, Ordinal)
 }
 
 

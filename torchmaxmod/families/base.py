@@ -1,15 +1,17 @@
-"""What a likelihood family must provide. To add one, subclass `Family` or `Counts`, and list it in `FAMILIES`."""
+"""What a likelihood family must provide. To add one, subclass `Family` and list it in `FAMILIES`."""
 
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod._types import Group
+from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.links import Link
 
@@ -20,20 +22,31 @@ LEAST_PRECISION = 1e-9  # keeps a working target finite where the curvature vani
 class Family(ABC):
     """The distribution of observations, given the function. The class describes the family; an instance, some rows.
 
-    The *latent* value is the function on the link's scale, and the *expected* response is its inverse link. Both
-    broadcast against the attributes, and draws run along their first axis.
+    The *latent* value is the function on the scale of the family's own link, and the *expected* response is its
+    inverse link. Both broadcast against the attributes, and draws run along their first axis. `Likelihood` adds other
+    links and censoring, so a family need not know of those.
 
     Attributes:
-        dispersion: The family's one parameter, such as the noise variance.
-        sizes: Trials or exposures, for counts.
+        dispersion: How much observations vary, such as the noise variance.
+        sizes: Trials or exposures.
         weights: How much each row counts.
+        parameters: Any further ones, which the search learns through `refitted`.
     """
 
     name: ClassVar[str]  # as users pass it
     link_name: ClassVar[str]
     response: ClassVar[str] = "y"  # what plots call the expected response
-    size_name: ClassVar[str | None] = None  # the argument that gives `sizes`; only counts have one
-    is_conjugate: ClassVar[bool] = False  # whether link(y) is normal, so that no Laplace approximation is needed
+    parameter_name: ClassVar[str] = ""  # what `summary` calls the `parameters`
+    size_name: ClassVar[str | None] = None  # the argument that gives `sizes`, if there is one
+    is_additive: ClassVar[bool] = False  # whether link(y) is the latent value plus noise, which allows censoring
+    is_conjugate: ClassVar[bool] = False  # whether that noise is normal, so that no Laplace approximation is needed
+    # Whether outcomes are counted, so that their mean settles most of their variance, and weights count repeats.
+    is_discrete: ClassVar[bool] = False
+    # Whether the dispersion only scales the variance, so that the noise of the working rows is an estimate of it.
+    is_scale: ClassVar[bool] = False
+    uses_scoring: ClassVar[bool] = (
+        False  # whether `derivatives` gives the expected curvature, whose steps may overshoot
+    )
     is_log_concave: ClassVar[bool] = True  # if not, the posterior may have several modes
     # Whether the dispersion only divides the log likelihood (Wedderburn, 1974), so that no likelihood can train it.
     is_quasi: ClassVar[bool] = False
@@ -41,11 +54,13 @@ class Family(ABC):
     dispersion: Tensor
     sizes: Tensor | float = 1.0
     weights: Tensor | float = 1.0
+    parameters: tuple[float, ...] = ()
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """With `function` applied to each attribute that has a value for each row, to take some of the rows."""
         varied = {name: part for name, part in vars(self).items() if isinstance(part, Tensor) and part.ndim}
-        return dataclasses.replace(self, **{name: function(part) for name, part in varied.items()})
+        mapped: dict[str, Any] = {name: function(part) for name, part in varied.items()}
+        return dataclasses.replace(self, **mapped)
 
     # Reading the training rows.
 
@@ -53,6 +68,15 @@ class Family(ABC):
     def link_for(cls, y: Tensor, group: Group) -> Link:
         """The link for the targets of all ranks."""
         return Link(cls.link_name)
+
+    @classmethod
+    def link_names(cls) -> tuple[str, ...]:
+        """The links that a user may ask for."""
+        return tuple(dict.fromkeys([cls.link_name, "identity", "log"]))
+
+    @classmethod  # noqa: B027
+    def check_shape(cls, constraints: Constraints, parameters: tuple[float, ...]) -> None:
+        """Refuse a constraint that the family cannot keep."""
 
     @classmethod  # noqa: B027
     def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:
@@ -67,7 +91,25 @@ class Family(ABC):
     def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
         """The level and the spread of the latent values, by which they are standardised."""
 
+    @classmethod
+    def first_dispersion(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> float:
+        """About that of the targets around a constant. A learnt dispersion counts in units of it."""
+        return cls.scales(y, sizes, link, group)[1] ** 2
+
+    @classmethod
+    def first_parameters(cls, y: Tensor, group: Group) -> tuple[float, ...]:
+        """The `parameters` that a search starts from."""
+        return ()
+
     # Fitting.
+
+    def start(self, y: Tensor) -> Tensor | None:
+        """Latent values to linearise at first, where a constant would be too far off."""
+        return None
+
+    def refitted(self, y: Tensor, latent: Tensor) -> tuple[float, ...]:
+        """The `parameters` under which these rows are likeliest."""
+        return self.parameters
 
     @abstractmethod
     def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
@@ -103,9 +145,8 @@ class Family(ABC):
         weights = torch.as_tensor(self.weights)
         return float(weights.square().sum() / weights.sum())
 
-    @classmethod
-    def shift(cls, noise: Tensor, link: Link) -> Tensor | float:
-        """By how much the link of the expected response exceeds the mean of link(y), under a conjugate family."""
+    def shift(self, link: Link) -> Tensor | float:
+        """By how much the link of the expected response exceeds the latent value."""
         return 0.0
 
     @classmethod
@@ -123,6 +164,10 @@ class Family(ABC):
     def mean(self, expected: Tensor) -> Tensor:
         """Of an observation, for each draw."""
         return expected
+
+    def measured(self, y: Tensor) -> Tensor:
+        """Each observation as an estimate of its expected response, as plots show it."""
+        return y / self.sizes
 
     @abstractmethod
     def variance(self, expected: Tensor) -> Tensor:
@@ -142,6 +187,11 @@ def refuse_rows(wrong: Tensor, values: Tensor, remedy: str, name: str | None = "
     if wrong.any():
         row = int(wrong.nonzero()[0])
         raise InputError(f"{name} is {float(values[row]):g} in row {row}. {remedy}")
+
+
+def few_draws(values: Tensor) -> Tensor:
+    """`ROUGH_DRAWS` equally likely values that stand for all draws, for mixtures whose terms are costly."""
+    return quantiles(values, (torch.arange(ROUGH_DRAWS, device=values.device).to(values) + 0.5) / ROUGH_DRAWS)
 
 
 def quantiles(values: Tensor, levels: Tensor) -> Tensor:

@@ -6,18 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import Family, quantiles, refuse_rows
+from torchmaxmod.families.base import Family, few_draws, refuse_rows
 from torchmaxmod.families.links import Link
 
 
 class Counts(Family):
     """Events in an exposure of `sizes`, or successes out of `sizes` trials. The response is for a size of 1."""
 
-    link_name, response, size_name = "log", "rate", "exposure"
+    link_name, response, size_name, is_discrete = "log", "rate", "exposure", True
 
     @classmethod
     def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:
@@ -44,8 +43,7 @@ class Counts(Family):
         """The chance of at most `count`."""
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
-        ranks = (torch.arange(ROUGH_DRAWS, device=expected.device).to(expected) + 0.5) / ROUGH_DRAWS
-        few = quantiles(expected.detach(), ranks)
+        few = few_draws(expected.detach())
         return torch.stack([self._least_count(few, level.expand(few.shape[1:]), True) for level in levels])
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
@@ -53,6 +51,7 @@ class Counts(Family):
 
     def _least_count(self, expected: Tensor, levels: Tensor, mixed: bool) -> Tensor:
         """The least count whose distribution function reaches `levels`, by bisection; `mixed` pools the draws."""
+        expected = expected.clamp_min(0)  # A line that is extrapolated under the identity link may pass zero.
         reach = self.mean(expected) + (self.variance(expected) / (1 - levels).clamp_min(1e-12)).sqrt()  # by Cantelli
         parts = expected, torch.as_tensor(self.sizes), levels, (reach.amax(0) if mixed else reach).ceil()
         value, sizes, wanted, top = (part.detach().double().cpu().numpy() for part in parts)

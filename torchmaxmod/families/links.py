@@ -11,6 +11,8 @@ from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.errors import ConstraintError
 
+NAMES = ("identity", "log", "logit")  # State dicts hold a link by its place here.
+
 
 @dataclass(frozen=True)
 class Link:
@@ -20,7 +22,7 @@ class Link:
     sign: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.name not in ("identity", "log", "logit"):  # Each member below has a branch for each link.
+        if self.name not in NAMES:  # Each member below has a branch for each link.
             raise NotImplementedError(f"There is no link named {self.name!r}.")
 
     def __call__(self, mean: Tensor) -> Tensor:
@@ -53,9 +55,9 @@ class Link:
         for constraint in constraints:
             if not vars(type(constraint)).get("passes_links"):  # a subclass may state anything
                 raise ConstraintError(
-                    f"{constraint} would describe the {self.name} of the response, and not the response. This family "
+                    f"{constraint} would describe the {self.name} of the response, and not the response. This link "
                     "takes Increasing, Decreasing, Bounded, Unimodal, Periodic, Through and Dominates; "
-                    'family="gaussian" and "student" take every constraint.'
+                    'link="identity" takes every constraint.'
                 )
         (lower, upper), (low, high) = value_limits(constraints), self.range
         if lower >= high or upper <= low:

@@ -30,9 +30,11 @@ class Lognormal(Normal):
     def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         return super().derivatives(y.sign() * y.abs().log(), latent)
 
-    @classmethod
-    def shift(cls, noise: Tensor, link: Link) -> Tensor:
-        return link.sign * noise / 2
+    def censored(self, y: Tensor, latent: Tensor, sides: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return super().censored(y.sign() * y.abs().log(), latent, sides)
+
+    def shift(self, link: Link) -> Tensor:
+        return link.sign * self.dispersion / self.weights / 2
 
     @classmethod
     def log_jacobian(cls, y: Tensor) -> Tensor:

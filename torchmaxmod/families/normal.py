@@ -16,7 +16,8 @@ from torchmaxmod.families.links import Link
 class Normal(Family):
     """`y = f + √(dispersion / weight) ε`, with ε standard normal. A subclass may give ε another distribution."""
 
-    name, link_name, is_conjugate = "gaussian", "identity", True
+    name, link_name = "gaussian", "identity"
+    is_additive = is_conjugate = is_scale = True
 
     @classmethod
     def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
@@ -29,6 +30,18 @@ class Normal(Family):
     def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         precision = (self.weights / self.dispersion).expand_as(y)
         return precision * (y - latent), precision
+
+    def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        slope, precision = self.derivatives(y, latent)
+        return latent + slope / precision, precision
+
+    def censored(self, y: Tensor, latent: Tensor, sides: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log chance of a value above `y` (a side of 1) or below it (-1), with its slope and curvature."""
+        sd = (self.dispersion / self.weights).sqrt()
+        scores = sides * (latent - y) / sd
+        log_chance = self.log_cdf(scores)
+        hazard = (self.log_pdf(scores) - log_chance).exp()
+        return log_chance, sides * hazard / sd, self.tail_curvature(scores, hazard) / sd.square()
 
     def variance(self, expected: Tensor) -> Tensor:
         return self.dispersion.expand_as(expected)
@@ -44,6 +57,15 @@ class Normal(Family):
     @staticmethod
     def cdf(scores: Tensor) -> Tensor:
         return torch.special.ndtr(scores)
+
+    @staticmethod
+    def log_cdf(scores: Tensor) -> Tensor:
+        return torch.special.log_ndtr(scores)
+
+    @staticmethod
+    def tail_curvature(scores: Tensor, hazard: Tensor) -> Tensor:
+        """Minus the second derivative of `log_cdf`, whose first derivative is `hazard`."""
+        return torch.where(scores < -1e3, 1.0, hazard * (hazard + scores))  # That far out the sum is all rounding.
 
     @staticmethod
     def log_pdf(scores: Tensor) -> Tensor:

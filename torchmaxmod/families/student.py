@@ -50,6 +50,19 @@ class Student(Normal):
         return 0.5 + ratio * (3 - ratio.square()) / 4
 
     @staticmethod
+    def log_cdf(scores: Tensor) -> Tensor:
+        # With r as in `cdf` it is (1 + r)² (2 - r) / 4, and 1 + r is written so that it keeps its digits in the tail.
+        root = (scores.square() + 4).sqrt()
+        far = root + scores.abs()
+        rise = torch.where(scores < 0, 4 / far, far) / root
+        return 2 * rise.log() + ((3 - rise) / 4).log()
+
+    @staticmethod
+    def tail_curvature(scores: Tensor, hazard: Tensor) -> Tensor:
+        # The true one is negative far on the wrong side. The floor there makes the row count as an outlier does.
+        return hazard * torch.maximum(hazard + 5 * scores / (4 + scores.square()), hazard / 4)
+
+    @staticmethod
     def log_pdf(scores: Tensor) -> Tensor:
         return math.log(3 / 8) - 2.5 * torch.log1p(scores.square() / 4)
 

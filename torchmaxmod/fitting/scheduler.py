@@ -88,8 +88,10 @@ class MaxMod:
                 problem = model.problem.map(torch.Tensor.detach)
                 growth = Growth(problem, model.basis, model.hyperparameters, self._options)
             record = growth.step(len(self._rounds))
-        if growth.problem.family is not model.problem.family:
-            model.adopt(State(dataclasses.replace(growth.problem, rows=model.problem.rows), model.basis), growth.own)
+        problem = dataclasses.replace(growth.problem, rows=model.problem.rows)
+        if (problem.family, problem.link) != (model.problem.family, model.problem.link):
+            model.adopt(State(problem, model.basis), growth.own)
+        model.state = dataclasses.replace(model.state, problem=problem)
         model.basis, self._stopped = growth.basis, growth.stopped
         self._rounds += [record] if record else []
         self._kept()["growth"] = growth

@@ -13,7 +13,7 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.families.base import Family
+from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR, LearntNoise, split_noise
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.modules import AnovaKernel
@@ -52,10 +52,11 @@ class Hyperparameters(gpytorch.Module):
 
     def suited_to(self, problem: Problem, before: Problem) -> Self:
         """These modules, which were for `before`, or else a copy whose noise is on the scale of another family."""
-        if problem.family == before.family or not isinstance(self.likelihood.noise_covar, LearntNoise):
+        ratio = problem.dispersion_unit / before.dispersion_unit
+        if ratio == 1 or not isinstance(self.likelihood.noise_covar, LearntNoise):
             return self
         suited = self.copy()
-        suited.likelihood.noise_covar.unit *= (problem.spread / before.spread) ** 2
+        suited.likelihood.noise_covar.unit *= ratio
         return suited
 
     def noise(self, problem: Problem) -> Tensor:
@@ -112,7 +113,7 @@ class Hyperparameters(gpytorch.Module):
         return Pilot(
             value,
             noise,
-            (least, math.inf) if self.learns_noise and problem.family.is_conjugate else (noise, noise),
+            (least, math.inf) if self.learns_noise and problem.is_conjugate else (noise, noise),
             float(gaussian.prior.level.detach()),
         )
 
@@ -121,11 +122,12 @@ class Hyperparameters(gpytorch.Module):
         weights = getattr(self.likelihood.noise_covar, "weights", None)
         return torch.ones_like(problem.rows.y) if weights is None else weights
 
-    def family(self, problem: Problem) -> Family | None:
-        """The distribution of the training rows, unless it is normal on the link's scale."""
-        if problem.family.is_conjugate:
+    def family(self, problem: Problem) -> Likelihood | None:
+        """The likelihood of the training rows, unless they are normal on the link's scale."""
+        if problem.is_conjugate:
             return None
-        return problem.family(self.likelihood.noise[0], problem.rows.sizes_or_ones, self.weights(problem))
+        rows = problem.rows
+        return problem.likelihood(self.likelihood.noise[0], rows.sizes_or_ones, self.weights(problem), rows.sides)
 
     def log_marginal_likelihood(self, problem: Problem, layout: Layout) -> Tensor:
         """Without the constraints, and up to a constant."""

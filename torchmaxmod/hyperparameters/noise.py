@@ -77,11 +77,11 @@ def count_likelihood(family: type[Family], one: Tensor, weights: Tensor | None =
 
 def weighted_likelihood(problem: Problem, weights: Tensor) -> LearntLikelihood:
     """For rows with positive precisions. A learnt noise is that of a row of mean weight."""
-    if problem.family.size_name:
+    if problem.family.is_discrete:
         return count_likelihood(problem.family, weights.new_ones(()), weights)
     weights = weights / weights.mean()
     typical = weights.median()  # the floor of the noise is for a typical row, however heavy another is
-    return LearntLikelihood(typical * problem.spread**2, weights.clamp_max(HEAVIEST * typical))
+    return LearntLikelihood(typical * problem.dispersion_unit, weights.clamp_max(HEAVIEST * typical))
 
 
 def given_likelihood(variances: Tensor) -> gpytorch.likelihoods.FixedNoiseGaussianLikelihood:
@@ -104,12 +104,15 @@ def default_likelihood(
 ) -> gpytorch.likelihoods.Likelihood:
     """The user's likelihood, checked; or else one that learns the noise, or keeps the given variances."""
     rows = problem.rows
-    if problem.family is not Normal and not (given is None or isinstance(given, LearntLikelihood)):
+    is_learnt = given is None or isinstance(given, LearntLikelihood)
+    if problem.family is not Normal and not is_learnt:
         raise InputError(f'likelihood is for family="gaussian": "{problem.family.name}" brings its own. Pass one.')
-    if given is None and problem.family.size_name:
+    if not problem.is_conjugate and not is_learnt:
+        raise InputError("likelihood goes with neither censoring nor another link than the family's. Leave it out.")
+    if given is None and problem.family.is_discrete:
         return count_likelihood(problem.family, problem.domain.new_ones(()))
     if given is None:
-        unit = problem.domain.new_tensor(problem.spread).square()
+        unit = problem.domain.new_tensor(problem.dispersion_unit)
         return LearntLikelihood(unit) if rows.variances is None else given_likelihood(rows.variances)
     if rows.variances is not None:
         raise InputError("train_Yvar and likelihood both set the noise. Pass one of them.")

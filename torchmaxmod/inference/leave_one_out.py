@@ -21,7 +21,8 @@ class LeaveOneOut:
 
     Rows with equal inputs are left out together. After a default fit, the errors are enlarged by what training the
     kernel is expected to have hidden. The knots and the constraints that bind stay those of the whole fit, so the
-    errors can still be smaller than a refit's, most of all with few rows.
+    errors can still be smaller than a refit's, most of all with few rows. A censored row counts as missed only where
+    its bound shows that.
 
     Attributes:
         observed: The targets, `n`.
@@ -66,15 +67,19 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
         family = problem.family(variance + problem.scale**2 * gaussian.noise / rows.weights)
         draws = response(latent + problem.shift(family.dispersion))[None]
     else:
-        family = solution.laplace.likelihood.map(lambda part: part[taken])
-        if not family.size_name:  # a weight makes a measurement more precise, but a count varies as it would alone
+        family = solution.laplace.likelihood.of_rows(taken).family
+        if not family.is_discrete:  # a weight makes a measurement more precise, but a count varies as it would alone
             family = dataclasses.replace(family, dispersion=family.dispersion / family.weights)
         ranks = (torch.arange(ROUGH_DRAWS, device=latent.device).to(latent) + 0.5) / ROUGH_DRAWS
-        draws = response(latent + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
+        draws = response(latent + shift + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
     observed, weights = problem.rows.y.detach()[taken], weights[taken]
     predictions, intervals = family.mean(response(latent + shift)), family.quantiles(draws, levels)
-    rmse = (weights @ (observed - predictions).square() / weights.sum()).sqrt()
-    coverage = ((intervals[0] <= observed) & (observed <= intervals[1])).double().mean()
+    errors, inside = observed - predictions, (intervals[0] <= observed) & (observed <= intervals[1])
+    if problem.rows.sides is not None:  # A censored row can only show a prediction on its wrong side.
+        sides = problem.rows.sides[taken]
+        errors = errors.where(sides * errors >= 0, 0.0)
+        inside = torch.where(sides > 0, observed <= intervals[1], inside.where(sides == 0, intervals[0] <= observed))
+    rmse, coverage = (weights @ errors.square() / weights.sum()).sqrt(), inside.double().mean()
     return LeaveOneOut(observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage))
 
 

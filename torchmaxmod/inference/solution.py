@@ -78,6 +78,7 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
     """The MAP, differentiable in the hyperparameters and the rows."""
     if (family := hyperparameters.family(problem)) is not None:
         found, steps = list[tuple[InequalitySystem, Mode]](), itertools.count()
+        shift = float(problem.shift(hyperparameters.noise(problem).detach()))
 
         def peak(gaussian: Gaussian) -> Tensor:
             if found:
@@ -86,7 +87,7 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
                 system = turned(gaussian, system, solver) if next(steps) < settings.ITERATIONS else system
                 found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
             else:
-                found.append(constrained(gaussian, problem.system(basis), solver))
+                found.append(constrained(gaussian, problem.system(basis, None, shift), solver))
             return found[0][1].coefficients
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)

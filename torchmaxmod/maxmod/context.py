@@ -58,7 +58,7 @@ class Context:
         """With the working rows of another family linearised at `anchor`."""
         if anchor is self.rows.anchor:
             return self
-        return self._with(dataclasses.replace(self.rows, anchor=anchor), self.options)
+        return self._with(self.rows.around(anchor), self.options)
 
     def _with(self, rows: SearchData, options: Options) -> "Context":
         other = Context(rows, options, self.start)

@@ -30,7 +30,8 @@ def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
     """The problem under each family that a fit may give it; the normal one comes first."""
     if not problem.chooses_family:
         return [problem]
-    plain = problem if problem.family is Normal else problem.with_family(Normal)
+    is_plain = problem.family is Normal and problem.link.name == (problem.stated_link or Normal.link_name)
+    plain = problem if is_plain else problem.with_family(Normal)
     return [plain, *filter(None, (_under(family, problem, own) for family in RIVALS))]
 
 

@@ -12,7 +12,6 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import from_first_rank, total
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST
 from torchmaxmod.hyperparameters.pilot import Pilot
@@ -36,7 +35,7 @@ from torchmaxmod.problem.problem import Problem
 class _Opening:
     """What the first rank has decided before the first round; the survey found that `noise` on so many `rows`."""
 
-    family: type[Family]
+    choice: int  # among the candidate problems
     anchor: Anchor | None
     plan: Plan
     noise: float
@@ -49,8 +48,7 @@ class Growth:
     The first rank decides and tells the others; all ranks sum over their own rows.
 
     Attributes:
-        problem: Under the family that was chosen.
-        own: `own`, for that family.
+        own: `own`, for the family that was chosen.
         progress: Where the search stands.
         stopped: As in `History`, or `"running"`.
     """
@@ -58,21 +56,25 @@ class Growth:
     @torch.no_grad()
     def __init__(self, problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options) -> None:
         self.options, self._started = options, time.perf_counter()
-        problems = {p.family: p for p in candidates(problem, own)}
-        contexts = {
-            f: Context(SearchData.of(p, own.suited_to(p, problem)), options, basis) for f, p in problems.items()
-        }
+        problems = candidates(problem, own)
+        contexts = [Context(SearchData.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
         def decide() -> _Opening:
-            survey = best_survey(list(contexts.values()))
-            family, anchor = survey.context.problem.family, survey.context.rows.anchor
-            return _Opening(family, anchor, make_plan(survey), survey.best.pilot.noise, survey.best.data.count)
+            survey = best_survey(contexts)
+            chosen, anchor = survey.context.problem, survey.context.rows.anchor
+            choice = [(p.family, p.link) for p in problems].index((chosen.family, chosen.link))
+            return _Opening(choice, anchor, make_plan(survey), survey.best.pilot.noise, survey.best.data.count)
 
         self._opening = opening = from_first_rank(decide, problem.group)
-        self.problem, self.context = problems[opening.family], contexts[opening.family].around(opening.anchor)
-        self.own, self.search = own.suited_to(self.problem, problem), Search(self.context, opening.plan)
+        self._chosen, self.context = problems[opening.choice], contexts[opening.choice].around(opening.anchor)
+        self.own, self.search = own.suited_to(self._chosen, problem), Search(self.context, opening.plan)
         self.progress, self.stopped = self.search.progress, "running"
         self._stages = [self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows]
+
+    @property
+    def problem(self) -> Problem:
+        """Under the family that was chosen, with what the search has learnt of it so far."""
+        return dataclasses.replace(self._chosen, parameters=self.context.problem.parameters)
 
     @property
     def basis(self) -> HatBasis:
@@ -199,7 +201,7 @@ class Growth:
         """Give heavy rows as much of their weight as the basis can bear, by marginal likelihood."""
         rows, problem, tempering = self.context.rows, self.problem, settings.TEMPERING
         heavy = total((rows.screened.weights * tempering**0.5 > rows.typical_weight).sum(), problem.group)
-        if not heavy or problem.rows.exact is not None or not problem.family.is_conjugate:
+        if not heavy or problem.rows.exact is not None or not problem.is_conjugate:
             return False
         best, kept = None, tempering
         while tempering * HEAVIEST >= 1 and not self.options.is_late(problem.group):

@@ -15,7 +15,7 @@ from torchmaxmod.maxmod.search_data import Anchor
 
 def relinearised(context: Context, fit: Candidate) -> tuple[Context, Candidate]:
     """Linearise around `fit` and train again, until a pass changes the log likelihood by less than about a nat."""
-    if context.problem.family.is_conjugate:
+    if context.problem.is_conjugate:
         return context, fit
     for _ in range(settings.MOST_REPAIRS):
         moved = context.around(_anchor(context, fit))
@@ -34,10 +34,8 @@ def relinearised(context: Context, fit: Candidate) -> tuple[Context, Candidate]:
 
 
 def _anchor(context: Context, fit: Candidate) -> Anchor:
-    """Where to linearise next: at `fit`, with the dispersion that suits it."""
+    """Where to linearise next: at `fit`, with the dispersion and the family's other parameters that suit it."""
     rows, problem, table = context.rows, context.problem, context.rows.picked
-    if not problem.family.size_name:  # The dispersion is a squared scale, which the pilot has learnt as its noise.
-        return Anchor(fit.basis, fit.coefficients, fit.pilot.noise * rows.noise_unit)
     values = problem.scale * evaluation.evaluate(fit.basis, fit.coefficients, table.X)
 
     def loss(share: float, dispersion: float) -> float:
@@ -45,10 +43,19 @@ def _anchor(context: Context, fit: Candidate) -> Anchor:
 
     # A fit that is worse than a constant has overshot, so its step is halved, as in a GLM's iterations.
     share, constant = 1.0, loss(0.0, rows.dispersion)
-    while not loss(share, rows.dispersion) <= constant + 1 and share > 0:
+    while not loss(share, rows.dispersion) <= constant + 1 and share > 0 and not problem.is_additive:
         share /= 2
     if problem.family.is_quasi:  # The dispersion only scales the working rows, which the pilot's noise does.
-        return Anchor(fit.basis, share * fit.coefficients, 1.0)
-    reach = -math.log(LEARNT_FLOOR) / 2
-    best = scipy.optimize.minimize_scalar(lambda x: loss(share, math.exp(x)), bounds=(-reach, reach))
-    return Anchor(fit.basis, share * fit.coefficients, math.exp(best.x))
+        dispersion = 1.0
+    elif not rows.known_noise:
+        dispersion = fit.pilot.noise * rows.noise_unit
+    else:
+        # As in restricted maximum likelihood, the rows that the fit has used up do not count towards a variance.
+        spent = 0.0 if problem.family.is_discrete else rows.data.count - float(fit.posterior[0].residual_freedom())
+        centre, reach = math.log(problem.dispersion_unit), -math.log(LEARNT_FLOOR) / 2
+        ends = (centre - reach * (1 if problem.family.is_discrete else 2), centre + reach)
+        dispersion = math.exp(
+            scipy.optimize.minimize_scalar(lambda x: loss(share, math.exp(x)) - spent * x / 2, bounds=ends).x
+        )
+    parameters = rows.likelihood(table, dispersion).refitted(table.y, problem.loc + share * values)
+    return Anchor(fit.basis, share * fit.coefficients, dispersion, parameters)

@@ -13,7 +13,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.families.base import Family
+from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod.subsample import representative, screened
@@ -22,24 +22,27 @@ from torchmaxmod.problem.problem import Problem
 
 
 class Anchor(NamedTuple):
-    """The function and the dispersion around which a family that is not conjugate is replaced by normal rows."""
+    """The function and the family's parameters around which rows that are not normal are replaced by normal ones."""
 
     basis: HatBasis
     coefficients: Tensor
     dispersion: float
+    parameters: tuple[float, ...]
 
 
 class RowTable(NamedTuple):
-    """Rows with their targets, which are on the link's scale under a conjugate family."""
+    """Rows with their targets, which are on the link's scale if the problem is conjugate."""
 
     y: Tensor
     weights: Tensor
     sizes: Tensor
+    sides: Tensor
     X: Tensor
 
     @classmethod
     def unpacked(cls, columns: Tensor) -> "RowTable":
-        return cls(columns[:, 0], columns[:, 1], columns[:, 2], columns[:, 3:].contiguous())
+        y, weights, sizes, sides = columns[:, :4].unbind(1)
+        return cls(y, weights, sizes, sides, columns[:, 4:].contiguous())
 
 
 @dataclass(frozen=True)
@@ -50,45 +53,59 @@ class SearchData:
         problem: On the scale of the rows that carry weight.
         picked: At most `SEARCH_ROWS` rows, of which any first part is representative.
         screened: All this rank's rows; of very many, its share of `SCREENED_ROWS`.
-        known_noise: Whether the weights are precisions, and not just in proportion to them.
-        typical_weight: The weight that counts as 1 here.
-        anchor: Until there is one, a family that is not conjugate is linearised around a constant.
+        known_noise: Whether the weights of the normal rows are precisions, and not just in proportion to them.
+        anchor: Until there is one, rows that are not normal are linearised around a constant, or their own values.
     """
 
     problem: Problem
     picked: RowTable
     screened: RowTable
     known_noise: bool
-    typical_weight: float
     anchor: Anchor | None = None
 
     @classmethod
     def of(cls, problem: Problem, own: Hyperparameters) -> "SearchData":
         """With sharded rows, every rank must call this, and all pick the same rows."""
         family, rows, some = problem.family, problem.rows, screened(problem)
-        given_noise = family.is_conjugate and not own.learns_noise
+        given_noise = problem.is_conjugate and not own.learns_noise
         weights = own.weights(problem)
         if given_noise:
             weights = own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
-        y = problem.targets if family.is_conjugate else rows.y
-        columns = torch.cat([torch.stack([y[some], weights[some], rows.sizes_or_ones[some]], 1), rows.X[some]], 1)
+        y = problem.targets if problem.is_conjugate else rows.y
+        parts = y, weights, rows.sizes_or_ones, torch.zeros_like(y) if rows.sides is None else rows.sides
+        columns = torch.cat([torch.stack([part[some] for part in parts], 1), rows.X[some]], 1)
         picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem))
-        typical = float(picked.weights.median())
-        if family.is_conjugate:  # Rows of next to no weight may be wild, and must not set the scale.
-            shares = (picked.weights / typical).clamp_max(1)
+        if problem.is_conjugate:  # Rows of next to no weight may be wild, and must not set the scale.
+            shares = (picked.weights / picked.weights.median()).clamp_max(1)
             loc = float(shares @ picked.y / shares.sum())
             scale = float(shares @ (picked.y - loc).square() / shares.sum()) ** 0.5
             scale = scale if scale**2 > LEARNT_FLOOR**2 * problem.spread**2 else problem.spread
         elif family.size_name:  # Newton's method can diverge from a level that ignores the weights.
             shares = picked.weights / picked.weights.mean()
-            loc, scale = family.scales(shares * picked.y, shares * picked.sizes, problem.link, None)
+            loc, scale = problem.scales_of(shares * picked.y, shares * picked.sizes, None)
         else:
             loc, scale = problem.natural_scales()
         problem = dataclasses.replace(problem, loc=loc, scale=scale, spread=scale)
-        made = cls(problem, picked, RowTable.unpacked(columns), given_noise or bool(family.size_name), typical)
-        if family.size_name:
-            return dataclasses.replace(made, typical_weight=float(made.normal_rows(picked)[1].mean()))
-        return made
+        is_scale = (
+            family.is_scale and rows.sides is None
+        )  # The working residual of a censored row is no sample of noise.
+        return cls(problem, picked, RowTable.unpacked(columns), given_noise or not is_scale)
+
+    def around(self, anchor: Anchor | None) -> "SearchData":
+        """Linearised at `anchor`, and with the family's parameters that it holds."""
+        parameters = self.problem.parameters if anchor is None else anchor.parameters
+        return dataclasses.replace(
+            self, problem=dataclasses.replace(self.problem, parameters=parameters), anchor=anchor
+        )
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """The weight of a normal row that counts as 1 here. Counts keep that of a constant, as their noise is known."""
+        if self.problem.is_additive:
+            return float(self.picked.weights.median())
+        return float(
+            (self.around(None) if self.problem.family.is_discrete else self).normal_rows(self.picked)[1].mean()
+        )
 
     @cached_property
     def data(self) -> Data:
@@ -113,33 +130,36 @@ class SearchData:
     def _weighed(self, table: RowTable, tempering: float, group: Group) -> Data:
         targets, weights = self.normal_rows(table)
         weights = weights / self.typical_weight
-        if not self.problem.family.size_name:
+        if self.problem.is_additive:
             weights = (1 + tempering) / (weights.clamp_max(HEAVIEST).reciprocal() + tempering)
         return Data(table.X, (targets - self.problem.loc) / self.problem.scale, weights, group)
 
-    def likelihood(self, table: RowTable, dispersion: float) -> Family:
-        return self.problem.family(table.y.new_tensor(dispersion), table.sizes, table.weights)
+    def likelihood(self, table: RowTable, dispersion: float) -> Likelihood:
+        sides = None if self.problem.rows.sides is None else table.sides
+        return self.problem.likelihood(table.y.new_tensor(dispersion), table.sizes, table.weights, sides)
 
     @property
     def dispersion(self) -> float:
-        """The anchor's. Before there is one, a squared scale starts at var(y), and that of counts at 1."""
+        """The anchor's. Before there is one, it is that around a constant, for a row of typical weight."""
         if self.anchor is not None:
             return self.anchor.dispersion
-        return 1.0 if self.problem.family.size_name else self.problem.scale**2 * self.typical_weight
+        typical = 1.0 if self.problem.family.is_discrete else float(self.picked.weights.median())
+        return self.problem.dispersion_unit * typical
 
     def latent(self, table: RowTable) -> Tensor:
         """The anchor at some rows, on the link's scale."""
         problem, anchor = self.problem, self.anchor
-        if anchor is None:
-            return torch.full_like(table.y, problem.loc)
-        return problem.loc + problem.scale * evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
+        if anchor is not None:
+            return problem.loc + problem.scale * evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
+        start = self.likelihood(table, self.dispersion).start(table.y)
+        return torch.full_like(table.y, problem.loc) if start is None else start
 
     def normal_rows(self, table: RowTable) -> tuple[Tensor, Tensor]:
         """Targets with normal noise, and their weights. The pilot's noise stands for any dispersion that is a scale."""
-        if self.problem.family.is_conjugate:
+        if self.problem.is_conjugate:
             return table.y, table.weights
         targets, precisions = self.likelihood(table, self.dispersion).working_rows(table.y, self.latent(table))
-        return targets, precisions if self.problem.family.size_name else precisions * self.dispersion
+        return targets, precisions if self.known_noise else precisions * self.dispersion
 
     @property
     def noise_unit(self) -> float:
@@ -158,7 +178,7 @@ class SearchData:
     def noise_range(self) -> tuple[float, float]:
         """For a row of weight 1. Known noise is only a floor, since a coarse basis leaves more, and so may counts."""
         floor = max(self.least_dispersion / self.noise_unit if self.known_noise else 0.0, LEARNT_FLOOR)
-        is_open = self.likelihood(self.picked, 1.0).shows_its_scale()
+        is_open = self.likelihood(self.picked, 1.0).family.shows_its_scale()
         return floor, HEAVIEST * max(floor, 1.0) if is_open else floor
 
     @property
@@ -166,9 +186,10 @@ class SearchData:
         """What turns the log marginal likelihood of `data` into that of the user's y, to compare families by."""
         problem, table = self.problem, self.picked
         standardising = -self.data.count * math.log(problem.scale)
-        if problem.family.is_conjugate:
+        if problem.is_conjugate:
             return standardising + float(problem.family.log_jacobian(problem.link.inverse(table.y)).sum())
         latent, (targets, weights) = self.latent(table), self.normal_rows(table)
-        working = torch.distributions.Normal(latent, (self.dispersion / weights).sqrt(), False).log_prob(targets)
+        variances = (1.0 if self.known_noise else self.dispersion) / weights
+        working = torch.distributions.Normal(latent, variances.sqrt(), False).log_prob(targets)
         true = self.likelihood(table, self.dispersion).log_density(table.y, latent)
         return standardising + float((true - working).sum())

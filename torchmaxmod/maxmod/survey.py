@@ -128,7 +128,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
 
     The monotone constraints count too, or the pilot would go after wiggles that the fit can never have.
     """
-    if not context.problem.family.is_conjugate:
+    if not context.problem.is_conjugate:
         context = relinearised(context, solve(context, layout, starts[0], None))[0]
     fits: list[tuple[float, Candidate]] = []
     for start in starts:
@@ -187,7 +187,7 @@ def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
 def _may_be_plain(context: Context) -> bool:
     """Whether a loop's few rows may be better served by the plain kernel, on one grid that the budget can resolve."""
     problem, options = context.problem, context.options
-    suited = options.structure != "additive" and problem.family.is_conjugate and not problem.columns.has_levels
+    suited = options.structure != "additive" and problem.is_conjugate and not problem.columns.has_levels
     counts = (max(len(context.start.knots.get(dim, ())), settings.PLAIN_KNOTS) for dim in range(len(context.inputs)))
     return context.exploring and suited and math.prod(counts) <= options.budget(problem, 1.0)
 

@@ -38,7 +38,7 @@ def handed_over(
         least, error = rows.least_dispersion, math.sqrt(2 / rows.data.count)
         own.likelihood.noise_covar.noise = noise if noise > least * (1 + 3 * error) else least
     else:
-        own.set_noise(problem, rows.dispersion if problem.family.size_name else noise)
+        own.set_noise(problem, rows.dispersion if rows.known_noise and not problem.is_conjugate else noise)
     return own
 
 
@@ -62,7 +62,7 @@ def train(
         _train_from_two_starts(problem, own, climb)
     elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
-        is_trained = settled and plain and (own.learns_noise or problem.family.size_name)
+        is_trained = settled and plain and (own.learns_noise or problem.family.is_discrete)
         if not is_trained and not options.is_late(problem.group):
             climb(12)
     with torch.no_grad():
@@ -83,7 +83,7 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, climb: Callab
             least = kernel.raw_lengthscale_constraint.lower_bound
             kernel.lengthscale = least + (kernel.lengthscale.detach() - least) / 4
     # An untrained kernel with little noise gives a wild first step.
-    own.set_noise(problem, max(float(own.noise(problem).detach()), 0.01 * problem.spread**2))
+    own.set_noise(problem, max(float(own.noise(problem).detach()), 0.01 * problem.dispersion_unit))
     reached, first = climb(60), own.copy()
     own.load_state_dict(short.state_dict())
     if climb(60) <= reached:

@@ -41,12 +41,18 @@ class ConstrainedGP(SolvedGP):
         train_Y: `n` or `n x 1` targets.
         constraints: What is known of the shape.
         family: The distribution of an observation: `"gaussian"`, `"lognormal"` or `"student"`, or `"auto"` to let
-            the fit choose among those; `"binomial"`, `"poisson"` or `"negative_binomial"` for counts. Predictions and
-            constraints describe the expected response: a mean, a chance, or a rate for one unit of exposure.
+            the fit choose among those; `"gamma"` for positive amounts, `"tweedie"` for amounts with zeros and `"beta"`
+            for shares; `"binomial"`, `"poisson"` or `"negative_binomial"` for counts; `"ordinal"` for classes 0, 1, 2
+            and so on. Predictions and constraints describe the expected response: a mean, a chance, or a rate for one
+            unit of exposure.
+        link: `"log"` if effects multiply, or `"identity"` if they add; by default the family's own. The identity
+            takes every constraint.
+        censoring: For each row, -1 if the true value is at most `train_Y`, 1 if it is at least that, and else 0. It
+            goes with `"gaussian"`, `"lognormal"`, `"student"` and `"auto"`.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
             interpolated exactly. By default one noise level is learnt.
         trials: Under `"binomial"`, what each row's successes are out of; by default 1.
-        exposure: For the other counts, the time or size that each row was observed for; by default 1.
+        exposure: For other counts and for amounts, the time or size that each row was observed for; by default 1.
         categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
         missing: `"raise"`, or `"level"` to give the gaps of an input a level of their own.
         domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data.
@@ -68,6 +74,8 @@ class ConstrainedGP(SolvedGP):
         constraints: Sequence[ShapeConstraint] = (),
         *,
         family: str = "gaussian",
+        link: str | None = None,
+        censoring: Numbers | None = None,
         train_Yvar: Numbers | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
@@ -90,6 +98,8 @@ class ConstrainedGP(SolvedGP):
             train_Y,
             constraints,
             family=family,
+            link=link,
+            censoring=censoring,
             train_Yvar=train_Yvar,
             trials=trials,
             exposure=exposure,
@@ -154,7 +164,7 @@ class ConstrainedGP(SolvedGP):
             num_samples: The number of draws.
             seed: Their seed.
             trials: For new binomial observations, what they are out of; by default 1.
-            exposure: For other new counts, their exposure; by default 1.
+            exposure: For other new counts and for amounts, their exposure; by default 1.
             derivative: An input. The result then describes the slope along it, in units of y for each of its own.
             average: Categories. The result then describes the function averaged over the levels that the training rows
                 have, each counted once. The values of `X` in those columns play no part.
@@ -200,8 +210,13 @@ class ConstrainedGP(SolvedGP):
         return self.problem.family.name
 
     @property
+    def link(self) -> str:
+        """`"identity"`, `"log"` or `"logit"`; under `family="auto"`, the one that the last fit chose."""
+        return self.problem.link.name
+
+    @property
     def coefficients(self) -> Tensor:
-        """The MAP's coefficients on `basis`: in the user's units, or under a family with a link, on its scale."""
+        """The MAP's coefficients on `basis`: in the user's units, or under a `link`, on its scale."""
         solution = self.solution()
         return solution.unscaled(solution.mode.coefficients)
 
@@ -255,6 +270,7 @@ class ConstrainedGP(SolvedGP):
         return {
             "standardize": self.problem.standardize,
             "family": "auto" if self.problem.chooses_family else self.family,
+            "link": self.problem.stated_link,
             "extrapolation": self.extrapolation,
             "solver": self.solver,
         }

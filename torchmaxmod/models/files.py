@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 5
+VERSION = 6
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

@@ -123,6 +123,7 @@ class HatGP(gpytorch.models.GP):
         train_Yvar: Numbers | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
+        censoring: Numbers | None = None,
     ) -> None:
         """Replace the data, keeping the knots, the hyperparameters and the scale of y.
 
@@ -135,6 +136,7 @@ class HatGP(gpytorch.models.GP):
             train_Yvar: The new noise variances, for a model that was built with some.
             trials: The new trials; by default the old.
             exposure: The new exposures; by default the old.
+            censoring: The new censoring, for a model that was built with some; by default the old.
         """
         old = self.problem.rows
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
@@ -146,7 +148,10 @@ class HatGP(gpytorch.models.GP):
         check_sizes(family.name, sizes)
         if family.size_name and sizes[family.size_name] is None:
             sizes[family.size_name] = old.sizes
-        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes)
+        if censoring is not None and old.sides is None:
+            raise InputError("This model was built without censoring. Build a new one to pass it.")
+        sides = old.sides if censoring is None else censoring
+        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes, sides)
         if strict and len(X) != len(old.X):
             raise InputError(
                 f"The new train_X is {tuple(X.shape)} and the old one {tuple(old.X.shape)}. "

@@ -32,7 +32,7 @@ class Posterior:
     @cached_property
     def mean(self) -> Tensor:
         """The mean of the draws, `...`. It has the shape, and is not the MAP."""
-        if self._paths.link.name == "identity":
+        if self._paths.link.name == "identity" and (self._outcome is None or self._outcome.size_name is None):
             return self._paths(self._coefficients.mean(0), self._X).to(self._X.dtype)
         return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
 

@@ -67,8 +67,16 @@ def summary(
     homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
     quality = f"noise sd {noise**0.5:.3g}, training RMSE {error:.3g}, sd of y {problem.spread:.3g}"
     if solution.laplace is not None:
-        quality = f"dispersion {noise:.3g}" if problem.family.size_name else f"scale of the noise {noise**0.5:.3g}"
+        quality = f"scale of the noise {noise**0.5:.3g}" if problem.family.is_additive else f"dispersion {noise:.3g}"
+    if problem.parameters:
+        quality += f", {problem.family.parameter_name} " + ", ".join(f"{value:.3g}" for value in problem.parameters)
+    if problem.rows.sides is not None:
+        quality += f", {float(problem.rows.sides.abs().mean()):.0%} of rows censored"
     scale_note = f", figures on the {problem.link.name} scale" * (problem.link.name != "identity")
+    if problem.link != problem.own_link:
+        scale_note = f" with the {problem.link.name} link" + ", effects on its scale" * (
+            problem.link.name != "identity"
+        )
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
         f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",

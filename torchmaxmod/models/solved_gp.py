@@ -143,16 +143,13 @@ class SolvedGP(HatGP):
                 raise InputError(f"{family.size_name} describes new observations. Pass observation_noise=True with it.")
             return None
         noise = self.solution().noise
-        if family.size_name:
-            if not asked:
-                raise InputError(
-                    f"Counts have a variance of their own. Pass observation_noise=True, with {family.size_name}=."
-                )
-            return family(noise, torch.ones_like(noise) if size is None else size)
         if asked:
-            return family(noise)
+            return self.problem.distribution(noise, torch.ones_like(noise) if size is None else size)
+        if not family.is_additive:
+            sized = f", with {family.size_name}=" * (family.size_name is not None)
+            raise InputError(f'family="{family.name}" has a variance of its own. Pass observation_noise=True{sized}.')
         variance = as_amounts(observation_noise, "observation_noise", X)
-        if self.problem.link.name == "identity":
+        if family.link_name == "identity":
             return Normal(variance)
         return family(family.link_variance(variance, self.paths()(self.solution().mode.coefficients, X)))
 
@@ -165,7 +162,7 @@ class SolvedGP(HatGP):
     def suits_logarithm(self) -> bool:
         """Whether `family="auto"` would take the logarithm, if the family has been left at its default."""
         kept, problem = self._kept(), self.problem
-        if "logarithm" not in kept and not problem.chooses_family:
+        if "logarithm" not in kept and not (problem.chooses_family or problem.stated_link):
             with torch.inference_mode(False):
                 kept["logarithm"] = suits_logarithm(problem.map(Tensor.detach), self.hyperparameters)
         return kept.get("logarithm", False)
@@ -186,6 +183,8 @@ class SolvedGP(HatGP):
             problem.loc,
             problem.scale,
             problem.family,
+            problem.link,
+            problem.parameters,
             self.basis,
             self.solver,
         ]

@@ -1,18 +1,18 @@
 """Laplace's method: the mode under another family, as a run of weighted Gaussian fits."""
 
-import dataclasses
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import CHUNK_ENTRIES, LONGEST_STEP, MOST_ITERATIONS
 from torchmaxmod._ranks import largest, total
+from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import SolverError
-from torchmaxmod.families.base import Family
+from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.prior import Prior
@@ -28,7 +28,7 @@ class Laplace:
     """A Gaussian posterior from working rows, and the likelihood that they imitate around `latent`."""
 
     problem: Problem
-    likelihood: Family
+    likelihood: Likelihood
     gaussian: Gaussian
     latent: Tensor
 
@@ -44,8 +44,7 @@ class Laplace:
         for rows in (slice(start, start + step) for start in range(0, len(data.y), step)):
             features = layout.lookup()(data.X[rows])
             values = evaluation.combine(coefficients.mT.contiguous(), features).mT
-            part = self.likelihood.map(operator.itemgetter(rows))
-            true_slope = part.derivatives(problem.rows.y[rows], problem.loc + problem.scale * values)[0]
+            true_slope = self.likelihood.of_rows(rows).slope(problem.rows.y[rows], problem.loc + problem.scale * values)
             slope = problem.scale * true_slope - data.weights[rows] * (data.y[rows] - values)
             gradient += evaluation.spread(layout.size, features, slope.mT).mT
         return total(gradient, problem.group)
@@ -53,11 +52,11 @@ class Laplace:
     def scoring_rows(self) -> Data:
         """Working rows that are as precise as the true ones are informative, so that draws have the right spread."""
         problem, data = self.problem, self.gaussian.data
-        if self.likelihood.is_log_concave:
+        if problem.family.is_log_concave:
             return data
         latent, y = self.latent.detach(), problem.rows.y.detach()
-        information = self.likelihood.information(y, latent)
-        targets = latent + self.likelihood.derivatives(y, latent)[0] / information
+        information = self.likelihood.information(y, latent) + 1e-300
+        targets = latent + self.likelihood.slope(y, latent) / information
         return Data(data.X, (targets - problem.loc) / problem.scale, information * problem.scale**2, problem.group)
 
     def log_marginal_likelihood(self) -> Tensor:
@@ -80,26 +79,51 @@ class Laplace:
         return self.likelihood.log_density(self.problem.rows.y, latent) + data.weights * (data.y - values).square() / 2
 
 
-def approximate(problem: Problem, prior: Prior, likelihood: Family, peak: Callable[[Gaussian], Tensor]) -> Laplace:
+def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Callable[[Gaussian], Tensor]) -> Laplace:
     """Linearise around the `peak` of the last Gaussian until it stays put. Gradients flow through the steps."""
-    X, loc, scale, robust = problem.rows.X, problem.loc, problem.scale, not likelihood.is_log_concave
-    latent, softening = torch.full_like(problem.rows.y, loc), problem.spread**2 if robust else 0.0
-    for _ in range(MOST_ITERATIONS):
-        soft = softening > likelihood.dispersion
-        family = dataclasses.replace(likelihood, dispersion=X.new_tensor(softening)) if soft else likelihood
-        targets, precisions = family.working_rows(problem.rows.y, latent)
+    X, y, loc, scale = problem.rows.X, problem.rows.y, problem.loc, problem.scale
+    robust, dispersion = not problem.family.is_log_concave, likelihood.family.dispersion
+    softening, start = problem.dispersion_unit if robust else 0.0, likelihood.start(y)
+    latent, relaxation = torch.full_like(y, loc) if start is None else start, _Relaxation(problem.group)
+    has_unit = problem.link.name == "identity"
+    for iteration in range(MOST_ITERATIONS):
+        soft = softening > dispersion
+        softened = likelihood.with_dispersion(X.new_tensor(softening)) if soft else likelihood
+        targets, precisions = softened.working_rows(y, latent)
         data = Data(X, (targets - loc) / scale, precisions * scale**2, problem.group)
         gaussian = condition(prior, data, X.new_ones(()))
         step = loc + scale * evaluation.evaluate(prior.layout, peak(gaussian), X) - latent
-        size = float(largest((step.abs() * (precisions.sqrt() + (not robust) * 0.01)).max().detach(), problem.group))
+        # A row whose precision has vanished must come to rest too.
+        least = 0.0 if robust else settings.MATERIAL / (problem.spread if has_unit else 1.0)
+        size = float(largest((step.abs() * (precisions.sqrt() + least)).max().detach(), problem.group))
         if not soft and size < SETTLED:
             return Laplace(problem, likelihood, gaussian, latent + step)
-        latent, softening = (
-            latent + (step if robust else step.clamp(-LONGEST_STEP, LONGEST_STEP)),
-            softening / ANNEALING,
-        )
-    if robust and size < 1e3 * SETTLED:  # EM crawls only where the posterior is all but flat
+        if start is None or iteration:  # The first step from the rows themselves only smooths them.
+            step = step if has_unit else step.clamp(-LONGEST_STEP, LONGEST_STEP)
+            step = step * relaxation.share(step, precisions) if likelihood.may_overshoot and not soft else step
+        latent, softening = latent + step, softening / ANNEALING
+    if (
+        robust or likelihood.may_overshoot
+    ) and size < 1e3 * SETTLED:  # Steps crawl where the posterior is all but flat.
         return Laplace(problem, likelihood, gaussian, latent)
     raise SolverError(
         f'The mode under family="{problem.family.name}" did not settle. Use fewer knots, or a smoother kernel.'
     )
+
+
+class _Relaxation:
+    """The share of each step to take, by Aitken's rule: it would end at the mode if steps shrank by a fixed factor."""
+
+    def __init__(self, group: Group) -> None:
+        self._group, self._share = group, 1.0
+        self._last: Tensor | None = None
+
+    def share(self, step: Tensor, precisions: Tensor) -> float:
+        last, self._last = self._last, step.detach()
+        if last is not None:
+            change = self._last - last
+            weighted = precisions.detach() * change
+            along, size = total(torch.stack([weighted @ last, weighted @ change]), self._group).tolist()
+            share = -self._share * along / max(size, 1e-300)
+            self._share = min(max(share, settings.MATERIAL), 1.0) if share > 0 else 1.0
+        return self._share

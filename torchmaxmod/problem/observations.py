@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmaxmod._inputs import as_column, as_tensor, as_variances
 from torchmaxmod._ranks import largest, total
 from torchmaxmod._types import Group, Numbers
+from torchmaxmod.families.base import refuse_rows
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Observations:
     y: Tensor
     variances: Tensor | None = None
     sizes: Tensor | None = None  # trials, or exposures
+    sides: Tensor | None = None  # -1 or 1 where the true value lies below or above y, and else 0
 
     @classmethod
     def of(
@@ -27,6 +29,7 @@ class Observations:
         train_Y: Numbers,
         train_Yvar: Numbers | None = None,
         sizes: Mapping[str, Numbers | None] | None = None,
+        censoring: Numbers | None = None,
     ) -> "Observations":
         """From inputs that the encoder has read. Of the named `sizes`, one at most is given."""
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
@@ -35,7 +38,12 @@ class Observations:
             as_column(value.expand(len(X)) if not value.ndim else value, name, X).detach().clone()
             for name, value in given
         ]
-        return cls(X.clone(), as_column(train_Y, "train_Y", X).clone(), variances, *columns)
+        y, sides = as_column(train_Y, "train_Y", X).clone(), None
+        if censoring is not None:
+            sides = as_column(censoring, "censoring", X).detach().clone()
+            remedy = "Pass -1 if the true value is at most y, 1 if it is at least y, and 0 if it is y."
+            refuse_rows(sides != sides.sign(), sides, remedy, "censoring")
+        return cls(X.clone(), y, variances, next(iter(columns), None), sides)
 
     @property
     def exact(self) -> Tensor | None:

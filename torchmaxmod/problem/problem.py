@@ -1,6 +1,7 @@
 """The value that the search and inference are functions of."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,18 +10,22 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
+from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import check_choice
-from torchmaxmod._ranks import gathered
+from torchmaxmod._ranks import gathered, total
 from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, check_periods, complete_basis
 from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.base import Family
+from torchmaxmod.families.continuous import rates
+from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
@@ -47,6 +52,10 @@ class Problem:
         family: The distribution of an observation.
         link: The map from the expected response to the function's scale.
         chooses_family: Whether a fit may change the family.
+        stated_link: The link that the user asked for, if any.
+        parameters: The family's, besides its dispersion.
+        margin: As in `Likelihood`.
+        first_dispersion: About the dispersion of the targets around a constant.
         noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
     """
 
@@ -65,6 +74,38 @@ class Problem:
     link: Link = Link()
     chooses_family: bool = False
     noise_unit: float = 1.0
+    stated_link: str | None = None
+    parameters: tuple[float, ...] = ()
+    margin: float = 0.0
+    first_dispersion: float = 1.0
+
+    @property
+    def own_link(self) -> Link:
+        """The family's own link, whichever the model has."""
+        return Link(self.family.link_name, self.link.sign)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether each of `targets` is the function plus noise."""
+        return self.family.is_additive and self.link == self.own_link and self.rows.sides is None
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether that noise is normal, so that no Laplace approximation is needed."""
+        return self.is_additive and self.family.is_conjugate
+
+    @property
+    def dispersion_unit(self) -> float:
+        """What a learnt dispersion counts in."""
+        return 1.0 if self.family.is_discrete else self.spread**2 if self.is_additive else self.first_dispersion
+
+    def distribution(self, dispersion: Tensor, sizes: Tensor | float = 1.0, weights: Tensor | float = 1.0) -> Family:
+        """Of some observations."""
+        return self.family(dispersion, sizes, weights, self.parameters)
+
+    def likelihood(self, dispersion: Tensor, sizes: Tensor, weights: Tensor, sides: Tensor | None) -> Likelihood:
+        """Of some training rows."""
+        return Likelihood(self.distribution(dispersion, sizes, weights), self.link, self.own_link, self.margin, sides)
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
@@ -75,7 +116,24 @@ class Problem:
         else:
             domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
             check_periods(self.constraints, self.domain, domain)
-        return dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
+        problem = dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
+        if len(self.family.first_parameters(rows.y.detach(), self.group)) > len(self.parameters):
+            raise InputError("train_Y has more classes than the model was built with. Build a new one.")
+        return problem.with_rows_measured()
+
+    def with_rows_measured(self) -> "Problem":
+        """With `margin` and `first_dispersion` taken from the rows of all ranks, where a likelihood needs them."""
+        if self.is_additive:
+            return self
+        y, sizes, sides = self.rows.y.detach(), self.rows.sizes_or_ones, self.rows.sides
+        if sides is not None and not total((sides == 0).sum(), self.group):
+            raise InputError("Every row is censored, from row 0 on, so no scale can be learnt. Add measured rows.")
+        # A geometric mean, since a response may span decades and the margin must lie below most of it.
+        logs = (y / sizes)[y != 0].abs().log()
+        summed, count = total(torch.stack([logs.sum(), y.new_tensor(len(logs))]), self.group).tolist()
+        margin = settings.MATERIAL * math.exp(summed / max(count, 1))
+        dispersion = self.family.first_dispersion(y, sizes, self.own_link, self.group)
+        return dataclasses.replace(self, margin=margin, first_dispersion=dispersion)
 
     def check_rows(self, rows: Observations) -> None:
         """Refuse rows that the family cannot produce."""
@@ -83,7 +141,13 @@ class Problem:
             raise InputError(
                 f'train_Yvar goes with family="gaussian" or "lognormal": "{self.family.name}" has a spread of its own.'
             )
-        self.family.check_rows(rows.y.detach(), rows.sizes_or_ones, self.link)
+        if rows.variances is not None and (self.link != self.own_link or rows.sides is not None):
+            raise InputError("train_Yvar goes with neither censoring nor another link than the family's. Leave it out.")
+        if rows.sides is not None and not self.family.is_additive:
+            raise InputError(
+                f'censoring goes with family="gaussian", "lognormal" or "student", not with "{self.family.name}".'
+            )
+        self.family.check_rows(rows.y.detach(), rows.sizes_or_ones, self.own_link)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         """With `function` applied to each tensor, to move or detach them."""
@@ -96,11 +160,24 @@ class Problem:
 
     def natural_scales(self) -> tuple[float, float]:
         """The level and the spread of the function, on the link's scale, as the targets of all ranks suggest them."""
-        return self.family.scales(self.rows.y.detach(), self.rows.sizes_or_ones, self.link, self.group)
+        return self.scales_of(self.rows.y.detach(), self.rows.sizes_or_ones, self.group)
 
-    def with_family(self, family: type[Family]) -> "Problem":
-        """Under another family, on the scales that suit it. All ranks refuse together."""
-        problem = dataclasses.replace(self, family=family, link=family.link_for(self.rows.y.detach(), self.group))
+    def scales_of(self, y: Tensor, sizes: Tensor, group: Group) -> tuple[float, float]:
+        """As `natural_scales`, for some targets."""
+        if self.link == self.own_link:
+            return self.family.scales(y, sizes, self.link, group)
+        mean, spread = rates(y, sizes, group)
+        if self.link.name == "identity":
+            return mean, spread
+        if mean <= 0:
+            raise InputError('link="log" needs a response above 0, and train_Y has a mean below it. Use "identity".')
+        return math.log(mean), spread / mean
+
+    def with_family(self, family: type[Family], link_name: str | None = None) -> "Problem":
+        """Under another family and link, on the scales that suit them. All ranks refuse together."""
+        y = self.rows.y.detach()
+        link = Link(link_name or self.stated_link or family.link_name, family.link_for(y, self.group).sign)
+        problem = dataclasses.replace(self, family=family, link=link)
         refusal = None
         try:
             problem.check_rows(self.rows)
@@ -108,14 +185,32 @@ class Problem:
             refusal = error
         if refusals := list(filter(None, gathered(refusal, self.group))):
             raise refusals[0]
-        problem.link.carried(self.constraints)
+        parameters = family.first_parameters(y, self.group)
+        family.check_shape(self.constraints, parameters)
+        shape = problem.shape_in_range()
         mean, spread = problem.natural_scales()
         loc, scale = (mean, spread) if self.standardize else (0.0, 1.0)
-        return dataclasses.replace(problem, loc=loc, scale=scale, spread=spread)
+        problem = dataclasses.replace(
+            problem, constraints=shape, loc=loc, scale=scale, spread=spread, parameters=parameters
+        )
+        return problem.with_rows_measured()
+
+    def shape_in_range(self) -> Constraints:
+        """The constraints, with the bounds of the family's range if neither they nor the link keep to those."""
+        self.link.carried(self.constraints)
+        (lower, upper), (low, high) = value_limits(self.constraints), self.own_link.range
+        if lower >= high or upper <= low:
+            raise ConstraintError(
+                f"Bounded leaves no value between {low:g} and {high:g}, where this family's response lies."
+            )
+        lower, upper = max(lower, self.link.range[0]), min(upper, self.link.range[1])
+        if low <= lower and upper <= high:
+            return self.constraints
+        return (*self.constraints, Bounded(low if lower < low else None, high if upper > high else None))
 
     def shift(self, noise: Tensor) -> Tensor | float:
-        """What the link of the expected response exceeds the targets' mean by, under `noise`."""
-        return self.family.shift(noise, self.link)
+        """What the link of the expected response exceeds the latent function by, under `noise`."""
+        return self.distribution(noise).shift(self.link) if self.link == self.own_link else 0.0
 
     def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:
         """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
@@ -166,6 +261,8 @@ def encode(
     constraints: Sequence[ShapeConstraint],
     *,
     family: str = "gaussian",
+    link: str | None = None,
+    censoring: Numbers | None = None,
     train_Yvar: Numbers | None = None,
     domain: Numbers | None = None,
     trials: Numbers | None = None,
@@ -178,6 +275,9 @@ def encode(
 ) -> Problem:
     """Check and convert what the user gave. `ConstrainedGP` documents the arguments."""
     check_choice(family, "family", (*FAMILIES, "auto"))
+    kind = FAMILIES.get(family, Normal)
+    if link is not None:
+        check_choice(link, "link", kind.link_names())
     check_choice(missing, "missing", ("raise", "level"))
     check_sizes(family, {"trials": trials, "exposure": exposure})
     if isinstance(train_X, Encoded):
@@ -186,7 +286,7 @@ def encode(
         own = read_columns(train_X, categorical, missing == "level", as_constraints(constraints))
         columns = agreed(gathered(own, group))
         X = columns.rows(train_X)
-    rows = Observations.of(X, train_Y, train_Yvar, {"trials": trials, "exposure": exposure})
+    rows = Observations.of(X, train_Y, train_Yvar, {"trials": trials, "exposure": exposure}, censoring)
     if group is not None and rows.exact is not None:
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
     shape = tuple(columns.numbered(constraint) for constraint in as_constraints(constraints))
@@ -208,8 +308,9 @@ def encode(
         group,
         bool(standardize),
         chooses_family=family == "auto",
+        stated_link=link,
     )
-    return unscaled.with_family(Normal if family == "auto" else FAMILIES[family])
+    return unscaled.with_family(kind)
 
 
 def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:

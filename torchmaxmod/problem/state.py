@@ -8,6 +8,7 @@ import torch
 
 from torchmaxmod.errors import InputError
 from torchmaxmod.families import FAMILIES
+from torchmaxmod.families.links import NAMES
 from torchmaxmod.problem.problem import Problem
 
 KEYS = ("domain", "_loc", "_scale")
@@ -18,6 +19,8 @@ def write_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str)
     values = (problem.domain, *problem.domain.new_tensor([problem.loc, problem.scale]))
     state.update({prefix + key: value.clone() for key, value in zip(KEYS, values, strict=True)})
     state[prefix + "_family"] = problem.domain.new_tensor(list(FAMILIES).index(problem.family.name), dtype=torch.long)
+    state[prefix + "_link"] = problem.domain.new_tensor(NAMES.index(problem.link.name), dtype=torch.long)
+    state[prefix + "_family_parameters"] = problem.domain.new_tensor(problem.parameters)
     state[prefix + "_noise_unit"] = problem.domain.new_tensor(problem.noise_unit)
 
 
@@ -30,13 +33,19 @@ def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, 
         raise InputError(f"The state has {domain.shape[-1]} inputs, and this model {problem.domain.shape[1]}.")
     index = state.pop(prefix + "_family", 0)  # not in format 1
     family = list(FAMILIES.values())[int(index)] if prefix + "_scale" not in missing else problem.family
-    if family != problem.family:
-        if not problem.chooses_family:
-            raise InputError(
-                f'The state is of family="{family.name}", and this model of "{problem.family.name}". Build it to match.'
-            )
-        problem = problem.with_family(family)
-    unit = float(state.pop(prefix + "_noise_unit", 1.0))  # nor is this
+    link = problem.link.name if prefix + "_scale" in missing else family.link_name
+    link = NAMES[int(state.pop(prefix + "_link", NAMES.index(link)))]  # not in formats 1 to 5
+    if family != problem.family and not problem.chooses_family:
+        raise InputError(
+            f'The state is of family="{family.name}", and this model of "{problem.family.name}". Build it to match.'
+        )
+    if link != problem.link.name and (problem.stated_link or not problem.chooses_family):
+        raise InputError(f'The state is of link="{link}", and this model of "{problem.link.name}". Build it to match.')
+    if (family, link) != (problem.family, problem.link.name):
+        problem = problem.with_family(family, link)
+    if (parameters := state.pop(prefix + "_family_parameters", None)) is not None:
+        problem = dataclasses.replace(problem, parameters=tuple(parameters.tolist()))
+    unit = float(state.pop(prefix + "_noise_unit", 1.0))  # not in format 1
     loaded = dataclasses.replace(
         problem, noise_unit=unit, domain=domain.to(problem.domain).clone(), loc=float(loc), scale=float(scale)
     )
