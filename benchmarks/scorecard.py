@@ -42,6 +42,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "formulas",
     "paper_table",
     "uneven_tables",
+    "noise",
     "families",
     "bands",
     "shapes",

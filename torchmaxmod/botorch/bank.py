@@ -36,7 +36,7 @@ class Bank:
 
     Attributes:
         points: Checks and encodes query points.
-        outcome: The distribution of a new observation.
+        outcome: Gives the distribution of new observations at checked points.
         update: By observations that the model has not been given.
     """
 
@@ -44,7 +44,7 @@ class Bank:
     points: Callable[[Tensor], Tensor]
     paths: Paths
     system: InequalitySystem
-    outcome: Family
+    outcome: Callable[[Tensor], Family]
     update: Update | None = None
 
     @property
@@ -87,7 +87,9 @@ class Bank:
             values = self.paths.response(centre + spread)
             expected = values.mean(-1, keepdim=True)
             spread = values - expected
-        variance = self.outcome.variance(expected) if noise is None else noise.to(expected)
+        variance = (
+            self.outcome(self.points(X)).variance(expected[..., 0])[..., None] if noise is None else noise.to(expected)
+        )
         spread = spread / count**0.5
         variance = (variance + GIVEN_FLOOR * spread.square().sum(-1, keepdim=True) + 1e-300)[..., 0]
         root = torch.linalg.cholesky(spread @ spread.mT + variance.diag_embed())

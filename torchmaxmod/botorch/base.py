@@ -18,6 +18,7 @@ from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.base import Family
+from torchmaxmod.families.empirical import Empirical
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
 from torchmaxmod.inference.paths import Paths
@@ -79,7 +80,7 @@ class BankModel(Model, FantasizeMixin):
         """
         _check_outputs(output_indices)
         bank, X = self._bank(), torch.atleast_2d(X)
-        outcome: Family | None = bank.outcome if observation_noise is True else None
+        outcome: Family | None = bank.outcome(bank.points(X)) if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
         dtype = X.dtype if X.is_floating_point() else torch.float64
@@ -102,10 +103,12 @@ class BankModel(Model, FantasizeMixin):
         A sampler's even spread then carries over, which picks from the bank would lose.
         """
         bank = self._bank()
-        if type(bank.outcome) is not Normal or not X.shape[-2]:
+        outcome = bank.outcome(bank.points(X))
+        is_normal = type(outcome) is Normal or (isinstance(outcome, Empirical) and outcome.kind is Normal)
+        if not is_normal or bank.paths.link.name != "identity" or not X.shape[-2]:
             return super().fantasize(X, sampler, observation_noise, **options)
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
-        noise = bank.outcome.dispersion if observation_noise is None else observation_noise[..., 0]
+        noise = outcome.dispersion if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
         noise = noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
         root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)

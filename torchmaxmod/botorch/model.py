@@ -53,6 +53,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
         family: As in `ConstrainedGP`.
         link: As in `ConstrainedGP`.
+        noise: As in `ConstrainedGP`.
         censoring: As in `ConstrainedGP`.
         trials: As in `ConstrainedGP`.
         exposure: As in `ConstrainedGP`.
@@ -89,6 +90,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         *,
         family: str = "gaussian",
         link: str | None = None,
+        noise: str | None = None,
         censoring: Numbers | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
@@ -122,6 +124,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             constraints,
             family=family,
             link=link,
+            noise=noise,
             censoring=censoring,
             train_Yvar=train_Yvar,
             trials=trials,
@@ -272,9 +275,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _bank(self) -> Bank:
         kept = self._kept()
         if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
-            outcome = self.outcome(True, self.domain, {})
-            assert outcome is not None
-            draws = self.draws(self.num_samples, self.seed, kept, self.method)
+            draws, outcome = self.draws(self.num_samples, self.seed, kept, self.method), self.solution(kept).outcome
             kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
         return kept[key]
 

@@ -1,6 +1,7 @@
 """Normal noise."""
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +12,14 @@ from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family, quantiles
 from torchmaxmod.families.links import Link
+
+
+class Standard(Protocol):
+    """The distribution of an error over its scale."""
+
+    def cdf(self, scores: Tensor, /) -> Tensor: ...
+    def log_pdf(self, scores: Tensor, /) -> Tensor: ...
+    def inverse_cdf(self, levels: Tensor, /) -> Tensor: ...
 
 
 class Normal(Family):
@@ -48,7 +57,7 @@ class Normal(Family):
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
         plain, sd = quantiles(expected, levels), self.dispersion.clamp_min(1e-300).sqrt()
-        noisy = [self._mixture_quantile(expected, sd, level, start) for level, start in zip(levels, plain, strict=True)]
+        noisy = [mixture_quantile(self, expected, sd, *pair) for pair in zip(levels, plain, strict=True)]
         return torch.stack(noisy).where(self.dispersion > 0, plain)
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
@@ -75,25 +84,26 @@ class Normal(Family):
     def inverse_cdf(levels: Tensor) -> Tensor:
         return torch.special.ndtri(levels)
 
-    def _mixture_quantile(self, draws: Tensor, sd: Tensor, level: Tensor, start: Tensor) -> Tensor:
-        """Solve `mean(cdf((x - draws) / sd)) = level` by Newton steps, kept inside a bracket."""
-        with torch.no_grad():
-            shift = sd * self.inverse_cdf(level)
-            low, high, x = draws.amin(0) + shift, draws.amax(0) + shift, start + shift
-            for _ in range(60):
-                scores = (x - draws) / sd
-                miss = self.cdf(scores).mean(0) - level
-                if not (miss.abs() > 1e-11).any():
-                    break
-                low, high = x.where(miss < 0, low), x.where(miss > 0, high)
-                newton = x - miss * sd / self.log_pdf(scores).exp().mean(0)
-                x = newton.where((newton >= low) & (newton <= high), (low + high) / 2)
-        # Each Newton step from the root doubles the number of derivatives that are right, and leaves the value.
-        for _ in range(2 * is_differentiated(draws)):
+
+def mixture_quantile(errors: Standard, draws: Tensor, sd: Tensor, level: Tensor, start: Tensor) -> Tensor:
+    """Solve `mean(cdf((x - draws) / sd)) = level` by Newton steps, kept inside a bracket."""
+    with torch.no_grad():
+        shift = sd * errors.inverse_cdf(level)
+        low, high, x = draws.amin(0) + shift, draws.amax(0) + shift, start + shift
+        for _ in range(60):
             scores = (x - draws) / sd
-            miss = self.cdf(scores).mean(0) - level
-            x = x - sd * (miss - miss.detach()) / self.log_pdf(scores).exp().mean(0).clamp_min(1e-100)
-        return x
+            miss = errors.cdf(scores).mean(0) - level
+            if not (miss.abs() > 1e-11).any():
+                break
+            low, high = x.where(miss < 0, low), x.where(miss > 0, high)
+            newton = x - miss * sd / errors.log_pdf(scores).exp().mean(0)
+            x = newton.where((newton >= low) & (newton <= high), (low + high) / 2)
+    # Each Newton step from the root doubles the number of derivatives that are right, and leaves the value.
+    for _ in range(2 * is_differentiated(draws)):
+        scores = (x - draws) / sd
+        miss = errors.cdf(scores).mean(0) - level
+        x = x - sd * (miss - miss.detach()) / errors.log_pdf(scores).exp().mean(0).clamp_min(1e-100)
+    return x
 
 
 def moments(y: Tensor, group: Group) -> tuple[float, float]:

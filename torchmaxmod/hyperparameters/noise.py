@@ -109,6 +109,8 @@ def default_likelihood(
         raise InputError(f'likelihood is for family="gaussian": "{problem.family.name}" brings its own. Pass one.')
     if not problem.is_conjugate and not is_learnt:
         raise InputError("likelihood goes with neither censoring nor another link than the family's. Leave it out.")
+    if problem.noise.choice == "varying" and not is_learnt:
+        raise InputError('noise="varying" and likelihood both describe the noise. Pass one of them.')
     if given is None and problem.family.is_discrete:
         return count_likelihood(problem.family, problem.domain.new_ones(()))
     if given is None:

@@ -1,6 +1,5 @@
 """How well a fit predicts each of its rows from the others."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -64,12 +63,13 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
         return problem.link.inverse(values).clamp(*value_limits(problem.constraints))
 
     if solution.laplace is None:
-        family = problem.family(variance + problem.scale**2 * gaussian.noise / rows.weights)
-        draws = response(latent + problem.shift(family.dispersion))[None]
+        dispersion = variance + problem.scale**2 * gaussian.noise / rows.weights
+        offsets = problem.noise.offset * (problem.noise_variances[taken] - 1)
+        family, draws = problem.outcome(dispersion), response(latent - offsets + problem.shift(dispersion))[None]
     else:
         family = solution.laplace.likelihood.of_rows(taken).family
         if not family.is_discrete:  # a weight makes a measurement more precise, but a count varies as it would alone
-            family = dataclasses.replace(family, dispersion=family.dispersion / family.weights)
+            family = problem.outcome(family.dispersion / family.weights, family.sizes)
         ranks = (torch.arange(ROUGH_DRAWS, device=latent.device).to(latent) + 0.5) / ROUGH_DRAWS
         draws = response(latent + shift + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
     observed, weights = problem.rows.y.detach()[taken], weights[taken]

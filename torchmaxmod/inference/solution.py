@@ -5,6 +5,7 @@ import itertools
 from dataclasses import dataclass
 
 import gpytorch
+import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
@@ -13,6 +14,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
+from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.posterior.gaussian import Gaussian
@@ -33,7 +35,7 @@ class Solution:
         gaussian: The posterior without constraints.
         system: The rows that truncate it.
         mode: The MAP.
-        noise: The variance of a new observation, on the link's scale; or a family's dispersion.
+        noise: The mean variance of a new observation, on the link's scale; or a family's dispersion.
         learnt_noise: Whether that is learnt, or known.
         pilot: The hyperparameters, if a fit has estimated them and draws should count what is unknown of them.
         noise_share: At most this share of the noise is true noise, as far as the fit could tell.
@@ -53,6 +55,12 @@ class Solution:
     @property
     def basis(self) -> HatBasis:
         return self.system.basis
+
+    def outcome(self, X: Tensor, sizes: Tensor | None = None) -> Family:
+        """The distribution of a new observation of mean weight at each of `... x D` points."""
+        noise = self.problem.noise
+        dispersion = self.noise if noise.profile is None else self.noise * noise.variances(X)
+        return self.problem.outcome(dispersion, torch.ones_like(self.noise) if sizes is None else sizes)
 
     def unscaled(self, coefficients: Tensor) -> Tensor:
         """Standardised `coefficients` on the link's scale: without a link, in the user's units."""

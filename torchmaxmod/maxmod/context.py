@@ -23,6 +23,7 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.refinements import Refinements
 from torchmaxmod.maxmod.search_data import Anchor, SearchData
 from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.noise import Noise
 
 
 class Context:
@@ -59,6 +60,10 @@ class Context:
         if anchor is self.rows.anchor:
             return self
         return self._with(self.rows.around(anchor), self.options)
+
+    def under(self, noise: Noise) -> "Context":
+        """With the rows weighed as that noise says."""
+        return self if noise == self.problem.noise else self._with(self.rows.under(noise), self.options)
 
     def _with(self, rows: SearchData, options: Options) -> "Context":
         other = Context(rows, options, self.start)

@@ -1,5 +1,6 @@
-"""Which family `"auto"` takes."""
+"""Which family and link `"auto"` takes. Whichever it is, the fit is one of the mean."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import gpytorch
@@ -16,56 +17,113 @@ from torchmaxmod.families.student import Student
 from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.judge import Contestant, beats, predicts_better
+from torchmaxmod.maxmod.noise import errors_of
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
-from torchmaxmod.maxmod.survey import Survey, additive_survey, with_interactions
+from torchmaxmod.maxmod.survey import Survey, additive_survey, with_interactions, with_uneven_noise
 from torchmaxmod.posterior.leave_one_out import left_out
+from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
-RIVALS = (Lognormal, Student)  # of the normal family, in the order in which they are tried
+# The rivals of the normal family without a link, in the order in which they are tried.
+RIVALS = ((Lognormal, "log"), (Normal, "log"), (Student, "identity"), (Student, "log"))
 
 
 def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
-    """The problem under each family that a fit may give it; the normal one comes first."""
+    """The problem under each family and link that a fit may give it, with nothing learnt of its noise yet."""
+    problem = dataclasses.replace(problem, noise=Noise(problem.noise.choice))
     if not problem.chooses_family:
         return [problem]
-    is_plain = problem.family is Normal and problem.link.name == (problem.stated_link or Normal.link_name)
-    plain = problem if is_plain else problem.with_family(Normal)
-    return [plain, *filter(None, (_under(family, problem, own) for family in RIVALS))]
+    stated = problem.stated_link
+    first = Normal, stated or Normal.link_name
+    plain = problem if (problem.family, problem.link.name) == first else problem.with_family(*first)
+    rivals = [rival for rival in RIVALS if rival != first and stated in (None, rival[1])]
+    return [plain, *filter(None, (_under(*rival, problem, own) for rival in rivals))]
 
 
 def best_survey(contexts: Sequence[Context]) -> Survey:
-    """The survey of the first family, unless the judge prefers that of a later one."""
-    first = additive_survey(contexts[0])
-    best, unit = with_interactions(first), contexts[0].problem.scale
+    """The survey of the first problem, unless the judge prefers that of a later one."""
+    even = with_interactions(additive_survey(contexts[0]))
+    best = first = with_uneven_noise(even)
     for context in contexts[1:]:
-        robust = not context.problem.family.is_log_concave
-        if context.options.late or (robust and not _has_outliers(best)):
-            continue
-        power = 1 if robust else 2  # With squared errors, the outliers themselves would decide.
-        rival = additive_survey(context)
-        if beats(_contestant(first, power, unit), _contestant(rival, power, unit)):
-            continue  # Interactions help all families about alike, so the costly joint pilot would not change that.
-        rival = with_interactions(rival)
-        if (not robust or _keeps_the_mean(rival)) and beats(
-            _contestant(rival, power, unit), _contestant(best, power, unit)
-        ):
-            best = rival
+        if context.options.late:
+            break
+        if context.problem.family is Lognormal:
+            best = _by_logarithms(context, even, first) or best
+        elif best.context.problem.family is Student:
+            break
+        elif context.problem.family is Student:
+            best = _by_student(context, first, best) or best
+        else:
+            best = _by_log_link(context, first, best) or best
     return best
+
+
+def _by_logarithms(context: Context, even: Survey, first: Survey) -> Survey | None:
+    """The lognormal survey if it wins. `even` is the normal one with constant noise, and `first` has its profile."""
+    rival = _joined_unless_beaten(context, even, 2)
+    if rival is None or _wastes_rows(rival):
+        return None
+    if not beats(_contestant(rival, first, 2), _contestant(even, first, 2)):
+        return None
+    # Relative noise is simpler than a profile. But skewed noise raises the likelihood of logarithms whatever the mean.
+    pair = _contestant(first, first, 2), _contestant(rival, first, 2)
+    return None if first is not even and (beats(*pair) or predicts_better(*pair)) else with_uneven_noise(rival)
+
+
+def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None:
+    """The survey of a mean whose effects multiply, with the same weights as `first`, if it beats the `best` so far."""
+    problem, pilot = first.context.problem, first.best
+    mean = problem.loc + problem.scale * pilot.gaussian.fitted()
+    # The link matters only if the mean varies by much of its own size. If even the noise suits logarithms, they won.
+    is_wide = bool(mean.std() * settings.CLEARLY_NOISIER > mean.mean() and mean.min() > -mean.mean() - mean.std())
+    is_settled = best is not first and best.context.problem.noise.profile is None
+    if is_settled or not is_wide or pilot.pilot.noise < settings.CLEAN or problem.rows.sides is not None:
+        return None
+    rival = _joined_unless_beaten(context.under(problem.noise), first, 2)
+    if rival is None:
+        return None
+    new, old = _contestant(rival, first, 2), _contestant(best, first, 2)
+    # Where the noise grows with the mean, the function most likely varies in proportion too, so a tie goes to the link.
+    sizes = problem.noise.variances(pilot.data.X).log()
+    grows = problem.noise.profile is not None and bool(torch.corrcoef(torch.stack([sizes, mean]))[0, 1] > 1 / 2)
+    wins = not (beats(old, new) or predicts_better(old, new)) if grows and best is first else beats(new, old)
+    return with_uneven_noise(rival) if wins else None
+
+
+def _by_student(context: Context, first: Survey, best: Survey) -> Survey | None:
+    """The robust survey if it beats the `best` so far. It is judged by absolute errors, or outliers would decide."""
+    normal = best if best.context.problem.family is Normal else first
+    if context.problem.link != normal.context.problem.link or not _has_outliers(best):
+        return None
+    rival = _joined_unless_beaten(context.under(normal.context.problem.noise), first, 1)
+    if rival is None or not _keeps_the_mean(rival):
+        return None
+    return with_uneven_noise(rival) if beats(_contestant(rival, first, 1), _contestant(best, first, 1)) else None
+
+
+def _joined_unless_beaten(context: Context, first: Survey, power: int) -> Survey | None:
+    """A whole survey, unless its sum loses to that of `first`: interactions help all families about alike."""
+    rival, as_sum = additive_survey(context), dataclasses.replace(first, joint=None, gain=0.0)
+    if beats(_contestant(as_sum, first, power), _contestant(rival, first, power)):
+        return None
+    return with_interactions(rival)
 
 
 @torch.no_grad()
 def suits_logarithm(problem: Problem, own: Hyperparameters) -> bool:
     """Whether `family="auto"` would take the logarithm for the normal `problem`."""
-    other = _under(Lognormal, problem, own) if problem.family is Normal and problem.group is None else None
-    if other is None:
+    if problem.family is not Normal or problem.group is not None:
+        return False
+    problem = dataclasses.replace(problem, noise=Noise())
+    if (other := _under(Lognormal, "log", problem, own)) is None:
         return False
     rows = (SearchData.of(p, own.suited_to(p, problem)) for p in (problem, other))
     return best_survey([Context(part, Options(), HatBasis({})) for part in rows]).context.problem.family is Lognormal
 
 
-def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Problem | None:
+def _under(family: type[Family], link: str, problem: Problem, own: Hyperparameters) -> Problem | None:
     """The problem under `family`, unless the data, a constraint or a module would then mean something else."""
     in_own_units = problem.rows.variances is None and not (
         isinstance(own.likelihood, LearntLikelihood) and own.learns_noise
@@ -73,25 +131,27 @@ def _under(family: type[Family], problem: Problem, own: Hyperparameters) -> Prob
     if in_own_units or not problem.standardize or type(own.mean_module) is not gpytorch.means.ConstantMean:
         return None
     try:
-        return problem.with_family(family)
+        return problem.with_family(family, link)
     except InputError:
         return None
 
 
-def _contestant(survey: Survey, power: int, unit: float) -> Contestant:
-    """The better pilot of a survey, judged in the units of y by that `power` of its errors over `unit`."""
-    context, rows, pilot = survey.context, survey.context.rows, survey.best
+def _contestant(survey: Survey, first: Survey, power: int) -> Contestant:
+    """The better pilot of a survey, judged by that `power` of its errors in y, on the scale and weights of `first`."""
+    context, rows, pilot, common = survey.context, survey.context.rows, survey.best, first.context.rows
 
     def losses() -> Tensor:
         problem, few = context.problem, context.data.first(settings.JOINT_ROWS)
+        if problem.rows.sides is not None:  # The rows that were measured are no fair sample, so likelihoods decide.
+            return few.y.new_zeros(1)
         gaussian = pilot.gaussian if pilot.data.count == few.count else pilot.pilot.gaussian(pilot.layout, few)
         latent = few.merged.y - left_out(gaussian, None, gaussian.data, few.count).residuals
         shift = problem.shift(gaussian.noise * problem.scale**2)
         predicted = problem.link.inverse(problem.loc + shift + problem.scale * latent[few.labels])
-        errors = (problem.link.inverse(problem.loc + problem.scale * few.y) - predicted).abs()
+        errors = (common.picked.y[: few.count] - predicted).abs() / common.picked.y.std().clamp_min(1e-300)
         # The weights must be the same under every family, which known variances on the link's scale are not.
-        weights = 1.0 if rows.known_noise else rows.picked.weights[: few.count] / rows.typical_weight
-        return few.by_label(weights * (errors / unit) ** power)
+        weights = common.picked.weights[: few.count] / common.picked.weights.median()
+        return few.by_label((1.0 if rows.known_noise else weights ** (power / 2)) * errors**power)
 
     log_likelihood = rows.log_jacobian + survey.additive.value + max(survey.gain, 0.0)
     if not context.problem.family.is_log_concave:
@@ -99,15 +159,31 @@ def _contestant(survey: Survey, power: int, unit: float) -> Contestant:
     return Contestant(log_likelihood, losses)
 
 
-def _keeps_the_mean(survey: Survey) -> bool:
-    """Whether a robust fit's residuals have a mean of about zero: its outliers are few, or lie on both sides.
+def _wastes_rows(survey: Survey) -> bool:
+    """Whether logarithms clearly scatter more than relative errors do, so that a fit to y itself is more precise.
 
-    Otherwise they are a skewed tail or a part of the function, and the fit would predict less than the mean.
+    That is so where some values come close to zero, as with gamma noise, and never with lognormal noise.
     """
-    pilot = survey.best
-    weights = survey.context.rows.picked.weights[: pilot.data.count]
-    residuals = weights.sqrt() * (pilot.data.y - pilot.gaussian.fitted())
-    return bool(residuals.sum().square() < 2 * settings.DECISIVE * residuals.square().sum())
+    context, gaussian = survey.context, survey.best.gaussian
+    if not context.problem.is_conjugate:
+        return False
+    errors = errors_of(context, gaussian)
+    sds = (gaussian.noise / context.rows.noise_weights[: len(errors)]).sqrt() * context.problem.scale
+    logs = context.problem.link.sign * sds * (errors - errors.mean())
+    relative = logs.softmax(0) * len(logs) - 1
+    excess = logs.square() - (1 + settings.MATERIAL_TO_NOISE) * relative.square()
+    return bool(excess.mean() > excess.std() / len(excess) ** 0.5)
+
+
+def _keeps_the_mean(survey: Survey) -> bool:
+    """Whether a robust fit's residuals have a mean within two standard errors of zero.
+
+    Its outliers are then few, or lie on both sides. Otherwise they are a skewed tail or a part of the function, and the
+    fit would predict less than the mean.
+    """
+    pilot = survey.additive if survey.best.data.count < survey.additive.data.count else survey.best
+    residuals = survey.context.rows.noise_weights.sqrt() * (pilot.data.y - pilot.gaussian.fitted())
+    return bool(residuals.sum().abs() < 2 * residuals.norm())
 
 
 def _has_outliers(survey: Survey) -> bool:

@@ -28,6 +28,7 @@ from torchmaxmod.maxmod.search import Search
 from torchmaxmod.maxmod.search_data import Anchor, SearchData
 from torchmaxmod.maxmod.training import handed_over
 from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
 
@@ -37,6 +38,7 @@ class _Opening:
 
     choice: int  # among the candidate problems
     anchor: Anchor | None
+    learnt: Noise
     plan: Plan
     noise: float
     rows: int
@@ -63,18 +65,28 @@ class Growth:
             survey = best_survey(contexts)
             chosen, anchor = survey.context.problem, survey.context.rows.anchor
             choice = [(p.family, p.link) for p in problems].index((chosen.family, chosen.link))
-            return _Opening(choice, anchor, make_plan(survey), survey.best.pilot.noise, survey.best.data.count)
+            return _Opening(
+                choice, anchor, chosen.noise, make_plan(survey), survey.best.pilot.noise, survey.best.data.count
+            )
 
         self._opening = opening = from_first_rank(decide, problem.group)
-        self._chosen, self.context = problems[opening.choice], contexts[opening.choice].around(opening.anchor)
+        self._chosen = problems[opening.choice]
+        self.context = contexts[opening.choice].under(opening.learnt).around(opening.anchor)
         self.own, self.search = own.suited_to(self._chosen, problem), Search(self.context, opening.plan)
         self.progress, self.stopped = self.search.progress, "running"
-        self._stages = [self._on_sample, self._on_all_rows, self._with_full_weights, self._for_exact_rows]
+        self._stages = [
+            self._on_sample,
+            self._with_form,
+            self._on_all_rows,
+            self._with_full_weights,
+            self._for_exact_rows,
+        ]
 
     @property
     def problem(self) -> Problem:
         """Under the family that was chosen, with what the search has learnt of it so far."""
-        return dataclasses.replace(self._chosen, parameters=self.context.problem.parameters)
+        learnt = self.context.problem
+        return dataclasses.replace(self._chosen, parameters=learnt.parameters, noise=learnt.noise)
 
     @property
     def basis(self) -> HatBasis:
@@ -123,8 +135,8 @@ class Growth:
     def _noise_share(self) -> float:
         """The survey's noise over the fit's, with room for chance where the survey saw only some of the rows."""
         opening, problem = self._opening, self.problem
-        if self.context.rows.known_noise:
-            return 1.0
+        if self.context.rows.known_noise or problem.noise.profile or problem.noise.form:
+            return 1.0  # Two estimates of uneven or heavy-tailed noise differ by far more than that room.
         error = math.sqrt(2 / opening.rows - 2 / problem.count)
         return min(opening.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / self.progress.fit.pilot.noise, 1.0)
 
@@ -158,7 +170,7 @@ class Growth:
     def _on_first_rank(self, move: Callable[[], bool]) -> bool:
         """Make a move of the search, and tell all ranks where it then stands."""
         moved, self.progress = from_first_rank(lambda: (move(), self.search.progress), self.problem.group)
-        self.context = self.context.around(self.progress.anchor)
+        self.context = self.context.under(self.progress.noise).around(self.progress.anchor)
         return moved
 
     def _advance(self, fit: Candidate | None) -> bool:
@@ -181,6 +193,9 @@ class Growth:
 
     def _on_sample(self) -> bool:
         return not self.options.is_late(self.problem.group) and self._on_first_rank(self.search.step)
+
+    def _with_form(self) -> bool:
+        return self._chosen.learns_form and self._on_first_rank(self.search.learn_form)
 
     def _on_all_rows(self) -> bool:
         """Effects too weak for the sample show in the sums over all rows."""

@@ -50,9 +50,19 @@ def beats(richer: Contestant, simpler: Contestant) -> bool:
     gain = richer.log_likelihood - simpler.log_likelihood
     if not gain > 0:  # It fits no better even with all rows in, which saves working out the losses.
         return False
-    savings = simpler.losses - richer.losses
+    saving, margin = _saving(richer, simpler)
+    return saving > margin or (saving > -margin and gain > settings.DECISIVE)
+
+
+def predicts_better(first: Contestant, second: Contestant) -> bool:
+    """Whether `first` has the lower loss by two standard errors, for fits whose likelihoods are no fair match."""
+    saving, margin = _saving(first, second)
+    return saving > 2 * margin
+
+
+def _saving(first: Contestant, second: Contestant) -> tuple[float, float]:
+    """By how much the mean loss of `first` is lower, and the standard error of that."""
+    savings = second.losses - first.losses
     error = float(savings.std(correction=0)) / len(savings) ** 0.5
     # Two fits that hardly differ have a tiny standard error, but less than one row's loss is no reason to change.
-    margin = max(error, float(simpler.losses.mean()) / len(savings), settings.PRECISION)
-    saving = float(savings.mean())
-    return saving > margin or (saving > -margin and gain > settings.DECISIVE)
+    return float(savings.mean()), max(error, float(second.losses.mean()) / len(savings), settings.PRECISION)

@@ -10,11 +10,13 @@ from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
+from torchmaxmod.maxmod.noise import with_form, with_profile
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, target_for
 from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.schedule import Scheduler, Step, after_steps, restricted
 from torchmaxmod.maxmod.search_data import Anchor
+from torchmaxmod.problem.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Progress:
     Attributes:
         fit: The present basis and its MAP.
         anchor: Where a family that is not conjugate is linearised.
+        noise: What is known of the noise besides its level.
         reward: The reward of the last round's moves.
         unresolved: The variance that the basis is expected to miss.
         over_budget: Whether the budget has held a move back.
@@ -31,6 +34,7 @@ class Progress:
 
     fit: Candidate
     anchor: Anchor | None
+    noise: Noise
     reward: float
     unresolved: float
     over_budget: bool
@@ -47,7 +51,7 @@ class Search:
 
     def __init__(self, context: Context, plan: Plan) -> None:
         self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
-        self.over_budget, self._repairs = False, 0
+        self.over_budget, self._repairs, self._has_reweighed = False, 0, False
         self._trained: Candidate | None = None  # The fit after the last training.
         self._follow(plan)
         pilot = plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.left_out)
@@ -56,7 +60,8 @@ class Search:
     @property
     def progress(self) -> Progress:
         over_budget = self.over_budget or self.repairer.over_budget
-        return Progress(self.fit, self.context.rows.anchor, self.reward, self.unresolved, over_budget)
+        rows = self.context.rows
+        return Progress(self.fit, rows.anchor, rows.problem.noise, self.reward, self.unresolved, over_budget)
 
     def step(self) -> bool:
         """Make the next round's moves, and say whether there were any."""
@@ -65,7 +70,8 @@ class Search:
         if fit is None and self.context.options.tol is not None:
             fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
         elif fit is None:
-            fit = self._scheduled() or self._rescheduled() or self._repaired() or self._halved_for_shape()
+            fit = self._scheduled() or self._rescheduled() or self._repaired()
+            fit = fit or self._reweighed() or self._halved_for_shape()
         if fit is None or self._was_cut_short(fit):
             return False
         self.fit, self.rounds = fit, self.rounds + 1
@@ -83,6 +89,11 @@ class Search:
             self.fit = self._after(self._steps[:count])
             self._mark_done(self._steps[:count])
         return count > 0
+
+    def learn_form(self) -> bool:
+        """Take the form of the noise from the errors of the present fit. That makes no move."""
+        self.context = self.context.under(with_form(self.context, *self.fit.posterior))
+        return False
 
     def _follow(self, plan: Plan) -> None:
         self.plan, self._steps, self.unresolved = plan, list(plan.schedule.steps), plan.schedule.before
@@ -185,6 +196,19 @@ class Search:
             if (refined := self._rescheduled()) is not None:
                 return refined
         return None
+
+    def _reweighed(self) -> Candidate | None:
+        """Find the profile of the noise once more, from a fit that has its shape and all its blocks, and go on."""
+        context, fit = self.context, self.fit
+        if self._has_reweighed:
+            return None
+        self._has_reweighed = True
+        self.context = context.under(with_profile(context, *fit.posterior, fit.basis, fit.coefficients))
+        if self.context is context:
+            return None
+        pilot = dataclasses.replace(fit.pilot, noise_range=self.context.rows.noise_range)
+        self.fit, self._trained = solve(self.context, fit.basis, pilot, fit), None
+        return self._rescheduled() or self._repaired()
 
     def _halved_for_shape(self) -> Candidate | None:
         """Halve the cells of a curve on which the shape binds, if that moves the MAP by as much as its knots cost.

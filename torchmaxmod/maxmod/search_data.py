@@ -18,6 +18,7 @@ from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod.subsample import representative, screened
 from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
 
@@ -98,11 +99,39 @@ class SearchData:
             self, problem=dataclasses.replace(self.problem, parameters=parameters), anchor=anchor
         )
 
+    def under(self, noise: Noise) -> "SearchData":
+        """With the rows weighed by another profile of the noise, on the same scales."""
+        old = self.problem.noise
+
+        def reweighed(table: RowTable) -> RowTable:
+            if noise.profile == old.profile:
+                return table
+            before, after = old.variances(table.X), noise.variances(table.X)
+            y = table.y + noise.offset * (after - 1) - old.offset * (before - 1)
+            return table._replace(y=y, weights=table.weights * before / after)
+
+        problem = dataclasses.replace(self.problem, noise=noise)
+        return SearchData(problem, reweighed(self.picked), reweighed(self.screened), self.known_noise, self.anchor)
+
+    @cached_property
+    def noise_weights(self) -> Tensor:
+        """What the pilot's noise is divided by, to give the variance of the error of each of `data`.
+
+        Unlike the weights of `data` they are not tempered, and do not depend on the errors themselves.
+        """
+        problem, table = self.problem, self.picked
+        if problem.is_additive:
+            return table.weights / self.typical_weight
+        likelihood, latent = self.likelihood(table, self.dispersion), self.latent(table)
+        information = likelihood.information(table.y, latent) / self.typical_weight
+        return information if self.known_noise else information * self.dispersion
+
     @cached_property
     def typical_weight(self) -> float:
         """The weight of a normal row that counts as 1 here. Counts keep that of a constant, as their noise is known."""
-        if self.problem.is_additive:
-            return float(self.picked.weights.median())
+        if self.problem.is_additive:  # A geometric mean hardly moves when the profile is estimated again.
+            variances = self.problem.noise.variances(self.picked.X)
+            return float((self.picked.weights * variances).median() / variances.log().mean().exp())
         return float(
             (self.around(None) if self.problem.family.is_discrete else self).normal_rows(self.picked)[1].mean()
         )
@@ -138,13 +167,15 @@ class SearchData:
         sides = None if self.problem.rows.sides is None else table.sides
         return self.problem.likelihood(table.y.new_tensor(dispersion), table.sizes, table.weights, sides)
 
-    @property
+    @cached_property
     def dispersion(self) -> float:
         """The anchor's. Before there is one, it is that around a constant, for a row of typical weight."""
         if self.anchor is not None:
             return self.anchor.dispersion
-        typical = 1.0 if self.problem.family.is_discrete else float(self.picked.weights.median())
-        return self.problem.dispersion_unit * typical
+        if self.problem.family.is_discrete:
+            return 1.0
+        weights = self.picked.weights * self.problem.noise.variances(self.picked.X)
+        return self.problem.dispersion_unit * float(weights.median())
 
     def latent(self, table: RowTable) -> Tensor:
         """The anchor at some rows, on the link's scale."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.pilot import EXPECTED_NOISE, Pilot, Trained
 from torchmaxmod.kernels import anova
@@ -19,10 +20,12 @@ from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.linearisation import relinearised
+from torchmaxmod.maxmod.noise import with_profile
 from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.residuals import dependence
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.search_data import Anchor
+from torchmaxmod.posterior.data import Data
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,31 @@ def with_interactions(survey: Survey) -> Survey:
     joint = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
     rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.WARM_ITERATIONS, few)
     return dataclasses.replace(survey, joint=joint, gain=joint.value - rival.value)
+
+
+def with_uneven_noise(survey: Survey) -> Survey:
+    """`survey` under the profile that its errors show. The first profile sharpens the errors, so it is found twice."""
+    for _ in range(settings.PATIENCE):
+        context, additive, joint = survey.context, survey.additive, survey.joint
+        basis = HatBasis.on(additive.layout.blocks, additive.layout.axes)
+        moved = context.under(with_profile(context, survey.best.gaussian, None, basis, additive.gaussian.mean))
+        if moved is context:
+            break
+        additive, gain = _retrained(moved, additive, moved.data), 0.0
+        if joint is not None:
+            few = moved.data.first(settings.JOINT_ROWS)
+            joint, rival = (
+                _retrained(moved, joint, few),
+                additive if few is moved.data else _retrained(moved, additive, few),
+            )
+            gain = joint.value - rival.value
+        survey = Survey(moved, additive, survey.axes, joint, gain)
+    return survey
+
+
+def _retrained(context: Context, trained: Trained, data: Data) -> Trained:
+    pilot = dataclasses.replace(trained.pilot, noise_range=context.rows.noise_range)
+    return context.train(pilot, trained.layout, settings.WARM_ITERATIONS, data)
 
 
 def _error(trained: Trained) -> float:

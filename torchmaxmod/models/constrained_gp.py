@@ -47,6 +47,9 @@ class ConstrainedGP(SolvedGP):
             unit of exposure.
         link: `"log"` if effects multiply, or `"identity"` if they add; by default the family's own. The identity
             takes every constraint.
+        noise: `"constant"`; `"varying"`, for a variance that the fit learns as a smooth function of the mean and the
+            inputs; or `"auto"`, which takes that only if the errors show it, and also lets new observations follow the
+            errors' form and the range of y. By default `"auto"` under `family="auto"`, and otherwise `"constant"`.
         censoring: For each row, -1 if the true value is at most `train_Y`, 1 if it is at least that, and else 0. It
             goes with `"gaussian"`, `"lognormal"`, `"student"` and `"auto"`.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
@@ -75,6 +78,7 @@ class ConstrainedGP(SolvedGP):
         *,
         family: str = "gaussian",
         link: str | None = None,
+        noise: str | None = None,
         censoring: Numbers | None = None,
         train_Yvar: Numbers | None = None,
         trials: Numbers | None = None,
@@ -99,6 +103,7 @@ class ConstrainedGP(SolvedGP):
             constraints,
             family=family,
             link=link,
+            noise=noise,
             censoring=censoring,
             train_Yvar=train_Yvar,
             trials=trials,
@@ -159,7 +164,7 @@ class ConstrainedGP(SolvedGP):
 
         Args:
             X: `... x D`.
-            observation_noise: `True` describes new observations: it adds the learnt noise, or the mean
+            observation_noise: `True` describes new observations: it adds the learnt noise there, or the mean
                 of `train_Yvar`. A tensor gives the variance at each point.
             num_samples: The number of draws.
             seed: Their seed.
@@ -270,6 +275,7 @@ class ConstrainedGP(SolvedGP):
         return {
             "standardize": self.problem.standardize,
             "family": "auto" if self.problem.chooses_family else self.family,
+            "noise": self.problem.noise.choice,
             "link": self.problem.stated_link,
             "extrapolation": self.extrapolation,
             "solver": self.solver,

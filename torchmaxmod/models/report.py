@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.functions import main_effect
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.families.empirical import Form
 from torchmaxmod.inference.leave_one_out import LeaveOneOut
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.maxmod.noise import clearly_uneven
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.problem import Problem
@@ -96,9 +99,35 @@ def summary(
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {sobol}  {_extent(problem.columns.type_of(dim), knots)}")
+    lines += _on_the_noise(solution, labels)
     if suits_logarithm:
         lines.append('The logarithm of y would fit better. Pass family="auto", or family="lognormal".')
     return "\n".join(lines)
+
+
+def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:
+    """Where the noise varies and what form it has, or that it varies unheeded."""
+    problem, noise, lines = solution.problem, solution.problem.noise, []
+    names = [*labels, "the mean"]
+    if noise.profile is not None:
+        low, high = (float(end.sqrt()) for end in problem.noise_variances.aminmax())
+        along = " and ".join(names[dim] for dim in noise.profile.basis.active_dims)
+        lines.append(f"The noise varies with {along}: at the rows its sd is {low:.2g} to {high:.2g} times the above.")
+    elif noise.choice == "constant" and (dims := clearly_uneven(solution)):
+        lines.append(
+            f'The noise clearly varies with {names[dims[0]]}, but is fitted as constant. Pass noise="varying".'
+        )
+    if noise.form:
+        low, middle, high = Form(problem.domain.new_tensor(noise.form)).inverse_cdf(
+            problem.domain.new_tensor([0.01, 0.5, 0.99])
+        )
+        lines.append("The errors are not normal, so intervals for new rows follow their own form.")
+        tails = sorted([float(high - middle), float(middle - low)])
+        if problem.family.is_log_concave and tails[1] > (1 + settings.MATERIAL_TO_NOISE) * tails[0]:
+            lines[-1] += (
+                ' They are skewed, and the fit is of the mean. If far rows are mistakes, pass family="student".'
+            )
+    return lines
 
 
 def _extent(column: Column, knots: Tensor) -> str:

@@ -142,9 +142,8 @@ class SolvedGP(HatGP):
             if size is not None:
                 raise InputError(f"{family.size_name} describes new observations. Pass observation_noise=True with it.")
             return None
-        noise = self.solution().noise
         if asked:
-            return self.problem.distribution(noise, torch.ones_like(noise) if size is None else size)
+            return self.solution().outcome(X, size)
         if not family.is_additive:
             sized = f", with {family.size_name}=" * (family.size_name is not None)
             raise InputError(f'family="{family.name}" has a variance of its own. Pass observation_noise=True{sized}.')
@@ -156,7 +155,7 @@ class SolvedGP(HatGP):
     def left_out(self, levels: list[float], most: int | None = None) -> LeaveOneOut:
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
         step = 1 if most is None else math.ceil(self.problem.count / most)
-        weights = self.hyperparameters.weights(self.problem)
+        weights = self.hyperparameters.sample_weights(self.problem)
         return leave_one_out(self.solution(), weights, self.domain.new_tensor(levels), self.solver, step)
 
     def suits_logarithm(self) -> bool:
@@ -185,6 +184,7 @@ class SolvedGP(HatGP):
             problem.family,
             problem.link,
             problem.parameters,
+            problem.noise,
             self.basis,
             self.solver,
         ]

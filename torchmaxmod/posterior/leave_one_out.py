@@ -48,6 +48,13 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
     return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)
 
 
+def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Tensor:
+    """For each of `rows`, its error when left out, over the sd that this should have under those `weights`."""
+    found = left_out(gaussian, mode, rows, rows.count)
+    errors = rows.y - (rows.merged.y - found.residuals)[rows.labels]
+    return errors / (gaussian.noise / weights + found.variances[rows.labels]).sqrt()
+
+
 def _orthonormal(vectors: Tensor) -> Tensor:
     """An orthonormal basis of the span of `vectors`, which may depend on each other."""
     vectors = torch.nn.functional.normalize(vectors, eps=1e-300)

@@ -39,7 +39,10 @@ def _unexplained(squares: Tensor, explained: Tensor) -> float:
     tried = torch.nn.functional.pad(squares.mean() / 2**halvings, (1, 0))
     variances = explained + tried[:, None]
     gains = -(variances.log() + squares / variances).sum(1) / 2
-    return float(tried[gains.argmax()]) if gains.max() - gains[0] > settings.DECISIVE else 0.0
+    best = int(gains.argmax())
+    # Normal errors give these ratios a variance of 2. Heavier tails make chance gains larger in proportion.
+    tails = max(float((squares / variances[best]).var(correction=0)) / 2, 1.0)
+    return float(tried[best]) if gains[best] - gains[0] > tails * settings.DECISIVE else 0.0
 
 
 def _shared_by_neighbours(gaussian: Gaussian) -> float:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -25,11 +26,13 @@ from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.continuous import rates
+from torchmaxmod.families.empirical import Empirical
 from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
 from torchmaxmod.problem.domain import check_inside, check_spans, domain_of, stretch
+from torchmaxmod.problem.noise import CHOICES, Noise, shown_range
 from torchmaxmod.problem.observations import Observations
 
 
@@ -56,6 +59,8 @@ class Problem:
         parameters: The family's, besides its dispersion.
         margin: As in `Likelihood`.
         first_dispersion: About the dispersion of the targets around a constant.
+        noise: Where the noise is larger, and its form.
+        shown_range: What new observations keep to, if their form is learnt.
         noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
     """
 
@@ -78,6 +83,8 @@ class Problem:
     parameters: tuple[float, ...] = ()
     margin: float = 0.0
     first_dispersion: float = 1.0
+    noise: Noise = Noise()
+    shown_range: tuple[float, float] = (-math.inf, math.inf)
 
     @property
     def own_link(self) -> Link:
@@ -99,8 +106,31 @@ class Problem:
         """What a learnt dispersion counts in."""
         return 1.0 if self.family.is_discrete else self.spread**2 if self.is_additive else self.first_dispersion
 
+    @property
+    def may_vary(self) -> bool:
+        """Whether errors could show that the noise varies: it is not known, nor that of counts, nor censored."""
+        return self.rows.variances is None and self.rows.sides is None and not self.family.is_discrete
+
+    @property
+    def learns_form(self) -> bool:
+        """Whether new observations follow the errors of the rows, in place of the family's own form."""
+        return self.may_vary and self.family.is_additive and (self.noise.choice == "auto" or self.chooses_family)
+
+    @cached_property
+    def noise_variances(self) -> Tensor:
+        """Of each row, relative to their mean."""
+        with torch.inference_mode(False), torch.no_grad():
+            return self.noise.variances(self.rows.X.detach())
+
+    def outcome(self, dispersion: Tensor, sizes: Tensor | float = 1.0) -> Family:
+        """The distribution of new observations with that dispersion."""
+        if not self.learns_form:
+            return self.distribution(dispersion, sizes)
+        learnt = self.noise.form, self.noise.smearing, self.shown_range
+        return Empirical(dispersion, 1.0, 1.0, (), self.family, self.own_link, *learnt)
+
     def distribution(self, dispersion: Tensor, sizes: Tensor | float = 1.0, weights: Tensor | float = 1.0) -> Family:
-        """Of some observations."""
+        """Of some observations, as the family describes them."""
         return self.family(dispersion, sizes, weights, self.parameters)
 
     def likelihood(self, dispersion: Tensor, sizes: Tensor, weights: Tensor, sides: Tensor | None) -> Likelihood:
@@ -122,10 +152,13 @@ class Problem:
         return problem.with_rows_measured()
 
     def with_rows_measured(self) -> "Problem":
-        """With `margin` and `first_dispersion` taken from the rows of all ranks, where a likelihood needs them."""
+        """With `shown_range`, `margin` and `first_dispersion` taken from the rows of all ranks, where they are used."""
+        y, sizes, sides, problem = self.rows.y.detach(), self.rows.sizes_or_ones, self.rows.sides, self
+        if self.learns_form:
+            limits = shown_range(self.rows.X.detach(), y, value_limits(self.constraints), self.group)
+            problem = dataclasses.replace(self, shown_range=limits)
         if self.is_additive:
-            return self
-        y, sizes, sides = self.rows.y.detach(), self.rows.sizes_or_ones, self.rows.sides
+            return problem
         if sides is not None and not total((sides == 0).sum(), self.group):
             raise InputError("Every row is censored, from row 0 on, so no scale can be learnt. Add measured rows.")
         # A geometric mean, since a response may span decades and the margin must lie below most of it.
@@ -133,7 +166,7 @@ class Problem:
         summed, count = total(torch.stack([logs.sum(), y.new_tensor(len(logs))]), self.group).tolist()
         margin = settings.MATERIAL * math.exp(summed / max(count, 1))
         dispersion = self.family.first_dispersion(y, sizes, self.own_link, self.group)
-        return dataclasses.replace(self, margin=margin, first_dispersion=dispersion)
+        return dataclasses.replace(problem, margin=margin, first_dispersion=dispersion)
 
     def check_rows(self, rows: Observations) -> None:
         """Refuse rows that the family cannot produce."""
@@ -151,11 +184,16 @@ class Problem:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         """With `function` applied to each tensor, to move or detach them."""
-        return dataclasses.replace(self, rows=self.rows.map(function), domain=function(self.domain))
+        domain = function(self.domain)
+        return dataclasses.replace(
+            self, rows=self.rows.map(function), domain=domain, noise=self.noise.to(domain.device)
+        )
 
     @property
     def targets(self) -> Tensor:
         """What the function is fitted to, under a family that is Gaussian on the link's scale."""
+        if self.noise.offset:  # The logarithm of a noisier row lies further below that of its mean.
+            return self.link(self.rows.y) + self.noise.offset * (self.noise_variances - 1)
         return self.link(self.rows.y)
 
     def natural_scales(self) -> tuple[float, float]:
@@ -177,7 +215,7 @@ class Problem:
         """Under another family and link, on the scales that suit them. All ranks refuse together."""
         y = self.rows.y.detach()
         link = Link(link_name or self.stated_link or family.link_name, family.link_for(y, self.group).sign)
-        problem = dataclasses.replace(self, family=family, link=link)
+        problem = dataclasses.replace(self, family=family, link=link, noise=Noise(self.noise.choice))
         refusal = None
         try:
             problem.check_rows(self.rows)
@@ -210,7 +248,7 @@ class Problem:
 
     def shift(self, noise: Tensor) -> Tensor | float:
         """What the link of the expected response exceeds the latent function by, under `noise`."""
-        return self.distribution(noise).shift(self.link) if self.link == self.own_link else 0.0
+        return self.noise.smearing * self.distribution(noise).shift(self.link) if self.link == self.own_link else 0.0
 
     def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:
         """`basis` with what the constraints need. Its outer knots are `stretched` to the domain, or must lie there."""
@@ -262,6 +300,7 @@ def encode(
     *,
     family: str = "gaussian",
     link: str | None = None,
+    noise: str | None = None,
     censoring: Numbers | None = None,
     train_Yvar: Numbers | None = None,
     domain: Numbers | None = None,
@@ -278,6 +317,8 @@ def encode(
     kind = FAMILIES.get(family, Normal)
     if link is not None:
         check_choice(link, "link", kind.link_names())
+    noise = ("auto" if family == "auto" else "constant") if noise is None else noise
+    check_choice(noise, "noise", CHOICES)
     check_choice(missing, "missing", ("raise", "level"))
     check_sizes(family, {"trials": trials, "exposure": exposure})
     if isinstance(train_X, Encoded):
@@ -309,7 +350,13 @@ def encode(
         bool(standardize),
         chooses_family=family == "auto",
         stated_link=link,
+        noise=Noise(str(noise)),
     )
+    if noise == "varying" and not dataclasses.replace(unscaled, family=kind).may_vary:
+        raise InputError(
+            'noise="varying" goes with neither train_Yvar, censoring, counts nor classes, whose variance is known or '
+            'cannot be seen. Leave it out. For counts that vary more, use family="negative_binomial".'
+        )
     return unscaled.with_family(kind)
 
 

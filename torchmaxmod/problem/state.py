@@ -1,4 +1,4 @@
-"""The part of a problem that a state dict holds: the domain, the scale of y and the family."""
+"""The part of a problem that a state dict holds: the domain, the scale of y, the family and the noise's shape."""
 
 import dataclasses
 from collections.abc import MutableMapping
@@ -9,6 +9,7 @@ import torch
 from torchmaxmod.errors import InputError
 from torchmaxmod.families import FAMILIES
 from torchmaxmod.families.links import NAMES
+from torchmaxmod.problem.noise import read_noise, write_noise
 from torchmaxmod.problem.problem import Problem
 
 KEYS = ("domain", "_loc", "_scale")
@@ -21,6 +22,7 @@ def write_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str)
     state[prefix + "_family"] = problem.domain.new_tensor(list(FAMILIES).index(problem.family.name), dtype=torch.long)
     state[prefix + "_link"] = problem.domain.new_tensor(NAMES.index(problem.link.name), dtype=torch.long)
     state[prefix + "_family_parameters"] = problem.domain.new_tensor(problem.parameters)
+    write_noise(problem.noise, state, prefix, problem.domain)
     state[prefix + "_noise_unit"] = problem.domain.new_tensor(problem.noise_unit)
 
 
@@ -45,6 +47,8 @@ def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, 
         problem = problem.with_family(family, link)
     if (parameters := state.pop(prefix + "_family_parameters", None)) is not None:
         problem = dataclasses.replace(problem, parameters=tuple(parameters.tolist()))
+    if prefix + "_scale" not in missing:
+        problem = dataclasses.replace(problem, noise=read_noise(problem.noise.choice, state, prefix, problem.domain))
     unit = float(state.pop(prefix + "_noise_unit", 1.0))  # not in format 1
     loaded = dataclasses.replace(
         problem, noise_unit=unit, domain=domain.to(problem.domain).clone(), loc=float(loc), scale=float(scale)

@@ -1,0 +1,88 @@
+"""What the errors on rows left out say of the noise: first where it is larger, and then what form it has."""
+
+import dataclasses
+import math
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchmaxmod import _settings as settings
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.families.empirical import Form
+from torchmaxmod.inference.solution import Solution
+from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.variance import ErrorSizes
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.gaussian import Gaussian
+from torchmaxmod.posterior.leave_one_out import standardised_errors
+from torchmaxmod.posterior.mode import Mode
+from torchmaxmod.problem.noise import Noise
+
+
+def errors_of(context: Context, gaussian: Gaussian, mode: Mode | None = None) -> Tensor:
+    """The standardised errors of the first rows of the search, under a fit to those or to more."""
+    rows = gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+    return standardised_errors(gaussian, mode, rows, context.rows.noise_weights[: rows.count])
+
+
+def can_be_read(context: Context, gaussian: Gaussian) -> bool:
+    """Whether the errors show the noise. On clean rows, and on a loop's first few, they only show the fit's faults."""
+    is_learnt = context.problem.may_vary and not (context.problem.is_conjugate and context.rows.known_noise)
+    if not is_learnt or context.options.late or context.data.count < settings.FEW_KNOTS:
+        return False
+    is_clean = float(gaussian.noise / gaussian.data.weights.min().clamp_min(settings.TEMPERING)) < settings.CLEAN
+    return context.problem.noise.choice == "varying" or not (context.exploring or is_clean)
+
+
+def with_profile(context: Context, gaussian: Gaussian, mode: Mode | None, basis: HatBasis, mean: Tensor) -> Noise:
+    """The noise of `context`, with the profile that a fit's errors show; `mean` on `basis` is about that fit."""
+    problem, old = context.problem, context.problem.noise
+    if old.choice == "constant" or not can_be_read(context, gaussian):
+        return old
+    errors = errors_of(context, gaussian, mode)
+    X = context.data.X[: len(errors)]
+    sizes = errors.abs() * old.variances(X).sqrt()
+    profile = ErrorSizes(problem, X, sizes, basis, mean).profile(old.choice == "varying")
+    if profile is None:
+        return Noise(old.choice)
+    # The variances must have a mean of 1 over all rows, and not only over those that were judged.
+    level = functions.constant(profile.basis, profile(context.data.X).mean().log())
+    profile = dataclasses.replace(profile, log_variance=profile.log_variance - level)
+    variance = gaussian.noise * context.rows.noise_unit * (sizes.square() / profile(X)).mean()
+    return Noise(old.choice, profile, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+
+
+def with_form(context: Context, gaussian: Gaussian, mode: Mode | None) -> Noise:
+    """The noise of `context`, with the form of a fit's errors if that is clearly not the family's."""
+    problem, noise = context.problem, context.problem.noise
+    if not problem.learns_form or not can_be_read(context, gaussian):
+        return noise
+    errors = errors_of(context, gaussian, mode)
+    if problem.family.is_log_concave:  # Otherwise the fit is of their centre, which their mean would miss.
+        errors = errors - errors.mean()
+    if problem.is_conjugate and problem.link.name == "log":
+        sds = (gaussian.noise / context.rows.noise_weights[: len(errors)]).sqrt() * problem.scale
+        logs = problem.link.sign * sds * errors
+        smearing = 2 * float(logs.expm1().mean().log1p() / logs.square().mean().clamp_min(1e-300))
+        noise = dataclasses.replace(noise, smearing=smearing)
+    if scipy.stats.shapiro(errors[: settings.JUDGED_ROWS].cpu().numpy()).pvalue > math.exp(-settings.DECISIVE):
+        return noise
+    return dataclasses.replace(noise, form=tuple(Form.of(errors).values.tolist()))
+
+
+@torch.no_grad()
+def clearly_uneven(solution: Solution) -> list[int]:
+    """The columns along which a fit's errors are clearly not of the size that it assumes. The last is the mean."""
+    problem, gaussian, data = solution.problem, solution.gaussian, solution.gaussian.data
+    if problem.group is not None or not problem.may_vary or data.count < settings.FEW_KNOTS:
+        return []
+    if problem.is_conjugate and float(gaussian.noise) < settings.CLEAN * (problem.spread / problem.scale) ** 2:
+        return []
+    step = math.ceil(data.count / max(settings.JUDGED_ROWS, solution.basis.size))
+    rows = data if step == 1 else Data(data.X[::step], data.y[::step], data.weights[::step])
+    weights = data.weights if solution.laplace is None else solution.laplace.scoring_rows().weights
+    sizes = standardised_errors(gaussian, solution.mode, rows, weights[::step]).abs()
+    found = ErrorSizes(problem, rows.X, sizes, solution.basis, solution.mode.coefficients)
+    return found.uneven_along(0.0, settings.SUSPICION**2)

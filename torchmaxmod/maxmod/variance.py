@@ -1,0 +1,111 @@
+"""Where the noise is larger, from the sizes of the errors on rows left out.
+
+The logarithm of their expected size is a sum of curves, in the mean and in the inputs along which the sizes of
+neighbours agree. It is fitted as a gamma regression, by reweighted least squares with the default kernel, which shrinks
+a weak effect away. Absolute errors are used, and not squares, because those of skewed noise are too wild to fit.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import NEGLIGIBLE, TRIES
+from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
+from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.kernels import anova
+from torchmaxmod.kernels.anova import VARIANCE, Anova
+from torchmaxmod.kernels.placement import Placement
+from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.maxmod.residuals import find_structure
+from torchmaxmod.posterior.data import Data
+from torchmaxmod.problem.noise import Profile
+from torchmaxmod.problem.problem import Problem
+
+OUTLYING = 8.0  # An error counts as at most this many times the expected size, so that no outlier shapes the curves.
+
+
+class ErrorSizes:
+    """The `sizes` of some errors at `X`, beside an estimate of the mean with coefficients `mean` on `mean_basis`."""
+
+    def __init__(self, problem: Problem, X: Tensor, sizes: Tensor, mean_basis: HatBasis, mean: Tensor) -> None:
+        self.mean_basis, self.mean, self.sizes = mean_basis, mean, sizes + NEGLIGIBLE * sizes.mean() + 1e-300
+        estimate = evaluation.evaluate(mean_basis, mean, X)
+        ends = torch.stack([estimate.min(), estimate.max() + settings.RINGING])
+        self.X, self.domain = torch.cat([X, estimate[:, None]], 1), torch.cat([problem.domain, ends[:, None]], 1)
+        self.levels = {dim: X.new_tensor(codes) for dim, codes in problem.columns.categories.items()}
+        self.inputs = [Input(x, self.domain[:, dim], None, self.levels.get(dim)) for dim, x in enumerate(self.X.mT)]
+
+    def uneven_along(self, log_sizes: Tensor | float, chance: float) -> list[int]:
+        """The columns along which the sizes differ from those expected, the clearest first. The last is the mean."""
+        ratios = self.sizes.log() - log_sizes
+        ranks = torch.searchsorted(ratios.sort().values, ratios).to(ratios) / len(ratios)  # They ignore any outlier.
+        return [found.dims[0] for found in find_structure(self.inputs, Data(self.X, ranks), ranks, chance)]
+
+    def profile(self, is_known_to_vary: bool) -> Profile | None:
+        """Curves are added one by one, while the sizes show one more and the marginal likelihood agrees."""
+        log_sizes, last = torch.full_like(self.sizes, math.log(self.sizes.mean())), len(self.inputs) - 1
+        for _ in range(TRIES):
+            log_sizes = log_sizes + self._steps(log_sizes).mean().log1p()
+        dims: list[int] = []
+        basis, coefficients = HatBasis({}), log_sizes[:1]
+        for _ in range(settings.MOST_REPAIRS):
+            shown = [dim for dim in self.uneven_along(log_sizes, settings.SUSPICION) if dim not in dims]
+            must_add = is_known_to_vary and not dims and len(self.inputs[last].values) > 1
+            if not shown and not must_add:
+                break
+            # Noise most often follows the mean, which can stand for many inputs, so that is always among those tried.
+            tried = dict.fromkeys([*shown[: settings.PATIENCE], *({last} - set(dims))])
+            gains = {dim: self._gain(dim, log_sizes) for dim in tried}
+            best = max(gains, key=gains.__getitem__)
+            if gains[best] < math.log(len(self.inputs)) and not must_add:  # It is the best of so many.
+                break
+            dims.append(best)
+            basis, coefficients = self._fitted(dims, log_sizes)
+            log_sizes = evaluation.evaluate(basis, coefficients, self.X)
+        if not dims:
+            return None
+        level = (2 * log_sizes).logsumexp(0) - math.log(len(log_sizes))
+        return Profile(self.mean_basis, self.mean, basis, 2 * coefficients - functions.constant(basis, level))
+
+    def _steps(self, log_sizes: Tensor) -> Tensor:
+        """The working residuals of the gamma regression."""
+        return (self.sizes / log_sizes.exp()).clamp_max(OUTLYING) - 1
+
+    def _start(self, dims: Sequence[int], data: Data) -> tuple[HatBasis, Pilot]:
+        axes = {dim: Axis(self.inputs[dim].spread(settings.PILOT_KNOTS, False)) for dim in dims}
+        placement = Placement.of_box(self.domain, self.levels)
+        levels = [place for place, dim in enumerate(dims) if dim in self.levels]
+        placement.table[list(dims)] = Placement.of_rows(self.X[:, dims], self.domain[:, dims], levels).table
+        kernel = Anova(anova.column("centre", self.domain).clone(), placement).changed(VARIANCE, dims, -1.0)
+        pilot = Pilot(kernel, float(data.y.var()) + LEARNT_FLOOR, (LEARNT_FLOOR, HEAVIEST), float(data.y.mean()))
+        return HatBasis.on(list(zip(dims)), axes), pilot
+
+    def _gain(self, dim: int, log_sizes: Tensor) -> float:
+        """What a curve in one column adds to the log marginal likelihood of the working residuals."""
+        steps = self._steps(log_sizes)
+        if len(self.inputs[dim].values) < 2:
+            return -math.inf
+        data = Data(self.X, steps - steps.mean())
+        basis, pilot = self._start([dim], data)
+        flat = pilot.gaussian(HatBasis({}), data).log_marginal_likelihood()
+        return pilot.trained(basis, data, settings.WARM_ITERATIONS).log_likelihood - float(flat)
+
+    def _fitted(self, dims: Sequence[int], log_sizes: Tensor) -> tuple[HatBasis, Tensor]:
+        """The regression on curves in `dims`, from the fit `log_sizes` on."""
+        data = Data(self.X, log_sizes + self._steps(log_sizes))
+        basis, pilot = self._start(dims, data)
+        for _ in range(settings.WARM_ITERATIONS):
+            trained = pilot.trained(basis, data, settings.QUICK_ITERATIONS)
+            pilot, change = trained.pilot, trained.gaussian.fitted() - log_sizes
+            if change.square().sum() < 2 * pilot.noise:  # That is less than a nat.
+                break
+            # A working residual is a relative change of the size, so its logarithm is the step that does not overshoot.
+            log_sizes = log_sizes + change.clamp_min(1 / OUTLYING - 1).log1p()
+            data = Data(self.X, log_sizes + self._steps(log_sizes))
+        return basis, trained.gaussian.mean
