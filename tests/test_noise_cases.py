@@ -79,7 +79,7 @@ def test_a_signal_in_few_rows_is_not_taken_for_outliers():
 def test_noise_that_grows_along_an_input_is_followed_by_the_fit_the_band_and_new_rows():
     truth, sd, low_end = np.tanh(8 * (GRID - 0.25)) + GRID, 0.02 + 0.6 * GRID**3, GRID < 0.3
     bands, new_rows, widths, errors = [], [], [], []
-    for seed in range(8):
+    for seed in range(16):
         random = np.random.default_rng(seed)
         x = random.random(300)
         y = np.tanh(8 * (x - 0.25)) + x + (0.02 + 0.6 * x**3) * random.normal(size=300)
@@ -90,7 +90,7 @@ def test_noise_that_grows_along_an_input_is_followed_by_the_fit_the_band_and_new
         new_rows.append(scipy.stats.norm.cdf(high, truth, sd) - scipy.stats.norm.cdf(low, truth, sd))
         widths.append((high - low) / (2 * 1.645 * sd))
         errors.append([rmse(each.predict(GRID[low_end]), truth[low_end]) for each in (model, known)])
-    bands, new_rows, widths = (np.reshape(part, (8, 5, -1)).mean((0, 2)) for part in (bands, new_rows, widths))
+    bands, new_rows, widths = (np.reshape(part, (16, 5, -1)).mean((0, 2)) for part in (bands, new_rows, widths))
     assert bands.min() >= 0.8 and bands.mean() <= 0.97
     assert new_rows.min() >= 0.8 and new_rows.max() <= 0.97
     assert widths.min() > 1 / 1.5 and widths.max() < 1.5

@@ -65,9 +65,9 @@ class Family(ABC):
     # Reading the training rows.
 
     @classmethod
-    def link_for(cls, y: Tensor, group: Group) -> Link:
-        """The link for the targets of all ranks."""
-        return Link(cls.link_name)
+    def link_for(cls, name: str, y: Tensor, group: Group) -> Link:
+        """The link of that name for the targets of all ranks."""
+        return Link(name)
 
     @classmethod
     def link_names(cls) -> tuple[str, ...]:

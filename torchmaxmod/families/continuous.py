@@ -95,7 +95,7 @@ class Amounts(Continuous):
 
 
 def rates(y: Tensor, sizes: Tensor, group: Group) -> tuple[float, float]:
-    """The overall rate of targets that are at least zero, and how far rates may spread: their sd, or that mean."""
+    """The overall rate of targets that keep mostly to one sign, and how far rates may spread: their sd, or less."""
     amount, size = total(torch.stack([y.sum(), sizes.sum()]), group)
     mean = float(amount / size) or 1.0
     return mean, min(moments(y / sizes, group)[1], abs(mean))

@@ -54,7 +54,8 @@ class Likelihood:
         if self.link == self.own_link:
             return self.family.start(y)
         if self.own_link.name == "identity":  # Added noise hides any response below its sd.
-            return self.link(y.clamp_min(0) + (self.family.dispersion / self.family.weights).sqrt())
+            sign, sd = self.link.sign, (self.family.dispersion / self.family.weights).sqrt()
+            return self.link(sign * ((sign * y).clamp_min(0) + sd))
         return None
 
     def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
@@ -103,10 +104,10 @@ class Likelihood:
         link, own_link = self.link, self.own_link
         if link == own_link:
             return latent, 1.0, latent
-        low, high = own_link.range
-        # A logarithm never reaches zero, so there only rounding calls for a limit.
-        low = low + self.margin if link.name == "identity" else NEGLIGIBLE * self.margin
-        near = latent.clamp(*link(latent.new_tensor([low, high - self.margin])))
+        # The link itself never reaches the ends of its range, so there only rounding calls for a limit.
+        low = max(own_link.range[0] + self.margin * (link.range[0] < 0), link.range[0] + NEGLIGIBLE * self.margin)
+        high = min(own_link.range[1] - self.margin, link.range[1] - NEGLIGIBLE * self.margin)
+        near = latent.clamp(*link(latent.new_tensor([low, high])))
         own = own_link(link.inverse(near))
         return own - self.family.shift(own_link), link.slope(near) / own_link.slope(own), near
 

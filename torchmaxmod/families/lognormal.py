@@ -16,8 +16,8 @@ class Lognormal(Normal):
     name, link_name = "lognormal", "log"
 
     @classmethod
-    def link_for(cls, y: Tensor, group: Group) -> Link:
-        return Link(cls.link_name, -1.0 if total(y.sign().sum(), group) < 0 else 1.0)
+    def link_for(cls, name: str, y: Tensor, group: Group) -> Link:
+        return Link(name, -1.0 if total(y.sign().sum(), group) < 0 else 1.0)
 
     @classmethod
     def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:

@@ -29,6 +29,10 @@ class Normal(Family):
     is_additive = is_conjugate = is_scale = True
 
     @classmethod
+    def link_for(cls, name: str, y: Tensor, group: Group) -> Link:
+        return Link(name, -1.0 if name == "log" and total(y.sum(), group) < 0 else 1.0)
+
+    @classmethod
     def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
         return moments(link(y), group)
 

@@ -120,7 +120,7 @@ class Hyperparameters(gpytorch.Module):
     def weights(self, problem: Problem) -> Tensor:
         """Each row's precision, relative to a learnt noise."""
         weights = self.sample_weights(problem)
-        return weights if problem.noise.profile is None else weights / problem.noise_variances
+        return weights / problem.noise_variances if problem.noise.weighs else weights
 
     def sample_weights(self, problem: Problem) -> Tensor:
         """The part of `weights` that the user gave."""
@@ -157,7 +157,7 @@ class Hyperparameters(gpytorch.Module):
         known = getattr(self.likelihood.noise_covar, "weights", None)
         if known is not None and weights is not None:
             level, weights = self.likelihood.noise[0] / problem.spread**2, known
-        if problem.noise.profile is not None:
+        if problem.noise.weighs:
             weights = (1.0 if weights is None else weights) / problem.noise_variances
         if weights is not None and self.unresolved:  # no row is surer than the basis can follow
             weights = (

@@ -62,14 +62,15 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     def response(values: Tensor) -> Tensor:
         return problem.link.inverse(values).clamp(*value_limits(problem.constraints))
 
+    unheeded = problem.noise.variances(rows.X) / problem.noise_variances[taken]
     if solution.laplace is None:
-        dispersion = variance + problem.scale**2 * gaussian.noise / rows.weights
+        dispersion = variance + problem.scale**2 * gaussian.noise * unheeded / rows.weights
         offsets = problem.noise.offset * (problem.noise_variances[taken] - 1)
         family, draws = problem.outcome(dispersion), response(latent - offsets + problem.shift(dispersion))[None]
     else:
         family = solution.laplace.likelihood.of_rows(taken).family
         if not family.is_discrete:  # a weight makes a measurement more precise, but a count varies as it would alone
-            family = problem.outcome(family.dispersion / family.weights, family.sizes)
+            family = problem.outcome(family.dispersion * unheeded / family.weights, family.sizes)
         ranks = (torch.arange(ROUGH_DRAWS, device=latent.device).to(latent) + 0.5) / ROUGH_DRAWS
         draws = response(latent + shift + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
     observed, weights = problem.rows.y.detach()[taken], weights[taken]

@@ -18,10 +18,10 @@ from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats, predicts_better
-from torchmaxmod.maxmod.noise import errors_of
+from torchmaxmod.maxmod.noise import errors_of, log_errors
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
-from torchmaxmod.maxmod.survey import Survey, additive_survey, with_interactions, with_uneven_noise
+from torchmaxmod.maxmod.survey import Survey, additive_survey, expected_error, with_interactions, with_uneven_noise
 from torchmaxmod.posterior.leave_one_out import left_out
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
@@ -69,17 +69,21 @@ def _by_logarithms(context: Context, even: Survey, first: Survey) -> Survey | No
         return None
     # Relative noise is simpler than a profile. But skewed noise raises the likelihood of logarithms whatever the mean.
     pair = _contestant(first, first, 2), _contestant(rival, first, 2)
-    return None if first is not even and (beats(*pair) or predicts_better(*pair)) else with_uneven_noise(rival)
+    return (
+        None
+        if first.context.problem.noise.weighs and (beats(*pair) or predicts_better(*pair))
+        else with_uneven_noise(rival)
+    )
 
 
 def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None:
     """The survey of a mean whose effects multiply, with the same weights as `first`, if it beats the `best` so far."""
     problem, pilot = first.context.problem, first.best
-    mean = problem.loc + problem.scale * pilot.gaussian.fitted()
+    mean = context.problem.link.sign * (problem.loc + problem.scale * pilot.gaussian.fitted())
     # The link matters only if the mean varies by much of its own size. If even the noise suits logarithms, they won.
     is_wide = bool(mean.std() * settings.CLEARLY_NOISIER > mean.mean() and mean.min() > -mean.mean() - mean.std())
     is_settled = best is not first and best.context.problem.noise.profile is None
-    if is_settled or not is_wide or pilot.pilot.noise < settings.CLEAN or problem.rows.sides is not None:
+    if is_settled or not is_wide or expected_error(pilot) < settings.CLEAN or problem.rows.sides is not None:
         return None
     rival = _joined_unless_beaten(context.under(problem.noise), first, 2)
     if rival is None:
@@ -87,9 +91,10 @@ def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None
     new, old = _contestant(rival, first, 2), _contestant(best, first, 2)
     # Where the noise grows with the mean, the function most likely varies in proportion too, so a tie goes to the link.
     sizes = problem.noise.variances(pilot.data.X).log()
-    grows = problem.noise.profile is not None and bool(torch.corrcoef(torch.stack([sizes, mean]))[0, 1] > 1 / 2)
-    wins = not (beats(old, new) or predicts_better(old, new)) if grows and best is first else beats(new, old)
-    return with_uneven_noise(rival) if wins else None
+    grows = problem.noise.weighs and bool(torch.corrcoef(torch.stack([sizes, mean]))[0, 1] > 1 / 2)
+    if grows and best is first:
+        new = dataclasses.replace(new, log_likelihood=new.log_likelihood + 2 * settings.DECISIVE)
+    return with_uneven_noise(rival) if beats(new, old) else None
 
 
 def _by_student(context: Context, first: Survey, best: Survey) -> Survey | None:
@@ -167,9 +172,7 @@ def _wastes_rows(survey: Survey) -> bool:
     context, gaussian = survey.context, survey.best.gaussian
     if not context.problem.is_conjugate:
         return False
-    errors = errors_of(context, gaussian)
-    sds = (gaussian.noise / context.rows.noise_weights[: len(errors)]).sqrt() * context.problem.scale
-    logs = context.problem.link.sign * sds * (errors - errors.mean())
+    logs = log_errors(context, gaussian, errors_of(context, gaussian).y)
     relative = logs.softmax(0) * len(logs) - 1
     excess = logs.square() - (1 + settings.MATERIAL_TO_NOISE) * relative.square()
     return bool(excess.mean() > excess.std() / len(excess) ** 0.5)

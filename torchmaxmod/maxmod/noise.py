@@ -16,15 +16,38 @@ from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.variance import ErrorSizes
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian
-from torchmaxmod.posterior.leave_one_out import standardised_errors
+from torchmaxmod.posterior.leave_one_out import left_out, standardised_errors
 from torchmaxmod.posterior.mode import Mode
 from torchmaxmod.problem.noise import Noise
 
 
-def errors_of(context: Context, gaussian: Gaussian, mode: Mode | None = None) -> Tensor:
+def errors_of(context: Context, gaussian: Gaussian, mode: Mode | None = None) -> Data:
     """The standardised errors of the first rows of the search, under a fit to those or to more."""
     rows = gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
-    return standardised_errors(gaussian, mode, rows, context.rows.noise_weights[: rows.count])
+    noise = context.problem.noise
+    weights = context.rows.noise_weights[: rows.count] * noise.fitted_variances(rows.X) / noise.variances(rows.X)
+    return standardised_errors(gaussian, mode, rows, weights)
+
+
+def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | None], context: Context) -> bool:
+    """Whether the `new` fit, weighed as in `context`, predicts clearly and much worse by plain squared errors.
+
+    Weights that are right hardly change those. But a fit's own faults can pass for noise, and then go unmended.
+    """
+    losses = []
+    for gaussian, mode in (old, new):
+        rows = gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+        residuals = left_out(gaussian, mode, rows, rows.count).residuals[rows.labels]
+        weights = context.rows.noise_weights[: rows.count] * context.problem.noise.fitted_variances(rows.X)
+        losses.append(weights * (rows.y - rows.merged.y[rows.labels] + residuals).square())
+    count = min(map(len, losses))
+    lost = losses[1][:count] - losses[0][:count]
+    return bool(lost.mean() > max(lost.std() / count**0.5, settings.MATERIAL**0.5 * losses[0].mean()))
+
+
+def unweighed(new: Noise, old: Noise) -> Noise:
+    """What to take in place of a `new` noise that does harm: the `old` weights, or else its profile without any."""
+    return old if old.weighs else Noise(new.choice, new.profile)
 
 
 def can_be_read(context: Context, gaussian: Gaussian) -> bool:
@@ -42,16 +65,25 @@ def with_profile(context: Context, gaussian: Gaussian, mode: Mode | None, basis:
     if old.choice == "constant" or not can_be_read(context, gaussian):
         return old
     errors = errors_of(context, gaussian, mode)
-    X = context.data.X[: len(errors)]
-    sizes = errors.abs() * old.variances(X).sqrt()
-    profile = ErrorSizes(problem, X, sizes, basis, mean).profile(old.choice == "varying")
+    X, sizes = errors.X, errors.y.abs() * old.variances(errors.X).sqrt()
+    profile = ErrorSizes(problem, Data(X, sizes, errors.weights), basis, mean).profile(old.choice == "varying")
     if profile is None:
         return Noise(old.choice)
     # The variances must have a mean of 1 over all rows, and not only over those that were judged.
     level = functions.constant(profile.basis, profile(context.data.X).mean().log())
     profile = dataclasses.replace(profile, log_variance=profile.log_variance - level)
     variance = gaussian.noise * context.rows.noise_unit * (sizes.square() / profile(X)).mean()
-    return Noise(old.choice, profile, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+    if old.profile is not None and not old.weighs:
+        return Noise(old.choice, profile)
+    return Noise(old.choice, profile, True, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+
+
+def log_errors(context: Context, gaussian: Gaussian, errors: Tensor) -> Tensor:
+    """Under a lognormal, standardised `errors` as the noise in the logarithm of the size of y, with a mean of 0."""
+    problem, X = context.problem, context.data.X[: len(errors)]
+    weights = context.rows.noise_weights[: len(errors)] * problem.noise.fitted_variances(X) / problem.noise.variances(X)
+    logs = problem.link.sign * problem.scale * (gaussian.noise / weights).sqrt() * errors
+    return logs - logs.mean()
 
 
 def with_form(context: Context, gaussian: Gaussian, mode: Mode | None) -> Noise:
@@ -59,12 +91,11 @@ def with_form(context: Context, gaussian: Gaussian, mode: Mode | None) -> Noise:
     problem, noise = context.problem, context.problem.noise
     if not problem.learns_form or not can_be_read(context, gaussian):
         return noise
-    errors = errors_of(context, gaussian, mode)
+    errors = errors_of(context, gaussian, mode).y
     if problem.family.is_log_concave:  # Otherwise the fit is of their centre, which their mean would miss.
         errors = errors - errors.mean()
     if problem.is_conjugate and problem.link.name == "log":
-        sds = (gaussian.noise / context.rows.noise_weights[: len(errors)]).sqrt() * problem.scale
-        logs = problem.link.sign * sds * errors
+        logs = log_errors(context, gaussian, errors)
         smearing = 2 * float(logs.expm1().mean().log1p() / logs.square().mean().clamp_min(1e-300))
         noise = dataclasses.replace(noise, smearing=smearing)
     if scipy.stats.shapiro(errors[: settings.JUDGED_ROWS].cpu().numpy()).pvalue > math.exp(-settings.DECISIVE):
@@ -83,6 +114,6 @@ def clearly_uneven(solution: Solution) -> list[int]:
     step = math.ceil(data.count / max(settings.JUDGED_ROWS, solution.basis.size))
     rows = data if step == 1 else Data(data.X[::step], data.y[::step], data.weights[::step])
     weights = data.weights if solution.laplace is None else solution.laplace.scoring_rows().weights
-    sizes = standardised_errors(gaussian, solution.mode, rows, weights[::step]).abs()
-    found = ErrorSizes(problem, rows.X, sizes, solution.basis, solution.mode.coefficients)
+    sizes = standardised_errors(gaussian, solution.mode, rows, weights[::step]).y.abs()
+    found = ErrorSizes(problem, Data(rows.X, sizes), solution.basis, solution.mode.coefficients)
     return found.uneven_along(0.0, settings.SUSPICION**2)

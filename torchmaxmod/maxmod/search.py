@@ -10,7 +10,7 @@ from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
-from torchmaxmod.maxmod.noise import with_form, with_profile
+from torchmaxmod.maxmod.noise import does_harm, unweighed, with_form, with_profile
 from torchmaxmod.maxmod.paper import best_single_move
 from torchmaxmod.maxmod.plan import Plan, target_for
 from torchmaxmod.maxmod.repairs import Repairer
@@ -203,12 +203,18 @@ class Search:
         if self._has_reweighed:
             return None
         self._has_reweighed = True
-        self.context = context.under(with_profile(context, *fit.posterior, fit.basis, fit.coefficients))
-        if self.context is context:
+        noise = with_profile(context, *fit.posterior, fit.basis, fit.coefficients)
+        self.context = moved = context.under(noise)
+        if not (noise.weighs or context.problem.noise.weighs):
             return None
-        pilot = dataclasses.replace(fit.pilot, noise_range=self.context.rows.noise_range)
-        self.fit, self._trained = solve(self.context, fit.basis, pilot, fit), None
-        return self._rescheduled() or self._repaired()
+        pilot = dataclasses.replace(fit.pilot, noise_range=moved.rows.noise_range)
+        trained = moved.train(with_noise_floor(moved, pilot, fit), fit.basis, settings.WARM_ITERATIONS)
+        new = solve(moved, fit.basis, trained.pilot, fit, trained.gaussian)
+        if not new.is_solved or (noise.weighs and does_harm(fit.posterior, new.posterior, moved)):
+            self.context = context.under(unweighed(noise, context.problem.noise))
+            return None
+        self.context, self.fit = relinearised(moved, new)
+        return self._repaired()
 
     def _halved_for_shape(self) -> Candidate | None:
         """Halve the cells of a curve on which the shape binds, if that moves the MAP by as much as its knots cost.

@@ -104,9 +104,9 @@ class SearchData:
         old = self.problem.noise
 
         def reweighed(table: RowTable) -> RowTable:
-            if noise.profile == old.profile:
+            if (noise.weighs, noise.profile) == (old.weighs, old.profile):
                 return table
-            before, after = old.variances(table.X), noise.variances(table.X)
+            before, after = old.fitted_variances(table.X), noise.fitted_variances(table.X)
             y = table.y + noise.offset * (after - 1) - old.offset * (before - 1)
             return table._replace(y=y, weights=table.weights * before / after)
 
@@ -130,7 +130,7 @@ class SearchData:
     def typical_weight(self) -> float:
         """The weight of a normal row that counts as 1 here. Counts keep that of a constant, as their noise is known."""
         if self.problem.is_additive:  # A geometric mean hardly moves when the profile is estimated again.
-            variances = self.problem.noise.variances(self.picked.X)
+            variances = self.problem.noise.fitted_variances(self.picked.X)
             return float((self.picked.weights * variances).median() / variances.log().mean().exp())
         return float(
             (self.around(None) if self.problem.family.is_discrete else self).normal_rows(self.picked)[1].mean()
@@ -174,7 +174,7 @@ class SearchData:
             return self.anchor.dispersion
         if self.problem.family.is_discrete:
             return 1.0
-        weights = self.picked.weights * self.problem.noise.variances(self.picked.X)
+        weights = self.picked.weights * self.problem.noise.fitted_variances(self.picked.X)
         return self.problem.dispersion_unit * float(weights.median())
 
     def latent(self, table: RowTable) -> Tensor:

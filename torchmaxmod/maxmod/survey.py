@@ -20,7 +20,7 @@ from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.linearisation import relinearised
-from torchmaxmod.maxmod.noise import with_profile
+from torchmaxmod.maxmod.noise import does_harm, unweighed, with_profile
 from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.residuals import dependence
 from torchmaxmod.maxmod.schedule import restricted
@@ -102,18 +102,19 @@ def with_uneven_noise(survey: Survey) -> Survey:
     for _ in range(settings.PATIENCE):
         context, additive, joint = survey.context, survey.additive, survey.joint
         basis = HatBasis.on(additive.layout.blocks, additive.layout.axes)
-        moved = context.under(with_profile(context, survey.best.gaussian, None, basis, additive.gaussian.mean))
-        if moved is context:
-            break
+        noise = with_profile(context, survey.best.gaussian, None, basis, additive.gaussian.mean)
+        moved = context.under(noise)
+        if not (noise.weighs or context.problem.noise.weighs):
+            return dataclasses.replace(survey, context=moved)
         additive, gain = _retrained(moved, additive, moved.data), 0.0
         if joint is not None:
             few = moved.data.first(settings.JOINT_ROWS)
-            joint, rival = (
-                _retrained(moved, joint, few),
-                additive if few is moved.data else _retrained(moved, additive, few),
-            )
-            gain = joint.value - rival.value
-        survey = Survey(moved, additive, survey.axes, joint, gain)
+            joint = _retrained(moved, joint, few)
+            gain = joint.value - (additive if few is moved.data else _retrained(moved, additive, few)).value
+        weighed = Survey(moved, additive, survey.axes, joint, gain)
+        if noise.weighs and does_harm((survey.best.gaussian, None), (weighed.best.gaussian, None), moved):
+            return dataclasses.replace(survey, context=context.under(unweighed(noise, context.problem.noise)))
+        survey = weighed
     return survey
 
 
@@ -122,7 +123,7 @@ def _retrained(context: Context, trained: Trained, data: Data) -> Trained:
     return context.train(pilot, trained.layout, settings.WARM_ITERATIONS, data)
 
 
-def _error(trained: Trained) -> float:
+def expected_error(trained: Trained) -> float:
     """The mean squared error that a pilot expects on new rows."""
     return trained.pilot.noise + trained.gaussian.typical_variance()
 
@@ -167,7 +168,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         fit = solve(context, layout, trained.pilot, None, trained.gaussian)
         penalty = _saturation(trained) if len(starts) > 1 else 0.0
         fits.append((fit.merit + trained.value - trained.log_likelihood - penalty, fit))
-        if context.options.late or _error(trained) < settings.CLEAN:
+        if context.options.late or expected_error(trained) < settings.CLEAN:
             break
     context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
     repairer = Repairer()

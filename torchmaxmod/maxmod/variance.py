@@ -31,11 +31,19 @@ OUTLYING = 8.0  # An error counts as at most this many times the expected size, 
 
 
 class ErrorSizes:
-    """The `sizes` of some errors at `X`, beside an estimate of the mean with coefficients `mean` on `mean_basis`."""
+    """The sizes of some errors.
 
-    def __init__(self, problem: Problem, X: Tensor, sizes: Tensor, mean_basis: HatBasis, mean: Tensor) -> None:
-        self.mean_basis, self.mean, self.sizes = mean_basis, mean, sizes + NEGLIGIBLE * sizes.mean() + 1e-300
-        estimate = evaluation.evaluate(mean_basis, mean, X)
+    Args:
+        problem: Whose errors they are.
+        rows: The inputs, the sizes, and how much each says of the noise and not of the fit.
+        mean_basis: That of an estimate of the function.
+        mean: Its standardised coefficients.
+    """
+
+    def __init__(self, problem: Problem, rows: Data, mean_basis: HatBasis, mean: Tensor) -> None:
+        X, self.sizes, self.weights = rows.X, rows.y + NEGLIGIBLE * rows.y.mean() + 1e-300, rows.weights
+        self.mean_basis, self.mean = mean_basis, _for_asinh(problem, mean_basis, mean, X)
+        estimate = evaluation.evaluate(mean_basis, self.mean, X).asinh()
         ends = torch.stack([estimate.min(), estimate.max() + settings.RINGING])
         self.X, self.domain = torch.cat([X, estimate[:, None]], 1), torch.cat([problem.domain, ends[:, None]], 1)
         self.levels = {dim: X.new_tensor(codes) for dim, codes in problem.columns.categories.items()}
@@ -45,7 +53,11 @@ class ErrorSizes:
         """The columns along which the sizes differ from those expected, the clearest first. The last is the mean."""
         ratios = self.sizes.log() - log_sizes
         ranks = torch.searchsorted(ratios.sort().values, ratios).to(ratios) / len(ratios)  # They ignore any outlier.
-        return [found.dims[0] for found in find_structure(self.inputs, Data(self.X, ranks), ranks, chance)]
+        found = [each.dims[0] for each in find_structure(self.inputs, Data(self.X, ranks), ranks, chance)]
+        # Neighbours are slow to show a plain trend in the mean, which is the commonest case, so that has its own test.
+        trend = torch.corrcoef(torch.stack([ranks, self.X[:, -1]]))[0, 1].nan_to_num(0) * len(ranks) ** 0.5
+        last = len(self.inputs) - 1
+        return found + [last] * bool(last not in found and 2 * torch.special.ndtr(-trend.abs()) < chance)
 
     def profile(self, is_known_to_vary: bool) -> Profile | None:
         """Curves are added one by one, while the sizes show one more and the marginal likelihood agrees."""
@@ -82,6 +94,7 @@ class ErrorSizes:
         placement = Placement.of_box(self.domain, self.levels)
         levels = [place for place, dim in enumerate(dims) if dim in self.levels]
         placement.table[list(dims)] = Placement.of_rows(self.X[:, dims], self.domain[:, dims], levels).table
+        placement.table[-1, 3:] = 0  # The mean is seen by its values alone, so that a trend goes on into a thin tail.
         kernel = Anova(anova.column("centre", self.domain).clone(), placement).changed(VARIANCE, dims, -1.0)
         pilot = Pilot(kernel, float(data.y.var()) + LEARNT_FLOOR, (LEARNT_FLOOR, HEAVIEST), float(data.y.mean()))
         return HatBasis.on(list(zip(dims)), axes), pilot
@@ -91,14 +104,14 @@ class ErrorSizes:
         steps = self._steps(log_sizes)
         if len(self.inputs[dim].values) < 2:
             return -math.inf
-        data = Data(self.X, steps - steps.mean())
+        data = Data(self.X, steps - steps.mean(), self.weights)
         basis, pilot = self._start([dim], data)
         flat = pilot.gaussian(HatBasis({}), data).log_marginal_likelihood()
         return pilot.trained(basis, data, settings.WARM_ITERATIONS).log_likelihood - float(flat)
 
     def _fitted(self, dims: Sequence[int], log_sizes: Tensor) -> tuple[HatBasis, Tensor]:
         """The regression on curves in `dims`, from the fit `log_sizes` on."""
-        data = Data(self.X, log_sizes + self._steps(log_sizes))
+        data = Data(self.X, log_sizes + self._steps(log_sizes), self.weights)
         basis, pilot = self._start(dims, data)
         for _ in range(settings.WARM_ITERATIONS):
             trained = pilot.trained(basis, data, settings.QUICK_ITERATIONS)
@@ -107,5 +120,15 @@ class ErrorSizes:
                 break
             # A working residual is a relative change of the size, so its logarithm is the step that does not overshoot.
             log_sizes = log_sizes + change.clamp_min(1 / OUTLYING - 1).log1p()
-            data = Data(self.X, log_sizes + self._steps(log_sizes))
+            data = Data(self.X, log_sizes + self._steps(log_sizes), self.weights)
         return basis, trained.gaussian.mean
+
+
+def _for_asinh(problem: Problem, basis: HatBasis, mean: Tensor, X: Tensor) -> Tensor:
+    """`mean` in a unit in which its asinh is about the logarithm of a response of one sign, and else about linear."""
+    if problem.link.name != "identity":
+        return settings.MATERIAL * mean
+    mean = mean + functions.constant(basis, mean.new_tensor(problem.loc / problem.scale))
+    values = evaluation.evaluate(basis, mean, X)
+    other_side = torch.minimum(values.max(), -values.min()).clamp_min(0)
+    return mean / (other_side + values.abs().quantile(settings.SUSPICION) + settings.RINGING)

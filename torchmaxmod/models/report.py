@@ -110,9 +110,11 @@ def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:
     problem, noise, lines = solution.problem, solution.problem.noise, []
     names = [*labels, "the mean"]
     if noise.profile is not None:
-        low, high = (float(end.sqrt()) for end in problem.noise_variances.aminmax())
+        low, high = (float(end.sqrt()) for end in noise.variances(problem.rows.X.detach()).aminmax())
         along = " and ".join(names[dim] for dim in noise.profile.basis.active_dims)
         lines.append(f"The noise varies with {along}: at the rows its sd is {low:.2g} to {high:.2g} times the above.")
+        if not noise.weighs:
+            lines[-1] += " Only intervals for new rows follow that, since weighing the rows by it predicted worse."
     elif noise.choice == "constant" and (dims := clearly_uneven(solution)):
         lines.append(
             f'The noise clearly varies with {names[dims[0]]}, but is fitted as constant. Pass noise="varying".'

@@ -48,11 +48,14 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
     return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)
 
 
-def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Tensor:
-    """For each of `rows`, its error when left out, over the sd that this should have under those `weights`."""
-    found = left_out(gaussian, mode, rows, rows.count)
-    errors = rows.y - (rows.merged.y - found.residuals)[rows.labels]
-    return errors / (gaussian.noise / weights + found.variances[rows.labels]).sqrt()
+def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Data:
+    """For each of `rows`, its error when left out, over the sd that this should have under those `weights`.
+
+    Each has the weight of its information on the noise, which is the squared share of the noise in its variance.
+    """
+    found, noise = left_out(gaussian, mode, rows, rows.count), gaussian.noise / weights
+    errors, variances = rows.y - (rows.merged.y - found.residuals)[rows.labels], noise + found.variances[rows.labels]
+    return Data(rows.X, errors / variances.sqrt(), (noise / variances).square().clamp_min(NEGLIGIBLE))
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:

@@ -23,8 +23,8 @@ CHOICES = ("constant", "varying", "auto")
 class Profile:
     """The noise's variance at any point, as a multiple of its mean over the training rows.
 
-    Its logarithm is a sum of curves in some inputs, and in an estimate of the mean that counts as one more input. That
-    estimate is kept here, so that the weights of a solve do not depend on its own result.
+    Its logarithm is a sum of curves in some inputs, and in the asinh of an estimate of the mean, so that a straight
+    line there is a power of the mean. The estimate is kept here, so that no solve's weights depend on its own result.
 
     Attributes:
         mean_basis: That of the estimate.
@@ -42,7 +42,7 @@ class Profile:
         """`... x D -> ...`."""
         X = X.double()
         if X.shape[-1] in self.basis.axes:
-            X = torch.cat([X, evaluation.evaluate(self.mean_basis, self.mean, X)[..., None]], -1)
+            X = torch.cat([X, evaluation.evaluate(self.mean_basis, self.mean, X).asinh()[..., None]], -1)
         return evaluation.evaluate(self.basis, self.log_variance, X).exp()
 
     def __eq__(self, other: object) -> bool:
@@ -65,6 +65,7 @@ class Noise:
     Attributes:
         choice: One of `CHOICES`.
         profile: `None` if the noise is of one size.
+        weighs: Whether the fit weighs its rows by the profile. If that predicts worse, only new rows follow it.
         offset: Under a lognormal with a profile, the family's shift at the mean variance.
         form: As in `Empirical`; empty if the errors have the family's own.
         smearing: What the family's shift must be multiplied by to give the mean of errors of that form (Duan, 1983).
@@ -72,6 +73,7 @@ class Noise:
 
     choice: str = "constant"
     profile: Profile | None = None
+    weighs: bool = False
     offset: float = 0.0
     form: tuple[float, ...] = ()
     smearing: float = 1.0
@@ -79,6 +81,10 @@ class Noise:
     def variances(self, X: Tensor) -> Tensor:
         """Relative to the mean variance: `... x D -> ...`."""
         return X.new_ones(X.shape[:-1], dtype=torch.float64) if self.profile is None else self.profile(X)
+
+    def fitted_variances(self, X: Tensor) -> Tensor:
+        """Those that the fit assumes."""
+        return (self if self.weighs else Noise()).variances(X)
 
     def to(self, device: torch.device) -> "Noise":
         return self if self.profile is None else dataclasses.replace(self, profile=self.profile.to(device))
@@ -104,7 +110,7 @@ def write_noise(noise: Noise, state: MutableMapping[str, Any], prefix: str, like
     write_basis(basis, state, prefix + "_noise_", like.device)
     state[prefix + "_noise_mean"], state[prefix + "_noise_log_variance"] = mean.clone(), log_variance.clone()
     state[prefix + "_noise_form"] = like.new_tensor(noise.form)
-    state[prefix + "_noise_shifts"] = like.new_tensor([noise.offset, noise.smearing])
+    state[prefix + "_noise_numbers"] = like.new_tensor([noise.weighs, noise.offset, noise.smearing])
 
 
 def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: Tensor) -> Noise:
@@ -112,8 +118,9 @@ def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: 
     mean_basis, basis = (read_basis(state, prefix + name, []) for name in ("_noise_mean_", "_noise_"))
     if mean_basis is None or basis is None:
         return Noise(choice)
-    mean, log_variance, form, shifts = (
-        state.pop(f"{prefix}_noise_{name}").to(like).clone() for name in ("mean", "log_variance", "form", "shifts")
+    mean, log_variance, form, numbers = (
+        state.pop(f"{prefix}_noise_{name}").to(like).clone() for name in ("mean", "log_variance", "form", "numbers")
     )
     profile = Profile(mean_basis.to(like.device), mean, basis.to(like.device), log_variance) if len(mean) else None
-    return Noise(choice, profile, float(shifts[0]), tuple(form.tolist()), float(shifts[1]))
+    weighs, offset, smearing = numbers.tolist()
+    return Noise(choice, profile, bool(weighs), offset, tuple(form.tolist()), smearing)

@@ -118,9 +118,9 @@ class Problem:
 
     @cached_property
     def noise_variances(self) -> Tensor:
-        """Of each row, relative to their mean."""
+        """Of each row as the fit weighs it, relative to their mean."""
         with torch.inference_mode(False), torch.no_grad():
-            return self.noise.variances(self.rows.X.detach())
+            return self.noise.fitted_variances(self.rows.X.detach())
 
     def outcome(self, dispersion: Tensor, sizes: Tensor | float = 1.0) -> Family:
         """The distribution of new observations with that dispersion."""
@@ -207,14 +207,12 @@ class Problem:
         mean, spread = rates(y, sizes, group)
         if self.link.name == "identity":
             return mean, spread
-        if mean <= 0:
-            raise InputError('link="log" needs a response above 0, and train_Y has a mean below it. Use "identity".')
-        return math.log(mean), spread / mean
+        return float(self.link(y.new_tensor(mean))), spread / abs(mean)
 
     def with_family(self, family: type[Family], link_name: str | None = None) -> "Problem":
         """Under another family and link, on the scales that suit them. All ranks refuse together."""
         y = self.rows.y.detach()
-        link = Link(link_name or self.stated_link or family.link_name, family.link_for(y, self.group).sign)
+        link = family.link_for(link_name or self.stated_link or family.link_name, y, self.group)
         problem = dataclasses.replace(self, family=family, link=link, noise=Noise(self.noise.choice))
         refusal = None
         try:
