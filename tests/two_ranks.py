@@ -38,6 +38,17 @@ def fit_rows(rows, group):
         counts.problem.columns.categories,
         counts.posterior(points, num_samples=512).variance,
     )
+    amounts = (Y + 2) * (1 + (0.05 + 0.3 * X[:, 2]) * (randn(3000, seed=2).square() - 1) / 2)
+    for name, y, options in (
+        ("uneven", amounts, {"family": "auto"}),
+        ("tweedie", amounts * (rand(3000, seed=3) > 0.3), {"family": "tweedie"}),
+        ("censored", Y.clamp_max(1.5), {"censoring": (Y > 1.5)[rows]}),
+        ("ordinal", (Y + 0.3 * randn(3000, seed=2)).clamp(0, 2).round(), {"family": "ordinal"}),
+    ):
+        other = ConstrainedGP(X[rows], y[rows], [Increasing(0)], process_group=group, **options)
+        fit_maxmod(other, max_knots=40)
+        chosen = other.family, other.link, other.problem.noise.weighs, bool(other.problem.noise.form)
+        results[name] = other.predict(Q), chosen, other.posterior(Q, True, num_samples=128).variance
     if group is not None:
         with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):
             counts.leave_one_out()

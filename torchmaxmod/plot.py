@@ -46,7 +46,9 @@ def plot_slice(
 ) -> Axes:
     """The MAP along one input, with a credible band, some draws, the knots and the data.
 
-    With several inputs each observation is moved onto the slice: it shows the MAP there plus its residual.
+    With several inputs each observation is moved onto the slice: it shows the MAP there plus its residual. Where the
+    fit has learnt that the noise varies, or is not normal, dashed lines show the interval for new rows. A censored row
+    is a triangle that points to its true value.
 
     Args:
         model: The model.
@@ -68,11 +70,21 @@ def plot_slice(
     _draw_curve(ax, model, dim, line, model.predict(points), band, coverage)
     for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
         ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
-    X, y = _some_rows(model)
+    noise = model.problem.noise
+    if (noise.profile or noise.form) and dim not in model.problem.columns.categories:
+        ends = model.solution().outcome(points).quantiles(paths, levels)
+        for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
+            ax.plot(_array(line), _array(end), "--", color="C1", linewidth=1, label=label)
+    X, y, sides = _some_rows(model)
     there, here = model.predict(X), model.predict(_with(anchor, dim, X[:, dim]))
-    moved = y * here / there if model.problem.link.name == "log" else y - there + here
+    moved = y * here / there if model.problem.own_link.name == "log" else y - there + here
+    if noise.profile is not None:  # A residual also takes on the size that the noise has on the slice.
+        moved = here + (moved - here) * (noise.variances(_with(anchor, dim, X[:, dim])) / noise.variances(X)).sqrt()
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
-    ax.scatter(_array(X[:, dim]), _array(moved), s=10, color="0.25", alpha=0.6, linewidths=0, label=data_label)
+    for side, marker, label in ((0, "o", data_label), (1, "^", "at least this"), (-1, "v", "at most this")):
+        if (rows := sides == side).any():
+            style: dict[str, Any] = {"s": 10, "color": "0.25", "alpha": 0.6, "linewidths": 0, "marker": marker}
+            ax.scatter(_array(X[rows, dim]), _array(moved[rows]), label=label, **style)
     _label(ax.xaxis, model, dim, names)
     ax.set_ylabel(model.problem.family.response)
     ax.legend(fontsize="small")
@@ -319,10 +331,12 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
     return points
 
 
-def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor]:
+def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor, Tensor]:
+    """Inputs, targets on the scale of the expected response, and on which side each is censored."""
     step = math.ceil(len(model.train_targets) / settings.JUDGED_ROWS)
     family = model.problem.distribution(model.solution().noise, model.problem.rows.sizes_or_ones)
-    return model.train_inputs[0][::step], family.measured(model.train_targets)[::step]
+    sides = torch.zeros_like(model.train_targets) if model.problem.rows.sides is None else model.problem.rows.sides
+    return model.train_inputs[0][::step], family.measured(model.train_targets)[::step], sides[::step]
 
 
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:

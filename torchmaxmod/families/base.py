@@ -133,6 +133,10 @@ class Family(ABC):
         """Whether these rows can show by how much they vary beyond what `derivatives` implies."""
         return True
 
+    def level_variance(self, y: Tensor, latent: Tensor) -> float:
+        """By how much the latent level is unknown because the `parameters` are, which a solve takes as given."""
+        return 0.0
+
     def design_effect(self, y: Tensor, latent: Tensor, labels: Tensor) -> float:
         """The least dispersion of a quasi-likelihood, for rows whose `labels` say which have equal inputs.
 

@@ -81,6 +81,12 @@ class Likelihood:
             information = information.where(self.sides == 0, self._censored(y, own)[2])
         return information * rate**2
 
+    def noise_precision(self, y: Tensor, latent: Tensor) -> Tensor:
+        """One over the squared scale of each working row's error. It is the `information`, but for Student's t."""
+        if self.family.is_log_concave:
+            return self.information(y, latent)
+        return self.family.weights / self.family.dispersion * self._carried(latent)[1] ** 2 + torch.zeros_like(y)
+
     def working_rows(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         own, rate, near = self._carried(latent)
         targets, precisions = self.family.working_rows(y, own)

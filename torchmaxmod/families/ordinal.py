@@ -105,6 +105,12 @@ class Ordinal(Family):
         variance = torch.where(is_table, information, scores.square())
         return float((variance.sum() / information.sum()).clamp(least, typical))
 
+    def level_variance(self, y: Tensor, latent: Tensor) -> float:
+        """A cut is known only from the rows near it, and so less well than the level, which all rows tell of."""
+        gaps = latent[:, None] - latent.new_tensor(self.parameters)
+        shares = (self.weights / self.dispersion * torch.ones_like(y)) @ (gaps.sigmoid() * (-gaps).sigmoid())
+        return max(float((1 / (1 + shares)).mean() - 1 / (1 + self.derivatives(y, latent)[1].sum())), 0.0)
+
     def shift(self, link: Link) -> float:
         return -self.parameters[0]
 

@@ -20,6 +20,7 @@ from torchmaxmod.kernels.anova import ROUGH
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.problem.noise import Noise
 
 ROUGHNESS = 0.1  # as a share of an effect's variance: enough for a step
 
@@ -47,6 +48,8 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
             raise InputError("Exact rows leave nothing to chance. Leave train_Yvar out, or make it positive.")
         passes = isinstance(constraint, BuiltIn) and constraint.passes_links
         free = dataclasses.replace(problem, constraints=(), chooses_family=problem.chooses_family and passes)
+        if problem.noise.choice == "auto" and problem.may_vary:  # Unevenness too weak to show could still sway a test.
+            free = dataclasses.replace(free, noise=Noise("varying"))
         # The rows of a user's own constraint may hold for hats alone.
         search = Options(smooth="auto" if isinstance(constraint, BuiltIn) else False, solver=model.solver)
         growth = Growth(free, model.basis, model.hyperparameters, search)

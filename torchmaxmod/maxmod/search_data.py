@@ -123,8 +123,8 @@ class SearchData:
         if problem.is_additive:
             return table.weights / self.typical_weight
         likelihood, latent = self.likelihood(table, self.dispersion), self.latent(table)
-        information = likelihood.information(table.y, latent) / self.typical_weight
-        return information if self.known_noise else information * self.dispersion
+        precisions = likelihood.noise_precision(table.y, latent) / self.typical_weight
+        return precisions if self.known_noise else precisions * self.dispersion
 
     @cached_property
     def typical_weight(self) -> float:

@@ -18,8 +18,11 @@ from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.posterior.leave_one_out import left_out
 
 
-def missed_variance(gaussian: Gaussian, noise_share: float) -> float:
-    """The variance of that part of the function. At most `noise_share` of the fitted noise is true noise."""
+def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = True) -> float:
+    """The variance of that part of the function. At most `noise_share` of the fitted noise is true noise.
+
+    Without `has_errors` the targets are a robust fit's capped ones, whose size says nothing.
+    """
     data = gaussian.data
     if data.group is not None:  # No rank may need the others in order to draw, so only the bound is used.
         return (1 - noise_share) * float(gaussian.noise * data.count / data.total_weight)
@@ -30,7 +33,7 @@ def missed_variance(gaussian: Gaussian, noise_share: float) -> float:
     squares, noise = found.residuals.square(), noise_share * gaussian.noise / rows.merged.weights
     # A noise level that stands at its floor can exceed the errors themselves.
     shared = min(_shared_by_neighbours(gaussian), float(squares.mean()))
-    return max(_unexplained(squares, found.variances + noise), shared)
+    return max(_unexplained(squares, found.variances + noise), shared) if has_errors else shared
 
 
 def _unexplained(squares: Tensor, explained: Tensor) -> float:

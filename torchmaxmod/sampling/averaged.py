@@ -37,8 +37,11 @@ class Averaged:
         self.basis, centre = self._trained_basis()
         self.sets = plausible_sets(FreeParameters(centre, self.basis, self.data))
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
-        self.missed = missed_variance(fitted, solution.noise_share)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
+        self.missed = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
+        if solution.laplace is not None and problem.group is None:
+            family, latent = solution.laplace.likelihood.family, solution.laplace.latent
+            self.missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
         self.system = solution.system.varied(False)
         if self.basis is not solution.basis:
             self.system = problem.system(self.basis, None, shift)
