@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import TRIES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
@@ -25,7 +26,6 @@ from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.residuals import dependence
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.search_data import Anchor
-from torchmaxmod.posterior.data import Data
 
 
 @dataclass(frozen=True)
@@ -98,29 +98,24 @@ def with_interactions(survey: Survey) -> Survey:
 
 
 def with_uneven_noise(survey: Survey) -> Survey:
-    """`survey` under the profile that its errors show. The first profile sharpens the errors, so it is found twice."""
-    for _ in range(settings.PATIENCE):
-        context, additive, joint = survey.context, survey.additive, survey.joint
+    """`survey` under the profile that its errors show, made afresh for as long as that changes some weights by much.
+
+    With wrong weights a pilot spends knots and roughness on the noisiest rows, and then sees too little noise there.
+    """
+    for _ in range(TRIES):
+        context, additive, old = survey.context, survey.additive, survey.context.problem.noise
         basis = HatBasis.on(additive.layout.blocks, additive.layout.axes)
         noise = with_profile(context, survey.best.gaussian, None, basis, additive.gaussian.mean)
-        moved = context.under(noise)
-        if not (noise.weighs or context.problem.noise.weighs):
-            return dataclasses.replace(survey, context=moved)
-        additive, gain = _retrained(moved, additive, moved.data), 0.0
-        if joint is not None:
-            few = moved.data.first(settings.JOINT_ROWS)
-            joint = _retrained(moved, joint, few)
-            gain = joint.value - (additive if few is moved.data else _retrained(moved, additive, few)).value
-        weighed = Survey(moved, additive, survey.axes, joint, gain)
-        if noise.weighs and does_harm((survey.best.gaussian, None), (weighed.best.gaussian, None), moved):
-            return dataclasses.replace(survey, context=context.under(unweighed(noise, context.problem.noise)))
+        if not (noise.weighs or old.weighs):
+            return dataclasses.replace(survey, context=context.under(noise))
+        rises = noise.fitted_variances(context.data.X) / old.fitted_variances(context.data.X)
+        if old.weighs and noise.weighs and rises.max() < settings.CLEARLY_NOISIER * rises.median():
+            break
+        weighed = with_interactions(additive_survey(context.under(noise)))
+        if noise.weighs and does_harm((survey.best.gaussian, None), (weighed.best.gaussian, None), weighed.context):
+            return dataclasses.replace(survey, context=context.under(unweighed(noise, old)))
         survey = weighed
     return survey
-
-
-def _retrained(context: Context, trained: Trained, data: Data) -> Trained:
-    pilot = dataclasses.replace(trained.pilot, noise_range=context.rows.noise_range)
-    return context.train(pilot, trained.layout, settings.WARM_ITERATIONS, data)
 
 
 def expected_error(trained: Trained) -> float:
