@@ -6,7 +6,6 @@ a weak effect away. Absolute errors are used, and not squares, because those of 
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -60,27 +59,29 @@ class ErrorSizes:
         return found + [last] * bool(last not in found and 2 * torch.special.ndtr(-trend.abs()) < chance)
 
     def profile(self, is_known_to_vary: bool) -> Profile | None:
-        """Curves are added one by one, while the sizes show one more and the marginal likelihood agrees."""
+        """Terms are added one by one, while the sizes show one more and the marginal likelihood agrees."""
         log_sizes, last = torch.full_like(self.sizes, math.log(self.sizes.mean())), len(self.inputs) - 1
         for _ in range(TRIES):
             log_sizes = log_sizes + self._steps(log_sizes).mean().log1p()
-        dims: list[int] = []
+        axes: dict[int, Axis] = {}
         basis, coefficients = HatBasis({}), log_sizes[:1]
         for _ in range(settings.MOST_REPAIRS):
-            shown = [dim for dim in self.uneven_along(log_sizes, settings.SUSPICION) if dim not in dims]
-            must_add = is_known_to_vary and not dims and len(self.inputs[last].values) > 1
+            shown, must_add = self.uneven_along(log_sizes, settings.SUSPICION), is_known_to_vary and not axes
             if not shown and not must_add:
                 break
-            # Noise most often follows the mean, which can stand for many inputs, so that is always among those tried.
-            tried = dict.fromkeys([*shown[: settings.PATIENCE], *({last} - set(dims))])
-            gains = {dim: self._gain(dim, log_sizes) for dim in tried}
-            best = max(gains, key=gains.__getitem__)
-            if gains[best] < math.log(len(self.inputs)) and not must_add:  # It is the best of so many.
+            # A curve is the best of several, and pays for that. A power of the mean is the simplest term, and does not.
+            curves = [dim for dim in dict.fromkeys([*shown[: settings.PATIENCE], last]) if len(axes.get(dim, ())) <= 2]
+            offers = [(dim, Axis(self.inputs[dim].spread(settings.PILOT_KNOTS, False))) for dim in curves]
+            gains = [self._gain(*offer, log_sizes) - math.log(1 + len(self.inputs)) for offer in offers]
+            if last not in axes:
+                offers.append((last, Axis(self.domain[:, last])))
+                gains.append(self._gain(*offers[-1], log_sizes))
+            if max(gains, default=0) <= (-math.inf if must_add else 0):
                 break
-            dims.append(best)
-            basis, coefficients = self._fitted(dims, log_sizes)
+            axes |= [offers[gains.index(max(gains))]]
+            basis, coefficients = self._fitted(axes, log_sizes)
             log_sizes = evaluation.evaluate(basis, coefficients, self.X)
-        if not dims:
+        if not axes:
             return None
         level = (2 * log_sizes).logsumexp(0) - math.log(len(log_sizes))
         return Profile(self.mean_basis, self.mean, basis, 2 * coefficients - functions.constant(basis, level))
@@ -89,30 +90,29 @@ class ErrorSizes:
         """The working residuals of the gamma regression."""
         return (self.sizes / log_sizes.exp()).clamp_max(OUTLYING) - 1
 
-    def _start(self, dims: Sequence[int], data: Data) -> tuple[HatBasis, Pilot]:
-        axes = {dim: Axis(self.inputs[dim].spread(settings.PILOT_KNOTS, False)) for dim in dims}
-        placement = Placement.of_box(self.domain, self.levels)
+    def _start(self, axes: dict[int, Axis], data: Data) -> tuple[HatBasis, Pilot]:
+        dims, placement = list(axes), Placement.of_box(self.domain, self.levels)
         levels = [place for place, dim in enumerate(dims) if dim in self.levels]
-        placement.table[list(dims)] = Placement.of_rows(self.X[:, dims], self.domain[:, dims], levels).table
+        placement.table[dims] = Placement.of_rows(self.X[:, dims], self.domain[:, dims], levels).table
         placement.table[-1, 3:] = 0  # The mean is seen by its values alone, so that a trend goes on into a thin tail.
         kernel = Anova(anova.column("centre", self.domain).clone(), placement).changed(VARIANCE, dims, -1.0)
         pilot = Pilot(kernel, float(data.y.var()) + LEARNT_FLOOR, (LEARNT_FLOOR, HEAVIEST), float(data.y.mean()))
         return HatBasis.on(list(zip(dims)), axes), pilot
 
-    def _gain(self, dim: int, log_sizes: Tensor) -> float:
-        """What a curve in one column adds to the log marginal likelihood of the working residuals."""
+    def _gain(self, dim: int, axis: Axis, log_sizes: Tensor) -> float:
+        """What a term in one column adds to the log marginal likelihood of the working residuals."""
         steps = self._steps(log_sizes)
         if len(self.inputs[dim].values) < 2:
             return -math.inf
         data = Data(self.X, steps - steps.mean(), self.weights)
-        basis, pilot = self._start([dim], data)
+        basis, pilot = self._start({dim: axis}, data)
         flat = pilot.gaussian(HatBasis({}), data).log_marginal_likelihood()
         return pilot.trained(basis, data, settings.WARM_ITERATIONS).log_likelihood - float(flat)
 
-    def _fitted(self, dims: Sequence[int], log_sizes: Tensor) -> tuple[HatBasis, Tensor]:
-        """The regression on curves in `dims`, from the fit `log_sizes` on."""
+    def _fitted(self, axes: dict[int, Axis], log_sizes: Tensor) -> tuple[HatBasis, Tensor]:
+        """The regression on the terms in `axes`, from the fit `log_sizes` on."""
         data = Data(self.X, log_sizes + self._steps(log_sizes), self.weights)
-        basis, pilot = self._start(dims, data)
+        basis, pilot = self._start(axes, data)
         for _ in range(settings.WARM_ITERATIONS):
             trained = pilot.trained(basis, data, settings.QUICK_ITERATIONS)
             pilot, change = trained.pilot, trained.gaussian.fitted() - log_sizes
