@@ -6,6 +6,8 @@ nav:
   - Tutorials:
       - tutorials/dose_response.md
       - tutorials/credit.md
+      - tutorials/growth_chart.md
+      - tutorials/claims.md
       - tutorials/concave_objective.md
       - tutorials/monotone_cost.md
       - tutorials/active_learning.md
@@ -16,6 +18,7 @@ nav:
   - questions.md
   - tables.md
   - families.md
+  - noise.md
   - method.md
   - uncertainty.md
   - botorch.md

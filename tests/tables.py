@@ -56,15 +56,19 @@ def random_table(seed):
     kinds = {f"{kind} {place}": kind for place, kind in enumerate(random.choice(KINDS, random.integers(1, 5)))}
     columns = {name: random_column(kind, random, count) for name, kind in kinds.items()}
     table = pd.DataFrame({name: column for name, (column, _) in columns.items()})
-    X, inverse = np.stack([numbers for _, numbers in columns.values()], 1), INVERSES[FAMILIES[family].link_name]
+    kind, X = FAMILIES[family], np.stack([numbers for _, numbers in columns.values()], 1)
+    link, inverse = random.choice(kind.link_names()) if seed % 4 == 1 else kind.link_name, INVERSES[kind.link_name]
     slopes = random.normal(size=len(kinds)) / np.ptp(X, axis=0) * (random.random(len(kinds)) < 0.75)
     latent = X @ slopes + random.choice([0, 0.2, 1]) * np.sin(7 * X / np.ptp(X, axis=0) @ random.random(len(kinds)))
 
     ordered = {name: slope for name, slope in zip(kinds, slopes.tolist(), strict=True) if kinds[name] != "category"}
-    shapes = random_shapes(random, ordered, FAMILIES[family].link_name != "identity")
-    if random.random() < 0.25:
+    shapes = random_shapes(random, ordered, link != "identity")
+    if link != kind.link_name:  # The other shapes are of a line on the family's own scale, and may not fit together.
+        shapes = shapes[:1] if not isinstance(shapes[0] if shapes else None, tm.Slope) else []
+    takes_values = link == kind.link_name and family != "ordinal"
+    if takes_values and random.random() < 0.25:
         shapes.append(tm.Through(table.iloc[2], inverse(X[2] @ slopes)))
-    if random.random() < 0.25:
+    if takes_values and random.random() < 0.25:
         shapes.append(tm.Bounded(upper=inverse(np.maximum(X[0] * slopes, X[1] * slopes).sum() + 0.1)))
 
     noise, options = random.choice([0.01, 0.3]) * random.normal(size=count), {}
@@ -72,8 +76,16 @@ def random_table(seed):
         y, options = np.r_[1, random.binomial(5, inverse(latent[1:]))], {"trials": 5}
     elif family in ("poisson", "negative_binomial"):
         y, options = np.r_[1, random.poisson(4 * inverse(latent[1:]))], {"exposure": 4}
+    elif family == "ordinal":
+        y = np.unique(np.r_[-1, 1, np.round(latent + noise).clip(-1, 1)[2:]], return_inverse=True)[1]
     else:
-        y = inverse(latent + noise)
+        y = inverse(latent + noise) * (family != "tweedie" or np.r_[True, random.random(count - 1) < 0.6])
+        if kind.is_additive and seed % 5 == 2:
+            options["censoring"] = np.r_[0, random.choice([-1, 0, 0, 1], count - 1)]
+        elif kind.has_one_form and seed % 5 == 3:
+            options["noise"] = "varying"
+    if link != kind.link_name:
+        options["link"] = str(link)
     family = "auto" if family == "gaussian" and seed % 3 == 0 else str(family)
     return tm.ConstrainedGP(table, y, shapes, family=family, missing="level", **options)
 

@@ -23,6 +23,8 @@ OUTCOMES = {
     "monotone_cost": r"at cost (5\d|60)",
     "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
     "dose_response": r"median lethal dose [345]\.\d mg/l",
+    "growth_chart": r"curves: [234]%, (9|10|11)%, (49|50|51)%, (89|90|91)%, 9[678]%",
+    "claims": r"expected total is (0\.9[789]|1\.0[0123]) times",
     "credit": r"log loss 0\.[34]",
     "active_learning": r"32 runs: RMSE 0\.0[01]",
     "tuning_with_ax": r"5\d\d a second",

@@ -171,6 +171,15 @@ def test_a_file_of_format_5_still_opens():
     assert model.covar_module.noise_share == share < 1
 
 
+@pytest.mark.parametrize("name", ["uneven", "claims", "censored"])
+def test_files_of_format_6_still_open(name):
+    model = ConstrainedGP.load(FIXTURES / f"format6_{name}.pt")
+    points, expected, ends = torch.load(FIXTURES / "format6_answers.pt")[name]
+    close(model.predict(points) / expected, 1.0, 1e-5)
+    outcome = model.solution().outcome(points)
+    close(outcome.quantiles(expected[None], points.new_tensor([0.5, 0.9])), ends, 1e-4)
+
+
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
 def test_files_of_format_2_still_open(name, family):
     """Never write these fixtures again either."""

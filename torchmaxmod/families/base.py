@@ -44,6 +44,8 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     # Whether the dispersion only scales the variance, so that the noise of the working rows is an estimate of it.
     is_scale: ClassVar[bool] = False
+    # Whether standardised errors look alike whatever the mean, so that their sizes show where the noise is larger.
+    has_one_form: ClassVar[bool] = True
     uses_scoring: ClassVar[bool] = (
         False  # whether `derivatives` gives the expected curvature, whose steps may overshoot
     )

@@ -17,6 +17,7 @@ class Counts(Family):
     """Events in an exposure of `sizes`, or successes out of `sizes` trials. The response is for a size of 1."""
 
     link_name, response, size_name, is_discrete = "log", "rate", "exposure", True
+    has_one_form = False
 
     @classmethod
     def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:

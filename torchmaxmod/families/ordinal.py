@@ -29,7 +29,7 @@ class Ordinal(Family):
     """
 
     name, link_name, response, parameter_name = "ordinal", "logit", "chance above the first class", "cuts"
-    is_discrete = is_quasi = True
+    is_discrete, is_quasi, has_one_form = True, True, False
 
     @classmethod
     def link_names(cls) -> tuple[str, ...]:

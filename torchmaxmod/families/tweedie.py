@@ -27,7 +27,7 @@ class Tweedie(Amounts):
     `(2-p) / (p-1)`. The density and the distribution function are series over that number.
     """
 
-    name, parameter_name = "tweedie", "power"
+    name, parameter_name, has_one_form = "tweedie", "power", False
 
     @property
     def power(self) -> float:

@@ -107,7 +107,11 @@ def with_form(context: Context, gaussian: Gaussian, mode: Mode | None) -> Noise:
 def clearly_uneven(solution: Solution) -> list[int]:
     """The columns along which a fit's errors are clearly not of the size that it assumes. The last is the mean."""
     problem, gaussian, data = solution.problem, solution.gaussian, solution.gaussian.data
-    if problem.group is not None or not problem.may_vary or data.count < settings.FEW_KNOTS:
+    if (
+        problem.group is not None
+        or not (problem.may_vary and problem.family.is_additive)
+        or data.count < settings.FEW_KNOTS
+    ):
         return []
     if problem.is_conjugate and float(gaussian.noise) < settings.CLEAN * (problem.spread / problem.scale) ** 2:
         return []

@@ -108,8 +108,8 @@ class Problem:
 
     @property
     def may_vary(self) -> bool:
-        """Whether errors could show that the noise varies: it is not known, nor that of counts, nor censored."""
-        return self.rows.variances is None and self.rows.sides is None and not self.family.is_discrete
+        """Whether errors could show that the noise varies: they are of one form, and neither known nor censored."""
+        return self.rows.variances is None and self.rows.sides is None and self.family.has_one_form
 
     @property
     def learns_form(self) -> bool:
@@ -352,8 +352,8 @@ def encode(
     )
     if noise == "varying" and not dataclasses.replace(unscaled, family=kind).may_vary:
         raise InputError(
-            'noise="varying" goes with neither train_Yvar, censoring, counts nor classes, whose variance is known or '
-            'cannot be seen. Leave it out. For counts that vary more, use family="negative_binomial".'
+            'noise="varying" goes with neither train_Yvar, censoring, counts, classes nor family="tweedie", whose '
+            'variance is known or follows the mean. Leave it out. For counts that vary more, use "negative_binomial".'
         )
     return unscaled.with_family(kind)
 
