@@ -22,6 +22,7 @@ from torchmaxmod.maxmod.noise import errors_of, log_errors
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
 from torchmaxmod.maxmod.survey import Survey, additive_survey, expected_error, with_interactions, with_uneven_noise
+from torchmaxmod.maxmod.variance import OUTLYING
 from torchmaxmod.posterior.leave_one_out import left_out
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
@@ -93,7 +94,7 @@ def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None
     sizes = problem.noise.variances(pilot.data.X).log()
     grows = problem.noise.weighs and bool(torch.corrcoef(torch.stack([sizes, mean]))[0, 1] > 1 / 2)
     if grows and best is first:
-        new = dataclasses.replace(new, log_likelihood=new.log_likelihood + 2 * settings.DECISIVE)
+        new = dataclasses.replace(new, log_likelihood=new.log_likelihood + settings.DECISIVE)
     return with_uneven_noise(rival) if beats(new, old) else None
 
 
@@ -186,7 +187,10 @@ def _keeps_the_mean(survey: Survey) -> bool:
     """
     pilot = survey.additive if survey.best.data.count < survey.additive.data.count else survey.best
     residuals = survey.context.rows.noise_weights.sqrt() * (pilot.data.y - pilot.gaussian.fitted())
-    return bool(residuals.sum().abs() < 2 * residuals.norm())
+    # The residuals without their far tails show a skew more precisely, so they are held to one standard error.
+    reach, error = OUTLYING * residuals.abs().median(), residuals.norm()
+    bulk = residuals.clamp(-reach, reach)
+    return bool(residuals.sum().abs() < 2 * error and bulk.sum().abs() < max(error, 2 * bulk.norm()))
 
 
 def _has_outliers(survey: Survey) -> bool:

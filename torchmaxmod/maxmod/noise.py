@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.families.empirical import Form
@@ -72,10 +73,25 @@ def with_profile(context: Context, gaussian: Gaussian, mode: Mode | None, basis:
     # The variances must have a mean of 1 over all rows, and not only over those that were judged.
     level = functions.constant(profile.basis, profile(context.data.X).mean().log())
     profile = dataclasses.replace(profile, log_variance=profile.log_variance - level)
-    variance = gaussian.noise * context.rows.noise_unit * (sizes.square() / profile(X)).mean()
     if old.profile is not None and not old.weighs:
         return Noise(old.choice, profile)
-    return Noise(old.choice, profile, True, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+    heeded, ratio = _likeliest_share(sizes.square(), profile(X), problem.family.is_log_concave)
+    variance = gaussian.noise * context.rows.noise_unit * ratio
+    return Noise(old.choice, profile, heeded, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+
+
+def _likeliest_share(squares: Tensor, variances: Tensor, is_of_squares: bool) -> tuple[float, Tensor]:
+    """The share of the variance of errors with those `squares` that follows `variances`, and their mean variance.
+
+    The profile is that of the bulk of the errors. But least squares needs their variance, which the outliers set.
+    """
+    halvings = torch.arange(1, 1 + ROUGH_DRAWS * is_of_squares, device=squares.device).to(squares) / 2
+    rests = torch.nn.functional.pad(2**-halvings, (1, 0))[:, None]
+    mixed = rests + (1 - rests) * variances
+    levels = (squares / mixed).mean(1)
+    gains = -(levels.log() * len(squares) + mixed.log().sum(1)) / 2
+    best = int(gains.argmax()) if gains.max() > gains[0] + 1 else 0
+    return 1 - float(rests[best]), levels[best]
 
 
 def log_errors(context: Context, gaussian: Gaussian, errors: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ class SearchData:
         old = self.problem.noise
 
         def reweighed(table: RowTable) -> RowTable:
-            if (noise.weighs, noise.profile) == (old.weighs, old.profile):
+            if (noise.heeded, noise.profile) == (old.heeded, old.profile):
                 return table
             before, after = old.fitted_variances(table.X), noise.fitted_variances(table.X)
             y = table.y + noise.offset * (after - 1) - old.offset * (before - 1)

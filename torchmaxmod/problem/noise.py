@@ -65,7 +65,8 @@ class Noise:
     Attributes:
         choice: One of `CHOICES`.
         profile: `None` if the noise is of one size.
-        weighs: Whether the fit weighs its rows by the profile. If that predicts worse, only new rows follow it.
+        heeded: The share of the variance that the fit takes to follow the profile. The rest is of one size, as that of
+            outliers often is. It is 0 if weights predict worse, and then only new rows follow the profile.
         offset: Under a lognormal with a profile, the family's shift at the mean variance.
         form: As in `Empirical`; empty if the errors have the family's own.
         smearing: What the family's shift must be multiplied by to give the mean of errors of that form (Duan, 1983).
@@ -73,10 +74,14 @@ class Noise:
 
     choice: str = "constant"
     profile: Profile | None = None
-    weighs: bool = False
+    heeded: float = 0.0
     offset: float = 0.0
     form: tuple[float, ...] = ()
     smearing: float = 1.0
+
+    @property
+    def weighs(self) -> bool:
+        return self.heeded > 0
 
     def variances(self, X: Tensor) -> Tensor:
         """Relative to the mean variance: `... x D -> ...`."""
@@ -84,7 +89,7 @@ class Noise:
 
     def fitted_variances(self, X: Tensor) -> Tensor:
         """Those that the fit assumes."""
-        return (self if self.weighs else Noise()).variances(X)
+        return 1 - self.heeded + self.heeded * (self if self.weighs else Noise()).variances(X)
 
     def to(self, device: torch.device) -> "Noise":
         return self if self.profile is None else dataclasses.replace(self, profile=self.profile.to(device))
@@ -110,7 +115,7 @@ def write_noise(noise: Noise, state: MutableMapping[str, Any], prefix: str, like
     write_basis(basis, state, prefix + "_noise_", like.device)
     state[prefix + "_noise_mean"], state[prefix + "_noise_log_variance"] = mean.clone(), log_variance.clone()
     state[prefix + "_noise_form"] = like.new_tensor(noise.form)
-    state[prefix + "_noise_numbers"] = like.new_tensor([noise.weighs, noise.offset, noise.smearing])
+    state[prefix + "_noise_numbers"] = like.new_tensor([noise.heeded, noise.offset, noise.smearing])
 
 
 def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: Tensor) -> Noise:
@@ -122,5 +127,5 @@ def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: 
         state.pop(f"{prefix}_noise_{name}").to(like).clone() for name in ("mean", "log_variance", "form", "numbers")
     )
     profile = Profile(mean_basis.to(like.device), mean, basis.to(like.device), log_variance) if len(mean) else None
-    weighs, offset, smearing = numbers.tolist()
-    return Noise(choice, profile, bool(weighs), offset, tuple(form.tolist()), smearing)
+    heeded, offset, smearing = numbers.tolist()
+    return Noise(choice, profile, heeded, offset, tuple(form.tolist()), smearing)
