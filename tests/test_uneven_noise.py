@@ -72,7 +72,7 @@ def test_new_rows_get_their_weights_and_a_refit_forgets_the_old_noise(model):
     close(other.problem.noise_variances, model.problem.noise_variances[:200], 1e-12)
     other.set_train_data(X, X[:, 0].sqrt() - 1 + 0.1 * randn(500), False)
     fit_maxmod(other)
-    assert other.problem.noise.profile is None and not other.problem.noise.form
+    assert other.problem.noise.profile is None and not other.problem.noise.forms
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
@@ -91,7 +91,7 @@ def test_a_tabulated_form_gives_the_quantiles_of_its_mixture():
     errors, levels = scipy.stats.gamma(2, -2), tensor([0.05, 0.5, 0.95])
     form = Form.of(tensor(errors.ppf(np.arange(1, 2000) / 2000)))
     draws = (0.5 * randn(1024))[:, None].requires_grad_()
-    outcome = Empirical(tensor(4.0), form=tuple(form.values.tolist()))
+    outcome = Empirical(tensor(4.0), forms=((0.0, *form.values.tolist()),))
     found = outcome.quantiles(draws, levels)
     close(errors.cdf((found[:, 0] - draws).detach().numpy() / 2).mean(0), levels, 0.003)
     close(torch.autograd.grad(found[0, 0], draws)[0].sum(), 1.0, 1e-6)

@@ -47,7 +47,7 @@ def fit_rows(rows, group):
     ):
         other = ConstrainedGP(X[rows], y[rows], [Increasing(0)], process_group=group, **options)
         fit_maxmod(other, max_knots=40)
-        chosen = other.family, other.link, other.problem.noise.weighs, bool(other.problem.noise.form)
+        chosen = other.family, other.link, other.problem.noise.weighs, bool(other.problem.noise.forms)
         results[name] = other.predict(Q), chosen, other.posterior(Q, True, num_samples=128).variance
     if group is not None:
         with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):

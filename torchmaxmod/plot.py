@@ -71,7 +71,7 @@ def plot_slice(
     for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
         ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
     noise = model.problem.noise
-    if (noise.profile or noise.form) and dim not in model.problem.columns.categories:
+    if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
         ends = model.solution().outcome(points).quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
             ax.plot(_array(line), _array(end), "--", color="C1", linewidth=1, label=label)

@@ -1,6 +1,7 @@
 """New observations whose errors have the form, and keep to the range, that the training rows have shown."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,8 @@ from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal, mixture_quantile
 
 REACH = 4.0  # A form is tabulated for normal scores up to this size. Saved models rely on it.
+
+Forms = tuple[tuple[float, ...], ...]
 
 
 class Form:
@@ -55,14 +58,15 @@ class Empirical(Normal):
     Attributes:
         kind: The family that was fitted.
         link: That family's own.
-        form: The values of a `Form`. Without any, ε is as in `kind`.
+        forms: One or two, each an expected response and then the values of the `Form` that holds there. Between two,
+            quantiles are interpolated. Without any, ε is as in `kind`.
         smearing: The latent value lies this multiple of that family's shift below the link of the expected response.
         limits: Of y.
     """
 
     kind: type[Family] = Normal
     link: Link = Link()
-    form: tuple[float, ...] = ()
+    forms: Forms = ()
     smearing: float = 1.0
     limits: tuple[float, float] = (-math.inf, math.inf)
 
@@ -70,20 +74,29 @@ class Empirical(Normal):
         return self.kind(self.dispersion).variance(expected)
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
-        if not self.form:
+        if not self.forms:
             return self._kept(self.kind(self.dispersion).quantiles(expected, levels), expected)
-        form, sd = Form(expected.new_tensor(self.form)), self.dispersion.clamp_min(1e-300).sqrt()
+        sd = self.dispersion.clamp_min(1e-300).sqrt()
         latent = self._latent(few_draws(expected) if len(expected) > ROUGH_DRAWS else expected)
-        pairs = zip(levels, quantiles(latent, levels), strict=True)
-        return self._kept(
-            self.link.inverse(torch.stack([mixture_quantile(form, latent, sd, *p) for p in pairs])), expected
+        pairs = list(zip(levels, quantiles(latent, levels), strict=True))
+        return self._blended(
+            lambda form: torch.stack([mixture_quantile(form, latent, sd, *p) for p in pairs]), expected
         )
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
-        if not self.form:
+        if not self.forms:
             return self._kept(self.kind(self.dispersion).at_scores(expected, scores), expected)
-        errors = Form(expected.new_tensor(self.form)).at_scores(scores)
-        return self._kept(self.link.inverse(self._latent(expected) + self.dispersion.sqrt() * errors), expected)
+        return self._blended(
+            lambda form: self._latent(expected) + self.dispersion.sqrt() * form.at_scores(scores), expected
+        )
+
+    def _blended(self, under: Callable[[Form], Tensor], expected: Tensor) -> Tensor:
+        """Values of y, from those on the link's scale `under` each form."""
+        values, *others = (under(Form(expected.new_tensor(form[1:]))) for form in self.forms)
+        if others:
+            (low, *_), (high, *_) = self.forms
+            values = values.lerp(others[0], ((expected.mean(0) - low) / (high - low)).clamp(0, 1))
+        return self._kept(self.link.inverse(values), expected)
 
     def _latent(self, expected: Tensor) -> Tensor:
         return self.link(expected) - self.smearing * self.kind(self.dispersion).shift(self.link)

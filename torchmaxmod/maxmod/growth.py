@@ -135,7 +135,7 @@ class Growth:
     def _noise_share(self) -> float:
         """The survey's noise over the fit's, with room for chance where the survey saw only some of the rows."""
         opening, problem = self._opening, self.problem
-        if self.context.rows.known_noise or problem.noise.profile or problem.noise.form:
+        if self.context.rows.known_noise or problem.noise.profile or problem.noise.forms:
             return 1.0  # Two estimates of uneven or heavy-tailed noise differ by far more than that room.
         error = math.sqrt(2 / opening.rows - 2 / problem.count)
         return min(opening.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / self.progress.fit.pilot.noise, 1.0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import ROUGH_DRAWS
-from torchmaxmod.basis import functions
+from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.families.empirical import Form
 from torchmaxmod.inference.solution import Solution
@@ -114,9 +114,27 @@ def with_form(context: Context, gaussian: Gaussian, mode: Mode | None) -> Noise:
         logs = log_errors(context, gaussian, errors)
         smearing = 2 * float(logs.expm1().mean().log1p() / logs.square().mean().clamp_min(1e-300))
         noise = dataclasses.replace(noise, smearing=smearing)
+    coefficients = gaussian.mean if mode is None else mode.coefficients
+    values = evaluation.evaluate(gaussian.prior.layout, coefficients, context.data.X[: len(errors)])
+    means = problem.link.inverse(problem.loc + problem.scale * values)
+    parts = _parts_of_one_form(errors, means, noise.choice != "constant")
+    forms = tuple((float(means[part].median()), *Form.of(errors[part]).values.tolist()) for part in parts)
+    return dataclasses.replace(noise, forms=forms)
+
+
+def _parts_of_one_form(errors: Tensor, means: Tensor, may_differ: bool) -> list[Tensor]:
+    """None if the errors look normal. Or else the rows of low and of high mean if their errors differ, or all rows.
+
+    Values that cannot fall below zero are skewed most where their mean is low.
+    """
     if scipy.stats.shapiro(errors[: settings.JUDGED_ROWS].cpu().numpy()).pvalue > math.exp(-settings.DECISIVE):
-        return noise
-    return dataclasses.replace(noise, form=tuple(Form.of(errors).values.tolist()))
+        return []
+    low, high = means < means.median(), means > means.median()
+    if may_differ and min(low.sum(), high.sum()) >= settings.PILOT_KNOTS:
+        found = scipy.stats.cramervonmises_2samp(*(errors[part].cpu().numpy() for part in (low, high)))
+        if found.pvalue < settings.SUSPICION:
+            return [low, high]
+    return [torch.ones_like(low)]
 
 
 @torch.no_grad()

@@ -119,8 +119,8 @@ def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:
         lines.append(
             f'The noise clearly varies with {names[dims[0]]}, but is fitted as constant. Pass noise="varying".'
         )
-    if noise.form:
-        low, middle, high = Form(problem.domain.new_tensor(noise.form)).inverse_cdf(
+    if noise.forms:
+        low, middle, high = Form(problem.domain.new_tensor(noise.forms)[:, 1:].mean(0)).inverse_cdf(
             problem.domain.new_tensor([0.01, 0.5, 0.99])
         )
         lines.append("The errors are not normal, so intervals for new rows follow their own form.")

@@ -15,6 +15,7 @@ from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
+from torchmaxmod.families.empirical import Forms
 
 CHOICES = ("constant", "varying", "auto")
 
@@ -68,7 +69,7 @@ class Noise:
         heeded: The share of the variance that the fit takes to follow the profile. The rest is of one size, as that of
             outliers often is. It is 0 if weights predict worse, and then only new rows follow the profile.
         offset: Under a lognormal with a profile, the family's shift at the mean variance.
-        form: As in `Empirical`; empty if the errors have the family's own.
+        forms: As in `Empirical`; none if the errors have the family's own.
         smearing: What the family's shift must be multiplied by to give the mean of errors of that form (Duan, 1983).
     """
 
@@ -76,7 +77,7 @@ class Noise:
     profile: Profile | None = None
     heeded: float = 0.0
     offset: float = 0.0
-    form: tuple[float, ...] = ()
+    forms: Forms = ()
     smearing: float = 1.0
 
     @property
@@ -114,7 +115,7 @@ def write_noise(noise: Noise, state: MutableMapping[str, Any], prefix: str, like
     write_basis(mean_basis, state, prefix + "_noise_mean_", like.device)
     write_basis(basis, state, prefix + "_noise_", like.device)
     state[prefix + "_noise_mean"], state[prefix + "_noise_log_variance"] = mean.clone(), log_variance.clone()
-    state[prefix + "_noise_form"] = like.new_tensor(noise.form)
+    state[prefix + "_noise_form"] = like.new_tensor(noise.forms)
     state[prefix + "_noise_numbers"] = like.new_tensor([noise.heeded, noise.offset, noise.smearing])
 
 
@@ -128,4 +129,4 @@ def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: 
     )
     profile = Profile(mean_basis.to(like.device), mean, basis.to(like.device), log_variance) if len(mean) else None
     heeded, offset, smearing = numbers.tolist()
-    return Noise(choice, profile, heeded, offset, tuple(form.tolist()), smearing)
+    return Noise(choice, profile, heeded, offset, tuple(map(tuple, form.tolist())), smearing)

@@ -126,7 +126,7 @@ class Problem:
         """The distribution of new observations with that dispersion."""
         if not self.learns_form:
             return self.distribution(dispersion, sizes)
-        learnt = self.noise.form, self.noise.smearing, self.shown_range
+        learnt = self.noise.forms, self.noise.smearing, self.shown_range
         return Empirical(dispersion, 1.0, 1.0, (), self.family, self.own_link, *learnt)
 
     def distribution(self, dispersion: Tensor, sizes: Tensor | float = 1.0, weights: Tensor | float = 1.0) -> Family:
