@@ -19,7 +19,7 @@ SPLINE_SIZES = (1, 3, 4, 6, 9)  # the coefficients of each input's spline; the p
 
 
 def cases(full):
-    return [(kind, seed) for kind in KINDS for seed in (range(100, 130) if full else range(8))]
+    return [(kind, seed) for kind in KINDS for seed in (range(200, 240) if full else range(8))]
 
 
 def compound_poisson(random, mean, exposure, dispersion, power):

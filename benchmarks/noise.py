@@ -7,7 +7,7 @@ from benchmarks.stress import EFFECTS
 
 CASE = ("kind", "seed")
 TEST_ROWS = 1000
-FIRST_FULL_SEED = 1000  # the published figures are of other problems than those that steer the work
+FIRST_FULL_SEED = 2000  # the published figures are of other problems than those that steer the work
 # Errors of mean 0 and variance 1.
 FORMS = {
     "normal": lambda r, n: r.normal(size=n),

@@ -168,7 +168,7 @@ def test_plain_noise_is_not_taken_for_function(options):
     for seed in range(4):
         X = rand(150, 2, seed=seed)
         solution = fit(X, X.sum(1).square() + 0.1 * randn(150, seed=seed), **options).solution()
-        assert missed_variance(solution.gaussian, solution.noise_share) == 0
+        assert missed_variance(solution.gaussian, solution.noise_share).variance == 0
 
 
 def test_graded_meshes_keep_a_spline_steady():

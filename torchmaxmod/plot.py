@@ -72,7 +72,7 @@ def plot_slice(
         ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
     noise = model.problem.noise
     if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
-        ends = model.solution().outcome(points).quantiles(paths, levels)
+        ends = model.solution().outcome(points, share=model.draws(_DRAWS, 0).noise_left).quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
             ax.plot(_array(line), _array(end), "--", color="C1", linewidth=1, label=label)
     X, y, sides = _some_rows(model)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -275,7 +276,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _bank(self) -> Bank:
         kept = self._kept()
         if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
-            draws, outcome = self.draws(self.num_samples, self.seed, kept, self.method), self.solution(kept).outcome
+            draws = self.draws(self.num_samples, self.seed, kept, self.method)
+            outcome = functools.partial(self.solution(kept).outcome, share=draws.noise_left)
             kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
         return kept[key]
 

@@ -56,10 +56,10 @@ class Solution:
     def basis(self) -> HatBasis:
         return self.system.basis
 
-    def outcome(self, X: Tensor, sizes: Tensor | None = None) -> Family:
-        """The distribution of a new observation of mean weight at each of `... x D` points."""
+    def outcome(self, X: Tensor, sizes: Tensor | None = None, share: float = 1.0) -> Family:
+        """The distribution of a new observation of mean weight at `... x D` points, with that `share` of the noise."""
         noise = self.problem.noise
-        dispersion = self.noise if noise.profile is None else self.noise * noise.variances(X)
+        dispersion = share * self.noise * (1.0 if noise.profile is None else noise.variances(X))
         return self.problem.outcome(dispersion, torch.ones_like(self.noise) if sizes is None else sizes)
 
     def unscaled(self, coefficients: Tensor) -> Tensor:

@@ -181,10 +181,11 @@ class ConstrainedGP(SolvedGP):
         X = self.points(X)
         paths = self.asked_paths(observation_noise, derivative, average)
         as_count(num_samples, "num_samples", 2)
-        outcome, draws = (
-            self.outcome(observation_noise, X, {"trials": trials, "exposure": exposure}),
-            self.draws(num_samples, seed, None, method),
-        )
+        sizes = {"trials": trials, "exposure": exposure}
+        outcome = self.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
+        draws = self.draws(num_samples, seed, None, method)
+        if draws.noise_left < 1:
+            outcome = self.outcome(observation_noise, X, sizes, draws.noise_left)
         return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics)
 
     def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:

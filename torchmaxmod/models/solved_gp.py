@@ -132,9 +132,12 @@ class SolvedGP(HatGP):
         return draws
 
     def outcome(
-        self, observation_noise: bool | Numbers, X: Tensor, sizes: Mapping[str, Numbers | None]
+        self, observation_noise: bool | Numbers, X: Tensor, sizes: Mapping[str, Numbers | None], share: float = 1.0
     ) -> Family | None:
-        """The distribution of new observations at `X`, if they are asked for, with the named `sizes` for counts."""
+        """The distribution of new observations at `X`, if they are asked for, with the named `sizes`.
+
+        They get that `share` of a learnt noise.
+        """
         family, asked = self.problem.family, isinstance(observation_noise, bool | np.bool_)
         check_sizes(family.name, sizes)
         size = next((as_amounts(value, name, X) for name, value in sizes.items() if value is not None), None)
@@ -143,7 +146,7 @@ class SolvedGP(HatGP):
                 raise InputError(f"{family.size_name} describes new observations. Pass observation_noise=True with it.")
             return None
         if asked:
-            return self.solution().outcome(X, size)
+            return self.solution().outcome(X, size, share)
         if not family.is_additive:
             sized = f", with {family.size_name}=" * (family.size_name is not None)
             raise InputError(f'family="{family.name}" has a variance of its own. Pass observation_noise=True{sized}.')

@@ -6,6 +6,7 @@ because with many rows even a small share of the noise is far more than the post
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,22 +19,31 @@ from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.posterior.leave_one_out import left_out
 
 
-def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = True) -> float:
-    """The variance of that part of the function. At most `noise_share` of the fitted noise is true noise.
+class Missed(NamedTuple):
+    """The variance of that part of the function, and the share of the fitted noise that neighbours show it to be."""
+
+    variance: float
+    share: float = 0.0
+
+
+def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = True) -> Missed:
+    """At most `noise_share` of the fitted noise is true noise.
 
     Without `has_errors` the targets are a robust fit's capped ones, whose size says nothing.
     """
     data = gaussian.data
     if data.group is not None:  # No rank may need the others in order to draw, so only the bound is used.
-        return (1 - noise_share) * float(gaussian.noise * data.count / data.total_weight)
+        return Missed((1 - noise_share) * float(gaussian.noise * data.count / data.total_weight))
     if not gaussian.prior.layout.axes:
-        return 0.0
+        return Missed(0.0)
     rows = _some(data, max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
     found = left_out(gaussian, None, rows, rows.count)
     squares, noise = found.residuals.square(), noise_share * gaussian.noise / rows.merged.weights
+    typical = float(gaussian.noise / rows.weights.mean())
     # A noise level that stands at its floor can exceed the errors themselves.
-    shared = min(_shared_by_neighbours(gaussian), float(squares.mean()))
-    return max(_unexplained(squares, found.variances + noise), shared) if has_errors else shared
+    shared = min(_shared_by_neighbours(gaussian) * typical, float(squares.mean()))
+    unexplained = _unexplained(squares, found.variances + noise) if has_errors else 0.0
+    return Missed(max(unexplained, shared), shared / float((gaussian.noise / rows.weights).mean()))
 
 
 def _unexplained(squares: Tensor, explained: Tensor) -> float:
@@ -49,15 +59,14 @@ def _unexplained(squares: Tensor, explained: Tensor) -> float:
 
 
 def _shared_by_neighbours(gaussian: Gaussian) -> float:
-    """The variance of errors that reach as far as a row's nearest neighbour, be it in the inputs or in the prediction.
+    """The share of the noise that reaches as far as a row's nearest neighbour, in the inputs or in the prediction.
 
     Neighbours in the prediction show a missed link, such as a step along a direction that no input follows.
     """
     rows = _some(gaussian.data, settings.FEW_ROWS)
     own = FunctionSpace(gaussian.prior, rows, gaussian.noise)
     views = rows.X[:, list(gaussian.prior.layout.active_dims)], own.fitted()[:, None]
-    share = max(_correlated_share(own, _neighbourhoods(view)) for view in views)
-    return share * float(gaussian.noise / rows.weights.mean())
+    return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
 
 
 def _some(data: Data, most: int) -> Data:

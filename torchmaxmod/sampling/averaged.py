@@ -38,7 +38,8 @@ class Averaged:
         self.sets = plausible_sets(FreeParameters(centre, self.basis, self.data))
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
-        self.missed = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
+        self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
+        self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent
             self.missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
@@ -77,7 +78,7 @@ class Averaged:
             if (moved := Projection(system, metric, trial, mode, self.solver, tick)(draws[broken])) is None:
                 return None
             draws = draws.index_put((broken,), moved)
-        return Draws.of(draws, system, Diagnostics(count, count, 1.0, projected=is_projected))
+        return Draws.of(draws, system, Diagnostics(count, count, 1.0, projected=is_projected), self.noise_left)
 
     def _free_draws(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Tensor:
         """Draws that meet the equalities alone. The sets share them equally, and their order is random."""

@@ -17,11 +17,14 @@ class Draws:
     coefficients: Tensor
     system: InequalitySystem
     diagnostics: Diagnostics
+    noise_left: float = 1.0  # The share of the fitted noise that the draws do not already hold as function.
 
     @classmethod
-    def of(cls, coefficients: Tensor, system: InequalitySystem, diagnostics: Diagnostics) -> "Draws":
+    def of(
+        cls, coefficients: Tensor, system: InequalitySystem, diagnostics: Diagnostics, noise_left: float = 1.0
+    ) -> "Draws":
         """Laid out for evaluation."""
-        return cls(coefficients.mT.contiguous().mT, system, diagnostics)
+        return cls(coefficients.mT.contiguous().mT, system, diagnostics, noise_left)
 
     @property
     def basis(self) -> HatBasis:
