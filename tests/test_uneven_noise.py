@@ -87,6 +87,18 @@ def test_relative_noise_that_varies_leaves_the_mean_where_it_is(family):
     assert (high / low)[1] > 5 * (high / low)[0]
 
 
+def test_a_few_gross_outliers_lead_neither_the_link_nor_the_weights_astray():
+    truth = 2 * X.sum(1)
+    model = fit(X, truth + 0.1 * randn(500) + 1e4 * (torch.arange(500) < 2), [Increasing(0)], family="auto")
+    assert (model.family, model.link) == ("student", "identity") and (model.predict(X) - truth).std() < 0.03
+
+
+def test_amounts_with_zeros_over_six_decades_get_the_log_link():
+    truth = 10 ** (6 * X[:, 0])
+    model = fit(X[:, 0], truth * (X[:, 1] > 0.3) / 0.7 * (1 + 0.2 * randn(500)), [Increasing(0)], family="auto")
+    assert model.link == "log" and (model.predict(X[:, 0]) / truth).log().abs().median() < 0.1
+
+
 def test_a_tabulated_form_gives_the_quantiles_of_its_mixture():
     errors, levels = scipy.stats.gamma(2, -2), tensor([0.05, 0.5, 0.95])
     form = Form.of(tensor(errors.ppf(np.arange(1, 2000) / 2000)))

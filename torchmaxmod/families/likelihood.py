@@ -53,7 +53,8 @@ class Likelihood:
     def start(self, y: Tensor) -> Tensor | None:
         if self.link == self.own_link:
             return self.family.start(y)
-        if self.own_link.name == "identity":  # Added noise hides any response below its sd.
+        # Added noise hides any response below its sd. A robust fit must not start at its outliers, or it stays there.
+        if self.own_link.name == "identity" and self.family.is_log_concave:
             sign, sd = self.link.sign, (self.family.dispersion / self.family.weights).sqrt()
             return self.link(sign * ((sign * y).clamp_min(0) + sd))
         return None

@@ -20,6 +20,10 @@ class Student(Normal):
     name, is_conjugate, is_log_concave = "student", False, False
 
     @classmethod
+    def link_for(cls, name: str, y: Tensor, group: Group) -> Link:
+        return super().link_for(name, y.sign(), group)  # Most rows decide on the sign, and not the largest.
+
+    @classmethod
     def scales(cls, y: Tensor, sizes: Tensor, link: Link, group: Group) -> tuple[float, float]:
         """The mean and sd of `y` with its outliers pulled in to 2.5 sds, again and again."""
         first = mean, sd = moments(y, group)

@@ -18,7 +18,7 @@ from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats, predicts_better
-from torchmaxmod.maxmod.noise import errors_of, log_errors
+from torchmaxmod.maxmod.noise import errors_of, log_errors, mean_noise
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
 from torchmaxmod.maxmod.survey import Survey, additive_survey, expected_error, with_interactions, with_uneven_noise
@@ -47,17 +47,17 @@ def best_survey(contexts: Sequence[Context]) -> Survey:
     """The survey of the first problem, unless the judge prefers that of a later one."""
     even = with_interactions(additive_survey(contexts[0]))
     best = first = with_uneven_noise(even)
+    logged = None
     for context in contexts[1:]:
         if context.options.late:
             break
         if context.problem.family is Lognormal:
             best = _by_logarithms(context, even, first) or best
-        elif best.context.problem.family is Student:
-            break
-        elif context.problem.family is Student:
-            best = _by_student(context, first, best) or best
-        else:
-            best = _by_log_link(context, first, best) or best
+        elif context.problem.family is Normal:
+            logged = _by_log_link(context, first, best)
+            best = logged or best
+        elif normal := (first if context.problem.link == first.context.problem.link else logged):
+            best = _by_student(context, normal, first, best) or best
     return best
 
 
@@ -84,7 +84,8 @@ def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None
     # The link matters only if the mean varies by much of its own size. If even the noise suits logarithms, they won.
     is_wide = bool(mean.std() * settings.CLEARLY_NOISIER > mean.mean() and mean.min() > -mean.mean() - mean.std())
     is_settled = best is not first and best.context.problem.noise.profile is None
-    if is_settled or not is_wide or expected_error(pilot) < settings.CLEAN or problem.rows.sides is not None:
+    is_clean = max(expected_error(pilot), mean_noise(first.context, pilot.gaussian)) < settings.CLEAN
+    if is_settled or not is_wide or is_clean or problem.rows.sides is not None:
         return None
     rival = _joined_unless_beaten(context.under(problem.noise), first, 2)
     if rival is None:
@@ -98,10 +99,9 @@ def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None
     return with_uneven_noise(rival) if beats(new, old) else None
 
 
-def _by_student(context: Context, first: Survey, best: Survey) -> Survey | None:
-    """The robust survey if it beats the `best` so far. It is judged by absolute errors, or outliers would decide."""
-    normal = best if best.context.problem.family is Normal else first
-    if context.problem.link != normal.context.problem.link or not _has_outliers(best):
+def _by_student(context: Context, normal: Survey, first: Survey, best: Survey) -> Survey | None:
+    """The robust form of the `normal` survey, if it beats the `best` so far by absolute errors."""
+    if not _has_outliers(best if best.context.problem.family is Lognormal else normal):
         return None
     rival = _joined_unless_beaten(context.under(normal.context.problem.noise), first, 1)
     if rival is None or not _keeps_the_mean(rival):

@@ -56,8 +56,13 @@ def can_be_read(context: Context, gaussian: Gaussian) -> bool:
     is_learnt = context.problem.may_vary and not (context.problem.is_conjugate and context.rows.known_noise)
     if not is_learnt or context.options.late or context.data.count < settings.FEW_KNOTS:
         return False
-    is_clean = float(gaussian.noise / gaussian.data.weights.min().clamp_min(settings.TEMPERING)) < settings.CLEAN
+    is_clean = mean_noise(context, gaussian) < settings.CLEAN
     return context.problem.noise.choice == "varying" or not (context.exploring or is_clean)
+
+
+def mean_noise(context: Context, gaussian: Gaussian) -> float:
+    """Over the rows. Under a steep profile that of a typical row, which the pilot holds, is far smaller."""
+    return float(gaussian.noise * (gaussian.data.mean_variance if context.problem.is_additive else 1.0))
 
 
 def with_profile(context: Context, gaussian: Gaussian, mode: Mode | None, basis: HatBasis, mean: Tensor) -> Noise:

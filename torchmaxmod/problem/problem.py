@@ -205,6 +205,10 @@ class Problem:
         if self.link == self.own_link:
             return self.family.scales(y, sizes, self.link, group)
         mean, spread = rates(y, sizes, group)
+        if not self.family.is_log_concave:  # Outliers must set neither.
+            mean, sd = self.family.scales(y, sizes, self.own_link, group)
+            mean = self.link.sign * max(self.link.sign * mean, settings.MATERIAL * sd)
+            spread = min(sd, abs(mean))
         if self.link.name == "identity":
             return mean, spread
         return float(self.link(y.new_tensor(mean))), spread / abs(mean)
