@@ -41,6 +41,15 @@ ROWS_FOR_A_KINK = (
 )
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
+# The noise.
+OUTLYING = 8.0  # An error of this many times the usual size is an outlier, and must not shape the noise's profile.
+LOPSIDED = 1.3  # One spread is clearly larger than another from this ratio on.
+VARIED = 1 / 3  # A link matters only if the mean's sd is at least this share of its size.
+MARGIN = 0.01  # A response counts as at an end of its family's range within this share of its typical size.
+PILED = (
+    0.01  # If this share of the rows, and at least three, lie on the least or largest y, that is an end of its range.
+)
+
 # Cubic or piecewise linear.
 SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
 WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.

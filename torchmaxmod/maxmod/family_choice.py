@@ -22,7 +22,6 @@ from torchmaxmod.maxmod.noise import errors_of, log_errors, mean_noise
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
 from torchmaxmod.maxmod.survey import Survey, additive_survey, expected_error, with_interactions, with_uneven_noise
-from torchmaxmod.maxmod.variance import OUTLYING
 from torchmaxmod.posterior.leave_one_out import left_out
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
@@ -82,7 +81,7 @@ def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None
     problem, pilot = first.context.problem, first.best
     mean = context.problem.link.sign * (problem.loc + problem.scale * pilot.gaussian.fitted())
     # The link matters only if the mean varies by much of its own size. If even the noise suits logarithms, they won.
-    is_wide = bool(mean.std() * settings.CLEARLY_NOISIER > mean.mean() and mean.min() > -mean.mean() - mean.std())
+    is_wide = bool(mean.std() > settings.VARIED * mean.mean() and mean.min() > -mean.mean() - mean.std())
     is_settled = best is not first and best.context.problem.noise.profile is None
     is_clean = max(expected_error(pilot), mean_noise(first.context, pilot.gaussian)) < settings.CLEAN
     if is_settled or not is_wide or is_clean or problem.rows.sides is not None:
@@ -175,7 +174,7 @@ def _wastes_rows(survey: Survey) -> bool:
         return False
     logs = log_errors(context, gaussian, errors_of(context, gaussian).y)
     relative = logs.softmax(0) * len(logs) - 1
-    excess = logs.square() - (1 + settings.MATERIAL_TO_NOISE) * relative.square()
+    excess = logs.square() - settings.LOPSIDED * relative.square()
     return bool(excess.mean() > excess.std() / len(excess) ** 0.5)
 
 
@@ -188,7 +187,7 @@ def _keeps_the_mean(survey: Survey) -> bool:
     pilot = survey.additive if survey.best.data.count < survey.additive.data.count else survey.best
     residuals = survey.context.rows.noise_weights.sqrt() * (pilot.data.y - pilot.gaussian.fitted())
     # The residuals without their far tails show a skew more precisely, so they are held to one standard error.
-    reach, error = OUTLYING * residuals.abs().median(), residuals.norm()
+    reach, error = settings.OUTLYING * residuals.abs().median(), residuals.norm()
     bulk = residuals.clamp(-reach, reach)
     return bool(residuals.sum().abs() < 2 * error and bulk.sum().abs() < max(error, 2 * bulk.norm()))
 

@@ -26,8 +26,6 @@ from torchmaxmod.posterior.data import Data
 from torchmaxmod.problem.noise import Profile
 from torchmaxmod.problem.problem import Problem
 
-OUTLYING = 8.0  # An error counts as at most this many times the expected size, so that no outlier shapes the curves.
-
 
 class ErrorSizes:
     """The sizes of some errors.
@@ -88,7 +86,7 @@ class ErrorSizes:
 
     def _steps(self, log_sizes: Tensor) -> Tensor:
         """The working residuals of the gamma regression."""
-        return (self.sizes / log_sizes.exp()).clamp_max(OUTLYING) - 1
+        return (self.sizes / log_sizes.exp()).clamp_max(settings.OUTLYING) - 1
 
     def _start(self, axes: dict[int, Axis], data: Data) -> tuple[HatBasis, Pilot]:
         dims, placement = list(axes), Placement.of_box(self.domain, self.levels)
@@ -119,7 +117,7 @@ class ErrorSizes:
             if change.square().sum() < 2 * pilot.noise:  # That is less than a nat.
                 break
             # A working residual is a relative change of the size, so its logarithm is the step that does not overshoot.
-            log_sizes = log_sizes + change.clamp_min(1 / OUTLYING - 1).log1p()
+            log_sizes = log_sizes + change.clamp_min(1 / settings.OUTLYING - 1).log1p()
             data = Data(self.X, log_sizes + self._steps(log_sizes), self.weights)
         return basis, trained.gaussian.mean
 

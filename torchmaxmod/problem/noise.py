@@ -103,7 +103,7 @@ def shown_range(X: Tensor, y: Tensor, bounds: tuple[float, float], group: Group)
         end = float(largest((sign * y).max(), group))
         ties = X[sign * y == end][: settings.JUDGED_ROWS]
         piled, rows = total(y.new_tensor([len(ties.unique(dim=0)), len(y)]), group).tolist()
-        is_piled = piled >= max(settings.ROWS_FOR_A_KINK, settings.MATERIAL * min(rows, settings.JUDGED_ROWS))
+        is_piled = piled >= max(3, settings.PILED * min(rows, settings.JUDGED_ROWS))
         limits.append(sign * (end if is_piled else min(x for x in (0.0, sign * bound, math.inf) if x >= end)))
     return limits[0], limits[1]
 

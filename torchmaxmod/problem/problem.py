@@ -164,7 +164,7 @@ class Problem:
         # A geometric mean, since a response may span decades and the margin must lie below most of it.
         logs = (y / sizes)[y != 0].abs().log()
         summed, count = total(torch.stack([logs.sum(), y.new_tensor(len(logs))]), self.group).tolist()
-        margin = settings.MATERIAL * math.exp(summed / max(count, 1))
+        margin = settings.MARGIN * math.exp(summed / max(count, 1))
         dispersion = self.family.first_dispersion(y, sizes, self.own_link, self.group)
         return dataclasses.replace(problem, margin=margin, first_dispersion=dispersion)
 
@@ -207,7 +207,7 @@ class Problem:
         mean, spread = rates(y, sizes, group)
         if not self.family.is_log_concave:  # Outliers must set neither.
             mean, sd = self.family.scales(y, sizes, self.own_link, group)
-            mean = self.link.sign * max(self.link.sign * mean, settings.MATERIAL * sd)
+            mean = self.link.sign * max(self.link.sign * mean, settings.MARGIN * sd)
             spread = min(sd, abs(mean))
         if self.link.name == "identity":
             return mean, spread
