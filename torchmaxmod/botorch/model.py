@@ -30,7 +30,8 @@ from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.problem.problem import Encoded, Problem
+from torchmaxmod.problem.encoding import Encoded
+from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice

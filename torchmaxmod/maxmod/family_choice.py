@@ -43,7 +43,11 @@ def candidates(problem: Problem, own: Hyperparameters) -> list[Problem]:
 
 
 def best_survey(contexts: Sequence[Context]) -> Survey:
-    """The survey of the first problem, unless the judge prefers that of a later one."""
+    """The survey of the first problem, unless the judge prefers that of a later one.
+
+    Each rival starts from the weights of a normal fit, so that the link and the noise are judged apart. Student's t
+    is tried under the log link only if normal noise has `logged`, that is, has won under it.
+    """
     even = with_interactions(additive_survey(contexts[0]))
     best = first = with_uneven_noise(even)
     logged = None
@@ -69,11 +73,9 @@ def _by_logarithms(context: Context, even: Survey, first: Survey) -> Survey | No
         return None
     # Relative noise is simpler than a profile. But skewed noise raises the likelihood of logarithms whatever the mean.
     pair = _contestant(first, first, 2), _contestant(rival, first, 2)
-    return (
-        None
-        if first.context.problem.noise.weighs and (beats(*pair) or predicts_better(*pair))
-        else with_uneven_noise(rival)
-    )
+    if first.context.problem.noise.weighs and (beats(*pair) or predicts_better(*pair)):
+        return None
+    return with_uneven_noise(rival)
 
 
 def _by_log_link(context: Context, first: Survey, best: Survey) -> Survey | None:

@@ -125,8 +125,8 @@ class ErrorSizes:
 def _for_asinh(problem: Problem, basis: HatBasis, mean: Tensor, X: Tensor) -> Tensor:
     """`mean` in a unit in which its asinh is about the logarithm of a response of one sign, and else about linear."""
     if problem.link.name != "identity":
-        return settings.MATERIAL * mean
+        return settings.MARGIN * mean  # It is on the link's scale already, and asinh is linear near zero.
     mean = mean + functions.constant(basis, mean.new_tensor(problem.loc / problem.scale))
     values = evaluation.evaluate(basis, mean, X)
     other_side = torch.minimum(values.max(), -values.min()).clamp_min(0)
-    return mean / (other_side + values.abs().quantile(settings.SUSPICION) + settings.RINGING)
+    return mean / (other_side + values.abs().quantile(0.05) + settings.RINGING)  # The unit lies below most values.

@@ -25,7 +25,8 @@ from torchmaxmod.models.files import File
 from torchmaxmod.models.posterior import Posterior, central_levels
 from torchmaxmod.models.sensitivity import Sensitivity
 from torchmaxmod.models.solved_gp import SolvedGP
-from torchmaxmod.problem.problem import Problem, encode
+from torchmaxmod.problem.encoding import encode
+from torchmaxmod.problem.problem import Problem
 from torchmaxmod.qp.solve import check_solver
 
 

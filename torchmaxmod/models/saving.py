@@ -21,8 +21,8 @@ from torchmaxmod.models.files import File
 from torchmaxmod.models.hat_gp import State
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.columns import Columns
+from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.observations import Observations
-from torchmaxmod.problem.problem import Encoded
 
 SHAPES: dict[str, type[shapes.BuiltIn]] = {
     kind.__name__: kind

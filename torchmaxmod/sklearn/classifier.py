@@ -1,0 +1,155 @@
+"""The scikit-learn classifier."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.multiclass import check_classification_targets
+from torch import Tensor
+
+from torchmaxmod._inputs import as_column
+from torchmaxmod._types import Numbers, Table
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.families.ordinal import Ordinal
+from torchmaxmod.models.posterior import central_levels
+from torchmaxmod.sklearn.base import Estimator, RandomState
+
+
+class MaxModClassifier(ClassifierMixin, Estimator):
+    """A `ConstrainedGP` for two classes with any labels, or for any number of ordered ones.
+
+    The constraints describe the chance of the later class in `classes_`. The arguments that are not listed here, and
+    `model_` and `history_`, are those of `MaxModRegressor`.
+
+    Args:
+        class_weight: A weight for each class, or `"balanced"`, as in scikit-learn. It multiplies `sample_weight`, so
+            the chances are those of a population with the classes so weighted.
+        ordered: Whether the classes have an order: that of an ordered pandas `Categorical` or a polars `Enum`, or else
+            their sorted one. The constraints then describe the chance of being above each class.
+
+    Attributes:
+        classes_: The classes, sorted as scikit-learn's metrics expect. The columns of `predict_proba` follow them.
+        order_: The classes from the lowest to the highest.
+    """
+
+    class_weight: Mapping[Any, float] | str | None = None  # older pickles have neither
+    ordered = False
+
+    def __init__(
+        self,
+        constraints: Sequence[ShapeConstraint] = (),
+        *,
+        class_weight: Mapping[Any, float] | str | None = None,
+        ordered: bool = False,
+        categorical: Iterable[int | str] = (),
+        missing: str = "level",
+        structure: str = "auto",
+        smooth: bool | str = "auto",
+        max_knots: int | None = None,
+        max_time: float | None = None,
+        domain: Table | None = None,
+        extrapolation: str = "flat",
+        num_samples: int = 1024,
+        random_state: RandomState = 0,
+    ) -> None:
+        self.constraints, self.categorical, self.missing = constraints, categorical, missing
+        self.structure, self.smooth, self.max_knots, self.max_time = structure, smooth, max_knots, max_time
+        self.domain, self.extrapolation = domain, extrapolation
+        self.num_samples, self.random_state = num_samples, random_state
+        self.class_weight, self.ordered = class_weight, ordered
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = bool(self.ordered)
+        return tags
+
+    def fit(self, X: Table, y: Table, sample_weight: Numbers | None = None) -> Self:
+        """Fit. A row of `sample_weight` 2 counts as two such rows; rows of weight 0 are dropped."""
+        labels = self._targets(y)
+        gaps = [label is None or type(label).__name__ == "NAType" or label != label for label in labels.tolist()]
+        if any(gaps):
+            raise InputError(f"y has NaN in row {gaps.index(True)}. Drop that row.")
+        check_classification_targets(labels)
+        classes, places = np.unique(labels, return_inverse=True)
+        if len(classes) > 2 and not self.ordered:
+            raise InputError(
+                f"Only binary classification is supported, and y has {len(classes)} classes. If they have an order, "
+                "pass ordered=True. Classes without one cannot all follow the same constraints."
+            )
+        order = _order_of(y, classes) if self.ordered else np.arange(len(classes))
+        weights = self._weights(labels, sample_weight)
+        for place in () if weights is None or not weights.any() else np.setdiff1d(places, places[weights != 0]):
+            raise InputError(
+                f"The class {classes.tolist()[place]!r} is empty, since its rows weigh 0, from row "
+                f"{np.argmax(places == place)} on. Give it a weight, or drop its rows."
+            )
+        self._fit(X, order.argsort()[places], weights, {}, family="ordinal" if len(classes) > 2 else "binomial")
+        self.classes_, self.order_ = classes, classes[order]
+        return self
+
+    def predict_proba(self, X: Table) -> np.ndarray:
+        """The MAP of the chance of each of `classes_`, `n x classes`."""
+        points = self._points(X)
+        above = self._chances_above(self.model_.predict(points))
+        chances = np.diff(-above, prepend=-1, append=0).astype(above.dtype)
+        return chances[:, np.argsort(self.order_)] if self.ordered else chances
+
+    def predict(self, X: Table) -> np.ndarray:
+        """The likeliest class."""
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
+
+    def predict_interval(
+        self, X: Table, coverage: float = 0.9, *, average: Iterable[int | str] = (), method: str = "auto"
+    ) -> np.ndarray:
+        """Central intervals for the chance of the later class, `n x 2`. The options are as in `MaxModRegressor`.
+
+        With `ordered=True` they are `n x (classes - 1) x 2`, for the chance of being above each of `order_[:-1]`.
+        """
+        levels, points = central_levels(coverage), self._points(X)
+        if len(self.classes_) > 2 and len(list(average)):
+            raise UnsupportedError("average does not take more than two classes. Ask for each level by itself.")
+        ends = self._chances_above(self._posterior(points, False, average=average, method=method).quantile(levels))
+        return np.moveaxis(ends if self.ordered else ends[..., 0], 0, -1)
+
+    def _chances_above(self, first: Tensor) -> np.ndarray:
+        """From the chance of being above the first class, that of being above each but the last."""
+        family = self.model_.problem.distribution(first.new_ones(()))
+        return (family.chances_above(first) if isinstance(family, Ordinal) else first[..., None]).numpy()
+
+    def _weights(self, labels: np.ndarray, sample_weight: Numbers | None) -> np.ndarray | None:
+        if sample_weight is None and self.class_weight is None:
+            return None
+        given = np.ones(len(labels)) if sample_weight is None else sample_weight
+        given = np.full(len(labels), given) if np.isscalar(given) else given
+        weights = as_column(given, "sample_weight", torch.empty(len(labels), device="cpu")).detach().numpy()
+        try:
+            if self.class_weight != "balanced":
+                return weights * compute_sample_weight(self.class_weight, labels)
+        except ValueError as error:
+            raise InputError(f'class_weight must be "balanced" or a weight for each class: {error}') from error
+        places = np.unique(labels, return_inverse=True)[1]
+        totals = np.bincount(places, weights)
+        return weights * totals.mean() / np.where(totals > 0, totals, 1)[places]
+
+
+def _order_of(y: Any, classes: np.ndarray) -> np.ndarray:
+    """The places in the sorted `classes`, from the lowest class to the highest."""
+    kind = next(iter(y.dtypes)) if hasattr(y, "columns") else getattr(y, "dtype", None)
+    if getattr(kind, "ordered", False) or type(kind).__name__ == "Enum":
+        stated, present = list(kind.categories), classes.tolist()  # type: ignore[union-attr]
+        for empty in (name for name in stated if name not in present):
+            raise InputError(f"Class {empty!r} is empty: no row has it. Remove it from the categories, or add rows.")
+        return np.array([present.index(name) for name in stated])
+    if any(isinstance(name, str) for name in classes.tolist()):
+        message = (
+            f"The classes are text without an order, so they are taken as {' < '.join(classes)}. To state their "
+            "order, pass numbers or an ordered pandas Categorical."
+        )
+        warnings.warn(message, stacklevel=3)
+    return np.arange(len(classes))
