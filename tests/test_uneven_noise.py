@@ -45,8 +45,16 @@ def test_the_noise_follows_an_input_that_the_mean_does_not(model):
 
 def test_the_map_is_that_of_rows_with_those_known_variances(model):
     known = model.likelihood.noise.detach() * model.problem.noise_variances
-    modules = {"covar_module": model.covar_module, "mean_module": model.mean_module, "basis": model.basis}
+    kernel = copy.deepcopy(model.covar_module)
+    kernel.unresolved.zero_()  # It would be added to known variances.
+    modules = {"covar_module": kernel, "mean_module": model.mean_module, "basis": model.basis}
     close(ConstrainedGP(X, Y, [Increasing(0)], train_Yvar=known, **modules).eval().predict(X), model.predict(X), 1e-7)
+
+
+def test_what_the_basis_is_expected_to_miss_is_not_added_to_a_learnt_profile(model):
+    other = copy.deepcopy(model)
+    other.covar_module.unresolved.fill_(1.0)
+    close(other.leave_one_out().intervals, model.leave_one_out().intervals, 1e-9)
 
 
 def test_constant_noise_is_left_alone_and_the_summary_says_when_it_is_not():

@@ -157,12 +157,12 @@ class Hyperparameters(gpytorch.Module):
         known = getattr(self.likelihood.noise_covar, "weights", None)
         if known is not None and weights is not None:
             level, weights = self.likelihood.noise[0] / problem.spread**2, known
-        if problem.noise.weighs:
-            weights = (1.0 if weights is None else weights) / problem.noise_variances
         if weights is not None and self.unresolved:  # no row is surer than the basis can follow
             weights = (
                 1 / weights + self.unresolved * (problem.scale / problem.spread) ** 2 / level.detach()
             ).reciprocal()
+        if problem.noise.weighs:  # The profile was fitted to errors that already hold what the basis misses.
+            weights = (1.0 if weights is None else weights) / problem.noise_variances
         level = level * (problem.spread / problem.scale) ** 2
         tensors = [X, y, *([] if weights is None else [weights])]
         if any(map(is_differentiated, tensors)):
