@@ -102,9 +102,8 @@ def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Ca
             step = step if has_unit else step.clamp(-LONGEST_STEP, LONGEST_STEP)
             step = step * relaxation.share(step, precisions) if likelihood.may_overshoot and not soft else step
         latent, softening = latent + step, softening / ANNEALING
-    if (
-        robust or likelihood.may_overshoot
-    ) and size < 1e3 * SETTLED:  # Steps crawl where the posterior is all but flat.
+    # Steps that are not Newton's crawl where the posterior is all but flat.
+    if (robust or likelihood.may_overshoot) and size < 1e3 * SETTLED:
         return Laplace(problem, likelihood, gaussian, latent)
     raise SolverError(
         f'The mode under family="{problem.family.name}" did not settle. Use fewer knots, or a smoother kernel.'
