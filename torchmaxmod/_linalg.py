@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchmaxmod.errors import SolverError
+
 PANEL = 64  # narrower products run far below the machine's speed
 
 
@@ -35,3 +37,16 @@ def log_density(covariance: Tensor, centred: Tensor) -> Tensor:
     """Of a normal with mean zero."""
     logdet, form = logdet_and_form(covariance, centred)
     return -(logdet + form + len(centred) * math.log(2 * math.pi)) / 2
+
+
+def steady_root(matrix: Tensor) -> Tensor:
+    """The Cholesky factor of a kernel's matrix, with a larger diagonal if rounding has made it indefinite."""
+    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
+        shifted = matrix + torch.diag(jitter * matrix.diagonal().detach()) if jitter else matrix
+        root, info = torch.linalg.cholesky_ex(shifted)
+        if not info and root[-1, -1].isfinite():
+            return root
+    raise SolverError(
+        "The kernel is not positive definite at the knots. Check its parameters for NaN or inf, "
+        "which a learning rate that is too high can cause."
+    )

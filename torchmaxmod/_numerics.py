@@ -8,3 +8,4 @@ MOST_ITERATIONS = 300  # Of any iterative solve. Each has a test of convergence 
 TRIES = 4  # How often a step that failed is tried again, shorter or with more constraints.
 LONGEST_STEP = 2.0  # Of Newton's method in a logarithm or a logit, whose curvature changes by a factor e for each unit.
 ROUGH_DRAWS = 64  # This many draws give a share or a spread to about a tenth of itself.
+PROBES = 512  # This many well-spread points give a mean over the domain to a few hundredths of the values' sd.

@@ -65,6 +65,10 @@ MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would
 SHORTLIST = 3  # The first rounds solve this many moves, and take the best by the paper's criterion.
 QUICK_KNOTS = 200  # A solve on this many knots takes a fraction of a second, so even a late fit may grow to it.
 
+# Ridges.
+INDEX_KNOTS = 5  # Each input enters an index through a spline on this many knots, which follows a power or a logarithm.
+MOST_RIDGES = 8  # The cost of a step grows with the square of their number, and later ridges gain little.
+
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.
 PLAIN_KNOTS = 4  # A product of RBF kernels is of use only if the budget gives each input this many knots.

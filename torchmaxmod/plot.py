@@ -11,14 +11,14 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count
 from torchmaxmod._types import Table
-from torchmaxmod.basis.functions import main_effect
+from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import quantiles
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
-from torchmaxmod.models.report import data_masses
+from torchmaxmod.models.report import typical_rows
 
 try:
     from matplotlib import dates, pyplot
@@ -151,16 +151,15 @@ def plot_effects(
         for first in grid[:, 0]:
             first.set_ylabel(f"{model.problem.family.response},\nother inputs averaged")
     solution = model.solution()
-    masses, drawn_masses = (data_masses(model.problem, own) for own in (basis, draws.basis))
 
-    def effects(own: HatBasis, coefficients: Tensor, masses: dict[int, Tensor], dim: int, line: Tensor) -> Tensor:
-        values = own.axes[dim].resample(main_effect(own, coefficients, dim, masses), 1, line)
+    def effects(own: HatBasis, coefficients: Tensor, dim: int, line: Tensor) -> Tensor:
+        values = effect_at(own, coefficients, dim, line, typical_rows(model.problem))
         return model.problem.link.inverse(solution.system.loc + solution.system.scale * values)
 
     for ax, dim in zip(axes, basis.axes, strict=False):
         line = _line(model, dim)
-        mode = effects(basis, solution.mode.coefficients[None], masses, dim, line)[0]
-        band = quantiles(effects(draws.basis, draws.coefficients, drawn_masses, dim, line), levels)
+        mode = effects(basis, solution.mode.coefficients[None], dim, line)[0]
+        band = quantiles(effects(draws.basis, draws.coefficients, dim, line), levels)
         _draw_curve(ax, model, dim, line, mode, band, coverage)
         _label(ax.xaxis, model, dim, names)
     axes[0].legend(fontsize="x-small")
@@ -231,7 +230,9 @@ def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> lis
         ax.plot(numbers, values, marker=".", color="C0")
         ax.set_ylabel(label)
     for number, record in zip(numbers, history, strict=True):
-        new = [f"x{move.dim}" if move.kind == "activate" else "merge" for move in record.moves if move.kind != "insert"]
+        new = [
+            f"x{move.dim}" if move.kind == "activate" else move.kind for move in record.moves if move.kind != "insert"
+        ]
         if new:
             for ax in panels:
                 ax.axvline(number, color="C3", alpha=0.3, linewidth=0.8)

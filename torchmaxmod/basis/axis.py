@@ -25,6 +25,10 @@ class Axis:
         """The ends of the polynomial pieces. A spline has none at its second knot from either end."""
         return torch.cat([self.knots[:1], self.knots[2:-2], self.knots[-1:]]) if self.curved else self.knots
 
+    def halved(self) -> "Axis":
+        """With a knot in the middle of each cell."""
+        return Axis(torch.cat([self.knots, (self.knots[:-1] + self.knots[1:]) / 2]).unique(), self.smooth)
+
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The cell of each `x`, and its position there: from 0 to 1, or beyond past the outer knots."""
         cell = torch.searchsorted(self.knots[1:-1], x.detach().contiguous(), right=True)
@@ -53,6 +57,10 @@ class Axis:
             return chord
         bends = signs * (3 * sides * sides - 1) * width / 6 if order == 1 else sides
         return chord + blank.scatter(-1, ends, bends) @ self.second_derivatives
+
+    def slopes(self, x: Tensor, extrapolate: bool = False) -> Tensor:
+        """The first `derivatives`, which are zero past the ends unless the function is to `extrapolate`."""
+        return self.derivatives(x, 1) * (((x >= self.knots[0]) & (x <= self.knots[-1])) | extrapolate)[..., None]
 
     def bernstein(self, order: int) -> Tensor:
         """The map from values to the Bernstein coefficients of a derivative, piece by piece; they enclose it.

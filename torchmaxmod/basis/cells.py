@@ -116,11 +116,17 @@ class Lookup(nn.Module):
         self.blocks, self.parts, self.dense = blocks, nn.ModuleList(parts), dense
 
     @classmethod
-    def of(cls, blocks: Sequence[tuple[int, ...]], offsets: Sequence[int], axes: Mapping[int, Axis]) -> "Lookup":
-        if any(axis.curved for axis in axes.values()):
+    def of(
+        cls,
+        blocks: Sequence[tuple[int, ...]],
+        offsets: Sequence[int],
+        axes: Mapping[int, Axis],
+        gridless: Sequence[nn.Module] = (),
+    ) -> "Lookup":
+        if gridless or any(axis.curved for axis in axes.values()):
             short = [dim for dim, axis in axes.items() if len(axis) <= SHORT_AXIS]
             groups = [short, *([dim] for dim, axis in axes.items() if len(axis) > SHORT_AXIS)]
-            return cls(blocks, [Splines(dims, axes) for dims in groups if dims], True)
+            return cls(blocks, [*(Splines(dims, axes) for dims in groups if dims), *gridless], True)
         by_arity: dict[int, list[int]] = {}
         for index, block in enumerate(blocks if axes else ()):
             by_arity.setdefault(len(block), []).append(index)
@@ -134,6 +140,7 @@ class Lookup(nn.Module):
         if self.dense:
             weights = self.by_input(X, extrapolate)
             grids = [outer([weights[dim] for dim in block]) for block in self.blocks]
+            grids += [block(X, extrapolate).to(X.dtype) for block in self.parts if not isinstance(block, Splines)]
             return None, grids[0] if len(grids) == 1 else torch.cat(grids, 1)
         found = [part(X, extrapolate) for part in self.parts]
         return (
@@ -144,13 +151,15 @@ class Lookup(nn.Module):
         """In another float type; if `portable`, with operations that ONNX has."""
         with torch.inference_mode(False):
             copied = copy.deepcopy(self).to(dtype)
-        for part in copied.parts:
-            part.portable = portable  # type: ignore[assignment]
+        for part in copied.modules():
+            if isinstance(part, Cells):
+                part.portable = portable
         return copied
 
     def by_input(self, X: Tensor, extrapolate: bool) -> dict[int, Tensor]:
         """For a dense layout, the `n x k` weights along each input."""
-        return {dim: weights for part in self.parts for dim, weights in part(X, extrapolate).items()}
+        splines = [part for part in self.parts if isinstance(part, Splines)]
+        return {dim: weights for part in splines for dim, weights in part(X, extrapolate).items()}
 
 
 def outer(weights: Sequence[Tensor]) -> Tensor:

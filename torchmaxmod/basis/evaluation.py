@@ -1,11 +1,15 @@
 """Products with the feature matrix Φ."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES, SMALL_TENSOR
 from torchmaxmod.basis.cells import Features, Splines, outer
+from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.layout import Layout
 
 FEW_COLUMNS = 4  # up to this many functions, writing Φ out costs more than it saves
@@ -13,7 +17,7 @@ FEW_COLUMNS = 4  # up to this many functions, writing Φ out costs more than it 
 
 def count_corners(layout: Layout) -> int:
     """The number of basis functions that are non-zero at a point."""
-    return layout.size if layout.curved else sum(2 ** len(block) for block in layout.blocks)
+    return layout.size if layout.curved or layout.gridless else sum(2 ** len(block) for block in layout.blocks)
 
 
 def dense(found: Features, size: int) -> Tensor:
@@ -51,6 +55,10 @@ def gathered(table: Tensor, found: Features) -> Tensor:
 
 def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
     """Φα in chunks of points: `(S x size, ... x D) -> S x ...`."""
+    if layout.gridless:
+        grids, others = layout.split(coefficients)
+        values = evaluate(layout.grids_only, grids, X, extrapolate)
+        return values + sum(_on(block, partial(block.raw, extrapolate=extrapolate), own, X) for block, own in others)
     table, points, lookup = (
         coefficients.reshape(-1, layout.size).mT.contiguous(),
         X.reshape(-1, X.shape[-1]),
@@ -58,16 +66,23 @@ def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool 
     )
     if lookup.dense and table.shape[1] == 1 and len(points) >= SMALL_TENSOR:
         chunks = points.split(max(SMALL_TENSOR, CHUNK_ENTRIES // (8 * sum(map(len, layout.axes.values())))))
-        values = [_contracted(layout, table[:, 0], lookup.by_input(chunk, extrapolate)) for chunk in chunks]
+        parts = [_contracted(layout, table[:, 0], lookup.by_input(chunk, extrapolate)) for chunk in chunks]
     else:
         chunks = points.split(max(1, CHUNK_ENTRIES // count_corners(layout)))
-        values = [combine(table, lookup(chunk, extrapolate)) for chunk in chunks]
-    whole = values[0] if len(values) == 1 else torch.cat(values)
+        parts = [combine(table, lookup(chunk, extrapolate)) for chunk in chunks]
+    whole = parts[0] if len(parts) == 1 else torch.cat(parts)
     return whole.mT.reshape(coefficients.shape[:-1] + X.shape[:-1])
 
 
 def slopes(layout: Layout, coefficients: Tensor, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
     """The derivative of `evaluate` along one input; at a kink, that on its right."""
+    if layout.gridless:
+        grids, others = layout.split(coefficients)
+        return slopes(layout.grids_only, grids, X, dim, extrapolate) + sum(
+            _on(block, partial(block.raw_slopes, dim=dim, extrapolate=extrapolate), own, X)
+            for block, own in others
+            if dim in block.axes
+        )
     shape, points = coefficients.shape[:-1] + X.shape[:-1], X.reshape(-1, X.shape[-1])
     if dim not in layout.axes:
         return (0 * points[:, dim]).expand(coefficients.shape[:-1].numel(), -1).reshape(shape)
@@ -76,11 +91,14 @@ def slopes(layout: Layout, coefficients: Tensor, X: Tensor, dim: int, extrapolat
     own = torch.cat([parts[home] for home in layout.homes[dim]], 1)
     splines, values = Splines(sorted({other for block in blocks for other in block}), layout.axes), []
     for chunk in points.split(max(1, CHUNK_ENTRIES // own.shape[1])):
-        x = chunk[:, dim, None]
-        moving = ((x >= axis.knots[0]) & (x <= axis.knots[-1])) | extrapolate
-        weights = splines(chunk, extrapolate) | {dim: axis.derivatives(x[:, 0], 1) * moving}
+        weights = splines(chunk, extrapolate) | {dim: axis.slopes(chunk[:, dim], extrapolate)}
         values.append(own @ torch.cat([outer([weights[other] for other in block]) for block in blocks], 1).mT)
     return torch.cat(values, 1).reshape(shape)
+
+
+def _on(block: Gridless, raw: Callable[[Tensor], Tensor], coefficients: Tensor, X: Tensor) -> Tensor:
+    values = block.combine(raw, coefficients.reshape(-1, block.size).mT, X.reshape(-1, X.shape[-1]))
+    return values.mT.reshape(coefficients.shape[:-1] + X.shape[:-1])
 
 
 def _contracted(layout: Layout, coefficients: Tensor, weights: dict[int, Tensor]) -> Tensor:

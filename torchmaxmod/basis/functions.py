@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from torchmaxmod._numerics import PROBES
+from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.axis import Axis, quadrature
 from torchmaxmod.basis.layout import Block, Layout, join_groups
 
@@ -21,7 +23,12 @@ def transfer(old: Layout, coefficients: Tensor, new: Layout) -> Tensor:
         home = new.blocks.index(block) if block in new.blocks else new.block_with(block) or 0
         shape = [len(new.knots[dim]) if dim in block else 1 for dim in new.blocks[home]]
         grids[home] = grids[home] + grid.reshape([*batch, *shape])
-    return torch.cat([grid.reshape(*batch, -1) for grid in grids], -1)
+    parts, known = [grid.reshape(*batch, -1) for grid in grids], old.split(coefficients)[1]
+    for added in new.gridless:
+        parts.append(
+            next((own for had, own in known if had.is_same(added)), coefficients.new_zeros(*batch, added.size))
+        )
+    return torch.cat(parts, -1)
 
 
 def union(first: Layout, second: Layout) -> Layout:
@@ -45,12 +52,31 @@ def averaged(block: Block, grid: Tensor, masses: Mapping[int, Tensor], kept: Blo
 
 
 def main_effect(layout: Layout, coefficients: Tensor, dim: int, masses: Mapping[int, Tensor]) -> Tensor:
-    """The mean of the function over the other inputs, each on its own, at the knots of `dim`: `... x k`."""
+    """The mean of the grids over the other inputs, each on its own, at the knots of `dim`: `... x k`."""
     total = coefficients.new_zeros(*coefficients.shape[:-1], len(layout.axes[dim]))
     for block, grid in zip(layout.blocks, layout.grids(coefficients), strict=True):
         part = averaged(block, grid, masses, (dim,))
         total = total + (part if dim in block else part[..., None])
     return total
+
+
+def effect_at(layout: Layout, coefficients: Tensor, dim: int, line: Tensor, X: Tensor) -> Tensor:
+    """The mean of the function at each value in `line` of one input, with each other input as it varies in `X`."""
+    masses = {other: axis.features(X[:, other]).mean(0) for other, axis in layout.axes.items()}
+    effect = layout.axes[dim].resample(main_effect(layout, coefficients, dim, masses), -1, line)
+    for block, own in layout.split(coefficients)[1]:
+        effect = effect + own @ (block.raw_effect(X[:: 1 + len(X) // PROBES], dim, line) @ block.mix).mT
+    return effect
+
+
+def spread_points(layout: Layout, count: int) -> Tensor:
+    """Scrambled Sobol points in the box of the knots, with 0 for any inactive input up to the last active one."""
+    ends = torch.stack([knots[[0, -1]] for knots in layout.knots.values()], 1)
+    with torch.device("cpu"):
+        unit = torch.quasirandom.SobolEngine(len(layout.axes), True, 0).draw(count, dtype=ends.dtype).to(ends)
+    X = ends.new_zeros(count, layout.active_dims[-1] + 1)
+    X[:, list(layout.active_dims)] = ends[0].lerp(ends[1], unit)
+    return X
 
 
 def grid_square(layout: Layout, block: Block, grid: Tensor) -> Tensor:
@@ -65,7 +91,11 @@ def moments(layout: Layout, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of f over the box, at a cost linear in the knots.
 
     Two blocks share at most one input, so they covary through its main effect alone. That is moved into one block.
+    With a gridless block they are estimated at some points, since its closed form would lose all digits.
     """
+    if layout.gridless:
+        values = evaluation.evaluate(layout, coefficients, spread_points(layout, 2 * PROBES))
+        return values.mean(-1), values.var(-1, correction=0)
     masses = {dim: axis.masses for dim, axis in layout.axes.items()}
     grids, mean = layout.grids(coefficients), coefficients.new_zeros(coefficients.shape[:-1])
     for dim, (first, *others) in layout.homes.items():
@@ -119,7 +149,7 @@ def grid_points(layout: Layout, block: Block, anchor: Tensor) -> Tensor:
 
 
 def project(layout: Layout, function: Callable[[Tensor], Tensor], anchor: Tensor) -> Tensor:
-    """Interpolate `function` on each block through `anchor`; exact for a sum over the blocks."""
+    """Interpolate `function` on each block through `anchor`; exact for a sum over the grids."""
 
     def on(block: Block) -> Tensor:
         return function(grid_points(layout, block, anchor)).reshape([len(layout.axes[dim]) for dim in block])
@@ -131,9 +161,9 @@ def project(layout: Layout, function: Callable[[Tensor], Tensor], anchor: Tensor
         for dim, (_, *others) in layout.homes.items():
             for other in others:
                 grids[other] = grids[other] - _along(on((dim,)) - level, layout.blocks[other], dim)
-    return torch.cat([grid.reshape(-1) for grid in grids])
+    return layout.padded(torch.cat([grid.reshape(-1) for grid in grids]))
 
 
 def constant(layout: Layout, level: Tensor) -> Tensor:
     """The coefficients of a constant function."""
-    return torch.nn.functional.pad(level.expand(layout.sizes[0]), (0, layout.size - layout.sizes[0]))
+    return layout.padded(level.expand(layout.sizes[0]))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod._numerics import PROBES
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.axis import Axis
@@ -24,6 +25,9 @@ class HatBasis(Layout):
     knots, with the last input varying fastest. Inputs are sorted within a block, and blocks by their
     inputs. `HatBasis({})` spans the constants. A basis never changes: growing returns a new one.
 
+    A basis that a fit has made may also have blocks without a grid. Their coefficients come last, and are weights of
+    features, not values. `insert`, `activate`, `merge` and `refine` keep them.
+
     Args:
         blocks: `{dim: knots}` for one grid, or a list of those. Knots are increasing, at least two, and in
             the input's own units. Any two blocks may share one input, with the same knots in both.
@@ -35,6 +39,7 @@ class HatBasis(Layout):
         smooth: The inputs that are cubic, in order.
         active_dims: The inputs that the basis uses, in order.
         size: The number of basis functions.
+        gridless: The blocks without a grid, each with its `kind` (`"kernel"` or `"ridges"`), `dims` and `size`.
 
     Example:
         >>> basis = HatBasis([{0: [0, 0.2, 1], 2: [0, 1]}, {1: [-1, 1]}])
@@ -93,14 +98,14 @@ class HatBasis(Layout):
             raise InputError(f"Input {dim} is already active. Use insert to give it more knots.")
         home = () if beside is None else self.blocks[self.block_of(self._active(beside))]
         blocks = [block for block in self.blocks if block != home] + [(*home, dim)]
-        return self.on(blocks, {**self.axes, dim: _as_axis(dim, knots, smooth)})
+        return self.on(blocks, {**self.axes, dim: _as_axis(dim, knots, smooth)}, self.gridless)
 
     def merge(self, first: int, second: int) -> "HatBasis":
         """Join the first blocks of two inputs into one grid, with any block that then shares two inputs with it."""
         if self.block_with((self._active(first), self._active(second))) is not None:
             return self
         joined = self.blocks[self.block_of(first)] + self.blocks[self.block_of(second)]
-        return self.on(join_groups([*self.blocks, joined], 1), self.axes)
+        return self.on(join_groups([*self.blocks, joined], 1), self.axes, self.gridless)
 
     def refine(self, coefficients: Tensor, finer: "HatBasis") -> Tensor:
         """The coefficients of the same function on `finer`, a basis grown from this one."""
@@ -109,7 +114,7 @@ class HatBasis(Layout):
         return functions.transfer(self, _as_coefficients(coefficients, self), finer)
 
     def project(self, function: Callable[[Tensor], Tensor], anchor: Numbers | None = None) -> Tensor:
-        """The coefficients that interpolate `function` at the knots.
+        """The coefficients that interpolate `function` at the knots; those of a gridless block are zero.
 
         Args:
             function: Maps `n x D` points to `n` values.
@@ -123,9 +128,15 @@ class HatBasis(Layout):
         return functions.project(self, function, self._points(anchor).double().to(device))
 
     def distance(self, coefficients: Tensor, other: "HatBasis", other_coefficients: Tensor) -> Tensor:
-        """The exact L² distance to a function on `other`: the root mean square over the knots' box."""
+        """The L² distance to a function on `other`: the root mean square over the knots' box.
+
+        It is exact for grids, and estimated from 4,096 points if there is a gridless block.
+        """
         own, others = _as_coefficients(coefficients, self), _as_coefficients(other_coefficients, other)
         common = functions.union(self, other)
+        if self.gridless or other.gridless:
+            X = functions.spread_points(common, 8 * PROBES)
+            return (self.evaluate(own, X) - other.evaluate(others, X)).square().mean(-1).sqrt()
         if common.contains(self) and common.contains(other):
             self.on(common.blocks, common.axes)  # refuses one that is too large
             gap = functions.transfer(self, own, common) - functions.transfer(other, others, common)
@@ -139,12 +150,13 @@ class HatBasis(Layout):
         moved = {dim: knots.to(device) for dim, knots in self.knots.items()}
         if all(moved[dim] is self.knots[dim] for dim in moved):
             return self
-        return self.with_axes({dim: Axis(knots, dim in self.smooth) for dim, knots in moved.items()})
+        axes = {dim: Axis(knots, dim in self.smooth) for dim, knots in moved.items()}
+        return self.on(self.blocks, axes, [block.remade(device) for block in self.gridless])
 
     def __repr__(self) -> str:
         grids = (" * ".join(f"x{dim}[{len(self.knots[dim])}]" for dim in block) for block in self.blocks)
         smooth = f"smooth={self.smooth}, " if self.smooth else ""
-        return f"HatBasis({' + '.join(grids) or 'constant'}, {smooth}size={self.size})"
+        return f"HatBasis({' + '.join([*grids, *map(repr, self.gridless)]) or 'constant'}, {smooth}size={self.size})"
 
     def _active(self, dim: int) -> int:
         if dim not in self.knots:

@@ -27,13 +27,17 @@ def apply_kronecker(factors: Sequence[Tensor], values: Tensor) -> Tensor:
     return values
 
 
-def apply_blocks(blocks: Sequence[Sequence[Tensor]], values: Tensor) -> Tensor:
-    """Apply a block-diagonal matrix, each block a Kronecker product, to the last axis of `values`."""
-    if len(blocks) == 1:
+def apply_blocks(blocks: Sequence[Sequence[Tensor]], values: Tensor, rest: float = 1.0) -> Tensor:
+    """Apply a block-diagonal matrix, each block a Kronecker product, to the last axis of `values`.
+
+    Any values past the blocks are multiplied by `rest`.
+    """
+    sizes = [math.prod(len(factor) for factor in factors) for factors in blocks]
+    if sizes == [values.shape[-1]]:
         return apply_kronecker(blocks[0], values)
-    parts = values.split([math.prod(len(factor) for factor in factors) for factors in blocks], -1)
+    *parts, past = values.split([*sizes, values.shape[-1] - sum(sizes)], -1)
     products = [apply_kronecker(factors, part) for factors, part in zip(blocks, parts, strict=True)]
-    return torch.cat(products, -1)
+    return torch.cat([*products, rest * past] if past.shape[-1] else products, -1)
 
 
 def fuse(factors: Sequence[Tensor], side: int = 64) -> list[Tensor]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Lookup
+from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.kronecker import apply_along
 
 Block = tuple[int, ...]
@@ -19,10 +21,15 @@ Block = tuple[int, ...]
 class Layout:
     """Blocks and their inputs' axes, unchecked and of any size: the likelihood never forms a whole grid.
 
-    Two blocks share at most one input, which has the same axis in both.
+    Two blocks share at most one input, which has the same axis in both. The coefficients of any `gridless` blocks come
+    after those of all grids, and each of their inputs is in a grid too.
     """
 
-    def __init__(self, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis]) -> None:
+    gridless: tuple[Gridless, ...] = ()  # Older pickles have none.
+
+    def __init__(
+        self, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis], gridless: Iterable[Gridless] = ()
+    ) -> None:
         grids = sorted(filter(None, {tuple(sorted(block)) for block in blocks}))
         self.blocks: tuple[Block, ...] = tuple(grids) or ((),)
         self.active_dims = tuple(sorted(set(itertools.chain(*grids))))
@@ -36,15 +43,16 @@ class Layout:
         self.shapes = tuple(tuple(len(axes[dim]) for dim in block) for block in self.blocks)
         self.sizes = tuple(math.prod(shape) for shape in self.shapes)
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
-        self.size = sum(self.sizes)
+        self.gridless = tuple(gridless)
+        self.size = sum(self.sizes) + sum(block.size for block in self.gridless)
         self._knots = {dim: axis.knots for dim, axis in self.axes.items()}
         self._lookup: Lookup | None = None
 
     @classmethod
-    def on(cls, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis]) -> Self:
+    def on(cls, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis], gridless: Iterable[Gridless] = ()) -> Self:
         """One of this class on axes that are already checked."""
         made = cls.__new__(cls)
-        Layout.__init__(made, blocks, axes)
+        Layout.__init__(made, blocks, axes, gridless)
         made.check_size()
         return made
 
@@ -53,7 +61,30 @@ class Layout:
 
     def with_axes(self, axes: Mapping[int, Axis]) -> Self:
         """With other `axes` for some inputs."""
-        return self.on(self.blocks, {**self.axes, **axes})
+        return self.on(self.blocks, {**self.axes, **axes}, self.gridless)
+
+    def with_gridless(self, gridless: Iterable[Gridless]) -> Self:
+        """With the same grids, and those blocks beside them."""
+        return self.on(self.blocks, self.axes, gridless)
+
+    @property
+    def grids_only(self) -> Self:
+        return self._without_gridless if self.gridless else self
+
+    @cached_property
+    def _without_gridless(self) -> Self:
+        return self.with_gridless(())
+
+    def split(self, coefficients: Tensor) -> tuple[Tensor, list[tuple[Gridless, Tensor]]]:
+        """The coefficients of `grids_only`, and each gridless block with its own."""
+        if not self.gridless:
+            return coefficients, []
+        grids, *parts = coefficients.split([sum(self.sizes), *(block.size for block in self.gridless)], -1)
+        return grids, list(zip(self.gridless, parts, strict=True))
+
+    def padded(self, coefficients: Tensor) -> Tensor:
+        """The coefficients of a function on `grids_only`, as those on this layout."""
+        return torch.nn.functional.pad(coefficients, (0, self.size - coefficients.shape[-1]))
 
     @property
     def knots(self) -> Mapping[int, Tensor]:
@@ -77,21 +108,21 @@ class Layout:
         """Tables for evaluation, made on first use."""
         if self._lookup is None:
             if torch.compiler.is_compiling():  # a traced tensor must not be kept
-                return Lookup.of(self.blocks, self.offsets, self.axes)
+                return Lookup.of(self.blocks, self.offsets, self.axes, self.gridless)
             with torch.inference_mode(False):
-                self._lookup = Lookup.of(self.blocks, self.offsets, self.axes)
+                self._lookup = Lookup.of(self.blocks, self.offsets, self.axes, self.gridless)
         return self._lookup
 
     def grids(self, coefficients: Tensor) -> list[Tensor]:
         """Each block's part of `coefficients`, shaped as its grid."""
-        parts = coefficients.split(list(self.sizes), -1)
+        parts = self.split(coefficients)[0].split(list(self.sizes), -1)
         return [part.reshape(part.shape[:-1] + shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def along_axes(self, matrices: Mapping[int, Tensor], coefficients: Tensor) -> Tensor:
         """Apply a square matrix along each of some inputs, in every block."""
         if not matrices:
             return coefficients
-        parts = list(coefficients.split(list(self.sizes), -1))
+        parts = list(coefficients.split([*self.sizes, *(block.size for block in self.gridless)], -1))
         for dim, matrix in matrices.items():
             for block in self.homes[dim]:
                 parts[block] = apply_along(matrix, parts[block], *self.place(block, dim)[1:])
@@ -99,14 +130,17 @@ class Layout:
 
     def contains(self, other: "Layout") -> bool:
         """Whether every function on `other` is one on this layout."""
-        return all(self.block_with(block) is not None for block in other.blocks) and all(
-            _refines(self.axes[dim], axis) for dim, axis in other.axes.items()
+        return (
+            all(self.block_with(block) is not None for block in other.blocks)
+            and all(_refines(self.axes[dim], axis) for dim, axis in other.axes.items())
+            and all(any(map(block.is_same, self.gridless)) for block in other.gridless)
         )
 
     def __eq__(self, other: Any) -> bool:
         return self is other or (
             isinstance(other, Layout)
-            and (self.blocks, self.smooth) == (other.blocks, other.smooth)
+            and (self.blocks, self.smooth, len(self.gridless)) == (other.blocks, other.smooth, len(other.gridless))
+            and all(map(Gridless.is_same, self.gridless, other.gridless))
             and all(torch.equal(knots, other.knots[dim].to(knots)) for dim, knots in self.knots.items())
         )
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchmaxmod import _limits
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.gridless import keeps_shape
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import BuiltIn, Derivative, Slope, value_limits
@@ -136,7 +138,14 @@ def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool =
 
 
 def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) -> HatBasis:
-    """Add the inputs and knots without which a constraint could not be stated."""
+    """Add the inputs and knots without which a constraint could not be stated, and drop the blocks that break one."""
+    if lost := [block for block in basis.gridless if not keeps_shape(block, constraints)]:
+        message = (
+            f"The basis loses {lost}, which cannot keep {list(constraints)}, and with it those interactions. "
+            "Run fit_maxmod under these constraints."
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+        basis = basis.with_gridless(block for block in basis.gridless if block not in lost)
     for dim, culprit in sorted(_required_dims(constraints).items()):
         if dim not in basis.knots:
             if math.isinf(domain[0, dim]):

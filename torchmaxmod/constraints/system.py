@@ -12,8 +12,10 @@ from torch import Tensor
 from torchmaxmod import _limits
 from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.axis import differences
+from torchmaxmod.basis.gridless import RidgeBlock
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
+from torchmaxmod.constraints.gridless import keeps_shape, must_rise
 from torchmaxmod.constraints.inequalities import Inequalities, Stencils, SumBound, SumStencils
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.landmarks import Turn, Unimodal
@@ -87,6 +89,7 @@ class InequalitySystem:
         for stated in _merge([self._state(label, rows) for label, rows in labelled]):
             self._add(stated)
         self.kinds += [kind for c in constraints if isinstance(c, Joint) for kind in c.inequalities(basis)]
+        self._add_ridges()
         self.count = sum(kind.count for kind in self.kinds)
 
     def varied(self, divided: bool, turns: Mapping[int, Turn] | None = None) -> "InequalitySystem":
@@ -178,6 +181,20 @@ class InequalitySystem:
     def _margins(self, coefficients: Tensor) -> Iterator[Tensor]:
         rounding = ROUNDING * coefficients.abs().amax(1, keepdim=True)
         return (kind.slack(coefficients) + rounding * kind.norm for kind in self.kinds)
+
+    def _add_ridges(self) -> None:
+        """Ridges that hold a monotone input are monotone by themselves, as the grids are."""
+        offset = sum(self.basis.sizes)
+        for block in self.basis.gridless:
+            if not keeps_shape(block, self.constraints):
+                raise ConstraintError(f"{block} cannot keep {list(self.constraints)}. Use a basis of grids alone.")
+            if isinstance(block, RidgeBlock) and must_rise(block, self.constraints):
+                named = [c for c in self.constraints if isinstance(c, BuiltIn) and any(map(c.covers, block.dims))]
+                rows = block.rises()
+                rows = rows / rows.abs().amax(1, keepdim=True).clamp_max(1)  # Tiny rows would pass any tolerance.
+                label = " and ".join(map(repr, named))
+                self.kinds.append(Stencils(label, self.basis.size, rows, 0 * rows[:, 0], (offset, 1, 1), False))
+            offset += block.size
 
     def _add_bounds(self, constraints: Sequence[ShapeConstraint]) -> list[tuple[str, Rows]]:
         """Add the bounds on the function; equal bounds come back as inequalities that make it constant."""

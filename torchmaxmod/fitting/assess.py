@@ -51,7 +51,8 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
         if problem.noise.choice == "auto" and problem.may_vary:  # Unevenness too weak to show could still sway a test.
             free = dataclasses.replace(free, noise=Noise("varying"))
         # The rows of a user's own constraint may hold for hats alone.
-        search = Options(smooth="auto" if isinstance(constraint, BuiltIn) else False, solver=model.solver)
+        smooth: bool | str = "auto" if isinstance(constraint, BuiltIn) else False
+        search = Options(smooth=smooth, solver=model.solver, grids_only=True)
         growth = Growth(free, model.basis, model.hyperparameters, search)
         while growth.step(0):
             pass

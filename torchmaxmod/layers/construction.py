@@ -46,7 +46,8 @@ class Construction:
     def of(cls, layout: Layout, constraints: Constraints, increments: bool = True) -> "Construction | None":
         """The construction, if there is one for these constraints. Without `increments`, parameters are values."""
         known = (Increasing, Decreasing, Convex, Concave, Slope, Bounded)
-        if any(type(c) not in known for c in constraints) or any(len(homes) > 1 for homes in layout.homes.values()):
+        overlaps = layout.gridless or any(len(homes) > 1 for homes in layout.homes.values())
+        if overlaps or any(type(c) not in known for c in constraints):
             return None
         shapes = {dim: _shape_along(dim, axis, constraints) for dim, axis in layout.axes.items()}
         limits, maps = value_limits(constraints), list[Increments | Envelopes]()
@@ -64,7 +65,8 @@ class Construction:
             if (found := found or Envelopes.of(places, slopes, curvatures)) is None:
                 return None
             maps.append(found)
-        return cls(layout, maps, limits, {dim: axis.polygon[2] for dim, axis in layout.axes.items() if axis.curved})
+        from_control = {dim: axis.polygon[2] for dim, axis in layout.axes.items() if axis.curved}
+        return cls(layout, maps, limits, from_control)
 
     def to(self, dtype: torch.dtype) -> "Construction":
         from_control = {dim: matrix.to(dtype) for dim, matrix in self.from_control.items()}

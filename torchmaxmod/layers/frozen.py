@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.cells import Cells
+from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.links import Link
@@ -37,11 +39,11 @@ class Frozen(nn.Module):
     ) -> None:
         super().__init__()
         self.lookup, self.extrapolate, self.link = (
-            layout.lookup().copied(torch.float64, portable=True),
+            layout.grids_only.lookup().copied(torch.float64, portable=True),
             extrapolate,
             link,
         )
-        self.columns = columns
+        self.columns, self.gridless = columns, nn.ModuleList(map(_portable, layout.gridless))
         self.limits = [limit if math.isfinite(limit) and not extrapolate else None for limit in limits]
         self.register_buffer("coefficients", coefficients.detach().double().clone())
 
@@ -51,8 +53,22 @@ class Frozen(nn.Module):
             raise InputError(f"A frozen model takes a tensor, not a {type(X).__name__}.")
         X = X if self.columns is None else self.columns.settled(X, "X")
         table = self.coefficients.reshape(-1, self.coefficients.shape[-1]).mT
-        values = evaluation.gathered(table, self.lookup(X.reshape(-1, X.shape[-1]).to(table.dtype), self.extrapolate))
+        points, blocks = X.reshape(-1, X.shape[-1]).to(table.dtype), list(getattr(self, "gridless", ()))
+        sizes = [block.size for block in blocks]
+        grids, *others = table.split([table.shape[0] - sum(sizes), *sizes])
+        values = evaluation.gathered(grids, self.lookup(points, self.extrapolate))
+        for block, own in zip(blocks, others, strict=True):
+            values = values + (block.raw(points.double(), self.extrapolate) @ (block.mix @ own.double())).to(values)
         values = self.link.inverse(values)
         values = values.clamp(*self.limits) if self.limits != [None, None] else values
         values = values.reshape(X.shape[:-1] + self.coefficients.shape[:-1])
         return values.to(X.dtype) if X.is_floating_point() else values
+
+
+def _portable(block: Gridless) -> Gridless:
+    """A copy of its own, with operations that ONNX has."""
+    copied = block.remade()
+    for part in copied.modules():
+        if isinstance(part, Cells):
+            part.portable = True
+    return copied

@@ -181,6 +181,7 @@ class ShapeConstrainedLayer(BasisModule):
         if basis is None:
             halved = {dim: torch.cat([t, (t[:-1] + t[1:]) / 2]).unique() for dim, t in old.knots.items()}
             basis = HatBasis([{dim: halved[dim] for dim in block} for block in old.blocks], smooth=old.smooth)
+            basis = basis.with_gridless(old.gridless)
         new = self._completed(basis).to(self._device)
         box = knot_box(new, self.in_features, self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         values, route = old.refine(self._feasible(self.weight.double()), new), self._route(new)
@@ -229,7 +230,7 @@ class ShapeConstrainedLayer(BasisModule):
     def _feasible(self, raw: Tensor) -> Tensor:
         """The coefficients for the parameters `raw`."""
         raw = raw if raw.dtype in TYPES else raw.float()
-        if not self.constraints and not self.basis.curved:
+        if not self.constraints and (self.basis.gridless or not self.basis.curved):
             return raw
         return self._routes[raw.dtype](raw) if self._routes else self._projected(raw.double()).to(raw.dtype)
 

@@ -78,7 +78,7 @@ def solve(
     Training knows nothing of the shape, and what the shape costs is noise too. So if that cost exceeds the pilot's
     noise, it is added to the noise for a second solve.
     """
-    basis = HatBasis.on(layout.blocks, layout.axes)
+    basis = HatBasis.on(layout.blocks, layout.axes, layout.gridless)
     gaussian = gaussian or pilot.gaussian(basis, context.data)
     before = None if old is None else functions.transfer(old.basis, old.coefficients, basis)
     system, mode = _mode(context, gaussian, basis, before)

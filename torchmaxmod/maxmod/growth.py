@@ -16,9 +16,11 @@ from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.family_choice import best_survey, candidates
+from torchmaxmod.maxmod.gridless import Interacting
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.options import Options
@@ -42,6 +44,7 @@ class _Opening:
     plan: Plan
     noise: float
     rows: int
+    interacting: Interacting | None
 
 
 class Growth:
@@ -57,7 +60,12 @@ class Growth:
 
     @torch.no_grad()
     def __init__(self, problem: Problem, basis: HatBasis, own: Hyperparameters, options: Options) -> None:
-        self.options, self._started = options, time.perf_counter()
+        # A gridless block brings its own prior, which must not stand in for a kernel that the user has chosen.
+        kernel = own.covar_module
+        if not isinstance(kernel, AnovaKernel) or not all(p.requires_grad for p in kernel.parameters()):
+            options = dataclasses.replace(options, grids_only=True)
+        self.options, self._started, basis = options, time.perf_counter(), basis.grids_only
+        self._handed: tuple[HatBasis, HatBasis] | None = None
         problems = candidates(problem, own)
         contexts = [Context(SearchData.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
 
@@ -65,8 +73,15 @@ class Growth:
             survey = best_survey(contexts)
             chosen, anchor = survey.context.problem, survey.context.rows.anchor
             choice = [(p.family, p.link) for p in problems].index((chosen.family, chosen.link))
+            best = survey.best
             return _Opening(
-                choice, anchor, chosen.noise, make_plan(survey), survey.best.pilot.noise, survey.best.data.count
+                choice,
+                anchor,
+                chosen.noise,
+                make_plan(survey),
+                best.pilot.noise,
+                best.data.count,
+                Interacting.of(survey),
             )
 
         self._opening = opening = from_first_rank(decide, problem.group)
@@ -76,6 +91,7 @@ class Growth:
         self.progress, self.stopped = self.search.progress, "running"
         self._stages = [
             self._on_sample,
+            self._without_grids,
             self._with_form,
             self._on_all_rows,
             self._with_full_weights,
@@ -90,7 +106,11 @@ class Growth:
 
     @property
     def basis(self) -> HatBasis:
-        return self.progress.fit.basis
+        """On the scale of `problem`."""
+        found = self.progress.fit.basis
+        if self._handed is None or self._handed[0] is not found:
+            self._handed = found, self.context.for_model(found, self._chosen)
+        return self._handed[1]
 
     @torch.no_grad()
     def step(self, done: int) -> Round | None:
@@ -112,7 +132,7 @@ class Growth:
             fit.log_likelihood,
             fit.pilot.noise * variance,
         )
-        return Round(moves_between(old, fit.basis), fit.basis, *figures, seconds)
+        return Round(moves_between(old, self.basis), self.basis, *figures, seconds)
 
     def hyperparameters(self) -> Hyperparameters:
         """A copy of `own`, with what the pilot knows of its trainable parameters."""
@@ -127,9 +147,11 @@ class Growth:
     def _with_unbiased_noise(self, fit: Candidate) -> Pilot:
         """As in a regression, fitted parameters take up rows, and the likeliest noise is too small by their share."""
         context, count = self.context, self.problem.count
-        if context.rows.known_noise or context.options.optimising or count > settings.JOINT_ROWS:
+        if context.rows.known_noise or context.options.optimising:
             return fit.pilot
-        spent = context.train(fit.pilot, fit.basis, 0).spent()
+        spent = sum(block.spent for block in fit.basis.gridless)
+        if count <= settings.JOINT_ROWS:
+            spent += context.train(fit.pilot, fit.basis, 0).spent()
         return fit.pilot.with_noise(fit.pilot.noise * count / max(count - spent, count / 2))
 
     def _noise_share(self) -> float:
@@ -194,6 +216,10 @@ class Growth:
     def _on_sample(self) -> bool:
         return not self.options.is_late(self.problem.group) and self._on_first_rank(self.search.step)
 
+    def _without_grids(self) -> bool:
+        interacting, self._opening = self._opening.interacting, dataclasses.replace(self._opening, interacting=None)
+        return interacting is not None and self._on_first_rank(functools.partial(self.search.drop_grids, interacting))
+
     def _with_form(self) -> bool:
         return self._chosen.learns_form and self._on_first_rank(self.search.learn_form)
 
@@ -210,7 +236,7 @@ class Growth:
             return False
         data.statistics(repair.layout)
         better = from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)
-        return self._advance(better) and self.basis != fit.basis
+        return self._advance(better) and self.progress.fit.basis != fit.basis
 
     def _with_full_weights(self) -> bool:
         """Give heavy rows as much of their weight as the basis can bear, by marginal likelihood."""

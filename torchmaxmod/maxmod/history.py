@@ -14,8 +14,8 @@ class Move:
     """One change to a basis.
 
     Attributes:
-        kind: `"activate"`, `"insert"` or `"merge"`.
-        dim: The input.
+        kind: `"activate"`, `"insert"` or `"merge"`; or, for a new block without a grid, `"kernel"` or `"ridges"`.
+        dim: The input; of such a block, the first.
         knots: The knots that it gains, in its own units.
         beside: An input of the block that it joins, if any.
         smooth: Whether the input is cubic afterwards. An `"insert"` without knots changes only that.
@@ -28,6 +28,8 @@ class Move:
     smooth: bool = False
 
     def __str__(self) -> str:
+        if self.kind in ("kernel", "ridges"):
+            return f"join inputs by {self.kind}"
         if self.kind == "insert" and not self.knots:
             return f"make x{self.dim} {'cubic' if self.smooth else 'piecewise linear'}"
         if self.kind == "insert" and len(self.knots) > 3:
@@ -39,7 +41,8 @@ class Move:
 
 def moves_between(old: HatBasis, new: HatBasis) -> tuple[Move, ...]:
     """The moves that lead from one basis to a larger one."""
-    moves, active, joined = [], set(old.axes), [set(block) for block in old.blocks]
+    moves = [Move(block.kind, block.dims[0]) for block in new.gridless if not any(map(block.is_same, old.gridless))]
+    active, joined = set(old.axes), [set(block) for block in old.blocks]
     for dim, axis in new.axes.items():
         if dim not in old.axes:
             beside = next((mate for mate in new.blocks[new.block_of(dim)] if mate in active), None)

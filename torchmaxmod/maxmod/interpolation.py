@@ -19,7 +19,7 @@ AMPLE = 4  # Splines that cannot interpolate with this many knots for each row g
 def interpolates(context: Context, fit: Candidate, problem: Problem, own: Hyperparameters) -> bool:
     """Whether the exact observations can be met without bending the function far from the noisy `fit`."""
     try:
-        solution = solve(problem, fit.basis, own, context.options.solver)
+        solution = solve(problem, context.for_model(fit.basis, problem), own, context.options.solver)
     except SolverError:
         return False
     if solution.mode.white.square().sum() > STRAINED * problem.count:
@@ -35,7 +35,7 @@ def towards_interpolation(context: Context, fit: Candidate, budget: int) -> Layo
     With a knot at every coordinate of every row, one grid of hats interpolates any data that have the shape.
     """
     data, structure = context.data, context.options.structure
-    layout = first = Layout(fit.basis.blocks, fit.basis.axes)
+    layout = first = Layout(fit.basis.blocks, fit.basis.axes, fit.basis.gridless)
     straight = {
         dim: Axis(axis.knots) for dim, axis in first.axes.items() if axis.smooth and context.may_straighten(dim)
     }
@@ -55,9 +55,10 @@ def towards_interpolation(context: Context, fit: Candidate, budget: int) -> Layo
     candidates = []
     for dim in (dim for dim, column in enumerate(context.inputs) if dim not in first.axes and len(column.values) > 1):
         axes = {**first.axes, dim: context.first_axis(dim, fit.pilot.kernel)}
-        candidates.append(Layout([axes] if structure == "tensor" else [*first.blocks, [dim]], axes))
+        candidates.append(Layout([axes] if structure == "tensor" else [*first.blocks, [dim]], axes, first.gridless))
     if structure != "additive":
         candidates += [
-            Layout(join_groups([*first.blocks, first.blocks[0] + b], 1), first.axes) for b in first.blocks[1:]
+            Layout(join_groups([*first.blocks, first.blocks[0] + b], 1), first.axes, first.gridless)
+            for b in first.blocks[1:]
         ]
     return next((candidate for candidate in candidates if candidate.size <= budget), None)

@@ -19,6 +19,7 @@ class Options:
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
         optimising: Whether the fit is for a loop, which keeps every input active since it has yet to explore them.
+        grids_only: Whether blocks without a grid are ruled out, whatever the other options say.
         deadline: When `max_time` runs out.
     """
 
@@ -34,6 +35,7 @@ class Options:
     given_basis: bool = False
     optimising: bool = False
     deadline: Deadline = NEVER
+    grids_only: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
@@ -65,10 +67,10 @@ class Options:
         if self.max_knots is not None:
             return self.max_knots
         usual, most = settings.BUDGET, 2 * settings.BUDGET
-        if problem.count > settings.FEW_ROWS:
-            usual //= 2
-        elif noise < settings.CLEAN:
+        if noise < settings.CLEAN and problem.count <= settings.SEARCH_ROWS:
             usual = most
+        elif problem.count > settings.FEW_ROWS:
+            usual //= 2
         return min(max(usual, settings.FEW_KNOTS * problem.columns.count), most)
 
     def rewards(self, problem: Problem) -> tuple[float, float]:

@@ -89,7 +89,8 @@ def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], kn
             places = column.finer(axis, round(knots_for_a_cell * structure.cells))
             axes[dim] = column.grown(axis, places, context.may_straighten(dim))
     axes = {**fit.basis.axes, **axes}
-    return Layout([axes] if context.options.structure == "tensor" else join_groups([*blocks, *zip(axes)], 1), axes)
+    grids = [axes] if context.options.structure == "tensor" else join_groups([*blocks, *zip(axes)], 1)
+    return Layout(grids, axes, fit.basis.gridless)
 
 
 def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:

@@ -8,6 +8,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.gridless import Interacting, with_gridless
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.noise import does_harm, unweighed, with_form, with_profile
@@ -53,6 +54,7 @@ class Search:
         self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
         self.over_budget, self._repairs, self._has_reweighed = False, 0, False
         self._trained: Candidate | None = None  # The fit after the last training.
+        self.unresolved: float
         self._follow(plan)
         pilot = plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.left_out)
         self.fit = solve(context, context.start, pilot, None)
@@ -89,6 +91,15 @@ class Search:
             self.fit = self._after(self._steps[:count])
             self._mark_done(self._steps[:count])
         return count > 0
+
+    def drop_grids(self, interacting: Interacting) -> bool:
+        """Let blocks without a grid take over the interactions, if the judge prefers that."""
+        if (fit := with_gridless(self.context, self.fit, interacting)) is None:
+            return False
+        self.context, self.fit = relinearised(self.context, fit)
+        self.reward, self.unresolved = 0.0, 0.0
+        self.over_budget = self.repairer.over_budget = False  # What held the grids back no longer matters.
+        return True
 
     def learn_form(self) -> bool:
         """Take the form of the noise from the errors of the present fit. That makes no move."""

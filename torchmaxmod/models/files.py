@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 6
+VERSION = 7
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod.basis.functions import main_effect
-from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.families.empirical import Form
 from torchmaxmod.inference.leave_one_out import LeaveOneOut
 from torchmaxmod.inference.solution import Solution
@@ -47,10 +46,10 @@ def check_constraints(solution: Solution) -> ConstraintReport:
     return ConstraintReport(violations, 1e-8 * problem.spread)
 
 
-def data_masses(problem: Problem, basis: HatBasis) -> dict[int, Tensor]:
-    """For each active input, the share of the training rows at each knot."""
+def typical_rows(problem: Problem) -> Tensor:
+    """The training inputs that effects are averaged over."""
     X = problem.rows.X.detach()
-    return {dim: axis.features(X[:: 1 + len(X) // 20_000, dim]).mean(0) for dim, axis in basis.axes.items()}
+    return X[:: 1 + len(X) // settings.SEARCH_ROWS]
 
 
 def summary(
@@ -82,16 +81,16 @@ def summary(
         )
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
-        f"{basis.size:,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
+        f"{sum(basis.sizes):,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
         f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"family {problem.family.name}{scale_note}: {quality}",
         str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
-    masses, shares = data_masses(problem, basis), indices(solution, basis, coefficients[None])[0].mT.tolist()
+    X, shares = typical_rows(problem), indices(solution, basis, coefficients[None])[0].mT.tolist()
     for dim, knots in basis.knots.items():
-        effect = main_effect(basis, coefficients, dim, masses)
-        variance = (effect - effect @ masses[dim]).square() @ masses[dim]
+        effect, masses = effect_at(basis, coefficients, dim, knots, X), basis.axes[dim].features(X[:, dim]).mean(0)
+        variance = (effect - effect @ masses).square() @ masses
         blocks, between = (
             ",".join(map(str, basis.homes[dim])),
             "cubic" if dim in basis.smooth else "none" if dim in problem.columns.categories else "linear",
@@ -99,6 +98,9 @@ def summary(
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {sobol}  {_extent(problem.columns.type_of(dim), knots)}")
+    for block in basis.gridless:
+        kind = f"{len(block.parts[2])} ridge functions" if block.kind == "ridges" else f"{block.size:,} kernel features"
+        lines.append(f"Without a grid, {', '.join(labels[dim] for dim in block.dims)} interact through {kind}.")
     lines += _on_the_noise(solution, labels)
     if suits_logarithm:
         lines.append('The logarithm of y would fit better. Pass family="auto", or family="lognormal".')

@@ -15,7 +15,7 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.sampling.draws import Draws
 
-POINTS = 4_096  # of the quasi-random estimate under a link; indices are then good to about 0.005
+POINTS = 4_096  # of the quasi-random estimate where there is no closed form; indices are then good to about 0.005
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
 
 
@@ -41,7 +41,7 @@ class Sensitivity:
     @torch.no_grad()
     def of(cls, solution: Solution, draws: Draws, levels: list[float]) -> "Sensitivity":
         drawn = draws.coefficients
-        if solution.problem.link.name != "identity":
+        if not _is_exact(solution):
             drawn = drawn[:: max(len(drawn) // SAMPLED_DRAWS, 1)]
         own = indices(solution, solution.basis, solution.mode.coefficients[None])
         found = torch.cat([own, indices(solution, draws.basis, drawn)])
@@ -66,7 +66,7 @@ def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor
     levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
     levels |= {dim: [0.0] for dim in range(len(columns.types), columns.count)}  # no value is missing
     if basis.axes:
-        exact = solution.problem.link.name == "identity"
+        exact = _is_exact(solution)
         if exact:
             parts, variance = _in_closed_form(basis, coefficients, levels)
         else:
@@ -75,6 +75,11 @@ def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor
         varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact
         found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
     return found[..., : len(columns.types)].clamp(0, 1)
+
+
+def _is_exact(solution: Solution) -> bool:
+    """Whether the indices have a closed form, as they do for a sum of grids."""
+    return solution.problem.link.name == "identity" and not solution.basis.gridless
 
 
 class _Levels(Axis):

@@ -13,6 +13,8 @@ from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation, sums
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.cells import Features
+from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.layout import Layout
 
 
@@ -50,6 +52,7 @@ class Data:
         self._fixed = not any(part.requires_grad or is_differentiated(part) for part in (X, y, self.weights))
         self._statistics: list[tuple[Layout, Statistics]] = []
         self._features: dict[int, tuple[Axis, Tensor]] = {}
+        self._gridless: dict[tuple[Gridless, bool], Tensor] = {}
 
     def features(self, layout: Layout, dims: tuple[int, ...]) -> Tensor:
         """The dense features of the grid on `dims`."""
@@ -62,6 +65,23 @@ class Data:
             if self._fixed:
                 self._features[dim] = kept
         return kept[1]
+
+    def gridless(self, block: Gridless, squared: bool = False) -> Tensor:
+        """The features Ψ of a block without a grid; or, if `squared`, `ΨΨᵀ`. Training asks for them at every step."""
+        found = self._gridless.get((block, squared))
+        if found is None:
+            found = symmetric_product(own := self.gridless(block), own.mT) if squared else block(self.X)
+            if self._fixed:
+                self._gridless = dict([*list(self._gridless.items())[-3:], ((block, squared), found)])
+        return found
+
+    def lookup(self, layout: Layout) -> Features:
+        """Φ at the rows."""
+        if not layout.gridless:
+            return layout.lookup()(self.X)
+        return None, torch.cat(
+            [evaluation.features(layout.grids_only, self.X), *map(self.gridless, layout.gridless)], 1
+        )
 
     def statistics(self, layout: Layout) -> Statistics:
         """The sufficient statistics, summed over chunks of rows and over ranks."""
@@ -78,7 +98,7 @@ class Data:
     def _sums(self, layout: Layout) -> tuple[Tensor, Tensor]:
         """By the cheapest of three ways: scattered hats, products over sorted rows, or products over all."""
         size, corners, count = layout.size, evaluation.count_corners(layout), self.y.shape[-1]
-        plain = self._fixed and self.X.ndim == 2 and self.y.ndim == 1
+        plain = self._fixed and not layout.gridless and self.X.ndim == 2 and self.y.ndim == 1
         dims, cost = sums.best_sorting(layout, count) if plain else ([], 0.0)
         # A scattered addition costs about as much as 50 steps of a matrix product.
         sparse = 50 * count * corners**2 < cost and not layout.curved
@@ -126,3 +146,7 @@ class Data:
     def first(self, count: int) -> "Data":
         """The first `count` rows."""
         return self if self.count <= count else Data(self.X[:count], self.y[:count], self.weights[:count])
+
+    def every(self, step: int) -> "Data":
+        """Every `step`-th row."""
+        return self if step == 1 else Data(self.X[::step], self.y[::step], self.weights[::step])

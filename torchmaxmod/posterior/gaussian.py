@@ -5,7 +5,7 @@ Both forms give a square root `R`, never a difference of covariances, and neithe
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -14,10 +14,11 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchmaxmod import _limits
+from torchmaxmod._linalg import PANEL
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis import evaluation
-from torchmaxmod.basis.cells import Features
+from torchmaxmod.basis.cells import Features, outer
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.data import Data
@@ -168,7 +169,7 @@ class FunctionSpace(Gaussian):
         _limits.check(
             entries, _limits.WORKING_ENTRIES, "The number of rows times the knots that each reaches", "Use fewer knots."
         )
-        return self.prior.layout.lookup()(self.data.X)
+        return self.data.lookup(self.prior.layout)
 
     @property
     def _shifted(self) -> Tensor:
@@ -244,19 +245,24 @@ def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
 
 def data_covariance(prior: Prior, data: Data) -> Tensor:
     """`ΦKΦᵀ`: for each block, the elementwise product of its factors' `Φ_j K_j Φ_jᵀ`."""
-    terms, alone = [], []
+    terms, alone = [prior.gridless_sd**2 * data.gridless(block, True) for block in prior.layout.gridless], []
     for block in prior.factors:
         pairs = [
             (features @ matrix, features) for dims, matrix in block for features in [data.features(prior.layout, dims)]
         ]
-        if len(pairs) == 1:
-            alone.append(pairs[0])
+        if is_thin([features for _, features in pairs]):
+            alone.append(tuple(outer(side) for side in zip(*pairs, strict=True)))
         else:
             terms.append(reduce(torch.mul, (left @ right.mT for left, right in pairs)))
-    if alone:  # one product serves all blocks that have one factor
+    if alone:  # one product serves all thin blocks
         left, right = (torch.cat(side, -1) for side in zip(*alone, strict=True))
         terms.append(left @ right.mT)
     return reduce(torch.add, terms)
+
+
+def is_thin(features: Sequence[Tensor]) -> bool:
+    """Whether a block's own features are so few that a product with them beats an `n x n` matrix for each factor."""
+    return len(features) == 1 or math.prod(part.shape[-1] for part in features) <= PANEL * len(features)
 
 
 def _add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:

@@ -45,7 +45,14 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         chunks = merged.X.split(max(1, CHUNK_ENTRIES // len(fixed)))
         freedom = freedom + torch.cat([evaluation.evaluate(layout, fixed, X).square().sum(0) for X in chunks]) / noise
     freedom = freedom.clamp(torch.finfo(freedom.dtype).eps, 1)
+    # Features that were fitted to the rows add to their leverage too, on average by this much.
+    freedom = freedom * (1 - features_share(gaussian))
     return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)
+
+
+def features_share(gaussian: Gaussian) -> float:
+    """The effective number of parameters behind the features of any gridless blocks, as a share of the rows."""
+    return min(sum(block.spent for block in gaussian.prior.layout.gridless) / gaussian.data.count, 1 / 2)
 
 
 def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Data:

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
+from torchmaxmod._linalg import steady_root
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.kronecker import apply_blocks, fuse
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.errors import InputError, SolverError
+from torchmaxmod.errors import InputError
 from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.modules import AnovaKernel, is_product
 
@@ -27,11 +28,13 @@ class Prior:
         layout: The knots.
         factors: For each block, its factors.
         level: A number for a constant mean, or else the mean's coefficients.
+        gridless_sd: That of each coefficient of the blocks without a grid, which are independent.
     """
 
     layout: Layout
     factors: list[list[Factor]]
     level: Tensor
+    gridless_sd: float = 1.0
 
     @cached_property
     def mean(self) -> Tensor:
@@ -40,7 +43,7 @@ class Prior:
     @cached_property
     def factor_roots(self) -> list[list[Tensor]]:
         """The Cholesky factor of each of `factors`."""
-        return [[_root(matrix) for _, matrix in block] for block in self.factors]
+        return [[steady_root(matrix) for _, matrix in block] for block in self.factors]
 
     @cached_property
     def roots(self) -> list[list[Tensor]]:
@@ -55,11 +58,11 @@ class Prior:
 
     def colour(self, white: Tensor) -> Tensor:
         """`Lz` along the last axis."""
-        return apply_blocks(self.roots, white)
+        return apply_blocks(self.roots, white, self.gridless_sd)
 
     def colour_rows(self, rows: Tensor) -> Tensor:
         """`rows @ L`."""
-        return apply_blocks([[root.mT for root in block] for block in self.roots], rows)
+        return apply_blocks([[root.mT for root in block] for block in self.roots], rows, self.gridless_sd)
 
 
 def build_prior(
@@ -74,7 +77,7 @@ def build_prior(
     elif type(mean) is gpytorch.means.ConstantMean:
         level = mean.constant.reshape(())
     else:
-        level = functions.project(unit, mean, centre)
+        level = layout.padded(functions.project(unit, mean, centre))
     if not isinstance(kernel, AnovaKernel):
         return Prior(layout, [_block_factors(kernel, unit, block, centre) for block in unit.blocks], level)
     return anova_prior(layout, kernel.value(domain), level)
@@ -94,7 +97,8 @@ def independent_prior(layout: Layout, variance: Tensor) -> Prior:
     for block, shape in zip(layout.blocks, layout.shapes, strict=True):
         diagonals = [variance.pow(1 / len(block)).expand(knots) for knots in shape]
         factors.append([((dim,), diagonal.diag()) for dim, diagonal in zip(block, diagonals, strict=True)])
-    return Prior(layout, factors if layout.axes else [[((), variance.reshape(1, 1))]], 0 * variance)
+    factors = factors if layout.axes else [[((), variance.reshape(1, 1))]]
+    return Prior(layout, factors, 0 * variance, float(variance.sqrt()) if layout.gridless else 1.0)
 
 
 def check_modules(kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean | None, centre: Tensor) -> None:
@@ -140,15 +144,3 @@ def _block_factors(
         "Use RBFKernel, ProductMaternKernel or the default kernel, or fewer knots.",
     )
     return [(block, steadied(kernel(functions.grid_points(unit, block, centre)).to_dense()))]
-
-
-def _root(matrix: Tensor) -> Tensor:
-    for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
-        shifted = matrix + torch.diag(jitter * matrix.diagonal().detach()) if jitter else matrix
-        root, info = torch.linalg.cholesky_ex(shifted)
-        if not info and root[-1, -1].isfinite():
-            return root
-    raise SolverError(
-        "The kernel is not positive definite at the knots. Check its parameters for NaN or inf, "
-        "which a learning rate that is too high can cause."
-    )

@@ -19,6 +19,7 @@ from torchmaxmod.hyperparameters.chains import plausible_sets
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.posterior.leave_one_out import features_share
 from torchmaxmod.posterior.missed import missed_variance
 from torchmaxmod.posterior.turns import turned
 from torchmaxmod.sampling.draws import Draws, normal
@@ -39,6 +40,8 @@ class Averaged:
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
         self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
+        # The draws keep the features of gridless blocks as they are, so what is unknown of those counts as missed.
+        self.missed += features_share(fitted) * float(fitted.noise * self.data.count / self.data.total_weight)
         self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent

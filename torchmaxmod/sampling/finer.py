@@ -24,7 +24,7 @@ def finer_basis(solution: Solution) -> HatBasis:
     cells = {dim: max(settings.FEW_KNOTS, len(basis.axes[dim])) for dim in values}
     for share in (1, 1 / 2, 1 / 4, 1 / 8):
         axes = {dim: _finer_axis(basis.axes[dim], own, share * cells[dim]) for dim, own in values.items()}
-        size = Layout(basis.blocks, basis.axes | axes).size
+        size = Layout(basis.blocks, basis.axes | axes, basis.gridless).size
         if size <= basis.size + settings.QUICK_KNOTS:
             return basis.with_axes(axes) if size > basis.size else basis
     return basis

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import functions
+from torchmaxmod.basis.gridless import Gridless, RidgeBlock
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.gridless import must_rise
 from torchmaxmod.constraints.inequalities import SumBound
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.constraints.system import InequalitySystem
@@ -15,7 +17,20 @@ from torchmaxmod.layers.construction import Construction
 
 def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
     """`S x size` draws, by the layers' construction. It does not know every shape, so the caller must check them."""
-    basis, stated = system.basis, system.constraints
+    grids, others = system.basis.split(draws)
+    parts = [_rising(block, own) if must_rise(block, system.constraints) else own for block, own in others]
+    return torch.cat([_mended_grids(grids, system), *parts], 1)
+
+
+def _rising(block: Gridless, draws: Tensor) -> Tensor:
+    """Ridges without the steps on which they fall."""
+    assert isinstance(block, RidgeBlock)
+    rises = block.rises()
+    return draws - torch.linalg.solve(rises.mT, (draws @ rises.mT).clamp_max(0), left=False)
+
+
+def _mended_grids(draws: Tensor, system: InequalitySystem) -> Tensor:
+    basis, stated = system.basis.grids_only, system.constraints
     level = functions.constant(basis, draws.new_tensor(system.loc))
     values = level + system.scale * draws  # The constraints are in the units of y.
     if (whole := Construction.of(basis, stated, increments=False)) is not None:
@@ -26,7 +41,8 @@ def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
         if (own := Construction.of(Layout([block], basis.axes), derivatives, increments=False)) is None:
             return draws
         parts[index] = own(own.inverse(parts[index]))
-    return _within_bounds((torch.cat(parts, 1) - level) / system.scale, system)
+    draws = (torch.cat(parts, 1) - level) / system.scale
+    return draws if system.basis.gridless else _within_bounds(draws, system)
 
 
 def _within_bounds(draws: Tensor, system: InequalitySystem) -> Tensor:

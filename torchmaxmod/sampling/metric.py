@@ -8,7 +8,7 @@ the whole draw by several sds in order to mend its wiggles smoothly.
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod._numerics import NEGLIGIBLE, PROBES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.posterior.data import Data
@@ -16,7 +16,6 @@ from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.prior import independent_prior
 from torchmaxmod.problem.problem import Problem
 
-PROBES = 512  # The norm is taken over this many points across the knots, and over at most as many rows.
 ROWS_WEIGHT = 4.0  # The rows weigh this many times as much, so that a wide gap beside them does not drag them along.
 FREEDOM = 30.0  # A change that the probes do not see costs as if its variance were this many times the typical one.
 

@@ -1,0 +1,181 @@
+"""Blocks of many inputs that need no grid, since their features are made of splines along one input at a time.
+
+A fit learns those features, and then they stay as they are. They are scaled so that the prior of their coefficients is
+standard normal, which leaves the model's kernel to describe the grids alone.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchmaxmod._linalg import steady_root
+from torchmaxmod._modules import device_only
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.cells import Splines
+
+
+class Gridless(nn.Module, ABC):
+    """The features `raw(x) @ mix`. It never changes, so layouts share it; it is a module so that it can be exported.
+
+    Args:
+        axes: Those of its inputs.
+        parts: The tensors that define it, as each subclass explains. They are all that is saved.
+        sd: What the features are multiplied by, which is the prior's unit.
+        spent: The effective number of parameters that were fitted to the rows in order to make the features.
+
+    Attributes:
+        tables: For each input in turn, the values at its knots of some splines, which are the columns.
+    """
+
+    kind: ClassVar[str]
+    tables: Tensor
+    mix: Tensor
+
+    def __init__(self, axes: Mapping[int, Axis], parts: Sequence[Tensor], sd: float = 1.0, spent: float = 0.0) -> None:
+        super().__init__()
+        self.axes, self.parts, self.sd, self.spent = dict(sorted(axes.items())), tuple(parts), sd, spent
+        self.dims, self.counts = tuple(self.axes), [len(axis) for axis in self.axes.values()]
+        with torch.inference_mode(False):
+            self.splines = Splines(self.dims, self.axes)
+            tables, mix = self._built()
+            self.register_buffer("tables", tables, persistent=False)
+            self.register_buffer("mix", sd * mix, persistent=False)
+        self.size = mix.shape[1]
+
+    @abstractmethod
+    def _built(self) -> tuple[Tensor, Tensor]:
+        """`tables`, and `mix` for an `sd` of 1."""
+
+    @abstractmethod
+    def raw(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The features before they are mixed, at `n x D` points."""
+
+    @abstractmethod
+    def raw_slopes(self, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        """The derivatives of `raw` along one of `dims`."""
+
+    @abstractmethod
+    def raw_effect(self, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        """`raw` at each value in `line` of one input, averaged over the values that each other input has in `X`."""
+
+    def forward(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The features, `n x D -> n x size`. They nearly cancel, so they are always worked out in float64."""
+        return self.raw(X.double(), extrapolate) @ self.mix
+
+    def combine(self, raw: Callable[[Tensor], Tensor], table: Tensor, X: Tensor) -> Tensor:
+        """`raw(X) @ mix @ table` for a `size x S` table, in the cheaper order and in chunks of points."""
+        factors = (self.mix, table) if len(X) < table.shape[1] else (self.mix @ table,)
+        chunks = X.split(max(1, CHUNK_ENTRIES // len(self.mix)))
+        return torch.cat([functools.reduce(torch.matmul, factors, raw(chunk)) for chunk in chunks])
+
+    def along(self, X: Tensor, extrapolate: bool = False) -> dict[int, Tensor]:
+        """For each input, the `n x k` weights of its knots."""
+        return self.splines(X, extrapolate)
+
+    def table(self, dim: int) -> Tensor:
+        place = self.dims.index(dim)
+        return self.tables.narrow(0, sum(self.counts[:place]), self.counts[place])
+
+    def remade(self, device: torch.device | str | None = None, factor: float = 1.0) -> Self:
+        """On another `device`, or for a function that is `factor` times as large."""
+        axes = {dim: Axis(axis.knots.to(device), axis.smooth) for dim, axis in self.axes.items()}
+        return type(self)(axes, [part.to(device) for part in self.parts], factor * self.sd, self.spent)
+
+    def is_same(self, other: "Gridless") -> bool:
+        if self is other:
+            return True
+        own, others = ([*block.parts, *(axis.knots for axis in block.axes.values())] for block in (self, other))
+        return (self.kind, self.dims, self.sd) == (other.kind, other.dims, other.sd) and all(
+            torch.equal(first, second.to(first)) for first, second in zip(own, others, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.kind}({', '.join(f'x{dim}' for dim in self.dims)})[{self.size}]"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return super()._apply(device_only(fn), recurse)
+
+
+class KernelBlock(Gridless):
+    """A plain GP with the product kernel `k(x, z) = Π_j φ_j(x)ᵀ K_j φ_j(z)`, in the span of some centres `Z`.
+
+    With `k(Z, Z) = LLᵀ` the features are `k(x, Z) L⁻ᵀ` (Williams and Seeger, 2001). No stated shape can reach them.
+    The `parts` are `Z`, with a column for each of `dims`; a factor for each feature; and each `K_j`.
+    """
+
+    kind = "kernel"
+
+    def _built(self) -> tuple[Tensor, Tensor]:
+        centres, factors, *matrices = self.parts
+        weights = [axis.features(x) for axis, x in zip(self.axes.values(), centres.mT, strict=True)]
+        tables = [matrix @ own.mT for matrix, own in zip(matrices, weights, strict=True)]
+        root = steady_root(functools.reduce(torch.Tensor.mul_, map(torch.matmul, weights, tables)))
+        return torch.cat(tables), torch.linalg.solve_triangular(root.mT, factors.diag(), upper=True)
+
+    def raw(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self._product(self.along(X, extrapolate))
+
+    def raw_slopes(self, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        return self._product(self.along(X, extrapolate) | {dim: self.axes[dim].slopes(X[:, dim], extrapolate)})
+
+    def raw_effect(self, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        means = {other: weights.mean(0, keepdim=True) for other, weights in self.along(X).items()}
+        return self._product(means | ({dim: self.axes[dim].features(line)} if dim in self.axes else {}))
+
+    def _product(self, weights: Mapping[int, Tensor]) -> Tensor:
+        return functools.reduce(torch.mul, (weights[dim] @ self.table(dim) for dim in self.dims))
+
+
+class RidgeBlock(Gridless):
+    """`Σ_r g_r(u_r)` with `u_r = Σ_j h_rj(x_j)`: projection pursuit (Friedman and Stuetzle, 1981) with curved indices.
+
+    Each `g_r` is a spline that goes on as a line past its knots. If every `g_r` rises, the block is monotone in each
+    input whose `h_rj` all are, however many inputs there are. The `parts` are the `tables` of the `h_rj`; the knots of
+    the `g_r`; and for each ridge, the map from its coefficients to the values of `g_r` at those knots.
+    """
+
+    kind = "ridges"
+
+    def _built(self) -> tuple[Tensor, Tensor]:
+        tables, knots, maps = self.parts
+        self.outer = Axis(knots, True)
+        self.outer_splines = Splines(range(len(maps)), dict.fromkeys(range(len(maps)), self.outer))
+        return tables, torch.block_diag(*maps)
+
+    def indices(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The `u_r`, `n x ridges`."""
+        return torch.cat(list(self.along(X, extrapolate).values()), 1) @ self.tables
+
+    def raw(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self._at(self.indices(X, extrapolate))
+
+    def raw_slopes(self, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        rates = self.axes[dim].slopes(X[:, dim], extrapolate) @ self.table(dim)
+        return (self.outer.slopes(self.indices(X, extrapolate), True) * rates[..., None]).flatten(1)
+
+    def raw_effect(self, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        # Each input's values are shifted by another number of rows, which makes the inputs independent.
+        terms = {other: (weights @ self.table(other)).roll(other, 0) for other, weights in self.along(X).items()}
+        rest = functools.reduce(torch.add, (term for other, term in terms.items() if other != dim))
+        own = self.axes[dim].features(line) @ self.table(dim) if dim in self.axes else 0 * rest[:1]
+        return torch.stack([self._at(rest + shift).mean(0) for shift in own])
+
+    def _at(self, indices: Tensor) -> Tensor:
+        return torch.cat(list(self.outer_splines(indices, True).values()), 1)
+
+    def rises(self) -> Tensor:
+        """The square map from the coefficients to the steps of each `g_r`'s control polygon."""
+        return self.sd * torch.block_diag(*(self.outer.polygon[1] @ self.parts[2]).diff(dim=1))
+
+    def is_monotone(self, dim: int, sign: float) -> bool:
+        """Whether all indices move along an input in the direction of `sign`, up to rounding."""
+        control = self.axes[dim].polygon[1] @ self.table(dim)
+        return bool((sign * control.diff(dim=0) >= -NEGLIGIBLE * control.abs().amax(0)).all())
+
+
+KINDS = (KernelBlock, RidgeBlock)  # State dicts hold a kind by its place here.

@@ -1,0 +1,39 @@
+"""Which inputs a block without a grid may hold, so that every stated shape still holds at every point.
+
+A block cannot change the derivatives along an input that it does not hold. Ridges may also hold a monotone input, if
+they are monotone in it themselves. Nothing limits such a block's values, so none goes with `Bounded`, or with a
+constraint of the user's own, which might speak of anything.
+"""
+
+from collections.abc import Sequence
+
+from torchmaxmod.basis.gridless import Gridless, RidgeBlock
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
+
+
+def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
+    """0 if no constraint reaches an input; 1 or -1 if it only has to rise, or to fall, throughout; else `None`."""
+    signs = set()
+    for constraint in constraints:
+        if not isinstance(constraint, BuiltIn) or isinstance(constraint, Bounded):
+            return None
+        if constraint.covers(dim):
+            if not isinstance(constraint, Increasing | Decreasing) or constraint.on:
+                return None
+            signs.add(1 if isinstance(constraint, Increasing) else -1)
+    return sum(signs)
+
+
+def keeps_shape(block: Gridless, constraints: Sequence[ShapeConstraint]) -> bool:
+    """Whether `block` can stand beside grids that have the shape."""
+    for dim in block.dims:
+        sign = direction(constraints, dim)
+        if sign is None or (sign and not (isinstance(block, RidgeBlock) and block.is_monotone(dim, sign))):
+            return False
+    return True
+
+
+def must_rise(block: Gridless, constraints: Sequence[ShapeConstraint]) -> bool:
+    """Whether the ridges of a block that `keeps_shape` must each be increasing in their index."""
+    return any(direction(constraints, dim) for dim in block.dims)
