@@ -5,6 +5,8 @@ The curvature is the average information `(C'a)ᵀ C⁻¹ (C'a) / 2` (Gilmour, T
 second derivative and is never indefinite.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -12,8 +14,9 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchmaxmod.basis import functions
+from torchmaxmod.basis.cells import outer
 from torchmaxmod.basis.kronecker import apply_along
-from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian, WeightSpace
+from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian, WeightSpace, is_thin
 
 
 @dataclass(frozen=True)
@@ -50,24 +53,41 @@ def _by_rows(gaussian: FunctionSpace, derivatives: list[list[Tensor]], chain: Te
     gradients, directions = [], []
     for block, stacks in zip(prior.factors, derivatives, strict=True):
         features = [data.features(prior.layout, dims) for dims, _ in block]
-        others = (
-            _all_but_one([part @ matrix @ part.mT for part, (_, matrix) in zip(features, block, strict=True)])
-            if len(block) > 1
-            else [None]
-        )
-        for part, stack, rest in zip(features, stacks, others, strict=True):
-            # The large matrices are symmetric, and a product is quickest with the thin factor on the left.
-            if rest is None:
-                adjoint, moved = part.mT @ surprise @ part, stack @ (pull @ part) @ part.mT
-            else:
-                seen = (part.mT * pull) @ rest
-                adjoint, moved = part.mT @ rest.mul_(surprise) @ part, (stack @ seen * part.mT).sum(1)
-            gradients.append((stack * adjoint).sum((1, 2)))
+        differentiate = _of_thin_block if is_thin(features) else _of_wide_block
+        for gradient, moved in differentiate(features, [matrix for _, matrix in block], stacks, surprise, pull):
+            gradients.append(gradient)
             directions.append(moved)
     noise = gaussian.noise / data.weights
     gradient = torch.cat([chain @ torch.cat(gradients), torch.stack([surprise.diagonal() @ noise, pull.sum()])])
     moves = torch.cat([chain @ torch.cat(directions), torch.stack([noise * pull, torch.ones_like(pull)])])
     return gradient, moves @ inverse @ moves.mT
+
+
+def _of_wide_block(
+    features: list[Tensor], matrices: list[Tensor], stacks: list[Tensor], surprise: Tensor, pull: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each factor, `tr SC'` and `C'a` in each of its parameters, where `S` is the `surprise` and `a` the `pull`."""
+    others = _all_but_one([part @ matrix @ part.mT for part, matrix in zip(features, matrices, strict=True)])
+    for part, stack, rest in zip(features, stacks, others, strict=True):
+        # The large matrices are symmetric, and a product is quickest with the thin factor on the left.
+        seen = (part.mT * pull) @ rest
+        adjoint = part.mT @ rest.mul_(surprise) @ part
+        yield (stack * adjoint).sum((1, 2)), (stack @ seen * part.mT).sum(1)
+
+
+def _of_thin_block(
+    features: list[Tensor], matrices: list[Tensor], stacks: list[Tensor], surprise: Tensor, pull: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same, with `S` and `a` first taken to the block's own grid."""
+    whole, sizes = outer(features), [len(matrix) for matrix in matrices]
+    on_grid = torch.cat([whole.mT @ surprise, pull[None]]) @ whole
+    for place, stack in enumerate(stacks):
+        shape, others = (math.prod(sizes[:place]), sizes[place], math.prod(sizes[place + 1 :])), on_grid
+        for axis, matrix in enumerate(matrices):
+            if axis != place:
+                others = apply_along(matrix, others, math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :]))
+        adjoint = torch.einsum("aibajb->ij", others[:-1].reshape(shape * 2))
+        yield (stack * adjoint).sum((1, 2)), (stack[:, None] @ others[-1].view(shape)).flatten(1) @ whole.mT
 
 
 def _all_but_one(factors: list[Tensor]) -> list[Tensor]:
