@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.basis.layout import Layout
@@ -71,6 +72,11 @@ class Pilot:
 
         Training ends early at the `deadline`, or once the log marginal likelihood clearly cannot reach `goal`.
         """
+        is_large = data.group is None and min(layout.size, data.count) > settings.FEW_ROWS
+        if iterations and is_large and self.noise < settings.CLEAN:
+            # A step is cubic in the rows or the knots, and far fewer clean rows settle a kernel.
+            some = self.trained(layout, data.every(math.ceil(data.count / settings.FEW_ROWS)), iterations, deadline)
+            return some.pilot.with_noise(max(some.pilot.noise, self.noise)).trained(layout, data, 0)
         steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)
         tolerance = SETTLED * math.sqrt(data.count)
