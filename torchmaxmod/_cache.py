@@ -29,7 +29,11 @@ class Cache:
         found = [(s.shape, s.dtype, s.device) if isinstance(s, Tensor) else s for s in sources]
         values = _packed([source.detach() for source in sources if isinstance(source, Tensor)])
         alike = found == outline
-        differences = [(new != kept).any() for new, kept in zip(values, old, strict=True)] if alike else []
+        differences = (
+            [((new != kept) & ~(new.isnan() & kept.isnan())).any() for new, kept in zip(values, old, strict=True)]
+            if alike
+            else []
+        )
         answers = torch.stack([*flags, *differences]).tolist() if flags or differences else []
         if not alike or any(answers[len(flags) :]):
             with torch.inference_mode(False):

@@ -57,6 +57,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         link: As in `ConstrainedGP`.
         noise: As in `ConstrainedGP`.
         censoring: As in `ConstrainedGP`.
+        train_gradients: As in `ConstrainedGP`, for one output.
         trials: As in `ConstrainedGP`.
         exposure: As in `ConstrainedGP`.
         cat_dims: Inputs whose numbers are codes of unordered levels. Each level must occur in `train_X`.
@@ -94,6 +95,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         link: str | None = None,
         noise: str | None = None,
         censoring: Numbers | None = None,
+        train_gradients: Table | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         cat_dims: Iterable[int] = (),
@@ -129,6 +131,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             noise=noise,
             censoring=censoring,
             train_Yvar=train_Yvar,
+            train_gradients=train_gradients,
             trials=trials,
             exposure=exposure,
             categorical=[dim % X.shape[1] if dim < 0 else dim for dim in cat_dims],
@@ -237,7 +240,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         model = copy.deepcopy(self)
         rows = torch.cat([self.problem.rows.X, X]), torch.cat([self.problem.rows.y, Y[:, 0]])
         sides = None if sides is None else torch.nn.functional.pad(sides, (0, len(X)))
-        model.set_train_data(*rows, False, train_Yvar=known, censoring=sides)
+        if (gradients := self.problem.rows.gradients) is not None:
+            gradients = torch.nn.functional.pad(gradients, (0, 0, 0, len(X)), value=torch.nan)
+        model.set_train_data(*rows, False, train_Yvar=known, censoring=sides, train_gradients=gradients)
         return model
 
     def _search_options(self) -> Options:

@@ -152,6 +152,8 @@ def _stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | 
         return None
     if Y.ndim > 3 or not isinstance(X, Tensor) or X.shape[:-1] != Y.shape[:-1]:
         raise InputError("train_X must be a tensor of n x D and train_Y of n x m, or both with one batch dimension.")
+    if arguments.get("train_gradients") is not None:
+        raise InputError("train_gradients is for one output without a batch. Build a model for each, in a ModelList.")
     members, count = [], len(Y) if Y.ndim == 3 else Y.shape[1]
     for index in range(count):
         own = {name: _separate(value) for name, value in arguments.items()}

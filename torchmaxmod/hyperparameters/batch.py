@@ -16,7 +16,7 @@ from torchmaxmod.posterior.prior import Prior, anova_prior
 
 def log_posteriors(free: FreeParameters, points: Tensor) -> Tensor:
     """`Trained.value` at each of `B x p` points, up to a constant; minus infinity where rounding defeats it."""
-    side = min(free.layout.size, free.data.count)
+    side = min(free.layout.size, free.data.stacked.count)
     values = torch.cat([_of_chunk(free, chunk) for chunk in points.split(max(1, CHUNK_ENTRIES // side**2))])
     return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -32,14 +32,16 @@ def _of_chunk(free: FreeParameters, points: Tensor) -> Tensor:
 
 
 def _by_rows(free: FreeParameters, prior: Prior, noise: Tensor) -> Tensor:
-    data = free.data
-    return log_density(data_covariance(prior, data) + (noise / data.weights).diag(), data.y - prior.level)
+    data = free.data.stacked
+    return log_density(
+        data_covariance(prior, data) + (noise / data.weights).diag(), data.y - prior.level * data.of_constant
+    )
 
 
 def _by_knots(free: FreeParameters, prior: Prior, noise: Tensor) -> Tensor:
-    statistics = free.data.statistics(free.layout)
+    statistics = free.data.stacked.statistics(free.layout)
     transposed = [[root_or_nan(matrix).mT for _, matrix in block] for block in prior.factors]
     gram = apply_blocks(transposed, apply_blocks(transposed, statistics.gram).mT)
     score = apply_blocks(transposed, statistics.moment - statistics.gram @ prior.mean) / noise
     logdet, explained = logdet_and_form(gram / noise + torch.ones_like(score).diag(), score)
-    return -(logdet + free.data.count * noise.log() + statistics.misfit(prior.mean) / noise - explained) / 2
+    return -(logdet + free.data.stacked.count * noise.log() + statistics.misfit(prior.mean) / noise - explained) / 2

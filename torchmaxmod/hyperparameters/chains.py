@@ -24,7 +24,7 @@ FREEDOM = 4  # Of the Student's t.
 
 def plausible_sets(free: FreeParameters) -> list[Pilot]:
     """Equally likely sets. If the rows and the knots are both many, the fitted set stands for all of them."""
-    side = min(free.layout.size, free.data.count)
+    side = min(free.layout.size, free.data.stacked.count)
     # A set costs one factorisation, and one product for each input of each block, which is slow for its size if thin.
     products = sum(max(knots, PANEL) for shape in free.layout.shapes for knots in shape)
     chains = min(int(WORK / (STEPS * side**2 * (side + products))), ROUGH_DRAWS)

@@ -47,19 +47,21 @@ def scores(gaussian: Gaussian, derivatives: list[list[Tensor]], chain: Tensor) -
 
 
 def _by_rows(gaussian: FunctionSpace, derivatives: list[list[Tensor]], chain: Tensor) -> tuple[Tensor, Tensor]:
-    prior, data, inverse = gaussian.prior, gaussian.data, gaussian.inverse
+    prior, data, inverse = gaussian.prior, gaussian.rows, gaussian.inverse
     pull = inverse @ gaussian.centred
     surprise = torch.addr(inverse, pull, pull, beta=-1)
     gradients, directions = [], []
     for block, stacks in zip(prior.factors, derivatives, strict=True):
-        features = [data.features(prior.layout, dims) for dims, _ in block]
+        features = data.factors(prior.layout, [dims for dims, _ in block])
         differentiate = _of_thin_block if is_thin(features) else _of_wide_block
         for gradient, moved in differentiate(features, [matrix for _, matrix in block], stacks, surprise, pull):
             gradients.append(gradient)
             directions.append(moved)
     noise = gaussian.noise / data.weights
-    gradient = torch.cat([chain @ torch.cat(gradients), torch.stack([surprise.diagonal() @ noise, pull.sum()])])
-    moves = torch.cat([chain @ torch.cat(directions), torch.stack([noise * pull, torch.ones_like(pull)])])
+    gradient = torch.cat(
+        [chain @ torch.cat(gradients), torch.stack([surprise.diagonal() @ noise, pull @ data.of_constant])]
+    )
+    moves = torch.cat([chain @ torch.cat(directions), torch.stack([noise * pull, data.of_constant])])
     return gradient, moves @ inverse @ moves.mT
 
 

@@ -21,6 +21,7 @@ from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian, condition
 from torchmaxmod.posterior.laplace import approximate
 from torchmaxmod.posterior.prior import Prior, build_prior
+from torchmaxmod.posterior.slopes import with_slopes
 from torchmaxmod.problem.problem import Problem
 
 
@@ -164,17 +165,28 @@ class Hyperparameters(gpytorch.Module):
         if problem.noise.weighs:  # The profile was fitted to errors that already hold what the basis misses.
             weights = (1.0 if weights is None else weights) / problem.noise_variances
         level = level * (problem.spread / problem.scale) ** 2
-        tensors = [X, y, *([] if weights is None else [weights])]
+        slopes, slope_weights = problem.slopes, self._slope_weights(problem, level, weights)
+        tensors = [X, y, *([] if weights is None else [weights]), *([] if slopes is None else [slopes, slope_weights])]
+        slopes = None if slopes is None else slopes / problem.scale
         if any(map(is_differentiated, tensors)):
             if problem.group is not None:
                 raise UnsupportedError("Sharded rows carry no gradients. Detach the data, and learn one noise level.")
-            return Data(X, (y - problem.loc) / problem.scale, weights), level
+            return with_slopes(Data(X, (y - problem.loc) / problem.scale, weights), slopes, slope_weights), level
         kept = self.cache.entries([*tensors, problem.loc, problem.scale])
         if "data" not in kept:
             with torch.inference_mode(False), torch.no_grad():
                 fixed = None if weights is None else weights.clone()
-                kept["data"] = Data(X.clone(), (y - problem.loc) / problem.scale, fixed, problem.group)
+                values = Data(X.clone(), (y - problem.loc) / problem.scale, fixed, problem.group)
+                kept["data"] = with_slopes(values, slopes, slope_weights)
         return kept["data"], level
+
+    def _slope_weights(self, problem: Problem, level: Tensor, weights: Tensor | None) -> Tensor:
+        """The noise of the slopes keeps its ratio to a learnt noise of the values; beside a known one, its own size."""
+        if problem.rows.gradients is None:
+            return level
+        if not self.learns_noise and problem.noise.slope_level:
+            return level.detach() * problem.scale**2 / problem.noise.slope_level * problem.slope_weights()
+        return problem.slope_weights(1.0 if weights is None else float(weights.detach().median()))
 
 
 def _on_link(problem: Problem, noise: DiagLinearOperator) -> DiagLinearOperator:

@@ -72,10 +72,12 @@ class Pilot:
 
         Training ends early at the `deadline`, or once the log marginal likelihood clearly cannot reach `goal`.
         """
-        is_large = data.group is None and min(layout.size, data.count) > settings.FEW_ROWS
+        is_large = data.group is None and min(layout.size, data.stacked.count) > settings.FEW_ROWS
         if iterations and is_large and self.noise < settings.CLEAN:
             # A step is cubic in the rows or the knots, and far fewer clean rows settle a kernel.
-            some = self.trained(layout, data.every(math.ceil(data.count / settings.FEW_ROWS)), iterations, deadline)
+            some = self.trained(
+                layout, data.every(math.ceil(data.stacked.count / settings.FEW_ROWS)), iterations, deadline
+            )
             return some.pilot.with_noise(max(some.pilot.noise, self.noise)).trained(layout, data, 0)
         steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)

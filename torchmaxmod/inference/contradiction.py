@@ -13,7 +13,9 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.posterior.slopes import Stacked
 
 LARGE = 0.05  # A shape that costs this share of var(y) is worth a warning,
 NOTABLE = 0.002  # and so is one that costs this share, if that also exceeds the noise.
@@ -76,7 +78,9 @@ def assess(solution: Solution, dims: Sequence[int], noise: Tensor | None = None,
 def _cost(solution: Solution) -> float:
     gaussian = solution.gaussian
     lost = gaussian.misfit(solution.mode.coefficients) - gaussian.misfit(gaussian.mean)
-    return float(lost / gaussian.data.total_weight) / solution.system.spread**2
+    return (
+        float(lost / gaussian.data.total_weight) * gaussian.data.count / gaussian.rows.count / solution.system.spread**2
+    )
 
 
 def _shortest_half(x: Tensor, masses: Tensor) -> tuple[float, float]:
@@ -88,7 +92,35 @@ def _shortest_half(x: Tensor, masses: Tensor) -> tuple[float, float]:
 
 
 def contradiction(solution: Solution) -> str | None:
-    """A message if the constraints move the fit both significantly and by much."""
+    """A message if the constraints move the fit both significantly and by much, or a derivative goes against one."""
+    return _contradicting_slope(solution) or _costly_shape(solution)
+
+
+def _contradicting_slope(solution: Solution) -> str | None:
+    """A message for the first observed derivative that passes a limit on the slope by far more than its noise."""
+    problem, rows = solution.problem, solution.gaussian.rows
+    if not isinstance(rows, Stacked):
+        return None
+    residuals, labels = (rows.y - solution.gaussian.observed()).abs(), problem.columns.labels()
+    for constraint in (c for c in problem.constraints if isinstance(c, Derivative) and c.order == 1):
+        for dim in (dim for dim in range(problem.columns.count) if constraint.covers(dim) and rows.is_along(dim).any()):
+            own, (start, end) = rows.is_along(dim), constraint.stretch
+            x, slopes, width = rows.X[own, dim], problem.scale * rows.y[own], problem.domain[:, dim].diff()
+            reach = (
+                settings.OUTLYING * problem.scale * residuals[own].median() + settings.RINGING * problem.spread / width
+            )
+            excess = (slopes - slopes.clamp(*constraint.limits)).abs() * ((x >= start) & (x <= end))
+            if (excess > reach).any():
+                row, count = int(rows.owners[own][excess.argmax()]), int((excess > reach).sum())
+                return (
+                    f"train_gradients contradicts {problem.columns.named(constraint)!r} in {count} of its rows, most "
+                    f"in row {row}, along {labels[dim]}. The fit keeps the shape. Check the constraint's direction, "
+                    "and the order and signs of the derivatives."
+                )
+    return None
+
+
+def _costly_shape(solution: Solution) -> str | None:
     gaussian, system, mode = solution.gaussian, solution.system, solution.mode
     if not mode.multipliers.any():  # those of equalities have either sign
         return None

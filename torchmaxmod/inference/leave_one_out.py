@@ -10,7 +10,6 @@ from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.hyperparameters.pilot import FreeParameters
 from torchmaxmod.inference.solution import Solution, constrained
-from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.leave_one_out import left_out
 
 
@@ -18,10 +17,10 @@ from torchmaxmod.posterior.leave_one_out import left_out
 class LeaveOneOut:
     """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
 
-    Rows with equal inputs are left out together. After a default fit, the errors are enlarged by what training the
-    kernel is expected to have hidden. The knots and the constraints that bind stay those of the whole fit, so the
-    errors can still be smaller than a refit's, most of all with few rows. A censored row counts as missed only where
-    its bound shows that.
+    Rows with equal inputs are left out together, and with their derivatives. After a default fit, the errors are
+    enlarged by what training the kernel is expected to have hidden. The knots and the constraints that bind stay those
+    of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A censored row
+    counts as missed only where its bound shows that.
 
     Attributes:
         observed: The targets, `n`.
@@ -53,7 +52,7 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     if problem.rows.exact is not None:  # a row that is left out must no longer pin the function
         mode = constrained(gaussian, problem.system(solution.basis, problem.constraints, float(shift)), solver)[1]
     taken = data.labels % step == 0
-    rows = data if step == 1 else Data(data.X[taken], data.y[taken], data.weights[taken])
+    rows = data if step == 1 else data.taken(taken)
     found = left_out(gaussian, mode, rows, rows.count)
     residuals = found.residuals * (1 + _optimism(solution))
     latent = problem.loc + problem.scale * (rows.merged.y - residuals)[rows.labels]
@@ -89,4 +88,4 @@ def _optimism(solution: Solution) -> float:
     if solution.pilot is None:
         return 0.0
     free = FreeParameters(solution.pilot, solution.basis, solution.gaussian.data)
-    return free.at(free.start).spent() / solution.problem.count
+    return free.at(free.start).spent() / solution.gaussian.rows.count

@@ -125,7 +125,7 @@ def _shape_cost(gaussian: Gaussian, mode: Mode | None) -> float:
         return settings.RINGING
     if not mode.keys:
         return 0.0
-    cost = float(gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.data.count
+    cost = float(gaussian.misfit(mode.coefficients) - gaussian.misfit(gaussian.mean)) / gaussian.rows.count
     return cost if cost > settings.RINGING else 0.0
 
 

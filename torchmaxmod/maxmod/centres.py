@@ -12,16 +12,17 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import KernelBlock
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.posterior.data import Data
 
 
 def kernel_block(
-    axes: Mapping[int, Axis], matrices: Sequence[Tensor], X: Tensor, tolerance: float, most: int, spent: float
+    axes: Mapping[int, Axis], matrices: Sequence[Tensor], data: Data, tolerance: float, most: int, spent: float
 ) -> KernelBlock:
     """A block of at most so many features, which leaves no more variance than `tolerance` if that many can.
 
-    The mean needs centres at the rows `X` alone. But functions in their span are pinned by clean rows everywhere, so
-    more centres go between the rows. Their features are zero at the rows, and are enlarged until they hold all the
-    variance that the rows leave at a typical point.
+    The mean needs centres at the rows alone, and about two more for each observed slope. But clean rows pin a function
+    in their span everywhere, so more centres go between the rows. Their features are zero at the rows, and are enlarged
+    until they hold all the variance that the rows leave at a typical point.
     """
     dims = list(axes)
 
@@ -30,7 +31,8 @@ def kernel_block(
         factors = (axis.features(x) @ matrix @ axis.features(z).mT for axis, matrix, x, z in pairs)
         return functools.reduce(torch.Tensor.mul_, factors)
 
-    rows, between = X[:, dims], functions.spread_points(Layout([dims], axes), 3 * PROBES)[:, dims]
+    points = functions.spread_points(Layout([dims], axes), 3 * PROBES + 2 * (data.stacked.count - data.count))[:, dims]
+    rows, between = torch.cat([data.X[:, dims], points[3 * PROBES :]]), points[: 3 * PROBES]
     covariance = kernel(rows, rows)
     tolerance = max(tolerance, NEGLIGIBLE / 10 * float(covariance.diagonal().max()))
     chosen, root = _pivots(covariance, tolerance, most - min(most // 4, PROBES))

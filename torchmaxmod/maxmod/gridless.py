@@ -29,7 +29,6 @@ from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.plan import target_for
 from torchmaxmod.maxmod.pursuit import Design, Ridges
 from torchmaxmod.maxmod.survey import Survey
-from torchmaxmod.posterior.data import Data
 
 FEWEST_INPUTS = 3  # On fewer, a grid is as fine as it needs to be.
 
@@ -152,7 +151,7 @@ class _Contest:
             additive = Ridges.without_any(Design.of(self.few, axes, dims, discrete))
             found = self._grown(additive.fitted(settings.WARM_ITERATIONS, deadline))
             # Clean rows repay finer knots with about a nat each.
-            hope = self.few.count * (1 if found.noise < settings.CLEAN else 1 / 4)
+            hope = self.few.stacked.count * (1 if found.noise < settings.CLEAN else 1 / 4)
             if not found.count or found.log_likelihood + hope < self.goal:
                 return None
             if self.few is not context.data:
@@ -193,7 +192,7 @@ class _Contest:
         block = kernel_block(
             axes,
             kernel.factors(trained.layout)[-1],
-            context.data.merged.X[: max(room, settings.FEW_ROWS)],
+            context.data.merged.first(max(room, settings.FEW_ROWS)),
             target.tolerance,
             room,
             len(dims),  # Training has settled about one parameter for each input.
@@ -214,7 +213,7 @@ class _Contest:
         noise = min(best.pilot.noise, self.interacting.pilot.noise)
         start = dataclasses.replace(self._start(noise), kernel=kernel)
         layout = Layout([*grids.blocks, copies], grids.axes | copies, grids.gridless)
-        rows = Data(torch.cat([few.X, few.X[:, dims]], 1), few.y, few.weights)
+        rows = few.with_columns([*range(count), *dims])
         return start.trained(
             layout, rows, settings.WARM_ITERATIONS, context.options.deadline, self.goal + self.flattery
         )

@@ -146,7 +146,7 @@ class Growth:
 
     def _with_unbiased_noise(self, fit: Candidate) -> Pilot:
         """As in a regression, fitted parameters take up rows, and the likeliest noise is too small by their share."""
-        context, count = self.context, self.problem.count
+        context, count = self.context, max(self.problem.count, self.context.data.stacked.count)
         if context.rows.known_noise or context.options.optimising:
             return fit.pilot
         spent = sum(block.spent for block in fit.basis.gridless)
@@ -221,6 +221,8 @@ class Growth:
         return interacting is not None and self._on_first_rank(functools.partial(self.search.drop_grids, interacting))
 
     def _with_form(self) -> bool:
+        if self._chosen.rows.gradients is not None:
+            return self._on_first_rank(self.search.learn_slope_noise)
         return self._chosen.learns_form and self._on_first_rank(self.search.learn_form)
 
     def _on_all_rows(self) -> bool:

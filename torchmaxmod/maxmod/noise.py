@@ -155,7 +155,7 @@ def clearly_uneven(solution: Solution) -> list[int]:
     if problem.is_conjugate and float(gaussian.noise) < settings.CLEAN * (problem.spread / problem.scale) ** 2:
         return []
     step = math.ceil(data.count / max(settings.JUDGED_ROWS, solution.basis.size))
-    rows = data if step == 1 else Data(data.X[::step], data.y[::step], data.weights[::step])
+    rows = data.every(step)
     weights = data.weights if solution.laplace is None else solution.laplace.scoring_rows().weights
     sizes = standardised_errors(gaussian, solution.mode, rows, weights[::step]).y.abs()
     found = ErrorSizes(problem, Data(rows.X, sizes), solution.basis, solution.mode.coefficients)

@@ -175,12 +175,16 @@ def _interactions(joint: Trained) -> dict[Block, float]:
     so giving a row another's value of one input changes one factor, and all pairs of inputs take one matrix product.
     """
     layout, data, gaussian = joint.layout, joint.data, joint.gaussian
-    dual = (data.y - gaussian.fitted()) * data.weights / gaussian.noise  # The mean is the kernel's rows times this.
-    features = [(data.features(layout, dims), matrix) for dims, matrix in gaussian.prior.factors[0]]
+    seen, block = gaussian.rows, gaussian.prior.factors[0]
+    dual = (seen.y - gaussian.observed()) * seen.weights / gaussian.noise  # The mean is the kernel's rows times this.
+    factors_seen = seen.factors(layout, [dims for dims, _ in block])
+    features = [
+        (data.features(layout, dims), matrix @ own.mT) for (dims, matrix), own in zip(block, factors_seen, strict=True)
+    ]
     rows = torch.arange(min(ROUGH_DRAWS, data.count), device=data.y.device)
 
     def factors(at: Tensor) -> Tensor:
-        stack = torch.stack([part[at] @ matrix @ part.mT for part, matrix in features], 1)
+        stack = torch.stack([part[at] @ table for part, table in features], 1)
         return stack.where(stack != 0, 1e-30)
 
     here = factors(rows)

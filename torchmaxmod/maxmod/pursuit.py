@@ -22,6 +22,7 @@ from torchmaxmod._linalg import steady_root, symmetric_product
 from torchmaxmod._numerics import TRIES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import RidgeBlock
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.newton import ascend
 from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR
 from torchmaxmod.posterior.data import Data
@@ -68,16 +69,34 @@ class Design:
         values = (self.signs.get(dim) or 1) * _from_slopes(axis)
         return values - axis.features(self.centre[:, dim]).mean(0) @ values
 
-    def _features(self, axes: Mapping[int, Axis]) -> list[Tensor]:
-        return [axis.features(self.data.X[:, dim]) @ self.table(dim, axis) for dim, axis in axes.items()]
+    @property
+    def rows(self) -> Data:
+        """Each value and each slope."""
+        return self.data.stacked
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.rows is not self.data
+
+    def _observed(self, axes: Mapping[int, Axis]) -> Tensor:
+        """What each of `rows` would observe of the splines on `axes`."""
+        layout = Layout(zip(axes), axes)
+        return torch.cat([self.rows.factors(layout, [(dim,)])[0] @ self.table(dim, axes[dim]) for dim in axes], 1)
 
     @cached_property
     def additive(self) -> Tensor:
-        return torch.cat([torch.ones_like(self.data.y)[:, None], *self._features(self.additive_axes)], 1)
+        return torch.cat([self.rows.of_constant[:, None], self._observed(self.additive_axes)], 1)
 
     @cached_property
     def inner(self) -> Tensor:
-        return torch.cat(self._features(self.inner_axes), 1)
+        """The features of an index at the point of each of `rows`."""
+        X = self.rows.X
+        return torch.cat([axis.features(X[:, dim]) @ self.table(dim, axis) for dim, axis in self.inner_axes.items()], 1)
+
+    @cached_property
+    def inner_slopes(self) -> Tensor:
+        """Their slopes, for those of `rows` that are slopes, and else zero."""
+        return self._observed(self.inner_axes) * (1 - self.rows.of_constant[:, None])
 
     @cached_property
     def inner_owners(self) -> Tensor:
@@ -89,11 +108,21 @@ class Design:
         values = 2 * REACH * _from_slopes(self.outer_axis)
         return values - self.outer_axis.features(values.new_zeros(1)) @ values
 
-    def outer(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """The features of the `g_r` at their `indices`, and the slopes of those."""
-        inside, axis = indices.clamp(-REACH, REACH), self.outer_axis
+    def outer(self, inner: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `ridges x p` parameters of indices, three tables of `rows x ridges x k`.
+
+        They hold what each row would observe of the features of the `g_r`, and the derivatives of that in the index
+        and in the index's slope. A value observes `g(u)`, and a slope `g'(u) u'`.
+        """
+        indices, axis = self.inner @ inner.mT, self.outer_axis
+        inside = indices.clamp(-REACH, REACH)
         slopes = axis.derivatives(inside, 1) @ self.outer_table
-        return axis.features(inside) @ self.outer_table + slopes * (indices - inside)[..., None], slopes
+        values = axis.features(inside) @ self.outer_table + slopes * (indices - inside)[..., None]
+        if not self.has_slopes:
+            return values, slopes, slopes
+        bends = axis.derivatives(inside, 2) @ self.outer_table * (indices == inside)[..., None]
+        is_value, rates = self.rows.of_constant[:, None, None], (self.inner_slopes @ inner.mT)[..., None]
+        return is_value * values + rates * slopes, is_value * slopes + rates * bends, slopes
 
 
 @dataclass(frozen=True)
@@ -133,13 +162,13 @@ class Ridges:
         return len(self._split[1])
 
     @cached_property
-    def _outer(self) -> tuple[Tensor, Tensor]:
-        return self.design.outer(self.design.inner @ self._split[1].mT)
+    def _outer(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.design.outer(self._split[1])
 
     @cached_property
     def residuals(self) -> Tensor:
         additive, _, curves = self._split
-        return self.design.data.y - self.design.additive @ additive - self._outer[0].flatten(1) @ curves.flatten()
+        return self.design.rows.y - self.design.additive @ additive - self._outer[0].flatten(1) @ curves.flatten()
 
     @cached_property
     def _prior(self) -> Tensor:
@@ -149,7 +178,7 @@ class Ridges:
 
     @cached_property
     def _misfit(self) -> float:
-        return float(self.design.data.weights @ self.residuals.square())
+        return float(self.design.rows.weights @ self.residuals.square())
 
     @cached_property
     def value(self) -> float:
@@ -160,10 +189,12 @@ class Ridges:
     @cached_property
     def _linearised(self) -> tuple[Tensor, Tensor]:
         """The gradient of `value`, and the Gauss-Newton curvature."""
-        design, (features, slopes) = self.design, self._outer
-        by_index = design.inner[:, None] * (slopes * self._split[2]).sum(2, keepdim=True)
+        design, (features, by_place, by_rate), curves = self.design, self._outer, self._split[2]
+        by_index = design.inner[:, None] * (by_place * curves).sum(2, keepdim=True)
+        if design.has_slopes:
+            by_index = by_index + design.inner_slopes[:, None] * (by_rate * curves).sum(2, keepdim=True)
         jacobian = torch.cat([design.additive, torch.cat([by_index, features], 2).flatten(1)], 1)
-        weighted, x = jacobian.mT * (design.data.weights / self.noise), torch.from_numpy(self.x).to(jacobian)
+        weighted, x = jacobian.mT * (design.rows.weights / self.noise), torch.from_numpy(self.x).to(jacobian)
         return weighted @ self.residuals - self._prior @ x, symmetric_product(weighted, jacobian) + self._prior
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +211,7 @@ class Ridges:
     @cached_property
     def log_likelihood(self) -> float:
         """The log marginal likelihood, by Laplace's method."""
-        data, volume = self.design.data, (steady_root(self._prior).diagonal() / self._root.diagonal()).log().sum()
+        data, volume = self.design.rows, (steady_root(self._prior).diagonal() / self._root.diagonal()).log().sum()
         return self.value + float(volume + (data.log_weights - data.count * math.log(2 * math.pi * self.noise)) / 2)
 
     def at(self, x: np.ndarray) -> "Ridges":
@@ -211,7 +242,7 @@ class Ridges:
         settled = (torch.stack([torch.ones_like(counts), counts - 1]) - unsettled).clamp_min(0)
         least = blank.new_tensor([[settings.MATERIAL], [settings.MATERIAL**2]])  # Variances that count as next to none.
         precisions = (settled + FIRMNESS) / (squares + FIRMNESS * least)
-        freedom = max(self.design.data.count - float(settled.sum()), 1.0)
+        freedom = max(self.design.rows.count - float(settled.sum()), 1.0)
         return dataclasses.replace(self, precisions=precisions, noise=max(self._misfit / freedom, LEARNT_FLOOR))
 
     def grown(self, deadline: Deadline) -> "Ridges":
@@ -224,13 +255,16 @@ class Ridges:
     def _directions(self) -> Iterator[Tensor]:
         """The parameters of some straight indices with an sd of 1, which rise along each monotone input."""
         design, owners = self.design, self.design.inner_owners
-        lines = design.inner.new_zeros(design.data.count, len(design.inner_axes)).index_add(1, owners, design.inner)
+        rows, blank = design.rows, design.inner.new_zeros(design.rows.count, len(design.inner_axes))
+        lines, rates = (blank.index_add(1, owners, part) for part in (design.inner, design.inner_slopes))
         sds = lines.std(0).clamp_min(1e-300)
-        lines, weights = lines / sds, design.data.weights
-        values, vectors = torch.linalg.eigh((lines.mT * weights * self.residuals) @ lines)
+        lines, rates, is_value = lines / sds, rates / sds, rows.of_constant[:, None]
+        half = ((is_value * lines / 2 + rates).mT * rows.weights * self.residuals) @ lines
+        values, vectors = torch.linalg.eigh(half + half.mT)
+        trend = (rows.weights * rows.y) @ (is_value * lines + rates)
         first, second, third = vectors.mT[values.abs().argsort(descending=True)[:3]]
         is_monotone = torch.tensor([bool(design.signs[dim]) for dim in design.inner_axes], device=lines.device)
-        for direction in ((weights * design.data.y) @ lines, first, second, third, first + second, first - second):
+        for direction in (trend, first, second, third, first + second, first - second):
             for own in (direction, -direction) if is_monotone.any() else (direction,):
                 own = torch.where(is_monotone, own.clamp_min(0) + FIRMNESS * own.abs().max(), own)
                 yield (own / sds / (lines @ own).std().clamp_min(1e-300))[owners]
@@ -238,8 +272,10 @@ class Ridges:
     def _promise(self, slopes: Tensor) -> float:
         """How much of the residuals a curve in one index explains, beyond what the additive part can."""
         design, index = self.design, self.design.inner @ slopes
-        roots, first = design.data.weights.sqrt()[:, None], design.additive.shape[1]
-        curves = roots * torch.stack([index**2, index**3, (2 * index).sin(), (2 * index).cos()], 1)
+        roots, first = design.rows.weights.sqrt()[:, None], design.additive.shape[1]
+        values = torch.stack([index**2, index**3, (2 * index).sin(), (2 * index).cos()])
+        rates = torch.stack([2 * index, 3 * index**2, 2 * (2 * index).cos(), -2 * (2 * index).sin()])
+        curves = roots * (values * design.rows.of_constant + rates * (design.inner_slopes @ slopes)).mT
         crossed = (roots * design.additive).mT @ curves / self.noise
         known = torch.linalg.solve_triangular(self._root[:first, :first], crossed, upper=False)
         pull = curves.mT @ (roots[:, 0] * self.residuals)

@@ -58,6 +58,7 @@ def find_structure(
         chance: The level of all tests of one number of inputs together.
         joint: The inputs that are also tested together.
     """
+    data = data.values_only
     neighbours = _Neighbours(inputs, data, residuals)
     found = {s.dims: s for s in neighbours.structures(list(zip(range(len(inputs)))), chance)}
     for cycle in neighbours.cycles(chance):

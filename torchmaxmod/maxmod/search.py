@@ -17,6 +17,7 @@ from torchmaxmod.maxmod.plan import Plan, target_for
 from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.schedule import Scheduler, Step, after_steps, restricted
 from torchmaxmod.maxmod.search_data import Anchor
+from torchmaxmod.maxmod.slope_noise import with_slope_noise
 from torchmaxmod.problem.noise import Noise
 
 
@@ -100,6 +101,14 @@ class Search:
         self.reward, self.unresolved = 0.0, 0.0
         self.over_budget = self.repairer.over_budget = False  # What held the grids back no longer matters.
         return True
+
+    def learn_slope_noise(self) -> bool:
+        """Take the noise of the observed derivatives from the present fit. That makes no move."""
+        old, start = self.fit, with_noise_floor(self.context, self.fit.pilot, self.fit)
+        context, trained = with_slope_noise(self.context, start, old.basis, settings.JUDGED_ROWS)
+        if (fit := solve(context, old.basis, trained.pilot, old)).is_solved:
+            self.context, self.fit = context, fit
+        return False
 
     def learn_form(self) -> bool:
         """Take the form of the noise from the errors of the present fit. That makes no move."""

@@ -18,6 +18,7 @@ from torchmaxmod.hyperparameters.modules import Hyperparameters
 from torchmaxmod.hyperparameters.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.maxmod.subsample import representative, screened
 from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.slopes import with_slopes
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
@@ -39,11 +40,13 @@ class RowTable(NamedTuple):
     sizes: Tensor
     sides: Tensor
     X: Tensor
+    slopes: Tensor | None
 
     @classmethod
-    def unpacked(cls, columns: Tensor) -> "RowTable":
+    def unpacked(cls, columns: Tensor, inputs: int) -> "RowTable":
         y, weights, sizes, sides = columns[:, :4].unbind(1)
-        return cls(y, weights, sizes, sides, columns[:, 4:].contiguous())
+        X, slopes = columns[:, 4 : 4 + inputs].contiguous(), columns[:, 4 + inputs :]
+        return cls(y, weights, sizes, sides, X, slopes if slopes.numel() else None)
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,9 @@ class SearchData:
             weights = own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
         y = problem.targets if problem.is_conjugate else rows.y
         parts = y, weights, rows.sizes_or_ones, torch.zeros_like(y) if rows.sides is None else rows.sides
-        columns = torch.cat([torch.stack([part[some] for part in parts], 1), rows.X[some]], 1)
-        picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem))
+        wide = [part[some] for part in (rows.X, problem.slopes) if part is not None]
+        columns, inputs = torch.cat([torch.stack([part[some] for part in parts], 1), *wide], 1), rows.X.shape[1]
+        picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem), inputs)
         if problem.is_conjugate:  # Rows of next to no weight may be wild, and must not set the scale.
             shares = (picked.weights / picked.weights.median()).clamp_max(1)
             loc = float(shares @ picked.y / shares.sum())
@@ -90,7 +94,7 @@ class SearchData:
         is_scale = (
             family.is_scale and rows.sides is None
         )  # The working residual of a censored row is no sample of noise.
-        return cls(problem, picked, RowTable.unpacked(columns), given_noise or not is_scale)
+        return cls(problem, picked, RowTable.unpacked(columns, inputs), given_noise or not is_scale)
 
     def around(self, anchor: Anchor | None) -> "SearchData":
         """Linearised at `anchor`, and with the family's parameters that it holds."""
@@ -161,7 +165,11 @@ class SearchData:
         weights = weights / self.typical_weight
         if self.problem.is_additive:
             weights = (1 + tempering) / (weights.clamp_max(HEAVIEST).reciprocal() + tempering)
-        return Data(table.X, (targets - self.problem.loc) / self.problem.scale, weights, group)
+        values = Data(table.X, (targets - self.problem.loc) / self.problem.scale, weights, group)
+        if table.slopes is None:
+            return values
+        slope_weights = self.problem.slope_weights(self.typical_weight) / self.typical_weight
+        return with_slopes(values, table.slopes / self.problem.scale, slope_weights)
 
     def likelihood(self, table: RowTable, dispersion: float) -> Likelihood:
         sides = None if self.problem.rows.sides is None else table.sides
@@ -216,9 +224,10 @@ class SearchData:
     def log_jacobian(self) -> float:
         """What turns the log marginal likelihood of `data` into that of the user's y, to compare families by."""
         problem, table = self.problem, self.picked
-        standardising = -self.data.count * math.log(problem.scale)
+        standardising = -self.data.stacked.count * math.log(problem.scale)
         if problem.is_conjugate:
-            return standardising + float(problem.family.log_jacobian(problem.link.inverse(table.y)).sum())
+            counts = 1 if table.slopes is None else 1 + (~table.slopes.isnan()).sum(1)
+            return standardising + float((counts * problem.family.log_jacobian(problem.link.inverse(table.y))).sum())
         latent, (targets, weights) = self.latent(table), self.normal_rows(table)
         variances = (1.0 if self.known_noise else self.dispersion) / weights
         working = torch.distributions.Normal(latent, variances.sqrt(), False).log_prob(targets)

@@ -26,6 +26,7 @@ from torchmaxmod.maxmod.repairs import Repairer
 from torchmaxmod.maxmod.residuals import dependence
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.search_data import Anchor
+from torchmaxmod.maxmod.slope_noise import with_slope_noise
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def with_uneven_noise(survey: Survey) -> Survey:
 
     With wrong weights a pilot spends knots and roughness on the noisiest rows, and then sees too little noise there.
     """
+    if survey.context.problem.rows.gradients is not None:
+        return _with_slope_noise(survey)
     for _ in range(TRIES):
         context, additive, old = survey.context, survey.additive, survey.context.problem.noise
         basis = HatBasis.on(additive.layout.blocks, additive.layout.axes)
@@ -116,6 +119,15 @@ def with_uneven_noise(survey: Survey) -> Survey:
             return dataclasses.replace(survey, context=context.under(unweighed(noise, old)))
         survey = weighed
     return survey
+
+
+def _with_slope_noise(survey: Survey) -> Survey:
+    """`survey`, made afresh under the noise that it shows the observed derivatives to have, if that gains much."""
+    best = survey.best
+    context, trained = with_slope_noise(survey.context, best.pilot, best.layout, best.data.stacked.count)
+    if trained.value < best.value + settings.DECISIVE:
+        return survey
+    return with_interactions(additive_survey(context))
 
 
 def expected_error(trained: Trained) -> float:
@@ -180,7 +192,7 @@ def _saturation(trained: Trained) -> float:
     Without it, a start that lets many inputs thread the rows would win.
     """
     spent = trained.spent()
-    return spent * (spent + 1) / max(trained.data.count - spent - 1, 1.0)
+    return spent * (spent + 1) / max(trained.data.stacked.count - spent - 1, 1.0)
 
 
 def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:

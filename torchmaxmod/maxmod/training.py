@@ -97,7 +97,7 @@ def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) ->
         binding = (mode.multipliers > 0).sum()
         if not binding or solution.laplace is not None:
             break
-        freedom = min(float(gaussian.residual_freedom() + binding), gaussian.data.count)
+        freedom = min(float(gaussian.residual_freedom() + binding), gaussian.rows.count)
         ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
         if ratio < 1.05 or not own.set_noise(solution.problem, ratio * float(solution.noise)):
             break

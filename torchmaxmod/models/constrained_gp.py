@@ -55,6 +55,9 @@ class ConstrainedGP(SolvedGP):
             goes with `"gaussian"`, `"lognormal"`, `"student"` and `"auto"`.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
             interpolated exactly. By default one noise level is learnt.
+        train_gradients: `n x D` observed derivatives of y, in the user's units, with NaN where there is none. They may
+            be exact or noisy: the fit learns a noise for those along each input. They go with `"gaussian"`,
+            `"lognormal"` and `"auto"`.
         trials: Under `"binomial"`, what each row's successes are out of; by default 1.
         exposure: For other counts and for amounts, the time or size that each row was observed for; by default 1.
         categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
@@ -82,6 +85,7 @@ class ConstrainedGP(SolvedGP):
         noise: str | None = None,
         censoring: Numbers | None = None,
         train_Yvar: Numbers | None = None,
+        train_gradients: Table | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         categorical: Iterable[int | str] = (),
@@ -107,6 +111,7 @@ class ConstrainedGP(SolvedGP):
             noise=noise,
             censoring=censoring,
             train_Yvar=train_Yvar,
+            train_gradients=train_gradients,
             trials=trials,
             exposure=exposure,
             categorical=categorical,

@@ -124,6 +124,7 @@ class HatGP(gpytorch.models.GP):
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         censoring: Numbers | None = None,
+        train_gradients: Table | None = None,
     ) -> None:
         """Replace the data, keeping the knots, the hyperparameters and the scale of y.
 
@@ -137,6 +138,7 @@ class HatGP(gpytorch.models.GP):
             trials: The new trials; by default the old.
             exposure: The new exposures; by default the old.
             censoring: The new censoring, for a model that was built with some; by default the old.
+            train_gradients: The new derivatives. A model that has some needs them with any new inputs or targets.
         """
         old = self.problem.rows
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
@@ -151,7 +153,14 @@ class HatGP(gpytorch.models.GP):
         if censoring is not None and old.sides is None:
             raise InputError("This model was built without censoring. Build a new one to pass it.")
         sides = old.sides if censoring is None else censoring
-        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes, sides)
+        if train_gradients is not None and old.gradients is None:
+            raise InputError("This model was built without train_gradients. Build a new one to pass them.")
+        if train_gradients is None and old.gradients is not None and not (inputs is None and targets is None):
+            raise InputError(
+                "The old train_gradients are of the old rows. Pass new ones, with NaN where there is none."
+            )
+        gradients = old.gradients if train_gradients is None else self.problem.columns.gradients(train_gradients, X)
+        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes, sides, gradients)
         if strict and len(X) != len(old.X):
             raise InputError(
                 f"The new train_X is {tuple(X.shape)} and the old one {tuple(old.X.shape)}. "
@@ -186,7 +195,7 @@ class HatGP(gpytorch.models.GP):
         terms = problem.family.log_jacobian(rows.y)
         jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
         gaussian = condition(prior, *self.hyperparameters.data(problem, noise))
-        return gaussian.log_marginal_likelihood() + jacobian - gaussian.data.count * X.new_tensor(problem.scale).log()
+        return gaussian.log_marginal_likelihood() + jacobian - gaussian.rows.count * X.new_tensor(problem.scale).log()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""

@@ -63,7 +63,10 @@ def summary(
         solution.mode.coefficients,
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
-    error = float(gaussian.misfit(coefficients).clamp_min(0) / data.total_weight) ** 0.5 * scale
+    misfit = gaussian.misfit(coefficients)
+    if problem.rows.gradients is not None:
+        misfit = data.weights @ (data.y - data.observed(basis, coefficients)).square()
+    error = float(misfit.clamp_min(0) / data.total_weight) ** 0.5 * scale
     stated = ", ".join(repr(solution.problem.columns.named(c)) for c in solution.problem.constraints)
     report, width = check_constraints(solution), max(5, *map(len, labels))
     homes = max([5, *(len(",".join(map(str, blocks))) for blocks in basis.homes.values())])
@@ -121,6 +124,13 @@ def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:
         lines.append(
             f'The noise clearly varies with {names[dims[0]]}, but is fitted as constant. Pass noise="varying".'
         )
+    if problem.rows.gradients is not None:
+        counts = (~problem.rows.gradients.isnan()).sum(0).tolist()
+        sds = [(ratio * noise.slope_level) ** 0.5 for ratio in noise.slope_ratios]
+        each = ", ".join(
+            f"{sd:.2g} along {label}" for sd, label, count in zip(sds, labels, counts, strict=False) if count
+        )
+        lines.append(f"{sum(counts):,} derivatives were observed." + f" Their noise sd is {each}." * bool(each))
     if noise.forms:
         low, middle, high = Form(problem.domain.new_tensor(noise.forms)[:, 1:].mean(0)).inverse_cdf(
             problem.domain.new_tensor([0.01, 0.5, 0.99])

@@ -48,6 +48,7 @@ def save(
         "train_Yvar": rows.variances,
         "sizes": rows.sizes,
         "censoring": rows.sides,
+        "train_gradients": rows.gradients,
         "columns": [dataclasses.astuple(column) for column in problem.columns.types],
         "domain_given": problem.domain_given,
         "has_knots": state.has_knots,
@@ -98,8 +99,9 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     columns = Columns(tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]))
     if family in FAMILIES and (size_name := FAMILIES[family].size_name):
         arguments[size_name] = content["sizes"]
-    if content.get("censoring") is not None:  # not in formats 1 to 5
-        arguments["censoring"] = content["censoring"]
+    for name in ("censoring", "train_gradients"):  # from formats 6 and 7 on
+        if content.get(name) is not None:
+            arguments[name] = content[name]
     model = kind(
         Encoded(columns, X), content["train_Y"], train_Yvar=content["train_Yvar"], domain=state["domain"], **arguments
     )

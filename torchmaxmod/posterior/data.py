@@ -1,5 +1,6 @@
 """Observations, and the sums over them that inference needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -66,11 +67,20 @@ class Data:
                 self._features[dim] = kept
         return kept[1]
 
+    def factors(self, layout: Layout, block: Sequence[tuple[int, ...]]) -> list[Tensor]:
+        """The features of each factor of a block. Their row-wise Kronecker product is the block's part of Φ."""
+        return [self.features(layout, dims) for dims in block]
+
+    def _gridless_features(self, block: Gridless) -> Tensor:
+        return block(self.X)
+
     def gridless(self, block: Gridless, squared: bool = False) -> Tensor:
         """The features Ψ of a block without a grid; or, if `squared`, `ΨΨᵀ`. Training asks for them at every step."""
         found = self._gridless.get((block, squared))
         if found is None:
-            found = symmetric_product(own := self.gridless(block), own.mT) if squared else block(self.X)
+            found = (
+                symmetric_product(own := self.gridless(block), own.mT) if squared else self._gridless_features(block)
+            )
             if self._fixed:
                 self._gridless = dict([*list(self._gridless.items())[-3:], ((block, squared), found)])
         return found
@@ -143,10 +153,39 @@ class Data:
         X = self.X.new_empty(len(weights), self.X.shape[1]).index_copy_(0, self.labels, self.X)
         return Data(X, self.by_label(self.weights * self.y) / weights, weights)
 
+    def taken(self, rows: Tensor | slice) -> "Data":
+        """Some of the rows."""
+        return Data(self.X[rows], self.y[rows], self.weights[rows])
+
     def first(self, count: int) -> "Data":
-        """The first `count` rows."""
-        return self if self.count <= count else Data(self.X[:count], self.y[:count], self.weights[:count])
+        """The first rows, which hold about `count` observations."""
+        if self.stacked.count <= count:
+            return self
+        return self.taken(slice(max(count * self.count // self.stacked.count, 1)))
 
     def every(self, step: int) -> "Data":
         """Every `step`-th row."""
-        return self if step == 1 else Data(self.X[::step], self.y[::step], self.weights[::step])
+        return self if step == 1 else self.taken(slice(None, None, step))
+
+    def with_columns(self, dims: Sequence[int]) -> "Data":
+        """With those inputs, in that order. One may come twice."""
+        return Data(self.X[:, list(dims)], self.y, self.weights)
+
+    @property
+    def values_only(self) -> "Data":
+        """Without any slopes that were observed at the rows."""
+        return self
+
+    @property
+    def stacked(self) -> "Data":
+        """With a row for each observation: first the values, and then any slopes."""
+        return self
+
+    @property
+    def of_constant(self) -> Tensor:
+        """What each row would observe of the function 1."""
+        return self.y.new_ones(self.y.shape[-1])
+
+    def observed(self, layout: Layout, coefficients: Tensor) -> Tensor:
+        """What each row would observe of a function."""
+        return evaluation.evaluate(layout, coefficients, self.X)

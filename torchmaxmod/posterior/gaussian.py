@@ -16,20 +16,25 @@ from torch.linalg import solve_triangular
 from torchmaxmod import _limits
 from torchmaxmod._linalg import PANEL
 from torchmaxmod._modules import is_differentiated
-from torchmaxmod._numerics import CHUNK_ENTRIES
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features, outer
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.prior import Prior
+from torchmaxmod.posterior.slopes import WithSlopes
 
 
 class Gaussian(ABC):
-    """The coefficients given `data`, whose noise variances are `noise / weights`."""
+    """The coefficients given `data`, whose noise variances are `noise / weights`.
+
+    Attributes:
+        rows: All that was observed: `data`, with any slopes as further rows. Misfits and freedoms count them all.
+    """
 
     def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
-        self.prior, self.data, self.noise = prior, data, noise
+        self.prior, self.data, self.rows, self.noise = prior, data, data.stacked, noise
 
     @property
     @abstractmethod
@@ -62,8 +67,12 @@ class Gaussian(ABC):
         return self.prior.layout.size
 
     def fitted(self) -> Tensor:
-        """The mean at the rows."""
-        return evaluation.evaluate(self.prior.layout, self.mean, self.data.X)
+        """The mean at the rows of `data`."""
+        return self.observed()[: self.data.count]
+
+    def observed(self) -> Tensor:
+        """What each of `rows` would observe of the mean."""
+        return self.rows.observed(self.prior.layout, self.mean)
 
     def noise_ratio(self) -> float:
         """The noise that the residuals imply, over the noise assumed."""
@@ -96,8 +105,25 @@ class Gaussian(ABC):
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         """The residual and one minus the leverage, at each of the first `count` of `rows.merged`.
 
-        `rows` is `data` itself, or under `WeightSpace` any part of it.
+        `rows` is `data` itself, or under `WeightSpace` any part of it. Their slopes count as other rows.
         """
+
+    @abstractmethod
+    def precision_blocks(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
+        """For the value and slopes of each of `rows.merged`, their part of `C⁻¹(y - mean)` and their block of `C⁻¹`.
+
+        `C` is the covariance of all observations. The shapes are `n x (1 + D)` and `n x (1 + D) x (1 + D)`, with zeros
+        for slopes that were not observed. `rows` is as in `residuals_and_freedom`.
+        """
+
+    def without_each(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
+        """The error of each value of `rows.merged` if it is left out with its slopes, and that error's variance."""
+        pulls, blocks = self.precision_blocks(rows)
+        sizes = blocks.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+        sizes = sizes.where(sizes > 0, 1.0)
+        covariances = torch.linalg.pinv(blocks / sizes[:, None] / sizes[..., None], rtol=NEGLIGIBLE, hermitian=True)
+        firsts = covariances[:, 0] / sizes / sizes[:, :1]
+        return (firsts * pulls).sum(1), firsts[:, 0].maximum(self.noise / rows.merged.weights)
 
     @abstractmethod
     def typical_variance(self) -> float:
@@ -109,7 +135,7 @@ class WeightSpace(Gaussian):
 
     def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
         super().__init__(prior, data, noise)
-        self.statistics = statistics = data.statistics(prior.layout)
+        self.statistics = statistics = self.rows.statistics(prior.layout)
         gram = prior.colour_rows(prior.colour_rows(statistics.gram).mT.contiguous())
         self._factorise(lambda: _add_diagonal(gram / self.noise, 1.0))
         self.score = prior.colour_rows(statistics.moment - statistics.gram @ prior.mean) / self.noise
@@ -131,23 +157,33 @@ class WeightSpace(Gaussian):
 
     def log_marginal_likelihood(self) -> Tensor:
         logdet, explained = _LogdetAndForm.apply(self.matrix, self.score, self._plain)
-        logdet = logdet + self.data.count * torch.log(2 * math.pi * self.noise) - self.data.log_weights
+        logdet = logdet + self.rows.count * torch.log(2 * math.pi * self.noise) - self.rows.log_weights
         return -0.5 * (logdet + self.misfit(self.prior.mean) / self.noise - explained)
 
     def misfit(self, coefficients: Tensor) -> Tensor:
         return self.statistics.misfit(coefficients)
 
     def residual_freedom(self) -> Tensor:
-        return self.data.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+        return self.rows.count - self.prior.layout.size + self.inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
-        merged, layout = rows.merged.first(count), self.prior.layout
+        merged, layout = rows.values_only.merged.first(count), self.prior.layout
         chunks = merged.X.split(max(1, CHUNK_ENTRIES // layout.size))
         variances = torch.cat([self.whiten_rows(evaluation.features(layout, X)).square().sum(1) for X in chunks])
         return merged.y - evaluation.evaluate(layout, self.mean, merged.X), 1 - variances * merged.weights / self.noise
 
+    def precision_blocks(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
+        pulls, blocks, merged, layout = [], [], rows.merged, self.prior.layout
+        step = max(1, CHUNK_ENTRIES // (layout.size * (1 + merged.slopes.shape[1])))
+        for part in (merged.taken(slice(start, start + step)).stacked for start in range(0, merged.count, step)):
+            features, precisions, places = part.lookup(layout)[1], part.weights / self.noise, part.places()
+            seen = _at_places(precisions[:, None] * self.whiten_rows(features), places)
+            pulls.append(_at_places(precisions * (part.y - features @ self.mean), places))
+            blocks.append(_at_places(precisions, places).diag_embed() - seen @ seen.mT)
+        return torch.cat(pulls), torch.cat(blocks)
+
     def typical_variance(self) -> float:
-        return float(self.noise * (self.data.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
+        return float(self.noise * (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
 
 
 class FunctionSpace(Gaussian):
@@ -158,22 +194,22 @@ class FunctionSpace(Gaussian):
 
     def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
         super().__init__(prior, data, noise)
-        covariance = data_covariance(prior, data)
-        self._factorise(lambda: _add_diagonal(covariance, self.noise / data.weights))
-        level = prior.level
-        self.centred = data.y - (evaluation.evaluate(prior.layout, level, data.X) if level.ndim else level)
+        rows, level = self.rows, prior.level
+        covariance = data_covariance(prior, rows)
+        self._factorise(lambda: _add_diagonal(covariance, self.noise / rows.weights))
+        self.centred = rows.y - (rows.observed(prior.layout, level) if level.ndim else level * rows.of_constant)
 
     @cached_property
     def _features(self) -> Features:
-        entries = self.data.count * evaluation.count_corners(self.prior.layout)
+        entries = self.rows.count * evaluation.count_corners(self.prior.layout)
         _limits.check(
             entries, _limits.WORKING_ENTRIES, "The number of rows times the knots that each reaches", "Use fewer knots."
         )
-        return self.data.lookup(self.prior.layout)
+        return self.rows.lookup(self.prior.layout)
 
     @property
     def _shifted(self) -> Tensor:
-        return _add_diagonal(self.triangle, (self.noise / self.data.weights).sqrt())
+        return _add_diagonal(self.triangle, (self.noise / self.rows.weights).sqrt())
 
     def _observe(self, coefficients: Tensor) -> Tensor:
         """Φα for each row of `coefficients`, as columns."""
@@ -201,41 +237,56 @@ class FunctionSpace(Gaussian):
 
     def log_marginal_likelihood(self) -> Tensor:
         logdet, form = _LogdetAndForm.apply(self.matrix, self.centred, self._plain)
-        return -0.5 * (logdet + form + self.data.count * math.log(2 * math.pi))
+        return -0.5 * (logdet + form + self.rows.count * math.log(2 * math.pi))
 
     def misfit(self, coefficients: Tensor) -> Tensor:
-        return (self.data.weights * (self.data.y - self._observe(coefficients[None])[:, 0]).square()).sum()
+        return (self.rows.weights * (self.rows.y - self._observe(coefficients[None])[:, 0]).square()).sum()
 
     def residual_freedom(self) -> Tensor:
-        return (self.inverse.diagonal() * self.noise / self.data.weights).sum()
+        return (self.inverse.diagonal() * self.noise / self.rows.weights).sum()
 
     def own_misfit(self) -> Tensor:
-        return self.data.weights @ (self.data.y - self.fitted()).square()
+        return self.rows.weights @ (self.rows.y - self.observed()).square()
 
-    def fitted(self) -> Tensor:
+    def observed(self) -> Tensor:
         pull = torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0]
-        return self.data.y - pull * self.noise / self.data.weights  # the grid may be too large to hold the mean
+        return self.rows.y - pull * self.noise / self.rows.weights  # the grid may be too large to hold the mean
+
+    def precision_blocks(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
+        merged, own = rows.merged.stacked, rows.stacked
+        places = merged.places()
+        labels = places[rows.labels[own.owners], 1 + own.along]
+
+        def summed(values: Tensor) -> Tensor:
+            return values.new_zeros(merged.count + 1, *values.shape[1:]).index_add_(0, labels, values)
+
+        return summed(self.inverse @ self.centred)[places], summed(summed(self.inverse).mT)[
+            places[..., None], places[:, None]
+        ]
 
     def typical_variance(self) -> float:
+        if isinstance(self.data, WithSlopes):
+            return float((self.without_each(self.data)[1] - self.noise / self.data.merged.weights).mean()) + 1e-300
         return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).mean().clamp_min(1e-300))
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         # Both come from C⁻¹, which keeps their digits where the fit all but interpolates.
         noise = self.noise / rows.merged.weights
-        residuals = noise * rows.by_label(self.inverse @ self.centred)
-        return residuals[:count], (noise * rows.by_label(rows.by_label(self.inverse).mT).diagonal())[:count]
+        residuals = noise * rows.by_label(self.inverse[: rows.count] @ self.centred)
+        own = self.inverse[: rows.count, : rows.count]
+        return residuals[:count], (noise * rows.by_label(rows.by_label(own).mT).diagonal())[:count]
 
 
 def uses_statistics(layout: Layout, data: Data) -> bool:
     """Whether `WeightSpace` is the cheaper form. Batched or sharded data always take it."""
-    return layout.size <= data.count or data.group is not None or data.y.ndim > 1
+    return layout.size <= data.stacked.count or data.group is not None or data.y.ndim > 1
 
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
     """The posterior in its cheaper form."""
     size, by_statistics = prior.layout.size, uses_statistics(prior.layout, data)
     _limits.check(
-        size if by_statistics else data.count,
+        size if by_statistics else data.stacked.count,
         _limits.DENSE_SIDE,
         f"The side of the matrix to factorise, for {data.count:,} rows and {size:,} knots,",
         "Use fewer knots: the rows are then not limited.",
@@ -247,10 +298,9 @@ def data_covariance(prior: Prior, data: Data) -> Tensor:
     """`ΦKΦᵀ`: for each block, the elementwise product of its factors' `Φ_j K_j Φ_jᵀ`."""
     terms, alone = [prior.gridless_sd**2 * data.gridless(block, True) for block in prior.layout.gridless], []
     for block in prior.factors:
-        pairs = [
-            (features @ matrix, features) for dims, matrix in block for features in [data.features(prior.layout, dims)]
-        ]
-        if is_thin([features for _, features in pairs]):
+        factors = data.factors(prior.layout, [dims for dims, _ in block])
+        pairs = [(features @ matrix, features) for features, (_, matrix) in zip(factors, block, strict=True)]
+        if is_thin(factors):
             alone.append(tuple(outer(side) for side in zip(*pairs, strict=True)))
         else:
             terms.append(reduce(torch.mul, (left @ right.mT for left, right in pairs)))
@@ -263,6 +313,11 @@ def data_covariance(prior: Prior, data: Data) -> Tensor:
 def is_thin(features: Sequence[Tensor]) -> bool:
     """Whether a block's own features are so few that a product with them beats an `n x n` matrix for each factor."""
     return len(features) == 1 or math.prod(part.shape[-1] for part in features) <= PANEL * len(features)
+
+
+def _at_places(values: Tensor, places: Tensor) -> Tensor:
+    """The entries of `values` at `places`, with zeros for a place of -1."""
+    return torch.cat([values, torch.zeros_like(values[:1])])[places]
 
 
 def _add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:

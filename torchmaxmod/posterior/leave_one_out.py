@@ -17,6 +17,7 @@ from torchmaxmod.basis import evaluation
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.mode import Mode
+from torchmaxmod.posterior.slopes import WithSlopes
 
 
 class LeftOut(NamedTuple):
@@ -35,9 +36,13 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         rows: The rows of `gaussian`; if there are more of those than knots, any part of them will do.
         count: How many distinct inputs to leave out, in turn.
     """
-    merged, layout = rows.merged.first(count), gaussian.prior.layout
-    residuals, freedom = gaussian.residuals_and_freedom(rows, count)
+    merged, layout = rows.values_only.merged.first(count), gaussian.prior.layout
     noise = gaussian.noise / merged.weights
+    if isinstance(rows, WithSlopes):  # A row's slopes go with it. The constraints are then left out of account.
+        errors, variances = (part[:count] for part in gaussian.without_each(rows))
+        residuals, freedom, mode = errors * noise / variances, noise / variances, None
+    else:
+        residuals, freedom = gaussian.residuals_and_freedom(rows, count)
     if mode is not None and len(mode.binding):
         residuals = residuals - evaluation.evaluate(layout, mode.coefficients - gaussian.mean, merged.X)
         # The fit can no longer follow a row in the directions that the constraints fix, so its leverage falls.
@@ -52,7 +57,7 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
 
 def features_share(gaussian: Gaussian) -> float:
     """The effective number of parameters behind the features of any gridless blocks, as a share of the rows."""
-    return min(sum(block.spent for block in gaussian.prior.layout.gridless) / gaussian.data.count, 1 / 2)
+    return min(sum(block.spent for block in gaussian.prior.layout.gridless) / gaussian.rows.count, 1 / 2)
 
 
 def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Data:

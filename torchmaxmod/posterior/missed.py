@@ -63,15 +63,14 @@ def _shared_by_neighbours(gaussian: Gaussian) -> float:
 
     Neighbours in the prediction show a missed link, such as a step along a direction that no input follows.
     """
-    rows = _some(gaussian.data, settings.FEW_ROWS)
+    rows = _some(gaussian.data.values_only, settings.FEW_ROWS)
     own = FunctionSpace(gaussian.prior, rows, gaussian.noise)
     views = rows.X[:, list(gaussian.prior.layout.active_dims)], own.fitted()[:, None]
     return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
 
 
 def _some(data: Data, most: int) -> Data:
-    step = math.ceil(data.count / most)
-    return data if step == 1 else Data(data.X[::step], data.y[::step], data.weights[::step])
+    return data.every(math.ceil(data.count / most))
 
 
 def _neighbourhoods(points: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_table, as_tensor
+from torchmaxmod._inputs import as_table, as_tensor, check_finite
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.landmarks import Periodic, Through
@@ -64,6 +64,29 @@ class Columns:
         X = self._numbers(table, "X", device)
         X = self.settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
         return self._finite(X, "X") if checked else X
+
+    def gradients(self, table: Table | None, X: Tensor) -> Tensor | None:
+        """Observed derivatives at the encoded rows `X`, as float64 with a column for each input."""
+        if table is None:
+            return None
+        if self.names is not None and reading.names_of(table) not in (None, self.names):
+            raise InputError(f"train_gradients must have the columns of train_X, in their order: {list(self.names)}.")
+        found = as_tensor(table, "train_gradients", X.device).detach().double()
+        found = found[:, None] if found.ndim == 1 else found
+        if found.ndim != 2 or found.shape[1] not in (len(self.types), self.count):
+            raise InputError(f"train_gradients must be n x {len(self.types)}, not {tuple(found.shape)}.")
+        found = torch.nn.functional.pad(found, (0, self.count - found.shape[1]), value=torch.nan).clone()
+        check_finite(found.where(~found.isnan(), 0.0), "train_gradients")
+        has_none = torch.tensor([bool(self.type_of(dim).levels) for dim in range(self.count)], device=X.device)
+        has_none = has_none.repeat(len(found), 1)
+        if len(found) == len(X):
+            has_none[:, self.marked] |= X[:, len(self.types) :] > 0
+        for row, dim in (has_none & ~found.isnan()).nonzero()[:1].tolist():
+            raise InputError(
+                f"train_gradients has a slope along {self.labels()[dim]} in row {row}, where that input is a level or "
+                "is missing. Put NaN there."
+            )
+        return found
 
     def limits(self, domain: Table | Numbers, device: torch.device) -> Tensor:
         """A user's `domain` as numbers; those of categories do not matter."""

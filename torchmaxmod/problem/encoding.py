@@ -46,6 +46,7 @@ def encode(
     noise: str | None = None,
     censoring: Numbers | None = None,
     train_Yvar: Numbers | None = None,
+    train_gradients: Table | None = None,
     domain: Numbers | None = None,
     trials: Numbers | None = None,
     exposure: Numbers | None = None,
@@ -70,7 +71,8 @@ def encode(
         own = read_columns(train_X, categorical, missing == "level", as_constraints(constraints))
         columns = agreed(gathered(own, group))
         X = columns.rows(train_X)
-    rows = Observations.of(X, train_Y, train_Yvar, {"trials": trials, "exposure": exposure}, censoring)
+    sizes = {"trials": trials, "exposure": exposure}
+    rows = Observations.of(X, train_Y, train_Yvar, sizes, censoring, columns.gradients(train_gradients, X))
     if group is not None and rows.exact is not None:
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
     shape = tuple(columns.numbered(constraint) for constraint in as_constraints(constraints))
@@ -95,6 +97,8 @@ def encode(
         stated_link=link,
         noise=Noise(str(noise)),
     )
+    if noise == "varying" and train_gradients is not None:
+        raise InputError('noise="varying" does not go with train_gradients. Leave it out, or pass train_Yvar.')
     if noise == "varying" and not dataclasses.replace(unscaled, family=kind).may_vary:
         raise InputError(
             'noise="varying" goes with neither train_Yvar, censoring, counts, classes nor family="tweedie", whose '

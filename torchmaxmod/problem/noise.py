@@ -71,6 +71,8 @@ class Noise:
         offset: Under a lognormal with a profile, the family's shift at the mean variance.
         forms: As in `Empirical`; none if the errors have the family's own.
         smearing: What the family's shift must be multiplied by to give the mean of errors of that form (Duan, 1983).
+        slope_ratios: For each input, the variance of an observed slope over that of a value of weight 1.
+        slope_level: The latter variance when those were learnt, on the link's scale; 0 if they never were.
     """
 
     choice: str = "constant"
@@ -79,6 +81,8 @@ class Noise:
     offset: float = 0.0
     forms: Forms = ()
     smearing: float = 1.0
+    slope_ratios: tuple[float, ...] = ()
+    slope_level: float = 0.0
 
     @property
     def weighs(self) -> bool:
@@ -116,7 +120,8 @@ def write_noise(noise: Noise, state: MutableMapping[str, Any], prefix: str, like
     write_basis(basis, state, prefix + "_noise_", like.device)
     state[prefix + "_noise_mean"], state[prefix + "_noise_log_variance"] = mean.clone(), log_variance.clone()
     state[prefix + "_noise_form"] = like.new_tensor(noise.forms)
-    state[prefix + "_noise_numbers"] = like.new_tensor([noise.heeded, noise.offset, noise.smearing])
+    numbers = [noise.heeded, noise.offset, noise.smearing, noise.slope_level, *noise.slope_ratios]
+    state[prefix + "_noise_numbers"] = like.new_tensor(numbers)
 
 
 def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: Tensor) -> Noise:
@@ -128,5 +133,6 @@ def read_noise(choice: str, state: MutableMapping[str, Any], prefix: str, like: 
         state.pop(f"{prefix}_noise_{name}").to(like).clone() for name in ("mean", "log_variance", "form", "numbers")
     )
     profile = Profile(mean_basis.to(like.device), mean, basis.to(like.device), log_variance) if len(mean) else None
-    heeded, offset, smearing = numbers.tolist()
-    return Noise(choice, profile, heeded, offset, tuple(map(tuple, form.tolist())), smearing)
+    heeded, offset, smearing, *of_slopes = numbers.tolist()  # Format 6 has nothing of slopes.
+    forms = tuple(map(tuple, form.tolist()))
+    return Noise(choice, profile, heeded, offset, forms, smearing, tuple(of_slopes[1:]), sum(of_slopes[:1]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmaxmod._inputs import as_column, as_tensor, as_variances
 from torchmaxmod._ranks import largest, total
 from torchmaxmod._types import Group, Numbers
+from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import refuse_rows
 
 
@@ -21,6 +22,7 @@ class Observations:
     variances: Tensor | None = None
     sizes: Tensor | None = None  # trials, or exposures
     sides: Tensor | None = None  # -1 or 1 where the true value lies below or above y, and else 0
+    gradients: Tensor | None = None  # `n x D`, with NaN where there is none
 
     @classmethod
     def of(
@@ -30,8 +32,9 @@ class Observations:
         train_Yvar: Numbers | None = None,
         sizes: Mapping[str, Numbers | None] | None = None,
         censoring: Numbers | None = None,
+        gradients: Tensor | None = None,
     ) -> "Observations":
-        """From inputs that the encoder has read. Of the named `sizes`, one at most is given."""
+        """From inputs and gradients that the encoder has read. Of the named `sizes`, one at most is given."""
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
         given = [(name, as_tensor(value, name, X.device)) for name, value in (sizes or {}).items() if value is not None]
         columns = [
@@ -43,7 +46,12 @@ class Observations:
             sides = as_column(censoring, "censoring", X).detach().clone()
             remedy = "Pass -1 if the true value is at most y, 1 if it is at least y, and 0 if it is y."
             refuse_rows(sides != sides.sign(), sides, remedy, "censoring")
-        return cls(X.clone(), y, variances, next(iter(columns), None), sides)
+        if gradients is not None and len(gradients) != len(X):
+            raise InputError(
+                f"train_gradients has {len(gradients)} rows and train_X has {len(X)}. Pass one for each row, with NaN "
+                "where a derivative is not known."
+            )
+        return cls(X.clone(), y, variances, next(iter(columns), None), sides, gradients)
 
     @property
     def exact(self) -> Tensor | None:

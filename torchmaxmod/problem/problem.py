@@ -104,8 +104,9 @@ class Problem:
 
     @property
     def may_vary(self) -> bool:
-        """Whether errors could show that the noise varies: they are of one form, and neither known nor censored."""
-        return self.rows.variances is None and self.rows.sides is None and self.family.has_one_form
+        """Whether errors could show that the noise varies: they are of values, of one form, unknown and uncensored."""
+        rows = self.rows
+        return rows.variances is None and rows.sides is None and rows.gradients is None and self.family.has_one_form
 
     @property
     def learns_form(self) -> bool:
@@ -176,6 +177,16 @@ class Problem:
             raise InputError(
                 f'censoring goes with family="gaussian", "lognormal" or "student", not with "{self.family.name}".'
             )
+        if rows.gradients is not None:
+            if not (self.family.is_conjugate and self.link == self.own_link) or rows.sides is not None:
+                raise InputError(
+                    'train_gradients goes with family="gaussian", "lognormal" or "auto", under the family\'s own link '
+                    "and without censoring. Leave out one or the other."
+                )
+            if self.group is not None:
+                raise UnsupportedError("train_gradients does not go with sharded rows. Fit them in one process.")
+            if len(rows.gradients) != len(rows.y):
+                raise InputError("The rows no longer match train_gradients. Pass all of them, or use set_train_data.")
         self.family.check_rows(rows.y.detach(), rows.sizes_or_ones, self.own_link)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
@@ -191,6 +202,23 @@ class Problem:
         if self.noise.offset:  # The logarithm of a noisier row lies further below that of its mean.
             return self.link(self.rows.y) + self.noise.offset * (self.noise_variances - 1)
         return self.link(self.rows.y)
+
+    @property
+    def slopes(self) -> Tensor | None:
+        """The observed derivatives of `targets`."""
+        if self.rows.gradients is None:
+            return None
+        return self.rows.gradients / self.link.slope(self.link(self.rows.y.detach()))[:, None]
+
+    def slope_weights(self, typical: float = 1.0) -> Tensor:
+        """The weight of a slope along each input, beside values whose `typical` weight is given.
+
+        Until their noise is learnt, slopes are taken to err as a half wave across the domain would, if it were as high
+        as the errors of the values.
+        """
+        if self.noise.slope_ratios:
+            return self.domain.new_tensor(self.noise.slope_ratios).reciprocal()
+        return typical * ((self.domain[1] - self.domain[0]) / math.pi).square()
 
     def natural_scales(self) -> tuple[float, float]:
         """The level and the spread of the function, on the link's scale, as the targets of all ranks suggest them."""

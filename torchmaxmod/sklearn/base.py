@@ -64,14 +64,15 @@ class Estimator(BaseEstimator):
         if weights is None:
             return ConstrainedGP(X, y, self.constraints, categorical=self.categorical, **options, **by_row)
         columns = read_columns(X, self.categorical, self.missing == "level", as_constraints(self.constraints))
-        sizes = {name: value for name, value in by_row.items() if name != "censoring" and value is not None}
-        rows = Observations.of(columns.rows(X), y, None, sizes, by_row.get("censoring"))
+        sizes = {name: value for name, value in by_row.items() if name in ("trials", "exposure") and value is not None}
+        gradients = columns.gradients(by_row.get("train_gradients"), encoded := columns.rows(X))
+        rows = Observations.of(encoded, y, None, sizes, by_row.get("censoring"), gradients)
         weights = as_column(np.full(len(rows.y), weights) if np.isscalar(weights) else weights, "sample_weight", rows.X)
         if (weights < 0).any() or not weights.any():
             raise InputError("sample_weight must not be negative, and must not be all zero.")
         kept = weights > 0
         rows = rows.map(lambda part: part[kept])
-        options |= dict.fromkeys(sizes, rows.sizes) | {"censoring": rows.sides}
+        options |= dict.fromkeys(sizes, rows.sizes) | {"censoring": rows.sides, "train_gradients": rows.gradients}
         model = ConstrainedGP(Encoded(columns, rows.X), rows.y, self.constraints, **options)
         model.likelihood = weighted_likelihood(model.problem, weights[kept])
         return model

@@ -44,7 +44,7 @@ class MaxModRegressor(RegressorMixin, Estimator):
 
     link = noise = None  # older pickles have neither
     # With scikit-learn's metadata routing on, these reach each fold's fit and score without being asked for.
-    __metadata_request__fit = {"trials": True, "exposure": True, "censoring": True}
+    __metadata_request__fit = {"trials": True, "exposure": True, "censoring": True, "gradients": True}
     __metadata_request__score = {"trials": True, "exposure": True, "censoring": True}
 
     def __init__(
@@ -80,12 +80,13 @@ class MaxModRegressor(RegressorMixin, Estimator):
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         censoring: Numbers | None = None,
+        gradients: Table | None = None,
     ) -> Self:
         """Fit. A row's noise variance is the learnt level over its `sample_weight`; rows of weight 0 are dropped.
 
-        `trials`, `exposure` and `censoring` are as in `ConstrainedGP`.
+        `trials`, `exposure` and `censoring` are as in `ConstrainedGP`, and `gradients` is its `train_gradients`.
         """
-        by_row = {"trials": trials, "exposure": exposure, "censoring": censoring}
+        by_row = {"trials": trials, "exposure": exposure, "censoring": censoring, "train_gradients": gradients}
         self._fit(X, self._targets(y), sample_weight, by_row, family=self.family, link=self.link, noise=self.noise)
         return self
 
