@@ -67,7 +67,7 @@ QUICK_KNOTS = 200  # A solve on this many knots takes a fraction of a second, so
 
 # Ridges.
 INDEX_KNOTS = 5  # Each input enters an index through a spline on this many knots, which follows a power or a logarithm.
-MOST_RIDGES = 8  # The cost of a step grows with the square of their number, and later ridges gain little.
+MOST_RIDGES = 12  # The cost of a step grows with the square of their number, and later ridges gain little.
 
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.

@@ -64,14 +64,13 @@ class _Rival(NamedTuple):
 
 def with_gridless(context: Context, fit: Candidate, interacting: Interacting) -> Candidate | None:
     """A fit with gridless blocks that beats `fit`, if there is one."""
-    dims = [dim for dim in interacting.axes if dim in fit.basis.axes]
-    if len(dims) < FEWEST_INPUTS or context.options.late:
+    # On clean rows, an input that the search left out as too weak may be all that is left to find.
+    is_clean = fit.pilot.noise < settings.RINGING
+    dims = [dim for dim in interacting.axes if dim in fit.basis.axes or is_clean]
+    if len(dims) < FEWEST_INPUTS or context.options.late or not fit.basis.axes:
         return None
-    if (
-        fit.pilot.noise + fit.posterior[0].typical_variance() < settings.CLEARLY_NOISIER * context.rows.noise_range[0]
-        and not context.rows.known_noise
-    ):
-        return None
+    if is_clean and Contestant.of(fit.merit, *fit.posterior, context.data).losses.mean() < LEARNT_FLOOR / 2:
+        return None  # Its errors are below the floor of the noise, where no rival could show itself better.
     contest, best = _Contest(context, fit, interacting, dims), fit
     ridges = contest.ridges()
     if ridges is not None:
@@ -121,18 +120,18 @@ class _Contest:
 
     def _finer_axis(self, dim: int) -> Axis:
         """The axis of an input's own grid. With the interactions out of the way, the rows show more of its effect."""
-        context, axis = self.context, self.fit.basis.axes[dim]
-        column = context.inputs[dim]
+        context, column = self.context, self.context.inputs[dim]
+        first = context.first_axis(dim, self.fit.pilot.kernel)
+        axis = self.fit.basis.axes.get(dim, first)
         if len(axis) > settings.FEW_KNOTS:
             return axis
-        first = context.first_axis(dim, self.fit.pilot.kernel)
         first = Axis(first.knots, axis.smooth)
         return column.grown(first, column.spread(settings.FEW_KNOTS + 1, axis.smooth), context.may_straighten(dim))
 
-    def _grids(self, kept: Sequence[Block]) -> Layout:
-        """Those blocks, and those that the search started from; and a grid for each other input alone."""
+    def _grids(self, kept: Sequence[Block], dims: Sequence[int]) -> Layout:
+        """Those blocks, and those that the search started from; and a grid for each other input, and each of `dims`."""
         basis = self.fit.basis
-        blocks = join_groups([*kept, *self.context.start.blocks, *zip(basis.axes)], 1)
+        blocks = join_groups([*kept, *self.context.start.blocks, *zip([*basis.axes, *dims])], 1)
         alone = {dim: self._finer_axis(dim) for (dim, *others) in blocks if not others}
         return Layout(blocks, basis.axes | alone)
 
@@ -145,7 +144,7 @@ class _Contest:
         dims = {dim: sign for dim, sign in self.signs.items() if columns[dim].levels is None}
         if len(dims) < FEWEST_INPUTS:
             return None
-        axes = {dim: _index_axis(columns[dim]) for dim in self.fit.basis.active_dims}
+        axes = {dim: _index_axis(columns[dim]) for dim in sorted({*self.fit.basis.axes, *dims})}
         discrete, deadline = [dim for dim in axes if columns[dim].discrete], context.options.deadline
         with one_blas_thread():
             additive = Ridges.without_any(Design.of(self.few, axes, dims, discrete))
@@ -160,27 +159,30 @@ class _Contest:
                 finer = found.finer(discrete).fitted(settings.WARM_ITERATIONS, deadline)
                 if finer.log_likelihood > found.log_likelihood + settings.DECISIVE:
                     found = self._grown(finer)
-        block, flattery = found.block()
-        layout = self._grids([own for own in self.fit.basis.blocks if not set(own) <= set(dims)]).with_gridless([block])
+        block, flattery = found.block(self.fit.basis.axes)
+        layout = self._grids([own for own in self.fit.basis.blocks if not set(own) <= set(dims)], block.dims)
+        layout = layout.with_gridless([block])
         trained = context.train(self._start(found.noise), layout, settings.ITERATIONS, self.few)
         return _Rival(layout, trained.pilot, trained.log_likelihood, flattery)
 
     def _grown(self, found: Ridges) -> Ridges:
-        """With more ridges, for as long as each raises the marginal likelihood decisively."""
+        """With more ridges, for as long as each raises the marginal likelihood by more than it slows the search."""
         options = self.context.options
         while found.count < settings.MOST_RIDGES and found.noise > LEARNT_FLOOR and not options.late:
             grown = found.grown(options.deadline)
-            if grown.log_likelihood < found.log_likelihood + settings.DECISIVE:
+            if grown.log_likelihood < found.log_likelihood + settings.DECISIVE * grown.count:
                 break
             found = grown
         return found
 
     def kernel(self, best: Candidate) -> _Rival | None:
         """Kernel features on the free inputs, beside the ridges of `best` and its grids that carry a constraint."""
-        context, dims = self.context, [dim for dim, sign in self.signs.items() if not sign]
+        context, dims = self.context, [dim for dim, sign in self.signs.items() if not sign and dim in best.basis.axes]
         if len(dims) < FEWEST_INPUTS or context.options.late:
             return None
-        grids = self._grids([block for block in best.basis.blocks if not set(block) <= set(dims)])
+        grids = self._grids(
+            [block for block in best.basis.blocks if not set(block) <= set(dims)], best.basis.active_dims
+        )
         grids = grids.with_gridless(best.basis.gridless)
         axes = {dim: self.interacting.axes[dim] for dim in dims}
         trained = self._trained_with_copies(grids, axes, best)

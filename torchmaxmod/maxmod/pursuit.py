@@ -177,14 +177,14 @@ class Ridges:
         return (penalties * self.precisions[:, owners, None]).sum(0)
 
     @cached_property
-    def _misfit(self) -> float:
+    def misfit(self) -> float:
         return float(self.design.rows.weights @ self.residuals.square())
 
     @cached_property
     def value(self) -> float:
         """The log posterior, up to a constant."""
         x = torch.from_numpy(self.x).to(self.precisions)
-        return -(self._misfit / self.noise + float(x @ self._prior @ x)) / 2
+        return -(self.misfit / self.noise + float(x @ self._prior @ x)) / 2
 
     @cached_property
     def _linearised(self) -> tuple[Tensor, Tensor]:
@@ -243,7 +243,7 @@ class Ridges:
         least = blank.new_tensor([[settings.MATERIAL], [settings.MATERIAL**2]])  # Variances that count as next to none.
         precisions = (settled + FIRMNESS) / (squares + FIRMNESS * least)
         freedom = max(self.design.rows.count - float(settled.sum()), 1.0)
-        return dataclasses.replace(self, precisions=precisions, noise=max(self._misfit / freedom, LEARNT_FLOOR))
+        return dataclasses.replace(self, precisions=precisions, noise=max(self.misfit / freedom, LEARNT_FLOOR))
 
     def grown(self, deadline: Deadline) -> "Ridges":
         """With one more ridge: the better of the two most promising starts."""
@@ -318,11 +318,22 @@ class Ridges:
         x = np.where(np.repeat(self.is_rising, counts), x.clip(0), x)
         return dataclasses.replace(self, design=new, x=x, counts=counts)
 
-    def block(self) -> tuple[RidgeBlock, float]:
+    def _used_inputs(self) -> list[int]:
+        """The inputs of the indices without which the misfit would rise decisively."""
+        design, used = self.design, []
+        dims = [-1, *design.additive_axes, *[*design.inner_axes, -1] * self.count]
+        for dim in design.inner_axes:
+            without = self.at(self.x * (np.repeat(dims, self.counts) != dim))
+            if without.misfit > self.misfit + 2 * settings.DECISIVE * self.noise:
+                used.append(dim)
+        return used
+
+    def block(self, kept: Collection[int]) -> tuple[RidgeBlock, float]:
         """The fit with its indices fixed; and by how many nats fixing them flatters the marginal likelihood.
 
         The `a_j` of the ridges' inputs become the index of one more ridge, which is all but straight. A ridge that has
-        to rise may rely on them to take its trend away again, so the grids could not be left to find them.
+        to rise may rely on them to take its trend away again, so the grids could not be left to find them. An input
+        that is not `kept` stays only if it moves the fit at all.
         """
         design, (additive, indices, _) = self.design, self._split
         places = torch.arange(len(self.x), device=indices.device)
@@ -339,8 +350,11 @@ class Ridges:
             zip(design.additive_axes, additive[1:].split(self.counts[1 : 1 + len(design.additive_axes)]), strict=True)
         )
         slopes = indices.mT.split([len(axis) - 1 for axis in design.inner_axes.values()])
-        axes, tables, total = {dim: design.additive_axes[dim] for dim in design.inner_axes}, [], 0 * design.data.y
+        axes, tables, total, used = dict[int, Axis](), [], 0 * design.data.y, self._used_inputs()
         for (dim, axis), own in zip(design.inner_axes.items(), slopes, strict=True):
+            if dim not in kept and dim not in used:
+                continue
+            axes[dim] = design.additive_axes[dim]
             curve = design.table(dim, axes[dim]) @ curves[dim]
             tables.append(
                 torch.cat([axis.resample(design.table(dim, axis) @ own, 0, axes[dim].knots), curve[:, None]], 1)
