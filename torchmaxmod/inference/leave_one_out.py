@@ -54,7 +54,9 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     taken = data.labels % step == 0
     rows = data if step == 1 else data.taken(taken)
     found = left_out(gaussian, mode, rows, rows.count)
-    residuals = found.residuals * (1 + _optimism(solution))
+    # A working row of next to no weight has a huge residual, but has not moved the kernel.
+    shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
+    residuals = found.residuals * (1 + shares * _optimism(solution))
     latent = problem.loc + problem.scale * (rows.merged.y - residuals)[rows.labels]
     variance = problem.scale**2 * found.variances[rows.labels]
 

@@ -16,7 +16,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.pilot import EXPECTED_NOISE, Pilot, Trained
 from torchmaxmod.kernels import anova
-from torchmaxmod.kernels.anova import LENGTH, ROUGH, VARIANCE, Anova
+from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE, WARP, Anova
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
@@ -92,10 +92,26 @@ def with_interactions(survey: Survey) -> Survey:
     start = dataclasses.replace(additive.pilot, noise_range=context.rows.noise_range).with_noise(noise / 2)
     start = start.with_at_least(VARIANCE, dims, min(noise, 2 * settings.FIRST_NOISE) / len(dims))
     joint = context.train(start, layout, settings.ITERATIONS, few)
+    if joint.pilot.noise > settings.MATERIAL_TO_NOISE and not context.exploring:
+        short = _at_the_rows_spacing(start, dims, few.count)
+        if short.trained(layout, few, 0).log_likelihood > joint.log_likelihood - settings.DECISIVE:
+            joint = max(joint, context.train(short, layout, settings.ITERATIONS, few), key=lambda each: each.value)
     sees_all = few is additive.data
     joint = _pruned(context, joint, given if sees_all else set(additive.layout.axes))
     rival = additive if sees_all else context.train(additive.pilot, additive.layout, settings.WARM_ITERATIONS, few)
     return dataclasses.replace(survey, joint=joint, gain=joint.value - rival.value)
+
+
+def _at_the_rows_spacing(pilot: Pilot, dims: Sequence[int], count: int) -> Pilot:
+    """About an RBF kernel whose lengthscale is the distance between rows. From a long one, ripples pass for noise."""
+    length, noise = count ** (-1 / len(dims)), settings.MATERIAL_TO_NOISE
+    # An RBF correlation is its mean plus the rest times a centred one, which gives the variances and the coupling.
+    mean = min(math.sqrt(2 * math.pi) * length, 1 / 2)
+    coupling = mean ** -len(dims) / (1 - noise)
+    pilot = dataclasses.replace(pilot, kernel=dataclasses.replace(pilot.kernel, cycles=()))
+    for parameter, value in ((LENGTH, length), (VARIANCE, (1 / mean - 1) / coupling), (COUPLING, coupling)):
+        pilot = pilot.with_kernel(parameter, dims, math.log(value))
+    return pilot.with_kernel(WARP, dims, 0.0).with_at_most(TREND, dims, settings.MATERIAL).with_noise(noise)
 
 
 def with_uneven_noise(survey: Survey) -> Survey:

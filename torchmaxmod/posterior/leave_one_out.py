@@ -50,14 +50,20 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         chunks = merged.X.split(max(1, CHUNK_ENTRIES // len(fixed)))
         freedom = freedom + torch.cat([evaluation.evaluate(layout, fixed, X).square().sum(0) for X in chunks]) / noise
     freedom = freedom.clamp(torch.finfo(freedom.dtype).eps, 1)
-    # Features that were fitted to the rows add to their leverage too, on average by this much.
-    freedom = freedom * (1 - features_share(gaussian))
-    return LeftOut(residuals / freedom, noise * (1 - freedom) / freedom)
+    odds = features_gain(gaussian) * (1 - freedom) / freedom
+    return LeftOut(residuals * (1 + odds), noise * odds)
 
 
-def features_share(gaussian: Gaussian) -> float:
-    """The effective number of parameters behind the features of any gridless blocks, as a share of the rows."""
-    return min(sum(block.spent for block in gaussian.prior.layout.gridless) / gaussian.rows.count, 1 / 2)
+def features_gain(gaussian: Gaussian) -> float:
+    """By how much the function's variance grows, if what is unknown of the features of gridless blocks counts too.
+
+    They were fitted to the rows, and are then held fixed. Their parameters are taken to add to each row's leverage in
+    proportion to what it has.
+    """
+    if not (spent := sum(block.spent for block in gaussian.prior.layout.gridless)):
+        return 1.0
+    count = gaussian.rows.count
+    return 1 + spent / max(count - float(gaussian.residual_freedom()), 1.0) / max(1 - spent / count, 1 / 2)
 
 
 def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Data:

@@ -19,7 +19,7 @@ from torchmaxmod.hyperparameters.chains import plausible_sets
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.posterior.leave_one_out import features_share
+from torchmaxmod.posterior.leave_one_out import features_gain
 from torchmaxmod.posterior.missed import missed_variance
 from torchmaxmod.posterior.turns import turned
 from torchmaxmod.sampling.draws import Draws, normal
@@ -40,8 +40,9 @@ class Averaged:
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
         self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
-        # The draws keep the features of gridless blocks as they are, so what is unknown of those counts as missed.
-        self.missed += features_share(fitted) * float(fitted.noise * self.data.count / self.data.total_weight)
+        self.gain = features_gain(fitted)
+        if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
+            self.missed, self.gain = self.missed + (self.gain - 1) * fitted.typical_variance(), 1.0
         self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent
@@ -91,7 +92,8 @@ class Averaged:
         for place, index in enumerate(order):
             gaussian, share = self.sets[index].gaussian(self.basis, self.data), len(range(place, count, len(order)))
             half = math.ceil(share / 2)
-            deviations = gaussian.root(normal(half, gaussian.width, generator)) + level * normal(half, 1, generator)
+            deviations = math.sqrt(self.gain) * gaussian.root(normal(half, gaussian.width, generator))
+            deviations = deviations + level * normal(half, 1, generator)
             # Mirrored pairs halve the work, and keep chance out of the draws' mean.
             part = gaussian.mean + torch.cat([deviations, -deviations])[:share]
             parts.append(onto_equalities(part, gaussian, self.stated))
