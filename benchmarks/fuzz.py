@@ -1,9 +1,11 @@
 """Seeded random problems: none may crash, hang or break a constraint.
 
 A third are numbers on hats. The others are tables, with every kind of column, family, basis and shape. Each gets a MAP
-on given knots. Every eighth is also sampled, and every twentieth is fitted by MaxMod and sampled.
+on given knots. Every eighth is also sampled, and every twentieth is fitted by MaxMod and sampled. With
+`--interacting 1`, all are instead fits of many inputs that interact, which most often get blocks without a grid.
 """
 
+import collections
 import faulthandler
 import sys
 import traceback
@@ -12,12 +14,13 @@ import warnings
 from benchmarks.common import options, timed
 from benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
-from tests.problems import random_problem
+from tests.problems import interacting_model, random_problem
 from tests.tables import random_basis, random_table
 from torchmaxmod import ConstrainedGP, fit_maxmod
 from torchmaxmod.qp.interior_point import has_qpth
 
 HANG = 120  # seconds
+KINDS = collections.Counter()
 
 
 def check(seed):
@@ -37,13 +40,19 @@ def check(seed):
         assert_shape(model, 16)
 
 
+def check_interacting(seed):
+    fit_maxmod(model := interacting_model(seed))
+    assert_shape(model, 16)
+    KINDS.update(block.kind for block in model.basis.gridless)
+
+
 if __name__ == "__main__":
-    given, failed, slowest = options(__doc__, count=10_000, first=0), [], (0.0, 0)
+    given, failed, slowest = options(__doc__, count=10_000, first=0, interacting=0), [], (0.0, 0)
     warnings.simplefilter("ignore")
     for seed in range(given.first, given.first + given.count):
         faulthandler.dump_traceback_later(HANG, exit=True)
         try:
-            seconds = timed(lambda seed=seed: check(seed))[1]
+            seconds = timed(lambda seed=seed: (check_interacting if given.interacting else check)(seed))[1]
             slowest = max(slowest, (seconds, seed))
             if seconds > 10:
                 print(f"seed {seed} took {seconds:.0f} s", flush=True)
@@ -52,6 +61,6 @@ if __name__ == "__main__":
             print(f"seed {seed}:", traceback.format_exc(limit=-1), flush=True)
     print(
         f"{given.count} problems, {len(failed)} failed {failed}; "
-        f"the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s"
+        f"the slowest, seed {slowest[1]}, took {slowest[0]:.1f} s; gridless blocks: {dict(KINDS)}"
     )
     sys.exit(bool(failed))

@@ -30,15 +30,18 @@ from tqdm.auto import tqdm
 from benchmarks import common
 
 SUITES = (  # the slowest first, so that the workers end together
+    "more_rows",
     "tables",
     "real_data",
     "mixed_tables",
     "optimisation",
     "active_learning",
     "emulators",
+    "interacting",
     "stress",
     "small_tables",
     "simulators",
+    "gradients",
     "formulas",
     "paper_table",
     "uneven_tables",
@@ -52,7 +55,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "time_limit",
 )
 NEED_DATA = {"real_data", "emulators", "small_tables", "curves"}
-LONGEST = 150  # seconds for one case
+LONGEST = 300  # seconds for one case
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

@@ -6,7 +6,18 @@ import numpy as np
 import torch
 
 from tests.helpers import kernel
-from torchmaxmod import Bounded, Concave, ConstrainedGP, Convex, Decreasing, HatBasis, Increasing, Slope
+from torchmaxmod import (
+    Bounded,
+    Concave,
+    ConstrainedGP,
+    Convex,
+    Decreasing,
+    HatBasis,
+    Increasing,
+    Slope,
+    Through,
+    Unimodal,
+)
 
 
 @dataclass
@@ -76,3 +87,40 @@ def random_problem(seed, num_inputs=None, count=None):
     return Problem(
         torch.from_numpy(X), torch.from_numpy(y), shapes, blocks, lengthscales, nu, float(10 ** random.uniform(-4, 0))
     )
+
+
+def interacting_model(seed):
+    """An unfitted model of many inputs that interact, with any shapes on a few. Its rows need not have those."""
+    random = np.random.default_rng(seed)
+    D, n = int(random.integers(4, 9)), int(random.choice([40, 120, 200]))
+    X = random.random((n, D)) ** np.where(random.random(D) < 0.15, 3, 1)
+    X = np.where(random.random(D) < 0.1, np.round(3 * X) / 3, X)
+    signs, named = random.choice([-1, 1], D), int(random.choice([0, 1, 2, D]))
+    others = [Convex, Concave, Unimodal, lambda dim: Slope(dim, -3, 3), lambda dim: Increasing(dim, on=(0.2, 0.6))]
+    shapes = [(Increasing if signs[dim] > 0 else Decreasing)(dim) for dim in range(named)]
+    if named and random.random() < 0.4:
+        shapes[0] = others[random.integers(len(others))](0)
+    if random.random() < 0.15:
+        shapes.append(Through(X.mean(0), 2.0))
+    weights, free = (
+        torch.from_numpy(part) for part in (signs * random.uniform(0.5, 2, D), random.normal(size=(2, D - 1)))
+    )
+    points = torch.from_numpy(X).requires_grad_()
+    rest = points[:, 1:] - 0.5
+    f = (
+        2
+        + torch.tanh((points - 0.5) @ weights)
+        + random.choice([0, 0.5]) * (rest @ free[0]).sin() * (rest @ free[1]).cos()
+    )
+    noise, options = (
+        random.choice([0, 0.01, 0.1]),
+        {"family": random.choice(["gaussian", "auto", "student", "poisson"])},
+    )
+    y = (f.detach().numpy() + noise * random.normal(size=n)).clip(0.01)
+    if options["family"] == "poisson":
+        y, options = random.poisson(300 * y), options | {"exposure": 300.0, "link": "log"}
+        shapes = [shape for shape in shapes if shape.passes_links]
+    elif options["family"] != "student" and n <= 120 and random.random() < 0.5:
+        slopes = torch.autograd.grad(f.sum(), points)[0].numpy() + random.choice([0, 0.2]) * random.normal(size=X.shape)
+        options["train_gradients"] = np.where(random.random(X.shape) < random.choice([0, 0.5]), np.nan, slopes)
+    return ConstrainedGP(X, y, shapes, domain=[[0.0] * D, [1.0] * D], **options)

@@ -40,7 +40,7 @@ def assert_same(first, second):
 
 def test_every_way_to_copy_a_model_keeps_it_whole(model, tmp_path):
     model.save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 6
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 7
     fresh = ConstrainedGP(X, Y, SHAPE, extrapolation="linear").eval()
     fresh.load_state_dict(model.state_dict())
     for other in (
@@ -121,7 +121,7 @@ def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(FileFormatError, match="damaged"):
             ConstrainedGP.load(path)
-    for content, message in (({**stored, "version": 7}, "Upgrade"), (model.state_dict(), "load_state_dict")):
+    for content, message in (({**stored, "version": 8}, "Upgrade"), (model.state_dict(), "load_state_dict")):
         torch.save(content, path)
         with pytest.raises(FileFormatError, match=message):
             ConstrainedGP.load(path)
@@ -178,6 +178,14 @@ def test_files_of_format_6_still_open(name):
     close(model.predict(points) / expected, 1.0, 1e-5)
     outcome = model.solution().outcome(points)
     close(outcome.quantiles(expected[None], points.new_tensor([0.5, 0.9])), ends, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["kernel", "ridges", "gradients"])
+def test_files_of_format_7_still_open(name):
+    model = ConstrainedGP.load(FIXTURES / f"format7_{name}.pt")
+    points, expected = torch.load(FIXTURES / "format7_answers.pt")[name]
+    close(model.predict(points), expected, 1e-5)
+    assert model.problem.rows.gradients is not None if name == "gradients" else model.basis.gridless[0].kind == name
 
 
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])

@@ -76,7 +76,7 @@ PLAIN_BONUS = 3.0  # It gets this many nats, since the default kernel's many mor
 GATHERED = 10  # About this many rows come to lie near the optimum, where the function must be resolved best.
 
 # Defaults that `MaxMod` documents.
-BUDGET = 2_048  # The most knots; twice as many for clean data, and half as many past FEW_ROWS.
+BUDGET = 2_048  # The most knots; twice as many for clean data, and else half as many past FEW_ROWS.
 FEW_ROWS = 1_200  # Past this many rows, a solve is cubic in the knots and no longer in the rows.
 PAPER_REWARD = 1e-9  # For a knot or an input. It only breaks ties.
 SEPARATION = 1e-4  # The least gap between knots, as a share of the range, unless they lie at values of the data.

@@ -67,6 +67,12 @@ class Layout:
         """With the same grids, and those blocks beside them."""
         return self.on(self.blocks, self.axes, gridless)
 
+    def rescaled(self, factor: float) -> Self:
+        """For a function that is `factor` times as large. Only gridless blocks, which hold their prior, change."""
+        if not self.gridless or math.isclose(factor, 1):
+            return self
+        return self.with_gridless(block.remade(factor=factor) for block in self.gridless)
+
     @property
     def grids_only(self) -> Self:
         return self._without_gridless if self.gridless else self

@@ -27,12 +27,12 @@ class MaxMod:
     Args:
         model: The model. Growth starts from its basis.
         structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
-            `"blocks"` to join the inputs that interact; `"auto"` to take the best of these and of blocks that
-            overlap, by their errors on rows left out.
+            `"blocks"` to join the inputs that interact; `"auto"` to take the best of these, of blocks that
+            overlap and of blocks without a grid, by their errors on rows left out.
         smooth: Whether inputs are cubic or piecewise linear; `"auto"` chooses for each. Under it, the inputs of a
             given basis stay as they are, and all stay piecewise linear under a constraint of your own.
-        max_knots: The budget. By default 2,048, or 4,096 for data with next to no noise; 1,024 past 1,200
-            rows; and at least twelve for each input, up to 4,096.
+        max_knots: The budget. By default 2,048, and 1,024 past 1,200 rows; 4,096 for up to 20,000 rows with next to
+            no noise; and at least twelve for each input, up to 4,096.
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
             default growth stops when the basis resolves what the rows can tell, and no move that the residuals

@@ -106,10 +106,13 @@ def _contradicting_slope(solution: Solution) -> str | None:
         for dim in (dim for dim in range(problem.columns.count) if constraint.covers(dim) and rows.is_along(dim).any()):
             own, (start, end) = rows.is_along(dim), constraint.stretch
             x, slopes, width = rows.X[own, dim], problem.scale * rows.y[own], problem.domain[:, dim].diff()
-            reach = (
-                settings.OUTLYING * problem.scale * residuals[own].median() + settings.RINGING * problem.spread / width
-            )
+            least = settings.RINGING * problem.spread / width
+            reach = settings.OUTLYING * problem.scale * residuals[own].median() + least
             excess = (slopes - slopes.clamp(*constraint.limits)).abs() * ((x >= start) & (x <= end))
+            # If most derivatives are wrong, the fit takes them all for noise. Their median then shows it.
+            scatter = (slopes - slopes.median()).abs().median() / len(slopes) ** 0.5
+            if len(slopes) > 2 and excess.median() > settings.OUTLYING * scatter + least:
+                reach = least
             if (excess > reach).any():
                 row, count = int(rows.owners[own][excess.argmax()]), int((excess > reach).sum())
                 return (

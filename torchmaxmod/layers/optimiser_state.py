@@ -45,4 +45,5 @@ def _carry(name: str, value: Tensor, coarse: Layout, fine: Layout) -> Tensor:
 
 def _masses(layout: Layout, like: Tensor) -> Tensor:
     blocks = ([Axis(layout.knots[dim]).masses for dim in block] for block in layout.blocks)
-    return torch.cat([functools.reduce(torch.kron, factors, like.new_ones(1)) for factors in blocks])
+    masses = [functools.reduce(torch.kron, factors, like.new_ones(1)) for factors in blocks]
+    return torch.cat([*masses, *(like.new_ones(block.size) for block in layout.gridless)])

@@ -24,7 +24,6 @@ from torchmaxmod.maxmod.refinements import Refinements
 from torchmaxmod.maxmod.search_data import Anchor, SearchData
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.problem.noise import Noise
-from torchmaxmod.problem.problem import Problem
 
 
 class Context:
@@ -82,13 +81,6 @@ class Context:
         if own.separation is None:
             free.inputs = self.inputs
         return free
-
-    def for_model(self, basis: HatBasis, problem: Problem) -> HatBasis:
-        """`basis` for the model's own `problem`. The features of gridless blocks depend on the scale of y."""
-        ratio = self.problem.scale / problem.scale
-        if not basis.gridless or math.isclose(ratio, 1):
-            return basis
-        return basis.with_gridless(block.remade(factor=ratio) for block in basis.gridless)
 
     def without_deadline(self) -> "Context":
         return self._with(self.rows, dataclasses.replace(self.options, deadline=NEVER))

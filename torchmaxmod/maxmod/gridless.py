@@ -72,12 +72,11 @@ def with_gridless(context: Context, fit: Candidate, interacting: Interacting) ->
     if is_clean and Contestant.of(fit.merit, *fit.posterior, context.data).losses.mean() < LEARNT_FLOOR / 2:
         return None  # Its errors are below the floor of the noise, where no rival could show itself better.
     contest, best = _Contest(context, fit, interacting, dims), fit
-    ridges = contest.ridges()
-    if ridges is not None:
-        best = contest.judged(ridges, best)
-    kernel = contest.kernel(best) if interacting.gain > 0 or max(map(len, fit.basis.blocks)) > 1 else None
-    if kernel is not None:
-        best = contest.judged(kernel, best)
+    if interacting.gain > 0 or max(map(len, fit.basis.blocks)) > 1:
+        best = contest.judged(contest.kernel(fit), fit)
+    ridged = contest.judged(contest.ridges(), best)
+    # If each kind has won in its turn, both together may do better still.
+    best = contest.judged(contest.kernel(ridged), ridged) if best is not fit and ridged is not best else ridged
     return None if best is fit else best
 
 
@@ -102,11 +101,11 @@ class _Contest:
         cost = float(gaussian.log_marginal_likelihood()) - fit.merit
         return float(fit.pilot.gaussian(fit.basis, self.few).log_marginal_likelihood()) - share * cost
 
-    def judged(self, rival: _Rival, best: Candidate) -> Candidate:
+    def judged(self, rival: _Rival | None, best: Candidate) -> Candidate:
         """The rival's fit to all rows if it beats the `best` so far, and else that."""
         context = self.context
         share = self.few.count / min(context.data.count, settings.JUDGED_ROWS)  # of the rows that the ridges have seen
-        if rival.log_likelihood - share * rival.flattery <= self.goal or context.options.late:
+        if rival is None or rival.log_likelihood - share * rival.flattery <= self.goal or context.options.late:
             return best
         if rival.layout.size > context.options.budget(context.problem, rival.pilot.noise):
             return best

@@ -64,10 +64,13 @@ class Growth:
         kernel = own.covar_module
         if not isinstance(kernel, AnovaKernel) or not all(p.requires_grad for p in kernel.parameters()):
             options = dataclasses.replace(options, grids_only=True)
-        self.options, self._started, basis = options, time.perf_counter(), basis.grids_only
+        self.options, self._started = options, time.perf_counter()
         self._handed: tuple[HatBasis, HatBasis] | None = None
         problems = candidates(problem, own)
-        contexts = [Context(SearchData.of(p, own.suited_to(p, problem)), options, basis) for p in problems]
+        rows = [SearchData.of(p, own.suited_to(p, problem)) for p in problems]
+        contexts = [
+            Context(r, options, basis.rescaled(p.scale / r.problem.scale)) for p, r in zip(problems, rows, strict=True)
+        ]
 
         def decide() -> _Opening:
             survey = best_survey(contexts)
@@ -109,7 +112,7 @@ class Growth:
         """On the scale of `problem`."""
         found = self.progress.fit.basis
         if self._handed is None or self._handed[0] is not found:
-            self._handed = found, self.context.for_model(found, self._chosen)
+            self._handed = found, found.rescaled(self.context.problem.scale / self._chosen.scale)
         return self._handed[1]
 
     @torch.no_grad()

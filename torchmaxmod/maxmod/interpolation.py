@@ -19,7 +19,9 @@ AMPLE = 4  # Splines that cannot interpolate with this many knots for each row g
 def interpolates(context: Context, fit: Candidate, problem: Problem, own: Hyperparameters) -> bool:
     """Whether the exact observations can be met without bending the function far from the noisy `fit`."""
     try:
-        solution = solve(problem, context.for_model(fit.basis, problem), own, context.options.solver)
+        solution = solve(
+            problem, fit.basis.rescaled(context.problem.scale / problem.scale), own, context.options.solver
+        )
     except SolverError:
         return False
     if solution.mode.white.square().sum() > STRAINED * problem.count:

@@ -41,8 +41,12 @@ class Averaged:
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
         self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
         self.gain = features_gain(fitted)
+        if (
+            self.gain > 1
+        ):  # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
+            self.missed += (self.gain - 1) * fitted.typical_variance()
         if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
-            self.missed, self.gain = self.missed + (self.gain - 1) * fitted.typical_variance(), 1.0
+            self.gain = 1.0
         self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent

@@ -133,7 +133,7 @@ class Chains:
 
 def _levelled(layout: Layout, draws: Tensor) -> Tensor:
     """Blocks can trade constants freely, which would pass for good mixing: give the total to each."""
-    parts = draws.split(list(layout.sizes), -1)
+    parts = layout.split(draws)[0].split(list(layout.sizes), -1)
     level = sum(part.mean(-1, keepdim=True) for part in parts)
     return torch.cat([part - part.mean(-1, keepdim=True) + level for part in parts], -1)
 
