@@ -11,6 +11,7 @@ from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
 from torchmaxmod.inference.paths import Paths
+from torchmaxmod.sampling.mending import mended
 
 REACH = 0.8  # of the way to the nearest constraint; a mean on it would leave the draws no room
 
@@ -100,11 +101,21 @@ class Bank:
         if old is not None:
             directions = directions - white @ old.loadings @ old.directions
         surprise = torch.linalg.solve_triangular(root, Y.double() - expected, upper=False)
-        furthest = self.system.pulled_back(mean, mean + (surprise.mT @ directions)[..., 0, :] / REACH)
+        furthest = self._with_shape(mean, mean + (surprise.mT @ directions)[..., 0, :] / REACH)
         mean = mean + REACH * (furthest - mean)
         if old is not None:
             loadings, directions = _joined(old.loadings, loadings, -1), _joined(old.directions, directions, -2)
         return dataclasses.replace(self, update=Update(mean, loadings, directions))
+
+    def _with_shape(self, inside: Tensor, wanted: Tensor) -> Tensor:
+        """`wanted`, changed only where it breaks the shape. Where no closed form can, it is pulled back to `inside`.
+
+        Pulling back alone would stop the whole move at the first constraint that it meets.
+        """
+        system, flat = self.system, wanted.reshape(-1, wanted.shape[-1])
+        if (broken := system.violation(flat.detach()) > system.tolerance).any():
+            flat = flat.index_put((broken,), mended(system.balanced(flat[broken]), system))
+        return system.pulled_back(inside, flat.view(wanted.shape))
 
 
 def _joined(old: Tensor, new: Tensor, dim: int) -> Tensor:

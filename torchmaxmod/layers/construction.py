@@ -35,12 +35,14 @@ class Construction:
         maps: One for each block.
         limits: The bounds.
         from_control: For each cubic input, the map from control points to values.
+        is_trained: Whether gradients also lead stray parameters back in; if not, they are those of the map itself.
     """
 
     layout: Layout
     maps: list[Increments | Envelopes]
     limits: tuple[float, float]
     from_control: dict[int, Tensor]
+    is_trained: bool = True
 
     @classmethod
     def of(cls, layout: Layout, constraints: Constraints, increments: bool = True) -> "Construction | None":
@@ -70,24 +72,26 @@ class Construction:
 
     def to(self, dtype: torch.dtype) -> "Construction":
         from_control = {dim: matrix.to(dtype) for dim, matrix in self.from_control.items()}
-        return Construction(self.layout, [part.to(dtype) for part in self.maps], self.limits, from_control)
+        return Construction(
+            self.layout, [part.to(dtype) for part in self.maps], self.limits, from_control, self.is_trained
+        )
 
     def __call__(self, raw: Tensor) -> Tensor:
         """`outputs x size` coefficients."""
         grids = self.layout.grids(raw)
         parts = [shaped(grid).flatten(1) for shaped, grid in zip(self.maps, grids, strict=True)]
-        first = self.maps[0]
+        first, release = self.maps[0], released if self.is_trained else lambda raw, feasible: feasible
         if self.limits == UNBOUNDED:
             triples = zip(self.maps, grids, parts, strict=True)
             parts = [
-                released(grid.flatten(1), part) if isinstance(shaped, Envelopes) else part
+                release(grid.flatten(1), part) if isinstance(shaped, Envelopes) else part
                 for shaped, grid, part in triples
             ]
             control = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         elif len(parts) == 1 and isinstance(first, Envelopes) and not first.curved:
-            control = released(raw, parts[0].clamp(*self.limits))
+            control = release(raw, parts[0].clamp(*self.limits))
         else:
-            control = released(raw, shrunk(parts, *self.limits))
+            control = release(raw, shrunk(parts, *self.limits))
         return self.layout.along_axes(self.from_control, control)
 
     def inverse(self, coefficients: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Mends draws that all but have the shape, in closed form."""
 
+import dataclasses
 import math
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.gridless import Gridless, RidgeBlock
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.gridless import must_rise
 from torchmaxmod.constraints.inequalities import SumBound
 from torchmaxmod.constraints.shapes import Bounded
@@ -33,16 +35,21 @@ def _mended_grids(draws: Tensor, system: InequalitySystem) -> Tensor:
     basis, stated = system.basis.grids_only, system.constraints
     level = functions.constant(basis, draws.new_tensor(system.loc))
     values = level + system.scale * draws  # The constraints are in the units of y.
-    if (whole := Construction.of(basis, stated, increments=False)) is not None:
+    if (whole := _construction(basis, stated)) is not None:
         return (whole(whole.inverse(values)) - level) / system.scale
     parts = list(values.split(list(basis.sizes), 1))
     derivatives = tuple(constraint for constraint in stated if not isinstance(constraint, Bounded))
     for index, block in enumerate(basis.blocks):  # Blocks that overlap each get the shape by themselves.
-        if (own := Construction.of(Layout([block], basis.axes), derivatives, increments=False)) is None:
+        if (own := _construction(Layout([block], basis.axes), derivatives)) is None:
             return draws
         parts[index] = own(own.inverse(parts[index]))
     draws = (torch.cat(parts, 1) - level) / system.scale
     return draws if system.basis.gridless else _within_bounds(draws, system)
+
+
+def _construction(layout: Layout, constraints: Constraints) -> Construction | None:
+    found = Construction.of(layout, constraints, increments=False)
+    return found and dataclasses.replace(found, is_trained=False)
 
 
 def _within_bounds(draws: Tensor, system: InequalitySystem) -> Tensor:
