@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.posteriors import PosteriorList
 from torch import Tensor
 
 from torchmaxmod.botorch.posterior import DrawnPosterior
@@ -89,22 +88,3 @@ def transformed(posterior: DrawnPosterior, transform: Any) -> DrawnPosterior:
     if weights.shape != (outputs,):
         raise InputError(f"ScalarizedPosteriorTransform takes one weight for each output: {outputs} here.")
     return Scalarized(posterior, weights, transform.offset)
-
-
-def _lend_to_lists(name: str) -> None:
-    """BoTorch builds a `PosteriorList` for a `ModelListGP` with no hook, and leaves it without base samples.
-
-    Only lists that hold one of our posteriors get them here. All others raise as before.
-    """
-
-    def member(posteriors: PosteriorList) -> Any:
-        if any(isinstance(part, DrawnPosterior) for part in posteriors.posteriors):
-            return getattr(Joined(posteriors.posteriors), name)
-        return getattr(super(PosteriorList, posteriors), name)
-
-    if name not in vars(PosteriorList):
-        setattr(PosteriorList, name, property(member))
-
-
-for _name in ("base_sample_shape", "batch_shape", "batch_range", "rsample_from_base_samples"):
-    _lend_to_lists(_name)

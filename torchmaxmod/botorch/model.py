@@ -11,6 +11,7 @@ import gpytorch
 import torch
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
+from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
@@ -51,7 +52,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         likelihood: As in `ConstrainedGP`.
         covar_module: As in `ConstrainedGP`.
         mean_module: As in `ConstrainedGP`.
-        outcome_transform: `Standardize` or `None`. The model standardises by itself either way.
+        outcome_transform: `Standardize`, BoTorch's `DEFAULT` or `None`. The model standardises by itself either way.
         input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
         family: As in `ConstrainedGP`.
         link: As in `ConstrainedGP`.
@@ -98,7 +99,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         train_gradients: Table | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
-        cat_dims: Iterable[int] = (),
+        cat_dims: Iterable[int] | None = (),
         domain: Table | None = None,
         basis: HatBasis | None = None,
         structure: str = "auto",
@@ -110,7 +111,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         extrapolation: str = "flat",
         solver: str = "auto",
     ) -> None:
-        _check_transform(outcome_transform, Standardize, "train_Y")
+        _check_transform(
+            None if isinstance(outcome_transform, type(DEFAULT)) else outcome_transform, Standardize, "train_Y"
+        )
         _check_transform(input_transform, Normalize, "train_X")
         as_count(num_samples, "num_samples", 2)
         check_choice(method, "method", METHODS)
@@ -134,7 +137,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             train_gradients=train_gradients,
             trials=trials,
             exposure=exposure,
-            categorical=[dim % X.shape[1] if dim < 0 else dim for dim in cat_dims],
+            categorical=[dim % X.shape[1] if dim < 0 else dim for dim in (() if cat_dims is None else cat_dims)],
             basis=basis,
             covar_module=covar_module,
             domain=domain if given else _search_space(X, input_transform, basis, constraints),
@@ -168,10 +171,17 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     @classmethod
     def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
-        """The constructor's arguments from a BoTorch data set, for Ax."""
-        Y = training_data.Y
+        """The constructor's arguments from a BoTorch data set, for Ax.
+
+        The option `units`, a shift and a scale, says that the targets arrive as `(y - shift) / scale`.
+        """
+        Y, units = training_data.Y, options.pop("units", None)
         scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Limited | Through)]
-        if scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6:
+        if units is not None:
+            options["constraints"] = [_in_units(c, *units) for c in as_constraints(options.get("constraints"))]
+        elif (
+            scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
+        ):
             raise UnsupportedError(
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
                 "Winsorize and BilogY out of its transforms."
@@ -236,6 +246,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             return super().condition_on_observations(X, Y, noise)
         if known is not None:
             added = self.solution().noise if noise is None else noise.reshape(-1)
+            if noise is None and self.problem.link.name == "log":  # That noise is of the logarithm, and this of y.
+                added = added.expm1() * Y[:, 0].square()
             known = torch.cat([known, added.to(known).expand(len(X))])
         model = copy.deepcopy(self)
         rows = torch.cat([self.problem.rows.X, X]), torch.cat([self.problem.rows.y, Y[:, 0]])
@@ -300,6 +312,17 @@ def _by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint
         if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
             raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
     return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
+
+
+def _in_units(constraint: ShapeConstraint, shift: float, scale: float) -> ShapeConstraint:
+    """The same shape, for `(y - shift) / scale`."""
+    if isinstance(constraint, Through):
+        return constraint.at(constraint.x, (constraint.y - shift) / scale)
+    if not isinstance(constraint, Bounded | Limited):
+        return constraint
+    shift, options = shift * isinstance(constraint, Bounded), constraint.options()
+    limits = {end: (options[end] - shift) / scale for end in ("lower", "upper") if end in options}
+    return type(constraint)(*constraint.dims, **options | limits)
 
 
 def _parts(transform: Any) -> list[Any]:

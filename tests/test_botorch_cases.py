@@ -1,0 +1,80 @@
+"""Uses of BoTorch that once gave a wrong answer in silence, or a raw error."""
+
+import pytest
+import torch
+from botorch.acquisition import qLowerBoundMaxValueEntropy
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.types import DEFAULT
+
+from benchmarks.common import fitted
+from tests.helpers import close, even, rand, randn, tensor
+from torchmaxmod import Bounded, Concave, Increasing
+from torchmaxmod.botorch import MaxModGP, patches
+
+X = rand(12, 2)
+Y = -(X - 0.4).square().sum(1, keepdim=True) + 0.02 * randn(12, 1)
+
+
+def test_a_row_without_its_noise_gets_the_usual_one_in_units_of_y():
+    y = 1000 * X.sum(1, keepdim=True).exp() * (1 + 0.08 * randn(12, 1))
+    model = fitted(MaxModGP(X, y, [Increasing()], (0.08 * y) ** 2, family="lognormal", seed=0))
+    point = tensor([[0.3, 0.3]])
+    new = 1.2 * model.posterior(point).mean
+    implied, stated = (
+        model.condition_on_observations(point, new, noise).posterior(point) for noise in (None, (0.08 * new) ** 2)
+    )
+    close(implied.mean / stated.mean, 1.0, 1e-3)
+    close(implied.variance / stated.variance, 1.0, 0.02)
+
+
+@pytest.mark.parametrize("q", [1, 3])
+def test_a_weighted_sum_of_a_list_keeps_the_bounds(q):
+    model = ModelListGP(*(fitted(MaxModGP(X, Y.clamp_max(0), [Bounded(upper=0)], seed=seed)) for seed in (0, 1)))
+    points, transform = 0.4 + 0.05 * randn(4, q, 2), ScalarizedPosteriorTransform(tensor([1.0, 2.0]), 5.0)
+    posterior = model.posterior(points, posterior_transform=transform)
+    samples = posterior.rsample(torch.Size([2000]))
+    assert samples.shape == (2000, 4, q, 1) and 4.99 < samples.max() <= 5
+    close(posterior.mean[..., 0], 5 + model.posterior(points).mean @ tensor([1.0, 2.0]), 1e-12)
+
+
+def test_lists_of_plain_models_are_left_alone():
+    plain = ModelListGP(SingleTaskGP(X, Y), SingleTaskGP(X, Y))
+    transform = ScalarizedPosteriorTransform(tensor([1.0, 2.0]))
+    assert type(plain.posterior(X[:3], posterior_transform=transform)) is GPyTorchPosterior
+    with pytest.warns(UserWarning, match="Something has changed"):
+        assert not patches.is_as_expected(False, "Something")
+
+
+def test_botorchs_own_defaults_are_taken():
+    given, plain = (
+        fitted(MaxModGP(X, Y, outcome_transform=DEFAULT, cat_dims=None, seed=0)),
+        fitted(MaxModGP(X, Y, seed=0)),
+    )
+    close(given.posterior(X).mean, plain.posterior(X).mean, 1e-12)
+
+
+@pytest.mark.parametrize("shape", [[], [Concave()], [Bounded(upper=0.05)]])
+def test_max_value_entropy_ranks_points_as_it_does_for_a_plain_gp(shape):
+    torch.manual_seed(0)
+    models, points = (MaxModGP(X, Y, shape, seed=0), SingleTaskGP(X, Y)), rand(200, 1, 2, seed=3)
+    with torch.no_grad():
+        models = [torch.enable_grad()(fitted)(model) for model in models]
+        ours, plain = (qLowerBoundMaxValueEntropy(model, rand(300, 2, seed=4))(points) for model in models)
+    assert ours.max() > plain.max() / 5 and torch.corrcoef(torch.stack([ours, plain]))[0, 1] > 0.6
+
+
+@pytest.mark.parametrize("surprise", [-3.0, 3.0])
+def test_a_fantasy_that_presses_on_the_shape_moves_as_exact_conditioning_does(surprise):
+    rows, line = tensor([0.0, 0.05, 0.1, 0.15, 0.85, 0.9, 0.95, 1.0])[:, None], even(21)[:, None]
+    y = (rows > 0.5).double() + 0.02 * randn(8, 1)
+    model, point = fitted(MaxModGP(rows, y, [Increasing()], seed=0)), tensor([[0.4]])
+    before = model.posterior(point)
+    new = (before.mean + surprise * before.variance.sqrt()).clamp(0.02, 0.98)
+    exact, fantasy = (
+        model.condition_on_observations(x, y).posterior(line).mean.flatten()
+        for x, y in ((point, new), (point[None], new[None]))
+    )
+    moved = exact - model.posterior(line).mean.flatten()
+    assert fantasy.diff().min() > -1e-9 and (fantasy - exact).norm() < 0.35 * moved.norm()
