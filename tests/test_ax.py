@@ -1,13 +1,15 @@
-"""On a real Ax client. Run with -m slow, where Ax is installed."""
+"""On a real Ax client. They are skipped where Ax is not installed."""
 
 import contextlib
 import math
 
+import numpy as np
 import pytest
+import torch
 
 from benchmarks.problems import design
 from tests.helpers import close
-from torchmaxmod import Bounded, Concave, Decreasing, Increasing, Periodic, Through
+from torchmaxmod import Bounded, Concave, Convex, Decreasing, Increasing, Periodic, Slope, Through
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InputError
 
@@ -24,7 +26,7 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 
 from torchmaxmod.ax import configure
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 RANGES = [RangeParameterConfig(name, (0.0, 10.0), "float") for name in "ab"]
 
 
@@ -52,6 +54,89 @@ def shapes(client):
     return [list(m.shape_constraints) for m in client._generation_strategy.adapter.generator.surrogate.model.models]
 
 
+def upper_bound_in_models_units(client, bound):
+    scales = client._generation_strategy.adapter.transforms["StandardizeKeepingShapes"]
+    return Bounded(upper=(bound - scales.Ymean["gain"]) / scales.Ystd["gain"])
+
+
+def client_with(metrics, objective, limits=(), shape=None, parameters=RANGES, count=12, **options):
+    """A client that has seen `count` trials, and the next that it asks for. Without a `shape` it is plain Ax."""
+    client = Client(random_seed=0)
+    client.configure_experiment(parameters)
+    client.configure_optimization(objective, list(limits))
+    client.configure_tracking_metrics([name for name in metrics if name not in client._experiment.metrics])
+    if shape is None:
+        client.configure_generation_strategy(initialization_budget=0, initialize_with_center=False)
+    else:
+        configure(client, shape, initialization_budget=0, **options)
+    for row in design(count, len(parameters)).tolist():
+        point = {p.name: value_at(p, share) for p, share in zip(parameters, row, strict=True)}
+        client.complete_trial(client.attach_trial(point), {name: metric(**point) for name, metric in metrics.items()})
+    torch.manual_seed(0)
+    return client, next(iter(client.get_next_trials(1).values()))
+
+
+def value_at(parameter, share):
+    if isinstance(parameter, ChoiceParameterConfig):
+        return parameter.values[int(share * len(parameter.values))]
+    return parameter.bounds[0] + share * (parameter.bounds[1] - parameter.bounds[0])
+
+
+def test_a_metric_without_a_shape_is_modelled_as_plain_ax_does():
+    metrics = {"gain": lambda a, b: 100 * (100 - (a - 3) ** 2 - (b - 6) ** 2), "cost": lambda a, b: a + b}
+    (ours, trial), (plain, _) = (client_with(metrics, "gain", [], shape) for shape in ({"cost": [Increasing()]}, None))
+    close([trial["a"], trial["b"]], [3, 6], 1.0)
+    points = [{"a": 1.0, "b": 2.0}, {"a": 3.0, "b": 6.0}]
+    close(*([found["gain"] for found in client.predict(points)] for client in (ours, plain)), 1.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_unit_changes_the_next_trial(seed):
+    """Over search spaces, objectives, limits, and which metrics have a shape."""
+    random = np.random.default_rng(seed)
+    others = [
+        ChoiceParameterConfig("kind", ["p", "q"], "str", False),
+        RangeParameterConfig("c", (1.0, 9.0), "float", scaling="log"),
+    ]
+    parameters, trials = [*RANGES, *others[:seed]], []
+    for g, s in ((1.0, 1.0), (10.0 ** random.choice([-6, 9]), 10.0 ** random.choice([-6, -5, 9]))):
+        metrics = {
+            "gain": lambda a, b, kind="p", c=1.0, g=g: g * (math.log(1 + a) + math.sqrt(b + 1) + (kind == "q") - c / 9),
+            "size": lambda a, b, s=s, **rest: s * (a + b),
+        }
+        shapes = {
+            "gain": [Concave("a", "b"), Bounded(upper=8 * g)],
+            "size": [Increasing("a"), Slope("b", 0.5 * s, 2 * s)],
+        }
+        shape = {name: shapes[name] for name in (["size"], ["gain"], list(shapes))[seed]}
+        trials.append(client_with(metrics, "gain", [f"size <= {10 * s!r}"], shape, parameters)[1])
+        assert trials[-1]["a"] + trials[-1]["b"] == pytest.approx(10, abs=0.7)
+    assert trials[0] == pytest.approx(trials[1], abs=0.1)
+
+
+def test_a_pair_of_names_has_no_order():
+    parameters = [RANGES[0], ChoiceParameterConfig("kind", ["ant", "bee"], "str", False)]
+    metrics = {"gain": lambda a, kind: (20 if kind == "ant" else 10) + a / 10}
+    client = client_with(metrics, "gain", [], {"gain": [Increasing()]}, parameters)[0]
+    close(
+        [found["gain"][0] for found in client.predict([{"a": 0.0, "kind": k} for k in ("ant", "bee")])], [20, 10], 0.2
+    )
+
+
+def test_a_weighted_objective():
+    metrics = {"loss": lambda a, b: (a - 5) ** 2 + (b - 7) ** 2, "cost": lambda a, b: a + b}
+    trial = client_with(metrics, "-loss - 2*cost", [], {"loss": [Convex()], "cost": [Increasing()]})[1]
+    close([trial["a"], trial["b"]], [4, 6], 1.0)
+
+
+def test_families_keep_their_zero_and_their_unit():
+    metrics = {"time": lambda a, b: 1e-4 * math.exp(a / 4 + b / 9), "faults": lambda a, b: round(60 - 4 * a + b)}
+    shape, families = {"time": [Increasing()], "faults": [Decreasing("a")]}, {"time": "lognormal", "faults": "poisson"}
+    client = client_with(metrics, "-time, -faults", [], shape, families=families)[0]
+    [found] = client.predict([{"a": 5.0, "b": 5.0}])
+    assert [found[name][0] for name in metrics] == pytest.approx([metric(5, 5) for metric in metrics.values()], rel=0.1)
+
+
 def test_a_model_configuration_of_ones_own():
     stated = {"gain": [Concave()], "room": [Decreasing()]}
     configs = {
@@ -74,6 +159,7 @@ def test_constraints_follow_names_and_units_and_survive_storage(tmp_path):
     run(client, 2, **others)
     names = client._generation_strategy.adapter.parameters
     numbered = [[Concave(names.index("a"), names.index("b")), Bounded(upper=5)], [Decreasing(names.index("b"))]]
+    numbered[0][1] = upper_bound_in_models_units(client, 5)
     assert shapes(client) == numbered
     point = {"a": 3.0, "b": 7.0, "fixed": "x", "kind": "p"}
     assert -8 < client.predict([point])[0]["gain"][0] <= 5  # the observed gains go down to -70
@@ -82,6 +168,7 @@ def test_constraints_follow_names_and_units_and_survive_storage(tmp_path):
     client.save_to_json_file(str(tmp_path / "client.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "client.json"))
     loaded.get_next_trials(1)
+    numbered[0][1] = upper_bound_in_models_units(loaded, 5)
     assert shapes(loaded) == numbered
 
 

@@ -1,6 +1,5 @@
-"""Shape constraints in Ax, by the names of parameters and metrics. Importing this registers them for storage."""
+"""Sets up a client, with constraints that name its parameters and metrics."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,22 +11,16 @@ from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.core.parameter import ChoiceParameter, RangeParameter
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax.storage.botorch_modular_registry import register_model
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
-from ax.utils.sensitivity import derivative_measures
-from botorch.posteriors import GPyTorchPosterior
 
+from torchmaxmod.ax.transforms import StandardizeKeepingShapes, WinsorizeWithoutShapes
 from torchmaxmod.botorch import MaxModGP
-from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.joint import Complements, Substitutes
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
 from torchmaxmod.errors import ConstraintError, InputError
-from torchmaxmod.models.saving import SHAPES, build_constraints, describe_constraints
-
-__all__ = ["configure"]
+from torchmaxmod.models.saving import describe_constraints
 
 BY_ORDER = (Increasing, Decreasing, Unimodal, Complements, Substitutes)  # they mean the same on any increasing scale
 
@@ -42,7 +35,8 @@ def configure(
 ) -> None:
     """Make `client` model some metrics with `MaxModGP`. Call it after `configure_optimization`.
 
-    Ax's transforms of the metrics are left out, so that bounds and curvature keep their meaning.
+    All other metrics keep Ax's default model. No metric gets Ax's `BilogY`, whose effect depends on the units, and
+    those with a shape are not winsorised either, so that bounds and curvature keep their meaning.
 
     Args:
         client: With its experiment configured.
@@ -70,7 +64,9 @@ def configure(
     strategy = choose_generation_strategy(plan)
     [spec] = strategy.nodes_by_name["MBM"].generator_specs
     spec.generator_kwargs["surrogate_spec"] = SurrogateSpec([ModelConfig()], metric_to_model_configs=configs)
-    spec.generator_kwargs["transforms"] = [*MBM_X_trans, Derelativize]
+    spec.generator_kwargs["transforms"] = [*MBM_X_trans, Derelativize, WinsorizeWithoutShapes, StandardizeKeepingShapes]
+    configs_of_transforms = spec.generator_kwargs["transform_configs"]
+    configs_of_transforms[WinsorizeWithoutShapes.__name__] = configs_of_transforms.get("Winsorize", {})
     if any(isinstance(c, Periodic) for shape in constraints.values() for c in as_constraints(shape)):
         spec.generator_kwargs["expand_model_space"] = False  # to hold a stray trial, which would stretch the period
     client.set_generation_strategy(strategy)
@@ -90,7 +86,11 @@ def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> Shap
     if isinstance(constraint, Through):
         varied = [name for name, p in parameters.items() if name in ordered or len(getattr(p, "values", ())) > 1]
         constraint.in_order(varied)  # refuses a point that leaves any out
-    for name in constraint.x if isinstance(constraint, Through) else constraint.dims or ordered:
+    # Ax calls every choice of two values ordered, so a pair of names counts only where the constraint names it.
+    implied = [name for name in ordered if parameters[name].is_numeric or len(parameters[name].values) > 2]
+    if constraint.names_all and not (constraint.dims or implied):
+        raise ConstraintError(f"{constraint} has no ordered parameter to apply to. Name the one that it is for.")
+    for name in constraint.x if isinstance(constraint, Through) else constraint.dims or implied:
         if name not in ordered:
             raise ConstraintError(f"{constraint} must name ordered parameters that vary: {ordered}, not {name!r}.")
         parameter = parameters[name]
@@ -101,16 +101,4 @@ def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> Shap
                 f"Ax changes the scale of {name!r}, where {constraint} would mean something else. Give it a linear "
                 "scale, or state Increasing or Decreasing for its whole range."
             )
-    return constraint.with_dims(constraint.dims or ordered * constraint.names_all)
-
-
-def _encode(constraint: ShapeConstraint) -> dict[str, Any]:
-    # As text, since Ax would take the lists and infinities inside for its own.
-    return {"__type": "MaxModConstraint", "text": json.dumps(describe_constraints((constraint,)))}
-
-
-register_model(MaxModGP)
-# Ax's sensitivity analysis checks for this class by name, and then reads only the mean.
-vars(derivative_measures)["GPyTorchPosterior"] = GPyTorchPosterior | DrawnPosterior
-CORE_ENCODER_REGISTRY.update(dict.fromkeys(SHAPES.values(), _encode))
-CORE_DECODER_REGISTRY["MaxModConstraint"] = lambda text: build_constraints(json.loads(text))[0]
+    return constraint.with_dims(constraint.dims or implied * constraint.names_all)
