@@ -51,10 +51,11 @@ SUITES = (  # the slowest first, so that the workers end together
     "shapes",
     "curves",
     "more_curves",
+    "inverse",
     "leave_one_out",
     "time_limit",
 )
-NEED_DATA = {"real_data", "emulators", "small_tables", "curves"}
+NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "inverse"}
 LONGEST = 300  # seconds for one case
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 

@@ -1,7 +1,8 @@
 """What the modules that solve in float64 have in common."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -38,3 +39,11 @@ def load_or_keep(module: torch.nn.Module, state: Mapping[str, Any], strict: bool
     except Exception:
         torch.nn.Module.load_state_dict(module, before)
         raise
+
+
+@contextlib.contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """For making parameters and rows. Tensors made in inference mode could never be trained or changed."""
+    has_gradients = torch.is_grad_enabled()  # Leaving inference mode would switch them on.
+    with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+        yield

@@ -1,6 +1,6 @@
 """What public arguments take."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import torch
@@ -16,3 +16,4 @@ class Array(Protocol):
 Numbers: TypeAlias = Tensor | Array | Sequence[Any] | float
 Table: TypeAlias = Tensor | Array | Sequence[Any]
 Group: TypeAlias = "torch.distributed.ProcessGroup | None"
+Domain: TypeAlias = Table | Mapping[Any, Any]  # lower and upper limits, or {column: (low, high)}

@@ -2,6 +2,7 @@
 
 __all__ = [
     "ConstraintError",
+    "ExtrapolationWarning",
     "FileFormatError",
     "InfeasibleError",
     "InputError",
@@ -48,7 +49,7 @@ class UnsupportedError(MaxModError, NotImplementedError):
 
 
 class MaxModWarning(UserWarning):
-    """Base class of every warning that the package gives."""
+    """Base class of the warnings about a fit or its draws."""
 
 
 class ShapeWarning(MaxModWarning):
@@ -57,3 +58,7 @@ class ShapeWarning(MaxModWarning):
 
 class SamplingWarning(MaxModWarning):
     """The posterior draws have the shape, but mix poorly."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A query lies far outside a domain that was taken from the data, and so gets the value at the edge."""

@@ -42,7 +42,8 @@ class Cells(nn.Module):
         """Each point's cell, its position there, and the cell's width: `n x D -> inputs x n`, three times."""
         x = X.mT.index_select(0, self.dims)
         if self.portable:  # ONNX has no binary search, so unroll one
-            cell, last = torch.zeros_like(x, dtype=torch.long), self.left.shape[1] - 1
+            # The zeros depend on x, since the exporter gives a broken graph where it can fold the first step.
+            cell, last = (x > math.inf).long(), self.left.shape[1] - 1
             for power in reversed(range(last.bit_length())):
                 further = (cell + 2**power).clamp_max(last)
                 cell = torch.where(self.left.gather(1, further) <= x, further, cell)

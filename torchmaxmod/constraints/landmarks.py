@@ -74,6 +74,10 @@ class Periodic(BuiltIn):
         return [Rows(torch.cat([pair.diff(dim=0) for pair in both]), lower=0.0, upper=0.0, dim=self.dims[0])]
 
 
+class Codes(list):
+    """A point that the model's encoder has read, with codes in place of any levels. It must not be read again."""
+
+
 class Through(BuiltIn):
     """`f(x) = y`, exactly. A domain that is not given grows to hold `x`.
 
@@ -109,6 +113,8 @@ class Through(BuiltIn):
 
 
 def _as_point(x: Any) -> list[Any] | dict[str, Any]:
+    if isinstance(x, Codes):
+        return x
     if isinstance(x, Mapping) or (hasattr(x, "keys") and all(isinstance(key, str) for key in x.keys())):  # noqa: SIM118
         return {str(name): _as_value(x[name]) for name in x.keys()}  # noqa: SIM118 - a Series iterates over values
     listed = x if isinstance(x, list | tuple) else x.detach().cpu() if isinstance(x, torch.Tensor) else np.asarray(x)

@@ -32,7 +32,7 @@ class MaxMod:
         smooth: Whether inputs are cubic or piecewise linear; `"auto"` chooses for each. Under it, the inputs of a
             given basis stay as they are, and all stay piecewise linear under a constraint of your own.
         max_knots: The budget. By default 2,048, and 1,024 past 1,200 rows; 4,096 for up to 20,000 rows with next to
-            no noise; and at least twelve for each input, up to 4,096.
+            no noise; and at least twelve for each input, up to 4,096. The levels of a very large category come on top.
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
             default growth stops when the basis resolves what the rows can tell, and no move that the residuals

@@ -71,7 +71,9 @@ class Options:
             usual = most
         elif problem.count > settings.FEW_ROWS:
             usual //= 2
-        return min(max(usual, settings.FEW_KNOTS * problem.columns.count), most)
+        # A large category would use the budget up by itself, so its levels come on top.
+        levels = sum(len(codes) for codes in problem.columns.categories.values() if len(codes) > usual / 4 + 1)
+        return min(max(usual, settings.FEW_KNOTS * problem.columns.count), most) + min(levels, most)
 
     def rewards(self, problem: Problem) -> tuple[float, float]:
         """For a knot and for an input, on the scale of `problem`."""

@@ -1,5 +1,6 @@
 """The shape-constrained Gaussian process."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchmaxmod import _limits
 from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count, check_choice, plain
-from torchmaxmod._types import Group, Numbers, Table
+from torchmaxmod._modules import outside_inference_mode
+from torchmaxmod._types import Domain, Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import value_limits
@@ -21,6 +23,7 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import solve
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
+from torchmaxmod.models.crossing import Crossing, crossings, direction_of
 from torchmaxmod.models.files import File
 from torchmaxmod.models.posterior import Posterior, central_levels
 from torchmaxmod.models.sensitivity import Sensitivity
@@ -38,7 +41,7 @@ class ConstrainedGP(SolvedGP):
     `domain` to the unit cube, and standardised targets. The model computes in float64.
 
     Args:
-        train_X: `n x D` inputs: a tensor, an array, a list, or a DataFrame of pandas or polars.
+        train_X: `n x D` inputs: a tensor, an array, a list, or a table of pandas, polars or Arrow.
         train_Y: `n` or `n x 1` targets.
         constraints: What is known of the shape.
         family: The distribution of an observation: `"gaussian"`, `"lognormal"` or `"student"`, or `"auto"` to let
@@ -62,7 +65,8 @@ class ConstrainedGP(SolvedGP):
         exposure: For other counts and for amounts, the time or size that each row was observed for; by default 1.
         categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
         missing: `"raise"`, or `"level"` to give the gaps of an input a level of their own.
-        domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data.
+        domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data. Or
+            `{column: (low, high)}` for some columns, where an end may be `None`.
         basis: The knots. By default there are none yet, and `fit_maxmod` chooses them.
         covar_module: Any GPyTorch kernel. Products over the inputs, such as `RBFKernel`,
             `ProductMaternKernel` and the default, allow large grids.
@@ -74,6 +78,7 @@ class ConstrainedGP(SolvedGP):
         process_group: A `torch.distributed` group whose ranks each pass their own rows.
     """
 
+    @outside_inference_mode()
     def __init__(
         self,
         train_X: Table,
@@ -90,7 +95,7 @@ class ConstrainedGP(SolvedGP):
         exposure: Numbers | None = None,
         categorical: Iterable[int | str] = (),
         missing: str = "raise",
-        domain: Table | None = None,
+        domain: Domain | None = None,
         basis: HatBasis | None = None,
         covar_module: gpytorch.kernels.Kernel | None = None,
         mean_module: gpytorch.means.Mean | None = None,
@@ -184,7 +189,7 @@ class ConstrainedGP(SolvedGP):
                 hyperparameters, adds what the basis misses, and moves each draw to the nearest function with the
                 shape. With a kernel of your own, or one that you trained, it is `"truncated"`.
         """
-        X = self.points(X)
+        X = self.prepared(X)[0]
         paths = self.asked_paths(observation_noise, derivative, average)
         as_count(num_samples, "num_samples", 2)
         sizes = {"trials": trials, "exposure": exposure}
@@ -193,6 +198,43 @@ class ConstrainedGP(SolvedGP):
         if draws.noise_left < 1:
             outcome = self.outcome(observation_noise, X, sizes, draws.noise_left)
         return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics)
+
+    def solve_for(
+        self, dim: int | str, target: float, at: Table | None = None, *, num_samples: int = 1024, seed: int = 0
+    ) -> Crossing:
+        """The posterior of the value of a monotone input at which the expected response reaches `target`.
+
+        Args:
+            dim: The input. It must be constrained to rise, or to fall, throughout.
+            target: In the units of `predict`.
+            at: `... x D` values of the other inputs; those in the column `dim` play no part. With one input it can be
+                left out.
+            num_samples: The number of draws.
+            seed: Their seed.
+        """
+        columns = self.problem.columns
+        number = columns.number(plain(dim), "solve_for")
+        sign = direction_of(self.problem, number)
+        if (
+            isinstance(target := plain(target), bool)
+            or not isinstance(target, int | float)
+            or not math.isfinite(target)
+        ):
+            raise InputError(f"solve_for takes one finite target, not {target!r}. Call it for each.")
+        if at is None and len(columns.types) > 1:
+            raise InputError("The answer depends on the other inputs, so pass at=: rows with a value in every column.")
+        X = self.domain[:1] if at is None else columns.points(at, self.domain.device).detach().double()
+        X = self.prepared(X.index_fill(-1, X.new_tensor([number], dtype=torch.long), self.domain[0, number]))[0]
+        X = X[0] if at is None else X
+        draws, paths = self.draws(as_count(num_samples, "num_samples", 2), seed), self.paths()
+        found = [
+            crossings(paths.on(basis), coefficients, X, number, sign, target, self.domain[:, number])
+            for basis, coefficients in (
+                (self.basis, self.solution().mode.coefficients[None]),
+                (draws.basis, draws.coefficients),
+            )
+        ]
+        return Crossing(found[0][0], found[1])
 
     def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:
         """Sobol indices of the expected response, for independent inputs that are uniform on the domain.
@@ -245,7 +287,8 @@ class ConstrainedGP(SolvedGP):
         """The MAP as a small module that needs no solver and that `torch.export` takes.
 
         An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`. It takes numbers alone: NaN for a
-        gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0.
+        gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0. But
+        levels that are all numbers, in rising order, stand for themselves.
         """
         columns = self.problem.columns
         return Frozen(

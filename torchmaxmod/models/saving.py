@@ -53,6 +53,8 @@ def save(
         "domain_given": problem.domain_given,
         "has_knots": state.has_knots,
         "names": problem.columns.names and list(problem.columns.names),
+        "keys": problem.columns.keys,
+        "stated_ends": problem.stated_ends,
         "spread": problem.spread,
         "options": options,
         "constraints": describe_constraints(problem.constraints),
@@ -96,7 +98,12 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     state = content["state"]
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
-    columns = Columns(tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]))
+    columns = Columns(
+        tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]), content.get("keys")
+    )
+    for point in arguments["constraints"] if "constraints" not in given else ():
+        if isinstance(point, landmarks.Through):
+            point.x = landmarks.Codes(point.x)
     if family in FAMILIES and (size_name := FAMILIES[family].size_name):
         arguments[size_name] = content["sizes"]
     for name in ("censoring", "train_gradients"):  # from formats 6 and 7 on
@@ -112,6 +119,7 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     problem = dataclasses.replace(
         model.problem,
         domain_given=content["domain_given"],
+        stated_ends=content.get("stated_ends", ()),
         spread=content["spread"],
         standardize=content["options"].get("standardize", True),
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmaxmod._cache import Cache
 from torchmaxmod._inputs import as_amounts, as_count, check_choice, plain
 from torchmaxmod._types import Numbers, Table
-from torchmaxmod.errors import InputError, MaxModWarning, SamplingWarning, ShapeWarning
+from torchmaxmod.errors import ExtrapolationWarning, InputError, MaxModWarning, SamplingWarning, ShapeWarning
 from torchmaxmod.families import check_sizes
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.normal import Normal
@@ -59,8 +59,22 @@ class SolvedGP(HatGP):
         wrong = ~points.isfinite()
         if self.extrapolation == "raise":
             wrong = wrong | (points < self.domain[0].to(points)) | (points > self.domain[1].to(points))
-        kept, (refused,) = self._cache.entries_and(self._sources(), [wrong.any()])
-        return self.points(X) if refused else points, kept
+        far = self.problem.is_far_outside(points.detach()) & (self.extrapolation == "flat")
+        kept, (refused, is_far) = self._cache.entries_and(self._sources(), [wrong.any(), far.any()])
+        if refused:
+            points = self.points(X)
+        if is_far:
+            *row, dim = far.nonzero()[0].tolist()
+            columns, (low, high) = self.problem.columns, self.domain[:, dim].tolist()
+            label, text = columns.labels()[dim], columns.type_of(dim).text
+            value, key = text(float(points.detach()[(*row, dim)])), label if columns.names else dim
+            message = (
+                f"{label} is {value} in a row of X, but the data run from {text(low)} to {text(high)}. Past them the "
+                "model gives the value at the edge, with a band that is too narrow. Fit with "
+                f"domain={{{key!r}: (low, high)}} to cover such rows."
+            )
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        return points, kept
 
     def solution(self, kept: dict[Any, Any] | None = None) -> Solution:
         """The posterior and its mode, without gradients; `kept` saves checking the state again."""

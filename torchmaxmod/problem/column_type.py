@@ -1,6 +1,7 @@
 """One input: its type, its levels, and what stands in for a gap."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.errors import InputError
-from torchmaxmod.problem.reading import Values
+from torchmaxmod.problem.levels import Levels
+from torchmaxmod.problem.reading import Values, in_words
 
-MOST_LEVELS = 256  # each is a knot, in every block that the category joins
+MOST_LEVELS = 2_000  # Each is a knot, and a fit's time grows with the cube of their number.
 FEW_ROWS = 20  # up to here, a level for each row need not be an identifier
 
 
@@ -41,7 +43,7 @@ class Column:
             if len(present) > MOST_LEVELS or len(present) == len(values.array) > FEW_ROWS:
                 raise InputError(
                     f"{label} has {len(present):,} levels in {len(values.array):,} rows. A category may have up to "
-                    f"{MOST_LEVELS}, and fewer than rows. Drop the column if it is an identifier, or group its levels."
+                    f"{MOST_LEVELS:,}, and fewer than rows. Drop the column if it is an identifier, or group its levels."
                 )
             return cls("category", (*present, *[None] * (gaps and None in found)))
         else:
@@ -60,13 +62,14 @@ class Column:
         """
         named = [level for level in self.levels if level is not None]
         rising = all(not isinstance(level, str) for level in named) and named == sorted(named)
+        rising = rising and len(set(map(float, named))) == len(named)  # Long codes may differ past a float's digits.
         codes = [float(level if rising else index) for index, level in enumerate(named)]
         step = max((codes[-1] - codes[0]) / len(codes), 1.0, 1e-6 * abs(codes[-1])) if codes else 1.0
         more = len(self.levels) - len(named) + (self.kind == "category")
         return codes + [(codes[-1] if codes else 0.0) + step * (index + 1) for index in range(more)]
 
-    def numbers(self, values: Values, label: str) -> np.ndarray:
-        """The values as floats, with NaN in the gaps."""
+    def numbers(self, values: Values, label: str, may_be_codes: bool = False) -> np.ndarray:
+        """The values as floats, with NaN in the gaps. If they `may_be_codes`, one that is no level stays."""
         if values.kind != "labels" and not np.isfinite(values.array).any():
             return values.array
         if not self.levels:
@@ -78,9 +81,21 @@ class Column:
             if values.kind != self.kind:
                 raise InputError(f"{label} holds {values.kind}s, but the model was built on {self.kind}s there.")
             return values.array
-        known = {**dict(zip(self.levels, self.codes, strict=False)), None: math.nan}
-        new = self.codes[-1] if self.kind == "category" else math.inf
-        numbers = np.array([math.nan if value != value else known.get(value, new) for value in values.array.tolist()])
+        codes, levels, cells = self.codes, Levels(self.levels), values.array.tolist()
+        new, is_timed = codes[-1] if self.kind == "category" else math.inf, values.kind in ("date", "duration")
+        found: dict[Any, float] = {None: math.nan}
+        for value in {cell for cell in cells if cell == cell} - {None}:
+            place = levels.place(value, label)
+            place = levels.place(in_words(value, values.kind), label) if place is None and is_timed else place
+            is_code = may_be_codes and (self.kind == "ordered" or value in codes)
+            found[value] = codes[place] if place is not None else value if is_code else new
+        numbers = np.array([found.get(cell, math.nan) for cell in cells])
+        if (unknown := numbers == new).sum() > np.isfinite(numbers).sum() / 2 and self.kind == "category":
+            message = (
+                f"{label} holds mostly levels that the training rows lack, such as {cells[unknown.argmax()]!r}. They "
+                f"get the average effect. Known levels look like {self.levels[0]!r}."
+            )
+            warnings.warn(message, stacklevel=2)
         if np.isinf(numbers).any():
             row = int(np.isinf(numbers).argmax())
             raise InputError(
@@ -94,7 +109,10 @@ class Column:
             return x if self.fill is None else x.masked_fill(x.isnan(), self.fill)
         codes = x.new_tensor(self.codes)
         x = x.masked_fill(x.isnan(), self.codes[-2]) if None in self.levels else x
-        return x.detach().where(torch.isin(x, codes) | ~x.isfinite(), codes[-1])
+        is_known = (
+            (x[..., None] == codes).any(-1) if torch.compiler.is_compiling() else torch.isin(x, codes)
+        )  # for ONNX
+        return x.detach().where(is_known | ~x.isfinite(), codes[-1])
 
     def text(self, value: float) -> str:
         """A value as the user would write it."""
@@ -107,9 +125,7 @@ class Column:
                 if self.levels[nearest] is None
                 else str(self.levels[nearest])
             )
-        if self.kind == "date":
-            return str(np.datetime64(round(value * 86_400), "s")).removesuffix("T00:00:00")
-        return f"{value:g}" + " days" * (self.kind == "duration")
+        return in_words(value, self.kind) if self.kind in ("date", "duration") else f"{value:g}"
 
 
 def sorted_levels(found: set[Any]) -> list[Any]:

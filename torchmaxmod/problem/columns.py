@@ -2,9 +2,11 @@
 
 import contextlib
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +15,7 @@ from torch import Tensor
 from torchmaxmod._inputs import as_table, as_tensor, check_finite
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.landmarks import Periodic, Through
+from torchmaxmod.constraints.landmarks import Codes, Periodic, Through
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
@@ -27,10 +29,12 @@ class Columns:
     Attributes:
         types: One for each of the user's columns.
         names: Those of a DataFrame's columns.
+        keys: Their labels as text, if not all are names. They only serve to notice another order.
     """
 
     types: tuple[Column, ...]
     names: tuple[str, ...] | None = None
+    keys: tuple[str, ...] | None = None
 
     @cached_property
     def marked(self) -> list[int]:
@@ -62,7 +66,15 @@ class Columns:
     def points(self, table: Table, device: torch.device, checked: bool = True) -> Tensor:
         """Query points, as `... x D` in their own float type; with one column, a vector is a list of points."""
         X = self._numbers(table, "X", device)
-        X = self.settled(X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X, "X")
+        X = X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X
+        # Only rows that the model itself has encoded have the further columns that mark gaps.
+        if (
+            self.marked
+            and X.shape[-1:] == (self.count,)
+            and not (isinstance(table, Tensor) and _are_marks(X[..., len(self.types) :]))
+        ):
+            self._check_width(X.shape, "X", (len(self.types),))
+        X = self.settled(X, "X")
         return self._finite(X, "X") if checked else X
 
     def gradients(self, table: Table | None, X: Tensor) -> Tensor | None:
@@ -90,9 +102,7 @@ class Columns:
 
     def limits(self, domain: Table | Numbers, device: torch.device) -> Tensor:
         """A user's `domain` as numbers; those of categories do not matter."""
-        if isinstance(domain, Mapping):
-            raise InputError("domain is [lower limits, upper limits], or a DataFrame of those two rows.")
-        self._check_names(domain)
+        self._check_names(domain := reading.as_frame(domain, "domain"))
         if reading.is_plain(domain):
             return as_tensor(domain, "domain", device)
         parts = reading.split(domain, "domain")[0]
@@ -101,6 +111,23 @@ class Columns:
             for dim, part in enumerate(parts[: len(self.types)])
         ]
         return torch.from_numpy(np.stack(values, 1)).to(device)
+
+    def stated_ends(self, domain: Mapping[Any, Any]) -> dict[tuple[int, int], float]:
+        """The ends in a `domain` of `{column: (low, high)}` as numbers, by their side, 0 or 1, and their input."""
+        ends = {}
+        for key, pair in domain.items():
+            dim = self.number(key, "domain")
+            if self.types[dim].levels:
+                raise InputError(f"domain names {self.labels()[dim]}, whose levels are its domain. Leave it out.")
+            if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise InputError(
+                    f"domain takes (low, high) for {self.labels()[dim]}, with None for an open end, not {pair!r}."
+                )
+            for side, end in enumerate(pair):
+                if end is not None:
+                    cell = np.array([end.item() if isinstance(end, Tensor) else end], dtype=object)
+                    ends[side, dim] = float(self._column(dim, cell, "domain")[0])
+        return ends
 
     def labels(self, names: Sequence[str] | None = None) -> list[str]:
         """A label for each input: from `names`, from the table, or by number."""
@@ -127,7 +154,7 @@ class Columns:
         if not isinstance(constraint, BuiltIn):
             return constraint
         if isinstance(constraint, Through):
-            return constraint.at(self._point(constraint))
+            return constraint.at(Codes(self._point(constraint).tolist()))
         dims = [self.number(dim, repr(constraint)) for dim in constraint.dims]
         if not dims and constraint.names_all and self.has_levels:
             dims = [dim for dim in range(len(self.types)) if dim not in self.categories]
@@ -147,7 +174,8 @@ class Columns:
     def _point(self, constraint: Through) -> Tensor:
         values = constraint.in_order(self.names)
         try:
-            return self.points([values], torch.device("cpu"))[0]
+            row = torch.tensor([values], dtype=torch.float64, device="cpu") if isinstance(values, Codes) else [values]
+            return self.points(row, torch.device("cpu"))[0]
         except InputError as error:
             raise ConstraintError(f"{constraint} is no point of these inputs: {error}") from error
 
@@ -160,26 +188,39 @@ class Columns:
     def _label(self, dim: int, table: str) -> str:
         return f"Column {self.names[dim] if self.names else dim!r} of {table}"
 
-    def _column(self, dim: int, part: object, name: str) -> np.ndarray:
+    def _column(self, dim: int, part: object, name: str, may_be_codes: bool = False) -> np.ndarray:
         column, label = self.types[dim], self._label(dim, name)
-        return column.numbers(reading.read(part, label, any(isinstance(level, str) for level in column.levels)), label)
+        return column.numbers(reading.read(part, label, bool(column.levels)), label, may_be_codes)
 
     def _numbers(self, table: Table, name: str, device: torch.device | None) -> Tensor:
-        """The columns as numbers, with NaN in the gaps. A bare array of numbers is taken to hold them already."""
-        self._check_names(table)
-        if isinstance(table, Mapping) or type(table).__name__ == "LazyFrame":
+        """The columns as numbers, with NaN in the gaps. A tensor is taken to hold the codes of any levels already."""
+        self._check_names(table := reading.as_frame(table, name))
+        if isinstance(table, Mapping):
             raise InputError(f"{name} is a {type(table).__name__}. Make a DataFrame of it.")
         kinds = {column.kind for column in self.types}
         if "untyped" in kinds:
             return as_tensor(table, name, device, dates=True)
-        if reading.is_plain(table) and (kinds == {"number"} or not hasattr(table, "columns")):
+        is_bare = reading.is_plain(table) and not hasattr(table, "columns")
+        if (kinds == {"number"} and reading.is_plain(table)) or (is_bare and _holds_tensors(table)):
             return as_tensor(table, name, device)
+        if is_bare:
+            return self._with_codes(table, name, device)
         parts, shape = reading.split(table, name)
         if len(parts) == 1 < len(self.types) and shape == (len(self.types),) and not hasattr(table, "columns"):
             parts, shape = reading.split([list(table)], name)[0], ()  # type: ignore[arg-type]
         self._check_width((*shape, len(parts)), name, (len(self.types),))
         values = np.stack([self._column(dim, part, name) for dim, part in enumerate(parts)], -1)
         return torch.from_numpy(values.reshape(*shape, len(parts))).to(device)
+
+    def _with_codes(self, table: Table, name: str, device: torch.device | None) -> Tensor:
+        """A bare array of numbers. In a column with levels, a number stands for its level, or else is a code."""
+        X = as_tensor(table, name)
+        X = X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X
+        if X.shape[-1:] == (len(self.types),):
+            cells = np.asarray(table).reshape(-1, len(self.types))
+            for dim in (dim for dim, column in enumerate(self.types) if column.levels):
+                X[..., dim] = torch.from_numpy(self._column(dim, cells[:, dim], name, True)).view(X.shape[:-1])
+        return X.to(device)
 
     def _check_names(self, table: Table | Numbers) -> None:
         found = reading.names_of(table)
@@ -189,6 +230,11 @@ class Columns:
             raise InputError(
                 f"The columns are {list(found or ())}, but the model was built on {list(self.names)}. "
                 "Select those, in that order."
+            )
+        own, given = self.names or self.keys or (), reading.keys_of(table) or ()
+        if any(key in own and own[place : place + 1] != (key,) for place, key in enumerate(given)):
+            raise InputError(
+                f"The columns are {list(given)}, but the model was built on {list(own)}. Select those, in that order."
             )
 
     def _check_width(self, shape: Sequence[int], name: str, widths: Sequence[int]) -> None:
@@ -221,6 +267,14 @@ class Columns:
         return X
 
 
+def _holds_tensors(table: Table) -> bool:
+    return isinstance(table, Tensor) or (isinstance(table, list | tuple) and any(isinstance(r, Tensor) for r in table))
+
+
+def _are_marks(values: Tensor) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
 def read_columns(
     table: Table, categorical: Iterable[int | str], gaps: bool, constraints: Sequence[ShapeConstraint]
 ) -> Columns:
@@ -228,10 +282,16 @@ def read_columns(
     if isinstance(categorical, str) or not isinstance(categorical, Iterable):
         raise InputError(f"categorical lists columns, as in categorical=[2], not {categorical!r}.")
     listed = [dim.item() if isinstance(dim, Tensor) else dim for dim in categorical]
+    table = reading.as_frame(table, "train_X")
+    keys = reading.keys_of(table)
+    for key in (key for key, count in Counter(keys).items() if count > 1):
+        raise InputError(f"train_X has two columns named {key!r}, which could be swapped unnoticed. Rename one.")
     if reading.is_plain(table):
         X = as_table(as_tensor(table, "train_X")).detach()
         special = X.isnan().any(0).tolist() if gaps else [False] * X.shape[1]
         parts = [x.cpu().numpy() if listed or flag else None for x, flag in zip(X.mT, special, strict=True)]
+        if listed and X.abs().nan_to_num().max() >= reading.EXACT and not _holds_tensors(table):  # Floats lose digits.
+            parts = reading.split(table, "train_X")[0]
     else:
         parts, shape = reading.split(table, "train_X")
         as_table(torch.empty(*shape, len(parts), device="meta"))
@@ -247,7 +307,7 @@ def read_columns(
         else Column.of(reading.read(part, label, dim in coded), label, dim in coded, dim in shaped, gaps)
         for dim, (part, label) in enumerate(zip(parts, labels, strict=True))
     ]
-    return Columns(tuple(types), plain.names)
+    return Columns(tuple(types), plain.names, None if plain.names else keys)
 
 
 def agreed(shards: Sequence[Columns]) -> Columns:
@@ -262,4 +322,4 @@ def agreed(shards: Sequence[Columns]) -> Columns:
         types.append(
             Column(first.kind, levels, next((column.fill for column in same if column.fill is not None), None))
         )
-    return Columns(tuple(types), shards[0].names)
+    return Columns(tuple(types), shards[0].names, shards[0].keys)

@@ -1,20 +1,26 @@
 """The box on which the constraints hold, and how rows and knots must lie in it."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_domain
-from torchmaxmod._types import Numbers, Table
+from torchmaxmod._types import Domain
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.checks import moved_axis
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.columns import Columns
 
 
-def domain_of(columns: Columns, extent: Tensor, basis: HatBasis, given: Table | Numbers | None) -> Tensor:
+def domain_of(columns: Columns, extent: Tensor, basis: HatBasis, given: Domain | None) -> Tensor:
     """The box for rows of some `extent`. Categories and the marks of gaps have limits of their own."""
     box, count = _default_domain(extent, basis), len(columns.types)
-    if given is not None:
+    if isinstance(given, Mapping):
+        for end, value in columns.stated_ends(given).items():
+            box[end] = value
+        box = as_domain(box, columns.count, box.device)
+    elif given is not None:
         limits = columns.limits(given, box.device)
         box[:, :count] = as_domain(limits[:, :count] if limits.shape == box.shape else limits, count, box.device)
     for dim in range(columns.count):

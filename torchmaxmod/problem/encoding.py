@@ -1,7 +1,7 @@
 """From what the user gave to a checked `Problem`."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmaxmod._inputs import check_choice
 from torchmaxmod._ranks import gathered
-from torchmaxmod._types import Group, Numbers, Table
+from torchmaxmod._types import Domain, Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_consistent
@@ -47,7 +47,7 @@ def encode(
     censoring: Numbers | None = None,
     train_Yvar: Numbers | None = None,
     train_gradients: Table | None = None,
-    domain: Numbers | None = None,
+    domain: Domain | None = None,
     trials: Numbers | None = None,
     exposure: Numbers | None = None,
     categorical: Iterable[int | str] = (),
@@ -86,7 +86,7 @@ def encode(
         rows,
         shape,
         box,
-        domain is not None,
+        domain is not None and not isinstance(domain, Mapping),
         0.0,
         1.0,
         1.0,
@@ -96,6 +96,7 @@ def encode(
         chooses_family=family == "auto",
         stated_link=link,
         noise=Noise(str(noise)),
+        stated_ends=tuple(columns.stated_ends(domain)) if isinstance(domain, Mapping) else (),
     )
     if noise == "varying" and train_gradients is not None:
         raise InputError('noise="varying" does not go with train_gradients. Leave it out, or pass train_Yvar.')

@@ -1,6 +1,7 @@
 """The value that the search and inference are functions of."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ class Problem:
         constraints: The shape, with inputs by number.
         domain: The `2 x D` box on which it holds.
         domain_given: Whether the box is the user's, and so may not grow with the data.
+        stated_ends: If it is not, the ends that are, each as its side, 0 or 1, and its input.
         loc: The level that kernel and mean do not see.
         scale: Their unit.
         spread: The sd of the targets, which sets tolerances and floors whatever the scale.
@@ -81,6 +83,7 @@ class Problem:
     first_dispersion: float = 1.0
     noise: Noise = Noise()
     shown_range: tuple[float, float] = (-math.inf, math.inf)
+    stated_ends: tuple[tuple[int, int], ...] = ()
 
     @property
     def own_link(self) -> Link:
@@ -142,11 +145,29 @@ class Problem:
             check_inside(extent, domain, rows.X)
         else:
             domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
+            for end in self.stated_ends:
+                domain[end] = self.domain[end]
+            check_inside(extent, domain, rows.X)
             check_periods(self.constraints, self.domain, domain)
         problem = dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
         if len(self.family.first_parameters(rows.y.detach(), self.group)) > len(self.parameters):
             raise InputError("train_Y has more classes than the model was built with. Build a new one.")
         return problem.with_rows_measured()
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        """The domain and a tenth of its width around it; without end where the user set it, or where levels do."""
+        with torch.inference_mode(False):
+            low, high = self.domain
+            reach = torch.stack([low - (high - low) / 10, high + (high - low) / 10])
+            for side, dim in itertools.product((0, 1), range(self.columns.count)):
+                if self.domain_given or (side, dim) in self.stated_ends or self.columns.type_of(dim).levels:
+                    reach[side, dim] = math.inf if side else -math.inf
+        return reach
+
+    def is_far_outside(self, X: Tensor) -> Tensor:
+        """Which entries of `... x D` points lie well past an end of the domain that only the data have set."""
+        return (self._reach[0] > X) | (self._reach[1] < X)
 
     def with_rows_measured(self) -> "Problem":
         """With `shown_range`, `margin` and `first_dispersion` taken from the rows of all ranks, where they are used."""

@@ -1,4 +1,4 @@
-"""The columns of a table of NumPy, pandas or polars as plain arrays. Neither library is imported."""
+"""The columns of a table of NumPy, pandas, polars or Arrow as plain arrays. None of the last three is imported."""
 
 import datetime
 import decimal
@@ -13,6 +13,8 @@ from torchmaxmod.errors import InputError
 
 DAY = np.timedelta64(1, "D")
 CODE = re.compile(r"0\d")
+SEPARATED = re.compile(r"[-+]?(\d{1,3}([,.'\s]\d{3})+([.,]\d+)?|\d+,\d+)")  # as in 1,200 or 1.200,5 or 3,5
+EXACT = 2**53  # Larger integers do not fit a float.
 MOSTLY_NUMBERS = 0.5  # text of which a larger share reads as numbers is a column of numbers with a slip in it
 
 
@@ -33,6 +35,23 @@ class Values:
     order: tuple[Any, ...] | None = None
     declared: bool = False
     surely_ordered: bool = False
+
+
+def as_frame(table: Any, name: str) -> Any:
+    """`table` itself; or for a table of Arrow, the DataFrame of pandas that holds the same."""
+    if type(table).__name__ == "LazyFrame":
+        raise InputError(f"{name} is a LazyFrame. Call collect() on it, to make a DataFrame.")
+    if _library(table) != "pyarrow":
+        return table
+    try:
+        return table.to_pandas()
+    except ImportError as error:
+        raise InputError(f"{name} is of Arrow, which is read through pandas. Install that, or pass polars.") from error
+
+
+def keys_of(table: Any) -> tuple[str, ...] | None:
+    """The labels of a DataFrame's columns as text, of whatever type they are."""
+    return tuple(map(str, table.columns)) if hasattr(table, "columns") else None
 
 
 def names_of(table: Any) -> tuple[str, ...] | None:
@@ -79,20 +98,31 @@ def split(table: Any, name: str) -> tuple[list[Any], tuple[int, ...]]:
 def read(column: Any, label: str, as_labels: bool) -> Values:
     """Convert one of the columns that `split` gives. With `as_labels`, text is never taken for numbers."""
     kind = type(column.dtype).__name__
+    if kind == "ArrowDtype":
+        return read(column.array.__arrow_array__().to_pandas(), label, as_labels)
+    if kind == "PeriodDtype" and not as_labels:
+        return read(column.dt.to_timestamp(), label, as_labels)
     if kind in ("CategoricalDtype", "Categorical", "Enum"):
         ordered = bool(getattr(column.dtype, "ordered", False))
-        order = tuple(map(_plain, column.dtype.categories)) if ordered or kind == "Enum" else None
-        return Values("labels", _objects(column), order, True, ordered)
+        order = (
+            tuple(as_level(_plain(level)) for level in column.dtype.categories) if ordered or kind == "Enum" else None
+        )
+        levels = np.fromiter(map(as_level, _objects(column)), dtype=object, count=len(column))
+        return Values("labels", levels, order, True, ordered)
     if _library(column) == "pandas" and getattr(column.dtype, "kind", "") == "M":
         column = column.dt.tz_convert(None) if column.dt.tz is not None else column
     array = column if isinstance(column, np.ndarray) else column.to_numpy()
     gaps, array = np.ma.getmaskarray(array), np.ma.getdata(array)
     if array.dtype.kind in "Mm":
         return Values("date" if array.dtype.kind == "M" else "duration", np.where(gaps, np.nan, days(array)))
+    if array.dtype.kind in "iu" and as_labels and np.abs(array.astype(float)).max(initial=0) >= EXACT:
+        return Values("labels", np.where(gaps, None, _objects(array)))  # type: ignore[call-overload]
     if array.dtype.kind in "biuf":
         return Values("number", np.where(gaps, np.nan, array.astype(np.float64)))
     if array.dtype.kind == "c":
         raise InputError(f"{label} is complex. Pass real numbers.")
+    if not as_labels and any(type(value).__name__ == "Period" for value in array[:1]):  # as in one row of a frame
+        array = np.array([getattr(value, "start_time", value) for value in array], dtype=object)
     return _from_objects(np.where(gaps, None, _objects(array)), label, as_labels)  # type: ignore[call-overload]
 
 
@@ -102,6 +132,22 @@ def days(array: np.ndarray) -> np.ndarray:
         array = array.astype("M8[D]") if np.datetime_data(array.dtype)[0] in ("Y", "M", "generic") else array
         array = array - np.datetime64(0, "D")
     return array / DAY
+
+
+def as_level(value: Any) -> Any:
+    """A level as a number or as text, which a file can hold."""
+    if isinstance(value, decimal.Decimal):
+        return int(value) if value.is_finite() and value == value.to_integral_value() else float(value)
+    if isinstance(value, datetime.date | np.datetime64):
+        return in_words(_in_days(value), "date")
+    return in_words(_in_days(value), "duration") if isinstance(value, datetime.timedelta | np.timedelta64) else value
+
+
+def in_words(value: float, kind: str) -> str:
+    """A date or a duration in days, as text."""
+    if kind == "date":
+        return str(np.datetime64(round(value * 86_400), "s")).removesuffix("T00:00:00")
+    return f"{value:g} days"
 
 
 def _library(value: Any) -> str:
@@ -137,8 +183,10 @@ def _from_objects(values: np.ndarray, label: str, as_labels: bool) -> Values:
             raise NotANumberError(
                 f"{label} has {value!r} in row {row}. Each argument must be a string or a number, or all must be dates."
             )
-    if as_labels and any(isinstance(value, str) for value in values):
-        return Values("labels", values)
+    if as_labels and any(
+        isinstance(value, str) or (isinstance(value, int) and abs(value) >= EXACT) for value in values
+    ):
+        return Values("labels", np.fromiter(map(as_level, values), dtype=object, count=len(values)))
     numeric = {value: _number(value) for value in set(values[present])}
     text = [value for value, number in numeric.items() if number is None]
     # No number is written "01", and none in two ways.
@@ -151,6 +199,12 @@ def _from_objects(values: np.ndarray, label: str, as_labels: bool) -> Values:
     if not text:
         return Values(
             "number", np.array([np.nan if value is None else numeric[value] for value in values], dtype=float)
+        )
+    if all(SEPARATED.fullmatch(value.strip()) for value in text):
+        row = next(row for row, value in enumerate(values) if value in text)
+        raise InputError(
+            f"{label} has {values[row]!r} in row {row}, which looks like a number with a separator. Convert it, as "
+            "read_csv does with thousands= or decimal=; or if the column holds labels, list it in categorical=."
         )
     if len(text) < MOSTLY_NUMBERS * len(numeric) or not all(isinstance(value, str) for value in numeric):
         row = next(row for row, value in enumerate(values) if value is not None and numeric[value] is None)
@@ -167,7 +221,7 @@ class NotANumberError(InputError, TypeError):
 
 def _number(value: Any) -> float | None:
     try:
-        return float(value)
+        return None if isinstance(value, str) and "_" in value else float(value)  # Python alone reads 1_1 as 11.
     except ValueError:
         return None
 

@@ -6,10 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
 from torchmaxmod._inputs import as_column
+from torchmaxmod._modules import outside_inference_mode
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
@@ -21,6 +23,7 @@ from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.problem.columns import read_columns
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.reading import as_frame
 
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
@@ -57,6 +60,7 @@ class Estimator(BaseEstimator):
             self.__dict__ = before
             raise
 
+    @outside_inference_mode()
     def _model(
         self, X: Table, y: Numbers, weights: Numbers | None, by_row: dict[str, Any], family: dict[str, Any]
     ) -> ConstrainedGP:
@@ -79,7 +83,7 @@ class Estimator(BaseEstimator):
 
     def _table(self, X: Table, reset: bool) -> Table:
         """Checked as scikit-learn does. Types, lengths and NaN are left to our own checks, which name the row."""
-        if not hasattr(X, "columns"):
+        if not hasattr(X := as_frame(X, "X"), "columns"):
             mixed = isinstance(X, list) and np.asarray(X, dtype=object).ndim == 2 and np.asarray(X).dtype.kind in "UO"
             X = np.asarray(X, dtype=object) if mixed else X
             checked = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, estimator=self)
@@ -102,8 +106,6 @@ class Estimator(BaseEstimator):
 def as_seed(state: RandomState) -> int:
     if isinstance(state, numbers.Integral):
         return int(state)
-    return int(
-        state.randint(2**31)
-        if isinstance(state, np.random.RandomState)
-        else np.random.default_rng(state).integers(2**31)
-    )
+    if state is None or isinstance(state, np.random.RandomState):  # None is NumPy's global generator, to scikit-learn.
+        return int(check_random_state(state).randint(2**31))
+    return int(np.random.default_rng(state).integers(2**31))

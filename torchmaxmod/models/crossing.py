@@ -1,0 +1,86 @@
+"""Where along a monotone input the function reaches a target: calibration, or the dose for a given response."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._inputs import as_tensor
+from torchmaxmod._numerics import CHUNK_ENTRIES, SHORT_AXIS
+from torchmaxmod._types import Numbers
+from torchmaxmod.constraints.shapes import Derivative
+from torchmaxmod.errors import InputError
+from torchmaxmod.inference.paths import Paths
+from torchmaxmod.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The result of `ConstrainedGP.solve_for`, in the input's own units; for a date, in days since 1970.
+
+    A function that does not reach the target within the domain has `inf` if it would need a larger value of the input,
+    and `-inf` if a smaller one. Below, `...` stands for the rows of `at`.
+
+    Attributes:
+        value: Where the MAP reaches the target, `...`.
+        samples: Where each draw does, `num_samples x ...`.
+    """
+
+    value: Tensor
+    samples: Tensor
+
+    @property
+    def never(self) -> Tensor:
+        """The share of draws that do not reach the target within the domain, `...`."""
+        return self.samples.isinf().double().mean(0)
+
+    @property
+    def mean(self) -> Tensor:
+        """Over the draws that reach the target, `...`; NaN if none does."""
+        return self.samples.where(self.samples.isfinite(), math.nan).nanmean(0)
+
+    def quantile(self, value: Numbers) -> Tensor:
+        """Over all draws, `...` or `levels x ...`. An interval's end is infinite where the rows leave it open."""
+        levels = as_tensor(value, "The quantile's level", self.samples.device).double()
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {value}.")
+        return self.samples.sort(0).values[(levels * len(self.samples)).long()]
+
+
+def direction_of(problem: Problem, dim: int) -> int:
+    """1 if the constraints make the function rise along an input, and -1 if they make it fall."""
+    label = problem.columns.labels()[dim]
+    if problem.columns.types[dim].levels:
+        raise InputError(f"solve_for names {label}, which has levels and nothing between them. Predict at each.")
+    for shape in problem.constraints:
+        if isinstance(shape, Derivative) and shape.order == 1 and shape.covers(dim):
+            is_whole = shape.stretch[0] <= problem.domain[0, dim] and problem.domain[1, dim] <= shape.stretch[1]
+            if is_whole and (shape.limits[0] >= 0 or shape.limits[1] <= 0):
+                return 1 if shape.limits[0] >= 0 else -1
+    raise InputError(
+        f"The function could reach the target at several values of {label}. Fit with Increasing or Decreasing on it."
+    )
+
+
+@torch.no_grad()
+def crossings(
+    paths: Paths, coefficients: Tensor, X: Tensor, dim: int, sign: int, target: float, ends: Tensor
+) -> Tensor:
+    """For `S x size` functions and `... x D` points, the least value of an input that reaches `target`: `S x ...`.
+
+    Each cell is cut into many parts, and within one of those the function is taken to be straight.
+    """
+    knots = paths.basis.knots.get(dim, ends)
+    shares = torch.arange(SHORT_AXIS, device=knots.device).to(knots) / SHORT_AXIS
+    line = torch.cat([knots[:-1, None].lerp(knots[1:, None], shares).flatten(), knots[-1:]])
+    found = []
+    for rows in X.reshape(-1, X.shape[-1]).split(max(1, CHUNK_ENTRIES // (len(line) * len(coefficients)))):
+        points = rows[:, None].repeat(1, len(line), 1)
+        points[..., dim] = line
+        excess = sign * (paths(coefficients, points) - target)
+        cell = (excess < 0).sum(-1, keepdim=True).clamp(1, len(line) - 1)
+        before, after, cell = excess.gather(-1, cell - 1)[..., 0], excess.gather(-1, cell)[..., 0], cell[..., 0]
+        places = line[cell - 1].lerp(line[cell], (before / (before - after)).nan_to_num(0.0).clamp(0, 1))
+        found.append(places.masked_fill(excess[..., 0] > 0, -math.inf).masked_fill(excess[..., -1] < 0, math.inf))
+    return torch.cat(found, 1).reshape(len(coefficients), *X.shape[:-1])
