@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from tests.helpers import close
-from torchmaxmod import ConstrainedGP, Decreasing, Increasing, Periodic, Through, fit_maxmod
+from torchmaxmod import ConstrainedGP, Decreasing, Increasing, Periodic, Through, Unimodal, fit_maxmod
 from torchmaxmod.errors import ExtrapolationWarning, InputError, MaxModWarning
 from torchmaxmod.sklearn import MaxModRegressor
 
@@ -286,3 +286,23 @@ def test_a_category_of_hundreds_of_levels():
     )
     model = fit(table, truth + 0.2 * random.normal(size=2400), [Increasing("dose")], categorical=["subject"])
     assert np.std(model.predict(table).numpy() - truth) < 1.15 * 0.2 / 6**0.5  # that of each subject's mean of six rows
+
+
+def test_each_level_has_a_peak_of_its_own():
+    def curves(times):
+        rates = np.array([[0.4], [1.0], [3.0]])
+        table = pd.DataFrame({"t": np.tile(times, 3), "k": np.repeat(["slow", "usual", "fast"], len(times))})
+        return table, (np.exp(-0.1 * rates * times) - np.exp(-0.8 * rates * times)).ravel()
+
+    table, truth = curves(np.linspace(0, 24, 25))
+    models = [
+        fit(table, truth + 0.02 * np.random.default_rng(seed).normal(size=75), [Unimodal("t")]) for seed in range(4)
+    ]
+    assert np.sqrt(np.mean([(model.predict(table).numpy() - truth) ** 2 for model in models])) <= 0.012
+    assert (model := models[0]).check_constraints()
+    dense = curves(np.linspace(0, 24, 241))[0]
+    peaks = model.predict(dense).view(3, -1).argmax(1) / 10
+    assert peaks[0] > peaks[1] + 1 > peaks[2] + 2
+    for values in (reloaded(model).predict(dense), model.sample(dense, 32)):
+        steps = values.reshape(-1, 241).diff()
+        assert not ((steps < -1e-9).cummax(1).values & (steps > 1e-9)).any()  # None rises once it has fallen.

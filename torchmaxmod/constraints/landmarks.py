@@ -1,5 +1,6 @@
 """Shapes that speak of places: a peak, ends that join, and a known point."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -18,14 +19,20 @@ SIGNS = {"auto": (1, -1), "peak": (1,), "valley": (-1,)}
 
 
 class Turn(NamedTuple):
-    """Where a unimodal function turns: a `sign` of 1 for a peak, and the `cell` of the control polygon that is free."""
+    """Where a unimodal function turns: a `sign` of 1 for a peak, and the `cell` of the control polygon that is free.
+
+    If `levels` holds a cell for each level of a category, those count in place of `cell`.
+    """
 
     sign: int
     cell: int
+    levels: tuple[int, ...] = ()
 
 
 class Unimodal(BuiltIn):
     """Along `dim` the function turns once at most. The fit finds where, and whether at a peak or in a valley.
+
+    If the input interacts with a category, each level may turn at a place of its own.
 
     Args:
         dim: The input.
@@ -52,6 +59,20 @@ class Unimodal(BuiltIn):
         cells = torch.arange(len(axis) - 1, device=axis.knots.device)
         steps = turn.sign * (turn.cell - cells).sign()[:, None] * differences(axis.knots) @ axis.polygon[1]
         return Rows(steps[cells != turn.cell], lower=0.0, dim=self.dims[0])
+
+    def rows_by_level(self, basis: HatBasis, category: int, turn: Turn) -> Rows:
+        """For an input whose only block holds `category` too, along every line of its control points."""
+        dim, block = self.dims[0], basis.block_of(self.dims[0])
+        parts = []
+        for level, cell in enumerate(turn.levels):
+            factors = {other: basis.axes[other].polygon[1] for other in basis.blocks[block]}
+            factors[category] = factors[category][level, None]
+            factors[dim] = self.rows_at(basis.axes[dim], Turn(turn.sign, cell)).matrix
+            parts.append(functools.reduce(torch.kron, (factor.contiguous() for factor in factors.values())))
+        before = basis.offsets[block]
+        return Rows(
+            torch.nn.functional.pad(torch.cat(parts), (before, basis.size - before - basis.sizes[block])), lower=0.0
+        )
 
 
 class Periodic(BuiltIn):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +58,7 @@ class InequalitySystem:
             The number of inequalities then adds up over the blocks, where it would multiply. Blocks can trade a
             function of that input alone, so a one-sided limit loses no function; but a prior weighs them otherwise.
         turns: Where the function turns along each unimodal input; by default in the middle.
+        categories: The inputs that are unordered categories.
     """
 
     def __init__(
@@ -71,11 +72,15 @@ class InequalitySystem:
         spread: float = 1.0,
         divided: bool = False,
         turns: Mapping[int, Turn] | None = None,
+        categories: Collection[int] = (),
     ) -> None:
         self.basis, self.device, self.loc, self.scale = basis, device, loc, scale
         self.constraints = tuple(constraints)
         self.divided, self._given = divided, (basis, constraints, device, loc, scale, extra, spread)
         self.signs = _signs(constraints, basis)  # that the turn along each unimodal input may have
+        self.categories = tuple(categories)
+        # The category, if any, along whose levels the turn of each unimodal input may move.
+        self.turns_by = {dim: by for dim in self.signs if (by := _category_beside(basis, dim, categories)) is not None}
         self.turns = {dim: Turn(signs[0], (len(basis.axes[dim]) - 1) // 2) for dim, signs in self.signs.items()}
         self.turns.update({dim: turn for dim, turn in (turns or {}).items() if dim in self.signs})
         self.spread, self.tolerance = spread, TOLERANCE * spread
@@ -84,7 +89,9 @@ class InequalitySystem:
         curved = {dim: axis.polygon for dim, axis in basis.axes.items() if axis.curved}
         self._to_control = {dim: matrix for dim, (_, matrix, _) in curved.items()}
         self._from_control = {dim: matrix for dim, (_, _, matrix) in curved.items()}
-        labelled = [(_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis, self.turns)]
+        labelled = [
+            (_label(c, rows), rows) for c in constraints for rows in _rows_of(c, basis, self.turns, self.turns_by)
+        ]
         labelled += [*extra, *self._add_bounds(constraints)]
         for stated in _merge([self._state(label, rows) for label, rows in labelled]):
             self._add(stated)
@@ -96,7 +103,9 @@ class InequalitySystem:
         """The same constraints, `divided` or not, and perhaps with other `turns`."""
         turns = self.turns if turns is None else turns
         return (
-            self if (divided, turns) == (self.divided, self.turns) else InequalitySystem(*self._given, divided, turns)
+            self
+            if (divided, turns) == (self.divided, self.turns)
+            else InequalitySystem(*self._given, divided, turns, self.categories)
         )
 
     def control(self, coefficients: Tensor) -> Tensor:
@@ -273,7 +282,17 @@ def _signs(constraints: Sequence[ShapeConstraint], basis: HatBasis) -> dict[int,
     return signs
 
 
-def _rows_of(constraint: ShapeConstraint, basis: HatBasis, turns: Mapping[int, Turn]) -> list[Rows]:
+def _category_beside(basis: HatBasis, dim: int, categories: Collection[int]) -> int | None:
+    """The first category in the only block of an input, unless that is too large to write its inequalities out."""
+    first, *others = basis.homes[dim]
+    if others or basis.sizes[first] * basis.size > _limits.WORKING_ENTRIES / 10:
+        return None
+    return next((other for other in basis.blocks[first] if other in categories), None)
+
+
+def _rows_of(
+    constraint: ShapeConstraint, basis: HatBasis, turns: Mapping[int, Turn], by: Mapping[int, int]
+) -> list[Rows]:
     if isinstance(constraint, BuiltIn) and constraint.needs_cubic:
         for dim in (
             dim for dim, axis in basis.axes.items() if constraint.covers(dim) and len(axis) > 2 and not axis.curved
@@ -281,7 +300,10 @@ def _rows_of(constraint: ShapeConstraint, basis: HatBasis, turns: Mapping[int, T
             raise ConstraintError(f"{constraint} cannot hold at the knots of input {dim}, which is not cubic.")
     given = constraint.rows(basis)
     if isinstance(constraint, Unimodal) and (dim := constraint.dims[0]) in turns:
-        given = [constraint.rows_at(basis.axes[dim], turns[dim])]
+        turn = turns[dim]
+        given = [
+            constraint.rows_by_level(basis, by[dim], turn) if turn.levels else constraint.rows_at(basis.axes[dim], turn)
+        ]
     if not isinstance(given, list | tuple) or not all(isinstance(rows, Rows) for rows in given):
         raise ConstraintError(f"{constraint}.rows must return a list of Rows.")
     return [rows for rows in given if len(rows.matrix)]

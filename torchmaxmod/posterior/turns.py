@@ -1,10 +1,13 @@
 """Where a unimodal function turns. Each place gives a convex problem, and the nearest mode of them all wins."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
@@ -41,14 +44,40 @@ def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline:
             if best == turns[dim]:
                 break
             turns[dim] = best
+        if dim in system.turns_by and cost(dim, turns[dim]):
+            turns[dim] = _by_level(system, control, dim, turns[dim], functools.partial(cost, dim))
     return system.varied(system.divided, turns)
 
 
-def _guesses(system: InequalitySystem, control: Tensor, dim: int) -> dict[Turn, float]:
-    """For each turn, the squared steps of the control polygon that go against it."""
+def _by_level(system: InequalitySystem, control: Tensor, dim: int, shared: Turn, cost: Callable[[Turn], float]) -> Turn:
+    """A cell for each level, where its own mean turns; and then, for a few levels, on downhill one by one."""
+    count, cells = len(system.basis.axes[system.turns_by[dim]]), range(len(system.basis.axes[dim]) - 1)
+    guesses = [_guesses(system, control, dim, level) for level in range(count)]
+
+    def guessed(sign: int) -> Turn:
+        return Turn(sign, 0, tuple(min(cells, key=lambda cell: own[Turn(sign, cell)]) for own in guesses))  # noqa: B023
+
+    best = min([shared._replace(levels=(shared.cell,) * count), *map(guessed, system.signs[dim])], key=cost)
+    for level in range(count if count <= settings.FEW_KNOTS else 0):
+        for step in (-1, 1):
+            while cost(best) and best.levels[level] + step in cells:
+                moved = best._replace(
+                    levels=(*best.levels[:level], best.levels[level] + step, *best.levels[level + 1 :])
+                )
+                if not cost(moved) < cost(best):
+                    break
+                best = moved
+    return best
+
+
+def _guesses(system: InequalitySystem, control: Tensor, dim: int, level: int | None = None) -> dict[Turn, float]:
+    """For each turn, the squared steps of the control polygon that go against it: at one `level`, or at all."""
     basis, steps = system.basis, control.new_zeros(len(system.basis.axes[dim]) - 1, 2)
     for home in basis.homes[dim]:
-        lines = basis.grids(control)[home].movedim(1 + basis.blocks[home].index(dim), 0).diff(dim=0).flatten(1)
+        grid = basis.grids(control)[home]
+        if level is not None:
+            grid = grid.narrow(1 + basis.blocks[home].index(system.turns_by[dim]), level, 1)
+        lines = grid.movedim(1 + basis.blocks[home].index(dim), 0).diff(dim=0).flatten(1)
         steps = steps + torch.stack([lines.amin(1), lines.amax(1)], 1)
     falls, rises = steps[:, 0].clamp_max(0).square(), steps[:, 1].clamp_min(0).square()
     guesses = {}

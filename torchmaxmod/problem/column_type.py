@@ -43,7 +43,7 @@ class Column:
             if len(present) > MOST_LEVELS or len(present) == len(values.array) > FEW_ROWS:
                 raise InputError(
                     f"{label} has {len(present):,} levels in {len(values.array):,} rows. A category may have up to "
-                    f"{MOST_LEVELS:,}, and fewer than rows. Drop the column if it is an identifier, or group its levels."
+                    f"{MOST_LEVELS:,}, and fewer than rows. Drop it if it is an identifier, or group its levels."
                 )
             return cls("category", (*present, *[None] * (gaps and None in found)))
         else:

@@ -325,7 +325,15 @@ class Problem:
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
         stated = self.link.carried(self.constraints if constraints is None else constraints)
         return InequalitySystem(
-            basis, stated, self.domain.device, self.loc + shift, self.scale, extra, self.spread / self.scale, divided
+            basis,
+            stated,
+            self.domain.device,
+            self.loc + shift,
+            self.scale,
+            extra,
+            self.spread / self.scale,
+            divided,
+            categories=self.columns.categories,
         )
 
 
