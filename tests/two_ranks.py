@@ -49,6 +49,10 @@ def fit_rows(rows, group):
         fit_maxmod(other, max_knots=40)
         chosen = other.family, other.link, other.problem.noise.weighs, bool(other.problem.noise.forms)
         results[name] = other.predict(Q), chosen, other.posterior(Q, True, num_samples=128).variance
+    ridge = torch.tanh(8 * (X.sum(1) - 1.5)) + 0.1 * randn(3000)
+    fit_maxmod(other := ConstrainedGP(X[rows], ridge[rows], [Increasing()], process_group=group), max_knots=100)
+    assert other.basis.gridless
+    results["ridges"] = other.predict(Q), repr(other.basis), other.posterior(Q, True, num_samples=128).variance
     if group is not None:
         with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):
             counts.leave_one_out()

@@ -104,7 +104,7 @@ class _Contest:
     def judged(self, rival: _Rival | None, best: Candidate) -> Candidate:
         """The rival's fit to all rows if it beats the `best` so far, and else that."""
         context = self.context
-        share = self.few.count / min(context.data.count, settings.JUDGED_ROWS)  # of the rows that the ridges have seen
+        share = self.few.count / context.data.count
         if rival is None or rival.log_likelihood - share * rival.flattery <= self.goal or context.options.late:
             return best
         if rival.layout.size > context.options.budget(context.problem, rival.pilot.noise):
@@ -158,6 +158,10 @@ class _Contest:
                 finer = found.finer(discrete).fitted(settings.WARM_ITERATIONS, deadline)
                 if finer.log_likelihood > found.log_likelihood + settings.DECISIVE:
                     found = self._grown(finer)
+            if (
+                context.data.stacked.count > settings.JUDGED_ROWS
+            ):  # The indices stay fixed later, so all rows settle them.
+                found = found.on(context.data).fitted(1, deadline)
         block, flattery = found.block(self.fit.basis.axes)
         layout = self._grids([own for own in self.fit.basis.blocks if not set(own) <= set(dims)], block.dims)
         layout = layout.with_gridless([block])

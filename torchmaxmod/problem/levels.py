@@ -1,6 +1,7 @@
 """Which level a value is. A trip through a file or another library can change its type, its case or its zeros."""
 
 import decimal
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -41,7 +42,7 @@ def _meaning(value: Any) -> Hashable:
     """Text without its case and outer spaces; or a number, exactly if it is whole and else as a float32 holds it."""
     value = as_level(value)
     if isinstance(value, str):
-        text = value.strip().casefold()
+        text = unicodedata.normalize("NFC", value).strip().casefold()  # An accent can be stored in two ways.
         try:
             number = decimal.Decimal(TRUTHS.get(text, text))
         except decimal.InvalidOperation:
