@@ -69,7 +69,7 @@ class SolvedGP(HatGP):
             label, text = columns.labels()[dim], columns.type_of(dim).text
             value, key = text(float(points.detach()[(*row, dim)])), label if columns.names else dim
             message = (
-                f"{label} is {value} in a row of X, but the data run from {text(low)} to {text(high)}. Past them the "
+                f"{label} is {value} in a row of X, but the domain runs from {text(low)} to {text(high)}. Past it the "
                 "model gives the value at the edge, with a band that is too narrow. Fit with "
                 f"domain={{{key!r}: (low, high)}} to cover such rows."
             )
