@@ -177,7 +177,7 @@ def _wastes_rows(survey: Survey) -> bool:
     logs = log_errors(context, gaussian, errors_of(context, gaussian).y)
     relative = logs.softmax(0) * len(logs) - 1
     excess = logs.square() - settings.LOPSIDED * relative.square()
-    return bool(excess.mean() > excess.std() / len(excess) ** 0.5)
+    return bool(len(excess) > 1 and excess.mean() > excess.std() / len(excess) ** 0.5)
 
 
 def _keeps_the_mean(survey: Survey) -> bool:
