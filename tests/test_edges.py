@@ -97,7 +97,7 @@ def test_twin_names_and_a_spare_column_are_refused():
     with pytest.raises(InputError, match="two columns named 'a'"):
         ConstrainedGP(frame(PLACES).set_axis(["a", "a"], axis=1), Y)
     model = fit(np.c_[np.where(x < 0.1, np.nan, x), PLACES], missing="level")
-    for rows in (np.ones((2, 3)), torch.full((2, 3), 0.5)):
+    for rows in (np.ones((2, 3)), torch.full((2, 3), 1.5)):
         with pytest.raises(InputError, match="x 2"):
             model.predict(rows)
 

@@ -272,7 +272,8 @@ def _holds_tensors(table: Table) -> bool:
 
 
 def _are_marks(values: Tensor) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
+    """Whether they lie in the marks' domain, over all of which an optimiser may search."""
+    return bool(((values >= 0) & (values <= 1)).all())
 
 
 def read_columns(
