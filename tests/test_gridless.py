@@ -21,6 +21,7 @@ from torchmaxmod import (
     HatBasis,
     Increasing,
     MAPLayer,
+    MaxMod,
     ShapeConstrainedLayer,
     fit_maxmod,
     plot,
@@ -73,6 +74,13 @@ def test_it_beats_the_grids_and_keeps_the_shape(fitted):
     low, high = model.posterior(Q).quantile([0.05, 0.95])
     assert 0.75 < ((low < function(Q)) & (function(Q) < high)).double().mean() < 0.99
     assert 0.6 < model.leave_one_out().rmse / (error**2 + 0.002**2) ** 0.5 < 1.5
+
+
+def test_one_more_round_keeps_the_block(fitted):
+    model, function = copy.deepcopy(fitted[0]), fitted[1]
+    MaxMod(model).step()
+    assert model.basis.gridless
+    assert rmse(model.predict(Q), function(Q)) < 2 * rmse(fitted[0].predict(Q), function(Q))
 
 
 def test_kernel_features_give_the_plain_gp():

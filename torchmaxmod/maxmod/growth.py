@@ -122,9 +122,9 @@ class Growth:
         if self.stopped == "running" and options.max_steps is not None and done >= options.max_steps:
             self.stopped = "max_steps"
         while self.stopped == "running" and not moved:
-            moved = self._stages[0]()
-            if not moved:
-                moved = self._next_stage()
+            moved = self._stages[0]() or self._next_stage()
+            # The search rebuilds gridless blocks after the grids, and a basis halfway there would be a step back.
+            moved &= not (self.context.start.gridless and self._without_grids in self._stages[1:])
         if not moved:
             return None
         fit, variance, now = self.progress.fit, self.context.problem.scale**2, time.perf_counter()
