@@ -120,6 +120,15 @@ def test_noisy_slopes_do_not_spoil_exact_values(variance):
     assert error(model) < 1.5 * error(fit(function(rows), None, rows=rows, train_Yvar=variance))
 
 
+@pytest.mark.filterwarnings("error")
+def test_slopes_count_where_the_values_show_nothing():
+    x = even(9, 0, 8)
+    fit_maxmod(wave := ConstrainedGP(x, 0 * x, train_gradients=(math.pi * x).cos()))
+    close(wave.predict(x[:-1] + 0.5), (math.pi * x[:-1]).cos() / math.pi, 0.1)
+    fit_maxmod(one := ConstrainedGP([0.5], [1.0], train_gradients=[2.0], domain=[0, 1], family="auto"))
+    assert one.predict([0.25]) < 0.9
+
+
 def test_units_do_not_matter(exact):
     spans = torch.tensor([1e4, 1.0, 1e-3]).double()
     model = ConstrainedGP(

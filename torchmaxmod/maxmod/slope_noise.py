@@ -12,6 +12,8 @@ from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.posterior.slopes import WithSlopes
 
+TOO_FEW = 2  # So many slopes fit a parabola whatever they are, and so show nothing of their noise.
+
 
 def with_slope_noise(context: Context, pilot: Pilot, layout: Layout, most: int) -> tuple[Context, Trained]:
     """The context and the pilot with the noise of the values and of each slope, as about `most` observations show it.
@@ -28,9 +30,12 @@ def with_slope_noise(context: Context, pilot: Pilot, layout: Layout, most: int) 
         variances = variances.nan_to_num(posinf=0.0)
         freedom = (blocks.diagonal(dim1=1, dim2=2) * variances).sum(0)
         changes = (pulls.square() * variances).sum(0) / freedom.clamp_min(NEGLIGIBLE)
+        counts = (variances[:, 1:] > 0).sum(0)
+        if counts.sum() <= TOO_FEW:
+            break
         # Too few observations along an input cannot tell, and follow the other slopes.
         pooled = changes[1:] @ freedom[1:] / freedom[1:].sum().clamp_min(NEGLIGIBLE)
-        changes[1:] = torch.where((variances[:, 1:] > 0).sum(0) > 2, changes[1:], pooled)
+        changes[1:] = torch.where(counts > TOO_FEW, changes[1:], pooled)
 
         problem, typical = context.problem, context.rows.typical_weight
         pilot = trained.pilot.with_noise(float(gaussian.noise * changes[0]))

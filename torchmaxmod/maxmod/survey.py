@@ -27,6 +27,7 @@ from torchmaxmod.maxmod.residuals import dependence
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.search_data import Anchor
 from torchmaxmod.maxmod.slope_noise import with_slope_noise
+from torchmaxmod.posterior.slopes import WithSlopes
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,9 @@ def _tried_inputs(context: Context) -> list[int]:
     data, inputs = context.data, context.inputs
     if context.options.optimising:
         return list(range(len(inputs)))
-    varied = [dim for dim, column in enumerate(inputs) if len(column.values) > 1 and data.y.max() > data.y.min()]
+    sloped = data.slopes.any(0).tolist() if isinstance(data, WithSlopes) else [False] * len(inputs)
+    responds = bool(data.y.max() > data.y.min()) or any(sloped)
+    varied = [dim for dim, column in enumerate(inputs) if sloped[dim] or (len(column.values) > 1 and responds)]
     most = max(2 * settings.JOINT_INPUTS, data.count // settings.FEW_KNOTS)  # More could not have a few knots each.
     if len(varied) > most:
         scores = dependence(inputs, data)
