@@ -115,6 +115,20 @@ def test_a_sharp_drop_near_the_edge_with_noise_for_each_point(make):
     assert_shape(model)
 
 
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda x: 3 * x, [Increasing(0), Bounded(0, 3.03)]),
+        (lambda x: (2 * x).exp() / 2, [Bounded(upper=3.72), Increasing(0)]),
+    ],
+)
+def test_a_bound_that_is_met_past_the_last_row_does_not_bend_the_fit(function, shape):
+    x = even(70, 0, 1)
+    model = fit(x, function(x) + 0.02 * randn(70), shape, domain=[0, 2])
+    assert_shape(model)
+    close(model.predict(x), function(x), 5 * 0.02)
+
+
 def test_predictions_beyond_the_data():
     hours, shape = even(22, 2, 23), [Increasing(0), Convex(0), Bounded(lower=0)]
     y = 0.01 * hours.square() + 0.05 * hours + 0.02 * randn(22)

@@ -7,6 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.hyperparameters.lbfgs import maximise
 from torchmaxmod.hyperparameters.modules import Hyperparameters
@@ -14,10 +15,13 @@ from torchmaxmod.hyperparameters.noise import LearntLikelihood
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.contradiction import contradiction
 from torchmaxmod.inference.solution import Solution, solve
+from torchmaxmod.kernels.anova import ROUGH, VARIANCE
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.search_data import SearchData
 from torchmaxmod.problem.problem import Problem
+
+SLACK = 1.05  # The MAP's squared residuals may exceed the noise by this factor before anything is done about it.
 
 
 @torch.no_grad()
@@ -67,6 +71,8 @@ def train(
             climb(12)
     with torch.no_grad():
         solution = solve(problem, basis, own, options.solver)
+        if _excess_misfit(solution) > SLACK:
+            solution = _with_kinks(solution, own, options)
         return _with_honest_noise(solution, own, options.solver), contradiction(solution)
 
 
@@ -90,16 +96,50 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, climb: Callab
         own.load_state_dict(first.state_dict())
 
 
+def _excess_misfit(solution: Solution) -> float:
+    """The MAP's squared residuals over what the noise explains, or 1 if the shape is not their cause."""
+    gaussian, mode = solution.gaussian, solution.mode
+    binding = (mode.multipliers > 0).sum()
+    if not binding or solution.laplace is not None:
+        return 1.0
+    freedom = min(float(gaussian.residual_freedom() + binding), gaussian.rows.count)
+    return float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
+
+
+def _with_kinks(solution: Solution, own: Hyperparameters, options: Options) -> Solution:
+    """Roughen the kernel for as long as that makes the rows and the shape together decisively likelier.
+
+    A shape can force a kink that no row shows, as where a line meets a bound just past the last row. The likelihood
+    ignores the shape, so its kernel forbids that kink, and the MAP would bend away from the rows instead.
+    """
+    kernel, dims = own.covar_module, list(solution.basis.axes)
+    if not (isinstance(kernel, AnovaKernel) and kernel.estimated):
+        return solution
+
+    def merit(of: Solution) -> float:
+        return float(of.gaussian.log_marginal_likelihood() - of.mode.white.square().sum() / 2)
+
+    # At first each knot may vary by itself as much as the noise, and then by ten times more variance at each turn.
+    rough = solution.gaussian.noise.log() - kernel.raw[VARIANCE, dims]
+    best, first = own, solution
+    while not options.is_late(solution.problem.group):
+        trial = best.copy()
+        trial.covar_module.raw_rough[dims] = torch.maximum(kernel.raw[ROUGH, dims], rough.clamp_max(0))
+        found = solve(solution.problem, solution.basis, trial, options.solver)
+        if merit(found) < merit(solution) + settings.DECISIVE:
+            break
+        best, solution, rough = trial, found, rough + math.log(10)
+    if best is own or contradiction(solution):  # Where the rows themselves break the shape, the kernel is not to blame.
+        return first
+    own.load_state_dict(best.state_dict())
+    return solution
+
+
 def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) -> Solution:
     """Raise the noise to match the MAP's residuals: the likelihood ignores the constraints."""
     for _ in range(5):
-        gaussian, mode = solution.gaussian, solution.mode
-        binding = (mode.multipliers > 0).sum()
-        if not binding or solution.laplace is not None:
-            break
-        freedom = min(float(gaussian.residual_freedom() + binding), gaussian.rows.count)
-        ratio = float(gaussian.misfit(mode.coefficients) / freedom / gaussian.noise)
-        if ratio < 1.05 or not own.set_noise(solution.problem, ratio * float(solution.noise)):
+        ratio = _excess_misfit(solution)
+        if ratio < SLACK or not own.set_noise(solution.problem, ratio * float(solution.noise)):
             break
         solution = solve(solution.problem, solution.basis, own, solver)
     return solution
