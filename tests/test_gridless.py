@@ -11,6 +11,7 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from benchmarks import stress
 from tests.helpers import assert_shape, close, even, kernel, rand, randn
 from tests.problems import interacting_model
 from torchmaxmod import (
@@ -249,3 +250,9 @@ def test_ripples_as_short_as_the_rows_spacing_are_not_called_noise(seed):
     fit_maxmod(model)
     truth = (points @ waves + phases).sin().sum(1)
     assert rmse(model.predict(points), truth) < 0.6 * truth.std()
+
+
+@pytest.mark.parametrize("seed", [82, 110])
+def test_far_outliers_in_the_inputs_do_not_break_the_ridges(seed):
+    case = stress.draw("sums", seed)
+    assert stress.error_of(stress.fitted(case)[0], case) < 0.1 * case.truth.std()

@@ -236,7 +236,8 @@ class Ridges:
     def with_new_precisions(self) -> "Ridges":
         penalties, owners = _penalties(self.counts, self.precisions.device)
         x, blank = torch.from_numpy(self.x).to(penalties), torch.zeros_like(self.precisions)
-        squares = blank.index_add(1, owners, x * (penalties @ x))
+        # Far outliers in an input make its slopes huge and all but equal, so rounding can leave their bends below zero.
+        squares = blank.index_add(1, owners, x * (penalties @ x)).clamp_min(0)
         unsettled = self.precisions * blank.index_add(1, owners, (penalties * self._covariance).sum(2))
         counts = blank.new_tensor(self.counts)
         settled = (torch.stack([torch.ones_like(counts), counts - 1]) - unsettled).clamp_min(0)
