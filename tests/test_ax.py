@@ -99,7 +99,7 @@ def test_no_unit_changes_the_next_trial(seed):
         RangeParameterConfig("c", (1.0, 9.0), "float", scaling="log"),
     ]
     parameters, trials = [*RANGES, *others[:seed]], []
-    for g, s in ((1.0, 1.0), (10.0 ** random.choice([-6, 9]), 10.0 ** random.choice([-6, -5, 9]))):
+    for g, s in ((1.0, 1.0), (10.0 ** int(random.choice([-6, 9])), 10.0 ** int(random.choice([-6, -5, 9])))):
         metrics = {
             "gain": lambda a, b, kind="p", c=1.0, g=g: g * (math.log(1 + a) + math.sqrt(b + 1) + (kind == "q") - c / 9),
             "size": lambda a, b, s=s, **rest: s * (a + b),
