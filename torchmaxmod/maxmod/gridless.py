@@ -27,7 +27,8 @@ from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.plan import target_for
-from torchmaxmod.maxmod.pursuit import Design, Ridges
+from torchmaxmod.maxmod.pursuit import Ridges
+from torchmaxmod.maxmod.ridge_design import Design
 from torchmaxmod.maxmod.survey import Survey
 
 FEWEST_INPUTS = 3  # On fewer, a grid is as fine as it needs to be.
