@@ -19,14 +19,15 @@ from torchmaxmod._inputs import as_count, as_table, as_tensor, check_choice, che
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
+from torchmaxmod.botorch.arguments import by_number, check_transform, in_units, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_periods
 from torchmaxmod.constraints.landmarks import Through
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
-from torchmaxmod.errors import ConstraintError, MaxModWarning, UnsupportedError
+from torchmaxmod.constraints.shapes import Bounded, Limited
+from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
@@ -34,8 +35,6 @@ from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
-
-ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
@@ -111,10 +110,10 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         extrapolation: str = "flat",
         solver: str = "auto",
     ) -> None:
-        _check_transform(
+        check_transform(
             None if isinstance(outcome_transform, type(DEFAULT)) else outcome_transform, Standardize, "train_Y"
         )
-        _check_transform(input_transform, Normalize, "train_X")
+        check_transform(input_transform, Normalize, "train_X")
         as_count(num_samples, "num_samples", 2)
         check_choice(method, "method", METHODS)
         if extrapolation == "raise":
@@ -140,7 +139,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             categorical=[dim % X.shape[1] if dim < 0 else dim for dim in (() if cat_dims is None else cat_dims)],
             basis=basis,
             covar_module=covar_module,
-            domain=domain if given else _search_space(X, input_transform, basis, constraints),
+            domain=domain if given else search_space(X, input_transform, basis, constraints),
             mean_module=mean_module,
             likelihood=likelihood,
             extrapolation=extrapolation,
@@ -157,11 +156,11 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             self.problem, domain_given=given, noise_unit=self.problem.scale**2 if standardised else 1.0
         )
         self.state, self._first_basis = dataclasses.replace(self.state, problem=problem), self.basis
-        stated = given or any(not part.learn_bounds for part in _parts(input_transform))
+        stated = given or any(not part.learn_bounds for part in parts(input_transform))
         self._stated_domain, self._given_basis = self.domain if stated else None, bool(basis and basis.axes)
         if not given and not self._given_basis:
             unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, X.shape[1])
-            check_periods(self.shape_constraints, _with_bounds(unit, input_transform), self.domain)
+            check_periods(self.shape_constraints, with_bounds(unit, input_transform), self.domain)
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
         self.num_samples, self.method = plain(num_samples), plain(method)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
@@ -178,7 +177,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         Y, units = training_data.Y, options.pop("units", None)
         scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Limited | Through)]
         if units is not None:
-            options["constraints"] = [_in_units(c, *units) for c in as_constraints(options.get("constraints"))]
+            options["constraints"] = [in_units(c, *units) for c in as_constraints(options.get("constraints"))]
         elif (
             scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
         ):
@@ -188,7 +187,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             )
         names = list(training_data.feature_names)
         if "constraints" in options:
-            options["constraints"] = [_by_number(c, names) for c in as_constraints(options["constraints"])]
+            options["constraints"] = [by_number(c, names) for c in as_constraints(options["constraints"])]
         return {**super().construct_inputs(training_data), **options}
 
     def load_state_dict(  # type: ignore[override]
@@ -298,65 +297,3 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             outcome = functools.partial(self.solution(kept).outcome, share=draws.noise_left)
             kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
         return kept[key]
-
-
-def _by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint:
-    """Ax drops fixed parameters and expands choices, so only a name says which input is meant."""
-    if not isinstance(constraint, BuiltIn):
-        return constraint
-    if isinstance(constraint, Through):
-        return constraint.at(constraint.in_order(names))
-    for dim in constraint.dims:
-        if isinstance(dim, str) and dim not in names:
-            raise ConstraintError(f"{constraint} names {dim!r}, but the model's inputs are {names}.")
-        if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
-            raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
-    return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
-
-
-def _in_units(constraint: ShapeConstraint, shift: float, scale: float) -> ShapeConstraint:
-    """The same shape, for `(y - shift) / scale`."""
-    if isinstance(constraint, Through):
-        return constraint.at(constraint.x, (constraint.y - shift) / scale)
-    if not isinstance(constraint, Bounded | Limited):
-        return constraint
-    shift, options = shift * isinstance(constraint, Bounded), constraint.options()
-    limits = {end: (options[end] - shift) / scale for end in ("lower", "upper") if end in options}
-    return type(constraint)(*constraint.dims, **options | limits)
-
-
-def _parts(transform: Any) -> list[Any]:
-    chained = isinstance(transform, torch.nn.ModuleDict)
-    return list(transform.values()) if chained else [] if transform is None else [transform]
-
-
-def _check_transform(transform: Any, kind: type, what: str) -> None:
-    for part in _parts(transform):
-        if type(part) is not kind or getattr(part, "reverse", False):
-            raise UnsupportedError(
-                f"{type(part).__name__} would change what the constraints mean. MaxModGP takes {kind.__name__} "
-                f"only: transform {what} yourself, and state the constraints on that scale."
-            )
-
-
-def _with_bounds(box: Tensor, transform: Any) -> Tensor:
-    """`box`, changed in place to the bounds that `transform` states."""
-    for part in _parts(transform):
-        if not part.learn_bounds:
-            dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
-            box[:, dims] = bounds if bounds.shape[-1] < box.shape[1] else bounds[:, dims]
-    return box
-
-
-def _search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints: Any) -> Tensor:
-    points = [c.x for c in as_constraints(constraints) if isinstance(c, Through) and len(c.x) == X.shape[1]]
-    X = torch.cat([X, *(as_tensor([x], "Through's x", X.device) for x in points if isinstance(x, list))])
-    low, high = X.detach().amin(0), X.detach().amax(0)
-    unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
-    pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
-    box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
-    box = _with_bounds(box, transform)
-    box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])
-    for dim, knots in basis.knots.items() if isinstance(basis, HatBasis) else ():
-        box[:, dim : dim + 1] = knots[[0, -1], None]
-    return box

@@ -1,0 +1,78 @@
+"""What BoTorch's and Ax's names, units and transforms mean for the constraints and the domain."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._inputs import as_tensor
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import as_constraints
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
+from torchmaxmod.errors import ConstraintError, UnsupportedError
+
+ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
+
+
+def by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint:
+    """Ax drops fixed parameters and expands choices, so only a name says which input is meant."""
+    if not isinstance(constraint, BuiltIn):
+        return constraint
+    if isinstance(constraint, Through):
+        return constraint.at(constraint.in_order(names))
+    for dim in constraint.dims:
+        if isinstance(dim, str) and dim not in names:
+            raise ConstraintError(f"{constraint} names {dim!r}, but the model's inputs are {names}.")
+        if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
+            raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
+    return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
+
+
+def in_units(constraint: ShapeConstraint, shift: float, scale: float) -> ShapeConstraint:
+    """The same shape, for `(y - shift) / scale`."""
+    if isinstance(constraint, Through):
+        return constraint.at(constraint.x, (constraint.y - shift) / scale)
+    if not isinstance(constraint, Bounded | Limited):
+        return constraint
+    shift, options = shift * isinstance(constraint, Bounded), constraint.options()
+    limits = {end: (options[end] - shift) / scale for end in ("lower", "upper") if end in options}
+    return type(constraint)(*constraint.dims, **options | limits)
+
+
+def parts(transform: Any) -> list[Any]:
+    chained = isinstance(transform, torch.nn.ModuleDict)
+    return list(transform.values()) if chained else [] if transform is None else [transform]
+
+
+def check_transform(transform: Any, kind: type, what: str) -> None:
+    for part in parts(transform):
+        if type(part) is not kind or getattr(part, "reverse", False):
+            raise UnsupportedError(
+                f"{type(part).__name__} would change what the constraints mean. MaxModGP takes {kind.__name__} "
+                f"only: transform {what} yourself, and state the constraints on that scale."
+            )
+
+
+def with_bounds(box: Tensor, transform: Any) -> Tensor:
+    """`box`, changed in place to the bounds that `transform` states."""
+    for part in parts(transform):
+        if not part.learn_bounds:
+            dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
+            box[:, dims] = bounds if bounds.shape[-1] < box.shape[1] else bounds[:, dims]
+    return box
+
+
+def search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints: Any) -> Tensor:
+    points = [c.x for c in as_constraints(constraints) if isinstance(c, Through) and len(c.x) == X.shape[1]]
+    X = torch.cat([X, *(as_tensor([x], "Through's x", X.device) for x in points if isinstance(x, list))])
+    low, high = X.detach().amin(0), X.detach().amax(0)
+    unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
+    pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
+    box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
+    box = with_bounds(box, transform)
+    box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])
+    for dim, knots in basis.knots.items() if isinstance(basis, HatBasis) else ():
+        box[:, dim : dim + 1] = knots[[0, -1], None]
+    return box
