@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _limits
+from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, TRIES
 from torchmaxmod.constraints.inequalities import Listed
 from torchmaxmod.constraints.system import InequalitySystem, Key
@@ -82,10 +83,14 @@ class Projection:
         trial = torch.cat([trial, 2 * trial - trial.mean(0)])  # The wider copies meet faces that only rare draws do.
         faces.learn(trial)
         faces.learn(faces.moved(trial))  # Moving off one face can break the next.
-        moved = None
-        if (system.violation(mended(trial, system)) <= system.tolerance).all():
-            moved = mended(faces.moved(draws), system)
-        if moved is not None and (system.violation(moved) <= system.tolerance).all():
+        inside = (mended_trial := mended(trial, system)).mean(0)
+
+        def checked(found: Tensor) -> Tensor | None:
+            """On a cubic grid of several inputs, rounding leaves mended draws outside, unless they move in a little."""
+            tries = (found, found.lerp(inside, settings.RINGING))
+            return next((own for own in tries if (system.violation(own) <= system.tolerance).all()), None)
+
+        if checked(mended_trial) is not None and (moved := checked(mended(faces.moved(draws), system))) is not None:
             return moved
         if (centre := faces.centre(mode)) is None:
             return None
