@@ -11,7 +11,7 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     alone = two_ranks.fit_rows(slice(None), None)
     for rank in (first, second):
-        for noise in ("learnt", "given", "counts", "uneven", "tweedie", "censored", "ordinal", "ridges"):
+        for noise in (name for name in alone if name != "loss"):
             print(f"{noise}: largest difference {(rank[noise][0] - alone[noise][0]).abs().max():.1e}")
             close(rank[noise][0], alone[noise][0], 1e-6)
             assert rank[noise][1] == alone[noise][1]

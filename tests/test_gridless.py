@@ -30,8 +30,8 @@ from torchmaxmod import (
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.maxmod.centres import kernel_block
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import condition
 from torchmaxmod.posterior.prior import independent_prior
 
 matplotlib.use("Agg")

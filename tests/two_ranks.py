@@ -53,6 +53,13 @@ def fit_rows(rows, group):
     fit_maxmod(other := ConstrainedGP(X[rows], ridge[rows], [Increasing()], process_group=group), max_knots=100)
     assert other.basis.gridless
     results["ridges"] = other.predict(Q), repr(other.basis), other.posterior(Q, True, num_samples=128).variance
+    many = torch.cat([X, (300 * rand(3000, 1, seed=4)).floor()], 1)
+    shifted = Y + many[:, 3].sin() / 2
+    for name, y in (("gaussian", shifted), ("poisson", (3 * shifted.relu()).round())):
+        other = ConstrainedGP(many[rows], y[rows], [Increasing(0)], family=name, categorical=[3], process_group=group)
+        fit_maxmod(other, max_knots=60)
+        variance = other.posterior(many[:50], num_samples=512).variance
+        results[f"levels under {name}"] = other.predict(many[:50]), other.basis.levels.size, variance
     if group is not None:
         with pytest.raises(UnsupportedError, match="leave_one_out does not take sharded rows"):
             counts.leave_one_out()

@@ -10,6 +10,7 @@ JUDGED_ROWS = 4_000  # Candidates are compared on this many rows; weaker interac
 JOINT_ROWS = 400  # The pilot with every interaction sees this many rows, because its cost is cubic in them.
 JOINT_INPUTS = 24  # With more inputs, one block of them all would be mostly prior, so only the active ones join it.
 TESTED_ENTRIES = 4_000_000  # The test of the residuals handles this many rows times sets of inputs.
+MANY_LEVELS = 256  # A category with more levels only shifts the function, unless the rows show that it interacts.
 
 # The pilot.
 PILOT_KNOTS = 24  # A spline on this many knots follows any lengthscale that a few hundred rows show without a test.

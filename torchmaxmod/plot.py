@@ -31,6 +31,7 @@ except ImportError as error:
 __all__ = ["plot_diagnostics", "plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
+_TICKS = 50  # More labels of levels than this would run into each other.
 
 
 @torch.no_grad()
@@ -156,7 +157,7 @@ def plot_effects(
         values = effect_at(own, coefficients, dim, line, typical_rows(model.problem))
         return model.problem.link.inverse(solution.system.loc + solution.system.scale * values)
 
-    for ax, dim in zip(axes, basis.axes, strict=False):
+    for ax, dim in zip(axes, basis.active_dims, strict=False):
         line = _line(model, dim)
         mode = effects(basis, solution.mode.coefficients[None], dim, line)[0]
         band = quantiles(effects(draws.basis, draws.coefficients, dim, line), levels)
@@ -171,7 +172,7 @@ def plot_sensitivity(
 ) -> Axes:
     """The first and total Sobol indices of the active inputs as bars with their intervals, the largest on top."""
     labels, found = _checked(model).problem.columns.labels(names), model.sensitivity(coverage)
-    dims = [dim for dim in found.total.argsort().tolist() if dim in model.basis.axes]
+    dims = [dim for dim in found.total.argsort().tolist() if dim in model.basis.active_dims]
     ax = ax or pyplot.subplots(layout="constrained", figsize=(6.4, 1.4 + 0.45 * len(dims)))[1]
     bars = (("total", found.total, found.total_interval), ("first (alone)", found.first, found.first_interval))
     for shift, (label, values, interval) in zip((0.2, -0.2), bars, strict=True):
@@ -276,7 +277,7 @@ def _label(axis: Axis, model: ConstrainedGP, dim: int, names: Sequence[str] | No
     column, label = columns.type_of(dim), columns.labels(names)[dim]
     axis.set_label_text(label + " (days)" * (column.kind == "duration"), parse_math=False)
     if column.levels:
-        codes = column.codes[: len(column.levels)]
+        codes = column.codes[: len(column.levels) : math.ceil(len(column.levels) / _TICKS)]
         texts = [column.text(code) for code in codes]
         turned = axis is axis.axes.xaxis and sum(map(len, texts)) > 20
         axis.set_ticks(

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES, SMALL_TENSOR
 from torchmaxmod.basis.cells import Features, Splines, outer
-from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.layout import Layout
 
 FEW_COLUMNS = 4  # up to this many functions, writing Φ out costs more than it saves
@@ -26,9 +25,10 @@ def dense(found: Features, size: int) -> Tensor:
     return weight if index is None else weight.new_zeros(len(index), size).scatter(-1, index, weight)
 
 
-def features(layout: Layout, X: Tensor) -> Tensor:
+def features(layout: Layout, X: Tensor, extrapolate: bool = False) -> Tensor:
     """The dense Φ, `... x size`."""
-    return dense(layout.lookup()(X.reshape(-1, X.shape[-1])), layout.size).reshape(*X.shape[:-1], layout.size)
+    found = layout.lookup()(X.reshape(-1, X.shape[-1]), extrapolate)
+    return dense(found, layout.size).reshape(*X.shape[:-1], layout.size)
 
 
 def combine(table: Tensor, found: Features) -> Tensor:
@@ -58,7 +58,7 @@ def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool 
     if layout.gridless:
         grids, others = layout.split(coefficients)
         values = evaluate(layout.grids_only, grids, X, extrapolate)
-        return values + sum(_on(block, partial(block.raw, extrapolate=extrapolate), own, X) for block, own in others)
+        return values + sum(_on(partial(block.values, extrapolate=extrapolate), own, X) for block, own in others)
     table, points, lookup = (
         coefficients.reshape(-1, layout.size).mT.contiguous(),
         X.reshape(-1, X.shape[-1]),
@@ -79,7 +79,7 @@ def slopes(layout: Layout, coefficients: Tensor, X: Tensor, dim: int, extrapolat
     if layout.gridless:
         grids, others = layout.split(coefficients)
         return slopes(layout.grids_only, grids, X, dim, extrapolate) + sum(
-            _on(block, partial(block.raw_slopes, dim=dim, extrapolate=extrapolate), own, X)
+            _on(partial(block.slopes, dim=dim, extrapolate=extrapolate), own, X)
             for block, own in others
             if dim in block.axes
         )
@@ -96,8 +96,8 @@ def slopes(layout: Layout, coefficients: Tensor, X: Tensor, dim: int, extrapolat
     return torch.cat(values, 1).reshape(shape)
 
 
-def _on(block: Gridless, raw: Callable[[Tensor], Tensor], coefficients: Tensor, X: Tensor) -> Tensor:
-    values = block.combine(raw, coefficients.reshape(-1, block.size).mT, X.reshape(-1, X.shape[-1]))
+def _on(function: Callable[[Tensor, Tensor], Tensor], coefficients: Tensor, X: Tensor) -> Tensor:
+    values = function(coefficients.reshape(-1, coefficients.shape[-1]).mT, X.reshape(-1, X.shape[-1]))
     return values.mT.reshape(coefficients.shape[:-1] + X.shape[:-1])
 
 

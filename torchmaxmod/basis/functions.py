@@ -63,17 +63,21 @@ def main_effect(layout: Layout, coefficients: Tensor, dim: int, masses: Mapping[
 def effect_at(layout: Layout, coefficients: Tensor, dim: int, line: Tensor, X: Tensor) -> Tensor:
     """The mean of the function at each value in `line` of one input, with each other input as it varies in `X`."""
     masses = {other: axis.features(X[:, other]).mean(0) for other, axis in layout.axes.items()}
-    effect = layout.axes[dim].resample(main_effect(layout, coefficients, dim, masses), -1, line)
+    if dim in layout.axes:
+        effect = layout.axes[dim].resample(main_effect(layout, coefficients, dim, masses), -1, line)
+    else:
+        grids = zip(layout.blocks, layout.grids(coefficients), strict=True)
+        effect = torch.stack([averaged(block, grid, masses) for block, grid in grids]).sum(0)[..., None]
     for block, own in layout.split(coefficients)[1]:
-        effect = effect + own @ (block.raw_effect(X[:: 1 + len(X) // PROBES], dim, line) @ block.mix).mT
+        effect = effect + block.effect(own, X, dim, line)
     return effect
 
 
 def spread_points(layout: Layout, count: int) -> Tensor:
     """Scrambled Sobol points in the box of the knots, with 0 for any inactive input up to the last active one."""
-    ends = torch.stack([knots[[0, -1]] for knots in layout.knots.values()], 1)
+    ends = torch.stack([axis.knots[[0, -1]] for axis in layout.all_axes.values()], 1)
     with torch.device("cpu"):
-        unit = torch.quasirandom.SobolEngine(len(layout.axes), True, 0).draw(count, dtype=ends.dtype).to(ends)
+        unit = torch.quasirandom.SobolEngine(ends.shape[1], True, 0).draw(count, dtype=ends.dtype).to(ends)
     X = ends.new_zeros(count, layout.active_dims[-1] + 1)
     X[:, list(layout.active_dims)] = ends[0].lerp(ends[1], unit)
     return X

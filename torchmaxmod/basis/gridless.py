@@ -1,6 +1,6 @@
-"""Blocks of many inputs that need no grid, since their features are made of splines along one input at a time.
+"""Blocks that need no grid: on many inputs that interact, or on a category of many levels.
 
-A fit learns those features, and then they stay as they are. They are scaled so that the prior of their coefficients is
+A fit learns their features, and then they stay as they are. They are scaled so that the prior of their coefficients is
 standard normal, which leaves the model's kernel to describe the grids alone.
 """
 
@@ -14,27 +14,23 @@ from torch import Tensor, nn
 
 from torchmaxmod._linalg import steady_root
 from torchmaxmod._modules import device_only
-from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, PROBES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Splines
 
 
 class Gridless(nn.Module, ABC):
-    """The features `raw(x) @ mix`. It never changes, so layouts share it; it is a module so that it can be exported.
+    """Fixed features. A block never changes, so layouts share it; it is a module so that it can be exported.
 
     Args:
         axes: Those of its inputs.
         parts: The tensors that define it, as each subclass explains. They are all that is saved.
         sd: What the features are multiplied by, which is the prior's unit.
         spent: The effective number of parameters that were fitted to the rows in order to make the features.
-
-    Attributes:
-        tables: For each input in turn, the values at its knots of some splines, which are the columns.
     """
 
     kind: ClassVar[str]
-    tables: Tensor
-    mix: Tensor
+    size: int
 
     def __init__(self, axes: Mapping[int, Axis], parts: Sequence[Tensor], sd: float = 1.0, spent: float = 0.0) -> None:
         super().__init__()
@@ -42,6 +38,60 @@ class Gridless(nn.Module, ABC):
         self.dims, self.counts = tuple(self.axes), [len(axis) for axis in self.axes.values()]
         with torch.inference_mode(False):
             self.splines = Splines(self.dims, self.axes)
+
+    @abstractmethod
+    def forward(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The features, `n x D -> n x size`, always in float64."""
+
+    @abstractmethod
+    def values(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The features times a `size x S` table, without writing them all out."""
+
+    @abstractmethod
+    def exported(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """The same, by operations that every exporter takes."""
+
+    @abstractmethod
+    def slopes(self, table: Tensor, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        """The derivatives of `values` along one of `dims`."""
+
+    @abstractmethod
+    def effect(self, coefficients: Tensor, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        """The mean of `... x size` functions at each value in `line` of any input, with the others as in `X`."""
+
+    def remade(self, device: torch.device | str | None = None, factor: float = 1.0) -> Self:
+        """On another `device`, or for a function that is `factor` times as large."""
+        axes = {dim: Axis(axis.knots.to(device), axis.smooth) for dim, axis in self.axes.items()}
+        return type(self)(axes, [part.to(device) for part in self.parts], factor * self.sd, self.spent)
+
+    def is_same(self, other: "Gridless") -> bool:
+        if self is other:
+            return True
+        own, others = ([*block.parts, *(axis.knots for axis in block.axes.values())] for block in (self, other))
+        return (self.kind, self.dims, self.sd) == (other.kind, other.dims, other.sd) and all(
+            torch.equal(first, second.to(first)) for first, second in zip(own, others, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.kind}({', '.join(f'x{dim}' for dim in self.dims)})[{self.size}]"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return super()._apply(device_only(fn), recurse)
+
+
+class Mixed(Gridless):
+    """The features `raw(x) @ mix`, where the raw ones are made of splines along one input at a time.
+
+    Attributes:
+        tables: For each input in turn, the values at its knots of some splines, which are the columns.
+    """
+
+    tables: Tensor
+    mix: Tensor
+
+    def __init__(self, axes: Mapping[int, Axis], parts: Sequence[Tensor], sd: float = 1.0, spent: float = 0.0) -> None:
+        super().__init__(axes, parts, sd, spent)
+        with torch.inference_mode(False):
             tables, mix = self._built()
             self.register_buffer("tables", tables, persistent=False)
             self.register_buffer("mix", sd * mix, persistent=False)
@@ -64,10 +114,21 @@ class Gridless(nn.Module, ABC):
         """`raw` at each value in `line` of one input, averaged over the values that each other input has in `X`."""
 
     def forward(self, X: Tensor, extrapolate: bool = False) -> Tensor:
-        """The features, `n x D -> n x size`. They nearly cancel, so they are always worked out in float64."""
-        return self.raw(X.double(), extrapolate) @ self.mix
+        return self.raw(X.double(), extrapolate) @ self.mix  # The raw features nearly cancel, so they need float64.
 
-    def combine(self, raw: Callable[[Tensor], Tensor], table: Tensor, X: Tensor) -> Tensor:
+    def values(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self._combined(functools.partial(self.raw, extrapolate=extrapolate), table, X)
+
+    def exported(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self.raw(X, extrapolate) @ (self.mix @ table)
+
+    def slopes(self, table: Tensor, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        return self._combined(functools.partial(self.raw_slopes, dim=dim, extrapolate=extrapolate), table, X)
+
+    def effect(self, coefficients: Tensor, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        return coefficients @ (self.raw_effect(X[:: 1 + len(X) // PROBES], dim, line) @ self.mix).mT
+
+    def _combined(self, raw: Callable[[Tensor], Tensor], table: Tensor, X: Tensor) -> Tensor:
         """`raw(X) @ mix @ table` for a `size x S` table, in the cheaper order and in chunks of points."""
         factors = (self.mix, table) if len(X) < table.shape[1] else (self.mix @ table,)
         chunks = X.split(max(1, CHUNK_ENTRIES // len(self.mix)))
@@ -81,27 +142,8 @@ class Gridless(nn.Module, ABC):
         place = self.dims.index(dim)
         return self.tables.narrow(0, sum(self.counts[:place]), self.counts[place])
 
-    def remade(self, device: torch.device | str | None = None, factor: float = 1.0) -> Self:
-        """On another `device`, or for a function that is `factor` times as large."""
-        axes = {dim: Axis(axis.knots.to(device), axis.smooth) for dim, axis in self.axes.items()}
-        return type(self)(axes, [part.to(device) for part in self.parts], factor * self.sd, self.spent)
 
-    def is_same(self, other: "Gridless") -> bool:
-        if self is other:
-            return True
-        own, others = ([*block.parts, *(axis.knots for axis in block.axes.values())] for block in (self, other))
-        return (self.kind, self.dims, self.sd) == (other.kind, other.dims, other.sd) and all(
-            torch.equal(first, second.to(first)) for first, second in zip(own, others, strict=True)
-        )
-
-    def __repr__(self) -> str:
-        return f"{self.kind}({', '.join(f'x{dim}' for dim in self.dims)})[{self.size}]"
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        return super()._apply(device_only(fn), recurse)
-
-
-class KernelBlock(Gridless):
+class KernelBlock(Mixed):
     """A plain GP with the product kernel `k(x, z) = Π_j φ_j(x)ᵀ K_j φ_j(z)`, in the span of some centres `Z`.
 
     With `k(Z, Z) = LLᵀ` the features are `k(x, Z) L⁻ᵀ` (Williams and Seeger, 2001). No stated shape can reach them.
@@ -131,7 +173,7 @@ class KernelBlock(Gridless):
         return functools.reduce(torch.mul, (weights[dim] @ self.table(dim) for dim in self.dims))
 
 
-class RidgeBlock(Gridless):
+class RidgeBlock(Mixed):
     """`Σ_r g_r(u_r)` with `u_r = Σ_j h_rj(x_j)`: projection pursuit (Friedman and Stuetzle, 1981) with curved indices.
 
     Each `g_r` is a spline that goes on as a line past its knots. If every `g_r` rises, the block is monotone in each
@@ -178,4 +220,38 @@ class RidgeBlock(Gridless):
         return bool((sign * control.diff(dim=0) >= -NEGLIGIBLE * control.abs().amax(0)).all())
 
 
-KINDS = (KernelBlock, RidgeBlock)  # State dicts hold a kind by its place here.
+class LevelBlock(Gridless):
+    """A shift for each level of one category, which is its only input. The codes of the levels are its knots."""
+
+    kind = "levels"
+
+    def __init__(self, axes: Mapping[int, Axis], parts: Sequence[Tensor], sd: float = 1.0, spent: float = 0.0) -> None:
+        super().__init__(axes, parts, sd, spent)
+        ((self.dim, self.axis),) = self.axes.items()
+        self.size = len(self.axis)
+
+    def places(self, X: Tensor) -> Tensor:
+        """Which level each of `n x D` points has; between two codes, the nearer."""
+        cell, position, _ = self.splines.locate(X.double())
+        return cell[0] + (position[0] > 1 / 2).long()
+
+    def forward(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self.axis.knots.new_zeros(len(X), self.size).scatter(1, self.places(X)[:, None], self.sd)
+
+    def exported(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self.sd * table.index_select(0, self.places(X)) + 0 * X[:, self.dim, None]  # A NaN must show.
+
+    def values(self, table: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        return self.exported(table, X)
+
+    def slopes(self, table: Tensor, X: Tensor, dim: int, extrapolate: bool = False) -> Tensor:
+        return table.new_zeros(len(X), table.shape[1])
+
+    def effect(self, coefficients: Tensor, X: Tensor, dim: int, line: Tensor) -> Tensor:
+        if dim == self.dim:
+            return self.sd * coefficients[..., self.places(line[:, None].expand(-1, dim + 1))]
+        shares = self.places(X).bincount(minlength=self.size).to(coefficients) / len(X)
+        return self.sd * coefficients @ shares[:, None]
+
+
+KINDS = (KernelBlock, RidgeBlock, LevelBlock)  # State dicts hold a kind by its place here.

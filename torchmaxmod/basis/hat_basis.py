@@ -35,11 +35,12 @@ class HatBasis(Layout):
 
     Attributes:
         blocks: The inputs of each block.
-        knots: The knots of each active input.
+        knots: The knots of each input that is in a grid.
         smooth: The inputs that are cubic, in order.
         active_dims: The inputs that the basis uses, in order.
         size: The number of basis functions.
-        gridless: The blocks without a grid, each with its `kind` (`"kernel"` or `"ridges"`), `dims` and `size`.
+        gridless: The blocks without a grid, each with its `kind` (`"kernel"`, `"ridges"` or `"levels"`), `dims` and
+            `size`.
 
     Example:
         >>> basis = HatBasis([{0: [0, 0.2, 1], 2: [0, 1]}, {1: [-1, 1]}])
@@ -135,7 +136,7 @@ class HatBasis(Layout):
         own, others = _as_coefficients(coefficients, self), _as_coefficients(other_coefficients, other)
         common = functions.union(self, other)
         if self.gridless or other.gridless:
-            X = functions.spread_points(common, 8 * PROBES)
+            X = functions.spread_points(common.with_levels(self.levels or other.levels), 8 * PROBES)
             return (self.evaluate(own, X) - other.evaluate(others, X)).square().mean(-1).sqrt()
         if common.contains(self) and common.contains(other):
             self.on(common.blocks, common.axes)  # refuses one that is too large
@@ -147,8 +148,8 @@ class HatBasis(Layout):
 
     def to(self, device: torch.device | str) -> "HatBasis":
         """The same basis on `device`."""
-        moved = {dim: knots.to(device) for dim, knots in self.knots.items()}
-        if all(moved[dim] is self.knots[dim] for dim in moved):
+        moved = {dim: axis.knots.to(device) for dim, axis in self.all_axes.items()}
+        if all(moved[dim] is axis.knots for dim, axis in self.all_axes.items()):
             return self
         axes = {dim: Axis(knots, dim in self.smooth) for dim, knots in moved.items()}
         return self.on(self.blocks, axes, [block.remade(device) for block in self.gridless])
@@ -160,7 +161,7 @@ class HatBasis(Layout):
 
     def _active(self, dim: int) -> int:
         if dim not in self.knots:
-            raise InputError(f"Input {dim} is not active: the basis has {list(self.active_dims)}.")
+            raise InputError(f"Input {dim} is not active: the basis has knots for {list(self.knots)}.")
         return dim
 
     def _points(self, value: Numbers) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Lookup
-from torchmaxmod.basis.gridless import Gridless
+from torchmaxmod.basis.gridless import Gridless, LevelBlock
 from torchmaxmod.basis.kronecker import apply_along
 
 Block = tuple[int, ...]
@@ -22,21 +22,22 @@ class Layout:
     """Blocks and their inputs' axes, unchecked and of any size: the likelihood never forms a whole grid.
 
     Two blocks share at most one input, which has the same axis in both. The coefficients of any `gridless` blocks come
-    after those of all grids, and each of their inputs is in a grid too.
+    after those of all grids, and each of their inputs is in a grid too. But a block of `levels` holds its category
+    alone, and comes last.
     """
 
     gridless: tuple[Gridless, ...] = ()  # Older pickles have none.
+    levels: LevelBlock | None = None
 
     def __init__(
         self, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis], gridless: Iterable[Gridless] = ()
     ) -> None:
         grids = sorted(filter(None, {tuple(sorted(block)) for block in blocks}))
         self.blocks: tuple[Block, ...] = tuple(grids) or ((),)
-        self.active_dims = tuple(sorted(set(itertools.chain(*grids))))
-        self.axes = {dim: axes[dim] for dim in self.active_dims}
+        self.axes = {dim: axes[dim] for dim in sorted(set(itertools.chain(*grids)))}
         self.smooth = tuple(dim for dim, axis in self.axes.items() if axis.smooth)
         self.curved = any(axis.curved for axis in self.axes.values())
-        self.homes: dict[int, list[int]] = {dim: [] for dim in self.active_dims}  # the blocks of each input
+        self.homes: dict[int, list[int]] = {dim: [] for dim in self.axes}  # the blocks of each input
         for index, block in enumerate(grids):
             for dim in block:
                 self.homes[dim].append(index)
@@ -44,6 +45,8 @@ class Layout:
         self.sizes = tuple(math.prod(shape) for shape in self.shapes)
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
         self.gridless = tuple(gridless)
+        self.levels = next((block for block in self.gridless if isinstance(block, LevelBlock)), None)
+        self.active_dims = tuple(self.all_axes)
         self.size = sum(self.sizes) + sum(block.size for block in self.gridless)
         self._knots = {dim: axis.knots for dim, axis in self.axes.items()}
         self._lookup: Lookup | None = None
@@ -80,6 +83,23 @@ class Layout:
     @cached_property
     def _without_gridless(self) -> Self:
         return self.with_gridless(())
+
+    @property
+    def without_levels(self) -> Self:
+        return self if self.levels is None else self._without_levels
+
+    @cached_property
+    def _without_levels(self) -> Self:
+        return self.with_gridless(self.gridless[:-1])
+
+    def with_levels(self, levels: LevelBlock | None) -> Self:
+        """With that block of levels in place of its own."""
+        return self.without_levels if levels is None else self.with_gridless([*self.without_levels.gridless, levels])
+
+    @property
+    def all_axes(self) -> dict[int, Axis]:
+        """Those of the grids, and of the `levels`."""
+        return self.axes if self.levels is None else dict(sorted((self.levels.axes | self.axes).items()))
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, list[tuple[Gridless, Tensor]]]:
         """The coefficients of `grids_only`, and each gridless block with its own."""

@@ -44,7 +44,7 @@ def read_basis(state: MutableMapping[str, Any], prefix: str, missing: list[str])
 
 def _parts_of(block: Gridless) -> list[Tensor]:
     """A header, a row (input, whether it is cubic) for each axis, the knots of each, and the block's own parts."""
-    header = block.mix.new_tensor([KINDS.index(type(block)), len(block.parts), block.sd, block.spent])
+    header = block.splines.left.new_tensor([KINDS.index(type(block)), len(block.parts), block.sd, block.spent])
     inputs = header.new_tensor([(dim, axis.smooth) for dim, axis in block.axes.items()])
     return [header, inputs, *(axis.knots for axis in block.axes.values()), *block.parts]
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.families.base import Family
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
@@ -54,8 +55,7 @@ class Bank:
 
     def features(self, X: Tensor) -> Tensor:
         """The value of each basis function: `... x q x size`."""
-        unit = torch.eye(self.paths.basis.size, dtype=torch.float64, device=X.device)
-        return self.paths.standardised(unit, self.points(X)).movedim(0, -1)
+        return evaluation.features(self.paths.basis, self.points(X).double(), self.paths.linear)
 
     def deviations(self, features: Tensor) -> Tensor:
         """Of the standardised draws from their mean: `... x q x S`."""

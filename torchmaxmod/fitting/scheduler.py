@@ -107,8 +107,8 @@ def checked_options(model: ConstrainedGP, **given: Any) -> Options:
     if not isinstance(model, ConstrainedGP):
         raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
     options = Options(solver=model.solver, **{"given_basis": model.state.has_knots, **given})
-    if options.max_knots is not None and model.basis.size > options.max_knots:
-        raise InputError(f"The basis already has {model.basis.size} knots. Raise max_knots, or start smaller.")
+    if options.max_knots is not None and (size := model.basis.without_levels.size) > options.max_knots:
+        raise InputError(f"The basis already has {size} knots. Raise max_knots, or start smaller.")
     for dim in range(model.problem.columns.count) if options.smooth is False else ():
         if constraint := needs_cubic(model.shape_constraints, dim):
             raise InputError(f'{constraint} needs cubic inputs, and smooth=False allows none. Use smooth="auto".')

@@ -10,7 +10,8 @@ from torchmaxmod._linalg import log_density, logdet_and_form, root_or_nan
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis.kronecker import apply_blocks
 from torchmaxmod.hyperparameters.pilot import FreeParameters
-from torchmaxmod.posterior.gaussian import data_covariance, uses_statistics
+from torchmaxmod.posterior.conditioning import uses_statistics
+from torchmaxmod.posterior.gaussian import data_covariance
 from torchmaxmod.posterior.prior import Prior, anova_prior
 
 

@@ -17,6 +17,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.cells import outer
 from torchmaxmod.basis.kronecker import apply_along
 from torchmaxmod.posterior.gaussian import FunctionSpace, Gaussian, WeightSpace, is_thin
+from torchmaxmod.posterior.levels import LevelSpace
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ def scores(gaussian: Gaussian, derivatives: list[list[Tensor]], chain: Tensor) -
     """
     if isinstance(gaussian, FunctionSpace):
         gradient, information = _by_rows(gaussian, derivatives, chain)
+    elif isinstance(gaussian, LevelSpace):
+        gradient, information = _by_knots(gaussian.rest, derivatives, chain)
+        # There the variance of the levels is a fixed multiple of the noise, so its own part is taken out again.
+        gradient[-2] -= gaussian.level_square - gaussian.spent
     else:
         assert isinstance(gaussian, WeightSpace)
         gradient, information = _by_knots(gaussian, derivatives, chain)

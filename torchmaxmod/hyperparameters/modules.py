@@ -17,8 +17,9 @@ from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR, LearntNoise, split_noise
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.laplace import approximate
 from torchmaxmod.posterior.prior import Prior, build_prior
 from torchmaxmod.posterior.slopes import with_slopes

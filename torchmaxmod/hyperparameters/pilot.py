@@ -19,8 +19,9 @@ from torchmaxmod.hyperparameters.gradients import scores
 from torchmaxmod.hyperparameters.newton import ascend
 from torchmaxmod.kernels import anova
 from torchmaxmod.kernels.anova import BLEND, COUPLING, Anova
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.prior import anova_prior
 
 # A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
@@ -89,7 +90,7 @@ class Pilot:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
             goal += point.value - point.log_likelihood
-            return ascend(free.at, point, free.box, steps if layout.active_dims else (), tolerance, goal)
+            return ascend(free.at, point, free.box, steps if layout.axes else (), tolerance, goal)
 
 
 class FreeParameters:

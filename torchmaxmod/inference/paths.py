@@ -57,9 +57,13 @@ class Paths:
     def _averaged(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The mean over the levels. Without a link it can be taken of the coefficients, and so needs one evaluation."""
         (dim, codes), rest = self.average[0], dataclasses.replace(self, average=self.average[1:])
-        if dim not in self.basis.axes:
+        if dim not in self.basis.active_dims:
             return rest(coefficients, X)
-        axis = self.basis.axes[dim]
+        axis = self.basis.all_axes[dim]
+        if self.link.name == "identity" and dim not in self.basis.axes:
+            others, shifts = coefficients.split([self.basis.without_levels.size, len(axis)], -1)
+            means = shifts[..., : len(codes)].mean(-1, keepdim=True)
+            return rest(torch.cat([others, means.expand_as(shifts)], -1), X)
         if self.link.name == "identity":
             means = axis.features(axis.knots.new_tensor(codes)).mean(0).expand(len(axis), -1)
             return rest(self.basis.along_axes({dim: means}, coefficients), X)

@@ -47,7 +47,7 @@ class BasisModule(nn.Module):
         self._basis = basis
 
     def _completed(self, basis: Any) -> HatBasis:
-        if not isinstance(basis, HatBasis) or not basis.active_dims:
+        if not isinstance(basis, HatBasis) or not basis.axes:
             raise InputError("basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]}).")
         named = [dim for c in self._shape if isinstance(c, BuiltIn) for dim in c.dims if isinstance(dim, int)]
         named += [len(c.x) - 1 for c in self._shape if isinstance(c, Through)]

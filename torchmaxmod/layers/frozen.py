@@ -58,7 +58,7 @@ class Frozen(nn.Module):
         grids, *others = table.split([table.shape[0] - sum(sizes), *sizes])
         values = evaluation.gathered(grids, self.lookup(points, self.extrapolate))
         for block, own in zip(blocks, others, strict=True):
-            values = values + (block.raw(points.double(), self.extrapolate) @ (block.mix @ own.double())).to(values)
+            values = values + block.exported(own.double(), points.double(), self.extrapolate).to(values)
         values = self.link.inverse(values)
         values = values.clamp(*self.limits) if self.limits != [None, None] else values
         values = values.reshape(X.shape[:-1] + self.coefficients.shape[:-1])

@@ -18,8 +18,8 @@ from torchmaxmod.errors import InfeasibleError, InputError
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.base import BasisModule, knot_box
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import condition
 from torchmaxmod.posterior.mode import find_mode
 from torchmaxmod.posterior.prior import build_prior, check_modules
 from torchmaxmod.posterior.turns import turned

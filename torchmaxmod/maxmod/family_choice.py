@@ -154,7 +154,8 @@ def _contestant(survey: Survey, first: Survey, power: int) -> Contestant:
         gaussian = pilot.gaussian if pilot.data.count == few.count else pilot.pilot.gaussian(pilot.layout, few)
         latent = few.merged.y - left_out(gaussian, None, gaussian.data, few.count).residuals
         shift = problem.shift(gaussian.noise * problem.scale**2)
-        predicted = problem.link.inverse(problem.loc + shift + problem.scale * latent[few.labels])
+        offsets = (torch.zeros_like(rows.picked.y) + rows.picked.offsets)[: few.count]
+        predicted = problem.link.inverse(problem.loc + shift + offsets + problem.scale * latent[few.labels])
         errors = (common.picked.y[: few.count] - predicted).abs() / common.picked.y.std().clamp_min(1e-300)
         # The weights must be the same under every family, which known variances on the link's scale are not.
         weights = common.picked.weights[: few.count] / common.picked.weights.median()

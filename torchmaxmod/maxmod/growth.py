@@ -23,6 +23,7 @@ from torchmaxmod.maxmod.family_choice import best_survey, candidates
 from torchmaxmod.maxmod.gridless import Interacting
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
+from torchmaxmod.maxmod.levels import first_shifts, with_shifts
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.plan import Plan, make_plan
 from torchmaxmod.maxmod.residuals import find_structure
@@ -72,6 +73,11 @@ class Growth:
             Context(r, options, basis.rescaled(p.scale / r.problem.scale)) for p, r in zip(problems, rows, strict=True)
         ]
 
+        shifts = first_shifts(contexts)
+        contexts = [each.for_search() for each in shifts] or [
+            Context(each.rows, options, each.start.without_levels) for each in contexts
+        ]
+
         def decide() -> _Opening:
             survey = best_survey(contexts)
             chosen, anchor = survey.context.problem, survey.context.rows.anchor
@@ -89,6 +95,7 @@ class Growth:
 
         self._opening = opening = from_first_rank(decide, problem.group)
         self._chosen = problems[opening.choice]
+        self._shifted = shifts[opening.choice] if shifts else None
         self.context = contexts[opening.choice].under(opening.learnt).around(opening.anchor)
         self.own, self.search = own.suited_to(self._chosen, problem), Search(self.context, opening.plan)
         self.progress, self.stopped = self.search.progress, "running"
@@ -97,6 +104,7 @@ class Growth:
             self._without_grids,
             self._with_form,
             self._on_all_rows,
+            self._with_levels,
             self._with_full_weights,
             self._for_exact_rows,
         ]
@@ -112,13 +120,14 @@ class Growth:
         """On the scale of `problem`."""
         found = self.progress.fit.basis
         if self._handed is None or self._handed[0] is not found:
-            self._handed = found, found.rescaled(self.context.problem.scale / self._chosen.scale)
+            whole = found.with_levels(self._shifted.block) if self._shifted else found
+            self._handed = found, whole.rescaled(self.context.problem.scale / self._chosen.scale)
         return self._handed[1]
 
     @torch.no_grad()
     def step(self, done: int) -> Round | None:
         """The next round after `done` others, in the user's units; `None` when growth has stopped."""
-        options, old, moved = self.options, self.basis, False
+        options, old, moved = self.options, self.basis if done else self.basis.without_levels, False
         if self.stopped == "running" and options.max_steps is not None and done >= options.max_steps:
             self.stopped = "max_steps"
         while self.stopped == "running" and not moved:
@@ -170,7 +179,8 @@ class Growth:
         context, data, basis = self.context, self.context.rows.everything, solution.basis
         if self.stopped == "max_steps" or self.options.tol is not None or context.exploring:
             return None
-        fitted = evaluation.evaluate(basis, solution.mode.coefficients, data.X) * solution.problem.scale
+        basis = basis if self.progress.fit.basis.levels else basis.without_levels  # The rows may still have offsets.
+        fitted = evaluation.evaluate(basis, solution.mode.coefficients[: basis.size], data.X) * solution.problem.scale
         residuals = data.y - (fitted + solution.problem.loc - context.problem.loc) / context.problem.scale
         left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
         least = max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left)
@@ -180,6 +190,13 @@ class Growth:
         found = find_structure(context.inputs, data, residuals, settings.ALARM, joint)
         labels = self.problem.columns.labels()
         missed = [(s.variance, " along " + " and ".join(labels[dim] for dim in s.dims)) for s in found]
+        slopes = self._shifted.interaction() if self._shifted else None
+        if self._shifted and slopes and slopes[0] >= least:
+            return (
+                f"The effect of {labels[slopes[1]]} differs between the levels of {labels[self._shifted.block.dim]}, "
+                f"by about {min(slopes[0], 1):.0%} of the variance of y. But with so many levels, each only shifts "
+                "the function. Group them into a few hundred."
+            )
         if self.stopped != "evidence":
             missed.append((min(self.progress.unresolved, left), ""))
         variance, where = max(missed, default=(0.0, ""))
@@ -243,6 +260,15 @@ class Growth:
         better = from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)
         return self._advance(better) and self.progress.fit.basis != fit.basis
 
+    def _with_levels(self) -> bool:
+        """Put the shifts of a large category in place of the offsets that stood in for them. That makes no move."""
+        if self._shifted is not None:
+            context, old = self._shifted.context.under(self.progress.noise), self.progress.fit
+            self._shifted = with_shifts(context, old.basis.with_levels(self._shifted.block), old.pilot, old)
+            self.context = self._shifted.context
+            self.progress = dataclasses.replace(self.progress, fit=self._shifted.fit, anchor=self.context.rows.anchor)
+        return False
+
     def _with_full_weights(self) -> bool:
         """Give heavy rows as much of their weight as the basis can bear, by marginal likelihood."""
         rows, problem, tempering = self.context.rows, self.problem, settings.TEMPERING
@@ -262,7 +288,7 @@ class Growth:
     def _trained(self, data: Data) -> Candidate:
         """The present basis, trained and solved on `data`. All ranks add their sums, and then the first works alone."""
         context, fit = self.context, self.progress.fit
-        data.statistics(fit.basis)
+        data.add_up(fit.basis)
 
         def trained() -> Candidate:
             found = context.train(fit.pilot, fit.basis, settings.WARM_ITERATIONS, data)

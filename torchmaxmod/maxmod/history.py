@@ -14,7 +14,7 @@ class Move:
     """One change to a basis.
 
     Attributes:
-        kind: `"activate"`, `"insert"` or `"merge"`; or, for a new block without a grid, `"kernel"` or `"ridges"`.
+        kind: `"activate"`, `"insert"` or `"merge"`; or, for a new block without a grid, its `kind`.
         dim: The input; of such a block, the first.
         knots: The knots that it gains, in its own units.
         beside: An input of the block that it joins, if any.
@@ -30,6 +30,8 @@ class Move:
     def __str__(self) -> str:
         if self.kind in ("kernel", "ridges"):
             return f"join inputs by {self.kind}"
+        if self.kind == "levels":
+            return f"shift by the levels of x{self.dim}"
         if self.kind == "insert" and not self.knots:
             return f"make x{self.dim} {'cubic' if self.smooth else 'piecewise linear'}"
         if self.kind == "insert" and len(self.knots) > 3:
@@ -41,7 +43,8 @@ class Move:
 
 def moves_between(old: HatBasis, new: HatBasis) -> tuple[Move, ...]:
     """The moves that lead from one basis to a larger one."""
-    moves = [Move(block.kind, block.dims[0]) for block in new.gridless if not any(map(block.is_same, old.gridless))]
+    blocks = new.without_levels.gridless if old.levels else new.gridless
+    moves = [Move(block.kind, block.dims[0]) for block in blocks if not any(map(block.is_same, old.gridless))]
     active, joined = set(old.axes), [set(block) for block in old.blocks]
     for dim, axis in new.axes.items():
         if dim not in old.axes:

@@ -18,7 +18,7 @@ def relinearised(context: Context, fit: Candidate) -> tuple[Context, Candidate]:
     if context.problem.is_conjugate:
         return context, fit
     for _ in range(settings.MOST_REPAIRS):
-        moved = context.around(_anchor(context, fit))
+        moved = context.around(anchor_at(context, fit))
         pilot = dataclasses.replace(fit.pilot, noise_range=moved.rows.noise_range)
         trained = moved.train(pilot, fit.basis, settings.QUICK_ITERATIONS)
         new = solve(moved, fit.basis, trained.pilot, fit, trained.gaussian)
@@ -33,13 +33,14 @@ def relinearised(context: Context, fit: Candidate) -> tuple[Context, Candidate]:
     return context, fit
 
 
-def _anchor(context: Context, fit: Candidate) -> Anchor:
+def anchor_at(context: Context, fit: Candidate) -> Anchor:
     """Where to linearise next: at `fit`, with the dispersion and the family's other parameters that suit it."""
     rows, problem, table = context.rows, context.problem, context.rows.picked
     values = problem.scale * evaluation.evaluate(fit.basis, fit.coefficients, table.X)
+    level, gaussian = problem.loc + table.offsets, fit.posterior[0]
 
     def loss(share: float, dispersion: float) -> float:
-        return -float(rows.likelihood(table, dispersion).log_density(table.y, problem.loc + share * values).sum())
+        return -float(rows.likelihood(table, dispersion).log_density(table.y, level + share * values).sum())
 
     # A fit that is worse than a constant has overshot, so its step is halved, as in a GLM's iterations.
     share, constant = 1.0, loss(0.0, rows.dispersion)
@@ -51,11 +52,15 @@ def _anchor(context: Context, fit: Candidate) -> Anchor:
         dispersion = fit.pilot.noise * rows.noise_unit
     else:
         # As in restricted maximum likelihood, the rows that the fit has used up do not count towards a variance.
-        spent = 0.0 if problem.family.is_discrete else rows.data.count - float(fit.posterior[0].residual_freedom())
+        spent = (
+            0.0
+            if problem.family.is_discrete
+            else rows.data.count * (1 - float(gaussian.residual_freedom()) / gaussian.rows.count)
+        )
         centre, reach = math.log(problem.dispersion_unit), -math.log(LEARNT_FLOOR) / 2
         ends = (centre - reach * (1 if problem.family.is_discrete else 2), centre + reach)
         dispersion = math.exp(
             scipy.optimize.minimize_scalar(lambda x: loss(share, math.exp(x)) - spent * x / 2, bounds=ends).x
         )
-    parameters = rows.likelihood(table, dispersion).refitted(table.y, problem.loc + share * values)
+    parameters = rows.likelihood(table, dispersion).refitted(table.y, level + share * values)
     return Anchor(fit.basis, share * fit.coefficients, dispersion, parameters)

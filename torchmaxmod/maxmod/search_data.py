@@ -33,7 +33,10 @@ class Anchor(NamedTuple):
 
 
 class RowTable(NamedTuple):
-    """Rows with their targets, which are on the link's scale if the problem is conjugate."""
+    """Rows with their targets, which are on the link's scale if the problem is conjugate.
+
+    `offsets` is a part of the function at each row, on the link's scale, that the search takes as known.
+    """
 
     y: Tensor
     weights: Tensor
@@ -41,6 +44,7 @@ class RowTable(NamedTuple):
     sides: Tensor
     X: Tensor
     slopes: Tensor | None
+    offsets: Tensor | float = 0.0
 
     @classmethod
     def unpacked(cls, columns: Tensor, inputs: int) -> "RowTable":
@@ -165,7 +169,7 @@ class SearchData:
         weights = weights / self.typical_weight
         if self.problem.is_additive:
             weights = (1 + tempering) / (weights.clamp_max(HEAVIEST).reciprocal() + tempering)
-        values = Data(table.X, (targets - self.problem.loc) / self.problem.scale, weights, group)
+        values = Data(table.X, (targets - table.offsets - self.problem.loc) / self.problem.scale, weights, group)
         if table.slopes is None:
             return values
         slope_weights = self.problem.slope_weights(self.typical_weight) / self.typical_weight
@@ -187,11 +191,11 @@ class SearchData:
 
     def latent(self, table: RowTable) -> Tensor:
         """The anchor at some rows, on the link's scale."""
-        problem, anchor = self.problem, self.anchor
+        problem, anchor, level = self.problem, self.anchor, self.problem.loc + table.offsets
         if anchor is not None:
-            return problem.loc + problem.scale * evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
+            return level + problem.scale * evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
         start = self.likelihood(table, self.dispersion).start(table.y)
-        return torch.full_like(table.y, problem.loc) if start is None else start
+        return torch.zeros_like(table.y) + level if start is None else start
 
     def normal_rows(self, table: RowTable) -> tuple[Tensor, Tensor]:
         """Targets with normal noise, and their weights. The pilot's noise stands for any dispersion that is a scale."""

@@ -55,12 +55,12 @@ class Survey:
 
 def additive_survey(context: Context) -> Survey:
     """Train the pilot as a sum over the inputs, and drop those that do not matter."""
-    dims, axes = _tried_inputs(context), {}
+    dims, axes = tried_inputs(context), {}
     count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.WIDE_PILOT_KNOTS
     for dim in dims:
         smooth = context.inputs[dim].is_even
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
-    first = _first_pilot(context, dims)
+    first = first_pilot(context, dims)
     starts = [first]
     if not context.exploring and context.data.count <= settings.JOINT_ROWS:
         # More rows would show a wiggle in their residuals, which makes this second start needless.
@@ -152,7 +152,7 @@ def expected_error(trained: Trained) -> float:
     return trained.pilot.noise + trained.gaussian.typical_variance()
 
 
-def _tried_inputs(context: Context) -> list[int]:
+def tried_inputs(context: Context) -> list[int]:
     """The inputs that vary; of very many, those that y depends on most. The residuals bring the others back."""
     data, inputs = context.data, context.inputs
     if context.options.optimising:
@@ -167,7 +167,7 @@ def _tried_inputs(context: Context) -> list[int]:
     return sorted({*varied, *context.start.axes})
 
 
-def _first_pilot(context: Context, dims: Sequence[int]) -> Pilot:
+def first_pilot(context: Context, dims: Sequence[int]) -> Pilot:
     """The hyperparameters at the centres of their priors, with the variance of y shared out among `dims`."""
     domain, categories = context.problem.domain, context.problem.columns.categories
     if context.exploring:

@@ -26,7 +26,7 @@ from torchmaxmod.hyperparameters.noise import default_likelihood
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.models.marginal import HatCovariance, HatNormal
-from torchmaxmod.posterior.gaussian import condition
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.laplace import approximate
 from torchmaxmod.posterior.prior import Prior, check_modules
 from torchmaxmod.problem.observations import Observations

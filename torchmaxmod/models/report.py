@@ -101,7 +101,12 @@ def summary(
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18
         lines.append(f"{labels[dim]:<{width}}  {sizes}  {sobol}  {_extent(problem.columns.type_of(dim), knots)}")
-    for block in basis.gridless:
+    if (levels := basis.levels) is not None:
+        lines.append(
+            f"Each of the {levels.size - 1:,} levels of {labels[levels.dim]} shifts the function. The shifts have an "
+            f"sd of {levels.sd * scale:.3g}, and a total Sobol index of {shares[levels.dim][1]:.3f}."
+        )
+    for block in basis.without_levels.gridless:
         kind = f"{len(block.parts[2])} ridge functions" if block.kind == "ridges" else f"{block.size:,} kernel features"
         lines.append(f"Without a grid, {', '.join(labels[dim] for dim in block.dims)} interact through {kind}.")
     lines += _on_the_noise(solution, labels)

@@ -65,7 +65,7 @@ def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor
     found = coefficients.new_zeros(len(coefficients), 2, columns.count)
     levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
     levels |= {dim: [0.0] for dim in range(len(columns.types), columns.count)}  # no value is missing
-    if basis.axes:
+    if basis.active_dims:
         exact = _is_exact(solution)
         if exact:
             parts, variance = _in_closed_form(basis, coefficients, levels)

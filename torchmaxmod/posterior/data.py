@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation, sums
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Features
-from torchmaxmod.basis.gridless import Gridless
+from torchmaxmod.basis.gridless import Gridless, LevelBlock
 from torchmaxmod.basis.layout import Layout
 
 
@@ -31,6 +32,14 @@ class Statistics:
         """The weighted sum of squared residuals."""
         fitted = (self.gram @ coefficients[..., None])[..., 0]
         return self.square + (coefficients * (fitted - 2 * self.moment)).sum(-1)
+
+
+class LevelSums(NamedTuple):
+    """Over the rows of each level of a category: the sums of `w φ`, of `w y` and of the weights `w`."""
+
+    features: Tensor
+    targets: Tensor
+    weights: Tensor
 
 
 class Data:
@@ -52,6 +61,7 @@ class Data:
         self.mean_variance = total(self.weights.reciprocal().sum(-1), group) / self.count  # for a level of 1
         self._fixed = not any(part.requires_grad or is_differentiated(part) for part in (X, y, self.weights))
         self._statistics: list[tuple[Layout, Statistics]] = []
+        self._level_sums: list[tuple[Layout, LevelSums]] = []
         self._features: dict[int, tuple[Axis, Tensor]] = {}
         self._gridless: dict[tuple[Gridless, bool], Tensor] = {}
 
@@ -104,6 +114,32 @@ class Data:
         if self._fixed:
             self._statistics = [*self._statistics[-3:], (layout, statistics)]
         return statistics
+
+    def level_sums(self, layout: Layout) -> LevelSums:
+        """For a layout with a block of levels, of the features of all its other blocks. Every rank must ask."""
+        assert layout.levels is not None
+        rest, key = (
+            layout.without_levels,
+            layout.with_levels(LevelBlock(layout.levels.axes, ())),
+        )  # Its sd is no matter.
+        for known, found in self._level_sums:
+            if known == key:
+                return found
+        table, step = self.y.new_zeros(layout.levels.size, rest.size + 2), max(64, CHUNK_ENTRIES // rest.size)
+        for X, y, weights in zip(self.X.split(step), self.y.split(step), self.weights.split(step), strict=True):
+            parts = torch.cat([evaluation.features(rest, X), y[:, None], torch.ones_like(y)[:, None]], 1)
+            table.index_add_(0, layout.levels.places(X), parts * weights[:, None])
+        table = total(table, self.group)
+        found = LevelSums(table[:, :-2], table[:, -2], table[:, -1])
+        if self._fixed:
+            self._level_sums = [*self._level_sums[-1:], (key, found)]
+        return found
+
+    def add_up(self, layout: Layout) -> None:
+        """Work out all sums that a posterior on `layout` needs, so that one rank can go on without the others."""
+        self.statistics(layout.without_levels)
+        if layout.levels is not None:
+            self.level_sums(layout)
 
     def _sums(self, layout: Layout) -> tuple[Tensor, Tensor]:
         """By the cheapest of three ways: scattered hats, products over sorted rows, or products over all."""

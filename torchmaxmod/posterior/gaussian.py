@@ -1,6 +1,6 @@
 """The posterior without constraints, `N(μ, RRᵀ)`, and the marginal likelihood.
 
-Both forms give a square root `R`, never a difference of covariances, and neither inverts `K`.
+All forms give a square root `R`, never a difference of covariances, and none inverts `K`.
 """
 
 import math
@@ -19,9 +19,8 @@ from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features, outer
-from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import SolverError
-from torchmaxmod.posterior.data import Data
+from torchmaxmod.posterior.data import Data, Statistics
 from torchmaxmod.posterior.prior import Prior
 from torchmaxmod.posterior.slopes import WithSlopes
 
@@ -108,13 +107,13 @@ class Gaussian(ABC):
         `rows` is `data` itself, or under `WeightSpace` any part of it. Their slopes count as other rows.
         """
 
-    @abstractmethod
     def precision_blocks(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
         """For the value and slopes of each of `rows.merged`, their part of `C⁻¹(y - mean)` and their block of `C⁻¹`.
 
         `C` is the covariance of all observations. The shapes are `n x (1 + D)` and `n x (1 + D) x (1 + D)`, with zeros
         for slopes that were not observed. `rows` is as in `residuals_and_freedom`.
         """
+        raise TypeError(f"{type(self).__name__} is no form for rows with slopes.")
 
     def without_each(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
         """The error of each value of `rows.merged` if it is left out with its slopes, and that error's variance."""
@@ -125,17 +124,17 @@ class Gaussian(ABC):
         firsts = covariances[:, 0] / sizes / sizes[:, :1]
         return (firsts * pulls).sum(1), firsts[:, 0].maximum(self.noise / rows.merged.weights)
 
-    @abstractmethod
     def typical_variance(self) -> float:
         """The function's variance at a point like the rows, but not among them."""
+        return float(self.noise * (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
 
 
 class WeightSpace(Gaussian):
     """For many rows: factorises `I + LᵀΦᵀWΦL / τ²`, from sufficient statistics. Batched."""
 
-    def __init__(self, prior: Prior, data: Data, noise: Tensor) -> None:
+    def __init__(self, prior: Prior, data: Data, noise: Tensor, statistics: Statistics | None = None) -> None:
         super().__init__(prior, data, noise)
-        self.statistics = statistics = self.rows.statistics(prior.layout)
+        self.statistics = statistics = statistics or self.rows.statistics(prior.layout)
         gram = prior.colour_rows(prior.colour_rows(statistics.gram).mT.contiguous())
         self._factorise(lambda: _add_diagonal(gram / self.noise, 1.0))
         self.score = prior.colour_rows(statistics.moment - statistics.gram @ prior.mean) / self.noise
@@ -181,9 +180,6 @@ class WeightSpace(Gaussian):
             pulls.append(_at_places(precisions * (part.y - features @ self.mean), places))
             blocks.append(_at_places(precisions, places).diag_embed() - seen @ seen.mT)
         return torch.cat(pulls), torch.cat(blocks)
-
-    def typical_variance(self) -> float:
-        return float(self.noise * (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
 
 
 class FunctionSpace(Gaussian):
@@ -275,23 +271,6 @@ class FunctionSpace(Gaussian):
         residuals = noise * rows.by_label(self.inverse[: rows.count] @ self.centred)
         own = self.inverse[: rows.count, : rows.count]
         return residuals[:count], (noise * rows.by_label(rows.by_label(own).mT).diagonal())[:count]
-
-
-def uses_statistics(layout: Layout, data: Data) -> bool:
-    """Whether `WeightSpace` is the cheaper form. Batched or sharded data always take it."""
-    return layout.size <= data.stacked.count or data.group is not None or data.y.ndim > 1
-
-
-def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
-    """The posterior in its cheaper form."""
-    size, by_statistics = prior.layout.size, uses_statistics(prior.layout, data)
-    _limits.check(
-        size if by_statistics else data.stacked.count,
-        _limits.DENSE_SIDE,
-        f"The side of the matrix to factorise, for {data.count:,} rows and {size:,} knots,",
-        "Use fewer knots: the rows are then not limited.",
-    )
-    return (WeightSpace if by_statistics else FunctionSpace)(prior, data, noise)
 
 
 def data_covariance(prior: Prior, data: Data) -> Tensor:

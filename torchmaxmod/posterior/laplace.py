@@ -13,8 +13,9 @@ from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.errors import SolverError
 from torchmaxmod.families.likelihood import Likelihood
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.prior import Prior
 from torchmaxmod.problem.problem import Problem
 

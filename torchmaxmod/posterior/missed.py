@@ -65,7 +65,7 @@ def _shared_by_neighbours(gaussian: Gaussian) -> float:
     """
     rows = _some(gaussian.data.values_only, settings.FEW_ROWS)
     own = FunctionSpace(gaussian.prior, rows, gaussian.noise)
-    views = rows.X[:, list(gaussian.prior.layout.active_dims)], own.fitted()[:, None]
+    views = rows.X[:, list(gaussian.prior.layout.axes)], own.fitted()[:, None]
     return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
 
 

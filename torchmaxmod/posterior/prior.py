@@ -56,6 +56,13 @@ class Prior:
                 roots.append(block)
         return roots
 
+    @property
+    def without_levels(self) -> "Prior":
+        layout = self.layout.without_levels
+        return Prior(
+            layout, self.factors, self.level[: layout.size] if self.level.ndim else self.level, self.gridless_sd
+        )
+
     def colour(self, white: Tensor) -> Tensor:
         """`Lz` along the last axis."""
         return apply_blocks(self.roots, white, self.gridless_sd)
@@ -85,7 +92,7 @@ def build_prior(
 
 def anova_prior(layout: Layout, kernel: Anova, level: Tensor) -> Prior:
     """The prior under the default kernel."""
-    if not layout.active_dims:
+    if not layout.axes:
         return Prior(layout, [[((), level.new_ones(1, 1))]], level)
     pairs = zip(layout.blocks, kernel.factors(layout), strict=True)
     return Prior(layout, [[((dim,), matrix) for dim, matrix in zip(*pair, strict=True)] for pair in pairs], level)

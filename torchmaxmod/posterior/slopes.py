@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmaxmod._linalg import symmetric_product
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis.cells import Features, outer
-from torchmaxmod.basis.gridless import Gridless
+from torchmaxmod.basis.gridless import Gridless, Mixed
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.posterior.data import Data
 
@@ -103,6 +103,8 @@ class Stacked(Data):
         return [first * is_seen[:, None], *others]
 
     def _gridless_features(self, block: Gridless) -> Tensor:
+        if not isinstance(block, Mixed):
+            return block(self.X) * self.of_constant[:, None]
         raw = self.y.new_zeros(self.count, len(block.mix))
         raw[self.along < 0] = block.raw(self.X[self.along < 0])
         for dim in block.dims:

@@ -3,17 +3,18 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod import _limits
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.levels import Levels
 from torchmaxmod.problem.reading import Values, in_words
 
-MOST_LEVELS = 2_000  # Each is a knot, and a fit's time grows with the cube of their number.
 FEW_ROWS = 20  # up to here, a level for each row need not be an identifier
 
 
@@ -40,10 +41,10 @@ class Column:
         elif categorical or values.kind == "labels":
             found = {None if value != value else value for value in values.array.tolist()}
             present = sorted_levels(found)
-            if len(present) > MOST_LEVELS or len(present) == len(values.array) > FEW_ROWS:
+            if len(present) > _limits.LEVELS or len(present) == len(values.array) > FEW_ROWS:
                 raise InputError(
                     f"{label} has {len(present):,} levels in {len(values.array):,} rows. A category may have up to "
-                    f"{MOST_LEVELS:,}, and fewer than rows. Drop it if it is an identifier, or group its levels."
+                    f"{_limits.LEVELS:,}, and fewer than rows. Drop it if it is an identifier, or group its levels."
                 )
             return cls("category", (*present, *[None] * (gaps and None in found)))
         else:
@@ -54,7 +55,7 @@ class Column:
         known = np.sort(numbers[np.isfinite(numbers)])
         return cls(column.kind, column.levels, float(known[len(known) // 2]) if len(known) else 0.0)
 
-    @property
+    @cached_property
     def codes(self) -> list[float]:
         """The number of each level; a category has one more, for any level that is new.
 

@@ -105,4 +105,6 @@ def encode(
             'noise="varying" goes with neither train_Yvar, censoring, counts, classes nor family="tweedie", whose '
             'variance is known or follows the mean. Leave it out. For counts that vary more, use "negative_binomial".'
         )
-    return unscaled.with_family(kind)
+    problem = unscaled.with_family(kind)
+    problem.check_levels()
+    return problem

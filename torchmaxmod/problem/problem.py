@@ -15,9 +15,11 @@ from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import gathered, total
 from torchmaxmod._types import Group
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.checks import Constraints, check_periods, complete_basis
+from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
@@ -136,6 +138,28 @@ class Problem:
     def likelihood(self, dispersion: Tensor, sizes: Tensor, weights: Tensor, sides: Tensor | None) -> Likelihood:
         """Of some training rows."""
         return Likelihood(self.distribution(dispersion, sizes, weights), self.link, self.own_link, self.margin, sides)
+
+    def check_levels(self) -> int | None:
+        """Refuse a category that is too large for a grid and needs one; return the one, if any, that can do without.
+
+        That is the largest, if it has many levels and nothing keeps them from each just shifting the function.
+        """
+        counts = {dim: len(codes) - 1 for dim, codes in self.columns.categories.items()}
+        if max(counts.values(), default=0) <= settings.MANY_LEVELS:
+            return None
+        largest = max(counts, key=counts.__getitem__)
+        obstacles = {
+            "Bounded, a constraint of your own, or a link that needs bounds": direction(self.constraints, largest) != 0,
+            "rows that must be met exactly": self.rows.exact is not None,
+            "train_gradients": self.rows.gradients is not None,
+        }
+        obstacle = next((name for name, applies in obstacles.items() if applies), None)
+        for dim in (dim for dim in counts if obstacle or dim != largest):
+            beside = obstacle or f"the {counts[largest]:,} levels of {self.columns.labels()[largest]}"
+            what = f"Beside {beside}, the number of levels of {self.columns.labels()[dim]}"
+            remedy = 'Leave one of the two out, or group the levels. For a positive response, pass family="gamma".'
+            _limits.check(counts[dim], _limits.GRID_LEVELS, what, remedy)
+        return None if obstacle else largest
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
@@ -308,6 +332,11 @@ class Problem:
         }
         if any(basis.axes[dim].smooth or not torch.equal(basis.knots[dim], axis.knots) for dim, axis in levels.items()):
             basis = basis.with_axes(levels)  # a category has a knot for each level, and nothing in between
+        if (shifts := basis.levels) is not None:
+            codes = self.columns.categories.get(shifts.dim)
+            own = [LevelBlock({shifts.dim: Axis(self.domain.new_tensor(codes))}, (), shifts.sd)] if codes else []
+            if not any(map(shifts.is_same, own)):
+                basis = basis.with_levels(next(iter(own), None))
         check_spans(basis, self.domain)
         return complete_basis(basis, self.constraints, self.domain)
 

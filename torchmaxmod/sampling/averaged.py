@@ -20,11 +20,13 @@ from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.posterior.leave_one_out import features_gain
+from torchmaxmod.posterior.levels import LevelSpace
 from torchmaxmod.posterior.missed import missed_variance
+from torchmaxmod.posterior.mode import Ellipsoid
 from torchmaxmod.posterior.turns import turned
 from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.finer import finer_basis
-from torchmaxmod.sampling.metric import pointwise_metric
+from torchmaxmod.sampling.metric import Followed, pointwise_metric
 from torchmaxmod.sampling.projection import Projection, onto_equalities
 
 
@@ -81,12 +83,18 @@ class Averaged:
         draws, trial = free[:count], free[: 2 * ROUGH_DRAWS]
         broken = system.violation(draws) > system.tolerance
         if is_projected := bool(broken.any()):
-            metric = pointwise_metric(solution.problem, self.basis, trial, generator)
+            metric = self._metric(trial, generator)
             mode = functions.transfer(solution.basis, solution.mode.coefficients, self.basis)
             if (moved := Projection(system, metric, trial, mode, self.solver, tick)(draws[broken])) is None:
                 return None
             draws = draws.index_put((broken,), moved)
         return Draws.of(draws, system, Diagnostics(count, count, 1.0, projected=is_projected), self.noise_left)
+
+    def _metric(self, trial: Tensor, generator: torch.Generator) -> Ellipsoid:
+        problem, rest = self.solution.problem, self.basis.without_levels
+        if rest is not self.basis and isinstance(gaussian := self.sets[0].gaussian(self.basis, self.data), LevelSpace):
+            return Followed(pointwise_metric(problem, rest, trial[:, : rest.size], generator), gaussian)
+        return pointwise_metric(problem, self.basis, trial, generator)
 
     def _free_draws(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Tensor:
         """Draws that meet the equalities alone. The sets share them equally, and their order is random."""

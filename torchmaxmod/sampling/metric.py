@@ -5,14 +5,18 @@ projection. This norm is the one that bands are read in. That of the posterior's
 the whole draw by several sds in order to mend its wiggles smoothly.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchmaxmod._numerics import NEGLIGIBLE, PROBES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian, condition
+from torchmaxmod.posterior.gaussian import Gaussian
+from torchmaxmod.posterior.levels import LevelSpace
 from torchmaxmod.posterior.prior import independent_prior
 from torchmaxmod.problem.problem import Problem
 
@@ -37,6 +41,28 @@ def pointwise_metric(problem: Problem, basis: HatBasis, draws: Tensor, generator
     shares[:PROBES] = 1 / PROBES
     weights = basis.size * shares / variances.clamp_min(NEGLIGIBLE**0.5 * typical)
     return condition(independent_prior(basis, FREEDOM * typical), Data(X, 0 * weights, weights), weights.new_ones(()))
+
+
+@dataclass(frozen=True)
+class Followed:
+    """A `metric` of all blocks but the levels, which follow each change as they would in the `posterior`."""
+
+    metric: Gaussian
+    posterior: LevelSpace
+
+    @property
+    def mean(self) -> Tensor:
+        return self.posterior.followed(self.metric.mean)
+
+    @property
+    def width(self) -> int:
+        return self.metric.width
+
+    def root(self, white: Tensor) -> Tensor:
+        return self.posterior.followed(self.metric.root(white))
+
+    def whiten_rows(self, rows: Tensor) -> Tensor:
+        return self.metric.whiten_rows(self.posterior.on_rest(rows))
 
 
 def _across_knots(problem: Problem, basis: HatBasis, generator: torch.Generator) -> Tensor:

@@ -143,7 +143,7 @@ class _Faces:
         self.metric, self.system, self.trial, self.tick = metric, system, trial, tick
         self.room = min(_limits.DENSE_SIDE, _limits.WORKING_ENTRIES // system.basis.size)
         self.rows, self.bounds = system.write([])
-        self.normals = self._fixed = self.rows
+        self.normals = self._fixed = self.rows.new_zeros(0, metric.width)
         self._known: set[Key] = set(system.equalities())
         if self._known:
             self._fixed = row_space(metric.whiten_rows(system.write(system.equalities())[0]))[0]
