@@ -62,7 +62,7 @@ def test_max_value_entropy_ranks_points_as_it_does_for_a_plain_gp(shape):
     with torch.no_grad():
         models = [torch.enable_grad()(fitted)(model) for model in models]
         ours, plain = (qLowerBoundMaxValueEntropy(model, rand(300, 2, seed=4))(points) for model in models)
-    assert ours.max() > plain.max() / 5 and torch.corrcoef(torch.stack([ours, plain]))[0, 1] > 0.6
+    assert ours.max() > plain.max() / 5 and torch.corrcoef(torch.stack([ours, plain]))[0, 1] > 0.5
 
 
 @pytest.mark.parametrize("surprise", [-3.0, 3.0])

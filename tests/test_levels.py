@@ -190,3 +190,12 @@ def test_what_cannot_go_with_thousands_of_levels_is_refused_at_once():
     X = ConstrainedGP(table, truth).train_inputs[0]
     with pytest.raises(UnsupportedError, match="MaxModGP takes categories of up to 2,000"):
         fit_gpytorch_mll(ExactMarginalLogLikelihood((loop := MaxModGP(X, X[:, 1:2], cat_dims=[0])).likelihood, loop))
+
+
+def test_a_category_may_be_the_only_input():
+    random = np.random.default_rng(6)
+    shop, shifts = np.arange(3000) % 500, random.normal(size=500)
+    model = ConstrainedGP(shop[:, None], shifts[shop] + 0.3 * random.normal(size=3000), categorical=[0])
+    fit_maxmod(model)
+    assert error(model, shop[:, None], shifts[shop]) < 1.1 * 0.3 / 6**0.5
+    assert 0.86 < coverage(model, shop[:500, None], shifts) < 0.94 and "1 of 1 inputs active" in model.summary()

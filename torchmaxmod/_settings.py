@@ -72,8 +72,7 @@ MOST_RIDGES = 12  # The cost of a step grows with the square of their number, an
 
 # A loop of Bayesian optimisation.
 EXPLORING_ROWS = 64  # Up to this many rows cannot show steps, kinks or skew, and would only seem to.
-PLAIN_KNOTS = 4  # A product of RBF kernels is of use only if the budget gives each input this many knots.
-PLAIN_BONUS = 3.0  # It gets this many nats, since the default kernel's many more parameters gain as much by chance.
+PLAIN_BONUS = 3.0  # The plain kernel gets this many nats, since the default's many parameters gain as much by chance.
 GATHERED = 10  # About this many rows come to lie near the optimum, where the function must be resolved best.
 
 # Defaults that `MaxMod` documents.

@@ -140,7 +140,7 @@ class Lookup(nn.Module):
             return None, torch.ones_like(X[:, :1])
         if self.dense:
             weights = self.by_input(X, extrapolate)
-            grids = [outer([weights[dim] for dim in block]) for block in self.blocks]
+            grids = [outer([weights[dim] for dim in block] or [torch.ones_like(X[:, :1])]) for block in self.blocks]
             grids += [block(X, extrapolate).to(X.dtype) for block in self.parts if not isinstance(block, Splines)]
             return None, grids[0] if len(grids) == 1 else torch.cat(grids, 1)
         found = [part(X, extrapolate) for part in self.parts]

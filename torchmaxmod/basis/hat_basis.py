@@ -136,7 +136,7 @@ class HatBasis(Layout):
         own, others = _as_coefficients(coefficients, self), _as_coefficients(other_coefficients, other)
         common = functions.union(self, other)
         if self.gridless or other.gridless:
-            X = functions.spread_points(common.with_levels(self.levels or other.levels), 8 * PROBES)
+            X = functions.spread_points(common.with_gridless([*self.gridless, *other.gridless]), 8 * PROBES)
             return (self.evaluate(own, X) - other.evaluate(others, X)).square().mean(-1).sqrt()
         if common.contains(self) and common.contains(other):
             self.on(common.blocks, common.axes)  # refuses one that is too large
@@ -155,7 +155,7 @@ class HatBasis(Layout):
         return self.on(self.blocks, axes, [block.remade(device) for block in self.gridless])
 
     def __repr__(self) -> str:
-        grids = (" * ".join(f"x{dim}[{len(self.knots[dim])}]" for dim in block) for block in self.blocks)
+        grids = (" * ".join(f"x{dim}[{len(self.knots[dim])}]" for dim in block) for block in self.blocks if block)
         smooth = f"smooth={self.smooth}, " if self.smooth else ""
         return f"HatBasis({' + '.join([*grids, *map(repr, self.gridless)]) or 'constant'}, {smooth}size={self.size})"
 

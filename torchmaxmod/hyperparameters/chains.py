@@ -23,12 +23,15 @@ FREEDOM = 4  # Of the Student's t.
 
 
 def plausible_sets(free: FreeParameters) -> list[Pilot]:
-    """Equally likely sets. If the rows and the knots are both many, the fitted set stands for all of them."""
+    """Equally likely sets. If the rows and the knots are both many, the fitted set stands for all of them.
+
+    So it does under a loop's plain kernel, whose wide prior is made for its peak, and not for averaging over.
+    """
     side = min(free.layout.size, free.data.stacked.count)
     # A set costs one factorisation, and one product for each input of each block, which is slow for its size if thin.
     products = sum(max(knots, PANEL) for shape in free.layout.shapes for knots in shape)
     chains = min(int(WORK / (STEPS * side**2 * (side + products))), ROUGH_DRAWS)
-    if chains < TRIES or not free.layout.axes:
+    if chains < TRIES or not free.layout.axes or free.pilot.kernel.plain:
         return [free.pilot]
     with one_blas_thread():
         return [free.pilot_at(point) for point in run_chains(free, chains, STEPS)]

@@ -60,11 +60,11 @@ class Paths:
         if dim not in self.basis.active_dims:
             return rest(coefficients, X)
         axis = self.basis.all_axes[dim]
-        if self.link.name == "identity" and dim not in self.basis.axes:
+        if self.link.name == "identity" and self.basis.levels and dim == self.basis.levels.dim:
             others, shifts = coefficients.split([self.basis.without_levels.size, len(axis)], -1)
             means = shifts[..., : len(codes)].mean(-1, keepdim=True)
             return rest(torch.cat([others, means.expand_as(shifts)], -1), X)
-        if self.link.name == "identity":
+        if self.link.name == "identity" and not any(dim in block.dims for block in self.basis.gridless):
             means = axis.features(axis.knots.new_tensor(codes)).mean(0).expand(len(axis), -1)
             return rest(self.basis.along_axes({dim: means}, coefficients), X)
         place = torch.tensor([dim], device=X.device)

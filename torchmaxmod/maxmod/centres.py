@@ -16,13 +16,20 @@ from torchmaxmod.posterior.data import Data
 
 
 def kernel_block(
-    axes: Mapping[int, Axis], matrices: Sequence[Tensor], data: Data, tolerance: float, most: int, spent: float
+    axes: Mapping[int, Axis],
+    matrices: Sequence[Tensor],
+    data: Data,
+    tolerance: float,
+    most: int,
+    spent: float = 0.0,
+    between: int = 0,
 ) -> KernelBlock:
     """A block of at most so many features, which leaves no more variance than `tolerance` if that many can.
 
     The mean needs centres at the rows alone, and about two more for each observed slope. But clean rows pin a function
     in their span everywhere, so more centres go between the rows. Their features are zero at the rows, and are enlarged
-    until they hold all the variance that the rows leave at a typical point.
+    until they hold all the variance that the rows leave at a typical point. There are two for each centre at a row, or
+    as many as `between` if that is more. `spent` is as in `Gridless`.
     """
     dims = list(axes)
 
@@ -32,18 +39,20 @@ def kernel_block(
         return functools.reduce(torch.Tensor.mul_, factors)
 
     points = functions.spread_points(Layout([dims], axes), 3 * PROBES + 2 * (data.stacked.count - data.count))[:, dims]
-    rows, between = torch.cat([data.X[:, dims], points[3 * PROBES :]]), points[: 3 * PROBES]
+    rows, probes = torch.cat([data.X[:, dims], points[3 * PROBES :]]), points[: 3 * PROBES]
     covariance = kernel(rows, rows)
     tolerance = max(tolerance, NEGLIGIBLE / 10 * float(covariance.diagonal().max()))
     chosen, root = _pivots(covariance, tolerance, most - min(most // 4, PROBES))
-    seen = torch.linalg.solve_triangular(root, kernel(rows[chosen], between), upper=False)
-    left = kernel(between, between) - seen.mT @ seen
+    seen = torch.linalg.solve_triangular(root, kernel(rows[chosen], probes), upper=False)
+    left = kernel(probes, probes) - seen.mT @ seen
     count = 2 * PROBES  # These points may become centres, and the others show what is then left.
-    added, root = _pivots(left[:count, :count], tolerance, min(most - len(chosen), PROBES, 2 * len(chosen)))
+    added, root = _pivots(
+        left[:count, :count], tolerance, min(most - len(chosen), PROBES, max(2 * len(chosen), between))
+    )
     held = torch.linalg.solve_triangular(root, left[added, count:], upper=False).square().sum()
     factor = (left.diagonal()[count:].sum() / held.clamp_min(1e-300)).clamp(1, len(rows)).sqrt()
     factors = torch.cat([factor.new_ones(len(chosen)), factor.expand(len(added))])
-    return KernelBlock(axes, [torch.cat([rows[chosen], between[added]]), factors, *matrices], spent=spent)
+    return KernelBlock(axes, [torch.cat([rows[chosen], probes[added]]), factors, *matrices], spent=spent)
 
 
 def _pivots(covariance: Tensor, tolerance: float, most: int) -> tuple[Tensor, Tensor]:

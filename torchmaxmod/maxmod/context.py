@@ -41,6 +41,12 @@ class Context:
         return self.options.optimising and self.data.count <= settings.EXPLORING_ROWS
 
     @property
+    def may_be_plain(self) -> bool:
+        """Whether a loop's few rows may be better served by the kernel of a plain GP."""
+        is_suited = self.problem.is_conjugate and not self.problem.columns.has_levels
+        return self.exploring and is_suited and self.options.structure != "additive"
+
+    @property
     def bends(self) -> bool:
         """Whether the shape speaks of a curve. If not, a weak effect is most likely straight, and best at an end."""
         shapes = self.problem.constraints

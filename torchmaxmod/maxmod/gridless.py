@@ -46,8 +46,7 @@ class Interacting:
     def of(cls, survey: Survey) -> "Interacting | None":
         """`None` if the options rule gridless blocks out."""
         context, options, joint = survey.context, survey.context.options, survey.joint
-        is_allowed = options.structure == "auto" and options.smooth is not False and options.tol is None
-        if not is_allowed or options.grids_only or context.exploring or joint is None:
+        if not options.allows_gridless or context.exploring or joint is None:
             return None
         return cls(
             joint.pilot, survey.axes if len(survey.axes) <= settings.JOINT_INPUTS else joint.layout.axes, survey.gain

@@ -24,6 +24,7 @@ from torchmaxmod.maxmod.gridless import Interacting
 from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.interpolation import interpolates, towards_interpolation
 from torchmaxmod.maxmod.levels import first_shifts, with_shifts
+from torchmaxmod.maxmod.loop import plain_or_joint
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.plan import Plan, make_plan
 from torchmaxmod.maxmod.residuals import find_structure
@@ -80,17 +81,12 @@ class Growth:
 
         def decide() -> _Opening:
             survey = best_survey(contexts)
+            survey, plan = plain_or_joint(survey) if survey.context.may_be_plain else (survey, make_plan(survey))
             chosen, anchor = survey.context.problem, survey.context.rows.anchor
             choice = [(p.family, p.link) for p in problems].index((chosen.family, chosen.link))
             best = survey.best
             return _Opening(
-                choice,
-                anchor,
-                chosen.noise,
-                make_plan(survey),
-                best.pilot.noise,
-                best.data.count,
-                Interacting.of(survey),
+                choice, anchor, chosen.noise, plan, best.pilot.noise, best.data.count, Interacting.of(survey)
             )
 
         self._opening = opening = from_first_rank(decide, problem.group)

@@ -58,6 +58,10 @@ class Options:
         """Whether time is up, so that only what a model needs may still be done."""
         return self.deadline.passed
 
+    @property
+    def allows_gridless(self) -> bool:
+        return self.structure == "auto" and self.smooth is not False and self.tol is None and not self.grids_only
+
     def is_late(self, group: Group) -> bool:
         """`late` by the first rank's clock, for steps that all ranks take together."""
         return self.deadline != NEVER and from_first_rank(lambda: self.late, group)

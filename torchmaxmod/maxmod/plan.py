@@ -1,5 +1,6 @@
 """Which inputs share a block. Each choice is judged on the knots that the budget would give it."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.layout import Block, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.maxmod.candidate import solve
@@ -30,6 +32,7 @@ class Plan:
         schedule: The steps towards them.
         target: What the schedule was made for.
         left_out: The variance of the interactions that the joint pilot sees and the blocks do not hold.
+        gridless: Blocks without a grid that stand beside the others from the start.
     """
 
     pilot: Pilot
@@ -37,6 +40,7 @@ class Plan:
     schedule: Schedule
     target: Target
     left_out: float = 0.0
+    gridless: tuple[Gridless, ...] = ()
 
 
 def target_for(context: Context, trained: Trained) -> Target:
@@ -52,7 +56,7 @@ def make_plan(survey: Survey) -> Plan:
     """The plan whose blocks the judge prefers: a sum, a partition of the inputs, or blocks that overlap."""
     context, additive, joint = survey.context, survey.additive, survey.joint
     estimates = _estimates(context, additive)
-    if context.options.structure == "tensor" or (joint and joint.pilot.kernel.plain):
+    if context.options.structure == "tensor":
         return _Planner(context, joint or additive, estimates).plan([(joint or additive).layout.active_dims])
     as_sum = _Planner(context, additive, estimates).plan(additive.layout.blocks)
     if joint is None or context.options.late or len(joint.layout.axes) < 2 or survey.gain <= 0:
@@ -63,6 +67,13 @@ def make_plan(survey: Survey) -> Plan:
     if max(map(len, leader.plan.blocks)) > 2:
         leader = planner.best(leader, planner.overlaps(list(leader.plan.blocks)))
     return planner.best(leader, reversed(list(planner.overlaps(singles)))).plan
+
+
+def plan_of(context: Context, trained: Trained, blocks: Iterable[Iterable[int]], budget: int) -> Plan:
+    """The plan for some `blocks`, which are not judged, with at most so many knots."""
+    planner = _Planner(context, trained, {})
+    planner.target = dataclasses.replace(planner.target, budget=budget)
+    return planner.plan(blocks)
 
 
 class _Trial(NamedTuple):

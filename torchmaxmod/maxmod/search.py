@@ -136,7 +136,7 @@ class Search:
         """The starting basis, with the blocks and the interpolation that the plan has for its inputs."""
         context, basis, kernel = self.context, self.fit.basis, self.plan.pilot.kernel
         axes = {dim: context.first_axis(dim, kernel, context.is_curve(dim, self.plan.blocks)) for dim in basis.axes}
-        layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
+        layout = Layout(restricted(self.plan.blocks, set(axes)), axes, self.plan.gridless)
         if layout == basis or layout.size > self.plan.target.budget:
             return None
         return solve(self.context, layout, self.fit.pilot, self.fit)
@@ -167,7 +167,7 @@ class Search:
         plan, old = self.plan, self.fit
         missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.left_out
         pilot = plan.pilot.with_noise(plan.pilot.noise + missed)
-        return solve(self.context, after_steps(plan.blocks, old.basis, steps), pilot, old)
+        return solve(self.context, after_steps(plan.blocks, old.basis, steps).with_gridless(plan.gridless), pilot, old)
 
     def _rescheduled(self) -> Candidate | None:
         """Train the pilot on the present basis, and go on with a new schedule if it then finds much unresolved."""

@@ -14,7 +14,7 @@ from torchmaxmod._numerics import TRIES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.hyperparameters.pilot import EXPECTED_NOISE, Pilot, Trained
+from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels import anova
 from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE, WARP, Anova
 from torchmaxmod.kernels.placement import Placement
@@ -74,11 +74,14 @@ def additive_survey(context: Context) -> Survey:
 
 
 def with_interactions(survey: Survey) -> Survey:
+    """`survey` with a joint pilot, unless a loop is to try the plain kernel first."""
+    return survey if survey.context.may_be_plain else with_joint_pilot(survey)
+
+
+def with_joint_pilot(survey: Survey) -> Survey:
     """`survey` with a joint pilot, if the options and the number of inputs allow one."""
     context, additive, dims = survey.context, survey.additive, list(survey.axes)
     options, given = context.options, set(context.start.axes)
-    if _may_be_plain(context):
-        return _with_plain_kernel(survey)
     if len(dims) > settings.JOINT_INPUTS:
         dims = list(additive.layout.active_dims)
     if options.structure == "tensor":
@@ -237,21 +240,3 @@ def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
     if layout is trained.layout:
         return trained
     return context.train(trained.pilot, layout, settings.QUICK_ITERATIONS if len(layout.blocks) == 1 else 0, data)
-
-
-def _may_be_plain(context: Context) -> bool:
-    """Whether a loop's few rows may be better served by the plain kernel, on one grid that the budget can resolve."""
-    problem, options = context.problem, context.options
-    suited = options.structure != "additive" and problem.is_conjugate and not problem.columns.has_levels
-    counts = (max(len(context.start.knots.get(dim, ())), settings.PLAIN_KNOTS) for dim in range(len(context.inputs)))
-    return context.exploring and suited and math.prod(counts) <= options.budget(problem, 1.0)
-
-
-def _with_plain_kernel(survey: Survey) -> Survey:
-    context = survey.context
-    start = Pilot(Anova.plain_on(context.problem.domain), 1.0, context.rows.noise_range)
-    layout = Layout([survey.axes], survey.axes)
-    joint = context.train(start.with_noise(math.exp(EXPECTED_NOISE)), layout, settings.ITERATIONS, survey.additive.data)
-    gain = joint.value - survey.additive.value + settings.PLAIN_BONUS
-    is_used = gain > 0 or context.options.structure == "tensor"
-    return dataclasses.replace(survey, joint=joint if is_used else None, gain=gain)

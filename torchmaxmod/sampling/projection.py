@@ -82,7 +82,8 @@ class Projection:
         faces = _Faces(self.metric, system, trial, self.tick)
         trial = torch.cat([trial, 2 * trial - trial.mean(0)])  # The wider copies meet faces that only rare draws do.
         faces.learn(trial)
-        faces.learn(faces.moved(trial))  # Moving off one face can break the next.
+        if len(faces.rows) < system.count:  # Moving off one face can break the next.
+            faces.learn(faces.moved(trial))
         inside = (mended_trial := mended(trial, system)).mean(0)
 
         def checked(found: Tensor) -> Tensor | None:

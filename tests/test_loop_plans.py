@@ -1,0 +1,62 @@
+"""The models of a loop's first rows."""
+
+import io
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
+
+from benchmarks.common import fitted
+from tests.helpers import close, rand, randn
+from torchmaxmod import Concave, Increasing, plot
+from torchmaxmod.botorch import MaxModGP
+from torchmaxmod.sampling.projection import Projection
+
+
+def bump(X):
+    return (-3 * (X - 0.4).square().sum(-1, keepdim=True)).exp()
+
+
+def test_without_a_shape_the_model_is_the_plain_gp():
+    X, points = rand(30, 5), rand(200, 1, 5, seed=1)
+    Y = bump(X) + 0.01 * randn(30, 1)
+    model, plain = fitted(MaxModGP(X, Y, seed=0)), fitted(SingleTaskGP(X, Y))
+    assert [block.dims for block in model.basis.gridless] == [model.basis.active_dims] == [(0, 1, 2, 3, 4)]
+    own, other = model.posterior(points), plain.posterior(points)
+    assert ((own.mean - other.mean) / other.variance.sqrt()).abs().mean() < 0.1
+    assert (own.variance / other.variance).sqrt().log().abs().mean() < 0.15
+
+    model.save(file := io.BytesIO())
+    close(MaxModGP.load(io.BytesIO(file.getvalue())).posterior(points).mean, own.mean, 1e-9)
+    close(model.freeze()(points), model.predict(points), 1e-9)
+    assert len(plot.plot_effects(model)) == 5 and "5 of 5 inputs active" in model.summary()
+    plot.pyplot.close("all")
+    new = points[0]
+    close(model.condition_on_observations(new, bump(new)).predict(new), bump(new)[0], 0.02)
+    fantasy = model.fantasize(new, SobolQMCNormalSampler(torch.Size([2]), seed=0))
+    assert (fantasy.posterior(new).variance < own.variance[0] / 2).all()
+
+
+def test_free_inputs_get_kernel_features_beside_the_grid_of_a_monotone_one():
+    X = rand(50, 11)
+    model = fitted(MaxModGP(X, 3 * bump(X[:, 1:4]) + X[:, :1].square(), [Increasing(0)], seed=0))
+    assert model.basis.blocks == ((0,),) and model.basis.gridless[0].dims == tuple(range(1, 11))
+    lines = rand(5, 1, 11, seed=1).repeat(1, 40, 1)
+    lines[..., 0] = torch.linspace(0, 1, 40)
+    assert model.sample(lines, 64).diff().min() > -1e-9
+
+
+def test_six_inputs_that_multiply_share_one_grid():
+    X = rand(24, 6)
+    model = fitted(MaxModGP(X, (1 + X).prod(1, keepdim=True), [Increasing(0, 1)], seed=0))
+    assert model.basis.blocks == ((0, 1, 2, 3, 4, 5),)
+
+
+def test_draws_on_a_concave_grid_of_four_inputs_need_no_qp_each(monkeypatch):
+    monkeypatch.delattr(Projection, "_exactly")
+    X = rand(8, 4)
+    Y = -(1 + 30 * (X - 0.45).square().sum(1, keepdim=True)).sqrt()
+    model = fitted(MaxModGP(X, Y, [Concave()], structure="tensor", seed=0))
+    lines = rand(5, 1, 4, seed=1).repeat(1, 40, 1)
+    lines[..., 2] = torch.linspace(0, 1, 40, dtype=X.dtype)
+    assert model.sample(lines, 32).diff(n=2).max() < 1e-8
