@@ -35,6 +35,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "real_data",
     "mixed_tables",
     "optimisation",
+    "through_ax",
     "active_learning",
     "emulators",
     "interacting",
