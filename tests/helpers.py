@@ -10,6 +10,7 @@ from pathlib import Path
 
 import gpytorch
 import numpy as np
+import pytest
 import scipy.interpolate
 import scipy.optimize
 import torch
@@ -206,3 +207,11 @@ def torchrun(*arguments, cwd=ROOT):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def through_onnx(model, rows, dynamic, folder):
+    """What onnxruntime predicts from the frozen model; a `dynamic` one is exported with fewer rows."""
+    runtime, shapes = pytest.importorskip("onnxruntime"), ({0: torch.export.Dim.DYNAMIC},) if dynamic else None
+    program = torch.export.export(model.freeze().eval(), (rows[:9] if dynamic else rows,), dynamic_shapes=shapes)
+    torch.onnx.export(program, f=folder / "model.onnx", verbose=False)
+    return runtime.InferenceSession(folder / "model.onnx").run(None, {"x": rows.numpy()})[0]

@@ -10,6 +10,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from tests.helpers import close, through_onnx
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, Through, fit_maxmod, plot
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
@@ -131,6 +132,14 @@ def test_many_levels_are_saved_frozen_exported_and_drawn(case):
     assert np.std(axes[0].lines[0].get_ydata()) == pytest.approx(0.55, abs=0.08)
     assert float(model.sensitivity(num_samples=16).first[0]) == pytest.approx(0.3, abs=0.05)
     plot.pyplot.close("all")
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_many_levels_go_through_onnx(case, dynamic, tmp_path):
+    table, _, model = case
+    rows = model.points(table[:50])
+    rows[0, 0] = -3.0  # a new level
+    close(through_onnx(model, rows, dynamic, tmp_path), model.predict(rows), 1e-5)
 
 
 def test_shifts_far_larger_than_the_noise_do_not_hide_the_curves():

@@ -157,6 +157,8 @@ def _trained(
         trained = context.train(pilot, layout, settings.QUICK_ITERATIONS, data)
         pilot, gaussian = trained.pilot, trained.gaussian
         assert isinstance(gaussian, LevelSpace)
+        if not layout.axes:  # Training then has no kernel to work on, and leaves the noise too.
+            pilot = pilot.with_noise(pilot.noise * gaussian.noise_ratio())
         # MacKay's rule: the mean square of the shifts, over the number that the rows have settled.
         variance = gaussian.block.sd**2 * float(gaussian.level_square / gaussian.spent.clamp_min(settings.PRECISION))
         layout = layout.with_levels(LevelBlock(gaussian.block.axes, (), math.sqrt(max(variance, LEARNT_FLOOR))))
