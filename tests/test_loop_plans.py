@@ -8,7 +8,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 from benchmarks.common import fitted
 from tests.helpers import close, rand, randn
-from torchmaxmod import Concave, Increasing, plot
+from torchmaxmod import Concave, Increasing, Unimodal, plot
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.sampling.projection import Projection
 
@@ -60,3 +60,11 @@ def test_draws_on_a_concave_grid_of_four_inputs_need_no_qp_each(monkeypatch):
     lines = rand(5, 1, 4, seed=1).repeat(1, 40, 1)
     lines[..., 2] = torch.linspace(0, 1, 40, dtype=X.dtype)
     assert model.sample(lines, 32).diff(n=2).max() < 1e-8
+
+
+def test_fantasies_of_a_peak_keep_one_turn():
+    X, line = rand(7, 1), torch.linspace(0, 1, 60, dtype=torch.float64)[:, None]
+    model = fitted(MaxModGP(X, bump(X) + 0.05 * randn(7, 1), [Unimodal(0, turn="peak")], seed=0))
+    fantasy = model.fantasize(line[40:41], SobolQMCNormalSampler(torch.Size([4]), seed=0))
+    steps = SobolQMCNormalSampler(torch.Size([16]), seed=0)(fantasy.posterior(line))[..., 0].diff()
+    assert not ((steps < -1e-9).cummax(-1).values & (steps > 1e-9)).any()

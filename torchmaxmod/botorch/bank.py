@@ -80,7 +80,7 @@ class Bank:
         That is the Gaussian rule for the mean and covariance of the draws, so the variance does not depend on `Y`.
         """
         old, count, features = self.update, len(self.coefficients), self.features(X)
-        mean = self.coefficients.mean(0) if old is None else old.mean
+        mean = self._mean_with_shape() if old is None else old.mean
         centre, spread = features @ mean[..., None], self.deviations(features)
         if self.paths.link.name == "identity":
             expected, spread = self.paths.response(centre), self.paths.scale * spread
@@ -106,6 +106,15 @@ class Bank:
         if old is not None:
             loadings, directions = _joined(old.loadings, loadings, -1), _joined(old.directions, directions, -2)
         return dataclasses.replace(self, update=Update(mean, loadings, directions))
+
+    def _mean_with_shape(self) -> Tensor:
+        """The mean of the draws. Where they turn at different places it may turn twice, and is then moved."""
+        mean, system = self.coefficients.mean(0), self.system
+        if not system.turns:
+            return mean
+        alike = system.violation(self.coefficients) <= system.tolerance
+        inside = self.coefficients[alike].mean(0)
+        return inside + REACH * (self._with_shape(inside, inside + (mean - inside) / REACH) - inside)
 
     def _with_shape(self, inside: Tensor, wanted: Tensor) -> Tensor:
         """`wanted`, changed only where it breaks the shape. Where no closed form can, it is pulled back to `inside`.

@@ -5,6 +5,7 @@ that may be finer than the MAP's. It is shifted by a normal amount for what no f
 is then moved to the nearest function that has the shape.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod._numerics import ROUGH_DRAWS, TRIES
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.hyperparameters.chains import plausible_sets
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
@@ -28,6 +30,7 @@ from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.finer import finer_basis
 from torchmaxmod.sampling.metric import Followed, pointwise_metric
 from torchmaxmod.sampling.projection import Projection, onto_equalities
+from torchmaxmod.sampling.turns import by_turn
 
 
 class Averaged:
@@ -78,17 +81,34 @@ class Averaged:
 
     def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:
         """`count` independent draws; `None` if the shape leaves no room to project them."""
-        solution, system = self.solution, self.system
-        free = self._free_draws(max(count, 2 * ROUGH_DRAWS), generator, tick)
-        draws, trial = free[:count], free[: 2 * ROUGH_DRAWS]
-        broken = system.violation(draws) > system.tolerance
-        if is_projected := bool(broken.any()):
-            metric = self._metric(trial, generator)
-            mode = functions.transfer(solution.basis, solution.mode.coefficients, self.basis)
-            if (moved := Projection(system, metric, trial, mode, self.solver, tick)(draws[broken])) is None:
-                return None
-            draws = draws.index_put((broken,), moved)
-        return Draws.of(draws, system, Diagnostics(count, count, 1.0, projected=is_projected), self.noise_left)
+        system, free = self.system, self._free_draws(max(count, 2 * ROUGH_DRAWS), generator, tick)
+        draws, trial = free[:count].clone(), free[: 2 * ROUGH_DRAWS]
+        metric = functools.cache(lambda: self._metric(trial, generator))
+        mode = functions.transfer(self.solution.basis, self.solution.mode.coefficients, self.basis)
+
+        def project(onto: InequalitySystem, numbers: Tensor, typical: Tensor) -> bool:
+            """Give some draws a shape, in place, and say whether that worked."""
+            broken = numbers[onto.violation(draws[numbers]) > onto.tolerance] if len(numbers) else numbers
+            if len(broken):
+                if (moved := Projection(onto, metric(), typical, mode, self.solver, tick)(draws[broken])) is None:
+                    return False
+                draws[broken] = moved
+            return True
+
+        (_, usual), *others = by_turn(system, free)
+        usual, done = usual[usual < count], []
+        for other, numbers in others:
+            # A few more draws join those that show its faces, since it may have only one of its own.
+            typical, numbers = torch.cat([free[numbers[: len(trial)]], trial[:TRIES]]), numbers[numbers < count]
+            if project(other, numbers, typical):
+                done.append((other, numbers))
+            else:  # Another constraint rules that turn out.
+                usual = torch.cat([usual, numbers])
+        if not project(system, usual, trial):
+            return None
+        commonest = max([(system, usual), *done], key=lambda group: len(group[1]))[0]
+        diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(draws, free[:count]))
+        return Draws.of(draws, commonest, diagnostics, self.noise_left)
 
     def _metric(self, trial: Tensor, generator: torch.Generator) -> Ellipsoid:
         problem, rest = self.solution.problem, self.basis.without_levels

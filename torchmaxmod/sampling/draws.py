@@ -12,7 +12,10 @@ from torchmaxmod.inference.diagnostics import Diagnostics
 
 @dataclass(frozen=True)
 class Draws:
-    """Coefficient draws, `count x size`, each checked against every inequality of `system`, on whose basis they are."""
+    """Coefficient draws, `count x size`, each checked against every inequality of `system`, on whose basis they are.
+
+    Under `Unimodal`, `system` has the commonest turn, and each other draw was checked with its own.
+    """
 
     coefficients: Tensor
     system: InequalitySystem
