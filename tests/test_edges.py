@@ -12,9 +12,10 @@ import pyarrow as arrow
 import pytest
 import torch
 
-from tests.helpers import close
+from tests.helpers import close, through_onnx
 from torchmaxmod import ConstrainedGP, Decreasing, Increasing, Periodic, Through, Unimodal, fit_maxmod
 from torchmaxmod.errors import ExtrapolationWarning, InputError, MaxModWarning
+from torchmaxmod.families import FAMILIES
 from torchmaxmod.sklearn import MaxModRegressor
 
 RANDOM = np.random.default_rng(0)
@@ -190,20 +191,34 @@ def test_rows_one_at_a_time(every_type):
             close(model.predict(one).sum(), expected, 1e-9)
 
 
+# An export takes seconds, and a family's graph is its link's. So the others run with the slow tests of the manual.
 @pytest.mark.parametrize(
-    ("family", "dynamic"), [("gaussian", False), ("gaussian", True), ("gamma", False), ("binomial", True)]
+    "family", [name if name == "gaussian" else pytest.param(name, marks=pytest.mark.manual) for name in FAMILIES]
 )
-def test_every_column_type_is_exported(every_type, family, dynamic, tmp_path):
-    runtime, (table, y, model) = pytest.importorskip("onnxruntime"), every_type
+def test_every_column_type_is_exported(every_type, family, tmp_path):
+    table, y, model = every_type
     if family != "gaussian":
-        model = fit(table, y > y.median() if family == "binomial" else y, family=family, missing="level")
+        targets = {"binomial": y > y.median(), "beta": y / (y.max() + 1), "ordinal": pd.qcut(y, 3, labels=False)}
+        y = targets.get(family, (3 * y).round())
+        model = ConstrainedGP(table, y, family=family, missing="level", basis=model.basis.grids_only)
     rows = model.train_inputs[0][:, :7].clone()
     rows[table["size"].isna().to_numpy().copy(), 0], rows[0, 4] = torch.nan, 17.0
-    shapes = ({0: torch.export.Dim.DYNAMIC},) if dynamic else None
-    program = torch.export.export(model.freeze().eval(), (rows[:9] if dynamic else rows,), dynamic_shapes=shapes)
-    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
-    found = runtime.InferenceSession(tmp_path / "model.onnx").run(None, {"x": rows.numpy()})[0]
-    close(found, model.predict(rows), 1e-5)
+    for dynamic in (False, True):
+        close(through_onnx(model, rows, dynamic, tmp_path), model.predict(rows), 1e-5)
+
+
+def test_draws_show_what_is_unknown_of_where_the_peak_is():
+    line, inside = np.linspace(0, 1, 101), 0
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        x = random.random(25)
+        model = fit(x, np.sin(1.8 * x) + 0.12 * random.normal(size=25), [Unimodal(0)], domain=[[0], [1]])
+        draws = model.sample(line, 128)
+        rises, falls = draws.diff() > 1e-9, draws.diff() < -1e-9
+        assert not ((falls.cummax(1).values & rises).any(1) & (rises.cummax(1).values & falls).any(1)).any()
+        low, high = np.quantile(line[draws.argmax(1)], [0.05, 0.95])
+        inside += low <= np.pi / 3.6 <= high
+    assert inside >= 6
 
 
 def test_a_query_far_past_the_data_warns_unless_the_domain_was_given():
