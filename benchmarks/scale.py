@@ -1,13 +1,17 @@
-"""Finding blocks, a thousand inputs, and ten million rows beside monotone gradient boosting."""
+"""Finding blocks, a thousand inputs, thousands of levels, and ten million rows beside monotone gradient boosting."""
 
 import functools
 import statistics
 
+import numpy as np
 import torch
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import TargetEncoder
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import options, peak_gb, rmse, timed
+from benchmarks.common import judged, options, peak_gb, rmse, timed
 from benchmarks.problems import accuracy, atan, design, three_blocks, unit_cube
 from tests.helpers import rand, randn
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
@@ -62,6 +66,29 @@ def long():
     )
 
 
+def levels():
+    """Levels of very unequal sizes, with skewed effects that also scale the noise."""
+    for count in (1_250, 2_500, 5_000, 10_000):
+        random, n = np.random.default_rng(0), 20 * count
+        effects, sizes = random.gamma(2, 0.3, count), np.arange(1, 1 + count) ** -0.7
+        level = np.r_[np.arange(count), random.choice(count, n + 20_000 - count, p=sizes / sizes.sum())]
+        X = np.c_[rand(len(level), 5).numpy(), level]
+        truth = wavy(torch.from_numpy(X)).numpy() + effects[level]
+        y = (truth + (0.2 + 0.15 * effects[level]) * random.normal(size=len(level)))[:n]
+        model = ConstrainedGP(X[:n], y, [Increasing(0, 1, 2)], categorical=[5])
+        seconds, memory = timed(functools.partial(fit_maxmod, model))[1], peak_gb()
+        encoder = make_column_transformer(("passthrough", slice(5)), (TargetEncoder(target_type="continuous"), [5]))
+        boosting = HistGradientBoostingRegressor(max_iter=500, monotonic_cst=[1, 1, 1, 0, 0, 0], random_state=0)
+        peer, peer_seconds = timed(functools.partial(make_pipeline(encoder, boosting).fit, X[:n], y))
+        own, other = (rmse(each.predict(X[n:]), truth[n:]) for each in (model, peer))
+        band = judged(*model.posterior(X[n : n + 2000]).quantile([0.05, 0.95]), truth[n : n + 2000])
+        print(
+            f"{count:,} levels in {n:,} rows: {seconds:.1f} s, peak {memory:.2f} GB, RMSE {own:.3f}, coverage "
+            f"{band['coverage']:.0%}; boosting {peer_seconds:.1f} s, RMSE {other:.3f}",
+            flush=True,
+        )
+
+
 def threads():
     """A fit with its draws, in turn on one thread and on the machine's default."""
     for count in (50, 400, 100_000):
@@ -75,5 +102,5 @@ def threads():
 
 if __name__ == "__main__":
     THREADS = torch.get_num_threads()
-    for part in options(__doc__, parts="blocks,wide,long,threads").parts.split(","):
+    for part in options(__doc__, parts="blocks,levels,wide,long,threads").parts.split(","):
         globals()[part]()

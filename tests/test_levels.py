@@ -142,6 +142,15 @@ def test_many_levels_go_through_onnx(case, dynamic, tmp_path):
     close(through_onnx(model, rows, dynamic, tmp_path), model.predict(rows), 1e-5)
 
 
+def test_bands_stay_narrow_beside_thousands_of_skewed_levels():
+    random = np.random.default_rng(7)
+    X, shifts = np.c_[random.random(30_000), np.arange(30_000) % 3000], random.gamma(1, 0.6, 3000)
+    truth = X[:, 0] + shifts[X[:, 1].astype(int)]
+    model = ConstrainedGP(X, truth + (0.1 + 0.3 * truth) * random.normal(size=30_000), categorical=[1])
+    fit_maxmod(model)
+    assert 0.86 < coverage(model, X[:3000], truth[:3000]) < 0.94
+
+
 def test_shifts_far_larger_than_the_noise_do_not_hide_the_curves():
     table, truth, random = shops(1500, 400, 1, sd=5.0)
     model = fitted(table, truth + 0.02 * random.normal(size=1500), family="auto")

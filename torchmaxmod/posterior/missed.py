@@ -64,7 +64,11 @@ def _shared_by_neighbours(gaussian: Gaussian) -> float:
     Neighbours in the prediction show a missed link, such as a step along a direction that no input follows.
     """
     rows = _some(gaussian.data.values_only, settings.FEW_ROWS)
-    own = FunctionSpace(gaussian.prior, rows, gaussian.noise)
+    prior, levels = gaussian.prior, gaussian.prior.layout.levels
+    if levels is not None:  # Among so few rows, a level's shift would follow a row's own error into its prediction.
+        shifts = levels.values(gaussian.mean[-levels.size :, None], rows.X)[:, 0]
+        prior, rows = prior.without_levels, Data(rows.X, rows.y - shifts, rows.weights)
+    own = FunctionSpace(prior, rows, gaussian.noise)
     views = rows.X[:, list(gaussian.prior.layout.axes)], own.fitted()[:, None]
     return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
 
