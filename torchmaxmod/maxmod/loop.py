@@ -23,12 +23,18 @@ from torchmaxmod.maxmod.survey import Survey, with_joint_pilot
 
 
 def plain_or_joint(survey: Survey) -> tuple[Survey, Plan]:
-    """The plan for the plain kernel, unless a sum is clearly likelier; and then the usual one. Each has its survey."""
+    """The plan for the plain kernel, unless a sum is clearly likelier. It comes with the survey behind it.
+
+    If the plain kernel only lacks the knots, the usual plan looks for the few interactions that the budget can hold.
+    """
     for gridded, free in _partitions(survey):
-        trained, plan, gain = _plain(survey, gridded, free)
-        if gain > 0 or survey.context.options.structure == "tensor":
+        trained, plan, lost = _plain(survey, gridded, free)
+        gain = trained.value + settings.PLAIN_BONUS - survey.additive.value
+        if gain > lost or survey.context.options.structure == "tensor":
             plan = _with_kernel_block(survey, trained, plan, free) if free else plan
             return dataclasses.replace(survey, joint=trained, gain=gain), plan
+        if gain <= 0 and not (gridded and free):
+            return survey, make_plan(survey)
     survey = with_joint_pilot(survey)
     return survey, make_plan(survey)
 
@@ -50,7 +56,7 @@ def _room(context: Context, free: Sequence[int]) -> int:
 
 
 def _plain(survey: Survey, gridded: list[int], free: list[int]) -> tuple[Trained, Plan, float]:
-    """The plain kernel's pilot and plan, and what it gains over the sum on the knots that it can have."""
+    """The plain kernel's pilot and plan, and the log likelihood that it loses on the knots of that plan."""
     context, data = survey.context, survey.additive.data
     start = Pilot(Anova.plain_on(context.problem.domain), 1.0, context.rows.noise_range)
     layout = Layout([gridded, free], survey.axes)
@@ -59,8 +65,7 @@ def _plain(survey: Survey, gridded: list[int], free: list[int]) -> tuple[Trained
     grid = after_steps(plan.blocks, context.start, plan.schedule.steps)
     pilot = trained.pilot.with_noise(trained.pilot.noise + plan.schedule.after)
     coarse = pilot.gaussian(Layout([*grid.blocks, free], survey.axes | grid.axes), data)
-    lost = trained.log_likelihood - float(coarse.log_marginal_likelihood())
-    return trained, plan, trained.value - lost + settings.PLAIN_BONUS - survey.additive.value
+    return trained, plan, trained.log_likelihood - float(coarse.log_marginal_likelihood())
 
 
 def _with_kernel_block(survey: Survey, trained: Trained, plan: Plan, free: Sequence[int]) -> Plan:
