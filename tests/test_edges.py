@@ -214,7 +214,8 @@ def test_draws_show_what_is_unknown_of_where_the_peak_is():
         x = random.random(25)
         model = fit(x, np.sin(1.8 * x) + 0.12 * random.normal(size=25), [Unimodal(0)], domain=[[0], [1]])
         draws = model.sample(line, 128)
-        rises, falls = draws.diff() > 1e-9, draws.diff() < -1e-9
+        steps = torch.cat([draws, model.posterior(line, num_samples=128).mean[None]]).diff()
+        rises, falls = steps > 1e-9, steps < -1e-9
         assert not ((falls.cummax(1).values & rises).any(1) & (rises.cummax(1).values & falls).any(1)).any()
         low, high = np.quantile(line[draws.argmax(1)], [0.05, 0.95])
         inside += low <= np.pi / 3.6 <= high

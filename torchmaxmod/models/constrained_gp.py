@@ -197,7 +197,7 @@ class ConstrainedGP(SolvedGP):
         draws = self.draws(num_samples, seed, None, method)
         if draws.noise_left < 1:
             outcome = self.outcome(observation_noise, X, sizes, draws.noise_left)
-        return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics)
+        return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean)
 
     def solve_for(
         self, dim: int | str, target: float, at: Table | None = None, *, num_samples: int = 1024, seed: int = 0

@@ -24,16 +24,26 @@ class Posterior:
     """
 
     def __init__(
-        self, paths: Paths, coefficients: Tensor, X: Tensor, outcome: Family | None, diagnostics: Diagnostics
+        self,
+        paths: Paths,
+        coefficients: Tensor,
+        X: Tensor,
+        outcome: Family | None,
+        diagnostics: Diagnostics,
+        mean: Tensor | None = None,
     ) -> None:
         self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X, outcome
-        self.diagnostics = diagnostics
+        self._mean, self.diagnostics = coefficients.mean(0) if mean is None else mean, diagnostics
 
     @cached_property
     def mean(self) -> Tensor:
-        """The mean of the draws, `...`. It has the shape, and is not the MAP."""
+        """The mean of the draws, `...`. It has the shape, and is not the MAP.
+
+        Under `Unimodal` the draws turn at different places. If their mean then turns twice, it is moved onto the shape;
+        but not under a log or logit link, where it is the mean of the responses.
+        """
         if self._paths.link.name == "identity" and (self._outcome is None or self._outcome.size_name is None):
-            return self._paths(self._coefficients.mean(0), self._X).to(self._X.dtype)
+            return self._paths(self._mean, self._X).to(self._X.dtype)
         return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
 
     @cached_property

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import ROUGH_DRAWS, TRIES
+from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
@@ -30,7 +30,7 @@ from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.finer import finer_basis
 from torchmaxmod.sampling.metric import Followed, pointwise_metric
 from torchmaxmod.sampling.projection import Projection, onto_equalities
-from torchmaxmod.sampling.turns import by_turn
+from torchmaxmod.sampling.turns import Shaped, with_own_turns
 
 
 class Averaged:
@@ -81,34 +81,25 @@ class Averaged:
 
     def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:
         """`count` independent draws; `None` if the shape leaves no room to project them."""
-        system, free = self.system, self._free_draws(max(count, 2 * ROUGH_DRAWS), generator, tick)
-        draws, trial = free[:count].clone(), free[: 2 * ROUGH_DRAWS]
+        free = self._free_draws(max(count, 2 * ROUGH_DRAWS), generator, tick)
+        draws, trial = free[:count], free[: 2 * ROUGH_DRAWS]
         metric = functools.cache(lambda: self._metric(trial, generator))
         mode = functions.transfer(self.solution.basis, self.solution.mode.coefficients, self.basis)
 
-        def project(onto: InequalitySystem, numbers: Tensor, typical: Tensor) -> bool:
-            """Give some draws a shape, in place, and say whether that worked."""
-            broken = numbers[onto.violation(draws[numbers]) > onto.tolerance] if len(numbers) else numbers
-            if len(broken):
-                if (moved := Projection(onto, metric(), typical, mode, self.solver, tick)(draws[broken])) is None:
-                    return False
-                draws[broken] = moved
-            return True
+        def project(system: InequalitySystem, some: Tensor, typical: Tensor) -> Tensor | None:
+            if not len(some) or not (broken := system.violation(some) > system.tolerance).any():
+                return some
+            moved = Projection(system, metric(), typical, mode, self.solver, tick)(some[broken])
+            return None if moved is None else some.index_put((broken,), moved)
 
-        (_, usual), *others = by_turn(system, free)
-        usual, done = usual[usual < count], []
-        for other, numbers in others:
-            # A few more draws join those that show its faces, since it may have only one of its own.
-            typical, numbers = torch.cat([free[numbers[: len(trial)]], trial[:TRIES]]), numbers[numbers < count]
-            if project(other, numbers, typical):
-                done.append((other, numbers))
-            else:  # Another constraint rules that turn out.
-                usual = torch.cat([usual, numbers])
-        if not project(system, usual, trial):
+        if self.system.turns:
+            found = with_own_turns(self.system, free, count, project)
+        else:
+            found = None if (moved := project(self.system, draws, trial)) is None else Shaped(moved, self.system)
+        if found is None:
             return None
-        commonest = max([(system, usual), *done], key=lambda group: len(group[1]))[0]
-        diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(draws, free[:count]))
-        return Draws.of(draws, commonest, diagnostics, self.noise_left)
+        diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(found.draws, draws))
+        return Draws.of(found.draws, found.system, diagnostics, self.noise_left, found.mean)
 
     def _metric(self, trial: Tensor, generator: torch.Generator) -> Ellipsoid:
         problem, rest = self.solution.problem, self.basis.without_levels

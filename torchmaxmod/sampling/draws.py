@@ -21,13 +21,19 @@ class Draws:
     system: InequalitySystem
     diagnostics: Diagnostics
     noise_left: float = 1.0  # The share of the fitted noise that the draws do not already hold as function.
+    moved_mean: Tensor | None = None  # Their mean with the shape, if it need not have that by itself.
 
     @classmethod
     def of(
-        cls, coefficients: Tensor, system: InequalitySystem, diagnostics: Diagnostics, noise_left: float = 1.0
+        cls,
+        coefficients: Tensor,
+        system: InequalitySystem,
+        diagnostics: Diagnostics,
+        noise_left: float = 1.0,
+        moved_mean: Tensor | None = None,
     ) -> "Draws":
         """Laid out for evaluation."""
-        return cls(coefficients.mT.contiguous().mT, system, diagnostics, noise_left)
+        return cls(coefficients.mT.contiguous().mT, system, diagnostics, noise_left, moved_mean)
 
     @property
     def basis(self) -> HatBasis:

@@ -1,21 +1,56 @@
 """Where each draw of a unimodal function turns. The place is unknown, so the draws must not all share the MAP's."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import NEGLIGIBLE, ROUGH_DRAWS
+from torchmaxmod._numerics import NEGLIGIBLE, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
 
+# Moves draws onto a system, given typical ones that show which inequalities matter; or gives up.
+Projector = Callable[[InequalitySystem, Tensor, Tensor], Tensor | None]
 
-def by_turn(system: InequalitySystem, draws: Tensor) -> list[tuple[InequalitySystem, Tensor]]:
+
+class Shaped(NamedTuple):
+    """Draws with the shape, the `system` that most of them meet, and their `mean` if that had to be moved."""
+
+    draws: Tensor
+    system: InequalitySystem
+    mean: Tensor | None = None
+
+
+def with_own_turns(system: InequalitySystem, free: Tensor, count: int, project: Projector) -> Shaped | None:
+    """The first `count` of the `free` draws, each projected with the turns that suit it; `None` if that fails."""
+    (_, usual), *others = _by_turn(system, free)
+    draws, trial, usual, done = free[:count].clone(), free[: 2 * ROUGH_DRAWS], usual[usual < count], []
+    for other, numbers in others:
+        # A few more draws join those that show its faces, since it may have only one of its own.
+        typical, numbers = torch.cat([free[numbers[: len(trial)]], trial[:TRIES]]), numbers[numbers < count]
+        if (moved := project(other, draws[numbers], typical)) is None:  # Another constraint rules that turn out.
+            usual = torch.cat([usual, numbers])
+        else:
+            draws[numbers] = moved
+            done.append((other, numbers))
+    if (moved := project(system, draws[usual], trial)) is None:
+        return None
+    draws[usual] = moved
+    commonest, numbers = max([(system, usual), *done], key=lambda group: len(group[1]))
+    # The mean of draws that turn at different places may turn twice, so it gets the shape as they did.
+    mean = draws.mean(0, keepdim=True)
+    own = next(other for other, suited in _by_turn(system, torch.cat([mean, trial])) if 0 in suited)
+    moved = project(own, mean, trial)
+    return Shaped(draws, commonest, (draws[numbers] if moved is None else moved).mean(0))
+
+
+def _by_turn(system: InequalitySystem, draws: Tensor) -> list[tuple[InequalitySystem, Tensor]]:
     """Some variants of `system`, itself first, each with the numbers of the `S x size` draws that suit its turns best.
 
     Each variant is a convex problem of its own. So the turns on offer are only those of the first few draws.
     """
-    if not system.turns:
-        return [(system, torch.arange(len(draws), device=draws.device))]
     control = system.control(draws)
     costs = {dim: _costs(system, control, dim) for dim in system.turns}
     own = (tuple(_best(system, dim, cost[draw]) for dim, cost in costs.items()) for draw in range(ROUGH_DRAWS))
