@@ -1,6 +1,7 @@
 import itertools
 import sys
 
+import numpy as np
 import pytest
 import scipy.stats
 import torch
@@ -25,6 +26,8 @@ from tests.helpers import (
 )
 from torchmaxmod import Bounded, HatBasis, Increasing
 from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError, SolverError
+from torchmaxmod.families.normal import Normal
+from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.qp.solve import solve
 from torchmaxmod.sampling import chains, sampler
 from torchmaxmod.sampling.draws import mixing
@@ -204,3 +207,17 @@ def test_long_sampling_shows_progress_on_a_terminal_alone(terminal, monkeypatch,
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fixed_model(even(20), 0 * even(20), [Increasing(0)], HatBasis({0: even(6)}), kernel([0.3]), 0.1).sample(even(3), 64)
     assert ("Sampling" in capsys.readouterr().err) == terminal
+
+
+@pytest.mark.parametrize("sd", [1e-6, 0.03, 0.4, 5.0])
+def test_quantiles_with_noise_solve_the_mixtures_equation(sd):
+    draws, levels = randn(500, 7, 3).exp(), torch.tensor([0.001, 0.0501, 0.501, 0.9501], dtype=torch.float64)
+    found = Normal(torch.tensor(sd**2, dtype=torch.float64)).quantiles(draws, levels)
+    shares = scipy.stats.norm.cdf(found[:, None], draws, sd).mean(1)
+    close(shares, levels[:, None, None].expand_as(found), 1e-8)
+
+
+@pytest.mark.parametrize("levels", [[0.05, 0.95], [0.001], [0.99], [0.02, 0.5]])
+def test_quantiles_of_draws_agree_with_numpys(levels):
+    draws = randn(300, 5)
+    close(quantiles(draws, draws.new_tensor(levels)), np.quantile(draws, levels, axis=0, method="hazen"), 1e-12)

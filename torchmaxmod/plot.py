@@ -14,7 +14,7 @@ from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import quantiles
+from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels

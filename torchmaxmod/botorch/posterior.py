@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.families.base import Family, quantiles
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.quantiles import quantiles
 
 
 class _NotGaussian(UnsupportedError, AttributeError):

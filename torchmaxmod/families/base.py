@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import ROUGH_DRAWS
 from torchmaxmod._types import Group
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError
@@ -193,16 +192,3 @@ def refuse_rows(wrong: Tensor, values: Tensor, remedy: str, name: str | None = "
     if wrong.any():
         row = int(wrong.nonzero()[0])
         raise InputError(f"{name} is {float(values[row]):g} in row {row}. {remedy}")
-
-
-def few_draws(values: Tensor) -> Tensor:
-    """`ROUGH_DRAWS` equally likely values that stand for all draws, for mixtures whose terms are costly."""
-    return quantiles(values, (torch.arange(ROUGH_DRAWS, device=values.device).to(values) + 0.5) / ROUGH_DRAWS)
-
-
-def quantiles(values: Tensor, levels: Tensor) -> Tensor:
-    """Quantiles over the first axis of `values`: `levels x ...`."""
-    ordered = values.movedim(0, -1).sort().values.movedim(-1, 0)
-    place = (levels * len(values) - 0.5).clamp(0, len(values) - 1)
-    below, above = ordered[place.floor().long()], ordered[place.ceil().long()]
-    return torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))

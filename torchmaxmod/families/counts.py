@@ -9,8 +9,9 @@ from torch import Tensor
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import Family, few_draws, refuse_rows
+from torchmaxmod.families.base import Family, refuse_rows
 from torchmaxmod.families.links import Link
+from torchmaxmod.families.quantiles import few_draws
 
 
 class Counts(Family):

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._numerics import NEGLIGIBLE, ROUGH_DRAWS
-from torchmaxmod.families.base import Family, few_draws, quantiles
+from torchmaxmod.families.base import Family
 from torchmaxmod.families.links import Link
-from torchmaxmod.families.normal import Normal, mixture_quantile
+from torchmaxmod.families.normal import Normal
+from torchmaxmod.families.quantiles import few_draws, mixture_quantiles
 
 REACH = 4.0  # A form is tabulated for normal scores up to this size. Saved models rely on it.
 
@@ -78,10 +79,7 @@ class Empirical(Normal):
             return self._kept(self.kind(self.dispersion).quantiles(expected, levels), expected)
         sd = self.dispersion.clamp_min(1e-300).sqrt()
         latent = self._latent(few_draws(expected) if len(expected) > ROUGH_DRAWS else expected)
-        pairs = list(zip(levels, quantiles(latent, levels), strict=True))
-        return self._blended(
-            lambda form: torch.stack([mixture_quantile(form, latent, sd, *p) for p in pairs]), expected
-        )
+        return self._blended(lambda form: mixture_quantiles(form, latent, sd, levels), expected)
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
         if not self.forms:

@@ -1,25 +1,16 @@
 """Normal noise."""
 
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchmaxmod._modules import is_differentiated
 from torchmaxmod._ranks import total
 from torchmaxmod._types import Group
 from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import Family, quantiles
+from torchmaxmod.families.base import Family
 from torchmaxmod.families.links import Link
-
-
-class Standard(Protocol):
-    """The distribution of an error over its scale."""
-
-    def cdf(self, scores: Tensor, /) -> Tensor: ...
-    def log_pdf(self, scores: Tensor, /) -> Tensor: ...
-    def inverse_cdf(self, levels: Tensor, /) -> Tensor: ...
+from torchmaxmod.families.quantiles import mixture_quantiles, quantiles
 
 
 class Normal(Family):
@@ -60,16 +51,15 @@ class Normal(Family):
         return self.dispersion.expand_as(expected)
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
-        plain, sd = quantiles(expected, levels), self.dispersion.clamp_min(1e-300).sqrt()
-        noisy = [mixture_quantile(self, expected, sd, *pair) for pair in zip(levels, plain, strict=True)]
-        return torch.stack(noisy).where(self.dispersion > 0, plain)
+        noisy = mixture_quantiles(self, expected, self.dispersion.clamp_min(1e-300).sqrt(), levels)
+        return noisy if (self.dispersion > 0).all() else noisy.where(self.dispersion > 0, quantiles(expected, levels))
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:
         return expected + self.dispersion.sqrt() * scores
 
     @staticmethod
     def cdf(scores: Tensor) -> Tensor:
-        return torch.special.ndtr(scores)
+        return (scores * -math.sqrt(1 / 2)).erfc_().div_(2)  # It makes fewer temporaries than `ndtr` does.
 
     @staticmethod
     def log_cdf(scores: Tensor) -> Tensor:
@@ -82,32 +72,11 @@ class Normal(Family):
 
     @staticmethod
     def log_pdf(scores: Tensor) -> Tensor:
-        return -(scores.square() + math.log(2 * math.pi)) / 2
+        return torch.addcmul(scores.new_tensor(-math.log(2 * math.pi) / 2), scores, scores, value=-1 / 2)
 
     @staticmethod
     def inverse_cdf(levels: Tensor) -> Tensor:
         return torch.special.ndtri(levels)
-
-
-def mixture_quantile(errors: Standard, draws: Tensor, sd: Tensor, level: Tensor, start: Tensor) -> Tensor:
-    """Solve `mean(cdf((x - draws) / sd)) = level` by Newton steps, kept inside a bracket."""
-    with torch.no_grad():
-        shift = sd * errors.inverse_cdf(level)
-        low, high, x = draws.amin(0) + shift, draws.amax(0) + shift, start + shift
-        for _ in range(60):
-            scores = (x - draws) / sd
-            miss = errors.cdf(scores).mean(0) - level
-            if not (miss.abs() > 1e-11).any():
-                break
-            low, high = x.where(miss < 0, low), x.where(miss > 0, high)
-            newton = x - miss * sd / errors.log_pdf(scores).exp().mean(0)
-            x = newton.where((newton >= low) & (newton <= high), (low + high) / 2)
-    # Each Newton step from the root doubles the number of derivatives that are right, and leaves the value.
-    for _ in range(2 * is_differentiated(draws)):
-        scores = (x - draws) / sd
-        miss = errors.cdf(scores).mean(0) - level
-        x = x - sd * (miss - miss.detach()) / errors.log_pdf(scores).exp().mean(0).clamp_min(1e-100)
-    return x
 
 
 def moments(y: Tensor, group: Group) -> tuple[float, float]:

@@ -17,8 +17,9 @@ from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.errors import ConstraintError, InputError
-from torchmaxmod.families.base import Family, few_draws, refuse_rows
+from torchmaxmod.families.base import Family, refuse_rows
 from torchmaxmod.families.links import Link
+from torchmaxmod.families.quantiles import few_draws
 
 
 class Ordinal(Family):

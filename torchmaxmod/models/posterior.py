@@ -11,7 +11,8 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import Family, quantiles
+from torchmaxmod.families.base import Family
+from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.paths import Paths
 

@@ -10,7 +10,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.families.base import quantiles
+from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.sampling.draws import Draws

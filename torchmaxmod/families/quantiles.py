@@ -1,0 +1,95 @@
+"""Quantiles of draws, alone or with noise. The draws run along the first axis."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._modules import is_differentiated
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS
+
+LAST_STEP = 1e-4  # in sds of the noise. Newton's method then errs by about the square of this.
+
+
+class Standard(Protocol):
+    """The distribution of an error over its scale."""
+
+    def cdf(self, scores: Tensor, /) -> Tensor: ...
+    def log_pdf(self, scores: Tensor, /) -> Tensor: ...
+    def inverse_cdf(self, levels: Tensor, /) -> Tensor: ...
+
+
+def few_draws(values: Tensor) -> Tensor:
+    """`ROUGH_DRAWS` equally likely values that stand for all draws, for mixtures whose terms are costly."""
+    return quantiles(values, (torch.arange(ROUGH_DRAWS, device=values.device).to(values) + 0.5) / ROUGH_DRAWS)
+
+
+def quantiles(values: Tensor, levels: Tensor) -> Tensor:
+    """Of the draws themselves: `levels x ...`."""
+    rows, place = values.movedim(0, -1), (levels * len(values) - 0.5).clamp(0, len(values) - 1)
+    ranks = torch.stack([place.floor(), place.ceil()]).long()
+    reach = 1 + int(torch.minimum(ranks, len(values) - 1 - ranks).max()) if len(levels) else len(values)
+    if 8 * reach < len(values):  # The ends of an interval need only the tails, which are far quicker to sort.
+        ordered = torch.cat([rows.topk(reach, largest=False).values, rows.topk(reach).values.flip(-1)], -1)
+        ranks = ranks.where(ranks < reach, ranks - len(values))
+    else:
+        ordered = rows.sort().values
+    below, above = ordered.movedim(-1, 0)[ranks]
+    return torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))
+
+
+def mixture_quantiles(errors: Standard, draws: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
+    """Of `draws + sd * errors`: for each level, the `x` at which the mean of `cdf((x - draws) / sd)` is that level."""
+    shape = torch.broadcast_shapes(draws.shape[1:], sd.shape)
+    rows, sds = draws.movedim(0, -1).expand(*shape, -1).reshape(-1, len(draws)), sd.expand(shape).reshape(-1)
+    step = max(1, CHUNK_ENTRIES // 16 // len(draws))  # A step of the solver holds several temporaries of this size.
+    with torch.no_grad():
+        parts = [_solved(errors, *part, levels) for part in zip(rows.split(step), sds.split(step), strict=True)]
+    x = torch.cat(parts, 1)
+    # From the root, each step of Newton's method doubles the number of derivatives that are right.
+    for _ in range(2 * is_differentiated(draws)):
+        miss, density = _miss_and_density(errors, x, rows, sds, levels[:, None])
+        change = sds * miss / density.clamp_min(1e-100)
+        x = x - change + change.detach() * (change.abs() > LAST_STEP * sds)  # Without a root, the value stays.
+    return x.view(len(levels), *shape)
+
+
+def _miss_and_density(errors: Standard, x: Tensor, rows: Tensor, sds: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    scores = torch.addcmul((x / sds)[..., None], rows, (-1 / sds)[:, None])
+    return errors.cdf(scores).mean(-1) - levels, errors.log_pdf(scores).exp().mean(-1)
+
+
+def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
+    """The roots for `n x S` draws, `levels x n`, by Newton's steps within a bracket. Each stops by itself."""
+    mean = rows.mean(1)
+    rows, shifts = rows - mean[:, None], sds * errors.inverse_cdf(levels)[:, None]
+    x, (least, most) = shifts + _start(rows, sds, levels), rows.aminmax(dim=1)
+    for own, level, shift in zip(x, levels, shifts, strict=True):
+        low, high, left = least + shift, most + shift, torch.arange(len(rows), device=rows.device)
+        for _ in range(ROUGH_DRAWS):  # So many halvings exhaust a float's digits.
+            now, sd = own[left], sds[left]
+            miss, density = _miss_and_density(errors, now, rows if len(left) == len(rows) else rows[left], sd, level)
+            low, high, step = now.where(miss < 0, low), now.where(miss > 0, high), miss * sd / density
+            is_near = step.abs() < LAST_STEP * sd
+            newton = (now - step).where(is_near | ((now - step >= low) & (now - step <= high)), (low + high) / 2)
+            own[left] = now.where(miss.abs() < NEGLIGIBLE, newton)
+            goes_on = ~is_near & (miss.abs() >= NEGLIGIBLE) & (high - low > NEGLIGIBLE * (most - least)[left])
+            if not len(left := left[goes_on]):
+                break
+            low, high = low[goes_on], high[goes_on]
+    return mean + x
+
+
+def _start(rows: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
+    """About what centred draws add to each quantile of the noise.
+
+    Where the noise is the larger part, the mixture is nearly normal, and Cornish and Fisher's expansion follows its
+    skew. Elsewhere the draws' own quantiles are nearer.
+    """
+    squares, scores = rows.square(), torch.special.ndtri(levels)[:, None]
+    spread, third = squares.mean(1), torch.linalg.vecdot(squares, rows) / rows.shape[1]
+    variance = spread + sds.square()
+    start = scores * (variance.sqrt() - sds) + (scores.square() - 1) * third / variance / 6
+    if (is_wide := spread > (2 * sds).square()).any():
+        start[:, is_wide] = quantiles(rows[is_wide].mT, levels)
+    return start
