@@ -8,6 +8,7 @@ nav:
       - tutorials/credit.md
       - tutorials/growth_chart.md
       - tutorials/claims.md
+      - tutorials/simulator.md
       - tutorials/concave_objective.md
       - tutorials/monotone_cost.md
       - tutorials/active_learning.md

@@ -25,6 +25,7 @@ OUTCOMES = {
     "dose_response": r"median lethal dose [345]\.\d mg/l",
     "growth_chart": r"curves: [234]%, (9|10|11)%, (49|50|51)%, (89|90|91)%, 9[678]%",
     "claims": r"expected total is (0\.9[789]|1\.0[0123]) times",
+    "simulator": r"differ by at most 0\.00\d",
     "credit": r"log loss 0\.[34]",
     "active_learning": r"32 runs: RMSE 0\.0[01]",
     "tuning_with_ax": r"5\d\d a second",
@@ -63,6 +64,8 @@ def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, caps
 def test_page(page, capsys, tmp_path):
     if "ax" in page.stem.split("_"):
         pytest.importorskip("ax")
+    if page.stem == "simulator":
+        pytest.importorskip("uqtestfuns")
     code = "\n".join(CODE.findall(page.read_text()))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})  # an error or a warning of ours fails it
     if page.parent.name == "tutorials":
