@@ -68,3 +68,9 @@ def test_fantasies_of_a_peak_keep_one_turn():
     fantasy = model.fantasize(line[40:41], SobolQMCNormalSampler(torch.Size([4]), seed=0))
     steps = SobolQMCNormalSampler(torch.Size([16]), seed=0)(fantasy.posterior(line))[..., 0].diff()
     assert not ((steps < -1e-9).cummax(-1).values & (steps > 1e-9)).any()
+
+
+def test_a_loop_sees_draws_that_bend_throughout_under_concavity():
+    X, line = rand(7, 1), torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
+    model = fitted(MaxModGP(X, -(X - 0.4).abs() + 0.05 * randn(7, 1), [Concave()], seed=0))
+    assert model.posterior(line).values.diff(n=2).max() < -1e-9 < model.sample(line, 512).diff(n=2).max()

@@ -24,8 +24,8 @@ from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints, check_periods
-from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature
+from torchmaxmod.constraints.landmarks import Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Limited
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
@@ -69,7 +69,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         max_knots: The budget; by default 512, or 16 for each input.
         num_samples: The size of the bank of draws.
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
-        method: Which posterior the bank is of, as in `ConstrainedGP.posterior`.
+        method: Which posterior the bank is of, as in `ConstrainedGP.posterior`. But with up to 64 rows and a
+            constraint on curvature, `"auto"` is `"truncated"`.
         extrapolation: `"flat"` or `"linear"`.
         solver: As in `ConstrainedGP`.
 
@@ -290,10 +291,19 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     _asked_paths = ConstrainedGP.asked_paths
 
+    def _bank_method(self) -> str:
+        """Projection leaves a draw straight wherever it bent the wrong way, which blurs the place of its optimum.
+
+        Truncation keeps only the draws that bend the right way throughout, so few rows pin that place down better.
+        """
+        shapes = self.shape_constraints
+        is_curved = any(map(limits_curvature, shapes)) and not any(isinstance(c, Unimodal) for c in shapes)
+        return "truncated" if is_curved and self.problem.count <= settings.EXPLORING_ROWS else self.method
+
     def _bank(self) -> Bank:
         kept = self._kept()
         if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
-            draws = self.draws(self.num_samples, self.seed, kept, self.method)
+            draws = self.draws(self.num_samples, self.seed, kept, self._bank_method())
             outcome = functools.partial(self.solution(kept).outcome, share=draws.noise_left)
             kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
         return kept[key]

@@ -14,7 +14,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.gridless import keeps_shape
-from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.constraints.joint import Joint, Jointly
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import BuiltIn, Derivative, Slope, value_limits
 from torchmaxmod.errors import ConstraintError
@@ -135,6 +135,11 @@ def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool =
     if bare and not inner and needs_cubic(constraints, dim):
         inner = {(low + high) / 2}
     return domain.new_tensor([low, *sorted(inner), high])
+
+
+def limits_curvature(constraint: ShapeConstraint) -> bool:
+    """Whether a constraint says which way, or how much, the function bends along some line."""
+    return isinstance(constraint, Jointly) or (isinstance(constraint, Derivative) and constraint.order == 2)
 
 
 def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) -> HatBasis:

@@ -12,8 +12,7 @@ from torchmaxmod._deadline import NEVER
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
-from torchmaxmod.constraints.checks import first_knots, needs_cubic
-from torchmaxmod.constraints.joint import Jointly
+from torchmaxmod.constraints.checks import first_knots, limits_curvature, needs_cubic
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
@@ -49,8 +48,7 @@ class Context:
     @property
     def bends(self) -> bool:
         """Whether the shape speaks of a curve. If not, a weak effect is most likely straight, and best at an end."""
-        shapes = self.problem.constraints
-        return any(isinstance(c, Unimodal | Jointly) or (isinstance(c, Derivative) and c.order == 2) for c in shapes)
+        return any(isinstance(c, Unimodal) or limits_curvature(c) for c in self.problem.constraints)
 
     @cached_property
     def inputs(self) -> list[Input]:
