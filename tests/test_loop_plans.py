@@ -74,3 +74,11 @@ def test_a_loop_sees_draws_that_bend_throughout_under_concavity():
     X, line = rand(7, 1), torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
     model = fitted(MaxModGP(X, -(X - 0.4).abs() + 0.05 * randn(7, 1), [Concave()], seed=0))
     assert model.posterior(line).values.diff(n=2).max() < -1e-9 < model.sample(line, 512).diff(n=2).max()
+
+
+def test_kernel_features_alone_meet_exact_rows():
+    X = rand(20, 14)
+    Y = (1 + X[:, :3]).prod(1, keepdim=True)
+    model = fitted(MaxModGP(X, Y, train_Yvar=0 * Y, num_samples=32, seed=0))
+    assert not model.basis.axes
+    close(model.sample(X, 32), Y[:, 0].expand(32, -1), 1e-8)
