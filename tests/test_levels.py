@@ -217,3 +217,10 @@ def test_a_category_may_be_the_only_input():
     fit_maxmod(model)
     assert error(model, shop[:, None], shifts[shop]) < 1.1 * 0.3 / 6**0.5
     assert 0.86 < coverage(model, shop[:500, None], shifts) < 0.94 and "1 of 1 inputs active" in model.summary()
+
+
+def test_what_a_coarse_curve_misses_of_clean_rows_is_not_taken_for_slopes():
+    X = np.c_[np.random.default_rng(8).random(3500), np.arange(3500) % 700]
+    model = ConstrainedGP(X, np.sqrt(X[:, 0]) + np.sin(X[:, 1]), categorical=[1])
+    fit_maxmod(model, max_steps=1)
+    assert model.basis.levels is not None

@@ -57,7 +57,7 @@ def fit_rows(rows, group):
     shifted = Y + many[:, 3].sin() / 2
     for name, y in (("gaussian", shifted), ("poisson", (3 * shifted.relu()).round())):
         other = ConstrainedGP(many[rows], y[rows], [Increasing(0)], family=name, categorical=[3], process_group=group)
-        fit_maxmod(other, max_knots=60)
+        fit_maxmod(other, max_knots=600)  # room for two knots a level, so that their slopes are tested
         variance = other.posterior(many[:50], num_samples=512).variance
         results[f"levels under {name}"] = other.predict(many[:50]), other.basis.levels.size, variance
     if group is not None:

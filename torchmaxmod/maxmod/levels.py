@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmaxmod import _limits
 from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import from_first_rank
+from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.layout import Layout
@@ -34,10 +35,14 @@ from torchmaxmod.problem.column_type import Column
 
 @dataclass(frozen=True)
 class Shifted:
-    """A fit whose basis has a block of levels, with the `context` whose rows it was solved on."""
+    """A fit whose basis has a block of levels, with the `context` whose rows it was solved on.
+
+    `weights` holds the total weight of each level's rows on all ranks, so that one rank can work without the others.
+    """
 
     context: Context
     fit: Candidate
+    weights: Tensor
 
     @property
     def block(self) -> LevelBlock:
@@ -46,8 +51,7 @@ class Shifted:
 
     def _leverages(self, data: Data) -> Tensor:
         """The share of its level's shift that each row accounts for."""
-        weights = self.context.rows.everything.level_sums(self.fit.basis).weights[self.block.places(data.X)]
-        return data.weights / (self.fit.pilot.noise / self.block.sd**2 + weights)
+        return data.weights / (self.fit.pilot.noise / self.block.sd**2 + self.weights[self.block.places(data.X)])
 
     def for_search(self) -> Context:
         """Without the category: rows have their shifts as offsets, and count for less where those are uncertain."""
@@ -61,15 +65,15 @@ class Shifted:
 
         picked = with_offsets(rows.picked, rows.data)
         screened = picked if rows.is_whole else with_offsets(rows.screened, rows.everything)
-        anchor = rows.anchor and rows.anchor._replace(
-            basis=(rest := rows.anchor.basis.without_levels), coefficients=rows.anchor.coefficients[: rest.size]
-        )
+        if (anchor := rows.anchor) is not None:
+            rest = anchor.basis.without_levels
+            anchor = anchor._replace(basis=rest, coefficients=anchor.coefficients[: rest.size])
         return _without(SearchData(rows.problem, picked, screened, rows.known_noise, anchor), self.context, block.dim)
 
     def interaction(self) -> tuple[float, int] | None:
-        """The input whose slope clearly differs most between the levels, after the variance that this accounts for.
+        """If slopes clearly differ between the levels: the most variance that this is worth, and along which input.
 
-        If it did not differ, a row's residual would say nothing of the slope that the level's other rows show.
+        If they did not differ, a row's residual would say nothing of the slope that the level's other rows show.
         """
         data, inputs = self.context.data, self.context.inputs
         places, weights = self.block.places(data.X), data.weights[:, None]
@@ -89,7 +93,9 @@ class Shifted:
         scores = (agreement / scatter).where(varies, 0.0).sum(0) / (2 * varies.sum(0)).sqrt()
         is_clear = scores > -scipy.special.ndtri(settings.ALARM)
         variance, dim = variances.where(is_clear, 0.0).max(0)
-        return (float(variance), int(dim)) if variance > settings.MATERIAL * self.fit.pilot.noise else None
+        # Errors that are larger at one end of an input also agree a little, so a small variance does not count.
+        least = max(settings.CLEAN, settings.MATERIAL_TO_NOISE * self.fit.pilot.noise)
+        return (float(variance), int(dim)) if variance > least else None
 
 
 def first_shifts(contexts: list[Context]) -> list[Shifted]:
@@ -118,7 +124,7 @@ def _coarse_fit(context: Context, dim: int) -> Shifted:
     axes = {other: Axis(context.inputs[other].spread(knots, False)) for other in dims}
     block = LevelBlock({dim: Axis(context.inputs[dim].spread(knots, False))}, (), math.sqrt(settings.MATERIAL_TO_NOISE))
     found = with_shifts(context.for_pilot, Layout(zip(dims), axes, [block]), first_pilot(context, dims))
-    return Shifted(context.around(found.context.rows.anchor), found.fit)
+    return dataclasses.replace(found, context=context.around(found.context.rows.anchor))
 
 
 def _without(rows: SearchData, context: Context, dim: int) -> Context:
@@ -143,7 +149,7 @@ def with_shifts(context: Context, layout: Layout, pilot: Pilot, old: Candidate |
         if anchor is None:
             break
         context, layout, pilot = context.around(anchor), fit.basis, fit.pilot
-    return Shifted(context, fit)
+    return Shifted(context, fit, context.rows.everything.level_sums(layout).weights)
 
 
 def _trained(
@@ -168,7 +174,7 @@ def _trained(
     fit = solve(context, layout, pilot, None, pilot.gaussian(layout, data))
     if context.problem.is_conjugate or not may_go_on or context.options.late:
         return fit, None
-    change = fit.residuals(rows.data) - rows.data.y + (rows.latent(rows.picked) - rows.problem.loc) / rows.problem.scale
-    # The next pass would move the rows by about this share of their noise.
+    linearised_at = (rows.latent(rows.picked) - rows.problem.loc) / rows.problem.scale
+    change = evaluation.evaluate(fit.basis, fit.coefficients, rows.picked.X) - linearised_at
     is_settled = float(rows.data.weights @ change.square()) < settings.CLEAN * rows.data.count * fit.pilot.noise
     return fit, None if is_settled else anchor_at(context, fit)
