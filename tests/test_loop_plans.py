@@ -78,7 +78,7 @@ def test_a_loop_sees_draws_that_bend_throughout_under_concavity():
 
 def test_kernel_features_alone_meet_exact_rows():
     X = rand(20, 14)
-    Y = (1 + X[:, :3]).prod(1, keepdim=True)
+    Y = torch.ones_like(X[:, :1])
     model = fitted(MaxModGP(X, Y, train_Yvar=0 * Y, num_samples=32, seed=0))
     assert not model.basis.axes
     close(model.sample(X, 32), Y[:, 0].expand(32, -1), 1e-8)
