@@ -62,7 +62,11 @@ def test_max_value_entropy_ranks_points_as_it_does_for_a_plain_gp(shape):
     with torch.no_grad():
         models = [torch.enable_grad()(fitted)(model) for model in models]
         ours, plain = (qLowerBoundMaxValueEntropy(model, rand(300, 2, seed=4))(points) for model in models)
-    assert ours.max() > plain.max() / 5 and torch.corrcoef(torch.stack([ours, plain]))[0, 1] > 0.5
+    assert ours.max() > plain.max() / 5
+    if shape and isinstance(shape[0], Concave):  # That rules out most of the places which a plain GP finds promising.
+        assert plain[ours.argmax()] > plain.quantile(0.8)
+    else:
+        assert torch.corrcoef(torch.stack([ours, plain]))[0, 1] > 0.6
 
 
 @pytest.mark.parametrize("surprise", [-3.0, 3.0])

@@ -21,7 +21,7 @@ def test_without_a_shape_the_model_is_the_plain_gp():
     X, points = rand(30, 5), rand(200, 1, 5, seed=1)
     Y = bump(X) + 0.01 * randn(30, 1)
     model, plain = fitted(MaxModGP(X, Y, seed=0)), fitted(SingleTaskGP(X, Y))
-    assert [block.dims for block in model.basis.gridless] == [model.basis.active_dims] == [(0, 1, 2, 3, 4)]
+    assert [block.dims for block in model.basis.gridless] == [tuple(model.basis.knots)] == [(0, 1, 2, 3, 4)]
     own, other = model.posterior(points), plain.posterior(points)
     assert ((own.mean - other.mean) / other.variance.sqrt()).abs().mean() < 0.1
     assert (own.variance / other.variance).sqrt().log().abs().mean() < 0.15
@@ -40,7 +40,7 @@ def test_without_a_shape_the_model_is_the_plain_gp():
 def test_free_inputs_get_kernel_features_beside_the_grid_of_a_monotone_one():
     X = rand(50, 11)
     model = fitted(MaxModGP(X, 3 * bump(X[:, 1:4]) + X[:, :1].square(), [Increasing(0)], seed=0))
-    assert model.basis.blocks == ((0,),) and model.basis.gridless[0].dims == tuple(range(1, 11))
+    assert len(model.basis.knots[0]) > 2 and model.basis.gridless[0].dims == tuple(range(1, 11))
     lines = rand(5, 1, 11, seed=1).repeat(1, 40, 1)
     lines[..., 0] = torch.linspace(0, 1, 40)
     assert model.sample(lines, 64).diff().min() > -1e-9
@@ -76,9 +76,9 @@ def test_a_loop_sees_draws_that_bend_throughout_under_concavity():
     assert model.posterior(line).values.diff(n=2).max() < -1e-9 < model.sample(line, 512).diff(n=2).max()
 
 
-def test_kernel_features_alone_meet_exact_rows():
+def test_kernel_features_meet_exact_rows():
     X = rand(20, 14)
     Y = torch.ones_like(X[:, :1])
     model = fitted(MaxModGP(X, Y, train_Yvar=0 * Y, num_samples=32, seed=0))
-    assert not model.basis.axes
+    assert model.basis.gridless
     close(model.sample(X, 32), Y[:, 0].expand(32, -1), 1e-8)

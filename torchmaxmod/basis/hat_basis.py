@@ -35,7 +35,7 @@ class HatBasis(Layout):
 
     Attributes:
         blocks: The inputs of each block.
-        knots: The knots of each input that is in a grid.
+        knots: The knots of each active input, but for a category of over 256 levels that has a block of its own.
         smooth: The inputs that are cubic, in order.
         active_dims: The inputs that the basis uses, in order.
         size: The number of basis functions.
@@ -136,7 +136,7 @@ class HatBasis(Layout):
         own, others = _as_coefficients(coefficients, self), _as_coefficients(other_coefficients, other)
         common = functions.union(self, other)
         if self.gridless or other.gridless:
-            X = functions.spread_points(common.with_gridless([*self.gridless, *other.gridless]), 8 * PROBES)
+            X = functions.spread_points(common.with_levels(self.levels or other.levels), 8 * PROBES)
             return (self.evaluate(own, X) - other.evaluate(others, X)).square().mean(-1).sqrt()
         if common.contains(self) and common.contains(other):
             self.on(common.blocks, common.axes)  # refuses one that is too large

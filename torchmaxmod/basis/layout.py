@@ -22,7 +22,8 @@ class Layout:
     """Blocks and their inputs' axes, unchecked and of any size: the likelihood never forms a whole grid.
 
     Two blocks share at most one input, which has the same axis in both. The coefficients of any `gridless` blocks come
-    after those of all grids, and those of a block of `levels` come last.
+    after those of all grids, and each of their inputs is in a grid too. But a block of `levels` holds its category
+    alone, and comes last.
     """
 
     gridless: tuple[Gridless, ...] = ()  # Older pickles have none.
@@ -97,9 +98,8 @@ class Layout:
 
     @property
     def all_axes(self) -> dict[int, Axis]:
-        """Those of the grids, and of any other input that a gridless block has."""
-        others = {dim: axis for block in self.gridless for dim, axis in block.axes.items()}
-        return dict(sorted((others | self.axes).items())) if others else self.axes
+        """Those of the grids, and of the `levels`."""
+        return self.axes if self.levels is None else dict(sorted((self.levels.axes | self.axes).items()))
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, list[tuple[Gridless, Tensor]]]:
         """The coefficients of `grids_only`, and each gridless block with its own."""

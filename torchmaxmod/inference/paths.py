@@ -60,7 +60,7 @@ class Paths:
         if dim not in self.basis.active_dims:
             return rest(coefficients, X)
         axis = self.basis.all_axes[dim]
-        if self.link.name == "identity" and self.basis.levels and dim == self.basis.levels.dim:
+        if self.link.name == "identity" and dim not in self.basis.axes:
             others, shifts = coefficients.split([self.basis.without_levels.size, len(axis)], -1)
             means = shifts[..., : len(codes)].mean(-1, keepdim=True)
             return rest(torch.cat([others, means.expand_as(shifts)], -1), X)

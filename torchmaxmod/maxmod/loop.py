@@ -13,7 +13,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.hyperparameters.pilot import EXPECTED_NOISE, Pilot, Trained
-from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.anova import PARAMETERS, VARIANCE, Anova
 from torchmaxmod.maxmod.centres import kernel_block
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.gridless import FEWEST_INPUTS
@@ -46,7 +46,8 @@ def _partitions(survey: Survey) -> Iterator[tuple[list[int], list[int]]]:
     free = free if context.options.allows_gridless and len(free) >= FEWEST_INPUTS else []
     for own in [free] if free in ([], dims) else [[], free]:
         gridded, least = [dim for dim in dims if dim not in own], 3 if context.bends else 2
-        if math.prod(max(len(context.start.knots.get(dim, ())), least) for dim in gridded) <= _room(context, own):
+        knots = math.prod(max(len(context.start.knots.get(dim, ())), least) for dim in gridded)
+        if knots + 2 * len(own) <= _room(context, own):
             yield gridded, own
 
 
@@ -61,10 +62,12 @@ def _plain(survey: Survey, gridded: list[int], free: list[int]) -> tuple[Trained
     start = Pilot(Anova.plain_on(context.problem.domain), 1.0, context.rows.noise_range)
     layout = Layout([gridded, free], survey.axes)
     trained = context.train(start.with_noise(math.exp(EXPECTED_NOISE)), layout, settings.ITERATIONS, data)
-    plan = plan_of(context, trained, [gridded], _room(context, free))
-    grid = after_steps(plan.blocks, context.start, plan.schedule.steps)
+    # Every active input has knots, as users expect. Those of a free one get next to no variance.
+    quiet = trained.pilot.with_kernel(VARIANCE, free, PARAMETERS["variance"].low)
+    plan = plan_of(context, trained, quiet, [gridded, *zip(free)], _room(context, free))
+    axes = after_steps([gridded], context.start, plan.schedule.steps).axes
     pilot = trained.pilot.with_noise(trained.pilot.noise + plan.schedule.after)
-    coarse = pilot.gaussian(Layout([*grid.blocks, free], survey.axes | grid.axes), data)
+    coarse = pilot.gaussian(Layout([gridded, free], survey.axes | axes), data)
     return trained, plan, trained.log_likelihood - float(coarse.log_marginal_likelihood())
 
 

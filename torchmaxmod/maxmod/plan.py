@@ -69,10 +69,10 @@ def make_plan(survey: Survey) -> Plan:
     return planner.best(leader, reversed(list(planner.overlaps(singles)))).plan
 
 
-def plan_of(context: Context, trained: Trained, blocks: Iterable[Iterable[int]], budget: int) -> Plan:
-    """The plan for some `blocks`, which are not judged, with at most so many knots."""
+def plan_of(context: Context, trained: Trained, pilot: Pilot, blocks: Iterable[Iterable[int]], budget: int) -> Plan:
+    """The plan for some `blocks`, which are not judged, with at most so many knots and the variances of `pilot`."""
     planner = _Planner(context, trained, {})
-    planner.target = dataclasses.replace(planner.target, budget=budget)
+    planner.pilot, planner.target = pilot, dataclasses.replace(planner.target, budget=budget)
     return planner.plan(blocks)
 
 

@@ -136,7 +136,7 @@ class Search:
         """The starting basis, with the blocks and the interpolation that the plan has for its inputs."""
         context, basis, kernel = self.context, self.fit.basis, self.plan.pilot.kernel
         axes = {dim: context.first_axis(dim, kernel, context.is_curve(dim, self.plan.blocks)) for dim in basis.axes}
-        layout = Layout(restricted(self.plan.blocks, set(axes)), axes, self.plan.gridless)
+        layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
         if layout == basis or layout.size > self.plan.target.budget:
             return None
         return solve(self.context, layout, self.fit.pilot, self.fit)

@@ -21,7 +21,7 @@ def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
     """`S x size` draws, by the layers' construction. It does not know every shape, so the caller must check them."""
     grids, others = system.basis.split(draws)
     parts = [_rising(block, own) if must_rise(block, system.constraints) else own for block, own in others]
-    return torch.cat([_mended_grids(grids, system) if system.basis.axes else grids, *parts], 1)
+    return torch.cat([_mended_grids(grids, system), *parts], 1)
 
 
 def _rising(block: Gridless, draws: Tensor) -> Tensor:
