@@ -82,3 +82,15 @@ def test_kernel_features_meet_exact_rows():
     model = fitted(MaxModGP(X, Y, train_Yvar=0 * Y, num_samples=32, seed=0))
     assert model.basis.gridless
     close(model.sample(X, 32), Y[:, 0].expand(32, -1), 1e-8)
+
+
+def test_draws_on_a_unimodal_grid_of_four_inputs_need_no_qp_each(monkeypatch):
+    monkeypatch.delattr(Projection, "_exactly")
+    X = rand(8, 4)
+    model = fitted(MaxModGP(X, bump(X) * X[:, 2:3], [Unimodal(0, turn="peak"), Increasing(2)], structure="tensor"))
+    for dim in (0, 2):
+        lines = rand(5, 1, 4, seed=1).repeat(1, 40, 1)
+        lines[..., dim] = torch.linspace(0, 1, 40, dtype=X.dtype)
+        steps = model.sample(lines, 32).diff()
+        assert not ((steps < -1e-9).cummax(-1).values & (steps > 1e-9)).any()
+    assert steps.min() > -1e-9

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.gridless import Gridless, RidgeBlock
-from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.layout import Block, Layout
 from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.constraints.gridless import must_rise
+from torchmaxmod.constraints.gridless import direction, must_rise
 from torchmaxmod.constraints.inequalities import SumBound
+from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.layers.construction import Construction
@@ -21,7 +22,35 @@ def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
     """`S x size` draws, by the layers' construction. It does not know every shape, so the caller must check them."""
     grids, others = system.basis.split(draws)
     parts = [_rising(block, own) if must_rise(block, system.constraints) else own for block, own in others]
-    return torch.cat([_mended_grids(grids, system), *parts], 1)
+    grids = _mended_grids(grids, system)
+    return torch.cat([_with_turns(grids, system) if system.turns else grids, *parts], 1)
+
+
+def _with_turns(draws: Tensor, system: InequalitySystem) -> Tensor:
+    """The mean of the least control points above and the greatest below that rise and fall where they should.
+
+    Each side of a turn is monotone, and a running maximum along one input keeps the order along all others.
+    """
+    basis = system.basis.grids_only
+    unbounded = [constraint for constraint in system.constraints if not isinstance(constraint, Bounded)]
+    stretches = [(dim, 0, len(axis), direction(unbounded, dim)) for dim, axis in basis.axes.items()]
+    for dim, (sign, cell, _) in system.turns.items():
+        stretches += [(dim, 0, cell + 1, sign), (dim, cell + 1, len(basis.axes[dim]) - cell - 1, -sign)]
+
+    def least_above(grid: Tensor, block: Block, side: int) -> Tensor:
+        grid = grid.clone()
+        for dim, start, length, sign in stretches:
+            if sign and dim in block:
+                part, axis = grid.narrow(1 + block.index(dim), start, length), 1 + block.index(dim)
+                part.copy_(part.cummax(axis).values if sign == side else part.flip(axis).cummax(axis).values.flip(axis))
+        return grid
+
+    to_control, from_control = (
+        {dim: basis.axes[dim].polygon[way] for dim in basis.smooth if basis.axes[dim].curved} for way in (1, 2)
+    )
+    grids = zip(basis.grids(basis.along_axes(to_control, draws)), basis.blocks, strict=True)
+    parts = [(least_above(grid, block, 1) - least_above(-grid, block, -1)).flatten(1) / 2 for grid, block in grids]
+    return basis.along_axes(from_control, torch.cat(parts, 1))
 
 
 def _rising(block: Gridless, draws: Tensor) -> Tensor:
@@ -32,7 +61,7 @@ def _rising(block: Gridless, draws: Tensor) -> Tensor:
 
 
 def _mended_grids(draws: Tensor, system: InequalitySystem) -> Tensor:
-    basis, stated = system.basis.grids_only, system.constraints
+    basis, stated = system.basis.grids_only, tuple(c for c in system.constraints if not isinstance(c, Unimodal))
     level = functions.constant(basis, draws.new_tensor(system.loc))
     values = level + system.scale * draws  # The constraints are in the units of y.
     if (whole := _construction(basis, stated)) is not None:
