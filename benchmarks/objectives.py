@@ -168,7 +168,7 @@ FREE = {
     "free Hartmann": lambda: from_botorch(Hartmann(3), []),
     "free Hartmann6": lambda: from_botorch(Hartmann(6), []),
 }
-LATER = {  # made up once the method stood, and never used to change it
+LATER = {  # made up once the method stood, so that it is not tuned to their regrets
     "blend": lambda: searched(blend, 5, [Concave()]),
     "reactor": lambda: searched(reactor, 4, [Unimodal(0, turn="peak"), Increasing(2)]),
     "rotor": lambda: searched(rotor, 6, [Increasing(0, 1), Decreasing(2, 3)]),

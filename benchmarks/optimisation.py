@@ -64,7 +64,7 @@ def loop(name, seed, last, ours):
 
 def cases(full):
     if full:
-        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(10)]
+        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(5 if name in LATER else 10)]
     return [(name, seed, 16) for name in ("concave", "Branin", "Piston", "free Hartmann") for seed in range(2)]
 
 

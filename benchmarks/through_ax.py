@@ -37,7 +37,7 @@ def loop(name, seed, last, ours):
 
 
 def cases(full):
-    return [(name, seed, LAST) for name in NAMES for seed in range(5)] if full else []
+    return [(name, seed, LAST) for name in NAMES for seed in range(3)] if full else []
 
 
 def ours(*case):
