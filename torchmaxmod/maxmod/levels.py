@@ -31,6 +31,7 @@ from torchmaxmod.maxmod.survey import first_pilot, tried_inputs
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.levels import LevelSpace
 from torchmaxmod.problem.column_type import Column
+from torchmaxmod.problem.large_categories import check_levels
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Shifted:
 def first_shifts(contexts: list[Context]) -> list[Shifted]:
     """A coarse fit for each candidate family; none if every category gets a grid. Every rank must call this."""
     context = contexts[0]
-    problem, options, dim = context.problem, context.options, context.problem.check_levels()
+    problem, options, dim = context.problem, context.options, check_levels(context.problem)
     if dim is None or dim in context.start.axes:
         return []
     count = len(problem.columns.types[dim].levels)

@@ -20,6 +20,7 @@ from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
 from torchmaxmod.problem.domain import check_inside, domain_of
+from torchmaxmod.problem.large_categories import check_levels
 from torchmaxmod.problem.noise import CHOICES, Noise
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem, checked_basis
@@ -106,5 +107,5 @@ def encode(
             'variance is known or follows the mean. Leave it out. For counts that vary more, use "negative_binomial".'
         )
     problem = unscaled.with_family(kind)
-    problem.check_levels()
+    check_levels(problem)
     return problem

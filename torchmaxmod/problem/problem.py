@@ -19,7 +19,6 @@ from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.checks import Constraints, check_periods, complete_basis
-from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
@@ -138,28 +137,6 @@ class Problem:
     def likelihood(self, dispersion: Tensor, sizes: Tensor, weights: Tensor, sides: Tensor | None) -> Likelihood:
         """Of some training rows."""
         return Likelihood(self.distribution(dispersion, sizes, weights), self.link, self.own_link, self.margin, sides)
-
-    def check_levels(self) -> int | None:
-        """Refuse a category that is too large for a grid and needs one; return the one, if any, that can do without.
-
-        That is the largest, if it has many levels and nothing keeps them from each just shifting the function.
-        """
-        counts = {dim: len(codes) - 1 for dim, codes in self.columns.categories.items()}
-        if max(counts.values(), default=0) <= settings.MANY_LEVELS:
-            return None
-        largest = max(counts, key=counts.__getitem__)
-        obstacles = {
-            "Bounded, a constraint of your own, or a link that needs bounds": direction(self.constraints, largest) != 0,
-            "rows that must be met exactly": self.rows.exact is not None,
-            "train_gradients": self.rows.gradients is not None,
-        }
-        obstacle = next((name for name, applies in obstacles.items() if applies), None)
-        for dim in (dim for dim in counts if obstacle or dim != largest):
-            beside = obstacle or f"the {counts[largest]:,} levels of {self.columns.labels()[largest]}"
-            what = f"Beside {beside}, the number of levels of {self.columns.labels()[dim]}"
-            remedy = 'Leave one of the two out, or group the levels. For a positive response, pass family="gamma".'
-            _limits.check(counts[dim], _limits.GRID_LEVELS, what, remedy)
-        return None if obstacle else largest
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
