@@ -6,6 +6,7 @@ import scipy.special
 import torch
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks import stress
 from benchmarks.common import rmse
 from tests.conftest import DATA
 from tests.helpers import assert_shape, close, fit, tensor
@@ -74,6 +75,12 @@ def test_an_interaction_of_three_inputs_without_main_effects(random):
     truth = 40 * (X[:, [0, 2, 5]] - 0.5).prod(1)
     model = fit(X[:800], truth[:800] + 0.3 * random.normal(size=800))
     assert rmse(model.predict(X[800:]), truth[800:]) < 0.12
+
+
+def test_such_an_interaction_in_few_rows_beside_a_spurious_wiggle():
+    case = stress.draw("interactions", 4118)
+    model = fit(case.X, case.y)
+    assert rmse(model.predict(case.test_X), case.truth) < 0.25 * case.truth.std()
 
 
 def test_a_cell_of_a_factorial_design_that_no_other_foretells(random):

@@ -69,14 +69,17 @@ class Repairer:
             return None
         self._tried.append(layout)
         # The residuals that judge a repair have also picked it, from about as many places as there are rows.
-        goal = fit.merit + math.log(context.data.count)
-        start, *others = (with_noise_floor(context, pilot, fit) for pilot in repair.starts)
-        if others:
-            start = max((start, *others), key=lambda pilot: pilot.trained(layout, data, 0).value)
-        trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, goal)
-        # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
-        goal = max(goal, fit.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(fit.pilot))
-        if trained.log_likelihood <= goal:  # The constraints can only lower it, so no QP is needed.
+        least = fit.merit + math.log(context.data.count)
+        starts = [with_noise_floor(context, pilot, fit) for pilot in repair.starts]
+        if len(starts) > 1:
+            starts.sort(key=lambda pilot: -pilot.trained(layout, data, 0).value)
+        for start in starts:  # The best start may be near the old optimum, from which training finds nothing new.
+            trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, least)
+            # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
+            goal = max(least, fit.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(fit.pilot))
+            if trained.log_likelihood > goal:
+                break
+        else:  # The constraints can only lower the likelihood, so no QP is needed.
             return None
         new = solve(context, layout, trained.pilot, fit, trained.gaussian)
         if not (new.is_solved and fit.is_solved):
