@@ -4,12 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from sklearn.isotonic import IsotonicRegression
 
 from benchmarks.common import rmse
 from tests.helpers import fit
 from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
+from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.sklearn import MaxModRegressor
 
 
@@ -111,3 +113,27 @@ def test_a_spent_budget_warns_only_if_it_leaves_structure(random):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         fit_maxmod(ConstrainedGP(x, x**2 + 0.1 * random.normal(size=400)), max_knots=3)
+
+
+def test_a_wave_within_clusters_that_lie_far_apart(random):
+    u, at = random.random(60), random.random(500)
+    x, test = (v + 300 * np.floor(3 * v) for v in (u, at))
+    model = fit(x, np.sin(12 * u) + 0.05 * random.normal(size=60), domain=[[0], [601]])
+    assert rmse(model.predict(test[:, None]), np.sin(12 * at)) < 0.15  # The clusters' means alone leave 0.65.
+
+
+def test_a_season_in_the_ranks_of_an_input_with_long_tails(random):
+    u, at = random.random(200), random.uniform(0.05, 0.95, 500)
+    x, test = (np.tan(3.1 * (v - 0.5)) for v in (u, at))
+    model = fit(x, np.sin(75 * u) + 0.02 * random.normal(size=200))
+    assert rmse(model.predict(test[:, None]), np.sin(75 * at)) < 0.15
+
+
+def test_the_ranks_of_a_kernel_follow_the_rows_within_each_cluster(random):
+    u = np.sort(random.random(60))
+    X = torch.from_numpy(u + 300 * np.floor(3 * u))[:, None]
+    placement = Placement.of_rows(X, X[[0, -1]])
+    ranks = placement.coordinates(torch.tensor([0]), X.mT)[1][0].numpy()
+    within = np.diff(np.floor(3 * u)) == 0
+    slopes = np.diff(ranks)[within] / np.diff(u)[within]
+    assert 0.5 < slopes.min() <= slopes.max() < 2

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmaxmod import _settings as settings
+
 NODES = 12  # The map to ranks has at most this many corners.
 PROBES = 129  # It is fitted on this many values.
-CHANCE = 0.9  # Three in five uniform samples keep their ranks within this over √n of their values.
 MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
 STRAY = 3.0  # A value is a stray one if its gap to the others is this many times their range.
 WIDTH = 5 + 2 * NODES
@@ -80,26 +81,56 @@ def _without_strays(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray,
 
 
 def _rank_map(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A smooth map that evens out a skew, then as few corners as bring it within chance of the ranks."""
+    """The distribution function of the rows: a smooth map that evens out a skew, and then a polyline.
+
+    It is the one under which the gaps between the rows are likeliest (Cheng and Amin, 1983), and is all zeros if an
+    even spread does about as well.
+    """
     ranks = counts.cumsum() - counts / 2
-    ranks, tolerance = (ranks - ranks[0]) / (ranks[-1] - ranks[0]), CHANCE / math.sqrt(counts.sum())
-    span, even = values[-1] - values[0], np.searchsorted((ranks[:-1] + ranks[1:]) / 2, np.linspace(0, 1, PROBES) - 1e-9)
-    if np.abs((values - values[0]) / span - ranks).max() <= tolerance:
-        return np.zeros(WIDTH - 3)
-    inner = even[PROBES // 32 : -(PROBES // 32)]
-    centres, widths = np.meshgrid(values[[0, even[PROBES // 2], -1]], span * np.logspace(1, -12, 40))
-    maps = np.arcsinh((values[inner] - centres.reshape(-1, 1)) / widths.reshape(-1, 1))
-    maps -= maps.mean(1, keepdims=True)
-    fit = maps @ (ranks[inner] - ranks[inner].mean()) / np.maximum(np.linalg.norm(maps, axis=1), 1e-300)
-    best = int((fit >= (1 - 1e-6) * fit.max()).argmax())  # of those that tie, the mildest
-    centre, width = centres.flat[best], widths.flat[best]
-    probes = np.unique(even)
-    places, ranks = np.arcsinh((values[probes] - centre) / width), ranks[probes]
-    chosen = [0, len(probes) - 1]
-    while len(chosen) < NODES:
-        gaps = np.abs(np.interp(places, places[chosen], ranks[chosen]) - ranks)
-        if gaps.max() <= tolerance:
-            break
-        chosen = sorted([*chosen, int(gaps.argmax())])
-    chosen += chosen[-1:] * (NODES - len(chosen))
-    return np.r_[centre, width, places[chosen], ranks[chosen]]
+    quantiles = np.searchsorted((ranks[:-1] + ranks[1:]) / 2, np.linspace(ranks[0], ranks[-1], PROBES) - 1e-9)
+    widest = np.argsort(-np.diff(values), kind="stable")[:NODES]  # A cluster's ends may lie between the quantiles.
+    probes = np.unique(np.r_[quantiles, widest, widest + 1])
+    middle, values, ranks = values[quantiles[PROBES // 2]], values[probes], ranks[probes]
+
+    def log_likelihood(places: np.ndarray) -> np.ndarray:
+        shares = np.diff(places) / (places[..., -1:] - places[..., :1])
+        return np.log(shares.clip(1e-300)) @ np.diff(ranks)
+
+    widths = (values[-1] - values[0]) * np.logspace(1, -12, 40)
+    centres, widths = (part.ravel() for part in np.meshgrid([values[0], middle, values[-1]], widths))
+    maps = np.arcsinh((values - centres[:, None]) / widths[:, None])
+    fits = log_likelihood(maps)
+    # A smooth map costs a nat for each of its two parameters, as in Akaike's criterion.
+    best, table = log_likelihood(values) + 1, np.zeros(WIDTH - 3)
+    # Clusters suit the first map, which is all but straight. Of the likeliest maps that tie, the mildest is taken.
+    for index in (0, int((fits > fits.max() - 1e-3).argmax())):
+        places = maps[index]
+        chosen = _corners(places, ranks)
+        penalty = settings.DECISIVE * (len(chosen) - 2) + bool(index)
+        fit = log_likelihood(np.interp(places, places[chosen], ranks[chosen])) - penalty
+        if fit > best:
+            chosen += chosen[-1:] * (NODES - len(chosen))
+            shares = (ranks[chosen] - ranks[0]) / (ranks[-1] - ranks[0])
+            best, table = fit, np.r_[centres[index], widths[index], places[chosen], shares]
+    return table
+
+
+def _corners(places: np.ndarray, ranks: np.ndarray) -> list[int]:
+    """The edges of the likeliest histogram with bins of any width: Bayesian blocks (Scargle and others, 2013).
+
+    A bin of `N` rows and width `T` adds `N log(N / T)` to the log likelihood, and each bin must gain a decisive amount.
+    The likelihood, unlike the distance from the ranks, sees a cluster whose rows a polyline would put at one point.
+    """
+    held, widths = ranks - ranks[:, None], places - places[:, None]
+    is_bin = (held > 0) & (widths > 0)
+    gains = np.full(held.shape, -np.inf)  # for a bin from each place to each later one
+    gains[is_bin] = held[is_bin] * np.log(held[is_bin] / widths[is_bin]) - settings.DECISIVE
+    best, starts = [gains[0]], [np.zeros(len(places), int)]  # for 1, 2 and more bins that end at each place
+    for _ in range(NODES - 2):
+        totals = best[-1][:, None] + gains
+        best.append(totals.max(0))
+        starts.append(totals.argmax(0))
+    chosen = [len(places) - 1]
+    for start in starts[int(np.argmax([ends[-1] for ends in best])) :: -1]:
+        chosen.insert(0, int(start[chosen[0]]))
+    return chosen

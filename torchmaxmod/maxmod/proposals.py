@@ -12,7 +12,7 @@ from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot
-from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE
+from torchmaxmod.kernels.anova import COUPLING, LENGTH, RANK, ROUGH, TREND, VARIANCE
 from torchmaxmod.maxmod.candidate import Candidate
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.kinks import KnotScan
@@ -20,7 +20,7 @@ from torchmaxmod.maxmod.residuals import Structure
 
 
 class Repair(NamedTuple):
-    """A layout to try, and the pilots to train it from; the one that fits best untrained is taken."""
+    """A layout to try, and the pilots to train it from; the one that fits best untrained goes first."""
 
     layout: Layout
     starts: Sequence[Pilot]
@@ -58,6 +58,9 @@ def _at_their_scale(pilot: Pilot, found: Sequence[Structure], knots_for_a_cell: 
         dims, variance = structure.dims, structure.variance
         pilot = pilot.with_at_least(VARIANCE, dims, variance)
         pilot = pilot.with_at_most(LENGTH, dims, 1 / (knots_for_a_cell * structure.cells))
+        pilot = pilot.with_at_least(
+            RANK, dims, structure.cells
+        )  # The cells are of ranks, so the distances must be too.
         pilot = pilot.with_at_most(TREND, dims, 1.0)  # At these odds a straight line is at most half of the effect.
         if len(dims) > 1:  # An interaction of k inputs has the product of their variances, times k - 1 couplings.
             product = float(pilot.kernel.raw[VARIANCE, list(dims)].sum().exp())
