@@ -13,8 +13,6 @@ from torchmaxmod import _settings as settings
 
 NODES = 12  # The map to ranks has at most this many corners.
 PROBES = 129  # It is fitted on this many values.
-MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
-STRAY = 3.0  # A value is a stray one if its gap to the others is this many times their range.
 WIDTH = 5 + 2 * NODES
 
 
@@ -41,9 +39,9 @@ class Placement:
         table = np.zeros((X.shape[1], WIDTH))
         for dim, (row, x, (low, high)) in enumerate(zip(table, X.mT.cpu().numpy(), domain.mT.tolist(), strict=True)):
             values, counts = np.unique(x, return_counts=True)
-            if dim not in categories:
-                values, counts = _without_strays(values, counts)
-            margin = (MARGIN + 2 / len(x)) * (values[-1] - values[0]) or math.inf  # few rows leave wide gaps anyway
+            margin = (
+                2 / len(x) * (values[-1] - values[0]) or math.inf
+            )  # About this far, new rows fall past the old ones.
             row[:3] = max(low, values[0] - margin), min(high, values[-1] + margin), dim in categories
             if len(values) > 2 and dim not in categories:
                 row[3:] = _rank_map(values, counts)
@@ -66,18 +64,6 @@ class Placement:
         beyond = torch.asinh((place - inside) / (corners[:, -1:] - corners[:, :1]).where(skewed, 1.0))
         rank = ranks.gather(1, cell) + ranks.diff().gather(1, cell) * (inside - left) / reach + beyond
         return (points - low) / (high - low), rank, skewed, category > 0
-
-
-def _without_strays(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Drop a lone value at either end that lies far from all others, or it would squeeze them into one point.
-
-    The kernel then sees it as it sees any point past the data, at a distance that grows as a logarithm.
-    """
-    if len(values) < NODES:
-        return values, counts
-    gaps, reach = np.diff(values), STRAY * (values[-2] - values[1])
-    kept = slice(int(gaps[0] > reach and counts[0] == 1), len(values) - int(gaps[-1] > reach and counts[-1] == 1))
-    return values[kept], counts[kept]
 
 
 def _rank_map(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
