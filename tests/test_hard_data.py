@@ -137,3 +137,10 @@ def test_the_ranks_of_a_kernel_follow_the_rows_within_each_cluster(random):
     within = np.diff(np.floor(3 * u)) == 0
     slopes = np.diff(ranks)[within] / np.diff(u)[within]
     assert 0.5 < slopes.min() <= slopes.max() < 2
+
+
+def test_a_missed_interaction_is_named_among_more_rows_than_the_search_sees(random):
+    X = random.random((25_000, 2))
+    y = X[:, 0] + np.sin(90 * X[:, 0]) * np.sin(90 * X[:, 1]) + 0.1 * random.normal(size=len(X))
+    with pytest.warns(MaxModWarning, match="misses structure along x0 and x1"):
+        fit_maxmod(ConstrainedGP(X, y), max_knots=60)

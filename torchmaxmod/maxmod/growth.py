@@ -176,14 +176,22 @@ class Growth:
         if self.stopped == "max_steps" or self.options.tol is not None or context.exploring:
             return None
         basis = basis if self.progress.fit.basis.levels else basis.without_levels  # The rows may still have offsets.
-        fitted = evaluation.evaluate(basis, solution.mode.coefficients[: basis.size], data.X) * solution.problem.scale
-        residuals = data.y - (fitted + solution.problem.loc - context.problem.loc) / context.problem.scale
+
+        def residuals_of(rows: Data) -> torch.Tensor:
+            fitted = evaluation.evaluate(basis, solution.mode.coefficients[: basis.size], rows.X)
+            fitted = solution.problem.loc + solution.problem.scale * fitted
+            return rows.y - (fitted - context.problem.loc) / context.problem.scale
+
+        residuals = residuals_of(data)
         left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
         least = max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left)
         if left < least:
             return None
-        joint = context.joint_dims(basis) if context.rows.is_whole else ()
-        found = find_structure(context.inputs, data, residuals, settings.ALARM, joint)
+        found = find_structure(
+            context.inputs, context.data, residuals_of(context.data), settings.ALARM, context.joint_dims(basis)
+        )
+        if not context.rows.is_whole:  # All rows are too many for the sets of inputs, but not for each one alone.
+            found += find_structure(context.inputs, data, residuals, settings.ALARM)
         labels = self.problem.columns.labels()
         missed = [(s.variance, " along " + " and ".join(labels[dim] for dim in s.dims)) for s in found]
         slopes = self._shifted.interaction() if self._shifted else None
