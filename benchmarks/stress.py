@@ -35,7 +35,7 @@ EFFECTS = {
 }
 TEST_ROWS = 4000
 CASE = ("kind", "seed")
-FIRST_FULL_SEED = 4000  # the published figures are of other problems than those that steer the work
+FIRST_FULL_SEED = 8000  # the published figures are of other problems than those that steer the work
 
 
 @dataclass
