@@ -82,3 +82,16 @@ def test_a_fantasy_that_presses_on_the_shape_moves_as_exact_conditioning_does(su
     )
     moved = exact - model.posterior(line).mean.flatten()
     assert fantasy.diff().min() > -1e-9 and (fantasy - exact).norm() < 0.35 * moved.norm()
+
+
+def test_a_bound_changes_a_loops_draws_only_where_they_pass_it():
+    X, at = rand(20, 2), rand(50, 1, 2, seed=1).requires_grad_()
+    Y = torch.sigmoid(3 * X[:, :1] + 2 - 25 * (X[:, 1:] - 0.4).square())
+    model = fitted(MaxModGP(X, Y, [Bounded(0, 1), Increasing(0)], seed=0))
+    values = model.posterior(at).values
+    assert values.min() == 0 and values.max() == 1 and 0.02 < (values == 1).double().mean() < 0.5
+    slopes = model.posterior(at, derivative=0).values
+    assert slopes.min() > -1e-8
+    close(slopes.mean(0), torch.autograd.grad(values.mean(0).sum(), at)[0][..., 0], 1e-8)
+    fantasy = model.condition_on_observations(at[:1].detach(), Y.new_full((1, 1, 1), 2.0))
+    assert 0 <= fantasy.posterior(at).values.min() <= fantasy.posterior(at).values.max() <= 1

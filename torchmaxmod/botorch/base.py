@@ -1,5 +1,6 @@
 """BoTorch's model interface over a bank of draws, for the model and for its fantasies."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -86,7 +87,8 @@ class BankModel(Model, FantasizeMixin):
         dtype = X.dtype if X.is_floating_point() else torch.float64
         paths = bank.paths
         if derivative is not None or average not in ((), []):
-            paths = self._asked_paths(observation_noise, derivative, average).on(paths.basis)
+            asked = self._asked_paths(observation_noise, derivative, average)
+            paths = dataclasses.replace(paths, derivative=asked.derivative, average=asked.average)
         if bank.update is not None:
             return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
         values = paths(bank.coefficients, bank.points(X))

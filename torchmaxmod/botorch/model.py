@@ -22,6 +22,7 @@ from torchmaxmod.basis.state import write_basis
 from torchmaxmod.botorch.arguments import by_number, check_transform, in_units, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
+from torchmaxmod.botorch.clipping import without_bounds
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature
@@ -29,12 +30,14 @@ from torchmaxmod.constraints.landmarks import Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Limited
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
+from torchmaxmod.inference.paths import Paths
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
-from torchmaxmod.sampling.sampler import METHODS
+from torchmaxmod.sampling.draws import Draws
+from torchmaxmod.sampling.sampler import METHODS, Sampler
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
@@ -300,10 +303,21 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         is_curved = any(map(limits_curvature, shapes)) and not any(isinstance(c, Unimodal) for c in shapes)
         return "truncated" if is_curved and self.problem.count <= settings.EXPLORING_ROWS else self.method
 
+    def bank_draws(self, count: int, kept: dict[Any, Any] | None = None) -> tuple[Draws, Paths]:
+        """So many of the draws that BoTorch sees, and the map from them to values."""
+        method, paths = self._bank_method(), self.paths(kept)
+        relaxed = without_bounds(self.solution(kept)) if method == "auto" and self.extrapolation == "flat" else None
+        if relaxed is None:
+            draws = self.draws(count, self.seed, kept, method)
+            return draws, paths.on(draws.basis)
+        with torch.inference_mode(False):
+            draws = Sampler(relaxed, self.solver).sample(count, self.seed, method)
+        return draws, dataclasses.replace(paths, basis=draws.basis, clips=True)
+
     def _bank(self) -> Bank:
         kept = self._kept()
         if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
-            draws = self.draws(self.num_samples, self.seed, kept, self._bank_method())
+            draws, paths = self.bank_draws(self.num_samples, kept)
             outcome = functools.partial(self.solution(kept).outcome, share=draws.noise_left)
-            kept[key] = Bank(draws.coefficients, self.points, self.paths(kept).on(draws.basis), draws.system, outcome)
+            kept[key] = Bank(draws.coefficients, self.points, paths, draws.system, outcome)
         return kept[key]

@@ -37,8 +37,8 @@ class BankPaths(SamplePath):
 @DrawMatheronPaths.register(MaxModGP)
 def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options: Any) -> BankPaths:
     shape = torch.Size(sample_shape)
-    draws = model.draws(max(model.num_samples, shape.numel()), model.seed, None, model.method)
-    bank, paths = draws.coefficients, model.paths().on(draws.basis)
+    draws, paths = model.bank_draws(max(model.num_samples, shape.numel()))
+    bank = draws.coefficients
     chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
     return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), bank[chosen].reshape(*shape, -1))
 

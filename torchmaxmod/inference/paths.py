@@ -30,6 +30,7 @@ class Paths:
     linear: bool
     derivative: int | None = None  # the input along which to give the slope, in place of the value
     average: tuple[tuple[int, tuple[float, ...]], ...] = ()  # the categories to average over, each with its codes
+    clips: bool = False  # whether the coefficients ignore the limits, so that values pass them by more than rounding
 
     @classmethod
     def of(cls, solution: Solution, extrapolation: str) -> "Paths":
@@ -50,6 +51,9 @@ class Paths:
         if self.derivative is None:
             return self.response(self.standardised(coefficients, X))
         slopes = self.scale * evaluation.slopes(self.basis, coefficients, X.double(), self.derivative, self.linear)
+        if self.clips:
+            values = self.loc + self.scale * self.standardised(coefficients, X)
+            return slopes * (values == values.clamp(*self.limits))
         if self.link.name == "identity":
             return slopes
         return slopes * self.link.slope(self.loc + self.scale * self.standardised(coefficients, X))
@@ -59,12 +63,12 @@ class Paths:
         (dim, codes), rest = self.average[0], dataclasses.replace(self, average=self.average[1:])
         if dim not in self.basis.active_dims:
             return rest(coefficients, X)
-        axis = self.basis.all_axes[dim]
-        if self.link.name == "identity" and dim not in self.basis.axes:
+        axis, is_linear = self.basis.all_axes[dim], self.link.name == "identity" and not self.clips
+        if is_linear and dim not in self.basis.axes:
             others, shifts = coefficients.split([self.basis.without_levels.size, len(axis)], -1)
             means = shifts[..., : len(codes)].mean(-1, keepdim=True)
             return rest(torch.cat([others, means.expand_as(shifts)], -1), X)
-        if self.link.name == "identity" and not any(dim in block.dims for block in self.basis.gridless):
+        if is_linear and not any(dim in block.dims for block in self.basis.gridless):
             means = axis.features(axis.knots.new_tensor(codes)).mean(0).expand(len(axis), -1)
             return rest(self.basis.along_axes({dim: means}, coefficients), X)
         place = torch.tensor([dim], device=X.device)
@@ -78,4 +82,6 @@ class Paths:
     def response(self, standardised: Tensor) -> Tensor:
         """The expected response for values on the scale of the coefficients."""
         values = self.link.inverse(self.loc + self.scale * standardised)
+        if self.clips:
+            return values.clamp(*self.limits)
         return values if self.limits == UNBOUNDED else clip(values, *self.limits)
