@@ -22,7 +22,7 @@ from torchmaxmod.basis.state import write_basis
 from torchmaxmod.botorch.arguments import by_number, check_transform, in_units, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.clipping import without_bounds
+from torchmaxmod.botorch.clipping import may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature
@@ -36,7 +36,6 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
-from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.sampler import METHODS, Sampler
 
 
@@ -303,21 +302,21 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         is_curved = any(map(limits_curvature, shapes)) and not any(isinstance(c, Unimodal) for c in shapes)
         return "truncated" if is_curved and self.problem.count <= settings.EXPLORING_ROWS else self.method
 
-    def bank_draws(self, count: int, kept: dict[Any, Any] | None = None) -> tuple[Draws, Paths]:
-        """So many of the draws that BoTorch sees, and the map from them to values."""
-        method, paths = self._bank_method(), self.paths(kept)
-        relaxed = without_bounds(self.solution(kept)) if method == "auto" and self.extrapolation == "flat" else None
-        if relaxed is None:
-            draws = self.draws(count, self.seed, kept, method)
-            return draws, paths.on(draws.basis)
-        with torch.inference_mode(False):
-            draws = Sampler(relaxed, self.solver).sample(count, self.seed, method)
-        return draws, dataclasses.replace(paths, basis=draws.basis, clips=True)
+    def bank_of(self, count: int) -> Bank:
+        """So many of the draws that BoTorch sees."""
+        kept = self._kept()
+        if (key := ("bank", count, self.seed, self.method, self.extrapolation)) not in kept:
+            solution, method, paths = self.solution(kept), self._bank_method(), self.paths(kept)
+            if method == "auto" and self.extrapolation == "flat" and may_clip(solution):
+                with torch.inference_mode(False):
+                    solution = without_bounds(solution, self._first_basis, self.hyperparameters, self._search_options())
+                    draws = Sampler(solution, self.solver).sample(count, self.seed, method)
+                paths = dataclasses.replace(Paths.of(solution, self.extrapolation), limits=paths.limits, clips=True)
+            else:
+                draws = self.draws(count, self.seed, kept, method)
+            outcome = functools.partial(solution.outcome, share=draws.noise_left)
+            kept[key] = Bank(draws.coefficients, self.points, paths.on(draws.basis), draws.system, outcome)
+        return kept[key]
 
     def _bank(self) -> Bank:
-        kept = self._kept()
-        if (key := ("bank", self.num_samples, self.seed, self.method, self.extrapolation)) not in kept:
-            draws, paths = self.bank_draws(self.num_samples, kept)
-            outcome = functools.partial(self.solution(kept).outcome, share=draws.noise_left)
-            kept[key] = Bank(draws.coefficients, self.points, paths, draws.system, outcome)
-        return kept[key]
+        return self.bank_of(self.num_samples)

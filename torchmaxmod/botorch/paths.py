@@ -37,10 +37,10 @@ class BankPaths(SamplePath):
 @DrawMatheronPaths.register(MaxModGP)
 def _draw_paths(model: MaxModGP, *, sample_shape: torch.Size, **gaussian_options: Any) -> BankPaths:
     shape = torch.Size(sample_shape)
-    draws, paths = model.bank_draws(max(model.num_samples, shape.numel()))
-    bank = draws.coefficients
-    chosen = torch.randperm(len(bank), device=bank.device)[: shape.numel()]
-    return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), bank[chosen].reshape(*shape, -1))
+    bank = model.bank_of(max(model.num_samples, shape.numel()))
+    draws, paths = bank.coefficients, bank.paths
+    chosen = torch.randperm(len(draws), device=draws.device)[: shape.numel()]
+    return BankPaths(lambda coefficients, x: paths(coefficients, model.points(x)), draws[chosen].reshape(*shape, -1))
 
 
 @DrawMatheronPaths.register(Outputs)
