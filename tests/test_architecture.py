@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 TIERS = [
     {"errors", "_numerics", "_settings", "_types"},
-    {"_cache", "_deadline", "_inputs", "_limits", "_linalg", "_modules", "_ranks", "_threads"},
+    {"_cache", "_deadline", "_inputs", "_limits", "_linalg", "_modules", "_progress", "_ranks", "_threads"},
     {"basis"},
     {"constraints", "qp"},
     {"families"},

@@ -24,12 +24,12 @@ from tests.helpers import (
     tensor,
     worst_violation,
 )
-from torchmaxmod import Bounded, HatBasis, Increasing
+from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, _progress
 from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError, SolverError
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.qp.solve import solve
-from torchmaxmod.sampling import chains, sampler
+from torchmaxmod.sampling import chains
 from torchmaxmod.sampling.draws import mixing
 from torchmaxmod.sampling.nearest import Nearest
 
@@ -203,7 +203,7 @@ def test_chains_that_do_not_move_raise(monkeypatch):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_long_sampling_shows_progress_on_a_terminal_alone(terminal, monkeypatch, capsys):
-    monkeypatch.setattr(sampler, "PATIENCE", 0)
+    monkeypatch.setattr(_progress, "PATIENCE", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fixed_model(even(20), 0 * even(20), [Increasing(0)], HatBasis({0: even(6)}), kernel([0.3]), 0.1).sample(even(3), 64)
     assert ("Sampling" in capsys.readouterr().err) == terminal
@@ -221,3 +221,14 @@ def test_quantiles_with_noise_solve_the_mixtures_equation(sd):
 def test_quantiles_of_draws_agree_with_numpys(levels):
     draws = randn(300, 5)
     close(quantiles(draws, draws.new_tensor(levels)), np.quantile(draws, levels, axis=0, method="hazen"), 1e-12)
+
+
+def test_a_long_prediction_shows_progress_on_a_terminal_alone(monkeypatch, capsys):
+    model = ConstrainedGP(rand(20, 1), randn(20), basis=HatBasis({0: even(4)})).eval()
+    posterior = model.posterior(rand(3000, 1), num_samples=1024)
+    monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+    posterior.quantile(0.5)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    posterior.quantile(0.5)
+    assert "Predicting" in capsys.readouterr().err

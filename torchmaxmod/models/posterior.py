@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmaxmod._inputs import as_tensor
 from torchmaxmod._numerics import CHUNK_ENTRIES
+from torchmaxmod._progress import progress
 from torchmaxmod._types import Numbers
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family
@@ -77,7 +78,8 @@ class Posterior:
         if (outcome := self._outcome) is not None:
             flat = outcome.map(lambda part: part.expand(shape).reshape(-1))
             outcomes = [flat.map(operator.itemgetter(slice(i * step, (i + 1) * step))) for i in range(len(points))]
-        parts = [summary(self._paths(self._coefficients, X), part) for X, part in zip(points, outcomes, strict=True)]
+        chunks = progress("Predicting", "chunks", list(zip(points, outcomes, strict=True)))
+        parts = [summary(self._paths(self._coefficients, X), part) for X, part in chunks]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
 

@@ -4,9 +4,9 @@ import warnings
 from functools import cached_property
 
 import torch
-from tqdm.auto import tqdm
 
 from torchmaxmod import _limits
+from torchmaxmod._progress import progress
 from torchmaxmod.errors import SamplingWarning
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.sampling.averaged import Averaged
@@ -14,7 +14,6 @@ from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.truncated import truncated
 
 METHODS = ("auto", "truncated")
-PATIENCE = 3.0  # A terminal shows progress after this many seconds.
 
 
 class Sampler:
@@ -33,7 +32,7 @@ class Sampler:
         solution, generator = self.solution, torch.Generator(self.solution.system.device).manual_seed(seed)
         entries = count * solution.basis.size
         _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
-        with tqdm(desc="Sampling", unit=" steps", disable=None, leave=False, delay=PATIENCE) as bar:
+        with progress("Sampling", "steps") as bar:
             if method == "auto" and solution.pilot is not None:
                 if (draws := self._averaged.sample(count, generator, bar.update)) is not None:
                     return draws
