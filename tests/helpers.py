@@ -14,6 +14,7 @@ import pytest
 import scipy.interpolate
 import scipy.optimize
 import torch
+from torch.overrides import TorchFunctionMode
 
 from tests.definitions import violation_by_definition
 from torchmaxmod import (
@@ -215,3 +216,22 @@ def through_onnx(model, rows, dynamic, folder):
     program = torch.export.export(model.freeze().eval(), (rows[:9] if dynamic else rows,), dynamic_shapes=shapes)
     torch.onnx.export(program, f=folder / "model.onnx", verbose=False)
     return runtime.InferenceSession(folder / "model.onnx").run(None, {"x": rows.numpy()})[0]
+
+
+def waits(function):
+    """How often `function` would wait for a device: each time that it reads a value, or a shape depends on one."""
+    found, reading = (
+        [],
+        {"item", "tolist", "numpy", "cpu", "equal", "allclose", "__bool__", "__float__", "__int__", "__index__"},
+    )
+
+    class Reads(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = getattr(function, "__name__", "")
+            masked = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+            found.extend([name] * (masked or name in reading | {"nonzero", "unique", "masked_select"}))
+            return function(*args, **(kwargs or {}))
+
+    with Reads():
+        function()
+    return found

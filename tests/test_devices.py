@@ -1,9 +1,11 @@
 """With "meta" as the default device, any tensor made without its inputs' device breaks the computation."""
 
+import dataclasses
+
 import pytest
 import torch
 
-from tests.helpers import close, even, rand, randn
+from tests.helpers import close, even, rand, randn, waits
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -14,6 +16,7 @@ from torchmaxmod import (
     ShapeConstrainedLayer,
     fit_maxmod,
 )
+from torchmaxmod.fitting import host
 from torchmaxmod.qp import active_set
 from torchmaxmod.qp import solve as interface
 
@@ -87,3 +90,36 @@ def test_fitting_leaves_global_state_alone():
     state = torch.get_rng_state()
     fit_maxmod(ConstrainedGP(X, Y, SHAPE)), ShapeConstrainedLayer(3, 1, SHAPE)
     assert torch.equal(state, torch.get_rng_state()) and torch.is_grad_enabled() and torch.get_num_threads() == 1
+
+
+class Remote(torch.Tensor):
+    """Stands for a tensor on an accelerator. So does all that is computed from it, until that is copied to the CPU."""
+
+    waits = 0
+    READS = {"item", "tolist", "numpy", "equal", "nonzero", "unique", "__bool__", "__float__", "__int__", "__index__"}
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        name, result = getattr(function, "__name__", ""), super().__torch_function__(function, types, args, kwargs)
+        leaves = name == "cpu" or (name == "to" and isinstance(args[-1], str))
+        is_masked = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        cls.waits += leaves or is_masked or name in cls.READS
+        return result.as_subclass(torch.Tensor) if leaves else result
+
+
+@pytest.mark.parametrize("family", ["gaussian", "auto"])
+def test_a_small_fit_and_its_first_prediction_seldom_wait_for_an_accelerator(monkeypatch, family):
+    X = rand(300, 4)
+    y = 3 + (4 * X[:, 0] - 2).tanh() * (1 + X[:, 3]) + (5 * X[:, 1:3]).sin().sum(1) + 0.2 * X[:, 1] * randn(300)
+    plain, model = (ConstrainedGP(X, y, [Increasing(0)], family=family) for _ in range(2))
+    assert len(waits(lambda: fit_maxmod(plain))) > 1000
+    model.state = dataclasses.replace(model.state, problem=model.problem.map(lambda part: part.as_subclass(Remote)))
+    monkeypatch.setattr(host, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(Remote, "waits", 0)
+    fit_maxmod(model)
+    model.state = dataclasses.replace(
+        model.state, problem=model.problem.map(lambda part: part.as_subclass(torch.Tensor))
+    )
+    solving = len(waits(lambda: model.predict(X)))
+    assert 0 < Remote.waits + solving <= 200
+    close(model.predict(X), plain.predict(X), 1e-9)

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import torch
 from torch.autograd import forward_ad, gradgradcheck
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.problems import unit_cube
-from tests.helpers import close, even, fit, kernel, rand, randn, slsqp_mode, tensor, worst_violation
+from tests.helpers import close, even, fit, kernel, rand, randn, slsqp_mode, tensor, waits, worst_violation
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -182,25 +181,6 @@ def test_in_float32_the_shape_holds_to_its_rounding(name):
     assert torch.float32 in seen and torch.float64 not in seen
     size = float(layer.coefficients.detach().abs().max())
     assert worst_violation(lambda Q: layer(Q).movedim(-1, 0), layer.constraints, unit_cube(2)) < 2e-6 * max(size, 1)
-
-
-def waits(function):
-    """How often `function` would wait for a device: each time that it reads a value, or a shape depends on one."""
-    found, reading = (
-        [],
-        {"item", "tolist", "numpy", "cpu", "equal", "allclose", "__bool__", "__float__", "__int__", "__index__"},
-    )
-
-    class Reads(TorchFunctionMode):
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            name = getattr(function, "__name__", "")
-            masked = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
-            found.extend([name] * (masked or name in reading | {"nonzero", "unique", "masked_select"}))
-            return function(*args, **(kwargs or {}))
-
-    with Reads():
-        function()
-    return found
 
 
 @each_layer

@@ -10,6 +10,7 @@ from torchmaxmod._deadline import Deadline
 from torchmaxmod._inputs import as_amount, plain
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError, MaxModWarning, ShapeWarning
+from torchmaxmod.fitting.host import on_host, suits_host
 from torchmaxmod.fitting.scheduler import checked_options
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.history import History, Round
@@ -70,11 +71,13 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
     rounds: list[Round] = []
     hidden = None if progress is None else not progress
     with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar:
-        problem = model.problem.map(torch.Tensor.detach)
-        growth = Growth(problem, start, model.hyperparameters, options)
+        problem, own = model.problem.map(torch.Tensor.detach), model.hyperparameters
+        if is_moved := suits_host(problem, own):
+            problem, own = on_host(problem, own)
+        growth = Growth(problem, start.to(problem.domain.device), own, options)
         try:
             while record := growth.step(len(rounds)):
-                rounds.append(record)
+                rounds.append(dataclasses.replace(record, basis=record.basis.to(model.domain.device)))
                 bar.set_postfix(inputs=len(record.basis.active_dims), knots=record.basis.size, refresh=False)
                 bar.update()
             trained = growth.hyperparameters()
@@ -83,18 +86,22 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
             )
         except KeyboardInterrupt:
             if rounds:
-                model.adopt(State(_with_rows(growth.problem, model), rounds[-1].basis), growth.hyperparameters())
+                model.adopt(_state(model, growth.problem, rounds[-1].basis), growth.hyperparameters())
             raise
         # Before the model changes, for those who turn warnings into errors.
         if message:
             warnings.warn(message, ShapeWarning, stacklevel=3)
         elif message := growth.shortfall(solution):
             warnings.warn(message, MaxModWarning, stacklevel=3)
-        model.adopt(State(_with_rows(growth.problem, model), growth.basis), trained)
-        model.eval().keep(dataclasses.replace(solution, problem=model.problem))
+        model.adopt(_state(model, growth.problem, growth.basis), trained)
+        model.eval()
+        if not is_moved:  # Otherwise the model solves again on its own device, when it is first asked.
+            model.keep(dataclasses.replace(solution, problem=model.problem))
     return History(tuple(rounds), growth.stopped)
 
 
-def _with_rows(problem: Problem, model: ConstrainedGP) -> Problem:
-    """With the model's own rows, which may carry gradients."""
-    return dataclasses.replace(problem, rows=model.problem.rows)
+def _state(model: ConstrainedGP, problem: Problem, basis: HatBasis) -> State:
+    """What a fit has found, on the model's device and with its own rows, which may carry gradients."""
+    rows, domain = model.problem.rows, model.domain
+    problem = dataclasses.replace(problem, rows=rows, domain=domain, noise=problem.noise.to(domain.device))
+    return State(problem, basis.to(domain.device))
