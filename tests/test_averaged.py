@@ -83,7 +83,10 @@ class Diagonal:
 
 
 def project(draws, system, sds):
-    return Projection(system, Diagonal(sds), draws, 0 * sds, "auto", bool)(draws)
+    def squared_norm(changes):
+        return float((changes / sds).square().sum(1).mean())
+
+    return Projection(system, Diagonal(sds), squared_norm, draws, 0 * sds, "auto", bool)(draws)
 
 
 def test_the_projection_of_a_curve_is_its_weighted_isotonic_regression():
@@ -105,6 +108,17 @@ def test_the_splitting_comes_close_to_a_qp_for_each_draw(shape, monkeypatch):
     found = project(draws, system, sds)
     assert system.violation(found).max() <= system.tolerance
     assert 0 < (found - exact).norm() < 0.2 * (draws - exact).norm()
+
+
+@pytest.mark.parametrize(("least", "ratio"), [(0.03, 10), (0.02, 3)])  # A stiffer splitting suits only the first.
+def test_draws_that_lie_many_sds_outside_still_end_near_their_projections(monkeypatch, least, ratio):
+    basis = HatBasis({0: even(40), 1: even(3)})
+    system, sds = InequalitySystem(basis, [Increasing()], CPU), least * ratio ** rand(120)
+    draws = basis.project(lambda X: X.sum(1) + (9 * X[:, 0]).sin()) + sds * randn(64, 120)
+    monkeypatch.setattr(projection, "SMALL_QP", 10**6)
+    exact = project(draws, system, sds)
+    monkeypatch.setattr(projection, "SMALL_QP", 0)
+    assert ((project(draws, system, sds) - exact) / sds).square().mean().sqrt() < 0.5
 
 
 def test_balancing_keeps_the_function_and_gives_each_block_its_shape():

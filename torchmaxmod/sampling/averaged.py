@@ -21,14 +21,14 @@ from torchmaxmod.hyperparameters.chains import plausible_sets
 from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 from torchmaxmod.inference.diagnostics import Diagnostics
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.leave_one_out import features_gain
 from torchmaxmod.posterior.levels import LevelSpace
 from torchmaxmod.posterior.missed import missed_variance
-from torchmaxmod.posterior.mode import Ellipsoid
 from torchmaxmod.posterior.turns import turned
 from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.finer import finer_basis
-from torchmaxmod.sampling.metric import Followed, pointwise_metric
+from torchmaxmod.sampling.metric import Followed, pointwise_metric, squared_norm
 from torchmaxmod.sampling.projection import Projection, onto_equalities
 from torchmaxmod.sampling.turns import Shaped, with_own_turns
 
@@ -89,7 +89,8 @@ class Averaged:
         def project(system: InequalitySystem, some: Tensor, typical: Tensor) -> Tensor | None:
             if not len(some) or not (broken := system.violation(some) > system.tolerance).any():
                 return some
-            moved = Projection(system, metric(), typical, mode, self.solver, tick)(some[broken])
+            norm = functools.partial(squared_norm, metric())
+            moved = Projection(system, metric(), norm, typical, mode, self.solver, tick)(some[broken])
             return None if moved is None else some.index_put((broken,), moved)
 
         if self.system.turns:
@@ -101,7 +102,7 @@ class Averaged:
         diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(found.draws, draws))
         return Draws.of(found.draws, found.system, diagnostics, self.noise_left, found.mean)
 
-    def _metric(self, trial: Tensor, generator: torch.Generator) -> Ellipsoid:
+    def _metric(self, trial: Tensor, generator: torch.Generator) -> Gaussian | Followed:
         problem, rest = self.solution.problem, self.basis.without_levels
         if rest is not self.basis and isinstance(gaussian := self.sets[0].gaussian(self.basis, self.data), LevelSpace):
             return Followed(pointwise_metric(problem, rest, trial[:, : rest.size], generator), gaussian)

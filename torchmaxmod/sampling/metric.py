@@ -65,6 +65,13 @@ class Followed:
         return self.metric.whiten_rows(self.posterior.on_rest(rows))
 
 
+def squared_norm(metric: Gaussian | Followed, changes: Tensor) -> float:
+    """The mean squared size of `S x size` changes at the points of a `pointwise_metric`."""
+    own = metric.metric if isinstance(metric, Followed) else metric
+    layout, probes = own.prior.layout, own.data
+    return float(evaluation.evaluate(layout, changes[:, : layout.size], probes.X).square().mean(0) @ probes.weights)
+
+
 def _across_knots(problem: Problem, basis: HatBasis, generator: torch.Generator) -> Tensor:
     """A Latin hypercube with equally many points in each cell of an input, or at each of its levels."""
     X = problem.domain[0].repeat(PROBES, 1)

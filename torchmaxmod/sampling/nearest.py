@@ -9,8 +9,8 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod._linalg import symmetric_product
 
-# In the splitting, each inequality is weighed as if its slack had this sd over the points. Stiffer ones are met
-# sooner, but leave the points further from the nearest ones.
+# In the splitting, each inequality is at first weighed as if its slack had this sd over the points. Stiffer ones
+# are met sooner, but leave the points further from the nearest ones.
 STIFFNESS = 2.0
 RELAXATION = 1.8  # Over-relaxation speeds the splitting up; at 2 it would only circle.
 TOLERANCE = 1e-3  # The splitting ends early at a step that is this share of the whole move.
@@ -22,12 +22,12 @@ BARRIER = 0.2
 class Nearest:
     """For the inequalities `normals @ z + slacks >= 0`, with unit normals, and slacks that vary by `spreads`."""
 
-    def __init__(self, normals: Tensor, spreads: Tensor) -> None:
+    def __init__(self, normals: Tensor, spreads: Tensor, stiffness: float) -> None:
         self._span = None
         if 3 * len(normals) < 2 * normals.shape[1]:  # Points only move in the span of the normals.
             self._span, triangle = torch.linalg.qr(normals.mT)
             normals = triangle.mT
-        self._normals, self._gains = normals, STIFFNESS / spreads.clamp_min(TOLERANCE)
+        self._normals, self._gains = normals, stiffness / spreads.clamp_min(TOLERANCE)
         self._triangle = _factor(normals, self._gains**2)[0]
         # For the move y = Tᵀz the weighted normals are `frame`. No large numbers cancel in it, so float32 will do.
         self._frame = solve_triangular(

@@ -4,6 +4,7 @@ With `RRᵀ` the covariance of a metric, a draw `α` becomes `α + Rz` for the l
 truncation, that lets a draw be flat, or lie on a bound, where the truth does.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,14 +13,14 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, TRIES
+from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.inequalities import Listed
 from torchmaxmod.constraints.system import InequalitySystem, Key
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.mode import Ellipsoid, find_mode
 from torchmaxmod.qp.solve import row_space
 from torchmaxmod.sampling.mending import mended
-from torchmaxmod.sampling.nearest import Nearest
+from torchmaxmod.sampling.nearest import STIFFNESS, Nearest
 
 SMALL_QP = 8_192  # Up to this many inequalities times knots, each draw gets a QP of its own.
 RARELY = 0.125  # So it does if no more than this share of the draws lack the shape, since their QPs are then easy.
@@ -31,6 +32,7 @@ class Projection:
     """Projects on `system` in the norm of `metric`.
 
     Attributes:
+        squared_norm: The mean squared size of a batch of changes, in about that norm.
         trial: Typical draws, which show what inequalities matter.
         mode: A function that has the shape, or all but.
         tick: Called after each batch of work.
@@ -38,6 +40,7 @@ class Projection:
 
     system: InequalitySystem
     metric: Ellipsoid
+    squared_norm: Callable[[Tensor], float]
     trial: Tensor
     mode: Tensor
     solver: str
@@ -91,8 +94,10 @@ class Projection:
             tries = (found, found.lerp(inside, settings.RINGING))
             return next((own for own in tries if (system.violation(own) <= system.tolerance).all()), None)
 
-        if checked(mended_trial) is not None and (moved := checked(mended(faces.moved(draws), system))) is not None:
-            return moved
+        if checked(mended_trial) is not None:
+            self._stiffen(faces, trial[: ROUGH_DRAWS // 2], system)
+            if (moved := checked(mended(faces.moved(draws), system))) is not None:
+                return moved
         if (centre := faces.centre(mode)) is None:
             return None
         for margin in (1 / 16, 1 / 8, 1 / 4, 1 / 2):  # A wider one gets the draws inside, but lifts them off the faces.
@@ -101,6 +106,24 @@ class Projection:
                 return system.pulled_back(centre, faces.moved(draws, centre, margin))
             faces.learn(moved)
         return None
+
+    def _stiffen(self, faces: "_Faces", trial: Tensor, system: InequalitySystem) -> None:
+        """Stiffen the splitting for as long as the `trial` draws then end nearer to where they began.
+
+        Where the rows press hard on the shape, a soft splitting ends well outside. Mending takes no heed of the rows,
+        and from there it would shift all draws by several sds.
+        """
+        negligible = settings.UNRESOLVED * self.squared_norm(trial - trial.mean(0))
+        least, best = math.inf, faces.stiffness
+        for _ in range(TRIES):
+            found = mended(moved := faces.moved(trial), system)
+            if (distance := self.squared_norm(found - trial)) > least - negligible:
+                break
+            if self.squared_norm(found - moved) <= negligible:
+                return
+            least, best = distance, faces.stiffness
+            faces.weigh(3 * best)
+        faces.weigh(best)
 
 
 def onto_equalities(draws: Tensor, metric: Ellipsoid, system: InequalitySystem) -> Tensor:
@@ -149,6 +172,12 @@ class _Faces:
         if self._known:
             self._fixed = row_space(metric.whiten_rows(system.write(system.equalities())[0]))[0]
         self._nearest: Nearest | None = None
+        self.stiffness = STIFFNESS
+
+    def weigh(self, stiffness: float) -> None:
+        """Make the solver afresh, for the present inequalities and that stiffness."""
+        self.stiffness, spreads = stiffness, self._slacks(self.trial).std(0)
+        self._nearest = Nearest(self.normals, spreads, stiffness) if len(self.normals) else None
 
     def moved(self, draws: Tensor, centre: Tensor | None = None, margin: float = 0.0) -> Tensor:
         """`draws`, moved about onto these faces; or further in, by a `margin` that is a share of the `centre`'s."""
@@ -195,5 +224,5 @@ class _Faces:
             self.bounds = torch.cat([self.bounds, (bounds / norm[:, 0])[free]])
             normals = (normals / norm)[free]  # The scaling magnifies what rounding left, so remove that again.
             self.normals = torch.cat([self.normals, self._free(normals)])
-            self._nearest = Nearest(self.normals, self._slacks(self.trial).std(0)) if len(self.normals) else None
+            self.weigh(self.stiffness)
         return len(new)
