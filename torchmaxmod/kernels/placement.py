@@ -13,6 +13,7 @@ from torchmaxmod import _settings as settings
 
 NODES = 12  # The map to ranks has at most this many corners.
 PROBES = 129  # It is fitted on this many values.
+MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
 WIDTH = 5 + 2 * NODES
 
 
@@ -39,9 +40,7 @@ class Placement:
         table = np.zeros((X.shape[1], WIDTH))
         for dim, (row, x, (low, high)) in enumerate(zip(table, X.mT.cpu().numpy(), domain.mT.tolist(), strict=True)):
             values, counts = np.unique(x, return_counts=True)
-            margin = (
-                2 / len(x) * (values[-1] - values[0]) or math.inf
-            )  # About this far, new rows fall past the old ones.
+            margin = (MARGIN + 2 / len(x)) * (values[-1] - values[0]) or math.inf  # Few rows leave wide gaps anyway.
             row[:3] = max(low, values[0] - margin), min(high, values[-1] + margin), dim in categories
             if len(values) > 2 and dim not in categories:
                 row[3:] = _rank_map(values, counts)
