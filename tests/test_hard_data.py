@@ -144,3 +144,12 @@ def test_a_missed_interaction_is_named_among_more_rows_than_the_search_sees(rand
     y = X[:, 0] + np.sin(90 * X[:, 0]) * np.sin(90 * X[:, 1]) + 0.1 * random.normal(size=len(X))
     with pytest.warns(MaxModWarning, match="misses structure along x0 and x1"):
         fit_maxmod(ConstrainedGP(X, y), max_knots=60)
+
+
+@pytest.mark.parametrize("seed", [6, 18])
+def test_a_lone_outlier_is_no_kink(seed):
+    random, at = np.random.default_rng(seed), np.linspace(0, 1, 2000)
+    x = random.random(60)
+    y = np.sin(6 * x) + 0.1 * random.normal(size=60)
+    y[:1] += random.choice([-1, 1], 1) * random.uniform(1, 4)
+    assert rmse(fit(x, y, domain=[0, 1]).predict(at), np.sin(6 * at)) < 0.25  # A spike at it leaves 0.37 or more.

@@ -100,6 +100,10 @@ class Context:
         pairs = math.comb(len(self.inputs), 2)
         return range(len(self.inputs)) if pairs * settings.JOINT_ROWS <= settings.TESTED_ENTRIES else basis.active_dims
 
+    def is_monotone(self, dim: int) -> bool:
+        slopes = (c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1 and not c.on)
+        return any(c.covers(dim) and (c.limits[0] >= 0 or c.limits[1] <= 0) for c in slopes)
+
     def may_straighten(self, dim: int) -> bool:
         """Whether the search may turn an input from cubic to piecewise linear."""
         fixed = (self.options.given_basis and dim in self.start.axes) or needs_cubic(self.problem.constraints, dim)

@@ -17,35 +17,41 @@ class KnotScan:
         self.column, self.axis = column, axis
         weighted = data.weights * residuals
         self.noise = float(weighted @ residuals) / data.count + 1e-300
-        sums = weighted.new_zeros(2, len(column.values))
-        sums.index_add_(1, column.inverse, torch.stack([weighted, data.weights]))
+        sums = weighted.new_zeros(3, len(column.values))
+        sums.index_add_(1, column.inverse, torch.stack([weighted, data.weights, weighted.square()]))
         rise = axis.locate(column.values)[1]
         # Within a cell a new hat is a multiple of `rise` on its left, and of `1 - rise` on its right.
-        sides = torch.stack([rise, 1 - rise])[:, None] ** rise.new_tensor([1, 2])[:, None]
+        sides = torch.stack([rise, 1 - rise])[:, None] ** rise.new_tensor([1, 2, 2])[:, None]
         self.running = torch.nn.functional.pad((sides * sums).cumsum(2), (1, 0))
         self.starts = torch.searchsorted(column.values, axis.knots)
         self.starts[-1] = len(column.values)
 
-    def sums(self, places: Tensor, jump: bool) -> tuple[Tensor, Tensor]:
-        """For a hat φ at each place, or a jump just after it: `Σ w r φ`, and the new part of `Σ w φ²`."""
+    def sums(self, places: Tensor, jump: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """For a hat φ at each place, or a jump just after it: `Σ w r φ`, the new part of `Σ w φ²`, and `Σ (w r φ)²`."""
         cell, position = self.axis.locate(places)
         split = torch.searchsorted(self.column.values, places, right=True)
         left = self.running[0][:, split] - self.running[0][:, self.starts[cell]]
         right = self.running[1][:, self.starts[cell + 1]] - self.running[1][:, split]
-        powers = position.new_tensor([1, 2])[:, None]
+        powers = position.new_tensor([1, 2, 2])[:, None]
         both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
-        return both[0], settings.NOVELTY * both[1]
+        return both[0], settings.NOVELTY * both[1], both[2]
 
-    def clear_places(self, tests: int) -> Tensor:
-        """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`."""
+    def clear_places(self, tests: int, monotone: bool) -> Tensor:
+        """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`.
+
+        Unless the input is `monotone`, a single outlier could be followed, so several rows must share in it.
+        """
         values, knots = self.column.values, self.axis.knots
         least, scores = float(scipy.special.chdtri(1, settings.SUSPICION / (2 * tests))), []
         for jump in (False, True):
-            product, norm = self.sums(values, jump)
+            product, norm, scatter = self.sums(values, jump)
+            variance = self.noise * norm
+            if not monotone:
+                variance = torch.maximum(variance, scatter * settings.ROWS_FOR_A_KINK / least)
             allowed = self.column.allowed(knots, values)
             if jump:  # Its second knot is the next value.
                 allowed[:-1] |= allowed[1:].clone()
-            scores.append((product.square() / (self.noise * norm)).nan_to_num(0, 0, 0) * (allowed & (norm > 0)))
+            scores.append((product.square() / variance).nan_to_num(0, 0, 0) * (allowed & (norm > 0)))
         (score, is_jump), cell = torch.stack(scores).max(0), self.axis.locate(values)[0]
         best = score.new_zeros(len(knots)).scatter_reduce(0, cell, score, "amax")
         # A large feature makes the fit ring in other cells, which must not get knots for that.

@@ -102,7 +102,7 @@ def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[R
     tests = sum(len(context.inputs[dim].values) for dim in basis.axes)
     for dim, axis in basis.axes.items():
         column = context.inputs[dim]
-        places = KnotScan(column, axis, context.data, residuals).clear_places(tests)
+        places = KnotScan(column, axis, context.data, residuals).clear_places(tests, context.is_monotone(dim))
         if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
             axes[dim] = grown
     if axes:
