@@ -11,7 +11,8 @@ from botorch.utils.types import DEFAULT
 from benchmarks.common import fitted
 from tests.helpers import close, even, rand, randn, tensor
 from torchmaxmod import Bounded, Concave, Increasing
-from torchmaxmod.botorch import MaxModGP, patches
+from torchmaxmod.botorch import MaxModGP, clipping, patches
+from torchmaxmod.errors import InputError
 
 X = rand(12, 2)
 Y = -(X - 0.4).square().sum(1, keepdim=True) + 0.02 * randn(12, 1)
@@ -95,3 +96,15 @@ def test_a_bound_changes_a_loops_draws_only_where_they_pass_it():
     close(slopes.mean(0), torch.autograd.grad(values.mean(0).sum(), at)[0][..., 0], 1e-8)
     fantasy = model.condition_on_observations(at[:1].detach(), Y.new_full((1, 1, 1), 2.0))
     assert 0 <= fantasy.posterior(at).values.min() <= fantasy.posterior(at).values.max() <= 1
+
+
+def test_the_fit_without_bounds_is_made_once_for_all_banks(monkeypatch):
+    X, fits, refit = rand(12, 2), [], clipping.run
+    model = fitted(MaxModGP(X, X.prod(1, keepdim=True), [Bounded(0, 1)], num_samples=32, seed=0))
+    monkeypatch.setattr(clipping, "run", lambda *arguments: fits.append(refit(*arguments)))
+    first = model.posterior(X).values
+    model.seed, model.num_samples = 1, 48
+    assert (len(first), len(model.posterior(X).values), len(fits)) == (32, 48, 1)
+    with pytest.raises(InputError, match="seed"):
+        model.seed = -1
+        model.posterior(X)

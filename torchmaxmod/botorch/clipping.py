@@ -11,11 +11,10 @@ import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.shapes import Bounded
-from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.fitting.fit import run
 from torchmaxmod.inference.solution import Solution
-from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.training import train
+from torchmaxmod.models.solved_gp import SolvedGP
 
 
 def may_clip(solution: Solution) -> bool:
@@ -26,12 +25,14 @@ def may_clip(solution: Solution) -> bool:
     return is_plain and Bounded in kinds and all(vars(kind).get("passes_links") for kind in kinds)
 
 
-def without_bounds(solution: Solution, start: HatBasis, own: Hyperparameters, options: Options) -> Solution:
-    """A new fit to the rows of `solution`, under all its constraints but the bounds. It leaves `own` as it is."""
-    problem = solution.problem.map(torch.Tensor.detach)
+@torch.inference_mode(False)
+def without_bounds(model: SolvedGP, start: HatBasis, options: Options) -> SolvedGP:
+    """A new model, fitted to the rows of `model` under all its constraints but the bounds."""
+    problem, own = model.problem.map(torch.Tensor.detach), model.hyperparameters.copy()
     others = tuple(constraint for constraint in problem.constraints if not isinstance(constraint, Bounded))
     problem = dataclasses.replace(problem, constraints=others, chooses_family=False)
-    growth, rounds = Growth(problem, problem.completed(start, stretched=True), own, options), 0
-    while growth.step(rounds):
-        rounds += 1
-    return train(growth.problem, growth.basis, growth.hyperparameters(), options, True)[0]
+    free = SolvedGP(problem, None, None, None, None)
+    free.covar_module, free.mean_module, free.likelihood = own.covar_module, own.mean_module, own.likelihood
+    free.solver, free.extrapolation = model.solver, model.extrapolation
+    run(free, problem.completed(start, stretched=True), options, False)
+    return free

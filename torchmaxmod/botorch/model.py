@@ -30,13 +30,13 @@ from torchmaxmod.constraints.landmarks import Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Limited
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
-from torchmaxmod.inference.paths import Paths
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.solved_gp import SolvedGP
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
-from torchmaxmod.sampling.sampler import METHODS, Sampler
+from torchmaxmod.sampling.sampler import METHODS
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
@@ -238,7 +238,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
 
         Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, update
-        the bank of draws by the Gaussian rule, and then restore the shape.
+        the bank of draws by the Gaussian rule, and then restore the shape. Where the bank comes from a second fit
+        without `Bounded`, plain observations make that fit anew.
         """
         check_observations(X, Y)
         known = self.problem.rows.variances
@@ -303,20 +304,21 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         return "truncated" if is_curved and self.problem.count <= settings.EXPLORING_ROWS else self.method
 
     def bank_of(self, count: int) -> Bank:
-        """So many of the draws that BoTorch sees."""
-        kept = self._kept()
-        if (key := ("bank", count, self.seed, self.method, self.extrapolation)) not in kept:
-            solution, method, paths = self.solution(kept), self._bank_method(), self.paths(kept)
-            if method == "auto" and self.extrapolation == "flat" and may_clip(solution):
-                with torch.inference_mode(False):
-                    solution = without_bounds(solution, self._first_basis, self.hyperparameters, self._search_options())
-                    draws = Sampler(solution, self.solver).sample(count, self.seed, method)
-                paths = dataclasses.replace(Paths.of(solution, self.extrapolation), limits=paths.limits, clips=True)
-            else:
-                draws = self.draws(count, self.seed, kept, method)
-            outcome = functools.partial(solution.outcome, share=draws.noise_left)
-            kept[key] = Bank(draws.coefficients, self.points, paths.on(draws.basis), draws.system, outcome)
-        return kept[key]
+        """So many of the draws that BoTorch sees. It serves the Thompson paths, and is no part of the public API."""
+        kept, method = self._kept(), self._bank_method()
+        drawn: SolvedGP = self
+        paths = self.paths(kept)
+        if method == "auto" and self.extrapolation == "flat" and may_clip(self.solution(kept)):
+            if "without bounds" not in kept:
+                kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
+            drawn = kept["without bounds"]
+            paths = dataclasses.replace(drawn.paths(), limits=paths.limits, clips=True)
+        draws = drawn.draws(count, self.seed, None, method)
+        outcome = functools.partial(drawn.solution().outcome, share=draws.noise_left)
+        return Bank(draws.coefficients, self.points, paths.on(draws.basis), draws.system, outcome)
 
     def _bank(self) -> Bank:
-        return self.bank_of(self.num_samples)
+        kept, key = self._kept(), (self.num_samples, self.seed, self.method, self.extrapolation)
+        if (last := kept.get("bank")) is None or last[0] != key:
+            last = kept["bank"] = key, self.bank_of(self.num_samples)
+        return last[1]

@@ -18,6 +18,7 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.training import train
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.hat_gp import State
+from torchmaxmod.models.solved_gp import SolvedGP
 from torchmaxmod.problem.problem import Problem
 
 
@@ -66,7 +67,7 @@ def fit_maxmod(
     return run(model, model.basis, options, progress)
 
 
-def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool | None) -> History:
+def run(model: SolvedGP, start: HatBasis, options: Options, progress: bool | None) -> History:
     """Grow from `start` and train, apart from `model`, which then adopts the result."""
     rounds: list[Round] = []
     hidden = None if progress is None else not progress
@@ -100,7 +101,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, progress: bool 
     return History(tuple(rounds), growth.stopped)
 
 
-def _state(model: ConstrainedGP, problem: Problem, basis: HatBasis) -> State:
+def _state(model: SolvedGP, problem: Problem, basis: HatBasis) -> State:
     """What a fit has found, on the model's device and with its own rows, which may carry gradients."""
     rows, domain = model.problem.rows, model.domain
     problem = dataclasses.replace(problem, rows=rows, domain=domain, noise=problem.noise.to(domain.device))
