@@ -59,7 +59,7 @@ class Normal(Family):
 
     @staticmethod
     def cdf(scores: Tensor) -> Tensor:
-        return (scores * -math.sqrt(1 / 2)).erfc_().div_(2)  # It makes fewer temporaries than `ndtr` does.
+        return (scores * math.sqrt(1 / 2)).erf_().mul(1 / 2).add_(1 / 2)  # It takes half the time of `ndtr`.
 
     @staticmethod
     def log_cdf(scores: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def quantiles(values: Tensor, levels: Tensor) -> Tensor:
     ranks = torch.stack([place.floor(), place.ceil()]).long()
     reach = 1 + int(torch.minimum(ranks, len(values) - 1 - ranks).max()) if len(levels) else len(values)
     if 8 * reach < len(values):  # The ends of an interval need only the tails, which are far quicker to sort.
-        ordered = torch.cat([rows.topk(reach, largest=False).values, rows.topk(reach).values.flip(-1)], -1)
+        ordered = torch.cat([_tail(rows, reach, False), _tail(rows, reach, True).flip(-1)], -1)
         ranks = ranks.where(ranks < reach, ranks - len(values))
     else:
         ordered = rows.sort().values
@@ -38,11 +38,25 @@ def quantiles(values: Tensor, levels: Tensor) -> Tensor:
     return torch.lerp(below, above, place.frac().reshape(-1, *[1] * (values.ndim - 1)))
 
 
+def _tail(rows: Tensor, count: int, largest: bool) -> Tensor:
+    """The `count` least or largest values of each row, from the end inwards.
+
+    If the values are put in groups, these lie in the `count` groups with the most extreme members. So one quick pass
+    rules most values out.
+    """
+    if rows.shape[-1] % 4 == 0:
+        groups = rows.unflatten(-1, (4, -1))
+        extremes = groups.detach().amax(-2) if largest else groups.detach().amin(-2)
+        chosen = extremes.topk(count, largest=largest, sorted=False).indices
+        rows = groups.gather(-1, chosen[..., None, :].expand(*groups.shape[:-1], -1)).flatten(-2)
+    return rows.topk(count, largest=largest).values
+
+
 def mixture_quantiles(errors: Standard, draws: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
     """Of `draws + sd * errors`: for each level, the `x` at which the mean of `cdf((x - draws) / sd)` is that level."""
     shape = torch.broadcast_shapes(draws.shape[1:], sd.shape)
     rows, sds = draws.movedim(0, -1).expand(*shape, -1).reshape(-1, len(draws)), sd.expand(shape).reshape(-1)
-    step = max(1, CHUNK_ENTRIES // 16 // len(draws))  # A step of the solver holds several temporaries of this size.
+    step = max(1, CHUNK_ENTRIES // 8 // len(draws))  # A step of the solver holds several temporaries of this size.
     with torch.no_grad():
         parts = [_solved(errors, *part, levels) for part in zip(rows.split(step), sds.split(step), strict=True)]
     x = torch.cat(parts, 1)
@@ -63,9 +77,9 @@ def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tens
     """The roots for `n x S` draws, `levels x n`, by Newton's steps within a bracket. Each stops by itself."""
     mean = rows.mean(1)
     rows, shifts = rows - mean[:, None], sds * errors.inverse_cdf(levels)[:, None]
-    x, (least, most) = shifts + _start(rows, sds, levels), rows.aminmax(dim=1)
+    x, reach = shifts + _start(rows, sds, levels), rows.norm(dim=1)  # No draw is further than that from the mean.
     for own, level, shift in zip(x, levels, shifts, strict=True):
-        low, high, left = least + shift, most + shift, torch.arange(len(rows), device=rows.device)
+        low, high, left = shift - reach, shift + reach, torch.arange(len(rows), device=rows.device)
         for _ in range(ROUGH_DRAWS):  # So many halvings exhaust a float's digits.
             now, sd = own[left], sds[left]
             miss, density = _miss_and_density(errors, now, rows if len(left) == len(rows) else rows[left], sd, level)
@@ -73,7 +87,7 @@ def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tens
             is_near = step.abs() < LAST_STEP * sd
             newton = (now - step).where(is_near | ((now - step >= low) & (now - step <= high)), (low + high) / 2)
             own[left] = now.where(miss.abs() < NEGLIGIBLE, newton)
-            goes_on = ~is_near & (miss.abs() >= NEGLIGIBLE) & (high - low > NEGLIGIBLE * (most - least)[left])
+            goes_on = ~is_near & (miss.abs() >= NEGLIGIBLE) & (high - low > NEGLIGIBLE * reach[left])
             if not len(left := left[goes_on]):
                 break
             low, high = low[goes_on], high[goes_on]
@@ -84,12 +98,15 @@ def _start(rows: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
     """About what centred draws add to each quantile of the noise.
 
     Where the noise is the larger part, the mixture is nearly normal, and Cornish and Fisher's expansion follows its
-    skew. Elsewhere the draws' own quantiles are nearer.
+    skew and its tails. Elsewhere the draws' own quantiles are nearer.
     """
     squares, scores = rows.square(), torch.special.ndtri(levels)[:, None]
-    spread, third = squares.mean(1), torch.linalg.vecdot(squares, rows) / rows.shape[1]
-    variance = spread + sds.square()
-    start = scores * (variance.sqrt() - sds) + (scores.square() - 1) * third / variance / 6
+    spread = squares.mean(1)
+    third, fourth = (squares * rows).mean(1), squares.norm(dim=1).square() / rows.shape[1]
+    sd = (spread + sds.square()).sqrt()
+    skew, excess = (third / sd**3).nan_to_num(), ((fourth - 3 * spread.square()) / sd**4).nan_to_num()
+    bend = (scores**2 - 1) * skew / 6 + (scores**3 - 3 * scores) * excess / 24
+    start = scores * (sd - sds) + sd * (bend - (2 * scores**3 - 5 * scores) * skew**2 / 36)
     if (is_wide := spread > (2 * sds).square()).any():
         start[:, is_wide] = quantiles(rows[is_wide].mT, levels)
     return start

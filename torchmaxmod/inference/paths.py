@@ -81,7 +81,7 @@ class Paths:
 
     def response(self, standardised: Tensor) -> Tensor:
         """The expected response for values on the scale of the coefficients."""
-        values = self.link.inverse(self.loc + self.scale * standardised)
+        values = self.link.inverse((self.scale * standardised).add_(self.loc))
         if self.clips:
             return values.clamp(*self.limits)
         return values if self.limits == UNBOUNDED else clip(values, *self.limits)

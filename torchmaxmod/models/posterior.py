@@ -1,7 +1,7 @@
 """The posterior at some points, summarised from draws that have the shape."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import torch
@@ -78,7 +78,9 @@ class Posterior:
         if (outcome := self._outcome) is not None:
             flat = outcome.map(lambda part: part.expand(shape).reshape(-1))
             outcomes = [flat.map(operator.itemgetter(slice(i * step, (i + 1) * step))) for i in range(len(points))]
-        chunks = progress("Predicting", "chunks", list(zip(points, outcomes, strict=True)))
+        chunks: Iterable[tuple[Tensor, Family | None]] = list(zip(points, outcomes, strict=True))
+        if len(points) > 1:  # Making a bar takes longer than a small query does.
+            chunks = progress("Predicting", "chunks", chunks)
         parts = [summary(self._paths(self._coefficients, X), part) for X, part in chunks]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
