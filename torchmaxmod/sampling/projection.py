@@ -115,15 +115,16 @@ class Projection:
         """
         negligible = settings.UNRESOLVED * self.squared_norm(trial - trial.mean(0))
         least, best = math.inf, faces.stiffness
-        for _ in range(TRIES):
+        for attempt in range(TRIES):
+            if attempt:
+                faces.weigh(3 * best)
             found = mended(moved := faces.moved(trial), system)
             if (distance := self.squared_norm(found - trial)) > least - negligible:
-                break
+                faces.weigh(best)
+                return
             if self.squared_norm(found - moved) <= negligible:
                 return
             least, best = distance, faces.stiffness
-            faces.weigh(3 * best)
-        faces.weigh(best)
 
 
 def onto_equalities(draws: Tensor, metric: Ellipsoid, system: InequalitySystem) -> Tensor:
