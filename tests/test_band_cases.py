@@ -37,6 +37,14 @@ def test_doses_get_a_smooth_curve_whose_band_covers_between_them():
     assert np.mean(shares) >= 0.8
 
 
+@pytest.mark.parametrize("top", [500, 50_000])
+def test_a_dose_between_two_close_ones_is_less_certain_than_they_are(top):
+    doses, means = np.repeat([1.0, 2, 5, 8, 500], 3), np.repeat([0.0, 0.1, 4, 4.2, 9], 3)
+    model = fit(doses, means + 0.05 * np.random.default_rng(0).normal(size=15), [Increasing()], domain=[1, top])
+    low, high = model.posterior([2.0, 3.0, 5.0]).quantile([0.05, 0.95])
+    assert (high - low)[1] > 3 * (high - low)[[0, 2]].max()
+
+
 @pytest.mark.parametrize("decades", [2, 3.5])
 def test_a_skewed_input_gets_a_spline_that_is_concave_everywhere(decades):
     random = np.random.default_rng(0)

@@ -40,3 +40,16 @@ def following(knots: np.ndarray, values: np.ndarray, cells: float, least: float 
         return (held > max(len(values) / cells, 2)) | (np.diff(knots) * cells > knots[-1] - knots[0])
 
     return halved(knots, is_coarse, least)
+
+
+def within_gaps(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`knots`, with cells halved until each gap between the sorted `values` spans three cells or more.
+
+    On fewer, the values at a gap's ends would all but fix a monotone spline between them.
+    """
+
+    def is_coarse(knots: np.ndarray) -> np.ndarray:
+        overlaps = (knots[:-1, None] < values[1:]) & (knots[1:, None] > values[:-1])
+        return (overlaps & (3 * np.diff(knots)[:, None] > np.diff(values))).any(1)
+
+    return halved(knots, is_coarse)
