@@ -6,6 +6,7 @@ from botorch.acquisition import qLowerBoundMaxValueEntropy
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.types import DEFAULT
 
 from benchmarks.common import fitted
@@ -108,3 +109,20 @@ def test_the_fit_without_bounds_is_made_once_for_all_banks(monkeypatch):
     with pytest.raises(InputError, match="seed"):
         model.seed = -1
         model.posterior(X)
+
+
+RISE = 0.45 * even(10)[:, None]
+
+
+def near_its_bound(**options):
+    return fitted(MaxModGP(RISE, (2.1 * RISE + 0.02 * randn(10, 1)).clamp(0, 1), [Bounded(0, 1)], seed=0, **options))
+
+
+def test_under_a_bound_an_observation_is_worth_most_where_there_are_no_rows():
+    model, grid = near_its_bound(), even(41)[:, None]
+    before, sampler = model.posterior(grid), SobolQMCNormalSampler(torch.Size([32]), seed=0)
+    useless = model.fantasize(grid[None, :1], sampler, observation_noise=tensor([[1e12]])).posterior(grid)
+    close(useless.mean[:, 0].mean(0), before.mean, 1e-6)
+    close(useless.variance[0, 0], before.variance, 1e-6)
+    best = model.fantasize(grid[[0, 32], None], sampler).posterior(grid).mean[..., 0].amax(-1).mean(0)
+    assert best[1] > best[0]

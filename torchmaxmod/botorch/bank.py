@@ -82,7 +82,7 @@ class Bank:
         old, count, features = self.update, len(self.coefficients), self.features(X)
         mean = self._mean_with_shape() if old is None else old.mean
         centre, spread = features @ mean[..., None], self.deviations(features)
-        if self.paths.link.name == "identity":
+        if self.paths.is_affine:
             expected, spread = self.paths.response(centre), self.paths.scale * spread
         else:
             values = self.paths.response(centre + spread)

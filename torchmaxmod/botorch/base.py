@@ -107,7 +107,7 @@ class BankModel(Model, FantasizeMixin):
         bank = self._bank()
         outcome = bank.outcome(bank.points(X))
         is_normal = type(outcome) is Normal or (isinstance(outcome, Empirical) and outcome.kind is Normal)
-        if not is_normal or bank.paths.link.name != "identity" or not X.shape[-2]:
+        if not is_normal or not bank.paths.is_affine or not X.shape[-2]:
             return super().fantasize(X, sampler, observation_noise, **options)
         mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
         noise = outcome.dispersion if observation_noise is None else observation_noise[..., 0]

@@ -144,7 +144,7 @@ class FantasyPosterior(BankPosterior):
 
     @property
     def mean(self) -> Tensor:
-        if self.bank.paths.link.name != "identity":
+        if not self.bank.paths.is_affine:
             return super().mean
         return self._result(self.bank.paths.response(self._centre()))
 
@@ -152,7 +152,7 @@ class FantasyPosterior(BankPosterior):
     def variance(self) -> Tensor:
         """By the Gaussian rule, before the shape is restored."""
         paths, spread = self.bank.paths, self.bank.deviations(self.features)
-        if paths.link.name == "identity":
+        if paths.is_affine:
             expected, variance = paths.response(self._centre()), paths.scale**2 * spread.square().mean(-1)
         else:
             variance, expected = torch.var_mean(paths.response(self._centre()[..., None] + spread), -1, correction=0)

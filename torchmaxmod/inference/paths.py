@@ -40,6 +40,11 @@ class Paths:
             solution.basis, problem.loc + problem.shift(solution.noise), problem.scale, problem.link, limits, linear
         )
 
+    @property
+    def is_affine(self) -> bool:
+        """Whether the response is affine in the coefficients, so that the mean of responses is that of their mean."""
+        return self.link.name == "identity" and not self.clips
+
     def on(self, basis: HatBasis) -> "Paths":
         """For coefficients on another basis, such as that of the draws."""
         return dataclasses.replace(self, basis=basis)
@@ -63,7 +68,7 @@ class Paths:
         (dim, codes), rest = self.average[0], dataclasses.replace(self, average=self.average[1:])
         if dim not in self.basis.active_dims:
             return rest(coefficients, X)
-        axis, is_linear = self.basis.all_axes[dim], self.link.name == "identity" and not self.clips
+        axis, is_linear = self.basis.all_axes[dim], self.is_affine
         if is_linear and dim not in self.basis.axes:
             others, shifts = coefficients.split([self.basis.without_levels.size, len(axis)], -1)
             means = shifts[..., : len(codes)].mean(-1, keepdim=True)
