@@ -11,7 +11,7 @@ from botorch.utils.types import DEFAULT
 
 from benchmarks.common import fitted
 from tests.helpers import close, even, rand, randn, tensor
-from torchmaxmod import Bounded, Concave, Increasing
+from torchmaxmod import Bounded, Concave, HatBasis, Increasing
 from torchmaxmod.botorch import MaxModGP, clipping, patches
 from torchmaxmod.errors import InputError
 
@@ -126,3 +126,26 @@ def test_under_a_bound_an_observation_is_worth_most_where_there_are_no_rows():
     close(useless.variance[0, 0], before.variance, 1e-6)
     best = model.fantasize(grid[[0, 32], None], sampler).posterior(grid).mean[..., 0].amax(-1).mean(0)
     assert best[1] > best[0]
+
+
+@pytest.mark.parametrize("change", ["noise", "kernel", "basis"])
+def test_under_a_bound_the_draws_follow_a_change_to_the_model(change):
+    model = near_its_bound(num_samples=64)
+    with torch.no_grad():
+        if change == "noise":
+            model.likelihood.noise = 0.25
+        elif change == "kernel":
+            model.covar_module.raw_variance -= 6
+        else:
+            model.basis = HatBasis({0: even(3)})
+    close(model.posterior(RISE).values, model.sample(RISE, 64), 1e-12)
+
+
+def test_under_a_bound_the_draws_outlast_a_file_and_a_state_dict(tmp_path):
+    model = near_its_bound(num_samples=64)
+    model.save(tmp_path / "model.pt")
+    other = MaxModGP(RISE, model.train_targets[:, None], [Bounded(0, 1)], seed=0, num_samples=64)
+    other.load_state_dict(model.state_dict())
+    assert not torch.allclose(model.posterior(RISE).values, model.sample(RISE, 64))
+    for each in (other, MaxModGP.load(tmp_path / "model.pt")):
+        close(each.posterior(RISE).values, model.posterior(RISE).values, 1e-9)

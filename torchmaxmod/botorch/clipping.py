@@ -6,23 +6,34 @@ looks for. So these draws come from a fit without the bounds, and each value is 
 """
 
 import dataclasses
+import zlib
 
 import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.fitting.fit import run
-from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.solved_gp import SolvedGP
 
 
-def may_clip(solution: Solution) -> bool:
-    """Whether a default fit has bounds that clipping can meet, while it keeps the rest of the shape."""
-    problem = solution.problem
+def fingerprint(model: SolvedGP, options: Options) -> int:
+    """A checksum of a model's parameters and knots, and of the options of its search."""
+    tensors = [*model.parameters(), *model.basis.knots.values()]
+    numbers = [(tensor.requires_grad, tensor.tolist()) for tensor in tensors]
+    return zlib.crc32(repr((numbers, options.structure, options.smooth, options.max_knots)).encode())
+
+
+def may_clip(model: SolvedGP, options: Options) -> bool:
+    """Whether a default fit has bounds that clipping can meet, while it keeps the rest of the shape.
+
+    The model must also be as its fit left it, since a second fit would ignore any later change to it.
+    """
+    solution, problem = model.solution(), model.problem
     kinds = {type(constraint) for constraint in problem.constraints}
     is_plain = solution.pilot is not None and solution.laplace is None and problem.link.name == "identity"
-    return is_plain and Bounded in kinds and all(vars(kind).get("passes_links") for kind in kinds)
+    is_suited = is_plain and Bounded in kinds and all(vars(kind).get("passes_links") for kind in kinds)
+    return is_suited and int(model.covar_module.fingerprint) == fingerprint(model, options)
 
 
 @torch.inference_mode(False)

@@ -22,7 +22,7 @@ from torchmaxmod.basis.state import write_basis
 from torchmaxmod.botorch.arguments import by_number, check_transform, in_units, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.clipping import may_clip, without_bounds
+from torchmaxmod.botorch.clipping import fingerprint, may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature
@@ -30,6 +30,7 @@ from torchmaxmod.constraints.landmarks import Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Limited
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
+from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -232,6 +233,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         # The knots of earlier fits would pile up, so they do not carry over.
         start = self.problem.completed(self._first_basis, stretched=True)
         self.history = run(self, start, self._search_options(), False)
+        if isinstance(self.covar_module, AnovaKernel):
+            self.covar_module.fingerprint.fill_(fingerprint(self, self._search_options()))
         return mll.eval()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
@@ -308,7 +311,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         kept, method = self._kept(), self._bank_method()
         drawn: SolvedGP = self
         paths = self.paths(kept)
-        if method == "auto" and self.extrapolation == "flat" and may_clip(self.solution(kept)):
+        if method == "auto" and self.extrapolation == "flat" and may_clip(self, self._search_options()):
             if "without bounds" not in kept:
                 kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
             drawn = kept["without bounds"]

@@ -49,9 +49,10 @@ class ProductMaternKernel(gpytorch.kernels.Kernel):
 class AnovaKernel(gpytorch.kernels.Kernel):
     """The default kernel, `Anova`, as a GPyTorch module. No parameter changes shape as the basis grows.
 
-    A fit also leaves six buffers: the `placement` of the rows; whether the parameters are `estimated` from them; the
+    A fit also leaves buffers: the `placement` of the rows; whether the parameters are `estimated` from them; the
     `form` and the `cycles` that it chose; the variance that it expects the basis to leave `unresolved`, which adds to
-    known noise; and the `noise_share`, which is the most of the fitted noise that can be true noise.
+    known noise; and the `noise_share`, which is the most of the fitted noise that can be true noise. The fit of a
+    `MaxModGP` adds a `fingerprint` of the model as it left it.
     """
 
     BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
@@ -68,6 +69,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     estimated: Tensor
     unresolved: Tensor
     noise_share: Tensor
+    fingerprint: Tensor
     form: Tensor
     cycles: Tensor
 
@@ -81,6 +83,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
         self.register_buffer("unresolved", first.new_zeros(()))
         self.register_buffer("noise_share", first.new_ones(()))
+        self.register_buffer("fingerprint", torch.zeros((), dtype=torch.long))
         self.register_buffer("form", torch.zeros((), dtype=torch.long))
         self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
@@ -129,6 +132,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         if prefix + "placement" in state:
             state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
             state.setdefault(prefix + "noise_share", torch.ones_like(self.noise_share))  # not in formats 1 to 4
+            state.setdefault(prefix + "fingerprint", torch.zeros_like(self.fingerprint))  # not in formats 1 to 6
             cycles = state.setdefault(prefix + "cycles", self.cycles[:0])  # not in formats 1 to 3
             self.cycles = self.cycles.new_zeros(len(cycles), len(Cycle._fields))
             self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)
