@@ -217,6 +217,21 @@ def test_quantiles_with_noise_solve_the_mixtures_equation(sd):
     close(shares, levels[:, None, None].expand_as(found), 1e-8)
 
 
+@pytest.mark.parametrize("variance", [1e-16, 1e-8, 1e-4, 1.0])
+def test_quantiles_with_little_noise_keep_their_values_and_follow_a_shift(variance):
+    draws, levels, shift = 10 + randn(100, 50), tensor([0.05, 0.5]), torch.zeros(50).double().requires_grad_()
+    noise = Normal(tensor(variance))
+    found = noise.quantiles(draws + shift, levels)
+    close(found, noise.quantiles(draws, levels), 1e-7)
+    close(torch.autograd.grad(found.mean(0).sum(), shift)[0], 1.0, 1e-5)
+
+
+def test_a_far_quantile_with_noise_solves_its_equation():
+    draws = randn(500, 4).exp()
+    found = Normal(tensor(1.0)).quantiles(draws, tensor([1e-12]))
+    close(1e12 * scipy.stats.norm.cdf(found, draws).mean(0), 1.0, 1e-2)
+
+
 @pytest.mark.parametrize("levels", [[0.05, 0.95], [0.001], [0.99], [0.02, 0.5]])
 def test_quantiles_of_draws_agree_with_numpys(levels):
     draws = randn(300, 5)

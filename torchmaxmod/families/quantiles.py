@@ -60,12 +60,23 @@ def mixture_quantiles(errors: Standard, draws: Tensor, sd: Tensor, levels: Tenso
     with torch.no_grad():
         parts = [_solved(errors, *part, levels) for part in zip(rows.split(step), sds.split(step), strict=True)]
     x = torch.cat(parts, 1)
-    # From the root, each step of Newton's method doubles the number of derivatives that are right.
-    for _ in range(2 * is_differentiated(draws)):
-        miss, density = _miss_and_density(errors, x, rows, sds, levels[:, None])
-        change = sds * miss / density.clamp_min(1e-100)
-        x = x - change + change.detach() * (change.abs() > LAST_STEP * sds)  # Without a root, the value stays.
+    if is_differentiated(draws) or is_differentiated(sd):
+        x = _with_derivatives(errors, x, rows, sds, levels)
     return x.view(len(levels), *shape)
+
+
+def _with_derivatives(errors: Standard, x: Tensor, rows: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
+    """The roots `x`, differentiable in the draws and the sds.
+
+    With little noise a root may lie in a gap between two draws, where there is no density. It then moves with those.
+    """
+    between = quantiles(rows.mT, levels)
+    between = x + (between - between.detach())
+    for _ in range(2):  # From the root, each step of Newton's method doubles the number of derivatives that are right.
+        miss, density = _miss_and_density(errors, x, rows, sds, levels[:, None])
+        is_root = (miss.abs() < LAST_STEP * density) & (density > NEGLIGIBLE)
+        x = (x - sds * miss / density.where(is_root, 1.0)).where(is_root, between)
+    return x
 
 
 def _miss_and_density(errors: Standard, x: Tensor, rows: Tensor, sds: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,14 +91,15 @@ def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tens
     x, reach = shifts + _start(rows, sds, levels), rows.norm(dim=1)  # No draw is further than that from the mean.
     for own, level, shift in zip(x, levels, shifts, strict=True):
         low, high, left = shift - reach, shift + reach, torch.arange(len(rows), device=rows.device)
+        enough = (LAST_STEP * level.minimum(1 - level)).clamp_max(NEGLIGIBLE)
         for _ in range(ROUGH_DRAWS):  # So many halvings exhaust a float's digits.
             now, sd = own[left], sds[left]
             miss, density = _miss_and_density(errors, now, rows if len(left) == len(rows) else rows[left], sd, level)
             low, high, step = now.where(miss < 0, low), now.where(miss > 0, high), miss * sd / density
             is_near = step.abs() < LAST_STEP * sd
             newton = (now - step).where(is_near | ((now - step >= low) & (now - step <= high)), (low + high) / 2)
-            own[left] = now.where(miss.abs() < NEGLIGIBLE, newton)
-            goes_on = ~is_near & (miss.abs() >= NEGLIGIBLE) & (high - low > NEGLIGIBLE * reach[left])
+            own[left] = now.where(miss.abs() < enough, newton)
+            goes_on = ~is_near & (miss.abs() >= enough) & (high - low > NEGLIGIBLE * reach[left])
             if not len(left := left[goes_on]):
                 break
             low, high = low[goes_on], high[goes_on]
