@@ -3,6 +3,7 @@
 import pytest
 import torch
 from botorch.acquisition import qLowerBoundMaxValueEntropy
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.posteriors import GPyTorchPosterior
@@ -149,3 +150,13 @@ def test_under_a_bound_the_draws_outlast_a_file_and_a_state_dict(tmp_path):
     assert not torch.allclose(model.posterior(RISE).values, model.sample(RISE, 64))
     for each in (other, MaxModGP.load(tmp_path / "model.pt")):
         close(each.posterior(RISE).values, model.posterior(RISE).values, 1e-9)
+
+
+def test_in_a_mixed_list_a_point_of_the_baseline_gains_nothing():
+    torch.manual_seed(0)
+    variances, other = torch.full_like(Y, 0.0025), -(X - 0.7).square().sum(1, keepdim=True)
+    both = ModelListGP(fitted(SingleTaskGP(X, Y, variances)), fitted(MaxModGP(X, other, [], variances, seed=0)))
+    sampler = SobolQMCNormalSampler(torch.Size([64]), seed=0)
+    gain = qLogNoisyExpectedHypervolumeImprovement(both, [-1.0, -1.0], X, sampler=sampler, prune_baseline=False)
+    with torch.no_grad():
+        assert gain(X[:, None]).exp().max() < 0.01 * gain(rand(30, 1, 2, seed=3)).exp().max()

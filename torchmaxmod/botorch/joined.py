@@ -49,7 +49,11 @@ class Joined(DrawnPosterior):
         return torch.Size([*first.base_sample_shape[: first.batch_range[1]], sum(self._widths())])
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        shares = base_samples.expand(*sample_shape, *self.base_sample_shape).split(self._widths(), -1)
+        # When a query gains points, BoTorch keeps the leading columns for the old ones. So the parts take their columns
+        # in turns, and a Gaussian part, which needs one for each point, moves no other part's when it grows.
+        turns = torch.cat([torch.arange(width, device=base_samples.device) for width in self._widths()])
+        columns = turns.argsort(stable=True).argsort()
+        shares = base_samples.expand(*sample_shape, *self.base_sample_shape)[..., columns].split(self._widths(), -1)
         return self.join(
             [
                 part.rsample_from_base_samples(sample_shape, share.reshape(sample_shape + part.base_sample_shape))
