@@ -6,6 +6,7 @@ from botorch.acquisition import qLowerBoundMaxValueEntropy
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Normalize
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.types import DEFAULT
@@ -160,3 +161,19 @@ def test_in_a_mixed_list_a_point_of_the_baseline_gains_nothing():
     gain = qLogNoisyExpectedHypervolumeImprovement(both, [-1.0, -1.0], X, sampler=sampler, prune_baseline=False)
     with torch.no_grad():
         assert gain(X[:, None]).exp().max() < 0.01 * gain(rand(30, 1, 2, seed=3)).exp().max()
+
+
+def test_the_domain_is_the_bounds_of_a_transform_whatever_its_centre():
+    bounds = tensor([[0.0, 0.0], [10.0, 10.0]])
+    close(MaxModGP(4 * X + 1, Y, input_transform=Normalize(2, bounds=bounds, center=0.0)).domain, bounds, 1e-12)
+
+
+def test_every_output_gets_the_categories_of_a_generator():
+    coded = torch.cat([X[:, :1], (torch.arange(12) % 3)[:, None]], 1)
+    members = MaxModGP(coded, Y.repeat(1, 2), cat_dims=iter([1])).models
+    assert [list(each.problem.columns.categories) for each in members] == [[1], [1]]
+
+
+def test_a_level_in_percent_is_refused():
+    with pytest.raises(InputError, match="between 0 and 1"):
+        near_its_bound(num_samples=32).posterior(RISE).quantile(tensor(95.0))

@@ -60,6 +60,8 @@ def with_bounds(box: Tensor, transform: Any) -> Tensor:
     for part in parts(transform):
         if not part.learn_bounds:
             dims, bounds = getattr(part, "indices", slice(None)), part.bounds.to(box)
+            # `Normalize` shifts the bounds that it was given, so that its `center` comes out in the middle.
+            bounds = bounds - (1 / 2 - getattr(part, "center", 1 / 2)) * bounds.diff(dim=-2)
             box[:, dims] = bounds if bounds.shape[-1] < box.shape[1] else bounds[:, dims]
     return box
 

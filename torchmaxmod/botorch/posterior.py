@@ -14,6 +14,7 @@ from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.quantiles import quantiles
+from torchmaxmod.models.posterior import as_levels
 
 
 class _NotGaussian(UnsupportedError, AttributeError):
@@ -101,7 +102,7 @@ class BankPosterior(DrawnPosterior):
         return self._result((spread if self.outcome is None else spread + self.outcome.variance(self.values)).mean(0))
 
     def quantile(self, value: Tensor) -> Tensor:
-        levels = torch.as_tensor(value).to(self.values)
+        levels = as_levels(value, self.device)
         result = (quantiles if self.outcome is None else self.outcome.quantiles)(self.values, levels.reshape(-1))
         return self._result(result[0] if levels.numel() == 1 else result.reshape(levels.shape + self._shape[1:]))
 

@@ -3,7 +3,7 @@
 import abc
 import copy
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gpytorch
@@ -154,6 +154,7 @@ def _stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | 
         raise InputError("train_X must be a tensor of n x D and train_Y of n x m, or both with one batch dimension.")
     if arguments.get("train_gradients") is not None:
         raise InputError("train_gradients is for one output without a batch. Build a model for each, in a ModelList.")
+    arguments = {name: list(value) if isinstance(value, Iterator) else value for name, value in arguments.items()}
     members, count = [], len(Y) if Y.ndim == 3 else Y.shape[1]
     for index in range(count):
         own = {name: _separate(value) for name, value in arguments.items()}

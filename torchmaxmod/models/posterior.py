@@ -34,7 +34,7 @@ class Posterior:
         diagnostics: Diagnostics,
         mean: Tensor | None = None,
     ) -> None:
-        self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X, outcome
+        self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X.clone(), outcome
         self._mean, self.diagnostics = coefficients.mean(0) if mean is None else mean, diagnostics
 
     @cached_property
@@ -63,9 +63,7 @@ class Posterior:
         Without noise they keep bounds, monotonicity and slopes. A quantile of convex functions need
         not be convex.
         """
-        levels = as_tensor(value, "The quantile's level", self._X.device).double()
-        if not ((levels > 0) & (levels < 1)).all():
-            raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {value}.")
+        levels = as_levels(value, self._X.device)
         found = self._summarise(
             lambda values, outcome: (outcome.quantiles if outcome else quantiles)(values, levels.reshape(-1))
         )
@@ -84,6 +82,14 @@ class Posterior:
         parts = [summary(self._paths(self._coefficients, X), part) for X, part in chunks]
         whole = torch.cat(parts, -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
+
+
+def as_levels(value: Numbers, device: torch.device) -> Tensor:
+    """The checked levels of some quantiles."""
+    levels = as_tensor(value, "The quantile's level", device).double()
+    if not ((levels > 0) & (levels < 1)).all():
+        raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {value}.")
+    return levels
 
 
 def central_levels(coverage: float) -> list[float]:
