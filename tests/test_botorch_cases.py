@@ -177,3 +177,10 @@ def test_every_output_gets_the_categories_of_a_generator():
 def test_a_level_in_percent_is_refused():
     with pytest.raises(InputError, match="between 0 and 1"):
         near_its_bound(num_samples=32).posterior(RISE).quantile(tensor(95.0))
+
+
+def test_a_model_conditioned_in_inference_mode_can_be_fitted_and_differentiated():
+    model, at = fitted(MaxModGP(X, Y, [Concave()], num_samples=32)), X[:3].clone().requires_grad_()
+    with torch.inference_mode():
+        model = model.condition_on_observations(X[:1] / 2, Y[:1])
+    assert torch.autograd.grad(fitted(model).posterior(at).mean.sum(), at)[0].abs().max() > 0

@@ -86,6 +86,14 @@ def test_results_kept_under_inference_mode_serve_gradients_later():
     assert (torch.autograd.grad(model.predict(points).sum() + model.sample(points, 32).sum(), points)[0] >= -1e-9).all()
 
 
+def test_a_likelihood_in_inference_mode_leaves_training_possible():
+    model = ConstrainedGP(X[:10], Y[:10], SHAPE, basis=BASIS)
+    with torch.inference_mode():
+        model.hyperparameters.log_marginal_likelihood(model.problem, model.basis)
+    model.hyperparameters.log_marginal_likelihood(model.problem, model.basis).backward()
+    assert model.covar_module.raw_length.grad.abs().max() > 0
+
+
 def test_fitting_leaves_global_state_alone():
     state = torch.get_rng_state()
     fit_maxmod(ConstrainedGP(X, Y, SHAPE)), ShapeConstrainedLayer(3, 1, SHAPE)

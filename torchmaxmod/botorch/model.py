@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._inputs import as_count, as_table, as_tensor, check_choice, check_finite, plain
+from torchmaxmod._modules import outside_inference_mode
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
@@ -237,6 +238,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             self.covar_module.fingerprint.fill_(fingerprint(self, self._search_options()))
         return mll.eval()
 
+    @outside_inference_mode()
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> BankModel:  # type: ignore[override]
         """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
 

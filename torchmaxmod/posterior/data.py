@@ -65,6 +65,11 @@ class Data:
         self._features: dict[int, tuple[Axis, Tensor]] = {}
         self._gridless: dict[tuple[Gridless, bool], Tensor] = {}
 
+    @property
+    def _may_keep(self) -> bool:
+        """Whether a result may serve later calls. One made in inference mode would break their gradients."""
+        return self._fixed and not torch.is_inference_mode_enabled()
+
     def features(self, layout: Layout, dims: tuple[int, ...]) -> Tensor:
         """The dense features of the grid on `dims`."""
         if len(dims) != 1:
@@ -73,7 +78,7 @@ class Data:
         kept = self._features.get(dim)
         if kept is None or kept[0] is not axis:
             kept = (axis, axis.features(self.X[..., dim]))
-            if self._fixed:
+            if self._may_keep:
                 self._features[dim] = kept
         return kept[1]
 
@@ -91,7 +96,7 @@ class Data:
             found = (
                 symmetric_product(own := self.gridless(block), own.mT) if squared else self._gridless_features(block)
             )
-            if self._fixed:
+            if self._may_keep:
                 self._gridless = dict([*list(self._gridless.items())[-3:], ((block, squared), found)])
         return found
 
@@ -111,7 +116,7 @@ class Data:
         gram, moment = self._sums(layout)
         square = (self.weights * self.y.square()).sum(-1)
         statistics = Statistics(*(total(part, self.group) for part in (gram, moment, square)))
-        if self._fixed:
+        if self._may_keep:
             self._statistics = [*self._statistics[-3:], (layout, statistics)]
         return statistics
 
@@ -131,7 +136,7 @@ class Data:
             table.index_add_(0, layout.levels.places(X), parts * weights[:, None])
         table = total(table, self.group)
         found = LevelSums(table[:, :-2], table[:, -2], table[:, -1])
-        if self._fixed:
+        if self._may_keep:
             self._level_sums = [*self._level_sums[-1:], (key, found)]
         return found
 
