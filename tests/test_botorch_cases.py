@@ -1,5 +1,7 @@
 """Uses of BoTorch that once gave a wrong answer in silence, or a raw error."""
 
+import pickle
+
 import pytest
 import torch
 from botorch.acquisition import qLowerBoundMaxValueEntropy
@@ -9,6 +11,7 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.utils.types import DEFAULT
 
 from benchmarks.common import fitted
@@ -184,3 +187,8 @@ def test_a_model_conditioned_in_inference_mode_can_be_fitted_and_differentiated(
     with torch.inference_mode():
         model = model.condition_on_observations(X[:1] / 2, Y[:1])
     assert torch.autograd.grad(fitted(model).posterior(at).mean.sum(), at)[0].abs().max() > 0
+
+
+def test_thompson_paths_can_be_pickled_and_cast():
+    paths = draw_matheron_paths(near_its_bound(num_samples=32), torch.Size([3]))
+    close(pickle.loads(pickle.dumps(paths)).float()(RISE), paths(RISE), 0)
