@@ -222,7 +222,7 @@ def test_quantiles_with_little_noise_keep_their_values_and_follow_a_shift(varian
     draws, levels, shift = 10 + randn(100, 50), tensor([0.05, 0.5]), torch.zeros(50).double().requires_grad_()
     noise = Normal(tensor(variance))
     found = noise.quantiles(draws + shift, levels)
-    close(found, noise.quantiles(draws, levels), 1e-7)
+    close(found, noise.quantiles(draws, levels), 1e-4 * variance**0.5)
     close(torch.autograd.grad(found.mean(0).sum(), shift)[0], 1.0, 1e-5)
 
 

@@ -97,7 +97,7 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         points = self._points(X)
         above = self._chances_above(self.model_.predict(points))
         chances = np.diff(-above, prepend=-1, append=0).astype(above.dtype)
-        return chances[:, np.argsort(getattr(self, "order_", self.classes_))]  # Older pickles have no order.
+        return chances[:, np.argsort(self.order_)] if hasattr(self, "order_") else chances  # Older pickles have none.
 
     def predict(self, X: Table) -> np.ndarray:
         """The likeliest class."""
