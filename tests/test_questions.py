@@ -13,6 +13,7 @@ from torchmaxmod import (
     Complements,
     ConstrainedGP,
     Convex,
+    Decreasing,
     HatBasis,
     Increasing,
     JointlyConvex,
@@ -161,3 +162,13 @@ def test_a_point_far_from_the_rows_warns(offset):
     x = even(50, 0.1, 24)
     with pytest.warns(ShapeWarning, match="Through"):
         fit(x, x + offset + 0.05 * randn(50), [Through(0, 0)])
+
+
+@pytest.mark.parametrize("count", [6, 12])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_reversed_sign_warns_with_few_rows(family, count):
+    x, options = even(count), {"trials": 30} if family == "binomial" else {}
+    y = (30 * torch.sigmoid(8 * x - 4) + randn(count)).round().clamp(0, 30)
+    fit(x, y, [Increasing()], family=family, **options)
+    with pytest.warns(ShapeWarning, match="Decreasing"):
+        fit(x, y, [Decreasing()], family=family, **options)

@@ -123,6 +123,21 @@ def _contradicting_slope(solution: Solution) -> str | None:
     return None
 
 
+def _spoils_the_fit(solution: Solution) -> bool:
+    """Whether the shape costs over half of all that varies, and an F test on the residuals finds that no chance.
+
+    Few rows cannot reach the usual level of a warning even if the sign is plainly wrong. Nor can counts, whose
+    dispersion has grown to cover the misfit.
+    """
+    gaussian, mode = solution.gaussian, solution.mode
+    if not (solution.learnt_noise or solution.problem.family.is_quasi):
+        return False
+    free, held, whole = (float(gaussian.misfit(c)) for c in (gaussian.mean, mode.coefficients, gaussian.prior.mean))
+    binding, freedom = int((mode.multipliers != 0).sum()), max(float(gaussian.residual_freedom()), 1.0)
+    ratio = (held - free) / binding / max(free / freedom, 1e-300)
+    return held - free > whole / 2 and scipy.special.fdtrc(binding, freedom, ratio) < settings.SUSPICION
+
+
 def _costly_shape(solution: Solution) -> str | None:
     gaussian, system, mode = solution.gaussian, solution.system, solution.mode
     if not mode.multipliers.any():  # those of equalities have either sign
@@ -141,7 +156,7 @@ def _costly_shape(solution: Solution) -> str | None:
     culprits = " and ".join(label for (label, _), share in blame.items() if share >= 0.2 * max(blame.values()))
     along = max(blame, key=blame.__getitem__)[1]
     found = assess(solution, () if along is None else (along,), noise)
-    if found.p_value > settings.ALARM:
+    if found.p_value > settings.ALARM and not _spoils_the_fit(solution):
         return None
     if solution.problem.columns.names:
         labels = solution.problem.columns.labels()
