@@ -172,3 +172,10 @@ def test_a_reversed_sign_warns_with_few_rows(family, count):
     fit(x, y, [Increasing()], family=family, **options)
     with pytest.warns(ShapeWarning, match="Decreasing"):
         fit(x, y, [Decreasing()], family=family, **options)
+
+
+def test_the_test_of_a_shape_says_when_it_takes_a_zigzag_of_counts_for_noise():
+    options = {"family": "binomial", "trials": 30}
+    zigzag = assess_shape(even(9), [1, 2, 25, 25, 3, 3, 25, 29, 30], Increasing(), **options)
+    assert zigzag.p_value < 0.01 or "scatter" in str(zigzag)
+    assert not assess_shape(even(9), [1, 2, 5, 9, 14, 21, 25, 29, 30], Increasing(), **options).caveat

@@ -62,9 +62,20 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
         solution = solve(problem, problem.completed(growth.basis), own, model.solver)
         dims = getattr(problem.constraints[0], "dims", ()) or solution.basis.active_dims
         found = assess(solution, dims)
-        if not found.cost:
-            return found
-        return assess(solution, dims, most=_least_loss(solution, dims, model.solver))
+        if found.cost:
+            found = assess(solution, dims, most=_least_loss(solution, dims, model.solver))
+        return dataclasses.replace(found, caveat=_on_dispersion(solution))
+
+
+def _on_dispersion(solution: Solution) -> str:
+    """A few counts that zigzag may be a wiggle or may be overdispersed, and the fit cannot tell which."""
+    family, dispersion = solution.problem.family, float(solution.noise)
+    if not family.is_quasi or dispersion < settings.CLEARLY_NOISIER:
+        return ""
+    return (
+        f'But the counts scatter {dispersion:.0f} times as much as family="{family.name}" allows. The test takes that '
+        "for noise, so it can hide a wrong shape."
+    )
 
 
 def _least_loss(solution: Solution, dims: Sequence[int], solver: str) -> float:

@@ -31,16 +31,19 @@ class Assessment:
             disagreement, in its own units. It is empty if there is none.
         cost: What holding the shape adds to the mean squared residual, as a share of the variance of y.
         place: `where`, in words.
+        caveat: A sentence on what may have hidden a disagreement, or else empty.
     """
 
     p_value: float
     where: dict[int | str, tuple[float, float]]
     cost: float
     place: str = ""
+    caveat: str = ""
 
     def __str__(self) -> str:
         most = self.place and f", most {self.place}"
-        return f"p = {self.p_value:.2g}: holding the shape costs {self.cost:.1%} of the variance of y{most}."
+        verdict = f"p = {self.p_value:.2g}: holding the shape costs {self.cost:.1%} of the variance of y{most}."
+        return f"{verdict} {self.caveat}".rstrip()
 
 
 def assess(solution: Solution, dims: Sequence[int], noise: Tensor | None = None, most: float = math.inf) -> Assessment:
