@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 from tests.helpers import close, dense_features, even, fit, fixed_model, kernel, rand, randn, tensor
-from torchmaxmod import Bounded, HatBasis, Increasing
+from torchmaxmod import Bounded, Decreasing, HatBasis, Increasing
 from torchmaxmod.errors import InputError
 from torchmaxmod.plot import plot_diagnostics
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
@@ -85,3 +85,11 @@ def test_weighted_rows_count_by_their_weight():
     assert 0.08 < found.rmse < 0.13 and 0.84 < found.coverage < 0.96
     found = MaxModClassifier().fit(X, rand(200, seed=1).numpy() < X[:, 0], 1 + 9 * light).model_.leave_one_out()
     assert 0.3 < found.rmse < 0.5 and found.intervals.min() == 0 and found.intervals.max() == 1
+
+
+def test_it_says_when_learnt_features_have_used_up_the_rows():
+    X = 1 + rand(60, 5) * torch.tensor([3, 2, 1, 1, 1])
+    y, shape = X[:, 0] * X[:, 1] ** 3 / (X[:, 2] * X[:, 3] * X[:, 4] ** 3), [Increasing(0, 1), Decreasing(2, 3, 4)]
+    ridges, logged = (fit(X, y, shape, family=family) for family in ("gaussian", "lognormal"))
+    assert ridges.basis.gridless and "far more" in ridges.summary()
+    assert not logged.leave_one_out().caveat

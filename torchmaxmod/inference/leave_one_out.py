@@ -10,6 +10,7 @@ from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.hyperparameters.pilot import FreeParameters
 from torchmaxmod.inference.solution import Solution, constrained
+from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.leave_one_out import left_out
 
 
@@ -29,6 +30,7 @@ class LeaveOneOut:
         level: The share of rows that the intervals should hold.
         rmse: Of the predictions. A row counts by its `sample_weight`, if it has one.
         coverage: The share of rows that lie in their intervals.
+        caveat: Why the errors may be far too small, or else empty.
     """
 
     observed: Tensor
@@ -37,9 +39,11 @@ class LeaveOneOut:
     level: float
     rmse: float
     coverage: float
+    caveat: str = ""
 
     def __str__(self) -> str:
-        return f"leave-one-out: RMSE {self.rmse:.3g}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
+        line = f"leave-one-out: RMSE {self.rmse:.3g}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
+        return line + (self.caveat and f". {self.caveat}")
 
 
 @torch.no_grad()
@@ -82,7 +86,16 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
         errors = errors.where(sides * errors >= 0, 0.0)
         inside = torch.where(sides > 0, observed <= intervals[1], inside.where(sides == 0, intervals[0] <= observed))
     rmse, coverage = (weights @ errors.square() / weights.sum()).sqrt(), inside.double().mean()
-    return LeaveOneOut(observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage))
+    return LeaveOneOut(
+        observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage), _caveat(gaussian)
+    )
+
+
+def _caveat(gaussian: Gaussian) -> str:
+    """Learnt features stay fixed when a row is left out, and no closed form undoes that if they used up most rows."""
+    if 2 * sum(block.spent for block in gaussian.prior.layout.gridless) <= gaussian.residual_freedom():
+        return ""
+    return "The rows are few for the features learnt from them, so new rows may err far more. Check by refitting."
 
 
 def _optimism(solution: Solution) -> float:
