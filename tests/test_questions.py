@@ -179,3 +179,13 @@ def test_the_test_of_a_shape_says_when_it_takes_a_zigzag_of_counts_for_noise():
     zigzag = assess_shape(even(9), [1, 2, 25, 25, 3, 3, 25, 29, 30], Increasing(), **options)
     assert zigzag.p_value < 0.01 or "scatter" in str(zigzag)
     assert not assess_shape(even(9), [1, 2, 5, 9, 14, 21, 25, 29, 30], Increasing(), **options).caveat
+
+
+def test_sampled_sobol_intervals_hold_the_indices_of_a_product():
+    powers, X = torch.tensor([1, 3, -1, -3]).double(), 1 + rand(60, 4)
+    found = fit(X, X.pow(powers).prod(1), family="lognormal", domain=[[1] * 4, [2] * 4]).sensitivity()
+    factors = (1 + (torch.arange(10_000).double()[:, None] + 0.5) / 10_000) ** powers
+    ratios = factors.square().mean(0) / factors.mean(0).square()
+    exact = torch.stack([ratios - 1, ratios.prod() * (1 - 1 / ratios)]) / (ratios.prod() - 1)
+    low, high = torch.stack([found.first_interval, found.total_interval], 1)
+    assert ((low <= exact) & (exact <= high)).sum() >= 6 and (high - low).max() < 0.05

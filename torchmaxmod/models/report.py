@@ -90,7 +90,7 @@ def summary(
         str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
-    X, shares = typical_rows(problem), indices(solution, basis, coefficients[None])[0].mT.tolist()
+    X, shares = typical_rows(problem), indices(solution).mT.tolist()
     for dim, knots in basis.knots.items():
         effect, masses = effect_at(basis, coefficients, dim, knots, X), basis.axes[dim].features(X[:, dim]).mean(0)
         variance = (effect - effect @ masses).square() @ masses

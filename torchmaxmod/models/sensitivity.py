@@ -15,7 +15,8 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.sampling.draws import Draws
 
-POINTS = 4_096  # of the quasi-random estimate where there is no closed form; indices are then good to about 0.005
+POINTS = 4_096  # in each of several quasi-random estimates, where there is no closed form
+SCRAMBLES = 4  # so many estimates; their differences widen the intervals by what the points leave unknown
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
 
 
@@ -43,8 +44,8 @@ class Sensitivity:
         drawn = draws.coefficients
         if not _is_exact(solution):
             drawn = drawn[:: max(len(drawn) // SAMPLED_DRAWS, 1)]
-        own = indices(solution, solution.basis, solution.mode.coefficients[None])
-        found = torch.cat([own, indices(solution, draws.basis, drawn)])
+        parts = [_indices(solution, draws.basis, part, seed) for seed, part in enumerate(drawn.chunk(SCRAMBLES))]
+        found = torch.cat([indices(solution)[None], *parts])
         # Every draw's own wiggles add to a small index, so the draws alone would never admit to none.
         low, high = quantiles(found[1:], found.new_tensor(levels))
         intervals = torch.stack([low.minimum(found[0]), high.maximum(found[0])], 1)
@@ -59,8 +60,14 @@ class Sensitivity:
         return "\n".join(lines)
 
 
-def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor:
-    """The first and total indices of `S x size` coefficients, for each of the user's columns: `S x 2 x D`."""
+def indices(solution: Solution) -> Tensor:
+    """The first and total indices of the MAP, for each of the user's columns: `2 x D`."""
+    seeds, coefficients = range(1 if _is_exact(solution) else SCRAMBLES), solution.mode.coefficients[None]
+    return torch.cat([_indices(solution, solution.basis, coefficients, seed) for seed in seeds]).mean(0)
+
+
+def _indices(solution: Solution, basis: HatBasis, coefficients: Tensor, seed: int) -> Tensor:
+    """Those of `S x size` coefficients, `S x 2 x D`. The `seed` scrambles the points, if any are needed."""
     columns = solution.problem.columns
     found = coefficients.new_zeros(len(coefficients), 2, columns.count)
     levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
@@ -71,7 +78,7 @@ def indices(solution: Solution, basis: HatBasis, coefficients: Tensor) -> Tensor
             parts, variance = _in_closed_form(basis, coefficients, levels)
         else:
             paths = Paths.of(solution, "flat").on(basis)
-            parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, levels)
+            parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, levels, seed)
         varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact
         found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
     return found[..., : len(columns.types)].clamp(0, 1)
@@ -109,12 +116,12 @@ def _in_closed_form(basis: HatBasis, coefficients: Tensor, levels: dict[int, lis
 
 
 def _by_sampling(
-    paths: Paths, domain: Tensor, coefficients: Tensor, levels: dict[int, list[float]]
+    paths: Paths, domain: Tensor, coefficients: Tensor, levels: dict[int, list[float]], seed: int
 ) -> tuple[Tensor, Tensor]:
     """The same by the estimators of Saltelli et al. (2010) and Jansen (1999), on scrambled Sobol points."""
     dims = paths.basis.active_dims
     with torch.device("cpu"):
-        unit = torch.quasirandom.SobolEngine(2 * len(dims), True, 0).draw(POINTS, dtype=domain.dtype).to(domain)
+        unit = torch.quasirandom.SobolEngine(2 * len(dims), True, seed).draw(POINTS, dtype=domain.dtype).to(domain)
     X = domain[0].repeat(2, POINTS, 1)
     for dim, u in zip(dims, unit.mT.unflatten(0, (-1, 2)), strict=True):
         codes = domain.new_tensor(levels.get(dim, []))
