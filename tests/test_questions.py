@@ -24,6 +24,7 @@ from torchmaxmod import (
 )
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InputError, ShapeWarning
+from torchmaxmod.plot import plot_slice
 
 BASIS = HatBasis([{0: even(5), 1: tensor([0, 0.3, 1])}, {1: tensor([0, 0.3, 1]), 2: even(4)}], smooth=[0, 2])
 
@@ -189,3 +190,17 @@ def test_sampled_sobol_intervals_hold_the_indices_of_a_product():
     exact = torch.stack([ratios - 1, ratios.prod() * (1 - 1 / ratios)]) / (ratios.prod() - 1)
     low, high = torch.stack([found.first_interval, found.total_interval], 1)
     assert ((low <= exact) & (exact <= high)).sum() >= 6 and (high - low).max() < 0.05
+
+
+def test_a_newcomers_slips_get_a_remedy():
+    doses = pd.DataFrame({"dose": [0.0, 1, 2, 3, 4]})
+    model = fit(doses, [0, 2, 9, 17, 20], [Increasing()], family="binomial", trials=20)
+    for slip, remedy in (
+        (lambda: model.solve_for("dose", 50), "units of predict"),
+        (lambda: plot_slice(model, "dose", at={"dose": 1}), "whole row"),
+        (lambda: ConstrainedGP(doses, even(5), even(5)), "train_Yvar="),
+        (lambda: ConstrainedGP(doses, even(5), domain={"dose": (0, 3)}), "'dose'"),
+        (lambda: ConstrainedGP(rand(5, 2), even(5), domain=[(0, 1), (0, 1)]), "lower limits, upper limits"),
+    ):
+        with pytest.raises((InputError, ConstraintError), match=remedy):
+            slip()

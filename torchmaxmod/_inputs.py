@@ -100,7 +100,9 @@ def as_domain(value: Any, num_inputs: int, device: torch.device | None = None) -
     check_finite(domain, "domain")
     if (domain[0] >= domain[1]).any():
         dim = int((domain[0] >= domain[1]).nonzero()[0])
-        raise InputError(f"domain is empty for input {dim}. Put the lower limit below the upper one.")
+        raise InputError(
+            f"domain is empty for input {dim}. Pass [lower limits, upper limits], each lower one below its upper one."
+        )
     return domain
 
 

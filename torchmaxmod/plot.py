@@ -1,7 +1,7 @@
 """Pictures of a fitted model. Each function returns its axes and never calls `show`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -311,6 +311,8 @@ def _draw_curve(
 
 def _anchor(model: ConstrainedGP, at: Table | None) -> Tensor:
     X = model.train_inputs[0]
+    if isinstance(at, Mapping):
+        raise InputError("at takes a whole row, such as X[:1] or a DataFrame of one row, and not a dict.")
     if at is not None:
         return model.problem.columns.points(at, X.device).double().reshape(-1, X.shape[1])[0]
     anchor, categories = X.median(0).values, list(model.problem.columns.categories)

@@ -26,6 +26,8 @@ def as_constraints(value: Any) -> Constraints:
     """A tuple of constraints, from one, several or none."""
     items = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
     for item in items:
+        if isinstance(item, Tensor):  # `SingleTaskGP` takes the noise in the place of the constraints.
+            raise ConstraintError("A tensor is not a constraint. If it holds noise variances, pass it as train_Yvar=.")
         if not isinstance(item, ShapeConstraint):
             raise ConstraintError(f"{item!r} is not a constraint. Pass a list such as [Increasing(0)].")
     return items

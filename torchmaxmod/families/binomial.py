@@ -27,7 +27,7 @@ class Binomial(Counts):
     def check_rows(cls, y: Tensor, sizes: Tensor, link: Link) -> None:
         super().check_rows(y, sizes, link)
         refuse_rows(sizes != sizes.round(), sizes, "Trials are whole numbers.", "trials")
-        refuse_rows(y > sizes, y, "That is more successes than trials. Pass 0 and 1, or give trials=.")
+        refuse_rows(y > sizes, y, "That is more successes than trials. Check trials=, which is 1 unless it is given.")
 
     @classmethod
     def check_varied(cls, y: Tensor, sizes: Tensor, group: Group) -> None:

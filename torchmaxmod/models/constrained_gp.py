@@ -221,6 +221,8 @@ class ConstrainedGP(SolvedGP):
             or not math.isfinite(target)
         ):
             raise InputError(f"solve_for takes one finite target, not {target!r}. Call it for each.")
+        if self.problem.link(self.domain.new_tensor(target)).isnan():
+            raise InputError(f"No response is {target:g} under the {self.link} link. Give it in the units of predict.")
         if at is None and len(columns.types) > 1:
             raise InputError("The answer depends on the other inputs, so pass at=: rows with a value in every column.")
         X = self.domain[:1] if at is None else columns.points(at, self.domain.device).detach().double()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_tensor
 from torchmaxmod._numerics import CHUNK_ENTRIES, SHORT_AXIS
 from torchmaxmod._types import Numbers
 from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.errors import InputError
 from torchmaxmod.inference.paths import Paths
+from torchmaxmod.models.posterior import as_levels
 from torchmaxmod.problem.problem import Problem
 
 
@@ -42,9 +42,7 @@ class Crossing:
 
     def quantile(self, value: Numbers) -> Tensor:
         """Over all draws, `...` or `levels x ...`. An interval's end is infinite where the rows leave it open."""
-        levels = as_tensor(value, "The quantile's level", self.samples.device).double()
-        if not ((levels > 0) & (levels < 1)).all():
-            raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {value}.")
+        levels = as_levels(value, self.samples.device)
         return self.samples.sort(0).values[(levels * len(self.samples)).long()]
 
 

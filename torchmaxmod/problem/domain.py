@@ -38,7 +38,7 @@ def _default_domain(extent: Tensor, basis: HatBasis) -> Tensor:
     return domain
 
 
-def check_inside(extent: Tensor, domain: Tensor, X: Tensor) -> None:
+def check_inside(extent: Tensor, domain: Tensor, X: Tensor, columns: Columns) -> None:
     """Refuse training rows outside the domain, by more than float32 rounding."""
     give = 1e-7 * torch.minimum(domain.abs().amax(0), 100 * (domain[1] - domain[0]))
     outside = (extent[0] < domain[0] - give) | (extent[1] > domain[1] + give)
@@ -47,9 +47,10 @@ def check_inside(extent: Tensor, domain: Tensor, X: Tensor) -> None:
         low, high = domain[:, dim].tolist()
         rows = ((X[:, dim] < low - give[dim]) | (X[:, dim] > high + give[dim])).nonzero()
         where = f"row {int(rows[0])}" if len(rows) else "a row of another rank"
+        name = f" ({columns.labels()[dim]!r})" if columns.names else ""
         raise InputError(
-            f"train_X is outside the domain in {where}: input {dim} must lie in [{low:g}, {high:g}]. "
-            "Widen the domain and the knots, or drop the row."
+            f"train_X is outside the domain in {where}: input {dim}{name} must lie in [{low:g}, {high:g}]. "
+            "Widen the domain, with any knots that you gave, or drop the row."
         )
 
 

@@ -80,7 +80,7 @@ def encode(
     start, extent = checked_basis(HatBasis({}) if basis is None else basis, X), rows.extent(group)
     reach = torch.cat([extent, *(extent.new_tensor([c.x]) for c in shape if isinstance(c, Through))])
     box = domain_of(columns, torch.stack(reach.aminmax(dim=0)), start, domain)
-    check_inside(extent, box, rows.X)
+    check_inside(extent, box, rows.X, columns)
     check_consistent(shape, box)
     unscaled = Problem(
         columns,

@@ -143,12 +143,12 @@ class Problem:
         self.check_rows(rows)
         extent, domain = rows.extent(self.group), self.domain
         if self.domain_given:
-            check_inside(extent, domain, rows.X)
+            check_inside(extent, domain, rows.X, self.columns)
         else:
             domain = torch.stack([torch.minimum(domain[0], extent[0]), torch.maximum(domain[1], extent[1])])
             for end in self.stated_ends:
                 domain[end] = self.domain[end]
-            check_inside(extent, domain, rows.X)
+            check_inside(extent, domain, rows.X, self.columns)
             check_periods(self.constraints, self.domain, domain)
         problem = dataclasses.replace(self, rows=rows, domain=domain, count=rows.count(self.group))
         if len(self.family.first_parameters(rows.y.detach(), self.group)) > len(self.parameters):
