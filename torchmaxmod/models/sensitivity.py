@@ -15,8 +15,8 @@ from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
 from torchmaxmod.sampling.draws import Draws
 
-POINTS = 4_096  # in each of several quasi-random estimates, where there is no closed form
-SCRAMBLES = 4  # so many estimates; their differences widen the intervals by what the points leave unknown
+POINTS = 2_048  # in each of several quasi-random estimates, where there is no closed form
+SCRAMBLES = 8  # so many estimates; their differences widen the intervals by what the points leave unknown
 SAMPLED_DRAWS = 128  # that estimate costs POINTS values for each input and draw
 
 
