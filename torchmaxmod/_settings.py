@@ -44,7 +44,7 @@ MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more 
 
 # The noise.
 OUTLYING = 8.0  # An error of this many times the usual size is an outlier, and must not shape the noise's profile.
-LOPSIDED = 1.3  # One spread is clearly larger than another from this ratio on.
+LOPSIDED = 1.3  # One variance, or the length of one tail, is clearly larger than another from this ratio on.
 VARIED = 1 / 3  # A link matters only if the mean's sd is at least this share of its size.
 MARGIN = 0.01  # A response counts as at an end of its family's range within this share of its typical size.
 PILED = (

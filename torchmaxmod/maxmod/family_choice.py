@@ -67,7 +67,7 @@ def best_survey(contexts: Sequence[Context]) -> Survey:
 def _by_logarithms(context: Context, even: Survey, first: Survey) -> Survey | None:
     """The lognormal survey if it wins. `even` is the normal one with constant noise, and `first` has its profile."""
     rival = _joined_unless_beaten(context, even, 2)
-    if rival is None or _wastes_rows(rival):
+    if rival is None or _logs_scatter_more(rival):
         return None
     if not beats(_contestant(rival, first, 2), _contestant(even, first, 2)):
         return None
@@ -167,7 +167,7 @@ def _contestant(survey: Survey, first: Survey, power: int) -> Contestant:
     return Contestant(log_likelihood, losses)
 
 
-def _wastes_rows(survey: Survey) -> bool:
+def _logs_scatter_more(survey: Survey) -> bool:
     """Whether logarithms clearly scatter more than relative errors do, so that a fit to y itself is more precise.
 
     That is so where some values come close to zero, as with gamma noise, and never with lognormal noise.
@@ -176,7 +176,7 @@ def _wastes_rows(survey: Survey) -> bool:
     if not context.problem.is_conjugate:
         return False
     logs = log_errors(context, gaussian, errors_of(context, gaussian).y)
-    relative = logs.softmax(0) * len(logs) - 1
+    relative = logs.softmax(0) * len(logs) - 1  # That is exp(e) / mean(exp(e)) - 1, in a form that cannot overflow.
     excess = logs.square() - settings.LOPSIDED * relative.square()
     return bool(len(excess) > 1 and excess.mean() > excess.std() / len(excess) ** 0.5)
 

@@ -1,5 +1,7 @@
 """A round under `tol`, as in the paper: the one move with the largest criterion plus reward."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,18 +14,24 @@ from torchmaxmod.maxmod.kinks import KnotScan
 from torchmaxmod.maxmod.plan import Plan
 from torchmaxmod.maxmod.schedule import restricted
 
-Offer = tuple[float, float, Layout]  # the estimated mean squared change, the reward, and the layout
+
+class Offer(NamedTuple):
+    """A move: the mean squared change that it is expected to make, its reward, and the layout after it."""
+
+    change: float
+    reward: float
+    layout: Layout
 
 
 def best_single_move(context: Context, plan: Plan, fit: Candidate) -> tuple[Candidate | None, float, bool]:
-    """The best move's fit if it reaches `tol`; its reward; and whether the budget held any move back."""
+    """The best move's fit if it reaches `tol`; its reward; and, if none does, whether the budget held one back."""
     residuals, size = fit.residuals(context.data), fit.basis.size
     offers = [offer for dim in range(len(context.inputs)) for offer in _offers(context, plan, fit, residuals, dim)]
-    allowed = [offer for offer in offers if offer[2].size <= plan.target.budget]
-    allowed.sort(key=lambda offer: -offer[0] / max(offer[2].size - size, 1) - offer[1])
-    pilot = plan.pilot.with_noise(
-        max(plan.pilot.noise, float(context.data.weights @ residuals.square()) / (4 * len(residuals)))
-    )
+    allowed = [offer for offer in offers if offer.layout.size <= plan.target.budget]
+    allowed.sort(key=lambda offer: -offer.change / max(offer.layout.size - size, 1) - offer.reward)
+    # A coarse basis would bend to what it cannot follow. So the noise's sd counts as at least half the residuals'.
+    mean_square = float(context.data.weights @ residuals.square()) / len(residuals)
+    pilot = plan.pilot.with_noise(max(plan.pilot.noise, mean_square / 2**2))
     old = solve(context, fit.basis, pilot, fit)  # so that a change of the noise does not pass for that of a move
     trials = [(solve(context, layout, pilot, old), reward) for _, reward, layout in allowed[: settings.SHORTLIST]]
     values = [new.criterion + reward for new, reward in trials]
@@ -49,7 +57,7 @@ def _offers(context: Context, plan: Plan, fit: Candidate, residuals: Tensor, dim
         first = context.first_axis(dim, kernel)
         axes = [first, column.grown(first, column.by_rank(3)[1:-1], False)]  # two knots cannot show a bump
         layouts = [Layout(blocks, {**basis.axes, dim: axis}) for axis in axes]
-        return [(variance * planned, input_reward, layout) for layout in layouts if len(column.values) > 1]
+        return [Offer(variance * planned, input_reward, layout) for layout in layouts if len(column.values) > 1]
     axis = basis.axes[dim]
     places = (axis.knots[:-1] + axis.knots[1:]) / 2
     places = places if axis.smooth else torch.cat([places, column.by_rank(2 * settings.PILOT_KNOTS + 1)])
@@ -65,8 +73,6 @@ def _offers(context: Context, plan: Plan, fit: Candidate, residuals: Tensor, dim
     rewards, lines = knot_reward * width * torch.minimum(position, 1 - position), basis.size / len(axis)
     best = int((change / lines + rewards).argmax())
     grown = column.grown(axis, places[best, None], context.may_straighten(dim))
-    return (
-        [(float(change[best]), float(rewards[best]), Layout(basis.blocks, {**basis.axes, dim: grown}))]
-        if len(grown) > len(axis)
-        else []
-    )
+    if len(grown) <= len(axis):
+        return []
+    return [Offer(float(change[best]), float(rewards[best]), Layout(basis.blocks, {**basis.axes, dim: grown}))]

@@ -64,7 +64,9 @@ class Ridges:
 
     @property
     def count(self) -> int:
-        return len(self._split[1])
+        """The number of ridges."""
+        _, indices, _ = self._split
+        return len(indices)
 
     @cached_property
     def _outer(self) -> tuple[Tensor, Tensor, Tensor]:

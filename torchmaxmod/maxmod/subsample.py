@@ -26,24 +26,32 @@ def screened(problem: Problem) -> Tensor | slice:
 
 
 def representative(table: Tensor, X: Tensor, y: Tensor, problem: Problem) -> Tensor:
-    """At most `SEARCH_ROWS` rows of `table`, from all ranks, in an order of which any first part is a fair sample.
+    """At most `SEARCH_ROWS` rows of `table`, from all processes, in an order of which any first part is a fair sample.
 
-    Rows are picked and ordered by a hash of `X` and `y`, so their order, their units and their ranks play no part.
+    Rows are picked and ordered by a hash of `X` and `y`. So it does not matter in what order or units they came, or
+    which process holds them.
     """
     hashes, order = _hashes(X, y, problem).sort(stable=True)
-    table, most = torch.cat([hashes[:, None], table[order]], 1), settings.SEARCH_ROWS
-    if problem.count > most or problem.group is not None:
-        copies = torch.arange(len(y), device=y.device) - torch.searchsorted(hashes, hashes)
-        table = torch.cat([(1009.7 * hashes + (golden - 1) * copies).remainder(1)[:, None], table], 1)
-        table = table[table[:, 0].argsort(stable=True)[:most]]
-        if problem.group is not None:
-            padded = torch.nn.functional.pad(table, (0, 0, 0, min(most, problem.count) - len(table)), value=math.inf)
-            parts = [torch.empty_like(padded) for _ in range(torch.distributed.get_world_size(problem.group))]
-            torch.distributed.all_gather(parts, padded, group=problem.group)
-            table = torch.cat(parts)
-            table = table[table[:, 0].argsort(stable=True)[: len(padded)]]
-        table = table[table[:, 1].argsort(stable=True), 1:]
-    return table[_scattered(torch.arange(len(table), dtype=table.dtype, device=table.device)).argsort(), 1:]
+    table = table[order]
+    if problem.count > settings.SEARCH_ROWS or problem.group is not None:
+        table = _drawn(table, hashes, problem)
+    return table[_scattered(torch.arange(len(table), dtype=table.dtype, device=table.device)).argsort()]
+
+
+def _drawn(table: Tensor, hashes: Tensor, problem: Problem) -> Tensor:
+    """The rows with the lowest lots among those of all processes, sorted by their `hashes` as `table` is."""
+    # Similar rows have similar hashes, so a lot is a hash's later digits. Copies of a row are numbered, and so get
+    # lots of their own.
+    copy_numbers = torch.arange(len(table), device=table.device) - torch.searchsorted(hashes, hashes)
+    lots, most = (1009.7 * hashes + (golden - 1) * copy_numbers).remainder(1), settings.SEARCH_ROWS
+    keyed = torch.cat([lots[:, None], hashes[:, None], table], 1)[lots.argsort(stable=True)[:most]]
+    if problem.group is not None:
+        padded = torch.nn.functional.pad(keyed, (0, 0, 0, min(most, problem.count) - len(keyed)), value=math.inf)
+        parts = [torch.empty_like(padded) for _ in range(torch.distributed.get_world_size(problem.group))]
+        torch.distributed.all_gather(parts, padded, group=problem.group)
+        keyed = torch.cat(parts)
+        keyed = keyed[keyed[:, 0].argsort(stable=True)[: len(padded)]]
+    return keyed[keyed[:, 1].argsort(stable=True), 2:]
 
 
 def _hashes(X: Tensor, y: Tensor, problem: Problem) -> Tensor:
