@@ -58,6 +58,7 @@ def test_a_skewed_input_gets_a_spline_that_is_concave_everywhere(decades):
     assert_shape(model)
 
 
+@pytest.mark.slow
 def test_a_chance_that_lies_on_its_bounds_is_covered():
     grid, shares, inside = np.linspace(-10, 10, 101), [], []
     for random in generators(8):
@@ -78,6 +79,7 @@ def emulated(name):
 
 @needs_data
 @pytest.mark.parametrize("name", ["friedman10", "welch20"])
+@pytest.mark.slow
 def test_a_fit_that_is_all_but_exact_says_so(name):
     model, X, truth = emulated(name)
     posterior, error = model.posterior(X), rmse(model.predict(X), truth)
@@ -86,6 +88,7 @@ def test_a_fit_that_is_all_but_exact_says_so(name):
 
 
 @needs_data
+@pytest.mark.slow
 def test_what_the_basis_misses_is_in_the_band():
     model, X, truth = emulated("ignition")
     assert coverage(band(model, X), truth) >= 0.75
@@ -100,6 +103,7 @@ def test_a_step_along_a_slant_is_not_taken_for_noise():
     assert 0.8 <= model.posterior(test_X).variance.mean().sqrt() / rmse(model.predict(test_X), truth) <= 1.25
 
 
+@pytest.mark.slow
 def test_a_plateau_past_the_rows_is_covered():
     grid, shares = np.linspace(0.7, 1, 31), []
     for random in generators(24):
@@ -110,6 +114,7 @@ def test_a_plateau_past_the_rows_is_covered():
     assert np.mean(shares) >= 0.8
 
 
+@pytest.mark.slow
 def test_the_average_subject_has_a_band_of_its_own():
     shares = []
     for random in generators(10):

@@ -37,6 +37,7 @@ def with_a_foreign_default(run, device):
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_the_model_follows_its_data(device, solver, exact, tmp_path):
     def run(X, Y, Q):
         Y = X.sqrt().sum(1) / 3 if exact else Y
@@ -116,6 +117,7 @@ class Remote(torch.Tensor):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "auto"])
+@pytest.mark.slow
 def test_a_small_fit_and_its_first_prediction_seldom_wait_for_an_accelerator(monkeypatch, family):
     X = rand(300, 4)
     y = 3 + (4 * X[:, 0] - 2).tanh() * (1 + X[:, 3]) + (5 * X[:, 1:3]).sin().sum(1) + 0.2 * X[:, 1] * randn(300)

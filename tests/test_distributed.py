@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from tests import two_ranks
@@ -5,6 +6,7 @@ from tests.helpers import close, torchrun
 from torchmaxmod import _settings as settings
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "SEARCH_ROWS", 400)  # so that most rows count through their sums alone
     torchrun("-m", "tests.two_ranks", tmp_path, 400)

@@ -195,6 +195,7 @@ def test_rows_one_at_a_time(every_type):
 @pytest.mark.parametrize(
     "family", [name if name == "gaussian" else pytest.param(name, marks=pytest.mark.manual) for name in FAMILIES]
 )
+@pytest.mark.slow
 def test_every_column_type_is_exported(every_type, family, tmp_path):
     table, y, model = every_type
     if family != "gaussian":

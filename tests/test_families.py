@@ -72,6 +72,7 @@ def test_the_map_is_that_of_another_optimiser(family, solver):
 
 @each_family
 @pytest.mark.parametrize("constraints", [[], [Increasing(0)]], ids=str)
+@pytest.mark.slow
 def test_draws_agree_with_plain_mcmc(family, constraints):
     random, density, model = np.random.default_rng(0), log_posterior(family), fixed(family, constraints)
     chains = np.tile(model.coefficients.numpy() + 0.01 * np.arange(5), (1000, 1))
@@ -136,6 +137,7 @@ def test_rates_with_exposure_and_the_dispersion_are_found():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", ["student", "auto"])
+@pytest.mark.slow
 def test_gross_outliers_cost_little(family, seed):
     random = np.random.default_rng(seed)
     Z, Q = random.random((300, 2)), random.random((2000, 2))
@@ -149,6 +151,7 @@ def test_gross_outliers_cost_little(family, seed):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_logarithm_is_chosen_for_products_and_predicts_the_mean(sign, tmp_path):
     Z, Q = rand(400, 3), rand(500, 3, seed=1)
     median, truth = (sign * torch.exp(W @ tensor([3.0, 2.0, -1.0])) for W in (Z, Q))
@@ -193,6 +196,7 @@ def test_the_lognormal_likelihood_counts_the_jacobian():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_chance_of_a_rare_event(seed):
     random = np.random.default_rng(seed)
     Z = random.normal(size=(30_000, 8))

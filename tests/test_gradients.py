@@ -114,6 +114,7 @@ def test_each_inputs_noise_is_learnt_and_gaps_are_skipped():
 
 
 @pytest.mark.parametrize("variance", [None, 0.0, 1e-6])
+@pytest.mark.slow
 def test_noisy_slopes_do_not_spoil_exact_values(variance):
     rows = rand(40, 3, seed=6)
     model = fit(function(rows), gradients(rows) + 0.5 * randn(40, 3), rows=rows, train_Yvar=variance)
@@ -151,6 +152,7 @@ def test_auto_takes_the_logarithm_of_a_product():
 
 
 @pytest.mark.parametrize(("shape", "rows"), [(Increasing(0), [4]), (Increasing(0), slice(None)), (Slope(0, -0.2), [4])])
+@pytest.mark.slow
 def test_a_derivative_against_the_shape_warns(shape, rows):
     slopes = gradients(X)
     slopes[rows, 0] *= -1

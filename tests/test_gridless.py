@@ -65,6 +65,7 @@ def fitted(request):
     return model, function
 
 
+@pytest.mark.slow
 def test_it_beats_the_grids_and_keeps_the_shape(fitted):
     model, function = fitted
     grids = ConstrainedGP(X, model.train_targets, model.shape_constraints, domain=CUBE)
@@ -130,6 +131,7 @@ def test_saving_freezing_and_exporting_keep_the_function(fitted):
     close(model.freeze().float()(Q.float()), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_onnx_takes_it(fitted, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     torch.onnx.export(
@@ -139,6 +141,7 @@ def test_onnx_takes_it(fitted, tmp_path):
     close(session.run(None, {session.get_inputs()[0].name: Q.numpy()})[0], fitted[0].predict(Q), 1e-6)
 
 
+@pytest.mark.slow
 def test_sobol_indices_and_effects_are_those_of_the_truth(fitted):
     (model, function), first, second = fitted, rand(20_000, 7, seed=8), rand(20_000, 7, seed=9)
     swapped = torch.where(torch.eye(7, dtype=torch.bool)[:, None], second, first)
@@ -210,12 +213,14 @@ def test_bounds_and_options_keep_to_grids(shape, model, fit):
 
 
 @pytest.mark.parametrize("options", [{"standardize": False}, {"train_Yvar": 1e-2}, {"train_Yvar": 0.0}])
+@pytest.mark.slow
 def test_other_scales_and_known_noise(options):
     model = ConstrainedGP(X[:150], 100 * saturating(X[:150]), CASES["ridges"][1], domain=CUBE, **options)
     fit_maxmod(model, max_knots=1000)
     assert model.basis.gridless and rmse(model.predict(Q), 100 * saturating(Q)) < 1
 
 
+@pytest.mark.slow
 def test_a_loop_uses_it():
     model = MaxModGP(X, saturating(X)[:, None] + 0.01 * randn(len(X), 1), CASES["ridges"][1], seed=0)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -236,6 +241,7 @@ def test_it_follows_its_device(device):
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
 @pytest.mark.parametrize("seed", [100, 103, 105, 115, 222])
+@pytest.mark.slow
 def test_random_problems_keep_their_shape(seed):
     fit_maxmod(model := interacting_model(seed), max_knots=500)
     assert model.basis.gridless
@@ -253,6 +259,7 @@ def test_ripples_as_short_as_the_rows_spacing_are_not_called_noise(seed):
 
 
 @pytest.mark.parametrize("seed", [82, 110])
+@pytest.mark.slow
 def test_far_outliers_in_the_inputs_do_not_break_the_ridges(seed):
     case = stress.draw("sums", seed)
     assert stress.error_of(stress.fitted(case)[0], case) < 0.1 * case.truth.std()

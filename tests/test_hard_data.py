@@ -71,6 +71,7 @@ def test_a_wavy_rise_in_few_rows(random):
     assert rmse(model.predict(at), at + np.sin(at)) ** 2 <= 0.08
 
 
+@pytest.mark.slow
 def test_weak_effects_in_many_rows(random):
     X = random.normal(size=(30_000, 8))
     chance = 1 / (1 + np.exp(4 - X @ [0.6, 0.5, 0.4, 0.3, 0.3, 0.2, 0, 0]))
@@ -79,6 +80,7 @@ def test_weak_effects_in_many_rows(random):
     )
 
 
+@pytest.mark.slow
 def test_a_wave_that_the_shape_forbids(random):
     x = np.sort(random.uniform(1, 200_000, 2000))
     y = np.sqrt(x) * (1 + 0.3 * np.sin(2 * np.pi * x / 40_000))

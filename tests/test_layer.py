@@ -67,6 +67,7 @@ def live_bytes():
 
 
 @each_layer
+@pytest.mark.slow
 def test_a_thousand_wild_steps_against_the_shape(name):
     layer, X = make(name), rand(64, 3)
     y = (5 * (X[:, 1] - X[:, 0]) + 3 * torch.sin(9 * X[:, 0]) - X[:, 2])[:, None]
@@ -109,6 +110,7 @@ def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
 
 
 @pytest.mark.parametrize(("knots", "gap"), [(5, 0.002), (9, 0.08)])  # it converges more slowly on fine grids
+@pytest.mark.slow
 def test_the_closed_form_for_curvature_trains_nearly_as_well_as_the_qp(knots, gap):
     X, losses = rand(200, 2), []
     y = ((X[:, 0] + X[:, 1] - 0.8).abs() + 0.3 * torch.sin(6 * X[:, 0]) * X[:, 1])[:, None]
@@ -187,6 +189,7 @@ def test_a_layer_made_from_a_fit_starts_as_its_map(fitted):
     assert layer.penalty() < fitted.basis.size
 
 
+@pytest.mark.slow
 def test_exported_modules_run_without_the_package(fitted, tmp_path):
     X, layer = 1.2 * rand(50, 4) - 0.1, ShapeConstrainedLayer.from_model(fitted, dtype=torch.float64)
     for name, source in (("model", fitted), ("layer", layer)):
@@ -228,6 +231,7 @@ def ridge_problem():
     return network, X, torch.tanh(X @ X.new_tensor([1, -1, 0.5, 0]))
 
 
+@pytest.mark.slow
 def test_a_network_trains_for_a_thousand_steps_through_the_map_layer():
     network, X, y = ridge_problem()
     head = MAPLayer(HatBasis({0: even(6)}), [Increasing()])

@@ -135,6 +135,7 @@ def test_many_levels_are_saved_frozen_exported_and_drawn(case):
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.slow
 def test_many_levels_go_through_onnx(case, dynamic, tmp_path):
     table, _, model = case
     rows = model.points(table[:50])
@@ -171,6 +172,7 @@ def test_many_levels_under_other_families(family):
     assert 0.82 < coverage(model, table, mean) < 0.96  # Its standard error is about 0.025.
 
 
+@pytest.mark.slow
 def test_a_few_hundred_levels_get_a_grid_if_their_slopes_differ():
     table, truth, random = shops(3000, 260, 3, slopes=2.0)
     model = fitted(table, truth + 0.1 * random.normal(size=3000))

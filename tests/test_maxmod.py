@@ -154,6 +154,7 @@ def test_a_fit_with_the_users_own_modules(base):
 @pytest.mark.parametrize(
     ("function", "D"), [(toy2d, 2), (lambda X: (X[:, 0] - 0.4).relu(), 1), (lambda X: X.prod(1), 3)]
 )
+@pytest.mark.slow
 def test_exact_observations_are_interpolated(function, D):
     X = design(25, D)
     model = fit(X, function(X), [Increasing(), Bounded(lower=0.0)], train_Yvar=torch.zeros(25), domain=unit_cube(D))

@@ -65,6 +65,7 @@ def test_gamma_noise_leaves_the_mean_where_it_is(shape, seed):
     assert ratio_to(auto(x, y), 100 * np.exp(1.5 * GRID)) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_signal_in_few_rows_is_not_taken_for_outliers():
     if not (path := DATA / "pmlb" / "557_analcatdata_apnea1.tsv.gz").exists():
         pytest.skip("the data sets are not part of the repository")
@@ -76,6 +77,7 @@ def test_a_signal_in_few_rows_is_not_taken_for_outliers():
     assert np.median(scores) >= 0.85
 
 
+@pytest.mark.slow
 def test_noise_that_grows_along_an_input_is_followed_by_the_fit_the_band_and_new_rows():
     truth, sd, low_end = np.tanh(8 * (GRID - 0.25)) + GRID, 0.02 + 0.6 * GRID**3, GRID < 0.3
     bands, new_rows, widths, errors = [], [], [], []
@@ -97,6 +99,7 @@ def test_noise_that_grows_along_an_input_is_followed_by_the_fit_the_band_and_new
     assert np.divide(*np.mean(errors, 0)) < 1.5
 
 
+@pytest.mark.slow
 def test_relative_noise_does_not_make_a_true_shape_look_false():
     rejected = 0
     for seed in range(40):

@@ -82,6 +82,7 @@ def test_equal_exact_values_pin_the_stretch_between_them():
     assert_shape(model)
 
 
+@pytest.mark.slow
 def test_intervals_cover_functions_drawn_from_the_constrained_prior():
     basis, X, Q = HatBasis({0: even(6)}), rand(6, 1), even(9)[:, None]
     prior = randn(20_000, 6) @ root_of(dense_rbf(basis, [0.5])).mT
@@ -167,6 +168,7 @@ def test_sampling_past_the_limits_is_refused():
         golden_model(GOLDEN[0]).sample([0.5], 10**9)
 
 
+@pytest.mark.slow
 def test_ten_thousand_draws_on_flood_are_monotone(flood):
     model = fit(*flood, [Increasing(0, 1)])
     worst = worst_violation(lambda X: model.sample(X, 10_000), [Increasing(0, 1)], model.domain)
@@ -183,6 +185,7 @@ def test_the_nearest_points_are_close_to_those_of_an_exact_solver():
     assert Nearest(torch.cat([normals, -normals]), randn(8, 120), STIFFNESS).centre(offsets.repeat(2)) is None
 
 
+@pytest.mark.slow
 def test_correlated_inputs_that_press_on_the_shape_get_independent_draws_that_cover():
     X = rand(1200, 1) + 0.05 * randn(1200, 3)
     y = X.sum(1) + 0.3 * torch.sin(9 * X[:, 0]) * X[:, 1] + 0.3 * (X[:, 1] - 0.5).relu() * X[:, 2] + 0.05 * randn(1200)

@@ -28,6 +28,7 @@ def test_a_season_is_found_however_long_the_series(random, count, period):
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="the data sets are not part of the repository")
+@pytest.mark.slow
 def test_clean_ripples_are_not_noise(random):
     with np.load(DATA / "emulators" / "ripples.npz") as file:
         X, y, test_X, truth = (file[f"clean_{part}"] for part in "XyZf")
@@ -70,6 +71,7 @@ def test_weights_that_count_repeats_keep_their_information(random):
     assert widths == pytest.approx(float(expected.posterior(doses).quantile([0.05, 0.95]).diff(dim=0).sum()), rel=0.25)
 
 
+@pytest.mark.slow
 def test_an_interaction_of_three_inputs_without_main_effects(random):
     X = random.random((2800, 6))
     truth = 40 * (X[:, [0, 2, 5]] - 0.5).prod(1)

@@ -93,6 +93,7 @@ def test_a_fit_its_draws_and_its_file_have_the_shape(shape):
 
 
 @each_shape
+@pytest.mark.slow
 def test_the_botorch_model_and_its_fantasies_have_the_shape(shape):
     X, y = wild(14)
     model = MaxModGP(X, y[:, None], [shape], domain=BOX, num_samples=32, max_knots=80, seed=0)
@@ -129,6 +130,7 @@ def test_a_layer_learns_and_keeps_the_shape(shape):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_shapes_combine(constraints):
     model = ConstrainedGP(*wild(40), constraints, domain=BOX)
     fit_maxmod(model, max_knots=60)

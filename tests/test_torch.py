@@ -118,6 +118,7 @@ def test_transforms_and_whole_graph_compilation(name):
 
 
 @pytest.mark.parametrize("options", [{"smooth": False}, {"family": "lognormal"}], ids=str)
+@pytest.mark.slow
 def test_a_frozen_model_runs_in_onnxruntime(options, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     Z, Q = rand(60, 3).numpy(), (1.2 * rand(40, 3) - 0.1).float()
@@ -143,6 +144,7 @@ def best_loss(layer, Z, y):
 
 @pytest.mark.parametrize("constraint", [Convex(0), Increasing(0), Slope(0, -1, 2)], ids=str)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_layer_reaches_the_optimum_under_lbfgs_and_small_batches(constraint, seed):
     Z = rand(256, 1, seed=seed)
     for noise in (0.0, 0.3):

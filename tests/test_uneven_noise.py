@@ -95,6 +95,7 @@ def test_relative_noise_that_varies_leaves_the_mean_where_it_is(family):
     assert (high / low)[1] > 5 * (high / low)[0]
 
 
+@pytest.mark.slow
 def test_a_few_gross_outliers_lead_neither_the_link_nor_the_weights_astray():
     truth = 2 * X.sum(1)
     model = fit(X, truth + 0.1 * randn(500) + 1e4 * (torch.arange(500) < 2), [Increasing(0)], family="auto")

@@ -291,6 +291,7 @@ def test_other_types_are_solved_in_float64_and_returned_in_the_callers():
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")  # convexity across a sliver mixes poorly
 @pytest.mark.parametrize("count", [4, 40])
 @pytest.mark.parametrize("lengthscale", [0.3, 1000.0])
+@pytest.mark.slow
 def test_close_knots_and_long_lengthscales(count, lengthscale, solver):
     X, basis = rand(count, 2), HatBasis({0: [0, 0.5, 0.5 + 1e-9, 0.8, 1], 1: even(4)})
     y, shape = X[:, 0].square() + 0.1 * randn(count), [Increasing(0), Convex(0), Concave(1)]
