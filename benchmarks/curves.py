@@ -3,8 +3,9 @@
 import functools
 
 import pandas as pd
+import torch
 
-from benchmarks.common import data_file, geometric_mean, markdown, measured
+from benchmarks.common import data_file, geometric_mean, markdown, measured, single_task_gp, timed
 from torchmaxmod import Concave, Convex, Decreasing, Increasing
 
 CASE = ("curve", "design", "seed")
@@ -35,11 +36,16 @@ def ours(*case):
 def peers(*case):
     recorded = pd.read_csv(data_file("curves_peers.csv"), index_col=[*CASE, "method"]).rename(columns={"rmse": "error"})
     methods = {"free": run(case, False)} | {method: recorded.loc[(*case, method)] for method in ("scam", "mgcv")}
-    return {f"{method}_{figure}": found[figure] for method, found in methods.items() for figure in FIGURES}
+    figures = {f"{method}_{figure}": found[figure] for method, found in methods.items() for figure in FIGURES}
+    train = torch.tensor(curves()[case].query("part == 'train'")[["x", "y"]].to_numpy())
+    return figures | {"gp_seconds": timed(lambda: single_task_gp(train[:, :1], train[:, 1]))[1]}
 
 
 def table(frame):
-    return table_of(frame, ["scam", "mgcv"])
+    times = frame["seconds"], frame["seconds"] + frame["drawing"]
+    ratios = (geometric_mean(own / frame["gp_seconds"]) for own in times)
+    text = "A fit takes {:.1f} times as long as `SingleTaskGP`'s, and {:.1f} times with its 1,024 draws."
+    return table_of(frame, ["scam", "mgcv"]) + "\n\n" + text.format(*ratios)
 
 
 def table_of(frame, others):

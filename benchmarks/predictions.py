@@ -1,6 +1,7 @@
 """The time of intervals and of single predictions, beside scikit-learn's GP on the same 300 rows."""
 
 import numpy as np
+import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
@@ -17,6 +18,8 @@ def compare(inputs):
     peer = GaussianProcessRegressor(ConstantKernel() * RBF([1.0] * inputs) + WhiteKernel(), normalize_y=True).fit(X, y)
     own.predict_interval(X[:1])  # The draws are made once, and count as part of the fit.
 
+    frozen, row = own.model_.freeze(), torch.from_numpy(points[:1])
+
     def with_std():
         return peer.predict(points, return_std=True)
 
@@ -24,6 +27,7 @@ def compare(inputs):
         ("20,000 intervals for new rows", lambda: own.predict_interval(points), with_std, 3),
         ("20,000 for the function", lambda: own.predict_interval(points, observation_noise=False), with_std, 3),
         ("One row's `predict`", lambda: own.predict(points[:1]), lambda: peer.predict(points[:1]), 201),
+        ("One row through `freeze()`", lambda: frozen(row), lambda: peer.predict(points[:1]), 201),
     ):
         first, second = (1000 * timed(function, repeats)[1] for function in (ours, theirs))
         print_row(job, inputs, f"{first:.3g}", f"{second:.3g}", first / second)

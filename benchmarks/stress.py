@@ -1,6 +1,7 @@
 """Seeded problems that can fool a search, with known truth, beside boosting, isotonic regression and a plain GP."""
 
 from dataclasses import dataclass
+from warnings import catch_warnings
 
 import numpy as np
 from scipy.special import expit
@@ -10,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.common import LEAST_ERROR, markdown, monotone, rmse, warned
 from benchmarks.plain_gp import plain_gp
+from torchmaxmod.errors import ExtrapolationWarning
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 # Increasing maps from a uniform variable to an input.
@@ -173,7 +175,10 @@ def ours(kind, seed):
     case = draw(kind, seed)
     estimator, seconds, warnings = fitted(case)
     size = estimator.model_.basis.size
-    return {"error": error_of(estimator, case), "seconds": seconds, "warned": bool(warnings), "knots": size}
+    with catch_warnings(record=True, action="always", category=ExtrapolationWarning) as caught:
+        error = error_of(estimator, case)
+    is_outside = any(each.category is ExtrapolationWarning for each in caught)
+    return {"error": error, "seconds": seconds, "warned": bool(warnings), "outside": is_outside, "knots": size}
 
 
 def peers(kind, seed):
@@ -195,11 +200,13 @@ def table(frame):
     rows = []
     for kind, part in [*frame.groupby("kind", sort=False), ("all", frame)]:
         ratio, warned = part["error"] / part["peer"], part["warned"].astype(bool)
-        shares = f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max(), int((ratio[~warned] > 3).sum())
-        rows.append([kind, len(part), *shares, int(warned.sum()), f"{part['seconds'].median():.1f}"])
+        shares, silent = (f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max()), (ratio > 3) & ~warned
+        counts = (int(flags.sum()) for flags in (silent, silent & ~part["outside"].astype(bool), warned))
+        rows.append([kind, len(part), *shares, *counts, f"{part['seconds'].median():.1f}"])
     header = ["Kind", "Problems", "Within 1.5 times the best peer", "Median ratio", "Worst ratio"]
     ratios = (frame["error"] / frame["logistic"]).dropna()
     logistic = (
         f"Over logistic regression, classes have a median of {ratios.median():.2f} and at most {ratios.max():.2f}."
     )
-    return markdown([*header, "Over 3 without a warning", "Warned", "Median fit, s"], rows) + "\n\n" + logistic
+    header += ["Over 3, and the fit did not warn", "Nor did `predict`", "Fits that warned", "Median fit, s"]
+    return markdown(header, rows) + "\n\n" + logistic
