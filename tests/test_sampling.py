@@ -179,10 +179,12 @@ def test_the_nearest_points_are_close_to_those_of_an_exact_solver():
     normals, points = torch.nn.functional.normalize(randn(60, 25) + 0.5), randn(40, 25, seed=1)
     offsets = -rand(60)
     slacks = points @ normals.mT + offsets
-    found = points + Nearest(normals, slacks, STIFFNESS).moves(slacks)
+    found = points + Nearest(normals, slacks.std(0), STIFFNESS).moves(slacks)
     exact = points + solve(normals.expand(40, -1, -1), -offsets - points @ normals.mT).z
     assert ((found - exact).norm(dim=1) / (points - exact).norm(dim=1)).mean() < 0.05
-    assert Nearest(torch.cat([normals, -normals]), randn(8, 120), STIFFNESS).centre(offsets.repeat(2)) is None
+    assert (
+        Nearest(torch.cat([normals, -normals]), torch.ones(120).double(), STIFFNESS).centre(offsets.repeat(2)) is None
+    )
 
 
 @pytest.mark.slow

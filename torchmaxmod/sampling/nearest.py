@@ -8,55 +8,45 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchmaxmod._linalg import symmetric_product
-from torchmaxmod._numerics import ROUGH_DRAWS
 
 # In the splitting, each inequality is at first weighed as if its slack had this sd over the points. Stiffer ones
 # are met sooner, but leave the points further from the nearest ones.
 STIFFNESS = 2.0
 RELAXATION = 1.8  # Over-relaxation speeds the splitting up; at 2 it would only circle.
 TOLERANCE = 1e-3  # The splitting ends early at a step that is this share of the whole move.
-STEPS = 24  # The most steps of the splitting. From its warm start they come about as close as 40 from a cold one.
+STEPS = 40  # The most steps of the splitting, and of Newton's method towards the centre.
 # The barrier's weight in nats. The centre then clears a lone inequality by about as much as the points' mean.
 BARRIER = 0.2
 
 
 class Nearest:
-    """For the inequalities `normals @ z + slacks >= 0`, with unit normals; `typical` holds `S x k` usual slacks."""
+    """For the inequalities `normals @ z + slacks >= 0`, with unit normals, and slacks that vary by `spreads`."""
 
-    def __init__(self, normals: Tensor, typical: Tensor, stiffness: float) -> None:
+    def __init__(self, normals: Tensor, spreads: Tensor, stiffness: float) -> None:
         self._span = None
         if 3 * len(normals) < 2 * normals.shape[1]:  # Points only move in the span of the normals.
             self._span, triangle = torch.linalg.qr(normals.mT)
             normals = triangle.mT
-        self._normals, self._gains = normals, stiffness / typical.std(0).clamp_min(TOLERANCE)
+        self._normals, self._gains = normals, stiffness / spreads.clamp_min(TOLERANCE)
         self._triangle = _factor(normals, self._gains**2)[0]
         # For the move y = Tᵀz the weighted normals are `frame`. No large numbers cancel in it, so float32 will do.
         self._frame = solve_triangular(
             self._triangle.mT, self._gains[:, None] * normals, upper=True, left=False
         ).float()
-        # All points press on the inequalities about alike. So a few are solved closely, and the rest start from there.
-        first = (self._gains * typical[: ROUGH_DRAWS // 4]).float()
-        self._start = (self._split(first, first.clamp_min(0), 4 * STEPS)[0] - first).mean(0)
 
     def moves(self, slacks: Tensor) -> Tensor:
         """The shortest moves that make `S x k` slacks positive. They may fall just short, so the caller must check."""
-        first = (self._gains * slacks).float()
-        y = self._split(first, first + self._start, STEPS)[1]
-        return self._lifted(solve_triangular(self._triangle, y.double(), upper=False, left=False))
-
-    def _split(self, first: Tensor, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The state x and the move y after some `steps` from `x`, for points whose weighted slacks are `first`.
-
-        x is the slack less its pressure, so the nearest feasible slack is its positive part.
-        """
-        frame, pull = self._frame, -first @ self._frame
-        for _ in range(steps):
+        frame, first = self._frame, (self._gains * slacks).float()
+        pull = -first @ frame
+        # x is the slack less its pressure: the nearest feasible slack is its positive part.
+        x = first.clamp_min(0)
+        for _ in range(STEPS):
             y = torch.addmm(pull, x.abs(), frame)
             step = torch.addmm(first, y, frame.mT).sub_(x.clamp_min(0))
             x.add_(step, alpha=RELAXATION)
             if step.norm() < TOLERANCE * y.norm():
                 break
-        return x, y
+        return self._lifted(solve_triangular(self._triangle, y.double(), upper=False, left=False))
 
     def centre(self, slacks: Tensor) -> Tensor | None:
         """A short move to a point strictly inside, from one with those `k` slacks; `None` if there is no room.
@@ -66,7 +56,7 @@ class Nearest:
         normals, gap, z = self._normals, slacks, torch.zeros_like(self._normals[0])
         slack = (gap + (gap.square() + 4 * BARRIER).sqrt()) / 2
         force = BARRIER / slack
-        for _ in range(2 * STEPS):
+        for _ in range(STEPS):
             weights = force / slack
             triangle, failed = _factor(normals, weights)
             if failed:

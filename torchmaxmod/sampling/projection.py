@@ -177,8 +177,8 @@ class _Faces:
 
     def weigh(self, stiffness: float) -> None:
         """Make the solver afresh, for the present inequalities and that stiffness."""
-        self.stiffness = stiffness
-        self._nearest = Nearest(self.normals, self._slacks(self.trial), stiffness) if len(self.normals) else None
+        self.stiffness, spreads = stiffness, self._slacks(self.trial).std(0)
+        self._nearest = Nearest(self.normals, spreads, stiffness) if len(self.normals) else None
 
     def moved(self, draws: Tensor, centre: Tensor | None = None, margin: float = 0.0) -> Tensor:
         """`draws`, moved about onto these faces; or further in, by a `margin` that is a share of the `centre`'s."""
