@@ -110,6 +110,14 @@ def test_the_splitting_comes_close_to_a_qp_for_each_draw(shape, monkeypatch):
     assert 0 < (found - exact).norm() < 0.2 * (draws - exact).norm()
 
 
+@pytest.mark.parametrize(("knots", "is_solved"), [(10, True), (20, False)])
+def test_where_the_splitting_fails_only_a_small_basis_gets_a_qp_for_each_draw(knots, is_solved, monkeypatch):
+    basis = HatBasis({0: even(knots), 1: even(knots)})
+    system, sds = InequalitySystem(basis, [Increasing(0)], CPU), 0.2 + 0.2 * rand(basis.size)
+    monkeypatch.setattr(projection.Projection, "_by_splitting", lambda *_: None)
+    assert (project(sds * randn(4, basis.size), system, sds) is not None) == is_solved
+
+
 @pytest.mark.parametrize(("least", "ratio"), [(0.03, 10), (0.02, 3)])  # A stiffer splitting suits only the first.
 def test_draws_that_lie_many_sds_outside_still_end_near_their_projections(monkeypatch, least, ratio):
     basis = HatBasis({0: even(40), 1: even(3)})

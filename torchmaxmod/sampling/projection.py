@@ -18,7 +18,7 @@ from torchmaxmod.constraints.inequalities import Listed
 from torchmaxmod.constraints.system import InequalitySystem, Key
 from torchmaxmod.errors import SolverError
 from torchmaxmod.posterior.mode import Ellipsoid, find_mode
-from torchmaxmod.qp.solve import row_space
+from torchmaxmod.qp.solve import MANY_ROWS, row_space
 from torchmaxmod.sampling.mending import mended
 from torchmaxmod.sampling.nearest import STIFFNESS, Nearest
 
@@ -59,7 +59,9 @@ class Projection:
             moved = self._exactly(draws.split(1), system)
         if moved is None:
             moved = self._by_splitting(draws, divided)
-        if moved is None and entries <= CHUNK_ENTRIES:  # Equal exact rows, say, leave the splitting no room.
+        # Equal exact rows, say, leave the splitting no room. Without such equalities, large QPs take seconds a draw.
+        is_quick = system.basis.size < MANY_ROWS or bool(system.equalities())
+        if moved is None and is_quick and entries <= CHUNK_ENTRIES:
             moved = self._exactly(system.balanced(draws).split(1), divided)
         return moved
 
