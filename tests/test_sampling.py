@@ -115,6 +115,16 @@ def test_summaries_with_noise_and_their_gradients():
     assert worst_violation(lambda X: model.posterior(X).quantile([0.05, 0.95]), [Increasing()], model.domain) < 1e-9
 
 
+@pytest.mark.parametrize("moment", ["mean", "variance"])
+def test_a_moment_that_was_read_without_gradients_still_has_them(moment):
+    model, X = golden_model(GOLDEN[4]), rand(3, 2).requires_grad_()
+    logged, fresh = model.posterior(X), model.posterior(X)
+    with torch.no_grad():
+        getattr(logged, moment)
+    found, expected = (torch.autograd.grad(getattr(each, moment).sum() + X.sum(), X)[0] for each in (logged, fresh))
+    close(found, expected, 1e-12)
+
+
 def test_draws_are_seeded_and_leave_the_global_generator_alone():
     state, X = torch.get_rng_state(), even(5)
     first, again = (golden_model(GOLDEN[1]).sample(X, 32, seed=3) for _ in range(2))

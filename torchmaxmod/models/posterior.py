@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -36,26 +35,21 @@ class Posterior:
     ) -> None:
         self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X.clone(), outcome
         self._mean, self.diagnostics = coefficients.mean(0) if mean is None else mean, diagnostics
+        self._moments: dict[tuple[str, bool], Tensor] = {}
 
-    @cached_property
+    @property
     def mean(self) -> Tensor:
         """The mean of the draws, `...`. It has the shape, and is not the MAP.
 
         Under `Unimodal` the draws turn at different places. If their mean then turns twice, it is moved onto the shape;
         but not under a log or logit link, where it is the mean of the responses.
         """
-        if self._paths.link.name == "identity" and (self._outcome is None or self._outcome.size_name is None):
-            return self._paths(self._mean, self._X).to(self._X.dtype)
-        return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
+        return self._kept("mean", self._find_mean)
 
-    @cached_property
+    @property
     def variance(self) -> Tensor:
         """The variance, `...`."""
-        return self._summarise(
-            lambda values, outcome: (
-                outcome.mean(values).var(0) + outcome.variance(values).mean(0) if outcome else values.var(0)
-            )
-        )
+        return self._kept("variance", self._find_variance)
 
     def quantile(self, value: Numbers) -> Tensor:
         """Quantiles at one level or several: `...` or `levels x ...`.
@@ -68,6 +62,25 @@ class Posterior:
             lambda values, outcome: (outcome.quantiles if outcome else quantiles)(values, levels.reshape(-1))
         )
         return found.reshape(levels.shape + self._X.shape[:-1])
+
+    def _kept(self, name: str, find: Callable[[], Tensor]) -> Tensor:
+        """A moment, found once. One that was read under `no_grad` has no gradient, so it cannot serve a later loss."""
+        key = (name, self._X.requires_grad and torch.is_grad_enabled())
+        if key not in self._moments:
+            self._moments[key] = find()
+        return self._moments[key]
+
+    def _find_mean(self) -> Tensor:
+        if self._paths.link.name == "identity" and (self._outcome is None or self._outcome.size_name is None):
+            return self._paths(self._mean, self._X).to(self._X.dtype)
+        return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
+
+    def _find_variance(self) -> Tensor:
+        return self._summarise(
+            lambda values, outcome: (
+                outcome.mean(values).var(0) + outcome.variance(values).mean(0) if outcome else values.var(0)
+            )
+        )
 
     def _summarise(self, summary: Callable[[Tensor, Family | None], Tensor]) -> Tensor:
         shape, step = self._X.shape[:-1], max(1, CHUNK_ENTRIES // len(self._coefficients))
