@@ -149,8 +149,8 @@ def plot_effects(
         axes = list(grid.flat)
         for spare in axes[count:]:
             spare.remove()
-        for first in grid[:, 0]:
-            first.set_ylabel(f"{model.problem.family.response},\nother inputs averaged")
+        for first in grid[:, 0]:  # The panels are low, so a long name needs the smaller type.
+            first.set_ylabel(f"{model.problem.family.response},\nother inputs averaged", fontsize="small")
     solution = model.solution()
 
     def effects(own: HatBasis, coefficients: Tensor, dim: int, line: Tensor) -> Tensor:
