@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from botorch.acquisition import qLowerBoundMaxValueEntropy
+from botorch.acquisition import LogExpectedImprovement, qLowerBoundMaxValueEntropy
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
@@ -16,7 +16,7 @@ from botorch.utils.types import DEFAULT
 
 from benchmarks.common import fitted
 from tests.helpers import close, even, rand, randn, tensor
-from torchmaxmod import Bounded, Concave, HatBasis, Increasing
+from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing
 from torchmaxmod.botorch import MaxModGP, clipping, patches
 from torchmaxmod.errors import InputError
 
@@ -156,6 +156,7 @@ def test_under_a_bound_the_draws_outlast_a_file_and_a_state_dict(tmp_path):
         close(each.posterior(RISE).values, model.posterior(RISE).values, 1e-9)
 
 
+@pytest.mark.slow  # On its first use BoTorch compiles this acquisition's C++ extension.
 def test_in_a_mixed_list_a_point_of_the_baseline_gains_nothing():
     torch.manual_seed(0)
     variances, other = torch.full_like(Y, 0.0025), -(X - 0.7).square().sum(1, keepdim=True)
@@ -175,6 +176,14 @@ def test_every_output_gets_the_categories_of_a_generator():
     coded = torch.cat([X[:, :1], (torch.arange(12) % 3)[:, None]], 1)
     members = MaxModGP(coded, Y.repeat(1, 2), cat_dims=iter([1])).models
     assert [list(each.problem.columns.categories) for each in members] == [[1], [1]]
+
+
+def test_the_plain_model_points_to_the_adapters():
+    model = ConstrainedGP(X, Y)
+    with pytest.raises(AttributeError, match="MaxModGP"):
+        LogExpectedImprovement(model, 0.0)
+    with pytest.raises(AttributeError, match="fit_maxmod"):
+        model.fit()
 
 
 def test_a_level_in_percent_is_refused():

@@ -141,6 +141,8 @@ def test_shapes_of_a_chance_are_assessed():
     assert assess_shape(x, y, Unimodal(0), family="binomial").p_value > 0.05
     with pytest.raises(ConstraintError, match="one constraint"):
         assess_shape(x, y, [Increasing(0)])
+    with pytest.raises(InputError, match="takes the data"):
+        assess_shape(ConstrainedGP(x, y), y, Increasing(0))
 
 
 def test_the_warning_of_a_fit_says_where():

@@ -37,6 +37,8 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
         constraint: The shape.
         **options: Those of `ConstrainedGP`, such as `family` and `domain`.
     """
+    if isinstance(X, torch.nn.Module):
+        raise InputError("assess_shape takes the data and fits its own model, as in assess_shape(X, y, Increasing(0)).")
     if not isinstance(constraint, ShapeConstraint):
         raise ConstraintError(f"assess_shape takes one constraint, such as Increasing(0), not {constraint!r}.")
     if "process_group" in options or "constraints" in options:

@@ -32,6 +32,12 @@ from torchmaxmod.problem.encoding import encode
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.qp.solve import check_solver
 
+# What users of other libraries look for on a model, and where it is here.
+ELSEWHERE = {
+    "fit": "Call fit_maxmod(model), or use torchmaxmod.sklearn.MaxModRegressor.",
+    "num_outputs": "With BoTorch, use torchmaxmod.botorch.MaxModGP.",
+}
+
 
 class ConstrainedGP(SolvedGP):
     """A Gaussian process on a hat basis whose MAP and draws have a given shape at every point.
@@ -318,6 +324,14 @@ class ConstrainedGP(SolvedGP):
                 `solver` overrides the saved back end.
         """
         return saving.load(cls, path, torch.device(device), parts)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError as error:
+            if name in ELSEWHERE:
+                raise AttributeError(f"{error}. {ELSEWHERE[name]}") from None
+            raise
 
     def _check_outcomes(self, problem: Problem) -> None:
         problem.family.check_varied(problem.rows.y.detach(), problem.rows.sizes_or_ones, problem.group)
