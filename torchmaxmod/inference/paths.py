@@ -54,7 +54,8 @@ class Paths:
         if self.average:
             return self._averaged(coefficients, X)
         if self.derivative is None:
-            return self.response(self.standardised(coefficients, X))
+            # In place, since for many draws a second tensor of this size takes longer to allocate than to fill.
+            return self._of_latent(self.standardised(coefficients, X).mul_(self.scale).add_(self.loc))
         slopes = self.scale * evaluation.slopes(self.basis, coefficients, X.double(), self.derivative, self.linear)
         if self.clips:
             values = self.loc + self.scale * self.standardised(coefficients, X)
@@ -86,7 +87,10 @@ class Paths:
 
     def response(self, standardised: Tensor) -> Tensor:
         """The expected response for values on the scale of the coefficients."""
-        values = self.link.inverse((self.scale * standardised).add_(self.loc))
+        return self._of_latent((self.scale * standardised).add_(self.loc))
+
+    def _of_latent(self, latent: Tensor) -> Tensor:
+        values = self.link.inverse(latent)
         if self.clips:
             return values.clamp(*self.limits)
         return values if self.limits == UNBOUNDED else clip(values, *self.limits)
