@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 import torch
 
@@ -28,6 +29,7 @@ from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, _progress
 from torchmaxmod.errors import SamplingWarning, ShapeWarning, SizeLimitError, SolverError
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.families.quantiles import quantiles
+from torchmaxmod.families.series import series_quantiles
 from torchmaxmod.qp.solve import solve
 from torchmaxmod.sampling import chains
 from torchmaxmod.sampling.draws import mixing
@@ -239,6 +241,27 @@ def test_quantiles_with_little_noise_keep_their_values_and_follow_a_shift(varian
     found = noise.quantiles(draws + shift, levels)
     close(found, noise.quantiles(draws, levels), 1e-4 * variance**0.5)
     close(torch.autograd.grad(found.mean(0).sum(), shift)[0], 1.0, 1e-5)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.1, 0.3, 0.6, 1.5])
+def test_the_series_for_noisy_quantiles_errs_by_no_more_than_it_says(spread):
+    normal, levels = randn(400), tensor([1e-4, 0.05, 0.5, 0.975])
+    lone = torch.zeros(400).double().index_fill(0, torch.tensor([7]), 20.0)
+    rows = 3 + 2 * spread * torch.stack([normal, normal.exp() / 2, normal.sign(), normal.relu(), lone])
+    exact = tensor(
+        [
+            [
+                scipy.optimize.brentq(lambda x, row=row, p=p: scipy.stats.norm.cdf(x, row, 2).mean() - p, -99, 99)
+                for row in rows.numpy()
+            ]
+            for p in levels.tolist()
+        ]
+    )
+    found, bound = series_quantiles(rows, tensor([2.0] * 5), levels)
+    trusted = bound < 1e-3
+    assert ((found - exact).abs() / 2 <= bound + 1e-11)[trusted].all()
+    assert spread > 0.3 or (bound[1:, 0] < 1e-8).all()
+    close(Normal(tensor(4.0)).quantiles(rows.mT, levels), exact, 1e-7)
 
 
 def test_a_far_quantile_with_noise_solves_its_equation():

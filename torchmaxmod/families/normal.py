@@ -51,7 +51,8 @@ class Normal(Family):
         return self.dispersion.expand_as(expected)
 
     def quantiles(self, expected: Tensor, levels: Tensor) -> Tensor:
-        noisy = mixture_quantiles(self, expected, self.dispersion.clamp_min(1e-300).sqrt(), levels)
+        sd, is_normal = self.dispersion.clamp_min(1e-300).sqrt(), self.cdf is Normal.cdf
+        noisy = mixture_quantiles(self, expected, sd, levels, is_normal)
         return noisy if (self.dispersion > 0).all() else noisy.where(self.dispersion > 0, quantiles(expected, levels))
 
     def at_scores(self, expected: Tensor, scores: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmaxmod._modules import is_differentiated
 from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS
+from torchmaxmod.families.series import series_quantiles
 
 LAST_STEP = 1e-4  # in sds of the noise. Newton's method then errs by about the square of this.
 
@@ -52,14 +53,19 @@ def _tail(rows: Tensor, count: int, largest: bool) -> Tensor:
     return rows.topk(count, largest=largest).values
 
 
-def mixture_quantiles(errors: Standard, draws: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
+def mixture_quantiles(errors: Standard, draws: Tensor, sd: Tensor, levels: Tensor, is_normal: bool = False) -> Tensor:
     """Of `draws + sd * errors`: for each level, the `x` at which the mean of `cdf((x - draws) / sd)` is that level."""
     shape = torch.broadcast_shapes(draws.shape[1:], sd.shape)
     rows, sds = draws.movedim(0, -1).expand(*shape, -1).reshape(-1, len(draws)), sd.expand(shape).reshape(-1)
-    step = max(1, CHUNK_ENTRIES // 8 // len(draws))  # A step of the solver holds several temporaries of this size.
     with torch.no_grad():
-        parts = [_solved(errors, *part, levels) for part in zip(rows.split(step), sds.split(step), strict=True)]
-    x = torch.cat(parts, 1)
+        x, left = rows.new_empty(len(levels), len(rows)), torch.arange(len(rows), device=rows.device)
+        # Draws that vary more than the noise would need too many terms of the series.
+        if is_normal and len(rows) and (rows[:, :ROUGH_DRAWS].std(1, correction=0) < sds).any():
+            x, error = series_quantiles(rows, sds, levels)
+            left = left[~(error < LAST_STEP**2).all(0)]
+        # A step of the solver holds several temporaries of this size.
+        for some in left.split(max(1, CHUNK_ENTRIES // 8 // len(draws))) if len(left) else ():
+            x[:, some] = _solved(errors, rows[some], sds[some], levels)
     if is_differentiated(draws) or is_differentiated(sd):
         x = _with_derivatives(errors, x, rows, sds, levels)
     return x.view(len(levels), *shape)
@@ -109,16 +115,10 @@ def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tens
 def _start(rows: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
     """About what centred draws add to each quantile of the noise.
 
-    Where the noise is the larger part, the mixture is nearly normal, and Cornish and Fisher's expansion follows its
-    skew and its tails. Elsewhere the draws' own quantiles are nearer.
+    Where the noise is the larger part, the mixture is nearly normal. Elsewhere the draws' own quantiles are nearer.
     """
-    squares, scores = rows.square(), torch.special.ndtri(levels)[:, None]
-    spread = squares.mean(1)
-    third, fourth = (squares * rows).mean(1), squares.norm(dim=1).square() / rows.shape[1]
-    sd = (spread + sds.square()).sqrt()
-    skew, excess = (third / sd**3).nan_to_num(), ((fourth - 3 * spread.square()) / sd**4).nan_to_num()
-    bend = (scores**2 - 1) * skew / 6 + (scores**3 - 3 * scores) * excess / 24
-    start = scores * (sd - sds) + sd * (bend - (2 * scores**3 - 5 * scores) * skew**2 / 36)
+    spread = rows.norm(dim=1).square() / rows.shape[1]
+    start = torch.special.ndtri(levels)[:, None] * ((spread + sds.square()).sqrt() - sds)
     if (is_wide := spread > (2 * sds).square()).any():
         start[:, is_wide] = quantiles(rows[is_wide].mT, levels)
     return start
