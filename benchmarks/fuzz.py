@@ -7,6 +7,7 @@ on given knots. Every eighth is also sampled, and every twentieth is fitted by M
 
 import collections
 import faulthandler
+import signal
 import sys
 import traceback
 import warnings
@@ -46,11 +47,17 @@ def check_interacting(seed):
     KINDS.update(block.kind for block in model.basis.gridless)
 
 
+def give_up(*_):
+    raise TimeoutError(f"It took over {HANG} s.")
+
+
 if __name__ == "__main__":
     given, failed, slowest = options(__doc__, count=10_000, first=0, interacting=0), [], (0.0, 0)
     warnings.simplefilter("ignore")
+    signal.signal(signal.SIGALRM, give_up)
     for seed in range(given.first, given.first + given.count):
-        faulthandler.dump_traceback_later(HANG, exit=True)
+        signal.alarm(HANG)
+        faulthandler.dump_traceback_later(2 * HANG, exit=True)  # The alarm cannot end a call into compiled code.
         try:
             seconds = timed(lambda seed=seed: (check_interacting if given.interacting else check)(seed))[1]
             slowest = max(slowest, (seconds, seed))
