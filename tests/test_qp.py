@@ -30,6 +30,17 @@ def test_repeated_rows_and_equalities(solver):
     close((solution.multipliers[:, None] @ G)[:, 0], solution.z, 1e-12)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_equalities_hold_to_rounding_under_huge_multipliers(seed):
+    """Two inequalities that are all but opposite leave a thin wedge, whose tip is far away."""
+    axes = torch.linalg.qr(randn(6, 6, seed=seed))[0]
+    G = tensor([[1, 0, 0], [3, 1, 1e-4], [2, -1, 1e-4]]) @ axes[:3]
+    solution = solve(G[None], tensor([[0, 1e-2, 1e-2]]), equalities=1)
+    assert solution.status == "solved" and solution.multipliers.max() > 1e5
+    close(solution.z[0], 100 * axes[2], 1e-4)
+    assert (G[0] @ solution.z[0]).abs() < 1e-12
+
+
 @pytest.mark.parametrize("equalities", [0, 1, 2])
 def test_infeasible_problems_say_so(solver, equalities):
     assert solve(tensor([[[1, 0], [-1, 0]]]), tensor([[1, 0]]), equalities, solver).status == "infeasible"

@@ -83,7 +83,10 @@ def solve(
         rows, bound = rows * gain[..., None], torch.where(movable, bound * gain, -1.0)
         start = None if start is None else start[:, equalities:] * norm
         inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start, deadline)
-        z, residual, status = z + inner.z, inner.residual, inner.status
+        move, residual, status = inner.z, inner.residual, inner.status
+        if equalities:  # Large multipliers magnify what rounding left of the equalities' directions in the rows.
+            move = move - (move[:, None] @ span.mT @ span)[:, 0]
+        z = z + move
         multipliers[:, equalities:] = inner.multipliers * gain
     if equalities:
         rest = z[..., None] - G.mT @ multipliers[..., None]
