@@ -7,7 +7,7 @@ import torch
 from sklearn.isotonic import isotonic_regression
 
 from tests.helpers import GOLDEN, assert_shape, close, even, fit, golden_model, rand, randn, tensor
-from torchmaxmod import Bounded, ConstrainedGP, Convex, HatBasis, Increasing, Periodic, Through
+from torchmaxmod import Bounded, ConstrainedGP, Convex, Decreasing, HatBasis, Increasing, Periodic, Slope, Through
 from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.botorch import MaxModGP
@@ -145,6 +145,23 @@ def test_mending_gives_overlapping_blocks_their_shape_and_then_leaves_them(bound
     found = mended(randn(20, OVERLAPPING.size), system)
     assert system.violation(found).max() <= system.tolerance
     close(mended(found, system), found, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        [Decreasing(0, on=(0, 0.25)), Convex(1), Decreasing(1), Bounded(-1)],
+        [Increasing(0, on=(None, 0.5)), Decreasing(0, on=(0.5, None)), Increasing(1, on=(0.25, 0.75)), Bounded(0, 1)],
+        [Increasing(0, on=(0, 0.25)), Increasing(0, on=(0.5, 0.75)), Increasing(2)],
+        [Slope(0, 1, 2, on=(0.25, 0.75)), Increasing(0), Slope(1, upper=-1, on=(0.5, 1)), Convex(2)],
+    ],
+)
+def test_mending_keeps_slopes_on_a_stretch_and_leaves_the_rest_free(shape):
+    basis = HatBasis([{0: even(9), 1: even(5), 2: even(4)}], smooth=[2])
+    system, draws = InequalitySystem(basis, shape, CPU), randn(10, basis.size)
+    assert system.violation(mended(draws, system)).max() <= system.tolerance
+    nearest = project(draws, system, torch.ones_like(draws[0]))
+    close(mended(nearest, system), nearest, 1e-8)
 
 
 def test_draws_that_cannot_be_projected_are_truncated_ones_with_a_warning(curve, monkeypatch):

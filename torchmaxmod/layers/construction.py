@@ -66,6 +66,8 @@ class Construction:
                 found = Increments.of(shaped[0] + 1, *along[shaped[0]])
             if (found := found or Envelopes.of(places, slopes, curvatures)) is None:
                 return None
+            if increments and isinstance(found, Envelopes) and any(found.stretches):
+                return None  # Layers project on these shapes, and the weights that they saved depend on it.
             maps.append(found)
         from_control = {dim: axis.polygon[2] for dim, axis in layout.axes.items() if axis.curved}
         return cls(layout, maps, limits, from_control)

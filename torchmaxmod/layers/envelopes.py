@@ -24,6 +24,8 @@ class Envelopes:
         tilts: The grid whose slopes are the lower limits, and that of the upper ones; `None` where all are 0.
         curved: An axis, its rows, and for each row a hinge that raises it alone.
         fine: A curved axis with many knots, and the maps to its slopes and back.
+        stretches: For the lower limits and then the upper ones, each axis that has them in only some of its cells,
+            with the first knot and the number of knots of each run of such cells.
     """
 
     rising: list[int]
@@ -31,18 +33,22 @@ class Envelopes:
     tilts: list[Tensor | None]
     curved: list[tuple[int, Tensor, Tensor]]
     fine: list[tuple[int, Tensor, Tensor]]
+    stretches: tuple[dict[int, list[tuple[int, int]]], ...]
 
     @classmethod
     def of(cls, places: list[Tensor], slopes: list[tuple[Tensor, Tensor]], curvatures: list[int]) -> "Envelopes | None":
         """For each axis: its places, the limits of its slopes in each cell, and the sign of its curvature."""
-        made = cls([], [], [None, None], [], [])
+        made = cls([], [], [None, None], [], [], ({}, {}))
         for axis, (knots, limits, sign) in enumerate(zip(places, slopes, curvatures, strict=True), 1):
-            limited = [bool(limit.isfinite().all()) for limit in limits]
+            limited = [bool(limit.isfinite().any()) for limit in limits]
             for side, (limit, axes) in enumerate(zip(limits, (made.rising, made.falling), strict=True)):
-                if limit.isfinite().any() and (not limited[side] or (sign and all(limited))):
+                is_partial = limited[side] and not limit.isfinite().all()
+                if sign and (is_partial or all(limited)):
                     return None
                 axes.extend([axis] * limited[side])
-                if limited[side] and limit.any():
+                if is_partial:
+                    made.stretches[side][axis] = _runs(limit.isfinite())
+                if (limit := limit.where(limit.isfinite(), 0.0)).any():
                     tilt = torch.nn.functional.pad((limit * knots.diff()).cumsum(0), (1, 0))
                     tilt, old = (tilt - tilt.mean()).view(-1, *[1] * (len(places) - axis)), made.tilts[side]
                     made.tilts[side] = tilt if old is None else old + tilt
@@ -64,13 +70,14 @@ class Envelopes:
         curved, fine = (
             [(axis, a.to(dtype), b.to(dtype)) for axis, a, b in parts] for parts in (self.curved, self.fine)
         )
-        return Envelopes(self.rising, self.falling, [t if t is None else t.to(dtype) for t in self.tilts], curved, fine)
+        tilts = [tilt if tilt is None else tilt.to(dtype) for tilt in self.tilts]
+        return Envelopes(self.rising, self.falling, tilts, curved, fine, self.stretches)
 
     def __call__(self, grid: Tensor) -> Tensor:
         for axis, to_slopes, to_values in self.fine:
             slopes = grid.movedim(axis, -1) @ to_slopes.mT
             grid = grid + ((_sorted(slopes, [grid.ndim - 1], []) - slopes) @ to_values).movedim(-1, axis)
-        if any(tilt is not None for tilt in self.tilts) or set(self.rising) & set(self.falling):
+        if any(tilt is not None for tilt in self.tilts) or set(self.rising) & set(self.falling) or any(self.stretches):
             grid = (self._least_above(grid, 1) - self._least_above(-grid, -1)) / 2
         elif self.rising or self.falling:
             grid = _sorted(grid, sorted(self.rising + self.falling), self.falling)
@@ -82,14 +89,27 @@ class Envelopes:
 
     def _least_above(self, grid: Tensor, sign: int) -> Tensor:
         """The least grid above whose slopes, times `sign`, keep their limits. No pass undoes another."""
-        for axes, tilt, backwards in ((self.rising, self.tilts[0], sign < 0), (self.falling, self.tilts[1], sign > 0)):
+        passes = zip((self.rising, self.falling), self.tilts, self.stretches, (sign < 0, sign > 0), strict=True)
+        for axes, tilt, stretches, backwards in passes:
             grid = grid if tilt is None else grid - sign * tilt
-            grid = grid.flip(axes) if backwards else grid
             for axis in axes:
-                grid = grid.cummax(axis).values
-            grid = grid.flip(axes) if backwards else grid
+                if axis not in stretches:
+                    grid = _running_maximum(grid, axis, backwards)
+                for first, count in stretches.get(axis, ()):
+                    part = _running_maximum(grid.narrow(axis, first, count), axis, backwards)
+                    grid = grid.slice_scatter(part, axis, first, first + count)
             grid = grid if tilt is None else grid + sign * tilt
         return grid
+
+
+def _running_maximum(grid: Tensor, axis: int, backwards: bool) -> Tensor:
+    return grid.flip(axis).cummax(axis).values.flip(axis) if backwards else grid.cummax(axis).values
+
+
+def _runs(cells: Tensor) -> list[tuple[int, int]]:
+    """The first knot and the number of knots of each run of true `cells`."""
+    ends = torch.nn.functional.pad(cells, (1, 1)).diff().nonzero().view(-1, 2).tolist()
+    return [(first, last - first + 1) for first, last in ends]
 
 
 def _hinges(knots: Tensor, direction: int) -> Tensor:
