@@ -168,6 +168,7 @@ def test_new_observations_follow_the_mixture_over_the_draws(name):
 
 
 @each_case
+@pytest.mark.slow
 def test_a_fit_is_saved_frozen_summarised_plotted_and_taken_by_botorch(name):
     (y, options, _), file = CASES[name], io.BytesIO()
     model = fit(X, y, [Increasing(0)], **options)

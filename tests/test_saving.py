@@ -246,6 +246,7 @@ def test_frozen_parameters_and_a_first_basis_are_kept(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_whatever_a_constructor_accepts_is_saved_and_refits_alike(seed):
     random = np.random.default_rng(seed)
 

@@ -23,6 +23,7 @@ EXEMPT = {
     [MaxModRegressor(max_knots=24), MaxModClassifier(max_knots=24)], expected_failed_checks=lambda _: EXEMPT
 )
 @pytest.mark.filterwarnings("ignore:The fit misses structure")  # on so few knots
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
