@@ -8,12 +8,16 @@ from torch import Tensor
 
 from torchmaxmod._deadline import NEVER, Deadline
 from torchmaxmod._modules import is_differentiated
-from torchmaxmod._numerics import CHUNK_ENTRIES, MOST_ITERATIONS
+from torchmaxmod._numerics import MOST_ITERATIONS
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.solve import solve
+
+# The working set starts with at most this many entries, rows times knots, for each kind of inequality. On a large grid
+# one more row costs more than one more round of the solve, and most violated rows never bind.
+FIRST_ENTRIES = 1 << 17
 
 
 class Ellipsoid(Protocol):
@@ -129,7 +133,7 @@ def _iterate(
 ) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
-    first = min(32, max(1, CHUNK_ENTRIES // mean.shape[-1]))
+    first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
     for step in range(MOST_ITERATIONS):
         most = max(first, len(rows.keys) // len(system.kinds or [0]))
         violated = system.violated(coefficients, most, -1 - stalls)
