@@ -210,6 +210,15 @@ def test_plain_noise_is_not_taken_for_function(options):
         assert missed_variance(solution.gaussian, solution.noise_share).variance == 0
 
 
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+def test_rows_that_a_link_cannot_reach_leave_the_other_bands_narrow():
+    X, points = rand(100, 2, seed=1), 0.4 + 0.5 * rand(50, 2, seed=2)
+    y, truth = (2.5 * rows[:, 0] + rows[:, 1] - 0.6 for rows in (X, points))
+    low, high = fit(X, y, [Increasing(0)], link="log").posterior(points).quantile([0.05, 0.95])
+    assert y.min() < 0 and (high - low).max() < y.std() / 2
+    assert ((low < truth) & (truth < high)).double().mean() > 0.8
+
+
 def test_graded_meshes_keep_a_spline_steady():
     for seed in range(20):
         knots = mesh.graded(np.r_[0, np.sort(10 ** (-5 * rand(6, seed=seed).numpy())), 1])

@@ -42,14 +42,16 @@ def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = T
     typical = float(gaussian.noise / rows.weights.mean())
     # A noise level that stands at its floor can exceed the errors themselves.
     shared = min(_shared_by_neighbours(gaussian) * typical, float(squares.mean()))
-    unexplained = _unexplained(squares, found.variances + noise) if has_errors else 0.0
+    unexplained = _unexplained(squares, found.variances + noise, rows.merged.weights) if has_errors else 0.0
     return Missed(max(unexplained, shared), shared / float((gaussian.noise / rows.weights).mean()))
 
 
-def _unexplained(squares: Tensor, explained: Tensor) -> float:
+def _unexplained(squares: Tensor, explained: Tensor, weights: Tensor) -> float:
     """The variance, on top of what is `explained`, under which errors with those `squares` are likeliest."""
     halvings = torch.arange(ROUGH_DRAWS, device=squares.device).to(squares) / 2
-    tried = torch.nn.functional.pad(squares.mean() / 2**halvings, (1, 0))
+    # The mean is weighted, because where a link flattens out a row has next to no weight, and a huge working error.
+    most = (weights * squares).sum() / weights.sum()
+    tried = torch.nn.functional.pad(most / 2**halvings, (1, 0))
     variances = explained + tried[:, None]
     gains = -(variances.log() + squares / variances).sum(1) / 2
     best = int(gains.argmax())
