@@ -219,6 +219,14 @@ def test_rows_that_a_link_cannot_reach_leave_the_other_bands_narrow():
     assert ((low < truth) & (truth < high)).double().mean() > 0.8
 
 
+@pytest.mark.parametrize(("family", "seed"), [("student", 1), ("gaussian", 2)])
+def test_bands_stay_on_the_scale_of_y_when_the_whole_fit_sinks_to_zero(family, seed):
+    x = rand(40, seed=seed)
+    y = 0.7 - 8 * (x - 0.4) ** 2 + 0.2 * randn(40, seed=seed)
+    low, high = fit(x, y, [Increasing(0)], family=family, link="log").posterior(x).quantile([0.05, 0.95])
+    assert (high - low).median() < y.max() - y.min()
+
+
 def test_graded_meshes_keep_a_spline_steady():
     for seed in range(20):
         knots = mesh.graded(np.r_[0, np.sort(10 ** (-5 * rand(6, seed=seed).numpy())), 1])

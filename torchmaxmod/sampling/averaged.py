@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod._numerics import LONGEST_STEP, ROUGH_DRAWS
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
@@ -52,6 +52,8 @@ class Averaged:
             self.missed += (self.gain - 1) * fitted.typical_variance()
         if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
             self.gain = 1.0
+            if problem.link.name != "identity":  # Working errors mean nothing further out than the link is near linear.
+                self.missed = min(self.missed, (LONGEST_STEP / problem.scale) ** 2)
         self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent
