@@ -2,6 +2,7 @@
 
 import io
 
+import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
@@ -44,6 +45,17 @@ def test_free_inputs_get_kernel_features_beside_the_grid_of_a_monotone_one():
     lines = rand(5, 1, 11, seed=1).repeat(1, 40, 1)
     lines[..., 0] = torch.linspace(0, 1, 40)
     assert model.sample(lines, 64).diff().min() > -1e-9
+
+
+@pytest.mark.parametrize("shape", [[], [Increasing(0)]])
+def test_clean_rows_that_show_the_interactions_get_the_default_kernel(shape):
+    def simulate(X):
+        return ((1 + X[:, 0]) ** 2 / (1 + X[:, 1]) + X[:, 2] ** 2)[:, None]
+
+    X, points = rand(40, 3), 0.05 + 0.9 * rand(200, 3, seed=1)
+    models = fitted(MaxModGP(X, simulate(X), shape, seed=0)), fitted(SingleTaskGP(X, simulate(X)))
+    own, plain = ((model.posterior(points).mean - simulate(points)).norm() for model in models)
+    assert own < plain / 10
 
 
 def test_six_inputs_that_multiply_share_one_grid():

@@ -1,8 +1,8 @@
 """The plan for a loop's first rows, which starts from the kernel of a plain GP: a product of RBFs.
 
-So few rows cannot show which inputs interact, and a model that rules an interaction out never looks for it. The plain
-kernel assumes them all. It goes on one grid, or else the free inputs get a block of kernel features beside a grid of
-the others. Without any constraint, that block is the plain GP.
+So few rows can seldom show which inputs interact, and a model that rules an interaction out never looks for it. The
+plain kernel assumes them all. It goes on one grid, or else the free inputs get a block of kernel features beside a grid
+of the others. Without any constraint, that block is the plain GP.
 """
 
 import dataclasses
@@ -23,20 +23,22 @@ from torchmaxmod.maxmod.survey import Survey, with_joint_pilot
 
 
 def plain_or_joint(survey: Survey) -> tuple[Survey, Plan]:
-    """The plan for the plain kernel, unless a sum is clearly likelier. It comes with the survey behind it.
+    """The plan for the plain kernel, unless the default one is clearly likelier. It comes with the survey behind it.
 
     If the plain kernel only lacks the knots, the usual plan looks for the few interactions that the budget can hold.
     """
+    default = with_joint_pilot(survey)
     for gridded, free in _partitions(survey):
         trained, plan, lost = _plain(survey, gridded, free)
         gain = trained.value + settings.PLAIN_BONUS - survey.additive.value
+        if default.gain > max(gain, 0) + settings.DECISIVE:
+            break  # As on a simulator without noise, where the rows do show how the inputs interact.
         if gain > lost or survey.context.options.structure == "tensor":
             plan = _with_kernel_block(survey, trained, plan, free) if free else plan
             return dataclasses.replace(survey, joint=trained, gain=gain), plan
         if gain <= 0 and not (gridded and free):
             return survey, make_plan(survey)
-    survey = with_joint_pilot(survey)
-    return survey, make_plan(survey)
+    return default, make_plan(default)
 
 
 def _partitions(survey: Survey) -> Iterator[tuple[list[int], list[int]]]:
