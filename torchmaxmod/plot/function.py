@@ -1,4 +1,4 @@
-"""Pictures of a fitted model. Each function returns its axes and never calls `show`."""
+"""Pictures of the fitted function along one or two inputs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import dates, pyplot
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
@@ -15,20 +18,10 @@ from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.quantiles import quantiles
-from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.models.report import typical_rows
-
-try:
-    from matplotlib import dates, pyplot
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError('torchmaxmod.plot needs Matplotlib: pip install ".[plot]".') from error
-
-__all__ = ["plot_diagnostics", "plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
+from torchmaxmod.plot.arguments import as_array, checked_model
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
 _TICKS = 50  # More labels of levels than this would run into each other.
@@ -70,12 +63,12 @@ def plot_slice(
     ax = ax or pyplot.subplots(layout="constrained")[1]
     _draw_curve(ax, model, dim, line, model.predict(points), band, coverage)
     for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
-        ax.plot(_array(line), _array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
+        ax.plot(as_array(line), as_array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
     noise = model.problem.noise
     if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
         ends = model.solution().outcome(points, share=model.draws(_DRAWS, 0).noise_left).quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
-            ax.plot(_array(line), _array(end), "--", color="C1", linewidth=1, label=label)
+            ax.plot(as_array(line), as_array(end), "--", color="C1", linewidth=1, label=label)
     X, y, sides = _some_rows(model)
     there, here = model.predict(X), model.predict(_with(anchor, dim, X[:, dim]))
     moved = y * here / there if model.problem.own_link.name == "log" else y - there + here
@@ -85,7 +78,7 @@ def plot_slice(
     for side, marker, label in ((0, "o", data_label), (1, "^", "at least this"), (-1, "v", "at most this")):
         if (rows := sides == side).any():
             style: dict[str, Any] = {"s": 10, "color": "0.25", "alpha": 0.6, "linewidths": 0, "marker": marker}
-            ax.scatter(_array(X[rows, dim]), _array(moved[rows]), label=label, **style)
+            ax.scatter(as_array(X[rows, dim]), as_array(moved[rows]), label=label, **style)
     _label(ax.xaxis, model, dim, names)
     ax.set_ylabel(model.problem.family.response)
     ax.legend(fontsize="small")
@@ -109,13 +102,13 @@ def plot_surface(
     points = _with(_anchor(model, at), first, across)
     points[..., second] = up
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    surface = (_array(across), _array(up), _array(model.predict(points)))
+    surface = (as_array(across), as_array(up), as_array(model.predict(points)))
     levels = {first, second} & set(model.problem.columns.categories)  # nothing lies between them
     ax.figure.colorbar(ax.pcolormesh(*surface) if levels else ax.contourf(*surface, 16), ax=ax, label="MAP")
     for dim, rule in zip((first, second), (ax.axvline, ax.axhline), strict=True):
         for knot in model.basis.knots[dim].tolist() if dim in model.basis.knots else ():
             rule(knot, color="white", alpha=0.6, linewidth=0.6)
-    X = _array(_some_rows(model)[0])
+    X = as_array(_some_rows(model)[0])
     ax.scatter(X[:, first], X[:, second], s=10, color="black", edgecolors="white", linewidths=0.4)
     _label(ax.xaxis, model, first, names)
     _label(ax.yaxis, model, second, names)
@@ -134,7 +127,7 @@ def plot_effects(
 
     Inputs are varied independently, so for correlated ones the average includes points unlike any row.
     """
-    basis = _checked(model).basis
+    basis = checked_model(model).basis
     count = len(basis.active_dims)
     model.problem.columns.labels(names)  # refuses the wrong number before any work
     if not count or (axes is not None and len(axes) < count):
@@ -167,105 +160,8 @@ def plot_effects(
     return list(axes[:count])
 
 
-def plot_sensitivity(
-    model: ConstrainedGP, *, coverage: float = 0.9, names: Sequence[str] | None = None, ax: Axes | None = None
-) -> Axes:
-    """The first and total Sobol indices of the active inputs as bars with their intervals, the largest on top."""
-    labels, found = _checked(model).problem.columns.labels(names), model.sensitivity(coverage)
-    dims = [dim for dim in found.total.argsort().tolist() if dim in model.basis.active_dims]
-    ax = ax or pyplot.subplots(layout="constrained", figsize=(6.4, 1.4 + 0.45 * len(dims)))[1]
-    bars = (("total", found.total, found.total_interval), ("first (alone)", found.first, found.first_interval))
-    for shift, (label, values, interval) in zip((0.2, -0.2), bars, strict=True):
-        errors = _array((interval - values).abs()[:, dims])
-        ax.barh(np.arange(len(dims)) + shift, _array(values[dims]), 0.4, xerr=errors, label=label)
-    ax.set_yticks(range(len(dims)), [labels[dim] for dim in dims], parse_math=False)
-    ax.set_xlabel(f"share of the variance, with {coverage:.0%} intervals")
-    ax.legend(fontsize="small", loc="lower right")
-    return ax
-
-
-def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """The rows against their leave-one-out predictions; and the residuals, with the intervals that should hold them.
-
-    A bend in either picture is structure that the fit misses. Rows that leave their intervals at one end only show
-    noise that is not of one size.
-
-    Args:
-        model: The model.
-        coverage: Of the intervals.
-        axes: Two axes to draw on; by default a new figure.
-    """
-    if axes is not None and len(axes) != 2:
-        raise InputError(f"plot_diagnostics needs two axes or none, not {len(axes)}.")
-    found = _checked(model).left_out(central_levels(coverage), settings.SEARCH_ROWS)
-    left, right = pyplot.subplots(1, 2, layout="constrained", figsize=(8.4, 3.8))[1] if axes is None else axes
-    shown = slice(None, None, math.ceil(len(found.observed) / settings.JUDGED_ROWS))
-    observed, predicted, low, high = (_array(x[shown]) for x in (found.observed, found.predictions, *found.intervals))
-    outside = (observed < low) | (observed > high)
-    left.axline((predicted[0], predicted[0]), slope=1, color="C0", linewidth=1)
-    right.vlines(predicted, low - predicted, high - predicted, color="C0", alpha=0.2, label=f"{coverage:.0%} interval")
-    for ax, values, name in ((left, observed, "observed"), (right, observed - predicted, "residual")):
-        for rows, color, label in ((~outside, "0.25", "inside"), (outside, "C3", "outside")):
-            ax.scatter(predicted[rows], values[rows], s=10, color=color, linewidths=0, label=label, zorder=3)
-        ax.set(xlabel="predicted without the row", ylabel=name)
-    left.set_title(f"RMSE {found.rmse:.3g}")
-    right.set_title(f"{found.coverage:.0%} of rows are inside")
-    right.legend(fontsize="small")
-    return [left, right]
-
-
-def plot_history(history: History, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """The criterion, the log marginal likelihood and the number of knots in each round, on three axes."""
-    if not isinstance(history, History) or not len(history) or (axes is not None and len(axes) != 3):
-        raise InputError("plot_history needs what fit_maxmod returned, with a round in it, and three axes or none.")
-    panels = list(
-        pyplot.subplots(3, sharex=True, layout="constrained", figsize=(6.4, 5.6))[1] if axes is None else axes
-    )
-    numbers = range(1, len(history) + 1)
-    series = {
-        "criterion": [r.criterion if r.criterion > 0 else math.nan for r in history],
-        "log evidence": [r.log_evidence for r in history],
-        "knots": [r.basis.size for r in history],
-    }
-    for ax, (label, values) in zip(panels, series.items(), strict=True):
-        ax.plot(numbers, values, marker=".", color="C0")
-        ax.set_ylabel(label)
-    for number, record in zip(numbers, history, strict=True):
-        new = [
-            f"x{move.dim}" if move.kind == "activate" else move.kind for move in record.moves if move.kind != "insert"
-        ]
-        if new:
-            for ax in panels:
-                ax.axvline(number, color="C3", alpha=0.3, linewidth=0.8)
-            text = " ".join(new) if len(new) <= 2 else f"{len(new)} inputs"
-            panels[0].text(
-                number,
-                1.03,
-                text,
-                transform=panels[0].get_xaxis_transform(),
-                ha="center",
-                color="C3",
-                rotation=90,
-                fontsize="small",
-            )
-    panels[0].set_yscale("log")
-    panels[2].set_xlabel("round (red lines: an input joins)")
-    panels[2].xaxis.set_major_locator(MaxNLocator(integer=True))
-    return panels
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
-def _checked(model: Any) -> ConstrainedGP:
-    if not isinstance(model, ConstrainedGP):
-        raise InputError(f"Pass a ConstrainedGP, not a {type(model).__name__}. A regressor's is its `model_`.")
-    return model
-
-
 def _number(model: ConstrainedGP, dim: int | str) -> int:
-    labels = _checked(model).problem.columns.labels()
+    labels = checked_model(model).problem.columns.labels()
     if dim not in (labels if isinstance(dim, str) else range(len(labels))):
         raise InputError(f"The inputs are 0 to {len(labels) - 1}, or {labels}, and {dim!r} is none of them.")
     return labels.index(dim) if isinstance(dim, str) else dim
@@ -301,11 +197,11 @@ def _draw_curve(
 ) -> None:
     label = f"{coverage:.0%} band"
     if model.problem.columns.type_of(dim).levels:
-        ax.vlines(_array(line), *_array(band), color="C0", alpha=0.3, linewidth=5, label=label)
-        ax.plot(_array(line), _array(mode), "o", color="C0", markersize=4, label="MAP")
+        ax.vlines(as_array(line), *as_array(band), color="C0", alpha=0.3, linewidth=5, label=label)
+        ax.plot(as_array(line), as_array(mode), "o", color="C0", markersize=4, label="MAP")
         return
-    ax.fill_between(_array(line), *_array(band), color="C0", alpha=0.2, linewidth=0, label=label)
-    ax.plot(_array(line), _array(mode), color="C0", linewidth=2, label="MAP")
+    ax.fill_between(as_array(line), *as_array(band), color="C0", alpha=0.2, linewidth=0, label=label)
+    ax.plot(as_array(line), as_array(mode), color="C0", linewidth=2, label="MAP")
     _mark_knots(ax, model, dim)
 
 
@@ -345,7 +241,7 @@ def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor, Tensor]:
 
 def _mark_knots(ax: Axes, model: ConstrainedGP, dim: int) -> None:
     if dim in model.basis.knots:
-        knots = _array(model.basis.knots[dim])
+        knots = as_array(model.basis.knots[dim])
         ax.plot(
             knots,
             np.full(len(knots), 0.02),
