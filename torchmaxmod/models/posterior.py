@@ -71,7 +71,7 @@ class Posterior:
         return self._moments[key]
 
     def _find_mean(self) -> Tensor:
-        if self._paths.link.name == "identity" and (self._outcome is None or self._outcome.size_name is None):
+        if self._paths.is_affine and (self._outcome is None or self._outcome.size_name is None):
             return self._paths(self._mean, self._X).to(self._X.dtype)
         return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
 
