@@ -155,3 +155,16 @@ def test_a_lone_outlier_is_no_kink(seed):
     y = np.sin(6 * x) + 0.1 * random.normal(size=60)
     y[:1] += random.choice([-1, 1], 1) * random.uniform(1, 4)
     assert rmse(fit(x, y, domain=[0, 1]).predict(at), np.sin(6 * at)) < 0.25  # A spike at it leaves 0.37 or more.
+
+
+def doses_and_a_stray_value(random):
+    x = np.array([1.0, 2, 2, 3, 5, 5, 8, 8, 3e6])
+    return x, np.minimum(x, 9) + 0.2 * random.normal(size=len(x)), np.geomspace(8, 3e6, 200)
+
+
+@pytest.mark.parametrize("shape", [[], [Increasing(0)], [Concave(0)]])
+def test_a_stray_value_among_few_doses_leaves_no_swing_in_the_gap(random, shape):
+    x, y, gap = doses_and_a_stray_value(random)
+    model = fit(x, y, shape)
+    assert rmse(model.predict(x), y) < 0.4
+    assert 7 < model.predict(gap).min() and model.predict(gap).max() < 10

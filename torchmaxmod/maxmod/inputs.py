@@ -52,9 +52,12 @@ class Input:
         """Whether a spline can follow the rows: on even knots, or on a graded mesh of moderate size."""
         if self.is_even or self.levels is not None or len(self.values) <= 2:
             return self.is_even
-        knots = self.mesh(settings.FEW_KNOTS)
-        crowded = int(torch.bucketize(self.values, knots[1:-1]).bincount().max())  # The least gap may end the halving.
-        return len(knots) <= 2 * settings.PILOT_KNOTS and crowded <= max(2 * len(self.values) / settings.FEW_KNOTS, 2)
+        if len(knots := self.mesh(settings.FEW_KNOTS)) > 2 * settings.PILOT_KNOTS:
+            return False
+        # The least gap may end the halving, and leave a cell crowded, or far wider than the next.
+        crowded = int(torch.bucketize(self.values, knots[1:-1]).bincount().max())
+        is_steady = Axis(knots, True).overshoot <= settings.OVERSHOOT
+        return is_steady and crowded <= max(2 * len(self.values) / settings.FEW_KNOTS, 2)
 
     @property
     def least_gap(self) -> float:

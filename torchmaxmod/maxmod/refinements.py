@@ -88,9 +88,10 @@ class Refinements:
         if is_short or self.first.smooth:
             degree = min(len(chosen) - 1, 3) if self.first.smooth else 1
             spline = scipy.interpolate.make_interp_spline(x[chosen], np.eye(len(chosen)), degree, check_finite=False)
-            features = spline(x)
-            if self._chosen and np.abs(features).sum(1).max() > settings.OVERSHOOT:
+            middles = (x[chosen[:-1]] + x[chosen[1:]]) / 2  # A wide cell may hold no probe.
+            if self._chosen and np.abs(spline(middles)).sum(1).max() > settings.OVERSHOOT:
                 return False
+            features = spline(x)
             misfit = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
         else:
             misfit = _misfit_of_hats(K, x, chosen)
