@@ -201,8 +201,16 @@ class Growth:
                 f"by about {min(slopes[0], 1):.0%} of the variance of y. But with so many levels, each only shifts "
                 "the function. Group them into a few hundred."
             )
+        unresolved = min(self.progress.unresolved, left)
+        crowded = [labels[dim] for dim in basis.smooth if not context.inputs[dim].can_be_smooth]
         if self.stopped != "evidence":
-            missed.append((min(self.progress.unresolved, left), ""))
+            missed.append((unresolved, ""))
+        elif crowded and unresolved >= least:
+            return (
+                f"The rows lie too unevenly along {crowded[0]} for a spline, so the fit may miss about "
+                f"{min(unresolved, 1):.0%} of the variance of y. Look for stray values, take that input's logarithm, "
+                'or leave smooth at "auto".'
+            )
         variance, where = max(missed, default=(0.0, ""))
         if variance < least:
             return None
