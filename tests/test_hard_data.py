@@ -8,6 +8,7 @@ import torch
 from sklearn.isotonic import IsotonicRegression
 
 from benchmarks.common import rmse
+from benchmarks.plain_gp import plain_gp
 from tests.helpers import fit
 from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
@@ -176,3 +177,13 @@ def test_a_spline_that_is_asked_for_and_cannot_follow_the_rows_stays_steady_and_
     with pytest.warns(MaxModWarning, match="too unevenly along x0"):
         fit_maxmod(model, smooth=True)
     assert y.min() < model.predict(gap).min() and model.predict(gap).max() < 10
+
+
+def test_two_smooth_peaks_are_fitted_as_well_as_by_an_rbf_kernel(random):
+    def truth(x):
+        return np.exp(-(((x - 0.3) / 0.12) ** 2)) + 0.6 * np.exp(-(((x - 0.7) / 0.15) ** 2))
+
+    x, at = random.random((200, 1)), np.linspace(0.05, 0.95, 300)[:, None]
+    y = truth(x[:, 0]) + 0.005 * random.normal(size=200)
+    best = rmse(plain_gp(x, y, at), truth(at[:, 0]))
+    assert rmse(fit(x, y, []).predict(at), truth(at[:, 0])) < 1.1 * best

@@ -16,7 +16,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels import anova
-from torchmaxmod.kernels.anova import COUPLING, LENGTH, ROUGH, TREND, VARIANCE, WARP, Anova
+from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, ROUGH, TREND, VARIANCE, WARP, Anova
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
@@ -196,7 +196,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
             trained = trained.pilot.trained(layout, context.data, settings.QUICK_ITERATIONS)
         fit = solve(context, layout, trained.pilot, None, trained.gaussian)
         penalty = _saturation(trained) if len(starts) > 1 else 0.0
-        fits.append((fit.merit + trained.value - trained.log_likelihood - penalty, fit))
+        fits.append((_score(fit, trained) - penalty, fit))
         if context.options.late or expected_error(trained) < settings.CLEAN:
             break
     context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
@@ -205,7 +205,32 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         if (better := repairer.repaired(context, fit)) is None:
             break
         context, fit = relinearised(context, better)
-    return context.train(fit.pilot, fit.basis, 0), context.rows.anchor
+    return context.train(_smoother(context, fit).pilot, fit.basis, 0), context.rows.anchor
+
+
+def _smoother(context: Context, fit: Candidate) -> Candidate:
+    """`fit`, or the same basis under a kernel that starts as an RBF, if that makes the rows likelier.
+
+    From a long lengthscale, only the Matérn part of the blend can follow a quick function, so training settles on it.
+    The RBF part fits at a lengthscale several times shorter, and no small step leads there.
+    """
+    kernel, dims = fit.pilot.kernel, list(fit.basis.axes)
+    if context.exploring or context.options.late or kernel.raw[BLEND, 0].exp() < 1 / 2:
+        return fit
+    prior = anova.PARAMETERS["blend"]
+    start = fit.pilot.with_kernel(BLEND, slice(None), prior.centre - 3 * prior.width)
+    start = start.with_kernel(LENGTH, dims, kernel.raw[LENGTH, dims] - 1).with_at_most(VARIANCE, dims, 1.0)
+    old = context.train(fit.pilot, fit.basis, 0)
+    new = start.trained(fit.basis, context.data, settings.WARM_ITERATIONS, context.options.deadline, old.log_likelihood)
+    if new.value <= old.value:
+        return fit
+    smoother = solve(context, fit.basis, new.pilot, fit, new.gaussian)
+    return smoother if _score(smoother, new) > _score(fit, old) else fit
+
+
+def _score(fit: Candidate, trained: Trained) -> float:
+    """The log posterior of the hyperparameters of `trained`, less what the shape costs its `fit`."""
+    return fit.merit + trained.value - trained.log_likelihood
 
 
 def _saturation(trained: Trained) -> float:
