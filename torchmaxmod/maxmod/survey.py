@@ -58,7 +58,7 @@ def additive_survey(context: Context) -> Survey:
     dims, axes = tried_inputs(context), {}
     count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.WIDE_PILOT_KNOTS
     for dim in dims:
-        smooth = context.inputs[dim].is_even
+        smooth = context.inputs[dim].can_be_smooth  # What hats miss of a smooth effect would pass for roughness.
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
     first = first_pilot(context, dims)
     starts = [first]
