@@ -168,7 +168,7 @@ def test_a_stray_value_among_few_doses_leaves_no_swing_in_the_gap(random, shape)
     x, y, gap = doses_and_a_stray_value(random)
     model = fit(x, y, shape)
     assert rmse(model.predict(x), y) < 0.4
-    assert 7 < model.predict(gap).min() and model.predict(gap).max() < 10
+    assert model.predict(gap).min() > 7 and model.predict(gap).max() < 10
 
 
 def test_a_spline_that_is_asked_for_and_cannot_follow_the_rows_stays_steady_and_warns(random):
