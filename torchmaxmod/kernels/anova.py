@@ -47,8 +47,7 @@ PARAMETERS = {
     "variance": Parameter(-20.0, 7.0, 0.0, 1.0, 0.0),  # its centre and first value are divided among the inputs
     "length": Parameter(-7.0, 3.5, 0.0, 0.5, 0.0),
     "warp": Parameter(-7.0, 7.0, 0.0, 0.7, 0.0),  # which end of the input varies faster
-    # The share of ranks in its distances, as against values. Its prior is wide, since mostly one of them suits alone.
-    "rank": Parameter(-12.0, 12.0, 0.0, 4.0, 0.0),
+    "rank": Parameter(-12.0, 12.0, 0.0, 1.5, 0.0),  # the share of ranks in its distances, as against values
     "trend": Parameter(-40.0, 12.0, 0.0, 1.5, -40.0),  # the share of a straight line in its effect
     "blend": Parameter(-14.0, 0.0, -1.0, 1.5, 0.0),  # the share of Matérn 5/2, as against RBF; one for all inputs
     "rough": Parameter(math.log(NUGGET), 3.0, -17.0, 1.7, math.log(NUGGET)),  # variance of each knot alone, for steps
