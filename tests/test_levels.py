@@ -112,10 +112,10 @@ def test_draws_beside_many_levels_have_the_shape(case, method):
 def test_a_new_level_gets_the_spread_of_the_levels_and_their_average_does_not(case):
     table, _, model = case
     with pytest.warns(UserWarning, match="mostly levels that the training rows lack"):
-        new = model.posterior(table[:1].assign(shop="unknown"), num_samples=256)
+        new = model.posterior(table[:1].assign(shop="unknown"), num_samples=2048)
     average = model.posterior(table[:1], average=["shop"], num_samples=256)
     every = model.posterior(table[:1000].assign(a=table["a"][0], b=table["b"][0]), num_samples=256)
-    assert float(new.variance) == pytest.approx(0.6**2, rel=0.35) and average.variance < 0.05**2
+    assert float(new.variance) == pytest.approx(0.6**2, rel=0.2) and average.variance < 0.05**2
     assert float(average.mean) == pytest.approx(float(every.mean.mean()))
 
 
