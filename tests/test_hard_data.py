@@ -187,3 +187,15 @@ def test_two_smooth_peaks_are_fitted_as_well_as_by_an_rbf_kernel(random):
     y = truth(x[:, 0]) + 0.005 * random.normal(size=200)
     best = rmse(plain_gp(x, y, at), truth(at[:, 0]))
     assert rmse(fit(x, y, []).predict(at), truth(at[:, 0])) < 1.1 * best
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_wide_domain_costs_a_noisy_wiggle_nothing(seed):
+    def truth(x):
+        return np.exp(-x) * np.sin(60 * x) + 2 * x
+
+    random, at = np.random.default_rng(seed), np.linspace(0.05, 0.95, 300)
+    x = random.random(400)
+    y = truth(x) + 0.2 * random.normal(size=400)
+    narrow, wide = (rmse(fit(x, y, [], domain=[0, end]).predict(at), truth(at)) for end in (1, 50))
+    assert wide < 1.2 * narrow
