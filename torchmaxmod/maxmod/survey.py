@@ -209,7 +209,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
 
 
 def _smoother(context: Context, fit: Candidate) -> Candidate:
-    """`fit`, or the same basis under a kernel that starts as an RBF, if that makes the rows likelier.
+    """`fit`, or the same basis under a kernel that starts as an RBF, if that is decisively likelier.
 
     From a long lengthscale, only the Matérn part of the blend can follow a quick function, so training settles on it.
     The RBF part fits at a lengthscale several times shorter, and no small step leads there.
@@ -221,8 +221,9 @@ def _smoother(context: Context, fit: Candidate) -> Candidate:
     start = fit.pilot.with_kernel(BLEND, slice(None), prior.centre - 3 * prior.width)
     start = start.with_kernel(LENGTH, dims, kernel.raw[LENGTH, dims] - 1).with_at_most(VARIANCE, dims, 1.0)
     old = context.train(fit.pilot, fit.basis, 0)
-    new = start.trained(fit.basis, context.data, settings.WARM_ITERATIONS, context.options.deadline, old.log_likelihood)
-    if new.value <= old.value:
+    goal = old.log_likelihood + settings.DECISIVE  # On noisy rows, shorter lengthscales often gain a little by chance.
+    new = start.trained(fit.basis, context.data, settings.WARM_ITERATIONS, context.options.deadline, goal)
+    if new.log_likelihood <= goal:
         return fit
     smoother = solve(context, fit.basis, new.pilot, fit, new.gaussian)
     return smoother if _score(smoother, new) > _score(fit, old) else fit
