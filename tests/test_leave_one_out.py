@@ -1,5 +1,7 @@
 """Leave-one-out predictions, against fits that really leave the rows out."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,8 +10,9 @@ import torch
 
 from tests.helpers import close, dense_features, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, Decreasing, HatBasis, Increasing
-from torchmaxmod.errors import InputError
+from torchmaxmod.errors import ExtrapolationWarning, InputError
 from torchmaxmod.plot import plot_diagnostics
+from torchmaxmod.posterior.leave_one_out import left_out, predicted_at
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 
@@ -26,7 +29,9 @@ def test_it_is_the_dense_fit_without_the_rows_of_one_input(knots, shape):
     free = tensor(scipy.linalg.null_space(binding)) if shape else torch.eye(knots).double()
     features = dense_features(basis, x[:, None]) @ free
     prior = free.mT @ covar(even(knots)[:, None]).to_dense().detach().inverse() @ free
-    found = model.leave_one_out(0.8)
+    found, gaussian, mode = model.leave_one_out(0.8), model.solution().gaussian, model.solution().mode
+    data = gaussian.data
+    moved = predicted_at(gaussian, mode, data.merged, left_out(gaussian, mode, data, 18), 0.9 * data.merged.X)
     for row in range(24):
         kept = x != x[row]
         covariance = (prior + features[kept].mT / variances[kept] @ features[kept]).inverse()
@@ -34,6 +39,10 @@ def test_it_is_the_dense_fit_without_the_rows_of_one_input(knots, shape):
         sd = (features[row] @ covariance @ features[row] + variances[row]).sqrt()
         close(found.predictions[row], mean, 1e-6)
         close(found.intervals[:, row], scipy.stats.norm(mean, sd).ppf([0.1, 0.9]), 1e-6)
+        label, other = data.labels[row], dense_features(basis, 0.9 * x[row, None, None])[0] @ free
+        mean = other @ covariance @ features[kept].mT @ (y / variances)[kept]
+        close(data.merged.y[label] - moved.residuals[label], mean, 1e-6)
+        close(moved.variances[label], other @ covariance @ other, 1e-6)
     close(found.rmse, (found.predictions - y).square().mean().sqrt(), 1e-12)
     close(found.coverage, ((found.intervals[0] <= y) & (y <= found.intervals[1])).double().mean(), 1e-12)
 
@@ -76,6 +85,20 @@ def test_a_default_fit_reports_its_error_on_new_rows_in_the_users_units():
     assert f"{found.coverage:.0%}" in right.get_title()
     with pytest.raises(InputError, match="coverage"):
         model.leave_one_out(90)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"domain": {0: (None, 1.3)}}, {"domain": [[-0.3], [1.3]]}, {"extrapolation": "linear"}], ids=str
+)
+def test_a_row_at_an_end_of_the_data_is_predicted_as_by_a_refit(options):
+    x = torch.cat([tensor([-0.3, 1.3]), rand(40)])
+    y = 10 * x + 0.05 * randn(42)
+    found = fit(x, y, [Increasing(0)], **options).leave_one_out()
+    for row in (0, 1):
+        kept = torch.arange(42) != row
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            refitted = fit(x[kept], y[kept], [Increasing(0)], **options).predict(x[row, None])
+        close(found.predictions[row], refitted[0], 0.3)  # A flat end and a straight one differ by 3.
 
 
 def test_weighted_rows_count_by_their_weight():

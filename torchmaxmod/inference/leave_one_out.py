@@ -11,7 +11,8 @@ from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.hyperparameters.pilot import FreeParameters
 from torchmaxmod.inference.solution import Solution, constrained
 from torchmaxmod.posterior.gaussian import Gaussian
-from torchmaxmod.posterior.leave_one_out import left_out
+from torchmaxmod.posterior.leave_one_out import left_out, predicted_at
+from torchmaxmod.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,9 @@ class LeaveOneOut:
 
     Rows with equal inputs are left out together, and with their derivatives. After a default fit, the errors are
     enlarged by what training the kernel is expected to have hidden. The knots and the constraints that bind stay those
-    of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A censored row
-    counts as missed only where its bound shows that.
+    of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A row that alone
+    sets an end of the domain would lie outside it in a refit, so it gets the flat extrapolation. A censored row counts
+    as missed only where its bound shows that.
 
     Attributes:
         observed: The targets, `n`.
@@ -47,7 +49,9 @@ class LeaveOneOut:
 
 
 @torch.no_grad()
-def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: str, step: int = 1) -> LeaveOneOut:
+def leave_one_out(
+    solution: Solution, weights: Tensor, levels: Tensor, solver: str, extrapolation: str, step: int = 1
+) -> LeaveOneOut:
     """Of every `step`-th distinct input; `weights` are the rows' in the RMSE, and `levels` the intervals' two ends."""
     problem, gaussian, mode, data = solution.problem, solution.gaussian, solution.mode, solution.gaussian.data
     if problem.group is not None:
@@ -60,8 +64,11 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     found = left_out(gaussian, mode, rows, rows.count)
     # A working row of next to no weight has a huge residual, but has not moved the kernel.
     shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
-    residuals = found.residuals * (1 + shares * _optimism(solution))
-    latent = problem.loc + problem.scale * (rows.merged.y - residuals)[rows.labels]
+    found = found._replace(residuals=found.residuals * (1 + shares * _optimism(solution)))
+    if solution.pilot is not None and extrapolation == "flat":
+        places = _within_the_others(problem, data.merged.X, rows.merged.X)
+        found = predicted_at(gaussian, mode, rows.merged, found, places)
+    latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels]
     variance = problem.scale**2 * found.variances[rows.labels]
 
     def response(values: Tensor) -> Tensor:
@@ -89,6 +96,16 @@ def leave_one_out(solution: Solution, weights: Tensor, levels: Tensor, solver: s
     return LeaveOneOut(
         observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage), _caveat(gaussian)
     )
+
+
+def _within_the_others(problem: Problem, distinct: Tensor, X: Tensor) -> Tensor:
+    """Some of the `distinct` inputs `X`, each moved into the domain that the others would have set without it."""
+    if len(distinct) <= 2:  # One row alone spans no domain.
+        return X
+    for side, (ends, may_move) in enumerate(zip(problem.domain, problem.ends_from_data, strict=True)):
+        runner_up = distinct.topk(2, 0, largest=bool(side)).values[-1]
+        X = torch.where(may_move & (ends == X), runner_up, X)
+    return X
 
 
 def _caveat(gaussian: Gaussian) -> str:

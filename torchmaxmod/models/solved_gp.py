@@ -173,7 +173,8 @@ class SolvedGP(HatGP):
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
         step = 1 if most is None else math.ceil(self.problem.count / most)
         weights = self.hyperparameters.sample_weights(self.problem)
-        return leave_one_out(self.solution(), weights, self.domain.new_tensor(levels), self.solver, step)
+        ends = self.domain.new_tensor(levels)
+        return leave_one_out(self.solution(), weights, ends, self.solver, self.extrapolation, step)
 
     def suits_logarithm(self) -> bool:
         """Whether `family="auto"` would take the logarithm, if the family has been left at its default."""

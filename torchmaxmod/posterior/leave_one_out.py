@@ -54,6 +54,28 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
     return LeftOut(residuals * (1 + odds), noise * odds)
 
 
+def predicted_at(gaussian: Gaussian, mode: Mode, merged: Data, found: LeftOut, places: Tensor) -> LeftOut:
+    """`found` for the rows of `merged`, if the fit without each row predicts it at its entry of `places` instead.
+
+    A row tells the fit of the function at its own input only. So leaving it out moves the function anywhere else by
+    the posterior's regression on that value.
+    """
+    moved, layout = (places != merged.X).any(1), gaussian.prior.layout
+    if not moved.any():
+        return found
+    features = evaluation.features(layout, torch.cat([merged.X[moved], places[moved]]))
+    roots = gaussian.whiten_rows(features)
+    if len(mode.binding):
+        fixed = _orthonormal(mode.binding)
+        roots = roots - roots @ fixed.mT @ fixed
+    (here, there), (own_value, other_value) = roots.chunk(2), (features @ mode.coefficients).chunk(2)
+    own_variance, y = here.square().sum(1), merged.y[moved]
+    slope = (here * there).sum(1) / own_variance.clamp_min(NEGLIGIBLE * float(gaussian.noise))
+    prediction = other_value + slope * (y - found.residuals[moved] - own_value)
+    variance = there.square().sum(1) + slope.square() * (found.variances[moved] - own_variance).clamp_min(0)
+    return LeftOut(found.residuals.index_put((moved,), y - prediction), found.variances.index_put((moved,), variance))
+
+
 def features_gain(gaussian: Gaussian) -> float:
     """By how much the function's variance grows, if what is unknown of the features of gridless blocks counts too.
 

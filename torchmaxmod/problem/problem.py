@@ -1,7 +1,6 @@
 """The value that the search and inference are functions of."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -155,16 +154,20 @@ class Problem:
             raise InputError("train_Y has more classes than the model was built with. Build a new one.")
         return problem.with_rows_measured()
 
+    @property
+    def ends_from_data(self) -> Tensor:
+        """Which of the domain's `2 x D` ends were set neither by the user nor by the levels of a column."""
+        is_free = [not (self.domain_given or self.columns.type_of(dim).levels) for dim in range(self.columns.count)]
+        flags = [[free and (side, dim) not in self.stated_ends for dim, free in enumerate(is_free)] for side in (0, 1)]
+        return torch.tensor(flags, device=self.domain.device)
+
     @cached_property
     def _reach(self) -> Tensor:
         """The domain and a tenth of its width around it; without end where the user set it, or where levels do."""
         with torch.inference_mode(False):
             low, high = self.domain
-            reach = torch.stack([low - (high - low) / 10, high + (high - low) / 10])
-            for side, dim in itertools.product((0, 1), range(self.columns.count)):
-                if self.domain_given or (side, dim) in self.stated_ends or self.columns.type_of(dim).levels:
-                    reach[side, dim] = math.inf if side else -math.inf
-        return reach
+            margins = ((high - low) / 10).where(self.ends_from_data, math.inf)
+            return torch.stack([low - margins[0], high + margins[1]])
 
     def is_far_outside(self, X: Tensor) -> Tensor:
         """Which entries of `... x D` points lie well past an end of the domain that only the data have set."""
