@@ -188,11 +188,7 @@ class Search:
         if self._was_cut_short(fit):
             return None
         self.context, self.fit = relinearised(context, fit)
-        before, self._trained = self._trained, self.fit
-        if (
-            before and self.fit.merit < before.merit + settings.DECISIVE
-        ):  # The last knots did little, and so would more.
-            return None
+        self._trained = self.fit
         target = target_for(context, trained)
         target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
         refinements = context.refinements(trained, basis.axes)
