@@ -93,10 +93,7 @@ class _Planner:
         pairs: Mapping[Block, float] | None = None,
     ) -> None:
         self.context, self.pilot, self.pairs = context, trained.pilot, pairs or {}
-        most = (
-            settings.FEW_ROWS if trained.pilot.noise < settings.CLEAN else settings.JUDGED_ROWS
-        )  # Clean rows tell more.
-        self.target, self.rows = target_for(context, trained), context.data.first(most)
+        self.target, self.rows = target_for(context, trained), context.data.first(settings.JUDGED_ROWS)
         self.error = trained.pilot.noise + trained.gaussian.typical_variance()
         self._tried: list[Sequence[Block]] = []
         self._trained, self._estimates = trained, estimates
