@@ -14,7 +14,6 @@ MANY_LEVELS = 256  # A category with more levels only shifts the function, unles
 
 # The pilot.
 PILOT_KNOTS = 24  # A spline on this many knots follows any lengthscale that a few hundred rows show without a test.
-WIDE_PILOT_KNOTS = 8  # Past JOINT_INPUTS inputs, each gets only this many, to keep the pilot quick.
 FIRST_NOISE = 0.05  # Training starts from this noise.
 SHORT_LENGTH = 0.12  # A second start has this lengthscale, since few rows cannot show a wiggle in the residuals.
 ITERATIONS = 30  # Training gets at most this many of Newton's steps, and seldom needs half of them.

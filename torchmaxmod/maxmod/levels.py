@@ -121,7 +121,7 @@ def first_shifts(contexts: list[Context]) -> list[Shifted]:
 def _coarse_fit(context: Context, dim: int) -> Shifted:
     """A sum of curves, and the shifts."""
     dims = tried_inputs(_without(context.rows, context, dim))
-    knots = settings.FEW_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.WIDE_PILOT_KNOTS
+    knots = settings.FEW_KNOTS
     axes = {other: Axis(context.inputs[other].spread(knots, False)) for other in dims}
     block = LevelBlock({dim: Axis(context.inputs[dim].spread(knots, False))}, (), math.sqrt(settings.MATERIAL_TO_NOISE))
     found = with_shifts(context.for_pilot, Layout(zip(dims), axes, [block]), first_pilot(context, dims))

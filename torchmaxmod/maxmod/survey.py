@@ -56,7 +56,7 @@ class Survey:
 def additive_survey(context: Context) -> Survey:
     """Train the pilot as a sum over the inputs, and drop those that do not matter."""
     dims, axes = tried_inputs(context), {}
-    count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.WIDE_PILOT_KNOTS
+    count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.FEW_KNOTS
     for dim in dims:
         smooth = context.inputs[dim].can_be_smooth  # What hats miss of a smooth effect would pass for roughness.
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
