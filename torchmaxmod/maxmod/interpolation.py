@@ -13,7 +13,6 @@ from torchmaxmod.problem.problem import Problem
 
 STRAINED = 1e6  # A MAP this many squared sds a row from the mean has met the exact rows by rounding alone.
 GROWTH = 1.25  # The basis grows by this factor in a round.
-AMPLE = 4  # Splines that cannot interpolate with this many knots for each row give way to hats.
 
 
 def interpolates(context: Context, fit: Candidate, problem: Problem, own: Hyperparameters) -> bool:
@@ -38,11 +37,6 @@ def towards_interpolation(context: Context, fit: Candidate, budget: int) -> Layo
     """
     data, structure = context.data, context.options.structure
     layout = first = Layout(fit.basis.blocks, fit.basis.axes, fit.basis.gridless)
-    straight = {
-        dim: Axis(axis.knots) for dim, axis in first.axes.items() if axis.smooth and context.may_straighten(dim)
-    }
-    if straight and first.size >= AMPLE * data.count:
-        return first.with_axes(straight)
     for row in data.X[(fit.residuals(data) * data.weights).abs().argsort(descending=True)[:500]]:
         gaps = {dim: float((t - row[dim]).abs().min()) / context.inputs[dim].span for dim, t in layout.knots.items()}
         for dim in sorted(gaps, key=gaps.__getitem__, reverse=True):
@@ -52,8 +46,10 @@ def towards_interpolation(context: Context, fit: Candidate, budget: int) -> Layo
                 break
         if layout.size >= GROWTH * first.size:
             break
-    if layout is not first or straight:
-        return layout if layout is not first else first.with_axes(straight)
+    if layout is not first:
+        return layout
+    if straight := [dim for dim in first.smooth if context.may_straighten(dim)]:
+        return first.with_axes({dim: Axis(first.axes[dim].knots) for dim in straight})
     candidates = []
     for dim in (dim for dim, column in enumerate(context.inputs) if dim not in first.axes and len(column.values) > 1):
         axes = {**first.axes, dim: context.first_axis(dim, fit.pilot.kernel)}
