@@ -195,8 +195,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         if context.options.late and not fits:  # An untrained pilot would pick the inputs blindly.
             trained = trained.pilot.trained(layout, context.data, settings.QUICK_ITERATIONS)
         fit = solve(context, layout, trained.pilot, None, trained.gaussian)
-        penalty = _saturation(trained) if len(starts) > 1 else 0.0
-        fits.append((_score(fit, trained) - penalty, fit))
+        fits.append((_score(fit, trained), fit))
         if context.options.late or expected_error(trained) < settings.CLEAN:
             break
     context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
@@ -232,15 +231,6 @@ def _smoother(context: Context, fit: Candidate) -> Candidate:
 def _score(fit: Candidate, trained: Trained) -> float:
     """The log posterior of the hyperparameters of `trained`, less what the shape costs its `fit`."""
     return fit.merit + trained.value - trained.log_likelihood
-
-
-def _saturation(trained: Trained) -> float:
-    """What few rows add to the cost of p parameters, in nats: the term of Hurvich and Tsai's corrected AIC.
-
-    Without it, a start that lets many inputs thread the rows would win.
-    """
-    spent = trained.spent()
-    return spent * (spent + 1) / max(trained.data.stacked.count - spent - 1, 1.0)
 
 
 def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
