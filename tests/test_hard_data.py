@@ -13,6 +13,7 @@ from tests.helpers import fit
 from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
 from torchmaxmod.kernels.placement import Placement
+from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.sklearn import MaxModRegressor
 
 
@@ -34,6 +35,17 @@ def test_one_mistyped_input(random, typo):
     y = truth(X) + 0.1 * random.normal(size=500)
     X[X[:, 0].argmax(), 0] = typo
     assert rmse(fit(X, y, [Increasing()]).predict(Q), truth(Q)) <= 0.04
+
+
+@pytest.mark.parametrize("count", [30, 2000])
+def test_even_knots_are_for_rows_that_fill_the_domain(count):
+    u = torch.linspace(0, 1, count, dtype=torch.float64)
+
+    def is_even(x, width=1):
+        return Input(x, torch.stack([x[0], x[0] + width * (x[-1] - x[0])]), None).is_even
+
+    assert is_even(u) and is_even(u, 2) and is_even(torch.special.ndtri(0.01 + 0.98 * u))
+    assert not any([is_even(u, 10), is_even(1000**u), is_even(u + 20 * u.round()), is_even(u + 50 * u.floor())])
 
 
 def test_a_wider_domain_leaves_the_fit_on_the_rows(random):

@@ -36,9 +36,7 @@ MATERIAL = 0.01  # It also needs the structure to have this much variance,
 MATERIAL_TO_NOISE = 0.3  # and this share of all that the fit leaves unexplained.
 CELLS_FOR_A_CYCLE = 3  # A sinusoid needs this many cells or rows in a period, and this many periods, to show as one.
 NOVELTY = 0.6  # About this share of a new hat's squared norm lies outside the span of the old ones.
-ROWS_FOR_A_KINK = (
-    3  # Unless the input is monotone, a kink needs about this many rows, or an outlier would pass for one.
-)
+ROWS_FOR_A_KINK = 3  # Unless the input is monotone, a kink needs so many rows, or an outlier would pass for one.
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.
 
 # The noise.
@@ -46,13 +44,10 @@ OUTLYING = 8.0  # An error of this many times the usual size is an outlier, and 
 LOPSIDED = 1.3  # One variance, or the length of one tail, is clearly larger than another from this ratio on.
 VARIED = 1 / 3  # A link matters only if the mean's sd is at least this share of its size.
 MARGIN = 0.01  # A response counts as at an end of its family's range within this share of its typical size.
-PILED = (
-    0.01  # If this share of the rows, and at least three, lie on the least or largest y, that is an end of its range.
-)
+PILED = 0.01  # If this share of the rows, and at least three, lie on the least or largest y, its range ends there.
 
 # Cubic or piecewise linear.
-SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
-WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.
+CROWDED = 3.0  # If an even cell would hold this many times its share of the rows, the knots must be uneven.
 OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double one after another give 10.
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 
