@@ -65,8 +65,7 @@ def additive_survey(context: Context) -> Survey:
     if not context.exploring and context.data.count <= settings.JOINT_ROWS:
         # More rows would show a wiggle in their residuals, which makes this second start needless.
         short = first.with_at_most(LENGTH, dims, settings.SHORT_LENGTH)
-        coded = [dim for dim in dims if context.inputs[dim].discrete]  # Their levels may have nothing in common.
-        starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH).with_at_least(ROUGH, coded, 1.0))
+        starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH))
     trained, anchor = _trained_sum(context.for_pilot, Layout(zip(dims), axes), starts)
     context = context.around(anchor)
     additive = _pruned(context, trained, set(context.start.axes))
