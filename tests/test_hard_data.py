@@ -37,6 +37,13 @@ def test_one_mistyped_input(random, typo):
     assert rmse(fit(X, y, [Increasing()]).predict(Q), truth(Q)) <= 0.04
 
 
+def test_a_stray_value_does_not_roughen_a_monotone_curve(random):
+    x = np.sort(random.random(80))
+    y, at = np.sqrt(x + 0.2) + 0.004 * random.normal(size=80), np.linspace(x[0], x[-2], 300)
+    plain, stray = (rmse(fit(z, y, [Increasing(0)]).predict(at), np.sqrt(at + 0.2)) for z in (x, np.r_[x[:-1], 1e5]))
+    assert stray < 2 * plain  # Hats cost something beside a spline, but a rough kernel costs over twice.
+
+
 @pytest.mark.parametrize("count", [30, 2000])
 def test_even_knots_are_for_rows_that_fill_the_domain(count):
     u = torch.linspace(0, 1, count, dtype=torch.float64)

@@ -16,7 +16,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels import anova
-from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, ROUGH, TREND, VARIANCE, WARP, Anova
+from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, RANK, ROUGH, TREND, VARIANCE, WARP, Anova
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
@@ -60,13 +60,13 @@ def additive_survey(context: Context) -> Survey:
     for dim in dims:
         smooth = context.inputs[dim].can_be_smooth  # What hats miss of a smooth effect would pass for roughness.
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
-    first = first_pilot(context, dims)
-    starts = [first]
+    first, layout = first_pilot(context, dims), Layout(zip(dims), axes)
+    starts = [_by_ranks_if_likelier(context, layout, first)]
     if not context.exploring and context.data.count <= settings.JOINT_ROWS:
         # More rows would show a wiggle in their residuals, which makes this second start needless.
         short = first.with_at_most(LENGTH, dims, settings.SHORT_LENGTH)
         starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH))
-    trained, anchor = _trained_sum(context.for_pilot, Layout(zip(dims), axes), starts)
+    trained, anchor = _trained_sum(context.for_pilot, layout, starts)
     context = context.around(anchor)
     additive = _pruned(context, trained, set(context.start.axes))
     return Survey(context, additive, axes | additive.layout.axes)
@@ -178,6 +178,20 @@ def first_pilot(context: Context, dims: Sequence[int]) -> Pilot:
         form, placement = "full", Placement.of_rows(context.data.X, domain, categories)
     pilot = Pilot(Anova(anova.column("centre", domain, form).clone(), placement, form), 1.0, context.rows.noise_range)
     return pilot.with_noise(settings.FIRST_NOISE).with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
+
+
+def _by_ranks_if_likelier(context: Context, layout: Layout, pilot: Pilot) -> Pilot:
+    """`pilot`, or one that measures the skewed inputs by their ranks alone, whichever fits better untrained.
+
+    In an even mix of values and ranks, the gap before a stray value takes up half of the kernel's range. The function
+    overshoots within that gap, and no small step of training leads from there to the ranks.
+    """
+    skewed = [dim for dim in layout.axes if pilot.kernel.placement.skewed[dim]]
+    if not skewed:
+        return pilot
+    prior = anova.PARAMETERS["rank"]
+    ranked = pilot.with_kernel(RANK, skewed, prior.centre + 3 * prior.width)
+    return max(pilot, ranked, key=lambda start: float(start.gaussian(layout, context.data).log_marginal_likelihood()))
 
 
 def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> tuple[Trained, Anchor | None]:
