@@ -1,8 +1,8 @@
 """Sets of hyperparameters from their posterior, by Markov chains that advance as one batch.
 
 Laplace's approximation alone misses the long tails that matter with few rows, such as a lengthscale that could be far
-shorter. So it only shapes the proposals. They are Crank-Nicolson steps that leave a Student's t around the fitted set
-invariant, and a Metropolis test makes the true posterior invariant.
+shorter. So it only shapes the proposals. They leave a Student's t around the fitted set invariant, and a Metropolis
+test makes the true posterior invariant.
 """
 
 import math
@@ -18,7 +18,6 @@ from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
 
 STEPS = 12  # On curves, chains several times as long give the same bands.
 WORK = 1e10  # The chains together get this many multiplications, so a large model has fewer of them.
-ACCEPTED = 0.3  # Steps are shortened until about this share of them is accepted.
 FREEDOM = 4  # Of the Student's t.
 
 
@@ -41,20 +40,18 @@ def run_chains(free: FreeParameters, chains: int, steps: int) -> np.ndarray:
     """Where so many `chains` stand after so many `steps`: `chains x p`."""
     random, target = np.random.default_rng(0), _Target(free)
     white, values = target.starts(chains, random)
-    size, width = 1.0, white.shape[1]
+    width = white.shape[1]
 
     def log_reference(points: np.ndarray) -> np.ndarray:
         return -(FREEDOM + width) / 2 * np.log(FREEDOM + np.square(points).sum(1))
 
     for _ in range(steps):
-        # Student's t is a normal of random variance. Draw that variance for each chain, and step within that normal.
+        # Student's t is a normal of random variance. Draw that variance for each chain, and propose from that normal.
         variances = (FREEDOM + np.square(white).sum(1)) / random.chisquare(FREEDOM + width, chains)
-        fresh = np.sqrt(variances)[:, None] * random.standard_normal(white.shape)
-        proposed = math.sqrt(1 - size**2) * white + size * fresh
+        proposed = np.sqrt(variances)[:, None] * random.standard_normal(white.shape)
         new = target(proposed)
         accepted = np.log(random.random(chains)) + values - log_reference(white) < new - log_reference(proposed)
         white[accepted], values[accepted] = proposed[accepted], new[accepted]
-        size = min(size * math.exp(2 * (accepted.mean() - ACCEPTED)), 1.0)
     return target.points(white).clip(*free.box)
 
 
