@@ -20,7 +20,6 @@ from torchmaxmod.posterior.levels import LevelSpace
 from torchmaxmod.posterior.prior import independent_prior
 from torchmaxmod.problem.problem import Problem
 
-ROWS_WEIGHT = 4.0  # The rows weigh this many times as much, so that a wide gap beside them does not drag them along.
 FREEDOM = 30.0  # A change that the probes do not see costs as if its variance were this many times the typical one.
 
 
@@ -37,7 +36,8 @@ def pointwise_metric(problem: Problem, basis: HatBasis, draws: Tensor, generator
         is_past = ((rows.amin(0) > X) | (rows.amax(0) < X))[:, list(basis.active_dims)].any(1)
         variances = torch.where(is_past, (variances * variances[PROBES:].median()).sqrt(), variances)
     # The probes together get a weight of 1 for each knot, so that the metric's variances are about those of the draws.
-    shares = torch.full_like(variances, ROWS_WEIGHT / max(len(X) - PROBES, 1))
+    # The rows get as much, or a wide gap beside them would drag them along.
+    shares = torch.full_like(variances, 1 / max(len(X) - PROBES, 1))
     shares[:PROBES] = 1 / PROBES
     weights = basis.size * shares / variances.clamp_min(NEGLIGIBLE**0.5 * typical)
     return condition(independent_prior(basis, FREEDOM * typical), Data(X, 0 * weights, weights), weights.new_ones(()))
