@@ -18,11 +18,9 @@ from torchmaxmod.sampling.region import Region
 WARM_UP = 6  # The trajectories before any draw is kept. Exact HMC forgets its start in about that many.
 # Constraints are looked for this share of a step past a trajectory's end, before they can cost a rejection.
 AHEAD = 0.3
-# From this many active constraints on, a bounce is limited by arithmetic, and worth doing in float32.
-MANY_ACTIVE = 128
 PASSING = 0.8  # Warm-up doubles the legs of a trajectory until this share passes the Metropolis test,
-NUGGET_SDS = 10.0  # The kernel's nugget alone moves no knot by more than this many of its sds.
 MOST_LEGS = 16  # or there are this many.
+NUGGET_SDS = 10.0  # The kernel's nugget alone moves no knot by more than this many of its sds.
 BOUNCES = 400  # Warm-up shortens trajectories until they average no more bounces, which bounds the time.
 
 
@@ -47,7 +45,7 @@ class Chains:
         self.region, self.generator, self.laplace, self.legs, self.tick = region, generator, laplace, 1, tick
         self.z = region.interior().expand(count, -1)
         self.coefficients = region.coefficients(self.z)
-        self.duration, self.roughly = math.pi / 2, True
+        self.duration = math.pi / 2
 
     def advance(self, retries: int = 0) -> tuple[float, float]:
         """One trajectory of every chain; returns the mean bounces and the share rejected."""
@@ -55,8 +53,7 @@ class Chains:
         velocity = region.normal(len(z), self.generator)
         jitter = torch.rand(len(z), generator=self.generator, dtype=z.dtype, device=z.device)
         for _ in range(retries + 1):
-            dtype = torch.float32 if self.roughly and len(region.active) >= MANY_ACTIVE else torch.float64
-            end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most, dtype)
+            end, heading, bounces = self._trajectory(velocity, self.duration * (0.8 + 0.4 * jitter), most)
             coefficients = region.coefficients(end)
             outside = ~(region.system.violation(coefficients) <= 10 * region.system.tolerance)
             finished = bounces < most
@@ -66,8 +63,6 @@ class Chains:
                 wider = ends + AHEAD * (ends - self.coefficients[finished])
                 probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
                 learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.active)))
-            if retries and escaped > len(z) // 4 and not learnt and dtype == torch.float32:  # only rounding is to blame
-                self.roughly = False
             if not learnt or escaped <= len(z) // 2:
                 break
         accepted = finished & ~outside
@@ -83,19 +78,17 @@ class Chains:
         self.z, self.coefficients = end.where(accepted, z), coefficients.where(accepted, self.coefficients)
         return float(bounces.mean()), 1 - float(accepted.double().mean())
 
-    def _trajectory(
-        self, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _trajectory(self, velocity: Tensor, duration: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
         region, z, leg = self.region, self.z, duration / self.legs
         if self.laplace is None:
-            return travel(region.active, z, velocity, duration, most, dtype)
+            return travel(region.active, z, velocity, duration, most)
         bounces = torch.zeros_like(duration)
         for index in range(self.legs + 1):
             gradient = self.laplace.excess_gradient(region.coefficients(z))
             force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
             velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
             if index < self.legs:
-                z, velocity, more = travel(region.active, z, velocity, leg, most, dtype)
+                z, velocity, more = travel(region.active, z, velocity, leg, most)
                 bounces += more
         return z, velocity, bounces
 

@@ -1,7 +1,5 @@
 """Exact Hamiltonian Monte Carlo for a standard normal within constraints (Pakman and Paninski, 2014)."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ class ActiveConstraints:
 
     def __init__(self, like: Tensor) -> None:
         self.normals, self.offsets = like.new_zeros(0, like.shape[-1]), like.new_zeros(0)
-        self._grams = {like.dtype: like.new_zeros(0, 0)}
+        self._gram = like.new_zeros(0, 0)
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -20,28 +18,23 @@ class ActiveConstraints:
         """Append constraints."""
         self.normals, self.offsets = torch.cat([self.normals, normals]), torch.cat([self.offsets, offsets])
 
-    def gram_in(self, dtype: torch.dtype) -> Tensor:
+    def gram(self) -> Tensor:
         """The Gram matrix, worked out only for the constraints that are new since it was last asked for."""
-        normals = self.normals
-        if (old := len(known := self._grams[normals.dtype])) < len(self):
-            gram = normals.new_empty(len(self), len(self))
-            gram[:old, :old], gram[old:] = known, normals[old:] @ normals.mT
+        if (old := len(self._gram)) < len(self):
+            gram = self.normals.new_empty(len(self), len(self))
+            gram[:old, :old], gram[old:] = self._gram, self.normals[old:] @ self.normals.mT
             gram[:old, old:] = gram[old:, :old].mT
-            self._grams = {normals.dtype: gram}
-        if dtype not in self._grams:
-            self._grams[dtype] = self._grams[normals.dtype].to(dtype)
-        return self._grams[dtype]
+            self._gram = gram
+        return self._gram
 
 
 def travel(
-    active: ActiveConstraints, z: Tensor, velocity: Tensor, duration: Tensor, most: int, dtype: torch.dtype
+    active: ActiveConstraints, z: Tensor, velocity: Tensor, duration: Tensor, most: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each constraint.
 
     Only the constraints' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
     motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
-
-    They are tracked in `dtype`: float32 is several times as fast, and its rare infeasible end point is rejected.
 
     Returns:
         The end points, the velocities there, and each chain's number of bounces. A chain that reaches `most` has not
@@ -51,14 +44,13 @@ def travel(
     heading, bounces = velocity * duration.cos()[:, None] - z * duration.sin()[:, None], torch.zeros_like(duration)
     if not len(active):
         return end, heading, bounces
-    a, b, c = (part.to(dtype) for part in (z @ active.normals.mT, velocity @ active.normals.mT, active.offsets))
-    gram, first_hit = active.gram_in(dtype), _first_hit if dtype == torch.float64 else _first_hit_roughly
-    impulses, left = a.new_zeros(*a.shape, 2), duration[:, None].to(dtype)
+    a, b, c = z @ active.normals.mT, velocity @ active.normals.mT, active.offsets
+    gram, impulses, left = active.gram(), a.new_zeros(*a.shape, 2), duration[:, None]
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):
         effects, lefts, hits, moving = [], [], [], []
         for _ in range(min(4, most - step)):  # reading a flag waits for the device, so do it rarely
-            rate, hit = first_hit(a, b, c)
+            rate, hit = _first_hit(a, b, c)
             time = torch.minimum(2 * rate.reciprocal().atan(), left)
             moving.append(time < left)
             left = left - time
@@ -78,7 +70,7 @@ def travel(
             chains, a, b, left = chains[going], a[going], b[going], left[going]
             if not len(chains):
                 break
-    moved, turned = impulses.permute(2, 0, 1).contiguous().to(end) @ active.normals
+    moved, turned = impulses.permute(2, 0, 1).contiguous() @ active.normals
     return end + moved, heading + turned, bounces
 
 
@@ -95,18 +87,3 @@ def _first_hit(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     root = square.clamp_min_(1e-300).sqrt_().add_(b.abs())  # the root of a negative number is slow
     rate, hit = torch.where(closing, root / slack, excess.div_(root)).max(1, keepdim=True)
     return rate.clamp_min_(1e-300), hit
-
-
-def _first_hit_roughly(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """The same in float32, by one form alone and with no branches. A floor on `s` bounds its cancellation."""
-    slack = (a + c).clamp_min_(4e-6)
-    root = (a - c).mul_(slack).addcmul_(b, b).clamp_min_(0).sqrt_()
-    rates = root.sign().mul_(root.sub_(b)).div_(slack)
-    # Finding the place of a maximum does not vectorise, so it is done among the maxima of √k groups first.
-    size = math.isqrt(rates.shape[1])
-    whole = rates.shape[1] // size * size
-    group = rates[:, :whole].unflatten(1, (size, -1)).amax(1).argmax(1, keepdim=True)
-    members = group + torch.arange(0, whole, whole // size, device=a.device)
-    members = torch.cat([members, torch.arange(whole, rates.shape[1], device=a.device).expand(len(a), -1)], 1)
-    rate, place = rates.gather(1, members).max(1, keepdim=True)
-    return rate.clamp_min_(1e-30), members.gather(1, place)
