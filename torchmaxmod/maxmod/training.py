@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._numerics import TRIES
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.hyperparameters.lbfgs import maximise
 from torchmaxmod.hyperparameters.modules import Hyperparameters
@@ -60,7 +61,8 @@ def train(
         return own.log_marginal_likelihood(problem, basis)
 
     def climb(iterations: int) -> float:
-        return maximise(own, log_likelihood, problem.count, iterations, lambda: options.is_late(problem.group))
+        """L-BFGS has to learn the curvature, so it gets two steps for each that Newton's method would."""
+        return maximise(own, log_likelihood, problem.count, 2 * iterations, lambda: options.is_late(problem.group))
 
     if not isinstance(kernel, AnovaKernel):
         _train_from_two_starts(problem, own, climb)
@@ -68,7 +70,7 @@ def train(
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
         is_trained = settled and plain and (own.learns_noise or problem.family.is_discrete)
         if not is_trained and not options.is_late(problem.group):
-            climb(12)
+            climb(settings.WARM_ITERATIONS)
     with torch.no_grad():
         solution = solve(problem, basis, own, options.solver)
         if _excess_misfit(solution) > SLACK:
@@ -89,10 +91,10 @@ def _train_from_two_starts(problem: Problem, own: Hyperparameters, climb: Callab
             least = kernel.raw_lengthscale_constraint.lower_bound
             kernel.lengthscale = least + (kernel.lengthscale.detach() - least) / 4
     # An untrained kernel with little noise gives a wild first step.
-    own.set_noise(problem, max(float(own.noise(problem).detach()), 0.01 * problem.dispersion_unit))
-    reached, first = climb(60), own.copy()
+    own.set_noise(problem, max(float(own.noise(problem).detach()), settings.FIRST_NOISE * problem.dispersion_unit))
+    reached, first = climb(settings.ITERATIONS), own.copy()
     own.load_state_dict(short.state_dict())
-    if climb(60) <= reached:
+    if climb(settings.ITERATIONS) <= reached:
         own.load_state_dict(first.state_dict())
 
 
@@ -137,7 +139,7 @@ def _with_kinks(solution: Solution, own: Hyperparameters, options: Options) -> S
 
 def _with_honest_noise(solution: Solution, own: Hyperparameters, solver: str) -> Solution:
     """Raise the noise to match the MAP's residuals: the likelihood ignores the constraints."""
-    for _ in range(5):
+    for _ in range(TRIES):
         ratio = _excess_misfit(solution)
         if ratio < SLACK or not own.set_noise(solution.problem, ratio * float(solution.noise)):
             break
