@@ -17,6 +17,7 @@ from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.errors import ConstraintError
 
 SLIVER = 1e-5  # as a share of an input's range
+UNBOUNDED = (-math.inf, math.inf)
 
 Stretch = tuple[float | None, float | None]
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from dataclasses import dataclass
 
 import torch
@@ -11,11 +10,9 @@ from torch import Tensor
 from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.shapes import value_limits
+from torchmaxmod.constraints.shapes import UNBOUNDED, value_limits
 from torchmaxmod.families.links import Link
 from torchmaxmod.inference.solution import Solution
-
-UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Feasible coefficients in closed form. For a cubic input, the parameters stand for its control points."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +10,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import (
     SLIVER,
+    UNBOUNDED,
     Bounded,
     Concave,
     Convex,
@@ -22,8 +22,6 @@ from torchmaxmod.constraints.shapes import (
 )
 from torchmaxmod.layers.envelopes import Envelopes, released, shrunk
 from torchmaxmod.layers.increments import Increments
-
-UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
