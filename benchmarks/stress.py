@@ -37,7 +37,7 @@ EFFECTS = {
 }
 TEST_ROWS = 4000
 CASE = ("kind", "seed")
-FIRST_FULL_SEED = 30_000  # the published figures are of other problems than those that steer the work
+FIRST_FULL_SEED = 500_000  # the published figures are of other problems than those that steer the work
 
 
 @dataclass
@@ -165,10 +165,21 @@ def fitted(case, **options):
     return warned(lambda: kind(monotone(case.signs), domain=case.domain, **options).fit(case.X, case.y, case.weights))
 
 
-def error_of(estimator, case):
+def predictions(estimator, case):
     has_classes = hasattr(estimator, "predict_proba")
-    found = estimator.predict_proba(case.test_X)[:, 1] if has_classes else estimator.predict(case.test_X)
-    return max(rmse(found, case.truth), LEAST_ERROR * case.truth.std())
+    return estimator.predict_proba(case.test_X)[:, 1] if has_classes else estimator.predict(case.test_X)
+
+
+def errors(found, case):
+    """The RMSE at all test points, and at those in our domain, past which a default fit is flat."""
+    low, high = (case.X.min(0), case.X.max(0)) if case.domain is None else case.domain
+    inside = ((low <= case.test_X) & (case.test_X <= high)).all(1)
+    parts = slice(None), inside if inside.any() else slice(None)
+    return [max(rmse(found[part], case.truth[part]), LEAST_ERROR * case.truth.std()) for part in parts]
+
+
+def error_of(estimator, case):
+    return errors(predictions(estimator, case), case)[0]
 
 
 def ours(kind, seed):
@@ -176,9 +187,10 @@ def ours(kind, seed):
     estimator, seconds, warnings = fitted(case)
     size = estimator.model_.basis.size
     with catch_warnings(record=True, action="always", category=ExtrapolationWarning) as caught:
-        error = error_of(estimator, case)
+        error, inside = errors(predictions(estimator, case), case)
     is_outside = any(each.category is ExtrapolationWarning for each in caught)
-    return {"error": error, "seconds": seconds, "warned": bool(warnings), "outside": is_outside, "knots": size}
+    figures = {"error": error, "inside": inside, "seconds": seconds, "knots": size}
+    return figures | {"warned": bool(warnings), "outside": is_outside}
 
 
 def peers(kind, seed):
@@ -189,8 +201,9 @@ def peers(kind, seed):
     made = [(HistGradientBoostingClassifier if is_classes else HistGradientBoostingRegressor)(**boosting)]
     if len(case.signs) == 1 and case.signs[0]:
         made.append(IsotonicRegression(increasing=bool(case.signs[0] > 0), out_of_bounds="clip"))
-    errors = [error_of(peer.fit(case.X, case.y, case.weights), case) for peer in made]
-    figures = {"peer": min(*errors, rmse(plain_gp(case.X, case.y, case.test_X, case.weights), case.truth))}
+    found = [predictions(peer.fit(case.X, case.y, case.weights), case) for peer in made]
+    found.append(plain_gp(case.X, case.y, case.test_X, case.weights))
+    figures = dict(zip(("peer", "peer_inside"), np.min([errors(each, case) for each in found], 0), strict=True))
     if is_classes:  # It stands apart from the peers, because some of the truths are its own formula.
         figures["logistic"] = error_of(LogisticRegression(C=1e6).fit(case.X, case.y, case.weights), case)
     return figures
@@ -209,4 +222,10 @@ def table(frame):
         f"Over logistic regression, classes have a median of {ratios.median():.2f} and at most {ratios.max():.2f}."
     )
     header += ["Over 3, and the fit did not warn", "Nor did `predict`", "Fits that warned", "Median fit, s"]
-    return markdown(header, rows) + "\n\n" + logistic
+    ratios = frame["inside"] / frame["peer_inside"]
+    silent = int(((ratios > 3) & ~frame["warned"].astype(bool)).sum())
+    inside = (
+        f"Counting only the test points inside the model's domain, for the peers too, {(ratios <= 1.5).mean():.1%} are "
+        f"within 1.5 times, the worst ratio is {ratios.max():.2f}, and {silent} are over 3 without a warning."
+    )
+    return "\n\n".join([markdown(header, rows), inside, logistic])
