@@ -9,11 +9,13 @@ from sklearn.isotonic import IsotonicRegression
 
 from benchmarks.common import rmse
 from benchmarks.plain_gp import plain_gp
-from tests.helpers import fit
-from torchmaxmod import Concave, ConstrainedGP, Decreasing, Increasing, fit_maxmod
+from tests.helpers import dense_features, even, fit, fixed_model, kernel, tensor
+from torchmaxmod import Concave, ConstrainedGP, Decreasing, HatBasis, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.posterior.conditioning import condition
+from torchmaxmod.posterior.data import Data
 from torchmaxmod.sklearn import MaxModRegressor
 
 
@@ -218,3 +220,13 @@ def test_a_wide_domain_costs_a_noisy_wiggle_nothing(seed):
     y = truth(x) + 0.2 * random.normal(size=400)
     narrow, wide = (rmse(fit(x, y, [], domain=[0, end]).predict(at), truth(at)) for end in (1, 50))
     assert wide < 1.2 * narrow
+
+
+def test_the_typical_variance_counts_the_weights(random):
+    X, weights = tensor(random.random((3000, 1))), tensor(10 ** random.uniform(-2, 2, 3000))
+    basis, covar = HatBasis({0: even(10)}), kernel([0.3], nu=1.5)
+    prior = fixed_model(X, X[:, 0], [], basis, covar, 0.1).solution().gaussian.prior
+    found = condition(prior, Data(X, X[:, 0], weights), tensor(0.1)).typical_variance()
+    features = dense_features(basis, X)
+    precision = covar(even(10)[:, None]).to_dense().detach().inverse() + features.mT * weights @ features / 0.1
+    assert found == pytest.approx(float((features @ precision.inverse() * features).sum(1).mean()), rel=0.25)

@@ -125,8 +125,12 @@ class Gaussian(ABC):
         return (firsts * pulls).sum(1), firsts[:, 0].maximum(self.noise / rows.merged.weights)
 
     def typical_variance(self) -> float:
-        """The function's variance at a point like the rows, but not among them."""
-        return float(self.noise * (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12))
+        """The function's variance at a point like the rows, but not among them.
+
+        For a row of leverage `h` it is `h / (1 - h)` times that row's noise. Here both are taken at their means.
+        """
+        odds = (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12)
+        return float(self.noise * self.data.count / self.data.total_weight * odds)
 
 
 class WeightSpace(Gaussian):
