@@ -53,7 +53,7 @@ def test_even_knots_are_for_rows_that_fill_the_domain(count):
     def is_even(x, width=1):
         return Input(x, torch.stack([x[0], x[0] + width * (x[-1] - x[0])]), None).is_even
 
-    assert is_even(u) and is_even(u, 2) and is_even(torch.special.ndtri(0.01 + 0.98 * u))
+    assert is_even(u) and is_even(u, 2) and is_even(torch.special.ndtri((u * (count - 1) + 0.5) / count), 1.5)
     assert not any([is_even(u, 10), is_even(1000**u), is_even(u + 20 * u.round()), is_even(u + 50 * u.floor())])
 
 

@@ -47,7 +47,8 @@ MARGIN = 0.01  # A response counts as at an end of its family's range within thi
 PILED = 0.01  # If this share of the rows, and at least three, lie on the least or largest y, its range ends there.
 
 # Cubic or piecewise linear.
-CROWDED = 3.0  # If an even cell would hold this many times its share of the rows, the knots must be uneven.
+SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
+WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.
 OVERSHOOT = 20.0  # The largest Lebesgue constant of a spline. Cells that double one after another give 10.
 ROUGH = 1e-3  # An effect has steps or kinks if more than this share of its variance is independent from knot to knot.
 

@@ -34,16 +34,18 @@ class Input:
 
     @cached_property
     def is_even(self) -> bool:
-        """Whether the pilot's even knots would follow the rows: none of its cells would clearly be crowded with them.
-
-        A skew, a cluster, a stray value and a wide domain all crowd the rows into a few cells.
-        """
+        """Whether even knots would follow the rows."""
         if self.discrete or self.exploring:
             return not self.discrete
-        through = self.repeats.cumsum(0)
-        lasts = torch.searchsorted(self.values, self.values + self.span / settings.PILOT_KNOTS, right=True) - 1
-        most = int((through[lasts] - through + self.repeats).max())  # The rows in the fullest stretch of one cell.
-        return most - most**0.5 <= settings.CROWDED * self.count / settings.PILOT_KNOTS
+        reach = float(self.values[-1] - self.values[0])
+        if reach * settings.WIDE_DOMAIN < self.span:
+            return False
+        # A skew sets the ranks apart from the values. A cluster may not, but it makes that gap leap within one cell.
+        gaps = (self.values - self.values[0]) / reach - self.ranks
+        cell_ends = torch.searchsorted(self.values, self.values + reach / settings.PILOT_KNOTS) - 1
+        leap = (gaps - gaps[cell_ends]).max()
+        chance = self.count**-0.5 / 3  # The gaps of an even input are about this large.
+        return float(gaps.abs().max()) < settings.SKEW + chance and float(leap) < settings.SKEW / 2 + chance
 
     @cached_property
     def can_be_smooth(self) -> bool:
