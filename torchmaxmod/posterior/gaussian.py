@@ -127,10 +127,11 @@ class Gaussian(ABC):
     def typical_variance(self) -> float:
         """The function's variance at a point like the rows, but not among them.
 
-        For a row of leverage `h` it is `h / (1 - h)` times that row's noise. Here both are taken at their means.
+        For a row of leverage `h` it is `h / (1 - h)` times that row's noise. Here both are taken at their means. A mean
+        weight below 1 counts as 1, since knots are planned by this, and too few would pass for scatter among counts.
         """
         odds = (self.rows.count / self.residual_freedom().clamp_min(1.0) - 1).clamp_min(1e-12)
-        return float(self.noise * self.data.count / self.data.total_weight * odds)
+        return float(self.noise * odds) / max(float(self.data.total_weight) / self.data.count, 1.0)
 
 
 class WeightSpace(Gaussian):
