@@ -1,0 +1,45 @@
+"""Inputs with a stray value, clusters, doses or a wide domain: the map to their ranks, and the knots along them."""
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.common import rmse
+from tests.helpers import fit
+from torchmaxmod import Increasing
+from torchmaxmod.kernels.placement import Placement
+
+seeds = pytest.mark.parametrize("seed", range(3))
+
+
+def ranks_at(x, at):
+    X = torch.from_numpy(np.sort(x))[:, None]
+    return Placement.of_rows(X, X[[0, -1]]).coordinates(torch.tensor([0]), torch.from_numpy(at)[None])[1][0].numpy()
+
+
+def test_a_stray_value_seldom_distorts_the_distances_between_a_few_other_rows():
+    straight = 0
+    for seed in range(20):
+        x = np.sort(np.random.default_rng(seed).random(10))
+        slopes = np.diff(ranks_at(np.r_[x, 30], x)) / np.diff(x)
+        straight += slopes.max() < 1.01 * slopes.min()
+    assert straight >= 14
+
+
+def test_the_ranks_go_on_for_one_spacing_past_each_cluster():
+    x = np.r_[0:20, 5000:5040:2].astype(float)
+    ranks = ranks_at(x, np.array([18.0, 19, 20, 2000, 4998, 5000, 5002]))
+    assert np.diff(ranks) == pytest.approx(np.array([1, 1, 0, 0, 1, 1]) / 40, abs=1e-3)
+
+
+def test_doses_get_their_own_ranks():
+    doses = np.array([0.0, 1, 2, 5, 50, 60, 2000])
+    assert ranks_at(doses.repeat(2), doses) == pytest.approx(np.linspace(0, 1, 7))
+
+
+@seeds
+def test_a_line_goes_on_past_the_last_row_before_a_stray_value(seed):
+    x = np.linspace(0, 1, 21)
+    y = x + 0.003 * np.random.default_rng(seed).normal(size=21)
+    x[-1] = 400
+    assert 0.97 < float(fit(x, y, [Increasing(0)]).predict([1.0])) < 1.01  # A fit that is flat there gives 0.95.

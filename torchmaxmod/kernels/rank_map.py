@@ -1,0 +1,102 @@
+"""The map from an input's values to their ranks: `asinh((x - centre) / width)` for a skew, and then a polyline.
+
+It is the distribution function under which the gaps between the rows are likeliest (Cheng and Amin, 1983).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmaxmod import _settings as settings
+
+NODES = 12  # The polyline has at most this many corners.
+PROBES = 129  # The map is fitted on this many values.
+
+
+class RankMap(NamedTuple):
+    """The polyline runs through `ranks`, from 0 to 1, at `corners`, which are on the scale of the asinh."""
+
+    centre: float
+    width: float
+    corners: np.ndarray
+    ranks: np.ndarray
+
+
+def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
+    """For sorted `values` that occur so many times each; `None` if an even spread suits them about as well."""
+    ranks = counts.cumsum() - counts / 2
+    quantiles = np.searchsorted((ranks[:-1] + ranks[1:]) / 2, np.linspace(ranks[0], ranks[-1], PROBES) - 1e-9)
+    widest = np.argsort(-np.diff(values), kind="stable")[:NODES]  # A cluster's ends may lie between the quantiles.
+    probes = np.unique(np.r_[quantiles, widest, widest + 1])
+    middle, values, ranks = values[quantiles[PROBES // 2]], values[probes], ranks[probes]
+    span, held = values[-1] - values[0], np.diff(ranks)
+
+    # A gap of over half the range, as before a stray value, gets corners of its own. Otherwise the asinh would bend
+    # to shorten that one gap, and distort the distances between all the other rows.
+    is_apart = 2 * np.diff(values) > span
+    edges = {int(gap) + side for gap in np.flatnonzero(is_apart) for side in (0, 1)}
+    given = edges | {0, len(values) - 1}
+
+    centres = np.unique([middle, *values[list(given)]])
+    centres, widths = (part.ravel() for part in np.meshgrid(centres, span * np.logspace(1, -12, 40)))
+    maps = np.arcsinh((values - centres[:, None]) / widths[:, None])
+    fits = _log_likelihood(np.diff(maps)[:, ~is_apart], held[~is_apart])
+    best, found = _log_likelihood(np.diff(values), held), None
+    # Clusters suit the first map, which is all but straight. Of the likeliest maps that tie, the mildest is taken.
+    for index in (0, int((fits > fits.max() - 1e-3).argmax())):
+        places = maps[index]
+        chosen = sorted({*_corners(places, ranks, NODES - len(given) + 2), *given})
+        # A parameter costs a nat, as in Akaike's criterion. The wide gap also costs the choice of its place.
+        cost = 2 * bool(index) + bool(edges) * (1 + math.log(len(held)))
+        cost += settings.DECISIVE * (len(chosen) - len(given))
+        fit = _log_likelihood(np.diff(np.interp(places, places[chosen], ranks[chosen])), held) - cost
+        if cost and fit > best:
+            if len(counts) <= NODES and counts.max() > 1:  # Between doses there is no spread to estimate.
+                corners, heights = places, ranks
+            else:
+                corners, heights = _into_the_gaps(places[chosen], ranks[chosen])
+            shares = (heights - heights[0]) / (heights[-1] - heights[0])
+            best, found = fit, RankMap(centres[index], widths[index], corners, shares)
+    return found
+
+
+def _log_likelihood(gaps: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Of an even spread over `gaps` that hold so many rows each."""
+    return np.log((gaps / gaps.sum(-1, keepdims=True)).clip(1e-300)) @ held
+
+
+def _corners(places: np.ndarray, ranks: np.ndarray, most: int) -> list[int]:
+    """The edges of the likeliest histogram with bins of any width: Bayesian blocks (Scargle and others, 2013).
+
+    A bin of `N` rows and width `T` adds `N log(N / T)` to the log likelihood, and each bin must gain a decisive amount.
+    The likelihood, unlike the distance from the ranks, sees a cluster whose rows a polyline would put at one point.
+    """
+    held, widths = ranks - ranks[:, None], places - places[:, None]
+    is_bin = (held > 0) & (widths > 0)
+    gains = np.full(held.shape, -np.inf)  # for a bin from each place to each later one
+    gains[is_bin] = held[is_bin] * np.log(held[is_bin] / widths[is_bin]) - settings.DECISIVE
+    best, starts = [gains[0]], [np.zeros(len(places), int)]  # for 1, 2 and more bins that end at each place
+    for _ in range(most - 2):
+        totals = best[-1][:, None] + gains
+        best.append(totals.max(0))
+        starts.append(totals.argmax(0))
+    chosen = [len(places) - 1]
+    for start in starts[int(np.argmax([ends[-1] for ends in best])) :: -1]:
+        chosen.insert(0, int(start[chosen[0]]))
+    return chosen
+
+
+def _into_the_gaps(corners: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The polyline with each cluster carried on into the empty bin beside it, by the spacing of its rows.
+
+    That is where a cluster is expected to end. If the ranks stopped at its last row, the fit would be flat from there.
+    """
+    corners, held, spacings = corners.copy(), np.diff(ranks), np.diff(corners) / np.diff(ranks)
+    is_empty = held <= 1
+    for gap in np.flatnonzero(is_empty):
+        for cluster, corner in ((gap - 1, gap), (gap + 1, gap + 1)):
+            if 0 <= cluster < len(held) and not is_empty[cluster] and 2 * spacings[cluster] < spacings[gap]:
+                corners[corner] += (gap - cluster) * spacings[cluster]
+                held[cluster], held[gap] = held[cluster] + 1, 0
+    return corners, np.r_[0, held.cumsum()]
