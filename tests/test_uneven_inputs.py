@@ -43,3 +43,12 @@ def test_a_line_goes_on_past_the_last_row_before_a_stray_value(seed):
     y = x + 0.003 * np.random.default_rng(seed).normal(size=21)
     x[-1] = 400
     assert 0.97 < float(fit(x, y, [Increasing(0)]).predict([1.0])) < 1.01  # A fit that is flat there gives 0.95.
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_stray_value_plans_no_coarser_a_basis_for_a_few_clean_rows(seed):
+    random = np.random.default_rng(seed)
+    x = np.sort(random.random(16))
+    y = np.tanh(15 * (x - 0.4)) + 0.005 * random.normal(size=16)
+    x[-1] = 30
+    assert rmse(fit(x, y, [Increasing(0)]).predict(x), y) < 0.008

@@ -46,7 +46,8 @@ class Plan:
 def target_for(context: Context, trained: Trained) -> Target:
     """The target for the knots, given what the posterior of all rows would leave unknown at a typical point."""
     noise = trained.pilot.noise
-    unknown = trained.gaussian.typical_variance() * trained.data.count / context.problem.count
+    # The mean would be that of a few lone rows, and plan too coarse a basis for all the others.
+    unknown = trained.gaussian.typical_variance(torch.median) * trained.data.count / context.problem.count
     if context.options.optimising:  # A loop cares for the optimum, where its rows will gather.
         unknown = min(unknown, noise / settings.GATHERED)
     return Target(unknown, noise, context.options.budget(context.problem, noise))

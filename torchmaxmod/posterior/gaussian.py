@@ -124,8 +124,8 @@ class Gaussian(ABC):
         firsts = covariances[:, 0] / sizes / sizes[:, :1]
         return (firsts * pulls).sum(1), firsts[:, 0].maximum(self.noise / rows.merged.weights)
 
-    def typical_variance(self) -> float:
-        """The function's variance at a point like the rows, but not among them.
+    def typical_variance(self, average: Callable[[Tensor], Tensor] = torch.mean) -> float:
+        """The function's variance at a point like the rows, but not among them; or the `average` over such points.
 
         For a row of leverage `h` it is `h / (1 - h)` times that row's noise. Here both are taken at their means. A mean
         weight below 1 counts as 1, since knots are planned by this, and too few would pass for scatter among counts.
@@ -265,10 +265,12 @@ class FunctionSpace(Gaussian):
             places[..., None], places[:, None]
         ]
 
-    def typical_variance(self) -> float:
+    def typical_variance(self, average: Callable[[Tensor], Tensor] = torch.mean) -> float:
         if isinstance(self.data, WithSlopes):
-            return float((self.without_each(self.data)[1] - self.noise / self.data.merged.weights).mean()) + 1e-300
-        return float((self.inverse.diagonal().reciprocal() - self.noise / self.data.weights).mean().clamp_min(1e-300))
+            variances = self.without_each(self.data)[1] - self.noise / self.data.merged.weights
+        else:
+            variances = self.inverse.diagonal().reciprocal() - self.noise / self.data.weights
+        return max(float(average(variances)), 1e-300)
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         # Both come from C⁻¹, which keeps their digits where the fit all but interpolates.
