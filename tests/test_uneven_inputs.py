@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.common import rmse
 from tests.helpers import fit
-from torchmaxmod import Increasing
+from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 from torchmaxmod.kernels.placement import Placement
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -52,3 +52,13 @@ def test_a_stray_value_plans_no_coarser_a_basis_for_a_few_clean_rows(seed):
     y = np.tanh(15 * (x - 0.4)) + 0.005 * random.normal(size=16)
     x[-1] = 30
     assert rmse(fit(x, y, [Increasing(0)]).predict(x), y) < 0.008
+
+
+@seeds
+def test_a_wide_domain_leaves_most_knots_among_the_rows(seed):
+    random, at = np.random.default_rng(seed), np.linspace(0.05, 0.95, 300)
+    x = random.random(80)
+    model = ConstrainedGP(x, np.sin(25 * x) + 0.001 * random.normal(size=80), domain=[0, 60])
+    fit_maxmod(model, smooth=False)
+    assert rmse(model.predict(at), np.sin(25 * at)) < 0.005
+    assert (model.basis.knots[0] > 1).sum() < model.basis.size / 2

@@ -29,15 +29,19 @@ def graded(knots: np.ndarray, least: float = 0.0) -> np.ndarray:
     return halved(knots, is_steep, least)
 
 
-def following(knots: np.ndarray, values: np.ndarray, cells: float, least: float = 0.0) -> np.ndarray:
+def following(
+    knots: np.ndarray, values: np.ndarray, cells: float, least: float = 0.0, empty: float = np.inf
+) -> np.ndarray:
     """`knots`, with cells halved until none holds more than one in `cells` of the range, or of the sorted `values`.
 
-    A cell with two values or fewer is not halved for their sake, since any two values can lie close by chance.
+    A cell with two values or fewer is not halved for their sake, since any two values can lie close by chance. One
+    without values is not halved below one in `empty` of the range.
     """
 
     def is_coarse(knots: np.ndarray) -> np.ndarray:
         held = np.searchsorted(values, knots[1:], "right") - np.searchsorted(values, knots[:-1])
-        return (held > max(len(values) / cells, 2)) | (np.diff(knots) * cells > knots[-1] - knots[0])
+        is_wide = np.diff(knots) * np.where(held > 0, cells, min(cells, empty)) > knots[-1] - knots[0]
+        return is_wide | (held > max(len(values) / cells, 2))
 
     return halved(knots, is_coarse, least)
 

@@ -52,12 +52,9 @@ class Input:
         """Whether a spline can follow the rows: on even knots, or on a graded mesh of moderate size."""
         if self.is_even or self.levels is not None or len(self.values) <= 2:
             return self.is_even
-        if len(knots := self.mesh(settings.FEW_KNOTS)) > 2 * settings.PILOT_KNOTS:
-            return False
-        # The least gap may end the halving, and leave a cell crowded, or far wider than the next.
-        crowded = int(torch.bucketize(self.values, knots[1:-1]).bincount().max())
-        is_steady = Axis(knots, True).overshoot <= settings.OVERSHOOT
-        return is_steady and crowded <= max(2 * len(self.values) / settings.FEW_KNOTS, 2)
+        # If the least gap ends the halving, it leaves a cell crowded, or far wider than the next.
+        size = len(self.mesh(settings.FEW_KNOTS))
+        return size <= 2 * settings.PILOT_KNOTS and size == len(self._mesh(settings.FEW_KNOTS, 0.0))
 
     @property
     def least_gap(self) -> float:
@@ -66,11 +63,14 @@ class Input:
 
     def mesh(self, cells: int) -> Tensor:
         """Graded knots with about so many `cells` across the range, and as many across the rows."""
-        values, least = self.values.cpu().numpy(), max(self.least_gap, settings.SEPARATION * self.span)
-        knots = self.ends.cpu().numpy()
+        return self._mesh(cells, max(self.least_gap, settings.SEPARATION * self.span))
+
+    def _mesh(self, cells: int, least: float) -> Tensor:
+        values, knots = self.values.cpu().numpy(), self.ends.cpu().numpy()
         if self.discrete or len(values) <= settings.FEW_KNOTS:  # Few values can each have a knot of their own.
             knots = self.joined(self.ends, self.values).cpu().numpy()
-        return self.ends.new_tensor(mesh.graded(mesh.following(knots, values, cells, least), least))
+        knots = mesh.following(knots, values, cells, least, settings.PILOT_KNOTS)
+        return self.ends.new_tensor(mesh.graded(knots, least))
 
     def even(self, count: int) -> Tensor:
         """`count` places at equal distances, from end to end."""
@@ -84,6 +84,12 @@ class Input:
             return self.values
         targets = torch.linspace(0, 1, count, dtype=self.ranks.dtype, device=self.ranks.device)
         return self.values[torch.searchsorted(self.ranks, targets - 1e-9).clamp_max(len(self.values) - 1)].unique()
+
+    def between_values(self, count: int) -> Tensor:
+        """Places that split each gap between the values evenly, so that with the values they are at most `count`."""
+        parts = max(count // len(self.values), 1)
+        shares = torch.arange(1, parts, dtype=self.values.dtype, device=self.values.device) / parts
+        return self.values[:-1, None].lerp(self.values[1:, None], shares).flatten()
 
     def cell_of(self, x: Tensor, count: int) -> Tensor:
         """For each of some values, which of `count` cells with equally many rows it lies in."""
@@ -114,7 +120,7 @@ class Input:
         knots = self.joined(self.ends, self.by_rank(count if self.discrete else count - count // 6))
         if self.discrete:
             return knots
-        gaps = self.even(max(count // 3, 3))
+        gaps = self.even(max(min(count, 2 * settings.PILOT_KNOTS) // 3, 3))
         return torch.cat([knots, gaps[(gaps[:, None] - knots).abs().amin(1) > (gaps[1] - gaps[0]) / 2]]).unique()
 
     def allowed(self, knots: Tensor, places: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ class Refinements:
     def __init__(
         self, kernel: Anova, dim: int, column: Input, first: Axis, seen: Axis, estimate: Tensor | None = None
     ) -> None:
-        self.first, self.points = first, column.joined(first.knots, _probes(column, first, seen, estimate is not None))
+        probes = _probes(column, first, seen, estimate is not None, kernel.placement.corners(dim))
+        self.first, self.points = first, column.joined(first.knots, probes)
         self._is_graded = first.smooth and not column.is_even
         cell, position = Axis(self.points).locate(column.values)
         mass = torch.full_like(self.points, 0.5)  # Gaps between the rows count a little too.
@@ -107,9 +108,12 @@ class Refinements:
         return True
 
 
-def _probes(column: Input, first: Axis, seen: Axis, has_estimate: bool) -> Tensor:
+def _probes(column: Input, first: Axis, seen: Axis, has_estimate: bool, corners: Tensor) -> Tensor:
     """The places among which new knots are chosen: denser than `first`, and at least as dense as `seen`."""
-    probes = column.spread(max(2 * settings.PILOT_KNOTS, 4 * len(first)) + 1, first.smooth)
+    count = max(2 * settings.PILOT_KNOTS, 4 * len(first))
+    probes = column.spread(count + 1, first.smooth)
+    if not (first.smooth or column.discrete):  # Hats at the rows alone would join them by straight lines.
+        probes = torch.cat([probes, column.between_values(count), corners])
     if len(seen) > len(probes):
         return seen.knots if first.smooth else torch.cat([probes, seen.knots])
     return torch.cat([probes, seen.knots]) if has_estimate else probes
