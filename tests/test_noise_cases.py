@@ -102,12 +102,12 @@ def test_noise_that_grows_along_an_input_is_followed_by_the_fit_the_band_and_new
 @pytest.mark.slow
 def test_relative_noise_does_not_make_a_true_shape_look_false():
     rejected = 0
-    for seed in range(40):
+    for seed in range(160):
         random = np.random.default_rng(seed)
         x = random.lognormal(0, 1.3, 90)
         y = (10 + 5 * x) * (1 + 0.15 * random.normal(size=90))
         rejected += assess_shape(x, y, Convex(0), family="auto").p_value < 0.05
-    assert rejected <= 0.08 * 40
+    assert rejected <= 0.08 * 160
 
 
 @seeds

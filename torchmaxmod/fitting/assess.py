@@ -54,7 +54,7 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
             free = dataclasses.replace(free, noise=Noise("varying"))
         # The rows of a user's own constraint may hold for hats alone.
         smooth: bool | str = "auto" if isinstance(constraint, BuiltIn) else False
-        search = Options(smooth=smooth, solver=model.solver, grids_only=True, tests_shape=True)
+        search = Options(smooth=smooth, solver=model.solver, grids_only=True)
         growth = Growth(free, model.basis, model.hyperparameters, search)
         while growth.step(0):
             pass

@@ -20,8 +20,6 @@ class Options:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
         optimising: Whether the fit is for a loop, which keeps every input active since it has yet to explore them.
         grids_only: Whether blocks without a grid are ruled out, whatever the other options say.
-        tests_shape: Whether the fit is for `assess_shape`. Its pilot has hats on uneven inputs, since with a spline
-            there the test rejects a true shape more often.
         deadline: When `max_time` runs out.
     """
 
@@ -38,7 +36,6 @@ class Options:
     optimising: bool = False
     deadline: Deadline = NEVER
     grids_only: bool = False
-    tests_shape: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})

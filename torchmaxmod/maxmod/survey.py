@@ -59,7 +59,7 @@ def additive_survey(context: Context) -> Survey:
     count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.FEW_KNOTS
     for dim in dims:
         # What hats miss of a smooth effect would pass for roughness.
-        smooth = context.inputs[dim].is_even if context.options.tests_shape else context.inputs[dim].can_be_smooth
+        smooth = context.inputs[dim].can_be_smooth
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
     first, layout = first_pilot(context, dims), Layout(zip(dims), axes)
     starts = [_by_ranks_if_likelier(context, layout, first)]
