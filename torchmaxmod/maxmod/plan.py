@@ -46,8 +46,12 @@ class Plan:
 def target_for(context: Context, trained: Trained) -> Target:
     """The target for the knots, given what the posterior of all rows would leave unknown at a typical point."""
     noise = trained.pilot.noise
-    # The mean would be that of a few lone rows, and plan too coarse a basis for all the others.
-    unknown = trained.gaussian.typical_variance(torch.median) * trained.data.count / context.problem.count
+    # Over the rows, the upper quartile is usually near the mean. But one stray value can raise the mean a hundredfold.
+    unknown = (
+        trained.gaussian.typical_variance(lambda each: each.quantile(3 / 4))
+        * trained.data.count
+        / context.problem.count
+    )
     if context.options.optimising:  # A loop cares for the optimum, where its rows will gather.
         unknown = min(unknown, noise / settings.GATHERED)
     return Target(unknown, noise, context.options.budget(context.problem, noise))
