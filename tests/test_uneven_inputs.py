@@ -32,6 +32,16 @@ def test_the_ranks_go_on_for_one_spacing_past_each_cluster():
     assert np.diff(ranks) == pytest.approx(np.array([1, 1, 0, 0, 1, 1]) / 40, abs=1e-3)
 
 
+def test_the_few_rows_of_each_cluster_keep_their_distances():
+    straight = 0
+    for seed in range(20):
+        u = (np.arange(15) + np.random.default_rng(seed).random(15)) / 15
+        x = u + 40 * np.floor(3 * u)
+        slopes = np.delete(np.diff(ranks_at(x, x)) / np.diff(x), [4, 9]).reshape(3, 4)
+        straight += (slopes.max(1) < 1.01 * slopes.min(1)).all()
+    assert straight >= 18
+
+
 def test_doses_get_their_own_ranks():
     doses = np.array([0.0, 1, 2, 5, 50, 60, 2000])
     assert ranks_at(doses.repeat(2), doses) == pytest.approx(np.linspace(0, 1, 7))

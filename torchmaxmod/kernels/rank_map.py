@@ -32,24 +32,20 @@ def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
     middle, values, ranks = values[quantiles[PROBES // 2]], values[probes], ranks[probes]
     span, held = values[-1] - values[0], np.diff(ranks)
 
-    # A gap of over half the range, as before a stray value, gets corners of its own. Otherwise the asinh would bend
-    # to shorten that one gap, and distort the distances between all the other rows.
-    is_apart = 2 * np.diff(values) > span
-    edges = {int(gap) + side for gap in np.flatnonzero(is_apart) for side in (0, 1)}
-    given = edges | {0, len(values) - 1}
-
-    centres = np.unique([middle, *values[list(given)]])
+    # A wide gap, as before a stray value or between clusters, gets corners of its own. Otherwise the asinh would bend
+    # to shorten it, and distort the distances between all the other rows. Under a skew, only the widest is set apart.
+    stray = _wide_gaps(values, 1)
+    centres = np.unique([middle, *values[[0, -1, *stray, *(stray + 1)]]])
     centres, widths = (part.ravel() for part in np.meshgrid(centres, span * np.logspace(1, -12, 40)))
     maps = np.arcsinh((values - centres[:, None]) / widths[:, None])
-    fits = _log_likelihood(np.diff(maps)[:, ~is_apart], held[~is_apart])
+    fits = _log_likelihood(np.delete(np.diff(maps), stray, 1), np.delete(held, stray))
     best, found = _log_likelihood(np.diff(values), held), None
     # Clusters suit the first map, which is all but straight. Of the likeliest maps that tie, the mildest is taken.
-    for index in (0, int((fits > fits.max() - 1e-3).argmax())):
-        places = maps[index]
+    for index, gaps in ((0, _wide_gaps(values, NODES // 2 - 1)), (int((fits > fits.max() - 1e-3).argmax()), stray)):
+        places, given = maps[index], {0, len(values) - 1, *gaps, *(gaps + 1)}
         chosen = sorted({*_corners(places, ranks, NODES - len(given) + 2), *given})
-        # A parameter costs a nat, as in Akaike's criterion. The wide gap also costs the choice of its place.
-        cost = 2 * bool(index) + bool(edges) * (1 + math.log(len(held)))
-        cost += settings.DECISIVE * (len(chosen) - len(given))
+        # A parameter costs a nat, as in Akaike's criterion. A wide gap also costs the choice of its place.
+        cost = 2 * bool(index) + len(gaps) * (1 + math.log(len(held))) + settings.DECISIVE * (len(chosen) - len(given))
         fit = _log_likelihood(np.diff(np.interp(places, places[chosen], ranks[chosen])), held) - cost
         if cost and fit > best:
             if len(counts) <= NODES and counts.max() > 1:  # Between doses there is no spread to estimate.
@@ -59,6 +55,15 @@ def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
             shares = (heights - heights[0]) / (heights[-1] - heights[0])
             best, found = fit, RankMap(centres[index], widths[index], corners, shares)
     return found
+
+
+def _wide_gaps(values: np.ndarray, most: int) -> np.ndarray:
+    """The places of up to `most` gaps that are each wider than all the rest together; the set that stands out most."""
+    order = np.argsort(-np.diff(values), kind="stable")
+    gaps = np.diff(values)[order]
+    most = max(min(most, len(gaps) // 3), 1)  # A cluster needs a few rows.
+    ratios = gaps[:most] / gaps[::-1].cumsum()[::-1][1 : most + 1]
+    return order[: ratios.argmax() + 1 if ratios.max() > 1 else 0]
 
 
 def _log_likelihood(gaps: np.ndarray, held: np.ndarray) -> np.ndarray:
