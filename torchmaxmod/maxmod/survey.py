@@ -55,17 +55,19 @@ class Survey:
 
 def additive_survey(context: Context) -> Survey:
     """Train the pilot as a sum over the inputs, and drop those that do not matter."""
-    dims, axes = tried_inputs(context), {}
+    data, dims, axes = context.data, tried_inputs(context), {}
     count = settings.PILOT_KNOTS if len(dims) <= settings.JOINT_INPUTS else settings.FEW_KNOTS
     for dim in dims:
         # What hats miss of a smooth effect would pass for roughness.
         smooth = context.inputs[dim].can_be_smooth
         axes[dim] = Axis(context.inputs[dim].spread(count, smooth), smooth)
     first, layout = first_pilot(context, dims), Layout(zip(dims), axes)
-    starts = [_by_ranks_if_likelier(context, layout, first)]
-    if not context.exploring and context.data.count <= settings.JOINT_ROWS:
+    starts = [first]
+    if (ranked := _by_ranks(first, dims)) is not first:
+        starts = [max(first, ranked, key=lambda start: float(start.gaussian(layout, data).log_marginal_likelihood()))]
+    if not context.exploring and data.count <= settings.JOINT_ROWS:
         # More rows would show a wiggle in their residuals, which makes this second start needless.
-        short = first.with_at_most(LENGTH, dims, settings.SHORT_LENGTH)
+        short = ranked.with_at_most(LENGTH, dims, settings.SHORT_LENGTH)
         starts.append(short.with_at_least(ROUGH, dims, settings.ROUGH))
     trained, anchor = _trained_sum(context.for_pilot, layout, starts)
     context = context.around(anchor)
@@ -181,18 +183,14 @@ def first_pilot(context: Context, dims: Sequence[int]) -> Pilot:
     return pilot.with_noise(settings.FIRST_NOISE).with_kernel(VARIANCE, dims, -math.log(max(len(dims), 1)))
 
 
-def _by_ranks_if_likelier(context: Context, layout: Layout, pilot: Pilot) -> Pilot:
-    """`pilot`, or one that measures the skewed inputs by their ranks alone, whichever fits better untrained.
+def _by_ranks(pilot: Pilot, dims: Sequence[int]) -> Pilot:
+    """One that measures the skewed inputs among `dims` by their ranks alone; `pilot` itself if there are none.
 
     In an even mix of values and ranks, the gap before a stray value takes up half of the kernel's range. The function
     overshoots within that gap, and no small step of training leads from there to the ranks.
     """
-    skewed = [dim for dim in layout.axes if pilot.kernel.placement.skewed[dim]]
-    if not skewed:
-        return pilot
-    prior = anova.PARAMETERS["rank"]
-    ranked = pilot.with_kernel(RANK, skewed, prior.centre + 3 * prior.width)
-    return max(pilot, ranked, key=lambda start: float(start.gaussian(layout, context.data).log_marginal_likelihood()))
+    skewed, prior = [dim for dim in dims if pilot.kernel.placement.skewed[dim]], anova.PARAMETERS["rank"]
+    return pilot.with_kernel(RANK, skewed, prior.centre + 3 * prior.width) if skewed else pilot
 
 
 def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> tuple[Trained, Anchor | None]:
