@@ -230,3 +230,13 @@ def test_the_typical_variance_counts_the_weights(random):
     features = dense_features(basis, X)
     precision = covar(even(10)[:, None]).to_dense().detach().inverse() + features.mT * weights @ features / 0.1
     assert found == pytest.approx(float((features @ precision.inverse() * features).sum(1).mean()), rel=0.25)
+
+
+def test_two_steps_among_twelve_monotone_rows_seldom_pass_for_noise():
+    errors = []
+    for seed in range(16):
+        random = np.random.default_rng(seed)
+        x = np.sort(random.random(12))
+        truth = 1.0 * (x > 0.15) + (x > 0.7)
+        errors.append(rmse(fit(x, truth + 0.1 * random.normal(size=12), [Increasing(0)]).predict(x), truth))
+    assert np.mean(errors) < 0.125  # By the likelihood alone it is 0.136.

@@ -20,6 +20,7 @@ from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, RANK, ROUGH, TREN
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.noise import does_harm, unweighed, with_profile
 from torchmaxmod.maxmod.repairs import Repairer
@@ -210,13 +211,25 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         fits.append((_score(fit, trained), fit))
         if context.options.late or expected_error(trained) < settings.CLEAN:
             break
-    context, fit = relinearised(context, max(fits, key=lambda pair: pair[0])[1])
+    context, fit = relinearised(context, _better_start(context, fits))
     repairer = Repairer()
     for _ in range(settings.MOST_REPAIRS):
         if (better := repairer.repaired(context, fit)) is None:
             break
         context, fit = relinearised(context, better)
     return context.train(_smoother(context, fit).pilot, fit.basis, 0), context.rows.anchor
+
+
+def _better_start(context: Context, fits: Sequence[tuple[float, Candidate]]) -> Candidate:
+    """The fit with the higher score, unless the judge prefers the later one, which started from a short lengthscale.
+
+    The likelihood charges a short lengthscale for wiggles that the shape forbids, so it can take a step for noise.
+    """
+    (first_score, first), (last_score, last) = fits[0], fits[-1]
+    if last_score > first_score:
+        return last
+    long, short = (Contestant.of(fit.merit, *fit.posterior, context.data) for fit in (first, last))
+    return last if first.is_solved and beats(short, long) else first
 
 
 def _smoother(context: Context, fit: Candidate) -> Candidate:
