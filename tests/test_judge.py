@@ -8,6 +8,7 @@ from tests.helpers import even, fit, rand, randn, tensor
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 from torchmaxmod._deadline import Deadline
 from torchmaxmod.errors import MaxModWarning, SolverError
+from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.residuals import find_structure
@@ -80,3 +81,14 @@ def test_a_deadline_ends_a_qp():
     for size in (250, 320):  # The larger goes to the augmented Lagrangian.
         with pytest.raises(SolverError, match="out of time"):
             solve(randn(1, size, size), rand(1, size), deadline=Deadline.after(0))
+
+
+def test_training_that_starts_too_late_factorises_nothing(monkeypatch):
+    X = rand(50, 1)
+    model = fit(X, X[:, 0].sin())
+    solution, calls = model.solution(), []
+    gaussian = Pilot.gaussian
+    monkeypatch.setattr(Pilot, "gaussian", lambda *given: calls.append(1) or gaussian(*given))
+    trained = solution.pilot.trained(solution.basis, solution.gaussian.data, 10, Deadline.after(0))
+    assert not calls
+    assert trained.log_likelihood == pytest.approx(float(solution.gaussian.log_marginal_likelihood()))

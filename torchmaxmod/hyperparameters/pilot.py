@@ -79,14 +79,17 @@ class Pilot:
             some = self.trained(
                 layout, data.every(math.ceil(data.stacked.count / settings.FEW_ROWS)), iterations, deadline
             )
-            return some.pilot.with_noise(max(some.pilot.noise, self.noise)).trained(layout, data, 0)
+            return some.pilot.with_noise(max(some.pilot.noise, self.noise)).trained(layout, data, 0, deadline)
         steps = itertools.takewhile(lambda _: not deadline.passed, range(iterations))
         free = FreeParameters(self, layout, data)
         tolerance = SETTLED * math.sqrt(data.count)
+        point = free.at(free.start.clip(*free.box))
+        if deadline.passed:
+            return point
         with one_blas_thread():
-            point = free.at(free.start.clip(*free.box))
             for _ in range(3):  # Newton's method raises a variance by a factor of e a step at most; MacKay's rule leaps
-                if (excess := point.gaussian.noise_ratio()) < math.e:
+                gaussian = point.gaussian  # On a large basis this takes seconds, and so does its ratio.
+                if deadline.passed or (excess := gaussian.noise_ratio()) < math.e:
                     break
                 point = free.at(np.r_[point.x[:-2], point.x[-2] + math.log(excess), point.x[-1]].clip(*free.box))
             goal += point.value - point.log_likelihood
@@ -150,21 +153,26 @@ class FreeParameters:
 
 
 class Trained:
-    """A pilot with its posterior on one layout.
-
-    Attributes:
-        pilot: The hyperparameters.
-        gaussian: The posterior without constraints.
-        log_likelihood: The log marginal likelihood.
-        value: That, plus the log prior of the hyperparameters.
-    """
+    """A pilot with its posterior on one layout, which is worked out only when it is asked for."""
 
     def __init__(self, free: FreeParameters, x: np.ndarray) -> None:
         self.free, self.x, self.pilot = free, x, free.pilot_at(x)
         self.layout, self.data = free.layout, free.data
-        self.gaussian = self.pilot.gaussian(free.layout, free.data)
-        self.log_likelihood = float(self.gaussian.log_marginal_likelihood())
-        self.value = self.log_likelihood - float(np.square(self._scores).sum()) / 2
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The posterior without constraints."""
+        return self.pilot.gaussian(self.layout, self.data)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log marginal likelihood."""
+        return float(self.gaussian.log_marginal_likelihood())
+
+    @cached_property
+    def value(self) -> float:
+        """The log marginal likelihood, plus the log prior of the hyperparameters."""
+        return self.log_likelihood - float(np.square(self._scores).sum()) / 2
 
     @cached_property
     def _scores(self) -> np.ndarray:

@@ -68,7 +68,9 @@ def make_plan(survey: Survey) -> Plan:
         return as_sum
     planner = _Planner(context, joint, estimates, _interactions(joint))
     singles = join_groups([*zip(joint.layout.axes), *context.start.blocks], 1)
-    leader = planner.best(planner.trial(as_sum), planner.partitions(singles))
+    if (leader := planner.trial(as_sum)) is None:
+        return as_sum
+    leader = planner.best(leader, planner.partitions(singles))
     if max(map(len, leader.plan.blocks)) > 2:
         leader = planner.best(leader, planner.overlaps(list(leader.plan.blocks)))
     return planner.best(leader, reversed(list(planner.overlaps(singles)))).plan
@@ -145,26 +147,33 @@ class _Planner:
                 shown = added
                 yield self.plan(blocks)
 
-    def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial:
-        """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`."""
+    def trial(self, plan: Plan, goal: float = -math.inf) -> _Trial | None:
+        """A plan's knots after a little training, which ends early if it cannot reach the log likelihood `goal`.
+
+        It is `None` if time ran out, since to judge a large plan takes seconds.
+        """
         layout = after_steps(plan.blocks, self.context.start, plan.schedule.steps)
         # Knots pay the schedule's penalty here too. Cutting the error variance by a share s gains s/2 nats a row.
         penalty = self.target.knot_penalty * layout.size / self.error * self.rows.count / 2
         pilot = plan.pilot.with_noise(plan.pilot.noise + plan.schedule.after + plan.left_out)
         deadline = self.context.options.deadline
         trained = pilot.trained(layout, self.rows, settings.QUICK_ITERATIONS, deadline, goal + penalty)
+        if deadline.passed:
+            return None
         contestant = Contestant.of(trained.log_likelihood - penalty, trained.gaussian, None, self.rows)
         return _Trial(plan, contestant, (sum(math.comb(len(block), 2) for block in layout.blocks), layout.size))
 
     def best(self, leader: _Trial, plans: Iterable[Plan]) -> _Trial:
         """The winner among `leader` and `plans`, tried until `PATIENCE` in a row fail to raise the likelihood."""
         context, highest, misses = self.context, -math.inf, 0
-        for plan in plans:
+        for plan in () if context.options.late else plans:
             size = after_steps(plan.blocks, context.start, plan.schedule.steps).size
             if plan.blocks in self._tried or size > max(self.target.budget, context.start.size):
                 continue
             self._tried.append(plan.blocks)
             trial = self.trial(plan, min(highest, leader.contestant.log_likelihood - settings.DECISIVE))
+            if trial is None:
+                break
             misses = 0 if trial.contestant.log_likelihood > highest else misses + 1
             highest = max(highest, trial.contestant.log_likelihood)
             simpler, richer = sorted((leader, trial), key=lambda entry: entry.complexity)

@@ -189,6 +189,8 @@ class Search:
             return None
         self.context, self.fit = relinearised(context, fit)
         self._trained = self.fit
+        if context.options.late:  # On a long axis, a new schedule takes seconds.
+            return None
         target = target_for(context, trained)
         target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
         refinements = context.refinements(trained, basis.axes)
