@@ -47,11 +47,8 @@ def target_for(context: Context, trained: Trained) -> Target:
     """The target for the knots, given what the posterior of all rows would leave unknown at a typical point."""
     noise = trained.pilot.noise
     # Over the rows, the upper quartile is usually near the mean. But one stray value can raise the mean a hundredfold.
-    unknown = (
-        trained.gaussian.typical_variance(lambda each: each.quantile(3 / 4))
-        * trained.data.count
-        / context.problem.count
-    )
+    typical = trained.gaussian.typical_variance(lambda variances: variances.quantile(3 / 4))
+    unknown = typical * trained.data.count / context.problem.count
     if context.options.optimising:  # A loop cares for the optimum, where its rows will gather.
         unknown = min(unknown, noise / settings.GATHERED)
     return Target(unknown, noise, context.options.budget(context.problem, noise))
