@@ -42,6 +42,13 @@ def test_the_few_rows_of_each_cluster_keep_their_distances():
     assert straight >= 18
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("fill", [1e20, -1e37])
+def test_a_fill_value_that_swamps_all_digits_leaves_the_other_rows_their_ranks(fill):
+    x = np.linspace(0, 1, 30)
+    assert np.diff(ranks_at(np.r_[x, fill], x)).min() > 0
+
+
 def test_doses_get_their_own_ranks():
     doses = np.array([0.0, 1, 2, 5, 50, 60, 2000])
     assert ranks_at(doses.repeat(2), doses) == pytest.approx(np.linspace(0, 1, 7))

@@ -68,7 +68,8 @@ def _wide_gaps(values: np.ndarray, most: int) -> np.ndarray:
 
 def _log_likelihood(gaps: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Of an even spread over `gaps` that hold so many rows each."""
-    return np.log((gaps / gaps.sum(-1, keepdims=True)).clip(1e-300)) @ held
+    shares = gaps / gaps.sum(-1, keepdims=True).clip(1e-300)  # Seen from a far stray value, all gaps may round to 0.
+    return np.log(shares.clip(1e-300)) @ held
 
 
 def _corners(places: np.ndarray, ranks: np.ndarray, most: int) -> list[int]:
