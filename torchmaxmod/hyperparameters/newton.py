@@ -64,14 +64,24 @@ def ascend(
 
 
 def _step(gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The Newton step, with coordinates that would pass their limits held there."""
-    step, free = np.zeros_like(gradient), ~(((low == 0) & (gradient < 0)) | ((high == 0) & (gradient > 0)))
-    for _ in range(4):
-        pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
-        step[free] = scipy.linalg.lapack.dgesv(curvature[np.ix_(free, free)], pull)[2] if free.any() else 0
-        excess = np.nan_to_num(np.maximum(low - step, step - high))
-        step = np.nan_to_num(step).clip(low, high)
-        if excess.max() <= 0:
+    """The Newton step, with coordinates that would pass their limits held there.
+
+    The curvature is factorised once. A coordinate is then held by a Lagrange multiplier, which takes one more solve.
+    """
+    lapack, step = scipy.linalg.lapack, np.zeros_like(gradient)
+    free = np.flatnonzero(~(((low == 0) & (gradient < 0)) | ((high == 0) & (gradient > 0))))
+    if not len(free):
+        return step
+    own = curvature if len(free) == len(step) else curvature[free][:, free]
+    factor, pivots, unheld, _ = lapack.dgesv(own.T, gradient[free])
+    low, high, moved, held = low[free], high[free], unheld, np.zeros(len(free), bool)
+    for tries_left in reversed(range(TRIES)):
+        excess, moved = np.maximum(low - moved, moved - high) * ~held, moved.clip(low, high)
+        if not (excess.max() > 0 and tries_left):
             break
-        free &= excess < excess.max() / 3  # the worst first: the others may come back inside once those are held
+        held |= excess >= excess.max() / 3  # The worst go first, since the others may then come back inside.
+        pulled = lapack.dgetrs(factor, pivots, np.eye(len(free))[:, held])[0]
+        multipliers = lapack.dgesv(pulled[held], (moved - unheld)[held])[2]
+        moved = np.where(held, moved, unheld + pulled @ multipliers)
+    step[free] = np.where(np.isnan(moved), 0.0, moved)
     return step
