@@ -79,3 +79,17 @@ def test_a_wide_domain_leaves_most_knots_among_the_rows(seed):
     fit_maxmod(model, smooth=False)
     assert rmse(model.predict(at), np.sin(25 * at)) < 0.005
     assert (model.basis.knots[0] > 1).sum() < model.basis.size / 2
+
+
+@pytest.mark.parametrize("spacing", ["a high fill value", "a low fill value", "60 decades"])
+def test_rows_get_knots_however_small_a_part_of_the_range_they_take(spacing):
+    random = np.random.default_rng(1)
+    u, at = np.sort(random.random(60)), np.linspace(0.1, 0.9, 50)
+    y = np.tanh(6 * (u - 0.4)) + 0.05 * random.normal(size=60)
+    x, test = {
+        "a high fill value": (np.r_[u[:-1], 9.97e36], at),
+        "a low fill value": (np.r_[-3.4e38, u[1:]], at),
+        "60 decades": (10 ** (60 * u), 10 ** (60 * at)),
+    }[spacing]
+    truth, found = np.tanh(6 * (at - 0.4)), fit(x, y, [Increasing(0)]).predict(test).numpy()
+    assert rmse(found, truth) < 2 * rmse(np.interp(test, x, y), truth)

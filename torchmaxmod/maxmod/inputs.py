@@ -133,7 +133,7 @@ class Input:
         # By default a knot may sit at any value of the data, since a stray value can make the range of any width.
         is_exempt = (self.values[nearest] == places) & (self.separation is None)
         least = self.least_gap * (~is_exempt).to(places)
-        return (gap >= least) & (gap > NEGLIGIBLE * places.abs().clamp(NEGLIGIBLE * self.span, self.span))
+        return (gap >= least) & (gap > NEGLIGIBLE * places.abs().clamp_max(self.span))
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:
         """`knots`, with those of `places` that keep their distance from them and from each other."""
