@@ -188,7 +188,7 @@ class HatGP(gpytorch.models.GP):
 
     def _log_density(self, prior: Prior, X: Tensor, targets: Numbers, noise: DiagLinearOperator) -> Tensor:
         rows = dataclasses.replace(self.problem.rows, X=X, y=as_column(targets, "The targets", X))
-        self.problem.check_rows(rows)
+        rows.check_for(self.problem.family, self.problem.link, self.problem.group)
         problem = dataclasses.replace(self.problem, rows=rows)
         if (family := self.hyperparameters.family(problem)) is not None:
             return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_marginal_likelihood()

@@ -54,6 +54,15 @@ def check_inside(extent: Tensor, domain: Tensor, X: Tensor, columns: Columns) ->
         )
 
 
+def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:
+    """`basis` on the device of `X`, if it is one for those inputs."""
+    if not isinstance(basis, HatBasis):
+        raise InputError(f"basis must be a HatBasis, not {type(basis).__name__}. Try HatBasis({{0: knots}}).")
+    if max(basis.active_dims, default=0) >= X.shape[1]:
+        raise InputError(f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {X.shape[1] - 1}.")
+    return basis.to(X.device)
+
+
 def check_spans(basis: HatBasis, domain: Tensor) -> None:
     """Refuse knots whose ends are not the domain's."""
     for dim, knots in basis.knots.items():

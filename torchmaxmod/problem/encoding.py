@@ -19,11 +19,11 @@ from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, agreed, read_columns
-from torchmaxmod.problem.domain import check_inside, domain_of
+from torchmaxmod.problem.domain import check_inside, checked_basis, domain_of
 from torchmaxmod.problem.large_categories import check_levels
 from torchmaxmod.problem.noise import CHOICES, Noise
 from torchmaxmod.problem.observations import Observations
-from torchmaxmod.problem.problem import Problem, checked_basis
+from torchmaxmod.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchmaxmod._inputs import as_column, as_tensor, as_variances
 from torchmaxmod._ranks import largest, total
 from torchmaxmod._types import Group, Numbers
-from torchmaxmod.errors import InputError
-from torchmaxmod.families.base import refuse_rows
+from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.families.base import Family, refuse_rows
+from torchmaxmod.families.links import Link
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,31 @@ class Observations:
     @property
     def sizes_or_ones(self) -> Tensor:
         return torch.ones_like(self.y) if self.sizes is None else self.sizes
+
+    def check_for(self, family: type[Family], link: Link, group: Group) -> None:
+        """Refuse rows that `family` cannot produce, or that cannot be fitted under `link` or across `group`."""
+        own_link = Link(family.link_name, link.sign)
+        if self.variances is not None and not family.is_conjugate:
+            raise InputError(
+                f'train_Yvar goes with family="gaussian" or "lognormal": "{family.name}" has a spread of its own.'
+            )
+        if self.variances is not None and (link != own_link or self.sides is not None):
+            raise InputError("train_Yvar goes with neither censoring nor another link than the family's. Leave it out.")
+        if self.sides is not None and not family.is_additive:
+            raise InputError(
+                f'censoring goes with family="gaussian", "lognormal" or "student", not with "{family.name}".'
+            )
+        if self.gradients is not None:
+            if not (family.is_conjugate and link == own_link) or self.sides is not None:
+                raise InputError(
+                    'train_gradients goes with family="gaussian", "lognormal" or "auto", under the family\'s own link '
+                    "and without censoring. Leave out one or the other."
+                )
+            if group is not None:
+                raise UnsupportedError("train_gradients does not go with sharded rows. Fit them in one process.")
+            if len(self.gradients) != len(self.y):
+                raise InputError("The rows no longer match train_gradients. Pass all of them, or use set_train_data.")
+        family.check_rows(self.y.detach(), self.sizes_or_ones, own_link)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
         """With `function` applied to each tensor."""

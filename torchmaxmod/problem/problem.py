@@ -28,7 +28,7 @@ from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns
-from torchmaxmod.problem.domain import check_inside, check_spans, stretch
+from torchmaxmod.problem.domain import check_inside, check_spans, checked_basis, stretch
 from torchmaxmod.problem.noise import Noise, shown_range
 from torchmaxmod.problem.observations import Observations
 
@@ -139,7 +139,7 @@ class Problem:
 
     def with_rows(self, rows: Observations) -> "Problem":
         """Other rows on the same scales. A domain that was not given grows to cover them."""
-        self.check_rows(rows)
+        rows.check_for(self.family, self.link, self.group)
         extent, domain = rows.extent(self.group), self.domain
         if self.domain_given:
             check_inside(extent, domain, rows.X, self.columns)
@@ -189,30 +189,6 @@ class Problem:
         margin = settings.MARGIN * math.exp(summed / max(count, 1))
         dispersion = self.family.first_dispersion(y, sizes, self.own_link, self.group)
         return dataclasses.replace(problem, margin=margin, first_dispersion=dispersion)
-
-    def check_rows(self, rows: Observations) -> None:
-        """Refuse rows that the family cannot produce."""
-        if rows.variances is not None and not self.family.is_conjugate:
-            raise InputError(
-                f'train_Yvar goes with family="gaussian" or "lognormal": "{self.family.name}" has a spread of its own.'
-            )
-        if rows.variances is not None and (self.link != self.own_link or rows.sides is not None):
-            raise InputError("train_Yvar goes with neither censoring nor another link than the family's. Leave it out.")
-        if rows.sides is not None and not self.family.is_additive:
-            raise InputError(
-                f'censoring goes with family="gaussian", "lognormal" or "student", not with "{self.family.name}".'
-            )
-        if rows.gradients is not None:
-            if not (self.family.is_conjugate and self.link == self.own_link) or rows.sides is not None:
-                raise InputError(
-                    'train_gradients goes with family="gaussian", "lognormal" or "auto", under the family\'s own link '
-                    "and without censoring. Leave out one or the other."
-                )
-            if self.group is not None:
-                raise UnsupportedError("train_gradients does not go with sharded rows. Fit them in one process.")
-            if len(rows.gradients) != len(rows.y):
-                raise InputError("The rows no longer match train_gradients. Pass all of them, or use set_train_data.")
-        self.family.check_rows(rows.y.detach(), rows.sizes_or_ones, self.own_link)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         """With `function` applied to each tensor, to move or detach them."""
@@ -269,7 +245,7 @@ class Problem:
         problem = dataclasses.replace(self, family=family, link=link, noise=Noise(self.noise.choice))
         refusal = None
         try:
-            problem.check_rows(self.rows)
+            self.rows.check_for(family, link, self.group)
         except InputError as error:
             refusal = error
         if refusals := list(filter(None, gathered(refusal, self.group))):
@@ -344,12 +320,3 @@ class Problem:
             divided,
             categories=self.columns.categories,
         )
-
-
-def checked_basis(basis: HatBasis, X: Tensor) -> HatBasis:
-    """`basis` on the device of `X`, if it is one for those inputs."""
-    if not isinstance(basis, HatBasis):
-        raise InputError(f"basis must be a HatBasis, not {type(basis).__name__}. Try HatBasis({{0: knots}}).")
-    if max(basis.active_dims, default=0) >= X.shape[1]:
-        raise InputError(f"The basis uses input {basis.active_dims[-1]}, but the inputs are 0 to {X.shape[1] - 1}.")
-    return basis.to(X.device)
