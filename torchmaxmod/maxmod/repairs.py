@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from torchmaxmod import _settings as settings
-from torchmaxmod.basis.layout import Block, Layout
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.anova import ROUGH, prior_scores
 from torchmaxmod.maxmod import proposals
@@ -25,7 +25,6 @@ class Repairer:
 
     def __init__(self) -> None:
         self.over_budget, self._tried = False, list[Layout]()
-        self._refuted: set[tuple[Block, int]] = set()  # The inputs and cells of structures that no repair removed.
 
     def repaired(self, context: Context, fit: Candidate) -> Candidate | None:
         """A better fit than `fit`, if its residuals lead to one: by a few knots at kinks, or else by finer grids."""
@@ -46,15 +45,9 @@ class Repairer:
         unexplained = max(1 - sum(structure.variance for structure in found) / mean_square, settings.MATERIAL)
         if local is not None and local.merit - fit.merit > -data.count * math.log(unexplained) / 2:
             return local
-        # All are tried together first. Then each of the clearest is tried alone, since a false alarm can sink the rest,
-        # and so can structure that the shape forbids.
-        found = [structure for structure in found if (structure.dims, structure.cells) not in self._refuted]
-        for structures in (found, *zip(found[: settings.SHORTLIST])):
-            finer = self.for_structures(context, fit, structures)
-            if finer and (better := self.judged(context, finer, fit, data)):
-                return max(better, local or better, key=lambda new: new.merit - _roughness_penalty(new.pilot))
-            if len(structures) == 1 and local is None:
-                self._refuted.add((structures[0].dims, structures[0].cells))
+        finer = self.for_structures(context, fit, found)
+        if finer and (better := self.judged(context, finer, fit, data)):
+            return max(better, local or better, key=lambda new: new.merit - _roughness_penalty(new.pilot))
         return local
 
     def for_structures(self, context: Context, fit: Candidate, found: Sequence[Structure]) -> Repair | None:
