@@ -73,10 +73,8 @@ def with_gridless(context: Context, fit: Candidate, interacting: Interacting) ->
         return None  # Its errors are below the floor of the noise, where no rival could show itself better.
     contest, best = _Contest(context, fit, interacting, dims), fit
     if interacting.gain > 0 or max(map(len, fit.basis.blocks)) > 1:
-        best = contest.judged(contest.kernel(fit), fit)
-    ridged = contest.judged(contest.ridges(), best)
-    # If each kind has won in its turn, both together may do better still.
-    best = contest.judged(contest.kernel(ridged), ridged) if best is not fit and ridged is not best else ridged
+        best = contest.judged(contest.kernel(), fit)
+    best = contest.judged(contest.ridges(), best)
     return None if best is fit else best
 
 
@@ -89,7 +87,7 @@ class _Contest:
 
     def __init__(self, context: Context, fit: Candidate, interacting: Interacting, dims: Sequence[int]) -> None:
         self.context, self.fit, self.interacting = context, fit, interacting
-        self.few, self.flattery = context.data.first(settings.FEW_ROWS), 0.0
+        self.few = context.data.first(settings.FEW_ROWS)
         self.signs = {dim: sign for dim in dims if (sign := direction(context.problem.constraints, dim)) is not None}
         self.goal = self._on_few_rows(fit)
 
@@ -114,7 +112,7 @@ class _Contest:
         contestants = [Contestant.of(each.merit, *each.posterior, context.data) for each in (new, best)]
         if not new.is_solved or (best.is_solved and not beats(*contestants)):
             return best
-        self.goal, self.flattery = self._on_few_rows(new), rival.flattery
+        self.goal = self._on_few_rows(new)
         return dataclasses.replace(new, criterion=_criterion(context, self.fit, new))
 
     def _finer_axis(self, dim: int) -> Axis:
@@ -178,18 +176,16 @@ class _Contest:
             found = grown
         return found
 
-    def kernel(self, best: Candidate) -> _Rival | None:
-        """Kernel features on the free inputs, beside the ridges of `best` and its grids that carry a constraint."""
-        context, dims = self.context, [dim for dim, sign in self.signs.items() if not sign and dim in best.basis.axes]
+    def kernel(self) -> _Rival | None:
+        """Kernel features on the free inputs, beside the grids that carry a constraint."""
+        context, fit = self.context, self.fit
+        dims = [dim for dim, sign in self.signs.items() if not sign and dim in fit.basis.axes]
         if len(dims) < FEWEST_INPUTS or context.options.late:
             return None
-        grids = self._grids(
-            [block for block in best.basis.blocks if not set(block) <= set(dims)], best.basis.active_dims
-        )
-        grids = grids.with_gridless(best.basis.gridless)
+        grids = self._grids([block for block in fit.basis.blocks if not set(block) <= set(dims)], fit.basis.active_dims)
         axes = {dim: self.interacting.axes[dim] for dim in dims}
-        trained = self._trained_with_copies(grids, axes, best)
-        if trained.log_likelihood - self.flattery <= self.goal:
+        trained = self._trained_with_copies(grids, axes)
+        if trained.log_likelihood <= self.goal:
             return None
         kernel, count, target = trained.pilot.kernel, len(context.inputs), target_for(context, trained)
         if (room := target.budget - grids.size) < settings.FEW_KNOTS:
@@ -202,26 +198,24 @@ class _Contest:
             room,
             len(dims),  # Training has settled about one parameter for each input.
         )
-        own = dataclasses.replace(kernel, raw=kernel.raw[:, :count], placement=best.pilot.kernel.placement)
-        own = dataclasses.replace(own, cycles=best.pilot.kernel.cycles)
+        own = dataclasses.replace(kernel, raw=kernel.raw[:, :count], placement=fit.pilot.kernel.placement)
+        own = dataclasses.replace(own, cycles=fit.pilot.kernel.cycles)
         pilot = dataclasses.replace(trained.pilot, kernel=own)
-        return _Rival(grids.with_gridless([*grids.gridless, block]), pilot, trained.log_likelihood, self.flattery)
+        return _Rival(grids.with_gridless([block]), pilot, trained.log_likelihood)
 
-    def _trained_with_copies(self, grids: Layout, axes: dict[int, Axis], best: Candidate) -> Trained:
+    def _trained_with_copies(self, grids: Layout, axes: dict[int, Axis]) -> Trained:
         """Train `grids` beside one block on copies of the inputs of `axes`, which get parameters of their own."""
         context, dims, few = self.context, list(axes), self.few
-        own, joint, count = best.pilot.kernel, self.interacting.pilot.kernel, len(context.inputs)
+        own, joint, count = self.fit.pilot.kernel, self.interacting.pilot.kernel, len(context.inputs)
         copies = {count + place: axes[dim] for place, dim in enumerate(dims)}
         placement = Placement(torch.cat([own.placement.table, joint.placement.table[dims]]))
         cycles = [cycle._replace(dim=count + dims.index(cycle.dim)) for cycle in joint.cycles if cycle.dim in dims]
         kernel = Anova(torch.cat([own.raw, joint.raw[:, dims]], 1), placement, own.form, (*own.cycles, *cycles))
-        noise = min(best.pilot.noise, self.interacting.pilot.noise)
+        noise = min(self.fit.pilot.noise, self.interacting.pilot.noise)
         start = dataclasses.replace(self._start(noise), kernel=kernel)
-        layout = Layout([*grids.blocks, copies], grids.axes | copies, grids.gridless)
+        layout = Layout([*grids.blocks, copies], grids.axes | copies)
         rows = few.with_columns([*range(count), *dims])
-        return start.trained(
-            layout, rows, settings.WARM_ITERATIONS, context.options.deadline, self.goal + self.flattery
-        )
+        return start.trained(layout, rows, settings.WARM_ITERATIONS, context.options.deadline, self.goal)
 
 
 def _index_axis(column: Input) -> Axis:
