@@ -93,3 +93,12 @@ def test_rows_get_knots_however_small_a_part_of_the_range_they_take(spacing):
     }[spacing]
     truth, found = np.tanh(6 * (at - 0.4)), fit(x, y, [Increasing(0)]).predict(test).numpy()
     assert rmse(found, truth) < 2 * rmse(np.interp(test, x, y), truth)
+
+
+@seeds
+def test_a_curve_goes_on_past_its_last_row_into_a_wide_domain(seed):
+    random = np.random.default_rng(seed)
+    x = np.r_[random.random(11), 1]
+    model = ConstrainedGP(x, x**2 + 0.01 * random.normal(size=12), constraints=[Increasing(0)], domain=[[0], [1000]])
+    fit_maxmod(model)
+    assert float(model.predict([1.1])) == pytest.approx(1.21, abs=0.06)  # A fit that is flat there gives 1.

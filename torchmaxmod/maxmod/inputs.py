@@ -91,6 +91,11 @@ class Input:
         shares = torch.arange(1, parts, dtype=self.values.dtype, device=self.values.device) / parts
         return self.values[:-1, None].lerp(self.values[1:, None], shares).flatten()
 
+    def past_values(self) -> Tensor:
+        """Places one, two and four mean spacings beyond each end of the values, where new rows are still likely."""
+        distances = (self.values[-1] - self.values[0]) / len(self.values) * self.values.new_tensor([1, 2, 4])
+        return torch.cat([self.values[0] - distances, self.values[-1] + distances])
+
     def cell_of(self, x: Tensor, count: int) -> Tensor:
         """For each of some values, which of `count` cells with equally many rows it lies in."""
         place = torch.searchsorted(self.values, x.contiguous()).clamp_max(len(self.values) - 1)

@@ -113,7 +113,7 @@ def _probes(column: Input, first: Axis, seen: Axis, has_estimate: bool, corners:
     count = max(2 * settings.PILOT_KNOTS, 4 * len(first))
     probes = column.spread(count + 1, first.smooth)
     if not (first.smooth or column.discrete):  # Hats at the rows alone would join them by straight lines.
-        probes = torch.cat([probes, column.between_values(count), corners])
+        probes = torch.cat([probes, column.between_values(count), column.past_values(), corners])
     if len(seen) > len(probes):
         return seen.knots if first.smooth else torch.cat([probes, seen.knots])
     return torch.cat([probes, seen.knots]) if has_estimate else probes
