@@ -102,3 +102,11 @@ def test_a_curve_goes_on_past_its_last_row_into_a_wide_domain(seed):
     model = ConstrainedGP(x, x**2 + 0.01 * random.normal(size=12), constraints=[Increasing(0)], domain=[[0], [1000]])
     fit_maxmod(model)
     assert float(model.predict([1.1])) == pytest.approx(1.21, abs=0.06)  # A fit that is flat there gives 1.
+
+
+@seeds
+def test_hats_follow_a_trough_in_a_gap_between_many_rows(seed):
+    x = np.r_[np.linspace(0, 0.47, 40), np.linspace(0.53, 1, 40)]
+    y = np.sin(7 * np.pi * x) + 0.01 * np.random.default_rng(seed).normal(size=80)
+    x[-1] = 1000  # This rules a spline out.
+    assert float(fit(x, y, []).predict([0.5])) == pytest.approx(-1, abs=0.05)  # The chord across the gap gives -0.79.

@@ -86,10 +86,11 @@ class Input:
         return self.values[torch.searchsorted(self.ranks, targets - 1e-9).clamp_max(len(self.values) - 1)].unique()
 
     def between_values(self, count: int) -> Tensor:
-        """Places that split each gap between the values evenly, so that with the values they are at most `count`."""
-        parts = max(count // len(self.values), 1)
+        """Up to `count` places that split the gaps between the values evenly; of many gaps, only the widest."""
+        gaps = self.values.diff().argsort(descending=True, stable=True)[: count // 2]
+        parts = max(count // len(self.values), 2)
         shares = torch.arange(1, parts, dtype=self.values.dtype, device=self.values.device) / parts
-        return self.values[:-1, None].lerp(self.values[1:, None], shares).flatten()
+        return self.values[gaps, None].lerp(self.values[gaps + 1, None], shares).flatten()
 
     def past_values(self) -> Tensor:
         """Places one, two and four mean spacings beyond each end of the values, where new rows are still likely."""
