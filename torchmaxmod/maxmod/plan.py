@@ -70,7 +70,9 @@ def make_plan(survey: Survey) -> Plan:
     leader = planner.best(leader, planner.partitions(singles))
     if max(map(len, leader.plan.blocks)) > 2:
         leader = planner.best(leader, planner.overlaps(list(leader.plan.blocks)))
-    return planner.best(leader, reversed(list(planner.overlaps(singles)))).plan
+    if not context.options.late:  # The richest goes first, so all of these plans are made before any is tried.
+        leader = planner.best(leader, reversed(list(planner.overlaps(singles))))
+    return leader.plan
 
 
 def plan_of(context: Context, trained: Trained, pilot: Pilot, blocks: Iterable[Iterable[int]], budget: int) -> Plan:
