@@ -36,6 +36,19 @@ def test_clean_ripples_are_not_noise(random):
     assert rmse(fit(X[kept], y[kept], domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.05 * y.std()
 
 
+def test_knots_at_kinks_do_not_stand_in_for_a_cycle_along_clusters():
+    case = stress.draw("sums", 1_100_233)
+    assert stress.error_of(stress.fitted(case)[0], case) < 0.06  # On those knots alone it is about 0.25.
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="the data sets are not part of the repository")
+@pytest.mark.slow
+def test_noisy_ripples_are_found_though_the_residuals_do_not_show_them():
+    with np.load(DATA / "emulators" / "ripples.npz") as file:
+        X, y, test_X, truth = (file[f"noisy_{part}"] for part in "XyZf")
+    assert rmse(fit(X, y, domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.5 * truth.std()
+
+
 def rare_positives(random, count):
     X, test_X = random.random((count, 3)), random.random((4000, 3))
     return X, random.random(count) < scipy.special.expit(-4 + 3 * X[:, 0]), test_X, -4 + 3 * test_X[:, 0]

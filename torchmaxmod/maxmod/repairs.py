@@ -27,24 +27,18 @@ class Repairer:
         self.over_budget, self._tried = False, list[Layout]()
 
     def repaired(self, context: Context, fit: Candidate) -> Candidate | None:
-        """A better fit than `fit`, if its residuals lead to one: by a few knots at kinks, or else by finer grids."""
+        """A better fit than `fit`, if its residuals lead to one: by a few knots at kinks, or by finer grids."""
         data = context.data
         if context.exploring or context.options.late:
             return None
         residuals = fit.residuals(data)
-        mean_square = float(data.weights @ residuals.square() / data.total_weight)
-        if mean_square < settings.PRECISION:
+        if data.weights @ residuals.square() / data.total_weight < settings.PRECISION:
             return None
         found = find_structure(context.inputs, data, residuals, settings.SUSPICION, context.joint_dims(fit.basis))
         local = None
         for repair in (*proposals.for_kinks(context, fit, residuals), *proposals.for_ringing(context, fit)):
             if local is None and self._can_afford(context, fit, repair):
                 local = self.judged(context, repair, fit, data)
-        # Removing the structures would raise the log likelihood by about this much. If a few knots have done that
-        # already, they were steps or kinks. In a cycle, such knots only help a little.
-        unexplained = max(1 - sum(structure.variance for structure in found) / mean_square, settings.MATERIAL)
-        if local is not None and local.merit - fit.merit > -data.count * math.log(unexplained) / 2:
-            return local
         finer = self.for_structures(context, fit, found)
         if finer and (better := self.judged(context, finer, fit, data)):
             return max(better, local or better, key=lambda new: new.merit - _roughness_penalty(new.pilot))
