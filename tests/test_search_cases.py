@@ -36,6 +36,13 @@ def test_clean_ripples_are_not_noise(random):
     assert rmse(fit(X[kept], y[kept], domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.05 * y.std()
 
 
+def test_a_season_that_a_short_lengthscale_could_follow_still_gets_a_cycle(random):
+    x, test_x = np.r_[0, random.uniform(0, 2, 35), random.uniform(4, 8, 45), 8], np.linspace(2, 4, 100)
+    y = np.sin(2 * np.pi * x) + 0.05 * random.normal(size=len(x))
+    # Only a cycle can carry the season across a gap of two periods. Without one the error there is about 0.8.
+    assert rmse(fit(x, y).predict(test_x), np.sin(2 * np.pi * test_x)) < 0.1
+
+
 def test_knots_at_kinks_do_not_stand_in_for_a_cycle_along_clusters():
     case = stress.draw("sums", 1_100_233)
     assert stress.error_of(stress.fitted(case)[0], case) < 0.06  # On those knots alone it is about 0.25.

@@ -68,6 +68,14 @@ def _at_their_scale(pilot: Pilot, found: Sequence[Structure], knots_for_a_cell: 
     return _with_less_noise(pilot, found)
 
 
+def as_seasons(pilot: Pilot, untrained: Pilot, found: Sequence[Structure]) -> Pilot:
+    """`pilot`, with cycles in place of the variance, short lengthscale or roughness that has followed them so far."""
+    dims = [structure.dims[0] for structure in found]
+    for parameter in (VARIANCE, LENGTH, ROUGH):
+        pilot = pilot.with_kernel(parameter, dims, untrained.kernel.raw[parameter, dims])
+    return _with_cycles(pilot, found)
+
+
 def _with_cycles(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
     kernel = pilot.kernel
     for structure in found:

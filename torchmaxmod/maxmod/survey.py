@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import TRIES
+from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
@@ -23,8 +24,9 @@ from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.noise import does_harm, unweighed, with_profile
+from torchmaxmod.maxmod.proposals import Repair, as_seasons
 from torchmaxmod.maxmod.repairs import Repairer
-from torchmaxmod.maxmod.residuals import dependence
+from torchmaxmod.maxmod.residuals import dependence, find_structure
 from torchmaxmod.maxmod.schedule import restricted
 from torchmaxmod.maxmod.search_data import Anchor
 from torchmaxmod.maxmod.slope_noise import with_slope_noise
@@ -212,6 +214,8 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         if context.options.late or expected_error(trained) < settings.CLEAN:
             break
     context, fit = relinearised(context, _better_start(context, fits))
+    if seasonal := _with_seasons(context, fit, starts[0]):
+        context, fit = relinearised(context, seasonal)
     repairer = Repairer()
     for _ in range(settings.MOST_REPAIRS):
         if (better := repairer.repaired(context, fit)) is None:
@@ -230,6 +234,23 @@ def _better_start(context: Context, fits: Sequence[tuple[float, Candidate]]) -> 
         return last
     long, short = (Contestant.of(fit.merit, *fit.posterior, context.data) for fit in (first, last))
     return last if first.is_solved and beats(short, long) else first
+
+
+def _with_seasons(context: Context, fit: Candidate, untrained: Pilot) -> Candidate | None:
+    """A fit with cycles in its kernel, if the rows have seasons and the judge prefers that to `fit`.
+
+    Training may have followed a season with a short lengthscale, or with roughness, and then its residuals hide it. So
+    seasons are sought in what an `untrained` pilot leaves, which takes all but the trend for noise.
+    """
+    if context.exploring or context.options.late or not fit.basis.axes:
+        return None
+    data, repairer = context.data, Repairer()
+    trend = untrained.with_noise(1.0).gaussian(fit.basis, data).mean
+    residuals = data.y - evaluation.evaluate(fit.basis, trend, data.X)
+    found = [s for s in find_structure(context.inputs, data, residuals, settings.SUSPICION) if s.period]
+    if (repair := repairer.for_structures(context, fit, found)) is None:
+        return None
+    return repairer.judged(context, Repair(repair.layout, [as_seasons(fit.pilot, untrained, found)]), fit, data)
 
 
 def _smoother(context: Context, fit: Candidate) -> Candidate:
