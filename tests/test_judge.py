@@ -7,10 +7,12 @@ import torch
 from tests.helpers import even, fit, rand, randn, tensor
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 from torchmaxmod._deadline import Deadline
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.errors import MaxModWarning, SolverError
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.kinks import KnotScan
 from torchmaxmod.maxmod.residuals import find_structure
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.mode import find_mode
@@ -65,6 +67,16 @@ def test_a_season_of_four_rows_is_found_with_its_period():
     x = torch.arange(80.0).double()
     (cycle,) = found_in(3 * x[:, None], torch.sin(torch.pi * x / 2 + 0.3) + 0.5 * randn(80))
     assert cycle.period == pytest.approx(12, rel=0.01)
+
+
+def test_rounding_does_not_choose_between_a_kink_and_a_jump():
+    random, x = np.random.default_rng(0), tensor(np.linspace(0, 1, 20))
+    column, axis = Input(x, x[[0, -1]], None), Axis(tensor([0, 0.5, 1]))
+    for _ in range(20):
+        # A ramp that ends at a cell's last row is fitted alike by a new hat and by a jump, which takes two knots.
+        residuals = x * (x < 0.5) + 1e-3 * tensor(random.normal(size=20))
+        places = KnotScan(column, axis, Data(x[:, None], residuals), residuals).clear_places(20, True)
+        assert places.tolist() == [x[9]]
 
 
 def test_an_interaction_that_the_budget_cannot_hold_is_named_in_a_warning():

@@ -52,7 +52,9 @@ class KnotScan:
             if jump:  # Its second knot is the next value.
                 allowed[:-1] |= allowed[1:].clone()
             scores.append((product.square() / variance).nan_to_num(0, 0, 0) * (allowed & (norm > 0)))
-        (score, is_jump), cell = torch.stack(scores).max(0), self.axis.locate(values)[0]
+        # At a cell's last value a kink and a jump fit the rows alike, and rounding must not choose between them.
+        score, cell = torch.maximum(*scores), self.axis.locate(values)[0]
+        is_jump = (scores[1] > scores[0]) & ~scores[1].isclose(scores[0])
         best = score.new_zeros(len(knots)).scatter_reduce(0, cell, score, "amax")
         # A large feature makes the fit ring in other cells, which must not get knots for that.
         chosen = ((score == best[cell]) & (score > max(least, float(best.max()) / least))).nonzero()[:, 0]
