@@ -14,6 +14,7 @@ from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.kinks import KnotScan
 from torchmaxmod.maxmod.residuals import find_structure
+from torchmaxmod.maxmod.ripples import likeliest_ripples
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.mode import find_mode
 from torchmaxmod.qp.solve import solve
@@ -67,6 +68,21 @@ def test_a_season_of_four_rows_is_found_with_its_period():
     x = torch.arange(80.0).double()
     (cycle,) = found_in(3 * x[:, None], torch.sin(torch.pi * x / 2 + 0.3) + 0.5 * randn(80))
     assert cycle.period == pytest.approx(12, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["normal", "uneven", "outliers"])
+def test_noise_is_seldom_taken_for_ripples(name):
+    random = np.random.default_rng(0)
+    tables = [random.random((300, 1)) for _ in range(100)]
+    ratios = [likeliest_ripples(tensor(X[:, 0]), tensor(NOISES[name](random, X)))[0] for X in tables]
+    assert sum(ratio > np.log(1 / 0.05) for ratio in ratios) <= 5
+
+
+def test_ripples_of_five_rows_are_clear_from_the_closest_rows_and_copies_are_not():
+    x = rand(300)
+    log_ratio, cells, share = likeliest_ripples(x, torch.sin(2 * torch.pi * 60 * x) + 0.1 * randn(300))
+    assert log_ratio > 20 and 2 * 60 < cells < 6 * 60 and share > 0.8
+    assert likeliest_ripples(x.repeat(2), randn(300).repeat(2))[0] < 0
 
 
 def test_rounding_does_not_choose_between_a_kink_and_a_jump():

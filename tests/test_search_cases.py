@@ -36,6 +36,14 @@ def test_clean_ripples_are_not_noise(random):
     assert rmse(fit(X[kept], y[kept], domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.05 * y.std()
 
 
+def test_a_fading_ripple_of_a_few_rows_is_not_noise(random):
+    u, test_u = np.r_[0, random.random(248), 1], random.random(2000)
+    y, truth = (np.exp(-2 * v) * np.sin(2 * np.pi * 45 * v) for v in (u, test_u))
+    # On this scale of x the ripple has no one period, so the periodogram cannot find it.
+    model = fit(np.exp(3 * u), y + 0.02 * random.normal(size=len(u)))
+    assert rmse(model.predict(np.exp(3 * test_u)), truth) < truth.std() / 2
+
+
 def test_a_season_that_a_short_lengthscale_could_follow_still_gets_a_cycle(random):
     x, test_x = np.r_[0, random.uniform(0, 2, 35), random.uniform(4, 8, 45), 8], np.linspace(2, 4, 100)
     y = np.sin(2 * np.pi * x) + 0.05 * random.normal(size=len(x))

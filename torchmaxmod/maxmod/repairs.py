@@ -13,6 +13,7 @@ from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.judge import Contestant, beats
 from torchmaxmod.maxmod.proposals import Repair
 from torchmaxmod.maxmod.residuals import Structure, find_structure
+from torchmaxmod.maxmod.ripples import find_ripples
 from torchmaxmod.posterior.data import Data
 
 
@@ -35,6 +36,7 @@ class Repairer:
         if data.weights @ residuals.square() / data.total_weight < settings.PRECISION:
             return None
         found = find_structure(context.inputs, data, residuals, settings.SUSPICION, context.joint_dims(fit.basis))
+        found = found or find_ripples(context, fit.pilot.kernel.placement, residuals)
         local = None
         for repair in (*proposals.for_kinks(context, fit, residuals), *proposals.for_ringing(context, fit)):
             if local is None and self._can_afford(context, fit, repair):
