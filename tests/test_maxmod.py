@@ -108,6 +108,19 @@ def test_rows_beyond_the_search_sample_still_count(monkeypatch):
     assert accuracy(model.predict, lambda X: X[:, 0] + 2 * X[:, 1], 2)[1] > 0.9995  # 300 rows give 0.995
 
 
+@pytest.mark.parametrize("shape", [[Increasing()], []])
+def test_rows_beyond_the_search_sample_place_a_jump(shape, monkeypatch):
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
+    X, points = rand(10_000, 2), rand(100_000, 2, seed=1)
+
+    def function(X):
+        return 1.0 * (X[:, 0] > 0.37) + 0.6 * (X[:, 0] > 0.81) + X[:, 1]
+
+    model = fit(X, function(X) + 0.05 * randn(10_000), shape)
+    is_wrong = (model.predict(points) - function(points)).abs() > 0.1
+    assert is_wrong.double().mean() < 1e-3  # The sample alone leaves 2.5e-3.
+
+
 def test_budgets_separation_and_a_given_basis():
     model = toy_model(basis=HatBasis([{0: [0, 0.77, 1]}, {1: [0, 1]}]))
     history = fit_maxmod(model, structure="tensor", max_knots=15, separation=0.15)

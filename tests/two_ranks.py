@@ -53,6 +53,10 @@ def fit_rows(rows, group):
     fit_maxmod(other := ConstrainedGP(X[rows], ridge[rows], [Increasing()], process_group=group), max_knots=100)
     assert other.basis.gridless
     results["ridges"] = other.predict(Q), repr(other.basis), other.posterior(Q, True, num_samples=128).variance
+    stepped = 1.0 * (X[:, 0] > 0.6) + 0.02 * randn(3000)
+    fit_maxmod(other := ConstrainedGP(X[rows], stepped[rows], [Increasing(0)], process_group=group))
+    assert (other.predict(X) - stepped).abs().max() < 0.1  # No row is on the wrong side of the jump.
+    results["jump"] = other.predict(X), other.basis.size, other.posterior(Q, True, num_samples=128).variance
     many = torch.cat([X, (300 * rand(3000, 1, seed=4)).floor()], 1)
     shifted = Y + many[:, 3].sin() / 2
     for name, y in (("gaussian", shifted), ("poisson", (3 * shifted.relu()).round())):

@@ -258,19 +258,18 @@ class Growth:
         return self._chosen.learns_form and self._on_first_rank(self.search.learn_form)
 
     def _on_all_rows(self) -> bool:
-        """Effects too weak for the sample show in the sums over all rows."""
+        """Effects too weak for the sample, and the exact places of jumps, show in all rows."""
         context, group, repairer = self.context, self.problem.group, self.search.repairer
         if context.rows.is_whole or self.options.tol is not None or self.options.is_late(group):
             return False
         data = context.rows.everything
         fit = self._trained(data)
         self._advance(fit)
-        found = find_structure(context.inputs, data, fit.residuals(data), settings.SUSPICION)
-        if (repair := repairer.for_structures(context, fit, found)) is None:
-            return False
-        data.statistics(repair.layout)
-        better = from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)
-        return self._advance(better) and self.progress.fit.basis != fit.basis
+        for repair in repairer.from_all_rows(context, fit, data):
+            data.statistics(repair.layout)
+            if self._advance(from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)):
+                return self.progress.fit.basis != fit.basis
+        return False
 
     def _with_levels(self) -> bool:
         """Put the shifts of a large category in place of the offsets that stood in for them. That makes no move."""

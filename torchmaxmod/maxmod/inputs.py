@@ -97,6 +97,11 @@ class Input:
         distances = (self.values[-1] - self.values[0]) / len(self.values) * self.values.new_tensor([1, 2, 4])
         return torch.cat([self.values[0] - distances, self.values[-1] + distances])
 
+    def has_jump(self, axis: Axis) -> bool:
+        """Whether `axis` has knots at two neighbouring values, as it has beside a jump."""
+        is_knot = torch.isin(self.values, axis.knots)
+        return not self.discrete and bool((is_knot[:-1] & is_knot[1:]).any())
+
     def cell_of(self, x: Tensor, count: int) -> Tensor:
         """For each of some values, which of `count` cells with equally many rows it lies in."""
         place = torch.searchsorted(self.values, x.contiguous()).clamp_max(len(self.values) - 1)

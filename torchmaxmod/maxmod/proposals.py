@@ -2,21 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
+from torchmaxmod._ranks import gathered
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.kernels.anova import COUPLING, LENGTH, RANK, ROUGH, TREND, VARIANCE
 from torchmaxmod.maxmod.candidate import Candidate
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.inputs import Input
 from torchmaxmod.maxmod.kinks import KnotScan
 from torchmaxmod.maxmod.residuals import Structure
+from torchmaxmod.posterior.data import Data
 
 
 class Repair(NamedTuple):
@@ -106,11 +109,33 @@ def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], kn
 
 def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:
     """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
+    return _for_kinks(context, fit, {dim: context.inputs[dim] for dim in fit.basis.axes}, context.data, residuals)
+
+
+def for_sharper_jumps(context: Context, fit: Candidate, data: Data, residuals: Tensor) -> Iterator[Repair]:
+    """The sample can only place a jump between two of its own rows. `data` holds all rows, and those between too.
+
+    If they are sharded, every rank must call this.
+    """
+    dims = [dim for dim, axis in fit.basis.axes.items() if context.inputs[dim].has_jump(axis)]
+    if not dims:
+        return iter(())
+    own = torch.cat([data.X[:, dims], torch.stack([residuals, data.weights], 1)], 1)
+    table = torch.cat(gathered(own.cpu(), data.group)).to(own.device)
+    rows = Data(table[:, :-2], table[:, -2], table[:, -1])
+    domain, separation = context.problem.domain, context.options.separation
+    columns = {dim: Input(x, domain[:, dim], separation) for dim, x in zip(dims, rows.X.mT, strict=True)}
+    return _for_kinks(context, fit, columns, rows, rows.y)
+
+
+def _for_kinks(
+    context: Context, fit: Candidate, columns: Mapping[int, Input], rows: Data, residuals: Tensor
+) -> Iterator[Repair]:
     basis, pilot, axes = fit.basis, fit.pilot, {}
-    tests = sum(len(context.inputs[dim].values) for dim in basis.axes)
-    for dim, axis in basis.axes.items():
-        column = context.inputs[dim]
-        places = KnotScan(column, axis, context.data, residuals).clear_places(tests, context.is_monotone(dim))
+    tests = sum(len(column.values) for column in columns.values())
+    for dim, column in columns.items():
+        axis = basis.axes[dim]
+        places = KnotScan(column, axis, rows, residuals).clear_places(tests, context.is_monotone(dim))
         if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
             axes[dim] = grown
     if axes:
@@ -118,7 +143,7 @@ def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[R
         dims = list(axes)
         least = (pilot.noise / pilot.kernel.raw[VARIANCE, dims].exp()).clamp_max(1).log()
         rough = pilot.with_kernel(ROUGH, dims, torch.maximum(pilot.kernel.raw[ROUGH, dims], least))
-        yield Repair(Layout(basis.blocks, basis.axes | axes), [rough])
+        yield Repair(Layout(basis.blocks, basis.axes | axes, basis.gridless), [rough])
 
 
 def for_ringing(context: Context, fit: Candidate) -> Iterator[Repair]:

@@ -1,7 +1,7 @@
 """Trying the repairs that the residuals call for. Each is kept only if the judge agrees."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
@@ -46,6 +46,16 @@ class Repairer:
             return max(better, local or better, key=lambda new: new.merit - _roughness_penalty(new.pilot))
         return local
 
+    def from_all_rows(self, context: Context, fit: Candidate, data: Data) -> Iterator[Repair]:
+        """The repairs to try in turn, for what the sample was too small to show. Every rank must ask."""
+        residuals = fit.residuals(data)
+        for repair in proposals.for_sharper_jumps(context, fit, data, residuals):
+            if self._can_afford(context, fit, repair):
+                yield repair
+        found = find_structure(context.inputs, data, residuals, settings.SUSPICION)
+        if finer := self.for_structures(context, fit, found):
+            yield finer
+
     def for_structures(self, context: Context, fit: Candidate, found: Sequence[Structure]) -> Repair | None:
         """The finest repair of those structures that the budget allows."""
         repairs = proposals.for_structures(context, fit, found)
@@ -73,6 +83,8 @@ class Repairer:
         new = solve(context, layout, trained.pilot, fit, trained.gaussian)
         if not (new.is_solved and fit.is_solved):
             return new if new.is_solved else None
+        if data is not context.data:  # Rows are left out of the sample only, which was too small to show this repair.
+            return new if new.merit > goal else None
         challenger = Contestant.of(new.merit, *new.posterior, context.data)
         return new if beats(challenger, Contestant.of(goal, *fit.posterior, context.data)) else None
 
