@@ -5,7 +5,7 @@ All forms give a square root `R`, never a difference of covariances, and none in
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -282,18 +282,23 @@ class FunctionSpace(Gaussian):
 
 def data_covariance(prior: Prior, data: Data) -> Tensor:
     """`ΦKΦᵀ`: for each block, the elementwise product of its factors' `Φ_j K_j Φ_jᵀ`."""
-    terms, alone = [prior.gridless_sd**2 * data.gridless(block, True) for block in prior.layout.gridless], []
+    return reduce(torch.add, _covariance_terms(prior, data))
+
+
+def _covariance_terms(prior: Prior, data: Data) -> Iterator[Tensor]:
+    """One at a time, since each is `n x n` and there may be dozens."""
+    yield from (prior.gridless_sd**2 * data.gridless(block, True) for block in prior.layout.gridless)
+    alone = []
     for block in prior.factors:
         factors = data.factors(prior.layout, [dims for dims, _ in block])
         pairs = [(features @ matrix, features) for features, (_, matrix) in zip(factors, block, strict=True)]
         if is_thin(factors):
             alone.append(tuple(outer(side) for side in zip(*pairs, strict=True)))
         else:
-            terms.append(reduce(torch.mul, (left @ right.mT for left, right in pairs)))
+            yield reduce(torch.mul, (left @ right.mT for left, right in pairs))
     if alone:  # one product serves all thin blocks
         left, right = (torch.cat(side, -1) for side in zip(*alone, strict=True))
-        terms.append(left @ right.mT)
-    return reduce(torch.add, terms)
+        yield left @ right.mT
 
 
 def is_thin(features: Sequence[Tensor]) -> bool:
