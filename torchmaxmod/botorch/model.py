@@ -306,7 +306,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         """
         shapes = self.shape_constraints
         is_curved = any(map(limits_curvature, shapes)) and not any(isinstance(c, Unimodal) for c in shapes)
-        return "truncated" if is_curved and self.problem.count <= settings.EXPLORING_ROWS else self.method
+        is_few = self.problem.count <= settings.EXPLORING_ROWS
+        return "truncated" if self.method == "auto" and is_curved and is_few else self.method
 
     def bank_of(self, count: int) -> Bank:
         """So many of the draws that BoTorch sees. It serves the Thompson paths, and is no part of the public API."""
