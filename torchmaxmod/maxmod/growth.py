@@ -38,14 +38,14 @@ from torchmaxmod.problem.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class _Opening:
-    """What the first rank has decided before the first round; the survey found that `noise` on so many `rows`."""
+    """What the first rank has decided before the first round."""
 
     choice: int  # among the candidate problems
     anchor: Anchor | None
-    learnt: Noise
+    noise: Noise
     plan: Plan
-    noise: float
-    rows: int
+    noise_variance: float  # as the survey's best pilot found it
+    rows: int  # that this pilot saw
     interacting: Interacting | None
 
 
@@ -92,7 +92,7 @@ class Growth:
         self._opening = opening = from_first_rank(decide, problem.group)
         self._chosen = problems[opening.choice]
         self._shifted = shifts[opening.choice] if shifts else None
-        self.context = contexts[opening.choice].under(opening.learnt).around(opening.anchor)
+        self.context = contexts[opening.choice].under(opening.noise).around(opening.anchor)
         self.own, self.search = own.suited_to(self._chosen, problem), Search(self.context, opening.plan)
         self.progress, self.stopped = self.search.progress, "running"
         self._stages = [
@@ -147,7 +147,8 @@ class Growth:
         fit, opening = self.progress.fit, self._opening
         # Noise that the survey, with its fine knots and all interactions, clearly did not need is the basis's doing.
         unresolved = max(
-            self.progress.unresolved, fit.pilot.noise - fit.shape_cost - settings.CLEARLY_NOISIER * opening.noise
+            self.progress.unresolved,
+            fit.pilot.noise - fit.shape_cost - settings.CLEARLY_NOISIER * opening.noise_variance,
         )
         pilot = self._with_unbiased_noise(fit)
         return handed_over(pilot, self.context.rows, self.own, self.problem, unresolved, self._noise_share())
@@ -168,7 +169,8 @@ class Growth:
         if self.context.rows.known_noise or problem.noise.profile or problem.noise.forms:
             return 1.0  # Two estimates of uneven or heavy-tailed noise differ by far more than that room.
         error = math.sqrt(2 / opening.rows - 2 / problem.count)
-        return min(opening.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / self.progress.fit.pilot.noise, 1.0)
+        largest = opening.noise_variance * (1 + math.sqrt(2 * settings.DECISIVE) * error)
+        return min(largest / self.progress.fit.pilot.noise, 1.0)
 
     def shortfall(self, solution: Solution) -> str | None:
         """A message if the final fit leaves much that the residuals, or the pilot, show to be there."""

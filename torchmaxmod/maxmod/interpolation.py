@@ -11,12 +11,16 @@ from torchmaxmod.maxmod.candidate import Candidate
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.problem.problem import Problem
 
-STRAINED = 1e6  # A MAP this many squared sds a row from the mean has met the exact rows by rounding alone.
+STRAINED = 1e6  # If the MAP's |z|² per row is larger, the exact rows were met only through rounding errors.
 GROWTH = 1.25  # The basis grows by this factor in a round.
 
 
 def interpolates(context: Context, fit: Candidate, problem: Problem, own: Hyperparameters) -> bool:
-    """Whether the exact observations can be met without bending the function far from the noisy `fit`."""
+    """Whether the exact observations can be met without bending the function far from the noisy `fit`.
+
+    `problem` is the model's, with the exact rows. `fit` is of `context.problem`, which is standardised differently.
+    Far means by more than about three sds of the noise that `fit` found.
+    """
     try:
         solution = solve(
             problem, fit.basis.rescaled(context.problem.scale / problem.scale), own, context.options.solver

@@ -7,18 +7,17 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.maxmod.inputs import Input
-from torchmaxmod.posterior.data import Data
 
 
 class KnotScan:
     """Regresses the residuals on a new hat, or a jump, at every value of an input at once, by running sums."""
 
-    def __init__(self, column: Input, axis: Axis, data: Data, residuals: Tensor) -> None:
+    def __init__(self, column: Input, axis: Axis, residuals: Tensor, weights: Tensor) -> None:
         self.column, self.axis = column, axis
-        weighted = data.weights * residuals
-        self.noise = float(weighted @ residuals) / data.count + 1e-300
+        weighted = weights * residuals
+        self.noise = float(weighted @ residuals) / len(residuals) + 1e-300
         sums = weighted.new_zeros(3, len(column.values))
-        sums.index_add_(1, column.inverse, torch.stack([weighted, data.weights, weighted.square()]))
+        sums.index_add_(1, column.inverse, torch.stack([weighted, weights, weighted.square()]))
         rise = axis.locate(column.values)[1]
         # Within a cell a new hat is a multiple of `rise` on its left, and of `1 - rise` on its right.
         sides = torch.stack([rise, 1 - rise])[:, None] ** rise.new_tensor([1, 2, 2])[:, None]

@@ -68,7 +68,7 @@ def _offers(context: Context, plan: Plan, fit: Candidate, residuals: Tensor, dim
     width = axis.knots.diff()[cell] / column.span
     contrast = torch.cat([-axis.features(places), torch.eye(len(places), dtype=places.dtype, device=places.device)], 1)
     surplus = variance * (contrast @ kernel.correlation(dim, torch.cat([axis.knots, places])) * contrast).sum(1)
-    shift, norm, _ = KnotScan(column, axis, context.data, residuals).sums(places, False)
+    shift, norm, _ = KnotScan(column, axis, residuals, context.data.weights).sums(places, False)
     change = (shift / (norm + fit.pilot.noise / surplus.clamp_min(1e-300))).square() * width * settings.NOVELTY / 3
     rewards, lines = knot_reward * width * torch.minimum(position, 1 - position), basis.size / len(axis)
     best = int((change / lines + rewards).argmax())

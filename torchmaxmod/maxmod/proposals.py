@@ -109,33 +109,34 @@ def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], kn
 
 def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:
     """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
-    return _for_kinks(context, fit, {dim: context.inputs[dim] for dim in fit.basis.axes}, context.data, residuals)
+    columns = {dim: context.inputs[dim] for dim in fit.basis.axes}
+    return _for_kinks(context, fit, columns, residuals, context.data.weights)
 
 
 def for_sharper_jumps(context: Context, fit: Candidate, data: Data, residuals: Tensor) -> Iterator[Repair]:
-    """The sample can only place a jump between two of its own rows. `data` holds all rows, and those between too.
+    """Knots that place the known jumps more exactly, from the `residuals` of all rows, which `data` holds.
 
-    If they are sharded, every rank must call this.
+    The sample can only place a jump between two of its own rows. With sharded rows, every rank must call this.
     """
     dims = [dim for dim, axis in fit.basis.axes.items() if context.inputs[dim].has_jump(axis)]
     if not dims:
         return iter(())
     own = torch.cat([data.X[:, dims], torch.stack([residuals, data.weights], 1)], 1)
     table = torch.cat(gathered(own.cpu(), data.group)).to(own.device)
-    rows = Data(table[:, :-2], table[:, -2], table[:, -1])
+    X, all_residuals, weights = table[:, :-2], table[:, -2], table[:, -1]
     domain, separation = context.problem.domain, context.options.separation
-    columns = {dim: Input(x, domain[:, dim], separation) for dim, x in zip(dims, rows.X.mT, strict=True)}
-    return _for_kinks(context, fit, columns, rows, rows.y)
+    columns = {dim: Input(x, domain[:, dim], separation) for dim, x in zip(dims, X.mT, strict=True)}
+    return _for_kinks(context, fit, columns, all_residuals, weights)
 
 
 def _for_kinks(
-    context: Context, fit: Candidate, columns: Mapping[int, Input], rows: Data, residuals: Tensor
+    context: Context, fit: Candidate, columns: Mapping[int, Input], residuals: Tensor, weights: Tensor
 ) -> Iterator[Repair]:
     basis, pilot, axes = fit.basis, fit.pilot, {}
     tests = sum(len(column.values) for column in columns.values())
     for dim, column in columns.items():
         axis = basis.axes[dim]
-        places = KnotScan(column, axis, rows, residuals).clear_places(tests, context.is_monotone(dim))
+        places = KnotScan(column, axis, residuals, weights).clear_places(tests, context.is_monotone(dim))
         if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
             axes[dim] = grown
     if axes:

@@ -187,13 +187,14 @@ def first_pilot(context: Context, dims: Sequence[int]) -> Pilot:
 
 
 def _by_ranks(pilot: Pilot, dims: Sequence[int]) -> Pilot:
-    """One that measures the skewed inputs among `dims` by their ranks alone; `pilot` itself if there are none.
+    """A pilot that measures the skewed inputs among `dims` by their ranks; `pilot` itself if there are none.
 
     In an even mix of values and ranks, the gap before a stray value takes up half of the kernel's range. The function
     overshoots within that gap, and no small step of training leads from there to the ranks.
     """
     skewed, prior = [dim for dim in dims if pilot.kernel.placement.skewed[dim]], anova.PARAMETERS["rank"]
-    return pilot.with_kernel(RANK, skewed, prior.centre + 3 * prior.width) if skewed else pilot
+    mostly_ranks = prior.centre + 3 * prior.width  # These log odds give the ranks a share of 99%.
+    return pilot.with_kernel(RANK, skewed, mostly_ranks) if skewed else pilot
 
 
 def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> tuple[Trained, Anchor | None]:
@@ -280,8 +281,12 @@ def _score(fit: Candidate, trained: Trained) -> float:
 
 
 def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
-    """Without the inputs, weakest first, that add too little to the log marginal likelihood; those `kept` stay."""
+    """Without the inputs, weakest first, that add too little to the log marginal likelihood; those `kept` stay.
+
+    It stops once more than `PATIENCE` inputs in a row have had to stay, since the rest are stronger still.
+    """
     layout, data = trained.layout, trained.data
+    # With next to no noise, an input that only absorbs the ringing of another's spline would seem to matter.
     pilot = trained.pilot.with_noise(max(trained.pilot.noise, settings.RINGING))
     strength = pilot.kernel.raw[VARIANCE].tolist()
     queue = sorted(set(layout.axes) - kept, key=strength.__getitem__)
@@ -301,4 +306,5 @@ def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
             queue, misses = queue[1:], misses + 1
     if layout is trained.layout:
         return trained
+    # In one block the inputs' kernels multiply, so dropping some changes what suits the rest. In a sum it hardly does.
     return context.train(trained.pilot, layout, settings.QUICK_ITERATIONS if len(layout.blocks) == 1 else 0, data)
