@@ -71,7 +71,9 @@ def _shared_by_neighbours(gaussian: Gaussian) -> float:
         shifts = levels.values(gaussian.mean[-levels.size :, None], rows.X)[:, 0]
         prior, rows = prior.without_levels, Data(rows.X, rows.y - shifts, rows.weights)
     own = FunctionSpace(prior, rows, gaussian.noise)
-    views = rows.X[:, list(gaussian.prior.layout.axes)], own.fitted()[:, None]
+    # `own.fitted()` is worked out from y, so its rounding would rank rows with equal inputs by their own errors.
+    predictions = rows.merged.observed(prior.layout, own.mean)[rows.labels]
+    views = rows.X[:, list(gaussian.prior.layout.axes)], predictions[:, None]
     return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
 
 
