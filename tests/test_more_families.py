@@ -272,3 +272,17 @@ def test_the_regressor_takes_censoring_beside_weights():
         regressor.predict(x[1:, None]), fit(x[1:], NOISY[1:], [Increasing(0)], censoring=SIDES[1:]).predict(x[1:]), 1e-3
     )
     assert regressor.score(x[:, None], NOISY, censoring=SIDES) > regressor.score(x[:, None], NOISY)
+
+
+def test_balanced_classes_do_not_hide_negative_weights():
+    with pytest.raises(InputError, match="must not be negative"):
+        MaxModClassifier(class_weight="balanced").fit(x[:, None], NOISY > 2.2, -np.ones(len(x)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_repeated_inputs_do_not_widen_the_band_of_a_chance(seed):
+    random = np.random.default_rng(seed)
+    doses = (10 * random.random(1000)).round() / 10
+    model = MaxModClassifier().fit(doses[:, None], random.random(1000) < 0.1 + 0.8 * doses)
+    # The share of successes among the 100 rows at that dose alone would give this width.
+    assert np.ptp(model.predict_interval([[0.5]])) < 2 * 1.645 * 0.5 / 10

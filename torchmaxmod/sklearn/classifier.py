@@ -69,7 +69,10 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         return tags
 
     def fit(self, X: Table, y: Table, sample_weight: Numbers | None = None) -> Self:
-        """Fit. A row of `sample_weight` 2 counts as two such rows; rows of weight 0 are dropped."""
+        """Fit. A row of `sample_weight` 2 pulls on the fit as two would, but is still one outcome.
+
+        Rows of weight 0 are dropped.
+        """
         labels = self._targets(y)
         gaps = [label is None or type(label).__name__ == "NAType" or label != label for label in labels.tolist()]
         if any(gaps):
@@ -134,7 +137,7 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         except ValueError as error:
             raise InputError(f'class_weight must be "balanced" or a weight for each class: {error}') from error
         places = np.unique(labels, return_inverse=True)[1]
-        totals = np.bincount(places, weights)
+        totals = np.bincount(places, np.abs(weights))  # Negative weights must stay so, to be refused later.
         return weights * totals.mean() / np.where(totals > 0, totals, 1)[places]
 
 
