@@ -116,3 +116,13 @@ def test_it_says_when_learnt_features_have_used_up_the_rows():
     ridges, logged = (fit(X, y, shape, family=family) for family in ("gaussian", "lognormal"))
     assert ridges.basis.gridless and "far more" in ridges.summary()
     assert not logged.leave_one_out().caveat
+
+
+@pytest.mark.parametrize("distinct", [5, 3000])
+def test_a_sample_of_the_rows_speaks_for_them_all(distinct):
+    x = even(distinct).repeat(3000 // distinct)
+    model = fit(x, x + (0.02 + x) * randn(3000), [Increasing()])
+    whole, sample = model.leave_one_out(), model.left_out([0.05, 0.95], 600)
+    assert len(sample.observed) == pytest.approx(600, abs=10) and sample.rmse == pytest.approx(whole.rmse, rel=0.15)
+    places = (whole.observed == sample.observed[:, None]).nonzero()[:, 1]
+    close(sample.predictions, whole.predictions[places], 1e-9)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from scipy.constants import golden
 from torch import Tensor
 
 from torchmaxmod._numerics import ROUGH_DRAWS
@@ -50,17 +51,17 @@ class LeaveOneOut:
 
 @torch.no_grad()
 def leave_one_out(
-    solution: Solution, weights: Tensor, levels: Tensor, solver: str, extrapolation: str, step: int = 1
+    solution: Solution, weights: Tensor, levels: Tensor, solver: str, extrapolation: str, most: int | None = None
 ) -> LeaveOneOut:
-    """Of every `step`-th distinct input; `weights` are the rows' in the RMSE, and `levels` the intervals' two ends."""
+    """Of all rows, or of about `most`. `weights` are the rows' in the RMSE, and `levels` the intervals' two ends."""
     problem, gaussian, mode, data = solution.problem, solution.gaussian, solution.mode, solution.gaussian.data
     if problem.group is not None:
         raise UnsupportedError("leave_one_out does not take sharded rows. Hold some rows back, and predict those.")
     shift = problem.shift(solution.noise)
     if problem.rows.exact is not None:  # a row that is left out must no longer pin the function
         mode = constrained(gaussian, problem.system(solution.basis, problem.constraints, float(shift)), solver)[1]
-    taken = data.labels % step == 0
-    rows = data if step == 1 else data.taken(taken)
+    taken = _sampled(data.labels, most)  # Rows with equal inputs are left out together, so they are taken together.
+    rows = data if taken.all() else data.taken(taken)
     found = left_out(gaussian, mode, rows, rows.count)
     # A working row of next to no weight has a huge residual, but has not moved the kernel.
     shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
@@ -68,8 +69,10 @@ def leave_one_out(
     if solution.pilot is not None and extrapolation == "flat":
         places = _within_the_others(problem, data.merged.X, rows.merged.X)
         found = predicted_at(gaussian, mode, rows.merged, found, places)
-    latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels]
-    variance = problem.scale**2 * found.variances[rows.labels]
+    shown = _sampled(torch.arange(rows.count, device=taken.device), most)  # A few inputs may have very many rows.
+    latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels[shown]]
+    variance = problem.scale**2 * found.variances[rows.labels[shown]]
+    rows, taken = rows.taken(shown), taken.masked_scatter(taken, shown)
 
     def response(values: Tensor) -> Tensor:
         return problem.link.inverse(values).clamp(*value_limits(problem.constraints))
@@ -113,6 +116,12 @@ def _caveat(gaussian: Gaussian) -> str:
     if 2 * sum(block.spent for block in gaussian.prior.layout.gridless) <= gaussian.residual_freedom():
         return ""
     return "The rows are few for the features learnt from them, so new rows may err far more. Check by refitting."
+
+
+def _sampled(labels: Tensor, most: int | None) -> Tensor:
+    """Which rows have one of about `most` labels. Multiples of the golden ratio follow no period of a design."""
+    share = 1.0 if most is None else most / (int(labels.max()) + 1)
+    return (golden * labels.double()).remainder(1) < share
 
 
 def _optimism(solution: Solution) -> float:

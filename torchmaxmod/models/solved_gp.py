@@ -1,7 +1,6 @@
 """A model that keeps its MAP and its draws for as long as what they come from stays the same."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -171,10 +170,9 @@ class SolvedGP(HatGP):
 
     def left_out(self, levels: list[float], most: int | None = None) -> LeaveOneOut:
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
-        step = 1 if most is None else math.ceil(self.problem.count / most)
         weights = self.hyperparameters.sample_weights(self.problem)
         ends = self.domain.new_tensor(levels)
-        return leave_one_out(self.solution(), weights, ends, self.solver, self.extrapolation, step)
+        return leave_one_out(self.solution(), weights, ends, self.solver, self.extrapolation, most)
 
     def suits_logarithm(self) -> bool:
         """Whether `family="auto"` would take the logarithm, if the family has been left at its default."""
