@@ -11,6 +11,7 @@ from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, r
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
 from torchmaxmod import _settings as settings
 from torchmaxmod.errors import InputError, MaxModWarning
+from torchmaxmod.maxmod.repairs import Repairer
 
 
 def toy_model(**options):
@@ -119,6 +120,27 @@ def test_rows_beyond_the_search_sample_place_a_jump(shape, monkeypatch):
     model = fit(X, function(X) + 0.05 * randn(10_000), shape)
     is_wrong = (model.predict(points) - function(points)).abs() > 0.1
     assert is_wrong.double().mean() < 1e-3  # The sample alone leaves 2.5e-3.
+
+
+def test_all_rows_judge_a_repair_that_the_sample_has_refused(monkeypatch):
+    def refuse_on_sample(self, context, repair, fit, data):
+        if data is not context.data:  # The sample goes first, with the very same layout.
+            refused.append(judged(self, context, repair, fit, context.data) is None)
+        return judged(self, context, repair, fit, data)
+
+    judged, X, refused = Repairer.judged, rand(30_000, 2), []
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
+    monkeypatch.setattr(Repairer, "judged", refuse_on_sample)
+    assert fit(X, X[:, 0] + 0.04 * X[:, 1] + 0.5 * randn(30_000, seed=1)).basis.active_dims == (0, 1)
+    assert refused[0]
+
+
+def test_a_budget_that_holds_back_a_repair_from_all_rows_is_reported(monkeypatch):
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
+    X = rand(30_000, 2)
+    y = X[:, 0] + 0.05 * torch.sin(60 * X[:, 1]) + 0.5 * randn(30_000)
+    assert fit_maxmod(ConstrainedGP(X, y), max_knots=12).stopped == "max_knots"
+    assert fit_maxmod(ConstrainedGP(X, y)).stopped == "evidence"
 
 
 def test_budgets_separation_and_a_given_basis():

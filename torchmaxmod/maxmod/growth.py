@@ -267,11 +267,15 @@ class Growth:
         data = context.rows.everything
         fit = self._trained(data)
         self._advance(fit)
-        for repair in repairer.from_all_rows(context, fit, data):
+        for repair in () if self.options.is_late(group) else repairer.from_all_rows(context, fit, data):
+            if self.options.is_late(group):
+                break
             data.statistics(repair.layout)
             if self._advance(from_first_rank(functools.partial(repairer.judged, context, repair, fit, data), group)):
-                return self.progress.fit.basis != fit.basis
-        return False
+                break
+        over_budget = self.progress.over_budget or repairer.over_budget
+        self.progress = dataclasses.replace(self.progress, over_budget=over_budget)
+        return self.progress.fit.basis != fit.basis
 
     def _with_levels(self) -> bool:
         """Put the shifts of a large category in place of the offsets that stood in for them. That makes no move."""
