@@ -91,7 +91,9 @@ def test_rounding_does_not_choose_between_a_kink_and_a_jump():
     for _ in range(20):
         # A ramp that ends at a cell's last row is fitted alike by a new hat and by a jump, which takes two knots.
         residuals = x * (x < 0.5) + 1e-3 * tensor(random.normal(size=20))
-        places = KnotScan(column, axis, residuals, torch.ones_like(x)).clear_places(20, True)
+        places = KnotScan(column, axis, residuals, torch.ones_like(x)).clear_places(
+            float(residuals.square().mean()), 20, True
+        )
         assert places.tolist() == [x[9]]
 
 

@@ -97,10 +97,12 @@ class Input:
         distances = (self.values[-1] - self.values[0]) / len(self.values) * self.values.new_tensor([1, 2, 4])
         return torch.cat([self.values[0] - distances, self.values[-1] + distances])
 
-    def has_jump(self, axis: Axis) -> bool:
-        """Whether `axis` has knots at two neighbouring values, as it has beside a jump."""
-        is_knot = torch.isin(self.values, axis.knots)
-        return not self.discrete and bool((is_knot[:-1] & is_knot[1:]).any())
+    def cells_near_jumps(self, axis: Axis) -> Tensor:
+        """Which cells of hats hold no value inside them, as that of a jump does; or lie next to such a cell."""
+        knots = axis.knots
+        is_empty = torch.searchsorted(self.values, knots[1:]) <= torch.searchsorted(self.values, knots[:-1], right=True)
+        padded = torch.nn.functional.pad(is_empty & (not axis.smooth and not self.discrete), (1, 1))
+        return padded[:-2] | padded[1:-1] | padded[2:]
 
     def cell_of(self, x: Tensor, count: int) -> Tensor:
         """For each of some values, which of `count` cells with equally many rows it lies in."""

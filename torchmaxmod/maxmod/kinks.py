@@ -15,7 +15,6 @@ class KnotScan:
     def __init__(self, column: Input, axis: Axis, residuals: Tensor, weights: Tensor) -> None:
         self.column, self.axis = column, axis
         weighted = weights * residuals
-        self.noise = float(weighted @ residuals) / len(residuals) + 1e-300
         sums = weighted.new_zeros(3, len(column.values))
         sums.index_add_(1, column.inverse, torch.stack([weighted, weights, weighted.square()]))
         rise = axis.locate(column.values)[1]
@@ -35,16 +34,17 @@ class KnotScan:
         both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
         return both[0], settings.NOVELTY * both[1], both[2]
 
-    def clear_places(self, tests: int, monotone: bool) -> Tensor:
+    def clear_places(self, noise: float, tests: int, monotone: bool) -> Tensor:
         """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`.
 
-        Unless the input is `monotone`, a single outlier could be followed, so several rows must share in it.
+        `noise` is the variance of a residual of weight 1. Unless the input is `monotone`, a single outlier could be
+        followed, so several rows must share in it.
         """
         values, knots = self.column.values, self.axis.knots
         least, scores = float(scipy.special.chdtri(1, settings.SUSPICION / (2 * tests))), []
         for jump in (False, True):
             product, norm, scatter = self.sums(values, jump)
-            variance = self.noise * norm
+            variance = noise * norm
             if not monotone:
                 variance = torch.maximum(variance, scatter * settings.ROWS_FOR_A_KINK / least)
             allowed = self.column.allowed(knots, values)

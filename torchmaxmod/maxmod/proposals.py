@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod import _settings as settings
-from torchmaxmod._ranks import gathered
+from torchmaxmod._ranks import gathered, total
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.hyperparameters.pilot import Pilot
@@ -109,8 +109,9 @@ def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], kn
 
 def for_kinks(context: Context, fit: Candidate, residuals: Tensor) -> Iterator[Repair]:
     """Knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
-    columns = {dim: context.inputs[dim] for dim in fit.basis.axes}
-    return _for_kinks(context, fit, columns, residuals, context.data.weights)
+    data, inputs = context.data, context.inputs
+    scans = {dim: KnotScan(inputs[dim], axis, residuals, data.weights) for dim, axis in fit.basis.axes.items()}
+    return _at_clear_places(context, fit, scans, _noise(data, residuals))
 
 
 def for_sharper_jumps(context: Context, fit: Candidate, data: Data, residuals: Tensor) -> Iterator[Repair]:
@@ -118,25 +119,28 @@ def for_sharper_jumps(context: Context, fit: Candidate, data: Data, residuals: T
 
     The sample can only place a jump between two of its own rows. With sharded rows, every rank must call this.
     """
-    dims = [dim for dim, axis in fit.basis.axes.items() if context.inputs[dim].has_jump(axis)]
-    if not dims:
-        return iter(())
-    own = torch.cat([data.X[:, dims], torch.stack([residuals, data.weights], 1)], 1)
-    table = torch.cat(gathered(own.cpu(), data.group)).to(own.device)
-    X, all_residuals, weights = table[:, :-2], table[:, -2], table[:, -1]
-    domain, separation = context.problem.domain, context.options.separation
-    columns = {dim: Input(x, domain[:, dim], separation) for dim, x in zip(dims, X.mT, strict=True)}
-    return _for_kinks(context, fit, columns, all_residuals, weights)
+    scans = {}
+    for dim, axis in fit.basis.axes.items():
+        column = context.inputs[dim]
+        if (cells := column.cells_near_jumps(axis)).any():
+            is_near = cells[axis.locate(data.X[:, dim])[0]]
+            own = torch.stack([part[is_near] for part in (data.X[:, dim], residuals, data.weights)])
+            x, errors, weights = torch.cat(gathered(own.cpu(), data.group), 1).to(own.device)
+            if len(x):
+                scans[dim] = KnotScan(Input(x, column.ends, column.separation), axis, errors, weights)
+    return _at_clear_places(context, fit, scans, _noise(data, residuals))
 
 
-def _for_kinks(
-    context: Context, fit: Candidate, columns: Mapping[int, Input], residuals: Tensor, weights: Tensor
-) -> Iterator[Repair]:
+def _noise(data: Data, residuals: Tensor) -> float:
+    return float(total(data.weights * residuals @ residuals, data.group)) / data.count + 1e-300
+
+
+def _at_clear_places(context: Context, fit: Candidate, scans: Mapping[int, KnotScan], noise: float) -> Iterator[Repair]:
     basis, pilot, axes = fit.basis, fit.pilot, {}
-    tests = sum(len(column.values) for column in columns.values())
-    for dim, column in columns.items():
-        axis = basis.axes[dim]
-        places = KnotScan(column, axis, residuals, weights).clear_places(tests, context.is_monotone(dim))
+    tests = sum(len(scan.column.values) for scan in scans.values())
+    for dim, scan in scans.items():
+        column, axis = scan.column, scan.axis
+        places = scan.clear_places(noise, tests, context.is_monotone(dim))
         if len(places) and len(grown := column.grown(axis, places, context.may_straighten(dim))) > len(axis):
             axes[dim] = grown
     if axes:
