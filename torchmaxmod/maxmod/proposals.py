@@ -95,13 +95,15 @@ def _with_less_noise(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
 def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], knots_for_a_cell: float) -> Layout:
     """The basis of `fit`, with the inputs of each structure in one block and on finer knots."""
     axes: dict[int, Axis] = {}
-    blocks = join_groups(fit.basis.blocks, 1)
+    blocks, budget = join_groups(fit.basis.blocks, 1), context.options.budget(context.problem, fit.pilot.noise)
     for structure in found:
         blocks = context.linked(blocks, structure.dims) if len(structure.dims) > 1 else blocks
         for dim in structure.dims:
             column, axis = context.inputs[dim], fit.basis.axes.get(dim) or context.first_axis(dim, fit.pilot.kernel)
             places = column.finer(axis, round(knots_for_a_cell * structure.cells))
-            axes[dim] = column.grown(axis, places, context.may_straighten(dim))
+            axes[dim] = Axis(column.joined(axis.knots, places), axis.smooth)
+            if len(axes[dim]) <= budget:  # To test a spline on thousands of knots, which cannot be had, takes seconds.
+                axes[dim] = column.grown(axis, places, context.may_straighten(dim))
     axes = {**fit.basis.axes, **axes}
     grids = [axes] if context.options.structure == "tensor" else join_groups([*blocks, *zip(axes)], 1)
     return Layout(grids, axes, fit.basis.gridless)
