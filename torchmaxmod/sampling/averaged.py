@@ -42,8 +42,10 @@ class Averaged:
         self.data = solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
         self.basis, centre = self._trained_basis()
         self.sets = plausible_sets(FreeParameters(centre, self.basis, self.data))
-        fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, self.data)
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
+        # Where weights count the rows of each class, only the classes together make an observation with normal errors.
+        rows = self.data.merged if problem.family.is_discrete and problem.group is None else self.data
+        fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, rows)
         self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
         self.gain = features_gain(fitted)
         if (
