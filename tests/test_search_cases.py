@@ -20,6 +20,23 @@ def random(request):
     return np.random.default_rng(request.param)
 
 
+@pytest.mark.parametrize("profile", [[0, 1], [0, 0, 0, 2], [0, 2, -1, 0.5, 1]], ids=len)
+def test_a_short_season_of_any_profile_is_found_despite_missing_rows(random, profile):
+    x = np.arange(20 * len(profile))
+    truth, is_seen = np.tile(profile, 20) + x / len(x), random.random(len(x)) < 0.85
+    model = fit(x[is_seen] * 1.0, (truth + 0.2 * random.normal(size=len(x)))[is_seen], domain=[[0], [x[-1]]])
+    assert rmse(model.predict(x * 1.0).numpy(), truth) < 0.15
+
+
+def test_counts_as_weights_give_the_band_of_the_rows_that_they_count(random):
+    X = random.integers(11, size=(10_000, 2)) / 10
+    y = random.random(len(X)) < scipy.special.expit(3 * X[:, 0] - 2 * X[:, 1] - 2)
+    merged, counts = np.unique(np.c_[X, y], axis=0, return_counts=True)
+    models = MaxModClassifier().fit(X, y), MaxModClassifier().fit(merged[:, :2], merged[:, 2] > 0, counts)
+    by_row, by_count = (np.diff(model.predict_interval(X[:200])).mean() for model in models)
+    assert by_count == pytest.approx(by_row, rel=0.3)
+
+
 @pytest.mark.parametrize(("count", "period"), [(120, 12), (240, 12), (365, 7)])
 def test_a_season_is_found_however_long_the_series(random, count, period):
     x = np.arange(float(count))

@@ -111,7 +111,7 @@ class Input:
 
     def finer(self, axis: Axis, cells: int) -> Tensor:
         """Places that split the cells of `axis` until none holds much more than one in `cells` of the rows."""
-        cells, knots = min(cells, len(self.values) - 1), axis.knots
+        knots = axis.knots
         before = torch.nn.functional.pad(self.repeats.cumsum(0), (1, 0)).to(knots) / self.count
         edges = before[torch.searchsorted(self.values, knots)]
         edges[-1] = 1

@@ -100,7 +100,9 @@ def _layout_for(context: Context, fit: Candidate, found: Sequence[Structure], kn
         blocks = context.linked(blocks, structure.dims) if len(structure.dims) > 1 else blocks
         for dim in structure.dims:
             column, axis = context.inputs[dim], fit.basis.axes.get(dim) or context.first_axis(dim, fit.pilot.kernel)
-            places = column.finer(axis, round(knots_for_a_cell * structure.cells))
+            cells = round(knots_for_a_cell * structure.cells)
+            # Only a season says what lies between the rows, and so can use more knots than there are values.
+            places = column.finer(axis, cells if structure.period else min(cells, len(column.values) - 1))
             axes[dim] = Axis(column.joined(axis.knots, places), axis.smooth)
             if len(axes[dim]) <= budget:  # To test a spline on thousands of knots, which cannot be had, takes seconds.
                 axes[dim] = column.grown(axis, places, context.may_straighten(dim))

@@ -18,14 +18,14 @@ from torchmaxmod.posterior.data import Data
 
 
 class Repairer:
-    """Tries repairs, each layout only once on the same rows.
+    """Tries repairs, each layout only once on the same rows and with the same cycles.
 
     Attributes:
         over_budget: Whether the budget has held a repair back.
     """
 
     def __init__(self) -> None:
-        self.over_budget, self._tried = False, list[tuple[Layout, int]]()
+        self.over_budget, self._tried = False, list[tuple[Layout, int, int]]()
 
     def repaired(self, context: Context, fit: Candidate) -> Candidate | None:
         """A better fit than `fit`, if its residuals lead to one: by a few knots at kinks, or by finer grids."""
@@ -64,9 +64,10 @@ class Repairer:
     def judged(self, context: Context, repair: Repair, fit: Candidate, data: Data) -> Candidate | None:
         """`fit` after `repair`, trained on `data`, if the judge prefers that."""
         layout = repair.layout
-        if (layout, data.count) in self._tried or context.options.late:
+        trial = layout, data.count, len(fit.pilot.kernel.cycles)  # A season's next overtone may need no new knots.
+        if trial in self._tried or context.options.late:
             return None
-        self._tried.append((layout, data.count))
+        self._tried.append(trial)
         # The residuals that judge a repair have also picked it, from about as many places as there are rows.
         least = fit.merit + math.log(context.data.count)
         starts = [with_noise_floor(context, pilot, fit) for pilot in repair.starts]

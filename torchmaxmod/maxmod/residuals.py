@@ -127,16 +127,21 @@ class _Neighbours:
 
     def cycles(self, chance: float) -> Iterator[Structure]:
         """For each input, the highest peak of the periodogram, if it is clear."""
-        least, bins, data = settings.CELLS_FOR_A_CYCLE, 2**self.bits, self.data
+        least, bins, data = settings.CELLS_FOR_A_CYCLE, 2 ** (self.bits + 1), self.data
         padding = least + 1  # Zeros after the bins give frequencies between the whole ones.
         scatter = float(total(self.squares.sum(), data.group)) + 1e-300
         for dim, column in enumerate(self.inputs):
-            most, (low, high) = min(len(column.values), bins) // least, column.values[[0, -1]].tolist()
-            if column.levels is not None or most <= least:
+            if column.levels is not None or len(column.values) <= least**2:
+                continue
+            # Two steps a period is the quickest that even rows can show, and a peak in one quarter has such an
+            # overtone. The step is the median one, since some rows may be missing.
+            (low, high), step = column.values[[0, -1]].tolist(), float(column.values.diff().median())
+            most = min((high - low) / step / 2, len(column.values), bins / least)
+            if most <= least:
                 continue
             places = ((data.X[:, dim] - low) / (high - low) * bins).round().long().clamp(0, bins)
             sums = total(data.y.new_zeros(padding * bins).index_add_(0, places, self.weighted), data.group)
-            sizes = torch.fft.rfft(sums)[padding * least : padding * most + 1].abs()
+            sizes = torch.fft.rfft(sums)[padding * least : round(padding * most) + 1].abs()
             size, peak = (value.item() for value in sizes.max(0))
             periods = least + peak / padding
             # Under noise, size² / scatter is exponential at each frequency. As with the grids, a higher frequency gets
