@@ -92,20 +92,11 @@ def prior_scores(raw: Tensor, form: str) -> Tensor:
 
 
 class Cycle(NamedTuple):
-    """A season of one input: its periods in the data's range, and its variance as a multiple of the input's."""
+    """A sinusoid along one input: its periods in the data's range, and its variance as a multiple of the input's."""
 
     dim: int
     frequency: float
     share: float
-
-    def covariance(self, values: Tensor) -> Tensor:
-        """Between points whose `values` run from 0 to 1 over the data."""
-        distance = _differences(values)
-        return (
-            self.share
-            * (distance.square() / -2).clamp_min(-FAR).exp()
-            * (2 * math.pi * self.frequency * distance).cos()
-        )
 
 
 @dataclass(frozen=True)
@@ -153,7 +144,7 @@ class Anova:
         index = torch.tensor([dim], device=points.device)
         coordinates = self.placement.coordinates(index, points[None])
         smooth = (_plain if self.plain else _centred)(self.raw[:, index], coordinates)[0, 0]
-        return sum((cycle.covariance(coordinates[0][0]) for cycle in self.cycles if cycle.dim == dim), smooth)
+        return smooth + self._seasonal(dim, coordinates[0][0])
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -197,11 +188,22 @@ class Anova:
         centred = (_plain if self.plain else _centred)(raw, group.coordinates, derive)
         rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
         whole = centred[:1] + rough
-        for cycle in (cycle for cycle in self.cycles if cycle.dim in group.numbers):
-            place = group.numbers.index(cycle.dim)
-            whole[0, place] += cycle.covariance(group.coordinates[0][place])
+        for dim in {cycle.dim for cycle in self.cycles}.intersection(group.numbers):
+            place = group.numbers.index(dim)
+            whole[0, place] += self._seasonal(dim, group.coordinates[0][place])
         stack = torch.cat([whole, centred[1:], rough[None]]) if derive else whole
         return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+
+    def _seasonal(self, dim: int, values: Tensor) -> Tensor:
+        """What the cycles of one input add to `c_j`, between points whose `values` run from 0 to 1 over the data."""
+        own = [(cycle.frequency, cycle.share) for cycle in self.cycles if cycle.dim == dim]
+        if not own:
+            return values.new_zeros(())
+        frequencies, shares = values.new_tensor(own).unbind(1)
+        # Since cos(a - b) = cos a cos b + sin a sin b, the sum over all cycles takes one matrix product.
+        phases = 2 * math.pi * values[:, None] * frequencies
+        waves = torch.cat([phases.cos(), phases.sin()], 1)
+        return (_differences(values).square() / -2).clamp_min(-FAR).exp() * (waves * shares.repeat(2) @ waves.mT)
 
     def _slots(self, layout: Layout) -> "_Slots":
         """Training asks for one layout again and again, so the placement keeps the last."""
