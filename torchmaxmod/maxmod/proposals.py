@@ -83,7 +83,8 @@ def _with_cycles(pilot: Pilot, found: Sequence[Structure]) -> Pilot:
     kernel = pilot.kernel
     for structure in found:
         if structure.period is not None:
-            kernel = kernel.with_cycle(structure.dims[0], structure.period, structure.variance)
+            for order, variance in enumerate(structure.overtones, 1):
+                kernel = kernel.with_cycle(structure.dims[0], structure.period / order, variance)
     return _with_less_noise(dataclasses.replace(pilot, kernel=kernel), found)
 
 

@@ -5,8 +5,8 @@ weighted residuals `r`, the statistic is `U = Σ r_i r_j` over all pairs of neig
 form it has mean 0 and variance `2 Σ r_i² r_j²` (Zheng, 1996). It is worked out for grids of 2, 4, 8 and more cells an
 input, on each input, each pair, each three and all of them. The grid that shows it says how short a lengthscale to try.
 
-In a season of four rows, next-door rows do not agree at all; those a period apart do. So along one input the same sum
-is also taken with each pair weighted by the cosine of its distance, which is the periodogram (Fisher, 1929).
+In a season of four rows, next-door rows do not agree at all; those a period apart do. So each input is also tested for
+a season, as `seasons.py` says.
 """
 
 import itertools
@@ -22,8 +22,10 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._ranks import total
+from torchmaxmod._threads import one_blas_thread
 from torchmaxmod.basis.layout import Block
 from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.maxmod.seasons import Series, find_season
 from torchmaxmod.posterior.data import Data
 
 
@@ -36,7 +38,8 @@ class Structure:
         cells: The fewest cells along each input that resolve it.
         score: The test statistic, as a standard normal score.
         variance: Its own variance, which is the covariance of the residuals of close neighbours.
-        period: In the input's units, if it is mostly one sinusoid.
+        period: In the input's units, if it is a season.
+        overtones: A season's variance in sinusoids of that period, half of it, a third of it, and so on.
     """
 
     dims: Block
@@ -44,6 +47,7 @@ class Structure:
     score: float
     variance: float
     period: float | None = None
+    overtones: Sequence[float] = ()
 
 
 def find_structure(
@@ -61,9 +65,10 @@ def find_structure(
     data = data.values_only
     neighbours = _Neighbours(inputs, data, residuals)
     found = {s.dims: s for s in neighbours.structures(list(zip(range(len(inputs)))), chance)}
-    for cycle in neighbours.cycles(chance):
-        if cycle.dims not in found or cycle.variance > found[cycle.dims].variance / 2:
-            found[cycle.dims] = cycle
+    with one_blas_thread():
+        for season in neighbours.seasons(chance):
+            if season.dims not in found or season.variance > found[season.dims].variance / 2:
+                found[season.dims] = season
     for sets, rows in _joint_sets(joint, data.count):
         some = neighbours if rows == data.count else _Neighbours(inputs, data.first(rows), residuals[:rows])
         found |= {s.dims: s for s in some.structures(sets, chance)}
@@ -125,34 +130,29 @@ class _Neighbours:
             follows = shown >= sinusoids_share * shown.max()
             yield Structure(sets[index], int(cells[follows][0]), float(scores[index].max()), float(shown.max()))
 
-    def cycles(self, chance: float) -> Iterator[Structure]:
-        """For each input, the highest peak of the periodogram, if it is clear."""
+    def seasons(self, chance: float) -> Iterator[Structure]:
+        """For each input, its likeliest season, if that is clear."""
         least, bins, data = settings.CELLS_FOR_A_CYCLE, 2 ** (self.bits + 1), self.data
-        padding = least + 1  # Zeros after the bins give frequencies between the whole ones.
-        scatter = float(total(self.squares.sum(), data.group)) + 1e-300
         for dim, column in enumerate(self.inputs):
             if column.levels is not None or len(column.values) <= least**2:
                 continue
             # Two steps a period is the quickest that even rows can show, and a peak in one quarter has such an
             # overtone. The step is the median one, since some rows may be missing.
             (low, high), step = column.values[[0, -1]].tolist(), float(column.values.diff().median())
-            most = min((high - low) / step / 2, len(column.values), bins / least)
-            if most <= least:
-                continue
-            places = ((data.X[:, dim] - low) / (high - low) * bins).round().long().clamp(0, bins)
-            sums = total(data.y.new_zeros(padding * bins).index_add_(0, places, self.weighted), data.group)
-            sizes = torch.fft.rfft(sums)[padding * least : round(padding * most) + 1].abs()
-            size, peak = (value.item() for value in sizes.max(0))
-            periods = least + peak / padding
-            # Under noise, size² / scatter is exponential at each frequency. As with the grids, a higher frequency gets
-            # a smaller share of the level.
-            log_chance = math.log(padding * periods**2) - size**2 / scatter
-            if log_chance < math.log(chance / len(self.inputs)):
-                score, variance = (
-                    -float(scipy.special.ndtri_exp(log_chance)),
-                    2 * (size / float(data.total_weight)) ** 2,
-                )
-                yield Structure((dim,), round(least * periods), score, variance, (high - low) / periods)
+            highest = min((high - low) / step / 2, len(column.values), bins / least) + 1 / 2
+            series = self._binned(((data.X[:, dim] - low) / (high - low)).clamp(0, 1), bins)
+            if season := find_season(series, bins, highest, chance / len(self.inputs)):
+                cells = round(least * season.frequency * len(season.variances))
+                score, period = -float(scipy.special.ndtri_exp(-season.log_odds)), (high - low) / season.frequency
+                yield Structure((dim,), cells, score, float(season.variances.sum()), period, season.variances.tolist())
+
+    def _binned(self, places: Tensor, bins: int) -> Series:
+        """The rows' means in narrow bins: few enough to send between ranks, and with copies of a row as one."""
+        parts = torch.stack([self.data.weights * places, self.weighted, self.data.weights])
+        sums = parts.new_zeros(len(parts), bins + 1).index_add_(1, (places * bins).round().long(), parts)
+        moments, residuals, weights = total(sums, self.data.group).cpu().numpy()
+        held = weights > 0
+        return Series(moments[held] / weights[held], residuals[held] / weights[held], weights[held])
 
     def on_grids(self, sets: Sequence[Block]) -> tuple[Tensor, Tensor]:
         """The score and the covariance of neighbours, for each set and each grid from 2 cells an input on."""
