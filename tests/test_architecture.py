@@ -6,7 +6,7 @@ import torchmaxmod
 from tests.helpers import ROOT
 
 TIERS = [
-    {"errors", "_numerics", "_settings", "_types"},
+    {"errors", "_numerics", "_scatter", "_settings", "_types"},
     {"_cache", "_deadline", "_inputs", "_limits", "_linalg", "_modules", "_progress", "_ranks", "_threads"},
     {"basis"},
     {"constraints", "qp"},

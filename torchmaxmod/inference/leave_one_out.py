@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-from scipy.constants import golden
 from torch import Tensor
 
 from torchmaxmod._numerics import ROUGH_DRAWS
+from torchmaxmod._scatter import scattered
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.hyperparameters.pilot import FreeParameters
@@ -119,9 +119,9 @@ def _caveat(gaussian: Gaussian) -> str:
 
 
 def _sampled(labels: Tensor, most: int | None) -> Tensor:
-    """Which rows have one of about `most` labels. Multiples of the golden ratio follow no period of a design."""
+    """Which rows have one of about `most` labels."""
     share = 1.0 if most is None else most / (int(labels.max()) + 1)
-    return (golden * labels.double()).remainder(1) < share
+    return scattered(labels) < share
 
 
 def _optimism(solution: Solution) -> float:

@@ -8,12 +8,8 @@ from torch import Tensor
 
 from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import total
+from torchmaxmod._scatter import scattered
 from torchmaxmod.problem.problem import Problem
-
-
-def _scattered(values: Tensor) -> Tensor:
-    """Multiples of the golden ratio modulo 1. They fill the unit interval evenly, and follow no period of the data."""
-    return ((golden - 1) * values).remainder(1)
 
 
 def screened(problem: Problem) -> Tensor | slice:
@@ -22,7 +18,7 @@ def screened(problem: Problem) -> Tensor | slice:
     if stretch <= 1:
         return slice(None)
     steps = torch.arange(math.ceil(count / stretch), dtype=torch.float64, device=problem.domain.device)
-    return ((steps + _scattered(steps)) * stretch).long().clamp_max(count - 1).unique_consecutive()
+    return ((steps + scattered(steps)) * stretch).long().clamp_max(count - 1).unique_consecutive()
 
 
 def representative(table: Tensor, X: Tensor, y: Tensor, problem: Problem) -> Tensor:
@@ -35,7 +31,7 @@ def representative(table: Tensor, X: Tensor, y: Tensor, problem: Problem) -> Ten
     table = table[order]
     if problem.count > settings.SEARCH_ROWS or problem.group is not None:
         table = _drawn(table, hashes, problem)
-    return table[_scattered(torch.arange(len(table), dtype=table.dtype, device=table.device)).argsort()]
+    return table[scattered(torch.arange(len(table), dtype=table.dtype, device=table.device)).argsort()]
 
 
 def _drawn(table: Tensor, hashes: Tensor, problem: Problem) -> Tensor:
