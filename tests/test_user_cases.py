@@ -252,6 +252,7 @@ ODD = {
 
 @each_entry
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.SamplingWarning")
+@pytest.mark.filterwarnings("error:std")
 @pytest.mark.parametrize("name", ODD)
 def test_degenerate_tables_get_a_sensible_fit(entry, name):
     X, y, tolerance = ODD[name]

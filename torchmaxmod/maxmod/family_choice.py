@@ -156,7 +156,7 @@ def _contestant(survey: Survey, first: Survey, power: int) -> Contestant:
         shift = problem.shift(gaussian.noise * problem.scale**2)
         offsets = (torch.zeros_like(rows.picked.y) + rows.picked.offsets)[: few.count]
         predicted = problem.link.inverse(problem.loc + shift + offsets + problem.scale * latent[few.labels])
-        errors = (common.picked.y[: few.count] - predicted).abs() / common.picked.y.std().clamp_min(1e-300)
+        errors = (common.picked.y[: few.count] - predicted).abs() / common.picked.y.std(correction=0).clamp_min(1e-300)
         # The weights must be the same under every family, which known variances on the link's scale are not.
         weights = common.picked.weights[: few.count] / common.picked.weights.median()
         return few.by_label((1.0 if rows.known_noise else weights ** (power / 2)) * errors**power)
