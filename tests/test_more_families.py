@@ -286,3 +286,11 @@ def test_repeated_inputs_do_not_widen_the_band_of_a_chance(seed):
     model = MaxModClassifier().fit(doses[:, None], random.random(1000) < 0.1 + 0.8 * doses)
     # The share of successes among the 100 rows at that dose alone would give this width.
     assert np.ptp(model.predict_interval([[0.5]])) < 2 * 1.645 * 0.5 / 10
+
+
+def test_the_unit_of_survey_weights_does_not_matter():
+    random = np.random.default_rng(1)
+    rows, weights = random.random((300, 2)), random.lognormal(0, 1.5, 300)
+    labels = random.random(300) < 0.1 + 0.8 * rows[:, 0]
+    small, large = (MaxModClassifier().fit(rows, labels, unit * weights).predict_proba(rows) for unit in (1e-3, 1e3))
+    close(small, large, 1e-6)

@@ -145,6 +145,14 @@ class Family(ABC):
         """
         return min(self.typical_weight(), 1.0)
 
+    def _sandwich(self, variances: Tensor, information: Tensor) -> float:
+        """The design effect, from the rows' variances of the score and their information.
+
+        Classes that separate have scores of zero, so there is a floor. It shrinks with the weights, like the ratio.
+        """
+        least = min(float(torch.as_tensor(self.weights).double().mean()), 1.0)
+        return float((variances.sum() / information.sum()).clamp(least, self.typical_weight()))
+
     def typical_weight(self) -> float:
         """The total weight over Kish's effective number of rows."""
         weights = torch.as_tensor(self.weights)

@@ -55,13 +55,11 @@ class Binomial(Counts):
         One outcome of weight 10 has ten times the information of one row, but its score varies a hundred times as much,
         so it would pass for signal. Weights that do count repeats show as one row for each outcome at the same inputs.
         """
-        least = super().design_effect(y, latent, labels)
         if self.shows_its_scale():
-            return least
+            return super().design_effect(y, latent, labels)
         scores, information = self.derivatives(y, latent)
         rows, successes = (torch.zeros_like(y).index_add(0, labels, part)[labels] for part in (torch.ones_like(y), y))
-        variance = torch.where((rows == 2) & (successes == 1), information, scores.square())
-        return float((variance.sum() / information.sum()).clamp(least, self.typical_weight()))
+        return self._sandwich(torch.where((rows == 2) & (successes == 1), information, scores.square()), information)
 
     def variance(self, expected: Tensor) -> Tensor:
         return self.dispersion.clamp_min(1).clamp_max(self.sizes) * self.mean(expected) * (1 - expected)

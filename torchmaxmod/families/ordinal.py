@@ -99,12 +99,10 @@ class Ordinal(Family):
 
     def design_effect(self, y: Tensor, latent: Tensor, labels: Tensor) -> float:
         """As for yes or no: the variance of the scores over the information, unless the weights count repeats."""
-        least, typical = super().design_effect(y, latent, labels), self.typical_weight()
         scores, information = self.derivatives(y, latent)
         copies = (labels * (len(self.parameters) + 1) + y.long()).unique(return_inverse=True)[1]
         is_table = (labels.bincount()[labels] > 1) & (copies.bincount()[copies] == 1)
-        variance = torch.where(is_table, information, scores.square())
-        return float((variance.sum() / information.sum()).clamp(least, typical))
+        return self._sandwich(torch.where(is_table, information, scores.square()), information)
 
     def level_variance(self, y: Tensor, latent: Tensor) -> float:
         """A cut is known only from the rows near it, and so less well than the level, which all rows tell of."""
