@@ -294,3 +294,16 @@ def test_the_unit_of_survey_weights_does_not_matter():
     labels = random.random(300) < 0.1 + 0.8 * rows[:, 0]
     small, large = (MaxModClassifier().fit(rows, labels, unit * weights).predict_proba(rows) for unit in (1e-3, 1e3))
     close(small, large, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("class_weight", "message"),
+    [
+        ({True: -1}, r"class_weight\[True\] must be a finite number"),
+        ({"yes": 3}, r"names 'yes', but the classes of y are \[False, True\]"),
+        ("even", "or a dictionary by class"),
+    ],
+)
+def test_bad_class_weights_are_named(class_weight, message):
+    with pytest.raises(InputError, match=message):
+        MaxModClassifier(class_weight=class_weight).fit(x[:, None], NOISY > 2.2)

@@ -7,11 +7,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from torchmaxmod._inputs import as_column
+from torchmaxmod._inputs import as_amount, as_column
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.errors import InputError, UnsupportedError
@@ -131,14 +130,21 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         given = np.ones(len(labels)) if sample_weight is None else sample_weight
         given = np.full(len(labels), given) if np.isscalar(given) else given
         weights = as_column(given, "sample_weight", torch.empty(len(labels), device="cpu")).detach().numpy()
-        try:
-            if self.class_weight != "balanced":
-                return weights * compute_sample_weight(self.class_weight, labels)
-        except ValueError as error:
-            raise InputError(f'class_weight must be "balanced" or a weight for each class: {error}') from error
-        places = np.unique(labels, return_inverse=True)[1]
+        classes, places = np.unique(labels, return_inverse=True)
+        if self.class_weight != "balanced":
+            return weights * self._class_weights(classes.tolist())[places]
         totals = np.bincount(places, np.abs(weights))  # Negative weights must stay so, to be refused later.
         return weights * totals.mean() / np.where(totals > 0, totals, 1)[places]
+
+    def _class_weights(self, classes: list[Any]) -> np.ndarray:
+        """As in scikit-learn, a class that is not named weighs 1, and a fold may lack one that is."""
+        given = {} if self.class_weight is None else self.class_weight
+        if not isinstance(given, Mapping):
+            raise InputError(f'class_weight must be "balanced" or a dictionary by class, not {given!r}.')
+        unknown = [name for name in given if name not in classes]
+        if unknown and not all(name in given for name in classes):
+            raise InputError(f"class_weight names {unknown[0]!r}, but the classes of y are {classes}. Use those.")
+        return np.array([as_amount(given.get(name, 1), f"class_weight[{name!r}]") for name in classes])
 
 
 def _order_of(y: Any, classes: np.ndarray) -> np.ndarray:
