@@ -15,8 +15,8 @@ def random(request):
 
 def season_in(times, y, weights=None):
     weights = np.ones(len(y)) if weights is None else weights
-    series = Series(times / times[-1], y - np.average(y, weights=weights), weights)
-    return find_season(series, 1024, (times[-1] + 1) / 2, 0.05)
+    series = Series(times / times[-1], y - np.average(y, weights=weights), weights, (times[-1] + 1) / 2)
+    return find_season(series, 1024, 0.05)
 
 
 @pytest.mark.parametrize(("period", "periods"), [(12, 3), (7, 9), (24, 6), (52, 4)])

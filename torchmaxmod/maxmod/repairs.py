@@ -35,7 +35,9 @@ class Repairer:
         residuals = fit.residuals(data)
         if data.weights @ residuals.square() / data.total_weight < settings.PRECISION:
             return None
-        found = find_structure(context.inputs, data, residuals, settings.SUSPICION, context.joint_dims(fit.basis))
+        gaussian, joint = fit.posterior[0], context.joint_dims(fit.basis)
+        freedom = float(gaussian.residual_freedom()) / gaussian.rows.count
+        found = find_structure(context.inputs, data, residuals, settings.SUSPICION, joint, freedom)
         found = found or find_ripples(context, fit.pilot.kernel.placement, residuals)
         local = None
         for repair in (*proposals.for_kinks(context, fit, residuals), *proposals.for_ringing(context, fit)):

@@ -51,7 +51,12 @@ class Structure:
 
 
 def find_structure(
-    inputs: Sequence[Input], data: Data, residuals: Tensor, chance: float, joint: Sequence[int] = ()
+    inputs: Sequence[Input],
+    data: Data,
+    residuals: Tensor,
+    chance: float,
+    joint: Sequence[int] = (),
+    freedom: float = 1.0,
 ) -> list[Structure]:
     """The structures that are significant at the level `chance`: the clearest first, and each input at most once.
 
@@ -61,12 +66,14 @@ def find_structure(
         residuals: Theirs.
         chance: The level of all tests of one number of inputs together.
         joint: The inputs that are also tested together.
+        freedom: The residuals' degrees of freedom, as a share of the rows. A fit that has used up many leaves its
+            noise in a few frequencies, which could pass for a season.
     """
     data = data.values_only
     neighbours = _Neighbours(inputs, data, residuals)
     found = {s.dims: s for s in neighbours.structures(list(zip(range(len(inputs)))), chance)}
     with one_blas_thread():
-        for season in neighbours.seasons(chance):
+        for season in neighbours.seasons(chance, freedom):
             if season.dims not in found or season.variance > found[season.dims].variance / 2:
                 found[season.dims] = season
     for sets, rows in _joint_sets(joint, data.count):
@@ -130,7 +137,7 @@ class _Neighbours:
             follows = shown >= sinusoids_share * shown.max()
             yield Structure(sets[index], int(cells[follows][0]), float(scores[index].max()), float(shown.max()))
 
-    def seasons(self, chance: float) -> Iterator[Structure]:
+    def seasons(self, chance: float, freedom: float) -> Iterator[Structure]:
         """For each input, its likeliest season, if that is clear."""
         least, bins, data = settings.CELLS_FOR_A_CYCLE, 2 ** (self.bits + 1), self.data
         for dim, column in enumerate(self.inputs):
@@ -140,19 +147,20 @@ class _Neighbours:
             # overtone. The step is the median one, since some rows may be missing.
             (low, high), step = column.values[[0, -1]].tolist(), float(column.values.diff().median())
             highest = min((high - low) / step / 2, len(column.values), bins / least) + 1 / 2
-            series = self._binned(((data.X[:, dim] - low) / (high - low)).clamp(0, 1), bins)
-            if season := find_season(series, bins, highest, chance / len(self.inputs)):
+            places = ((data.X[:, dim] - low) / (high - low)).clamp(0, 1)
+            series = Series(*self._binned(places, bins), highest, freedom)
+            if season := find_season(series, bins, chance / len(self.inputs)):
                 cells = round(least * season.frequency * len(season.variances))
                 score, period = -float(scipy.special.ndtri_exp(-season.log_odds)), (high - low) / season.frequency
                 yield Structure((dim,), cells, score, float(season.variances.sum()), period, season.variances.tolist())
 
-    def _binned(self, places: Tensor, bins: int) -> Series:
-        """The rows' means in narrow bins: few enough to send between ranks, and with copies of a row as one."""
+    def _binned(self, places: Tensor, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The place, residual and weight of each narrow bin: few enough for ranks to share, with copies as one row."""
         parts = torch.stack([self.data.weights * places, self.weighted, self.data.weights])
         sums = parts.new_zeros(len(parts), bins + 1).index_add_(1, (places * bins).round().long(), parts)
         moments, residuals, weights = total(sums, self.data.group).cpu().numpy()
         held = weights > 0
-        return Series(moments[held] / weights[held], residuals[held] / weights[held], weights[held])
+        return moments[held] / weights[held], residuals[held] / weights[held], weights[held]
 
     def on_grids(self, sets: Sequence[Block]) -> tuple[Tensor, Tensor]:
         """The score and the covariance of neighbours, for each set and each grid from 2 cells an input on."""
