@@ -49,6 +49,17 @@ def test_two_outliers_make_no_season(random):
     assert season_in(np.arange(150), y) is None
 
 
+def test_what_happens_in_one_period_alone_is_no_season(random):
+    times = np.r_[0, np.sort(random.uniform(0, 20, 400)), np.linspace(30, 500, 12)]
+    assert season_in(times, np.sin(times / 4) * (times < 20) + 0.05 * random.normal(size=len(times))) is None
+
+
+def test_a_clean_sinusoid_is_not_taken_for_the_overtone_of_a_longer_period(random):
+    times = np.r_[0, np.sort(random.uniform(0, 340, 339)), 340]
+    season = season_in(times, np.sin(2 * np.pi * times / 6.4) + 0.03 * random.normal(size=len(times)))
+    assert season.frequency == pytest.approx(340 / 6.4, abs=0.01)
+
+
 @pytest.mark.parametrize("power", [0, -0.5], ids=["survey weights", "precisions"])
 def test_noise_under_uneven_weights_is_seldom_taken_for_a_season(power):
     random, times = np.random.default_rng(0), np.arange(300)

@@ -36,6 +36,7 @@ MATERIAL = 0.01  # It also needs the structure to have this much variance,
 MATERIAL_TO_NOISE = 0.3  # and this share of all that the fit leaves unexplained.
 CELLS_FOR_A_CYCLE = 3  # A sinusoid needs this many cells in a period, and this many periods, to show as one.
 OVERTONES = 32  # A season is tested with up to this many sinusoids, which follow any profile of a year in weeks.
+FOLDS = 10  # Its periods are left out in this many groups, to see whether it repeats.
 NOVELTY = 0.6  # About this share of a new hat's squared norm lies outside the span of the old ones.
 ROWS_FOR_A_KINK = 3  # Unless the input is monotone, a kink needs so many rows, or an outlier would pass for one.
 MOST_REPAIRS = 6  # Each repair about doubles the resolution somewhere, so more are seldom of use.

@@ -36,7 +36,7 @@ class Repairer:
         if data.weights @ residuals.square() / data.total_weight < settings.PRECISION:
             return None
         gaussian, joint = fit.posterior[0], context.joint_dims(fit.basis)
-        freedom = float(gaussian.residual_freedom()) / gaussian.rows.count
+        freedom = float(gaussian.residual_freedom()) / gaussian.rows.count if fit.pilot.kernel.cycles else 1.0
         found = find_structure(context.inputs, data, residuals, settings.SUSPICION, joint, freedom)
         found = found or find_ripples(context, fit.pilot.kernel.placement, residuals)
         local = None

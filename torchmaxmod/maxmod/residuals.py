@@ -66,8 +66,8 @@ def find_structure(
         residuals: Theirs.
         chance: The level of all tests of one number of inputs together.
         joint: The inputs that are also tested together.
-        freedom: The residuals' degrees of freedom, as a share of the rows. A fit that has used up many leaves its
-            noise in a few frequencies, which could pass for a season.
+        freedom: The residuals' degrees of freedom, as a share of the rows. A fit with cycles leaves its noise in
+            fewer frequencies, where it could pass for a second season.
     """
     data = data.values_only
     neighbours = _Neighbours(inputs, data, residuals)

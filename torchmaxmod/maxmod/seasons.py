@@ -8,7 +8,7 @@ Places run from 0 to 1, so a frequency is a number of periods in the range of th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -67,13 +67,14 @@ def find_season(series: Series, bins: int, chance: float) -> Season | None:
     """The likeliest season, if it is significant at the level `chance`. The periodogram rounds places to `bins`."""
     if series.rows <= settings.CELLS_FOR_A_CYCLE**2:
         return None
-    rough = sorted((_season_at(series, each) for each in _candidates(series, bins)), key=lambda each: -each.log_odds)
-    # Twice the period holds all the overtones too, so it can lead while the true frequency is still slightly off.
-    fitted = [_season_at(series, _refined(series, each)) for each in rough[:2]]
-    best = max(fitted, key=lambda each: each.log_odds, default=None)
+    rough = _likeliest(series, _candidates(series, bins))
+    if rough is None:
+        return None
+    # Twice the period holds all the overtones too, and may have led only because its frequency was nearer the mark.
+    best = _likeliest(series, _refined(series, rough) * np.arange(1, len(rough.variances) + 1))
     if best is None or best.frequency < LOWEST or best.log_odds < -math.log(chance):
         return None
-    return best if _predicts_better(series, best) else None
+    return best if _repeats(series, best) else None
 
 
 def _candidates(series: Series, bins: int) -> Iterator[float]:
@@ -95,7 +96,7 @@ def _candidates(series: Series, bins: int) -> Iterator[float]:
         summed = np.where(indices < len(shares), shares.take(indices, mode="clip"), 0).cumsum(1)
         odds = _log_odds(summed, orders, frequencies, series.rows)
         if odds.max() > 0:
-            yield float(frequencies[odds.max(1).argmax(), 0])
+            yield float(frequencies[summed[:, odds.max(0).argmax()].argmax(), 0])
 
 
 def _log_odds(shares: np.ndarray, counts: np.ndarray, frequency: np.ndarray | float, rows: float) -> np.ndarray:
@@ -110,13 +111,15 @@ def _log_odds(shares: np.ndarray, counts: np.ndarray, frequency: np.ndarray | fl
     return (rows - 1) / 2 * surprise - 2 * np.log(frequency * counts)
 
 
-def _season_at(series: Series, frequency: float) -> Season:
-    """With the likeliest number of overtones."""
-    orders = series.orders(frequency)
-    variances = _explained(series, frequency, len(orders))
-    whole = np.average(series.residuals**2, weights=series.weights)
-    odds = _log_odds(variances.cumsum() / whole, orders, frequency, series.rows)
-    return Season(frequency, variances[: odds.argmax() + 1], float(odds.max()))
+def _likeliest(series: Series, frequencies: Iterable[float]) -> Season | None:
+    """The season with the highest odds, among these frequencies and every number of overtones."""
+    whole, seasons = np.average(series.residuals**2, weights=series.weights), []
+    for frequency in frequencies:
+        orders = series.orders(frequency)
+        variances = _explained(series, frequency, len(orders))
+        odds = _log_odds(variances.cumsum() / whole, orders, frequency, series.rows)
+        seasons.append(Season(float(frequency), variances[: odds.argmax() + 1], float(odds.max())))
+    return max(seasons, key=lambda season: season.log_odds, default=None)
 
 
 def _refined(series: Series, season: Season) -> float:
@@ -131,32 +134,35 @@ def _refined(series: Series, season: Season) -> float:
 
 def _explained(series: Series, frequency: float, count: int) -> np.ndarray:
     """What each of the first `count` multiples of `frequency` adds to the variance that those before explain."""
+    design, targets = _weighted_rows(series, frequency, count)
     # At two even steps a period, the sine is zero at every row. A small ridge keeps its coefficient at zero too.
-    design, targets, root = _regression(series, frequency, count, settings.PRECISION)
+    root = np.linalg.cholesky(design.T @ design + settings.PRECISION * np.eye(2 * count + 1))
     white = scipy.linalg.solve_triangular(root, design.T @ targets, lower=True)
     return (white[1:] ** 2).reshape(-1, 2).sum(1)
 
 
-def _predicts_better(series: Series, season: Season) -> bool:
-    """Whether its leave-one-out loss is a standard error below that of no season.
+def _repeats(series: Series, season: Season) -> bool:
+    """Whether the other periods predict each period better than no season does, by a standard error.
 
-    The odds assume normal noise, and two outliers always lie some period apart. But they predict no third one.
+    Enough overtones can fit one step, one cluster of rows or two outliers. But those do not come back.
     """
     count, explained = len(season.variances), season.variances.sum()
-    # This ridge is the noise over the variance of a coefficient. A phase with only one row is then predicted as zero.
-    noise = np.average(series.residuals**2, weights=series.weights) - explained
-    ridge = max(noise / len(series.places) / (explained / count), settings.PRECISION)
-    design, targets, root = _regression(series, season.frequency, count, ridge)
-    basis = scipy.linalg.solve_triangular(root, design.T, lower=True)
-    left_out = (targets - basis @ targets @ basis) / (1 - (basis**2).sum(0)).clip(settings.PRECISION)
-    savings = targets**2 - left_out**2
-    return bool(savings.mean() > savings.std() / math.sqrt(len(savings)))
+    design, targets = _weighted_rows(series, season.frequency, count)
+    # This ridge is the noise over the variance of a coefficient. A phase that no other period has is predicted as zero.
+    ridge = max((targets @ targets - explained) / len(targets) / (explained / count), settings.PRECISION)
+    gram, moments = design.T @ design + ridge * np.eye(2 * count + 1), design.T @ targets
+    folds, savings = (season.frequency * series.places).astype(int) % settings.FOLDS, []
+    for fold in np.unique(folds):
+        rows, own = design[folds == fold], targets[folds == fold]
+        errors = own - rows @ np.linalg.solve(gram - rows.T @ rows, moments - rows.T @ own)
+        savings.append(own @ own - errors @ errors)
+    # The sum exceeds the norm just if the mean exceeds its standard error. It must also be no trifle beside the fit.
+    return bool(sum(savings) > max(np.linalg.norm(savings), explained / settings.FOLDS))
 
 
-def _regression(series: Series, frequency: float, count: int, ridge: float) -> tuple[np.ndarray, ...]:
-    """The weighted design of a constant and `count` sinusoids, the targets, and the Cholesky factor of its Gram."""
+def _weighted_rows(series: Series, frequency: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The design of a constant and `count` sinusoids, and the targets, both times the roots of the weights."""
     # The powers of exp(iφ), seen as real numbers, are cos φ, sin φ, cos 2φ, sin 2φ and so on.
     waves = np.exp(2j * np.pi * frequency * series.places)[:, None].repeat(count, 1).cumprod(1).view(float)
     roots = np.sqrt(series.weights / series.weights.sum())
-    design = np.hstack([roots[:, None], roots[:, None] * waves])
-    return design, roots * series.residuals, np.linalg.cholesky(design.T @ design + ridge * np.eye(2 * count + 1))
+    return np.hstack([roots[:, None], roots[:, None] * waves]), roots * series.residuals
