@@ -53,6 +53,16 @@ def test_clean_ripples_are_not_noise(random):
     assert rmse(fit(X[kept], y[kept], domain=[[0, 0], [1, 1]]).predict(test_X), truth) <= 0.05 * y.std()
 
 
+@pytest.mark.slow
+def test_the_floor_under_the_noise_does_not_end_the_search_on_clean_rows(random):
+    def warped_waves(a, b):
+        return np.sin(30 * a + 3 * b**2) * np.sin(18 * (b - a**2))
+
+    X, test_X = random.random((1000, 2)), random.random((2000, 2))
+    model = fit(X, warped_waves(*X.T), domain=[[0, 0], [1, 1]])
+    assert rmse(model.predict(test_X), warped_waves(*test_X.T)) < 0.005
+
+
 def test_a_fading_ripple_of_a_few_rows_is_not_noise(random):
     u, test_u = np.r_[0, random.random(248), 1], random.random(2000)
     y, truth = (np.exp(-2 * v) * np.sin(2 * np.pi * 45 * v) for v in (u, test_u))

@@ -1,6 +1,7 @@
 """MaxMod's loop: propose a larger basis, solve for its MAP, accept it, and stop when no more is worth its knots."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -74,7 +75,7 @@ class Search:
             fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
         elif fit is None:
             fit = self._scheduled() or self._rescheduled() or self._repaired()
-            fit = fit or self._reweighed() or self._halved_for_shape()
+            fit = fit or self._reweighed() or self._halved_for_shape() or self._without_floor()
         if fit is None or self._was_cut_short(fit):
             return False
         self.fit, self.rounds = fit, self.rounds + 1
@@ -214,6 +215,13 @@ class Search:
             if (refined := self._rescheduled()) is not None:
                 return refined
         return None
+
+    def _without_floor(self) -> Candidate | None:
+        """Train and schedule once more if the noise rests on its floor, which then has set the tolerance too."""
+        if not math.isclose(self.fit.pilot.noise, self.unresolved):
+            return None
+        self.unresolved, self._trained = 0.0, None
+        return self._rescheduled()
 
     def _reweighed(self) -> Candidate | None:
         """Find the profile of the noise once more, from a fit that has its shape and all its blocks, and go on."""
