@@ -35,6 +35,14 @@ EFFECTS = {
     "cycle": lambda u, r: np.sin(2 * np.pi * r.uniform(1, 15) * u + r.uniform(0, 6)),
     "bump": lambda u, r: np.exp(-(((u - r.uniform(0.2, 0.8)) / r.uniform(0.03, 0.3)) ** 2)),
 }
+# Profiles of a season: the complex amplitudes of up to `count` sinusoids, of one period, half of it, a third and so on.
+PROFILES = {
+    "sinusoid": lambda count, r: np.ones(1),
+    "one overtone": lambda count, r: np.array([1, 0.4j]),
+    "saw": lambda count, r: 1j / np.arange(1, count + 1),
+    "one peak": lambda count, r: np.ones(count),
+    "jagged": lambda count, r: r.normal(size=count) + 1j * r.normal(size=count),
+}
 TEST_ROWS = 4000
 CASE = ("kind", "seed")
 FIRST_FULL_SEED = 1_600_000  # the published figures are of other problems than those that steer the work
@@ -92,15 +100,18 @@ def noisy(random, X, truth, signs, words):
 
 
 def cycles(random):
-    """A season of 4 to 60 rows, at even or random times; some have a trend, an overtone or a second input."""
+    """A season of 4 to 60 rows, at even or random times; some are jagged, or have a trend or a second input."""
     period, is_even = 4 * 15 ** random.random(), random.random() < 0.6
     n = round(np.clip(period * 4 * 15 ** random.random(), 40, 800))
     time = np.r_[np.arange(n) if is_even else (n - 1) * random.random(n), (n - 1) * random.random(TEST_ROWS)]
     phase, other = 2 * np.pi * (time / period + random.random()), random.random(len(time))
-    overtone, trend, second = random.random(3) < [0.4 * (period > 12), 0.4, 0.3]
-    truth = np.sin(phase) + 0.4 * overtone * np.cos(2 * phase) + 2 * trend * time / n + 2 * second * other**2
-    X = np.stack([time, other][: 1 + second], 1)
-    return noisy(random, X, truth, [0, 1][: 1 + second], f"period {period:.1f}, even={is_even}, D={X.shape[1]}")
+    profile, (trend, second) = random.choice(list(PROFILES)), random.random(2) < [0.4, 0.3]
+    # The test points lie between the rows, so each overtone keeps three rows in its own period.
+    sizes = PROFILES[profile](int(period / 3), random)[: int(period / 3)]
+    season = (np.exp(1j * np.outer(phase, np.arange(1, len(sizes) + 1))) @ sizes).real / np.linalg.norm(sizes)
+    X, truth = np.stack([time, other][: 1 + second], 1), season + 2 * trend * time / n + 2 * second * other**2
+    words = f"{profile}, period {period:.1f}, even={is_even}, D={X.shape[1]}"
+    return noisy(random, X, truth, [0, 1][: 1 + second], words)
 
 
 def waves(random):
