@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from benchmarks import stress
 from tests.helpers import fit
 from torchmaxmod.maxmod.seasons import Series, find_season
 
@@ -73,3 +74,11 @@ def test_a_jagged_season_is_fitted_with_rows_missing(random, period, periods):
     truth, is_seen = np.tile(random.normal(size=period), periods) + 2 * x / len(x), random.random(len(x)) < 0.85
     model = fit(x[is_seen], (truth + 0.2 * random.normal(size=len(x)))[is_seen], domain=[[0], [x[-1]]])
     assert np.sqrt(np.mean((model.predict(x).numpy() - truth)[~is_seen] ** 2)) < 0.3  # Without the season it is 1.
+
+
+@pytest.mark.slow
+def test_a_false_season_gets_no_credit_for_the_steps_that_its_knots_resolve():
+    case = stress.draw("sums", 64)  # Steps in two inputs, and no cycle in any.
+    estimator = stress.fitted(case)[0]
+    assert stress.error_of(estimator, case) < 0.005
+    assert estimator.model_.basis.size < 400

@@ -1,11 +1,12 @@
 """Trying the repairs that the residuals call for. Each is kept only if the judge agrees."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.hyperparameters.pilot import Pilot
+from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels.anova import ROUGH, prior_scores
 from torchmaxmod.maxmod import proposals
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
@@ -79,7 +80,7 @@ class Repairer:
             trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, least)
             # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
             goal = max(least, fit.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(fit.pilot))
-            if trained.log_likelihood > goal:
+            if trained.log_likelihood > goal and _needs_its_new_cycles(trained, fit.pilot):
                 break
         else:  # The constraints can only lower the likelihood, so no QP is needed.
             return None
@@ -95,6 +96,19 @@ class Repairer:
         affordable = repair.layout.size <= context.options.budget(context.problem, fit.pilot.noise)
         self.over_budget |= not affordable
         return affordable
+
+
+def _needs_its_new_cycles(trained: Trained, old: Pilot) -> bool:
+    """Whether the cycles that `old` lacks, if any, gain as much likelihood as any repair must.
+
+    A season comes with many knots and with more training. A false one must not get the credit for what those gain.
+    """
+    kernel = trained.pilot.kernel
+    if len(kernel.cycles) == len(old.kernel.cycles):
+        return True
+    without = dataclasses.replace(trained.pilot, kernel=dataclasses.replace(kernel, cycles=old.kernel.cycles))
+    gain = trained.log_likelihood - float(without.gaussian(trained.layout, trained.data).log_marginal_likelihood())
+    return gain > math.log(trained.data.count)
 
 
 def _roughness_penalty(pilot: Pilot) -> float:
