@@ -1,7 +1,6 @@
 """MaxMod's loop: propose a larger basis, solve for its MAP, accept it, and stop when no more is worth its knots."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -217,11 +216,14 @@ class Search:
         return None
 
     def _without_floor(self) -> Candidate | None:
-        """Train and schedule once more if the noise rests on its floor, which then has set the tolerance too."""
-        if not math.isclose(self.fit.pilot.noise, self.unresolved):
+        """Train and schedule once more if the noise is no higher than its floor, which then has set the tolerance."""
+        if self.over_budget or self.fit.pilot.noise > self.unresolved * (1 + settings.PRECISION):
             return None
+        before = self.context, self.fit, self.unresolved
         self.unresolved, self._trained = 0.0, None
-        return self._rescheduled()
+        if (refined := self._rescheduled()) is None:  # The bands and the warnings still need what is unresolved.
+            self.context, self.fit, self.unresolved = before
+        return refined
 
     def _reweighed(self) -> Candidate | None:
         """Find the profile of the noise once more, from a fit that has its shape and all its blocks, and go on."""
