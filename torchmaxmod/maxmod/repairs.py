@@ -78,6 +78,8 @@ class Repairer:
             starts.sort(key=lambda pilot: -pilot.trained(layout, data, 0).value)
         for start in starts:  # The best start may be near the old optimum, from which training finds nothing new.
             trained = start.trained(layout, data, settings.WARM_ITERATIONS, context.options.deadline, least)
+            if context.options.late:  # On a season's many knots, the solve and the judge would take seconds more.
+                return None
             # Steps are unlikely a priori, so one that makes a smooth input rough must also make up for that.
             goal = max(least, fit.merit + _roughness_penalty(trained.pilot) - _roughness_penalty(fit.pilot))
             if trained.log_likelihood > goal and _needs_its_new_cycles(trained, fit.pilot):
