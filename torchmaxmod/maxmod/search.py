@@ -73,8 +73,9 @@ class Search:
         if fit is None and self.context.options.tol is not None:
             fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
         elif fit is None:
-            fit = self._scheduled() or self._rescheduled() or self._repaired()
-            fit = fit or self._reweighed() or self._halved_for_shape() or self._without_floor()
+            # The floor goes before the noise is read again, or the faults of a basis on clean rows pass for noise.
+            fit = self._scheduled() or self._rescheduled() or self._repaired() or self._without_floor()
+            fit = fit or self._reweighed() or self._halved_for_shape()
         if fit is None or self._was_cut_short(fit):
             return False
         self.fit, self.rounds = fit, self.rounds + 1
