@@ -283,7 +283,8 @@ def _score(fit: Candidate, trained: Trained) -> float:
 def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
     """Without the inputs, weakest first, that add too little to the log marginal likelihood; those `kept` stay.
 
-    It stops once more than `PATIENCE` inputs in a row have had to stay, since the rest are stronger still.
+    It stops once more than `PATIENCE` inputs in a row have had to stay, since the rest are stronger still; after
+    `max_time`, at the first.
     """
     layout, data = trained.layout, trained.data
     # With next to no noise, an input that only absorbs the ringing of another's spline would seem to matter.
@@ -293,8 +294,10 @@ def _pruned(context: Context, trained: Trained, kept: set[int]) -> Trained:
     if context.options.optimising or not queue:
         return trained
     penalty = max(0.5, math.log(len(context.inputs) / 4))  # Among more inputs, the best fits more by chance.
-    best, misses, count = float(pilot.gaussian(layout, data).log_marginal_likelihood()), 0, 1
-    while queue and misses <= settings.PATIENCE:
+    best, misses, count = trained.log_likelihood, 0, 1
+    if trained.pilot.noise < settings.RINGING:
+        best = float(pilot.gaussian(layout, data).log_marginal_likelihood())
+    while queue and misses <= (0 if context.options.late else settings.PATIENCE):
         smaller = Layout(restricted(layout.blocks, set(layout.axes) - set(queue[:count])), layout.axes)
         without = float(pilot.gaussian(smaller, data).log_marginal_likelihood())
         if without > best - penalty and smaller.axes:  # Then try twice as many at once, since there may be hundreds.
