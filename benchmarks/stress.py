@@ -45,7 +45,7 @@ PROFILES = {
 }
 TEST_ROWS = 4000
 CASE = ("kind", "seed")
-FIRST_FULL_SEED = 1_600_000  # the published figures are of other problems than those that steer the work
+FIRST_FULL_SEED = 1_700_000  # the published figures are of other problems than those that steer the work
 
 
 @dataclass
