@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import torch
 
 from benchmarks.problems import unit_cube
@@ -34,6 +35,7 @@ from torchmaxmod import (
     ShapeConstrainedLayer,
     Slope,
 )
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.sums import sorted_sums
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
@@ -70,6 +72,15 @@ def test_features_are_scipys_splines(basis):
     close(basis(Q), dense_features(basis, Q), 1e-12)
     close(basis.evaluate(values, Q), values @ dense_features(basis, Q).mT, 1e-11)
     close(basis.evaluate(values[0], Q), dense_features(basis, Q) @ values[0], 1e-11)
+
+
+def test_a_long_spline_is_scipys_and_has_no_weights_whose_products_are_subnormal():
+    knots = torch.logspace(0, 6, 700, dtype=torch.float64)
+    points = knots[:-1].lerp(knots[1:], rand(699))
+    features = Axis(knots, smooth=True).features(points)
+    expected = scipy.interpolate.CubicSpline(knots.numpy(), np.eye(700))(points.numpy())
+    close(features, torch.from_numpy(expected), 1e-12)
+    assert features[features != 0].square().min() > torch.finfo(torch.float64).tiny
 
 
 @each_basis

@@ -16,7 +16,17 @@ def second_derivatives(knots: Tensor) -> Tensor:
     inner = (width[:-1, None] * identity[:-2] + width[1:, None] * identity[2:]) / span + 2 * identity[1:-1]
     jumps = (width[:-1, None] * identity[2:] + width[1:, None] * identity[:-2]) / span - identity[1:-1]
     matrix = torch.cat([jumps[:1], inner, jumps[-1:]])
-    return torch.linalg.solve(matrix, torch.nn.functional.pad(6 * bends, (0, 0, 1, 1)))
+    return without_far_weights(torch.linalg.solve(matrix, torch.nn.functional.pad(6 * bends, (0, 0, 1, 1))))
+
+
+def without_far_weights(weights: Tensor) -> Tensor:
+    """`weights` of a spline's knots, `... x k`, with zeros for those that lie far below the rounding of their row.
+
+    They fall by a factor of about four from knot to knot. On a few hundred knots they and their products would be
+    subnormal numbers, on which some processors are many times slower.
+    """
+    sizes = weights.abs()
+    return weights.masked_fill(sizes < torch.finfo(weights.dtype).eps ** 4 * sizes.amax(-1, keepdim=True), 0.0)
 
 
 def cubic_weights(position: Tensor, extrapolate: bool) -> Tensor:

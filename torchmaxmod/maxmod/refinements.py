@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmaxmod import _settings as settings
 from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.spline import without_far_weights
 from torchmaxmod.kernels.anova import VARIANCE, Anova
 from torchmaxmod.maxmod.inputs import Input
 
@@ -92,7 +93,7 @@ class Refinements:
             middles = (x[chosen[:-1]] + x[chosen[1:]]) / 2  # A wide cell may hold no probe.
             if self._chosen and np.abs(spline(middles)).sum(1).max() > settings.OVERSHOOT:
                 return False
-            features = spline(x)
+            features = without_far_weights(torch.from_numpy(spline(x))).numpy()
             misfit = K.diagonal() + (features * (features @ K[np.ix_(chosen, chosen)] - 2 * K[:, chosen])).sum(1)
         else:
             misfit = _misfit_of_hats(K, x, chosen)
