@@ -90,7 +90,7 @@ class Context:
         return self._with(self.rows, dataclasses.replace(self.options, deadline=NEVER))
 
     def train(self, pilot: Pilot, layout: Layout, iterations: int, data: Data | None = None) -> Trained:
-        """`pilot` after so many steps of training on `layout`, or as many as time allows."""
+        """`pilot` after so many steps of training on `layout`, or as many as time allows. With 0 it is only scored."""
         return pilot.trained(layout, data or self.data, iterations, self.options.deadline)
 
     def joint_dims(self, basis: Layout) -> Sequence[int]:

@@ -61,9 +61,11 @@ class Shifted:
         def with_offsets(table: RowTable, data: Data) -> RowTable:
             shifts = block.sd * self.fit.coefficients[-block.size :][block.places(data.X)]
             leverages = self._leverages(data)
+            # The leave-one-out identity gives the shift from a level's other rows, so no row explains its own noise.
             left_out = shifts - self.fit.residuals(data) * leverages / (1 - leverages)
             return table._replace(offsets=rows.problem.scale * left_out, weights=table.weights * (1 - leverages))
 
+        # The sample and all screened rows each come twice: as a table in the user's units, and standardised.
         picked = with_offsets(rows.picked, rows.data)
         screened = picked if rows.is_whole else with_offsets(rows.screened, rows.everything)
         if (anchor := rows.anchor) is not None:
@@ -143,6 +145,7 @@ def _without(rows: SearchData, context: Context, dim: int) -> Context:
 
 def with_shifts(context: Context, layout: Layout, pilot: Pilot, old: Candidate | None = None) -> Shifted:
     """Train `layout`, which has a block of levels, on all rows. An `old` fit bounds the noise. Every rank must call."""
+    # Normal noise needs one pass. Under another family, each pass linearises the likelihood at the fit of the last.
     for passes in reversed(range(settings.MOST_REPAIRS)):
         context.rows.everything.add_up(layout)
         step = functools.partial(_trained, context, layout, pilot, old, passes > 0)
@@ -169,7 +172,7 @@ def _trained(
         # MacKay's rule: the mean square of the shifts, over the number that the rows have settled.
         variance = gaussian.block.sd**2 * float(gaussian.level_square / gaussian.spent.clamp_min(settings.PRECISION))
         layout = layout.with_levels(LevelBlock(gaussian.block.axes, (), math.sqrt(max(variance, LEARNT_FLOOR))))
-        if trained.value < best + 1 / 2 or context.options.late:
+        if trained.value < best + 1 / 2 or context.options.late:  # A round that gains under half a nat is the last.
             break
         best = trained.value
     fit = solve(context, layout, pilot, None, pilot.gaussian(layout, data))

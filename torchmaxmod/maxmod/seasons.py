@@ -22,7 +22,8 @@ import scipy.special
 from torchmaxmod import _settings as settings
 
 PADDING = settings.CELLS_FOR_A_CYCLE + 1  # The periodogram has this many frequencies from one whole one to the next.
-LOWEST = settings.CELLS_FOR_A_CYCLE - 1 / PADDING  # From the first row to the last, three whole periods lack one step.
+# A season must be seen three times. But 36 monthly rows span only 35 months, so the next lower frequency counts too.
+LOWEST = settings.CELLS_FOR_A_CYCLE - 1 / PADDING
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Season(NamedTuple):
 
 def find_season(series: Series, bins: int, chance: float) -> Season | None:
     """The likeliest season, if it is significant at the level `chance`. The periodogram rounds places to `bins`."""
-    if series.rows <= settings.CELLS_FOR_A_CYCLE**2:
+    if series.rows <= settings.CELLS_FOR_A_CYCLE**2:  # That is three periods of three rows, the least that could show.
         return None
     rough = _likeliest(series, _candidates(series, bins))
     if rough is None:
@@ -95,15 +96,17 @@ def _candidates(series: Series, bins: int) -> Iterator[float]:
         indices = np.rint(PADDING * frequencies * orders).astype(int)
         summed = np.where(indices < len(shares), shares.take(indices, mode="clip"), 0).cumsum(1)
         odds = _log_odds(summed, orders, frequencies, series.rows)
-        if odds.max() > 0:
-            yield float(frequencies[summed[:, odds.max(0).argmax()].argmax(), 0])
+        if odds.max() > 0:  # Both `summed` and `odds` are frequencies x numbers of sinusoids.
+            likeliest_number = odds.max(0).argmax()
+            yield float(frequencies[summed[:, likeliest_number].argmax(), 0])
 
 
 def _log_odds(shares: np.ndarray, counts: np.ndarray, frequency: np.ndarray | float, rows: float) -> np.ndarray:
     """Against normal noise, if `counts` sinusoids at the multiples of `frequency` explain these `shares` of the rows.
 
-    Under noise such a share has a beta distribution, and this is Chernoff's bound on its tail. As with the grids, a
-    higher frequency gets a smaller part of the level; so do more overtones, which also tell more frequencies apart.
+    Under noise such a share has a beta distribution, and this is Chernoff's bound on its tail. Many seasons are
+    tested, so the chance of a false alarm is shared among them. A higher frequency gets a smaller part of it; so do
+    more overtones, which also tell more frequencies apart.
     """
     expected = np.minimum(2 * counts / (rows - 1), 1 - settings.PRECISION)
     shares = np.maximum(np.minimum(shares, 1 - settings.PRECISION), expected)

@@ -222,7 +222,7 @@ def _trained_sum(context: Context, layout: Layout, starts: Sequence[Pilot]) -> t
         if (better := repairer.repaired(context, fit)) is None:
             break
         context, fit = relinearised(context, better)
-    return context.train(_smoother(context, fit).pilot, fit.basis, 0), context.rows.anchor
+    return context.train(_retrained_as_rbf(context, fit).pilot, fit.basis, 0), context.rows.anchor
 
 
 def _better_start(context: Context, fits: Sequence[tuple[float, Candidate]]) -> Candidate:
@@ -254,14 +254,15 @@ def _with_seasons(context: Context, fit: Candidate, untrained: Pilot) -> Candida
     return repairer.judged(context, Repair(repair.layout, [as_seasons(fit.pilot, untrained, found)]), fit, data)
 
 
-def _smoother(context: Context, fit: Candidate) -> Candidate:
+def _retrained_as_rbf(context: Context, fit: Candidate) -> Candidate:
     """`fit`, or the same basis under a kernel that starts as an RBF, if that is decisively likelier.
 
     From a long lengthscale, only the Matérn part of the blend can follow a quick function, so training settles on it.
     The RBF part fits at a lengthscale several times shorter, and no small step leads there.
     """
     kernel, dims = fit.pilot.kernel, list(fit.basis.axes)
-    if context.exploring or context.options.late or kernel.raw[BLEND, 0].exp() < 1 / 2:
+    matern_share = kernel.raw[BLEND, 0].exp()  # The raw parameters are logarithms, those of the lengthscales too.
+    if context.exploring or context.options.late or matern_share < 1 / 2:
         return fit
     prior = anova.PARAMETERS["blend"]
     start = fit.pilot.with_kernel(BLEND, slice(None), prior.centre - 3 * prior.width)
