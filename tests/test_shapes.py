@@ -33,6 +33,7 @@ from torchmaxmod import (
     fit_maxmod,
 )
 from torchmaxmod.botorch import MaxModGP
+from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.errors import ConstraintError, InfeasibleError, InputError
 
 pytestmark = [pytest.mark.filterwarnings(f"ignore::torchmaxmod.errors.{kind}Warning") for kind in ("Shape", "Sampling")]
@@ -247,3 +248,12 @@ def test_a_period_never_stretches():
     ):
         with pytest.raises(ConstraintError, match="one period"):
             stretch()
+
+
+def test_a_new_shape_that_no_flat_function_has_must_name_its_inputs():
+    class Steep(Derivative):
+        order, limits = 1, (2.0, math.inf)
+
+    assert Steep(1).required_dims() == (1,)
+    with pytest.raises(ConstraintError, match="Name its inputs"):
+        Steep()

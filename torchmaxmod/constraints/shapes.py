@@ -66,6 +66,8 @@ class Derivative(BuiltIn):
 
     def __init__(self, *dims: int | str, on: Stretch | None = None) -> None:
         name, self.dims = type(self).__name__, as_dims(self, dims)
+        if not self.dims and not self.limits[0] <= 0 <= self.limits[1]:
+            raise ConstraintError(f"{name} cannot hold along an input that the fit leaves out. Name its inputs.")
         if on is not None:
             if not hasattr(on, "__len__") or len(on) != 2:
                 raise ConstraintError(f"{name} takes on=(a, b), not on={on!r}.")
