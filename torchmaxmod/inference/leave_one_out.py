@@ -45,7 +45,8 @@ class LeaveOneOut:
     caveat: str = ""
 
     def __str__(self) -> str:
-        line = f"leave-one-out: RMSE {self.rmse:.3g}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
+        error = f"RMSE {self.rmse:.3g} in the units of y"  # The line above it in a summary may be on a link's scale.
+        line = f"leave-one-out: {error}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
         return line + (self.caveat and f". {self.caveat}")
 
 
