@@ -18,7 +18,7 @@ from torchmaxmod.basis.layout import Layout
 
 # Costs, in steps of a matrix product.
 MEMORY_COST = 120  # of writing one entry: a feature of a row, or one of a group's product into the whole
-CALL_COST = 1e6  # of working on one input or one block of a group at all
+CALL_COST = 2e6  # of working on one input or one block of a group at all
 
 
 def best_sorting(layout: Layout, count: int) -> tuple[list[int], float]:
