@@ -16,6 +16,7 @@ from torchmaxmod.errors import SolverError
 from torchmaxmod.hyperparameters.pilot import Pilot
 from torchmaxmod.inference.solution import constrained
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.judge import Contestant
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.gaussian import Gaussian
 from torchmaxmod.posterior.mode import Mode
@@ -56,6 +57,10 @@ class Candidate:
     def merit(self) -> float:
         """What another candidate's log likelihood must exceed."""
         return self.log_likelihood if self.is_solved else -math.inf
+
+    def contestant(self, rows: Data) -> Contestant:
+        """This fit as the judge sees it at `rows`."""
+        return Contestant.of(self.merit, *self.posterior, rows)
 
     def residuals(self, data: Data) -> Tensor:
         return data.y - evaluation.evaluate(self.basis, self.coefficients, data.X)

@@ -25,7 +25,7 @@ from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.centres import kernel_block
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.inputs import Input
-from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.judge import beats
 from torchmaxmod.maxmod.plan import target_for
 from torchmaxmod.maxmod.pursuit import Ridges
 from torchmaxmod.maxmod.ridge_design import Design
@@ -69,7 +69,7 @@ def with_gridless(context: Context, fit: Candidate, interacting: Interacting) ->
     dims = [dim for dim in interacting.axes if dim in fit.basis.axes or is_clean]
     if len(dims) < FEWEST_INPUTS or context.options.late or not fit.basis.axes:
         return None
-    if is_clean and Contestant.of(fit.merit, *fit.posterior, context.data).losses.mean() < LEARNT_FLOOR / 2:
+    if is_clean and fit.contestant(context.data).losses.mean() < LEARNT_FLOOR / 2:
         return None  # Its errors are below the floor of the noise, where no rival could show itself better.
     contest, best = _Contest(context, fit, interacting, dims), fit
     if interacting.gain > 0 or max(map(len, fit.basis.blocks)) > 1:
@@ -109,7 +109,7 @@ class _Contest:
             return best
         new = solve(context, rival.layout, rival.pilot, None)
         new = dataclasses.replace(new, log_likelihood=new.log_likelihood - rival.flattery)
-        contestants = [Contestant.of(each.merit, *each.posterior, context.data) for each in (new, best)]
+        contestants = [each.contestant(context.data) for each in (new, best)]
         if not new.is_solved or (best.is_solved and not beats(*contestants)):
             return best
         self.goal = self._on_few_rows(new)

@@ -91,7 +91,7 @@ class Repairer:
             return new if new.is_solved else None
         if data is not context.data:  # Rows are left out of the sample only, which was too small to show this repair.
             return new if new.merit > goal else None
-        challenger = Contestant.of(new.merit, *new.posterior, context.data)
+        challenger = new.contestant(context.data)
         return new if beats(challenger, Contestant.of(goal, *fit.posterior, context.data)) else None
 
     def _can_afford(self, context: Context, fit: Candidate, repair: Repair) -> bool:

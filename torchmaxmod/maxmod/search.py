@@ -9,7 +9,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.gridless import Interacting, with_gridless
-from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.judge import beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.noise import does_harm, unweighed, with_form, with_profile
 from torchmaxmod.maxmod.paper import best_single_move
@@ -126,7 +126,7 @@ class Search:
 
     def _has_harmed(self, fit: Candidate) -> bool:
         """Whether the present fit is decisively better. The schedule ignores the shape, so knots can do harm."""
-        old, new = (Contestant.of(each.merit, *each.posterior, self.context.data) for each in (self.fit, fit))
+        old, new = (each.contestant(self.context.data) for each in (self.fit, fit))
         return fit.is_solved and self.fit.merit > fit.merit + settings.DECISIVE and beats(old, new)
 
     def _was_cut_short(self, fit: Candidate) -> bool:

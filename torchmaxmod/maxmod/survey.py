@@ -21,7 +21,7 @@ from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, RANK, ROUGH, TREN
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.candidate import Candidate, solve
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.maxmod.judge import Contestant, beats
+from torchmaxmod.maxmod.judge import beats
 from torchmaxmod.maxmod.linearisation import relinearised
 from torchmaxmod.maxmod.noise import does_harm, unweighed, with_profile
 from torchmaxmod.maxmod.proposals import Repair, as_seasons
@@ -233,7 +233,7 @@ def _better_start(context: Context, fits: Sequence[tuple[float, Candidate]]) -> 
     (first_score, first), (last_score, last) = fits[0], fits[-1]
     if last_score > first_score:
         return last
-    long, short = (Contestant.of(fit.merit, *fit.posterior, context.data) for fit in (first, last))
+    long, short = (fit.contestant(context.data) for fit in (first, last))
     return last if first.is_solved and beats(short, long) else first
 
 
