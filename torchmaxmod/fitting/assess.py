@@ -84,7 +84,7 @@ def _least_loss(solution: Solution, dims: Sequence[int], solver: str) -> float:
     """What the shape adds to χ² if it may have finer knots, and steps: a smooth fit follows those only by ringing."""
     basis, problem, gaussian, pilot = solution.basis, solution.problem, solution.gaussian, solution.pilot
     dims = [dim for dim in dims if dim in basis.axes and dim not in problem.columns.categories]
-    finer = {dim: Axis(torch.cat([t, (t[:-1] + t[1:]) / 2]).unique()) for dim, t in basis.knots.items() if dim in dims}
+    finer = {dim: Axis(knots).halved() for dim, knots in basis.knots.items() if dim in dims}
     if pilot is None or Layout(basis.blocks, basis.axes | finer).size > 2 * settings.BUDGET:
         return math.inf
     try:

@@ -94,15 +94,15 @@ class Envelopes:
             grid = grid if tilt is None else grid - sign * tilt
             for axis in axes:
                 if axis not in stretches:
-                    grid = _running_maximum(grid, axis, backwards)
+                    grid = running_maximum(grid, axis, backwards)
                 for first, count in stretches.get(axis, ()):
-                    part = _running_maximum(grid.narrow(axis, first, count), axis, backwards)
+                    part = running_maximum(grid.narrow(axis, first, count), axis, backwards)
                     grid = grid.slice_scatter(part, axis, first, first + count)
             grid = grid if tilt is None else grid + sign * tilt
         return grid
 
 
-def _running_maximum(grid: Tensor, axis: int, backwards: bool) -> Tensor:
+def running_maximum(grid: Tensor, axis: int, backwards: bool) -> Tensor:
     return grid.flip(axis).cummax(axis).values.flip(axis) if backwards else grid.cummax(axis).values
 
 

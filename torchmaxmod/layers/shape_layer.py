@@ -179,7 +179,7 @@ class ShapeConstrainedLayer(BasisModule):
         """
         old = self.basis
         if basis is None:
-            halved = {dim: torch.cat([t, (t[:-1] + t[1:]) / 2]).unique() for dim, t in old.knots.items()}
+            halved = {dim: axis.halved().knots for dim, axis in old.axes.items()}
             basis = HatBasis([{dim: halved[dim] for dim in block} for block in old.blocks], smooth=old.smooth)
             basis = basis.with_gridless(old.gridless)
         new = self._completed(basis).to(self._device)

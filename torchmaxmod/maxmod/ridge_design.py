@@ -46,7 +46,7 @@ class Design:
     def finer(self, discrete: Collection[int]) -> "Design":
         """With every cell halved."""
         additive, inner = _halved(self.additive_axes, discrete), _halved(self.inner_axes, discrete)
-        return Design(self.data, additive, inner, self.signs, self.centre, _halved({0: self.outer_axis}, ())[0])
+        return Design(self.data, additive, inner, self.signs, self.centre, self.outer_axis.halved())
 
     def table(self, dim: int, axis: Axis) -> Tensor:
         """The map from a spline's parameters to its values."""

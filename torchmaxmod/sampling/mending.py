@@ -16,6 +16,7 @@ from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.layers.construction import Construction
+from torchmaxmod.layers.envelopes import running_maximum
 
 
 def mended(draws: Tensor, system: InequalitySystem) -> Tensor:
@@ -42,7 +43,7 @@ def _with_turns(draws: Tensor, system: InequalitySystem) -> Tensor:
         for dim, start, length, sign in stretches:
             if sign and dim in block:
                 part, axis = grid.narrow(1 + block.index(dim), start, length), 1 + block.index(dim)
-                part.copy_(part.cummax(axis).values if sign == side else part.flip(axis).cummax(axis).values.flip(axis))
+                part.copy_(running_maximum(part, axis, backwards=sign != side))
         return grid
 
     to_control, from_control = (
