@@ -24,10 +24,18 @@ from torchmaxmod.problem.noise import Noise
 
 def errors_of(context: Context, gaussian: Gaussian, mode: Mode | None = None) -> Data:
     """The standardised errors of the first rows of the search, under a fit to those or to more."""
-    rows = gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+    rows = _judged_rows(gaussian)
+    return standardised_errors(gaussian, mode, rows, _error_weights(context, rows.X))
+
+
+def _judged_rows(gaussian: Gaussian) -> Data:
+    return gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+
+
+def _error_weights(context: Context, X: Tensor) -> Tensor:
+    """Those of the first rows of the search, which lie at `X`, under the whole profile and not just its heeded part."""
     noise = context.problem.noise
-    weights = context.rows.noise_weights[: rows.count] * noise.fitted_variances(rows.X) / noise.variances(rows.X)
-    return standardised_errors(gaussian, mode, rows, weights)
+    return context.rows.noise_weights[: len(X)] * noise.fitted_variances(X) / noise.variances(X)
 
 
 def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | None], context: Context) -> bool:
@@ -37,7 +45,7 @@ def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | Non
     """
     losses = []
     for gaussian, mode in (old, new):
-        rows = gaussian.data.first(max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
+        rows = _judged_rows(gaussian)
         residuals = left_out(gaussian, mode, rows, rows.count).residuals[rows.labels]
         weights = context.rows.noise_weights[: rows.count] * context.problem.noise.fitted_variances(rows.X)
         losses.append(weights * (rows.y - rows.merged.y[rows.labels] + residuals).square())
@@ -101,8 +109,7 @@ def _likeliest_share(squares: Tensor, variances: Tensor, is_of_squares: bool) ->
 
 def log_errors(context: Context, gaussian: Gaussian, errors: Tensor) -> Tensor:
     """Under a lognormal, standardised `errors` as the noise in the logarithm of the size of y, with a mean of 0."""
-    problem, X = context.problem, context.data.X[: len(errors)]
-    weights = context.rows.noise_weights[: len(errors)] * problem.noise.fitted_variances(X) / problem.noise.variances(X)
+    problem, weights = context.problem, _error_weights(context, context.data.X[: len(errors)])
     logs = problem.link.sign * problem.scale * (gaussian.noise / weights).sqrt() * errors
     return logs - logs.mean()
 
