@@ -69,10 +69,11 @@ def _by_logarithms(context: Context, even: Survey, first: Survey) -> Survey | No
     rival = _joined_unless_beaten(context, even, 2)
     if rival is None or _logs_scatter_more(rival):
         return None
-    if not beats(_contestant(rival, first, 2), _contestant(even, first, 2)):
+    challenger = _contestant(rival, first, 2)
+    if not beats(challenger, _contestant(even, first, 2)):
         return None
     # Relative noise is simpler than a profile. But skewed noise raises the likelihood of logarithms whatever the mean.
-    pair = _contestant(first, first, 2), _contestant(rival, first, 2)
+    pair = _contestant(first, first, 2), challenger
     if first.context.problem.noise.weighs and (beats(*pair) or predicts_better(*pair)):
         return None
     return with_uneven_noise(rival)
