@@ -156,9 +156,8 @@ class _Contest:
                 finer = found.finer(discrete).fitted(settings.WARM_ITERATIONS, deadline)
                 if finer.log_likelihood > found.log_likelihood + settings.DECISIVE:
                     found = self._grown(finer)
-            if (
-                context.data.stacked.count > settings.JUDGED_ROWS
-            ):  # The indices stay fixed later, so all rows settle them.
+            # The indices stay fixed later, so all rows settle them.
+            if context.data.stacked.count > settings.JUDGED_ROWS:
                 found = found.on(context.data).fitted(1, deadline)
         block, flattery = found.block(self.fit.basis.axes)
         layout = self._grids([own for own in self.fit.basis.blocks if not set(own) <= set(dims)], block.dims)

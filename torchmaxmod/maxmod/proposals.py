@@ -61,9 +61,8 @@ def _at_their_scale(pilot: Pilot, found: Sequence[Structure], knots_for_a_cell: 
         dims, variance = structure.dims, structure.variance
         pilot = pilot.with_at_least(VARIANCE, dims, variance)
         pilot = pilot.with_at_most(LENGTH, dims, 1 / (knots_for_a_cell * structure.cells))
-        pilot = pilot.with_at_least(
-            RANK, dims, structure.cells
-        )  # The cells are of ranks, so the distances must be too.
+        # The cells are of ranks, so the distances must be too.
+        pilot = pilot.with_at_least(RANK, dims, structure.cells)
         pilot = pilot.with_at_most(TREND, dims, 1.0)  # At these odds a straight line is at most half of the effect.
         if len(dims) > 1:  # An interaction of k inputs has the product of their variances, times k - 1 couplings.
             product = float(pilot.kernel.raw[VARIANCE, list(dims)].sum().exp())

@@ -95,9 +95,8 @@ class SearchData:
         else:
             loc, scale = problem.natural_scales()
         problem = dataclasses.replace(problem, loc=loc, scale=scale, spread=scale)
-        is_scale = (
-            family.is_scale and rows.sides is None
-        )  # The working residual of a censored row is no sample of noise.
+        # The working residual of a censored row is no sample of noise.
+        is_scale = family.is_scale and rows.sides is None
         return cls(problem, picked, RowTable.unpacked(columns, inputs), given_noise or not is_scale)
 
     def around(self, anchor: Anchor | None) -> "SearchData":

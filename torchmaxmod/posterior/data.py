@@ -123,10 +123,8 @@ class Data:
     def level_sums(self, layout: Layout) -> LevelSums:
         """For a layout with a block of levels, of the features of all its other blocks. Every rank must ask."""
         assert layout.levels is not None
-        rest, key = (
-            layout.without_levels,
-            layout.with_levels(LevelBlock(layout.levels.axes, ())),
-        )  # Its sd is no matter.
+        rest = layout.without_levels
+        key = layout.with_levels(LevelBlock(layout.levels.axes, ()))  # The sums do not depend on the levels' sd.
         for known, found in self._level_sums:
             if known == key:
                 return found

@@ -48,9 +48,8 @@ class Averaged:
         fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, rows)
         self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
         self.gain = features_gain(fitted)
-        if (
-            self.gain > 1
-        ):  # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
+        # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
+        if self.gain > 1:
             self.missed += (self.gain - 1) * fitted.typical_variance()
         if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
             self.gain = 1.0
