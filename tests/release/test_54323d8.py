@@ -1,6 +1,5 @@
 """What commit 54323d8 saved opens with the same answers, and programs written against it run. Never edit one."""
 
-import inspect
 import json
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from tests.helpers import ROOT, assert_shape, close, fit, rand, randn
 from tests.release.saved import layer_answer
 from tests.release.saved_54323d8 import CUBE, LAYERS, MODELS, Q, X, Y, model_answers, resolved, table
+from tests.release.signatures import assert_arguments
 from torchmaxmod import Concave, ConstrainedGP, Increasing, assess_shape, fit_maxmod
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
@@ -53,12 +53,7 @@ def test_state_dicts_of_layers_load(name):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
-    now = inspect.signature(resolved(f"torchmaxmod.{name}")).parameters
-    for place, (argument, kind, default) in enumerate(SIGNATURES[name]):
-        assert (now[argument].kind.name, repr(now[argument].default)) == (kind, default)
-        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[place] == argument
-    added = set(now) - {argument for argument, _, _ in SIGNATURES[name]}
-    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+    assert_arguments(resolved(f"torchmaxmod.{name}"), SIGNATURES[name])
 
 
 def test_results_are_of_the_classes_at_their_documented_paths():

@@ -1,6 +1,5 @@
 """Programs written against commit 4665555, using only what its docs promise. Add to these; never edit one."""
 
-import inspect
 import json
 import math
 
@@ -11,6 +10,7 @@ import torch
 
 import torchmaxmod
 from tests.helpers import ROOT, close, even, fit, rand, randn
+from tests.release.signatures import assert_arguments
 from torchmaxmod import (
     Bounded,
     ConstrainedGP,
@@ -44,13 +44,7 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     found = torchmaxmod
     for part in name.split("."):
         found = getattr(found, part)
-    now = inspect.signature(found).parameters
-    for place, (argument, kind, default) in enumerate(SIGNATURES[name]):
-        default = "None" if argument == "separation" else default  # it now also goes by rank, unless it is given
-        assert (now[argument].kind.name, repr(now[argument].default)) == (kind, default)
-        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[place] == argument
-    added = set(now) - {argument for argument, _, _ in SIGNATURES[name]}
-    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+    assert_arguments(found, SIGNATURES[name])
 
 
 def test_coefficients_are_values_at_the_knots_in_the_units_of_y(fitted):
