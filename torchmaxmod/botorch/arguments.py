@@ -9,7 +9,7 @@ from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
 from torchmaxmod.errors import ConstraintError, UnsupportedError
 
@@ -72,9 +72,12 @@ def search_space(X: Tensor, transform: Any, basis: HatBasis | None, constraints:
     low, high = X.detach().amin(0), X.detach().amax(0)
     unit = torch.stack([torch.zeros_like(low), torch.ones_like(low)])
     pad = torch.where(high > low, high - low, low.abs().clamp_min(1)) / 4
-    box = unit if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
+    box = unit.clone() if (low >= 0).all() and (high <= 1).all() else torch.stack([low - pad, high + pad])
     box = with_bounds(box, transform)
     box = torch.stack([torch.minimum(box[0], low), torch.maximum(box[1], high)])
+    for periodic in (c for c in as_constraints(constraints) if isinstance(c, Periodic) and c.period):
+        if (dim := periodic.dims[0]) in range(X.shape[1]):  # Its start must not move with the rows.
+            box[:, dim] = with_bounds(unit.clone(), transform)[:, dim]
     for dim, knots in basis.knots.items() if isinstance(basis, HatBasis) else ():
         box[:, dim : dim + 1] = knots[[0, -1], None]
     return box

@@ -57,9 +57,16 @@ class Bank:
         """The value of each basis function: `... x q x size`."""
         return evaluation.features(self.paths.basis, self.points(X).double(), self.paths.linear)
 
-    def deviations(self, features: Tensor) -> Tensor:
+    def tails(self, X: Tensor) -> Tensor:
+        """What the draws add past the domain, `... x q x S`, or zeros `... x q x 1`. No update changes it."""
+        tails, points = self.paths.tails, self.points(X).double()
+        if tails is None or not tails.is_past(points).any():
+            return torch.zeros_like(points[..., :1])
+        return tails.shared.added(points.flatten(0, -2)).mT.unflatten(0, points.shape[:-1])
+
+    def deviations(self, features: Tensor, tails: Tensor) -> Tensor:
         """Of the standardised draws from their mean: `... x q x S`."""
-        spread = features @ (self.coefficients - self.coefficients.mean(0)).mT
+        spread = features @ (self.coefficients - self.coefficients.mean(0)).mT + (tails - tails.mean(-1, keepdim=True))
         if self.update is None:
             return spread
         return spread - features @ self.update.directions.mT @ self.update.loadings.mT
@@ -79,9 +86,9 @@ class Bank:
 
         That is the Gaussian rule for the mean and covariance of the draws, so the variance does not depend on `Y`.
         """
-        old, count, features = self.update, len(self.coefficients), self.features(X)
+        old, count, features, tails = self.update, len(self.coefficients), self.features(X), self.tails(X)
         mean = self._mean_with_shape() if old is None else old.mean
-        centre, spread = features @ mean[..., None], self.deviations(features)
+        centre, spread = features @ mean[..., None] + tails.mean(-1, keepdim=True), self.deviations(features, tails)
         if self.paths.is_affine:
             expected, spread = self.paths.response(centre), self.paths.scale * spread
         else:

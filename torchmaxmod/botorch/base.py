@@ -109,7 +109,8 @@ class BankModel(Model, FantasizeMixin):
         is_normal = type(outcome) is Normal or (isinstance(outcome, Empirical) and outcome.kind is Normal)
         if not is_normal or not bank.paths.is_affine or not X.shape[-2]:
             return super().fantasize(X, sampler, observation_noise, **options)
-        mean, spread = self.posterior(X).mean[..., 0], bank.paths.scale * bank.deviations(bank.features(X))
+        mean = self.posterior(X).mean[..., 0]
+        spread = bank.paths.scale * bank.deviations(bank.features(X), bank.tails(X))
         noise = outcome.dispersion if observation_noise is None else observation_noise[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
         noise = noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300

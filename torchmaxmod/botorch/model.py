@@ -26,7 +26,7 @@ from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.clipping import fingerprint, may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature
+from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature, with_periods
 from torchmaxmod.constraints.landmarks import Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Limited
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
@@ -66,7 +66,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         exposure: As in `ConstrainedGP`.
         cat_dims: Inputs whose numbers are codes of unordered levels. Each level must occur in `train_X`.
         domain: The search space, `2 x D`. By default the unit cube if it holds the data, and otherwise
-            the data's range and a quarter more on each side. Outside it, the model is flat.
+            the data's range and a quarter more on each side.
         basis: Knots that every fit starts from.
         structure: As in `fit_maxmod`.
         smooth: As in `fit_maxmod`.
@@ -75,7 +75,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
         method: Which posterior the bank is of, as in `ConstrainedGP.posterior`. But with up to 64 rows and a
             constraint on curvature, `"auto"` is `"truncated"`.
-        extrapolation: `"flat"` or `"linear"`.
+        extrapolation: `"trend"`, `"flat"` or `"linear"`, as in `ConstrainedGP`.
         solver: As in `ConstrainedGP`.
 
     Attributes:
@@ -112,7 +112,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         num_samples: int = 512,
         seed: int | None = None,
         method: str = "auto",
-        extrapolation: str = "flat",
+        extrapolation: str = "trend",
         solver: str = "auto",
     ) -> None:
         check_transform(
@@ -122,7 +122,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         as_count(num_samples, "num_samples", 2)
         check_choice(method, "method", METHODS)
         if extrapolation == "raise":
-            raise UnsupportedError('BoTorch looks outside the domain, so use extrapolation="flat" or "linear".')
+            raise UnsupportedError(
+                'BoTorch looks outside the domain, so use extrapolation="trend", "flat" or "linear".'
+            )
         X, given = (
             train_X.X if isinstance(train_X, Encoded) else as_table(as_tensor(train_X, "train_X")),
             domain is not None,
@@ -165,7 +167,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         self._stated_domain, self._given_basis = self.domain if stated else None, bool(basis and basis.axes)
         if not given and not self._given_basis:
             unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, X.shape[1])
-            check_periods(self.shape_constraints, with_bounds(unit, input_transform), self.domain)
+            unit = with_periods(with_bounds(unit, input_transform), self.shape_constraints)
+            check_periods(self.shape_constraints, unit, self.domain)
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
         self.num_samples, self.method = plain(num_samples), plain(method)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
@@ -314,14 +317,15 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         kept, method = self._kept(), self._bank_method()
         drawn: SolvedGP = self
         paths = self.paths(kept)
-        if method == "auto" and self.extrapolation == "flat" and may_clip(self, self._search_options()):
+        if method == "auto" and self.extrapolation != "linear" and may_clip(self, self._search_options()):
             if "without bounds" not in kept:
                 kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
             drawn = kept["without bounds"]
+            drawn.extrapolation = self.extrapolation
             paths = dataclasses.replace(drawn.paths(), limits=paths.limits, clips=True)
         draws = drawn.draws(count, self.seed, None, method)
         outcome = functools.partial(drawn.solution().outcome, share=draws.noise_left)
-        return Bank(draws.coefficients, self.points, paths.on(draws.basis), draws.system, outcome)
+        return Bank(draws.coefficients, self.points, draws.paths(paths), draws.system, outcome)
 
     def _bank(self) -> Bank:
         kept, key = self._kept(), (self.num_samples, self.seed, self.method, self.extrapolation)

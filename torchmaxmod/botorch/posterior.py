@@ -124,6 +124,7 @@ class FantasyPosterior(BankPosterior):
 
     def __init__(self, bank: Bank, X: Tensor, outcome: Family | None, dtype: torch.dtype) -> None:
         self.bank, self.features, self.outcome, self._dtype = bank, bank.features(X), outcome, dtype
+        self.tails = bank.tails(X)
         batch = torch.broadcast_shapes(bank.batch_shape, X.shape[:-2])
         self._shape, self._device = torch.Size([len(bank.coefficients), *batch, X.shape[-2]]), X.device
 
@@ -137,11 +138,14 @@ class FantasyPosterior(BankPosterior):
         if (index == index.reshape(len(index), -1)[:, :1].view(-1, *[1] * len(own))).all():
             index = index.reshape(len(index), -1)[:, 0].view(-1, *[1] * len(own))  # one pick serves every batch
         draws = self.bank.draws(index.expand(torch.broadcast_shapes(index.shape, (1, *own))))
-        return self.bank.paths.response(torch.einsum("...qk,n...k->n...q", self.features, draws))
+        values = torch.einsum("...qk,n...k->n...q", self.features, draws)
+        if self.tails.shape[-1] > 1:
+            values = values + self.tails.expand(*self._shape[1:], -1).movedim(-1, 0).take_along_dim(index[..., None], 0)
+        return self.bank.paths.response(values)
 
     def _centre(self) -> Tensor:
         assert self.bank.update is not None
-        return torch.einsum("...qk,...k->...q", self.features, self.bank.update.mean)
+        return torch.einsum("...qk,...k->...q", self.features, self.bank.update.mean) + self.tails.mean(-1)
 
     @property
     def mean(self) -> Tensor:
@@ -152,7 +156,7 @@ class FantasyPosterior(BankPosterior):
     @property
     def variance(self) -> Tensor:
         """By the Gaussian rule, before the shape is restored."""
-        paths, spread = self.bank.paths, self.bank.deviations(self.features)
+        paths, spread = self.bank.paths, self.bank.deviations(self.features, self.tails)
         if paths.is_affine:
             expected, variance = paths.response(self._centre()), paths.scale**2 * spread.square().mean(-1)
         else:

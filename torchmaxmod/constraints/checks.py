@@ -90,6 +90,10 @@ def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[fl
             raise ConstraintError(f"{point} lies outside the domain, from {lows} to {highs}. Widen the domain.")
         if not lower <= point.y <= upper:
             raise ConstraintError(f"{point} contradicts the bounds {lower:g} and {upper:g}. Drop or change one.")
+    for periodic in (c for c in constraints if isinstance(c, Periodic) and c.period):
+        low, high = lows[periodic.dims[0]], highs[periodic.dims[0]]
+        if math.isfinite(low) and not math.isclose(high - low, periodic.period or 0, rel_tol=1e-6):
+            raise ConstraintError(f"{periodic} needs knots that span one period, and not {low:g} to {high:g}.")
     for first, second in itertools.permutations(constraints, 2):
         if isinstance(first, Through) and isinstance(second, Through):
             clash = first.x == second.x and first.y != second.y
@@ -111,8 +115,17 @@ def check_periods(constraints: Constraints, stated: Tensor, domain: Tensor) -> N
         if [low, high] != other:
             raise ConstraintError(
                 f"{periodic} has one period from {low:g} to {high:g}, but that input would now run from {other[0]:g} "
-                f"to {other[1]:g}. Wrap its values into the period, and pass that as the domain."
+                f"to {other[1]:g}. Pass one period as the domain, or give Periodic a period=."
             )
+
+
+def with_periods(box: Tensor, constraints: Constraints) -> Tensor:
+    """A `2 x D` box in which each input that has a stated period spans just that, from its lower end on."""
+    box = box.clone()
+    for periodic in (c for c in constraints if isinstance(c, Periodic)):
+        if periodic.period and periodic.dims[0] in range(box.shape[1]):
+            box[1, periodic.dims[0]] = box[0, periodic.dims[0]] + periodic.period
+    return box
 
 
 def needs_cubic(constraints: Constraints, dim: int) -> ShapeConstraint | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchmaxmod._inputs import plain
 from torchmaxmod.basis.axis import Axis, differences
@@ -76,15 +77,21 @@ class Unimodal(BuiltIn):
 
 
 class Periodic(BuiltIn):
-    """The function is the same at both ends of the domain of `dim`; so is its slope, if the input is cubic.
+    """The input wraps round: the function repeats after one period, and so does its slope if the input is cubic.
 
-    The domain is thus one period: pass it, unless the rows reach both ends.
+    Args:
+        dim: The input.
+        period: In the input's units; for a date, in days. By default it is the width of the `domain` that you gave.
+            With neither the constraint is refused, since the range of the data is seldom the period.
     """
 
     passes_links = True
 
-    def __init__(self, dim: int | str) -> None:
-        self.dims = as_dims(self, [dim])
+    def __init__(self, dim: int | str, period: float | None = None) -> None:
+        self.dims, period = as_dims(self, [dim]), plain(period)
+        if period is not None and (type(period) not in (int, float) or not 0 < period < math.inf):
+            raise ConstraintError(f"Periodic takes one input and a positive number as its period, not {period!r}.")
+        self.period = None if period is None else float(period)
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
         if (axis := basis.axes.get(self.dims[0])) is None:
@@ -93,6 +100,21 @@ class Periodic(BuiltIn):
         # The only parabola whose slopes join is flat, and a search could never leave it.
         both = [axis.features(ends), *[axis.derivatives(ends, 1) * ends.diff()] * (axis.curved and len(axis) > 3)]
         return [Rows(torch.cat([pair.diff(dim=0) for pair in both]), lower=0.0, upper=0.0, dim=self.dims[0])]
+
+
+Periods = Mapping[int, tuple[float, float]]  # where one period starts and ends, for each input that wraps round
+
+
+def wrapped(X: Tensor, periods: Periods) -> Tensor:
+    """`... x D` points, with each periodic input moved into its period. A value that is there already stays exact."""
+    if not periods:
+        return X
+    parts = list(X.unbind(-1))
+    for dim, (low, high) in periods.items():
+        x = parts[dim]
+        moved = (x - (high - low) * ((x.detach() - low) / (high - low)).floor()).clamp(low, high)
+        parts[dim] = moved.where(((x < low) | (x > high)) & x.isfinite(), x)
+    return torch.stack(parts, -1)
 
 
 class Codes(list):
@@ -138,7 +160,7 @@ def _as_point(x: Any) -> list[Any] | dict[str, Any]:
         return x
     if isinstance(x, Mapping) or (hasattr(x, "keys") and all(isinstance(key, str) for key in x.keys())):  # noqa: SIM118
         return {str(name): _as_value(x[name]) for name in x.keys()}  # noqa: SIM118 - a Series iterates over values
-    listed = x if isinstance(x, list | tuple) else x.detach().cpu() if isinstance(x, torch.Tensor) else np.asarray(x)
+    listed = x if isinstance(x, list | tuple) else x.detach().cpu() if isinstance(x, Tensor) else np.asarray(x)
     values = listed if isinstance(listed, list | tuple) else list(listed.reshape(-1))
     return [_as_value(value) for value in values]
 

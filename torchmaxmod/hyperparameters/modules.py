@@ -80,6 +80,15 @@ class Hyperparameters(gpytorch.Module):
         return float(self.covar_module.noise_share) if isinstance(self.covar_module, AnovaKernel) else 1.0
 
     @property
+    def periods(self) -> dict[int, list[float]]:
+        """Those of the seasons that the last fit found along each input, in its units."""
+        kernel, found = self.covar_module, dict[int, list[float]]()
+        for dim, frequency, _ in kernel.cycles.tolist() if isinstance(kernel, AnovaKernel) else ():
+            low, high = kernel.placement[int(dim), :2].tolist()
+            found.setdefault(int(dim), []).append((high - low) / frequency)
+        return found
+
+    @property
     def learns_noise(self) -> bool:
         return any(parameter.requires_grad for parameter in self.likelihood.parameters())
 

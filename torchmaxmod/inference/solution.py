@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import gpytorch
 import torch
@@ -40,6 +40,7 @@ class Solution:
         pilot: The hyperparameters, if a fit has estimated them and draws should count what is unknown of them.
         noise_share: At most this share of the noise is true noise, as far as the fit could tell.
         laplace: Under a family that is not Gaussian, the likelihood that `gaussian` stands in for.
+        periods: Those of the kernel's seasons, for each input that has any.
     """
 
     problem: Problem
@@ -51,6 +52,7 @@ class Solution:
     pilot: Pilot | None = None
     noise_share: float = 1.0
     laplace: Laplace | None = None
+    periods: dict[int, list[float]] = field(default_factory=dict)
 
     @property
     def basis(self) -> HatBasis:
@@ -84,6 +86,7 @@ def constrained(
 
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
+    periods = hyperparameters.periods
     if (family := hyperparameters.family(problem)) is not None:
         found, steps = list[tuple[InequalitySystem, Mode]](), itertools.count()
         shift = float(problem.shift(hyperparameters.noise(problem).detach()))
@@ -100,7 +103,8 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
 
         laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
         pilot, noise = hyperparameters.pilot(problem, laplace.gaussian), hyperparameters.noise(problem)
-        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, hyperparameters.noise_share, laplace)
+        share = hyperparameters.noise_share
+        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, share, laplace, periods)
     gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
     if problem.group is not None and not isinstance(
         hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
@@ -117,4 +121,5 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
         hyperparameters.learns_noise,
         hyperparameters.pilot(problem, gaussian),
         hyperparameters.noise_share,
+        periods=periods,
     )

@@ -11,7 +11,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
-from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.landmarks import Periodic, Periods, Through
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
@@ -24,6 +24,7 @@ class BasisModule(nn.Module):
         super().__init__()
         self._shape = as_constraints(constraints)
         self._basis = self._completed(basis)
+        self.periods = self._periods()
 
     @property
     def constraints(self) -> Constraints:
@@ -45,6 +46,12 @@ class BasisModule(nn.Module):
 
     def _set_basis(self, basis: HatBasis) -> None:
         self._basis = basis
+        self.periods = self._periods()
+
+    def _periods(self) -> Periods:
+        """The knots of an input that wraps round span its period."""
+        dims = [c.dims[0] for c in self._shape if isinstance(c, Periodic) and c.dims[0] in self._basis.knots]
+        return {dim: (float(self._basis.knots[dim][0]), float(self._basis.knots[dim][-1])) for dim in dims}
 
     def _completed(self, basis: Any) -> HatBasis:
         if not isinstance(basis, HatBasis) or not basis.axes:

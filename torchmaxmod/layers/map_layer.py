@@ -12,6 +12,7 @@ from torchmaxmod._modules import clip, device_only
 from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InfeasibleError, InputError
@@ -84,6 +85,7 @@ class MAPLayer(BasisModule):
             `... x q`.
         """
         rows, y, variances, points = self._checked(train_X, train_Y, train_Yvar, X)
+        rows, points = wrapped(rows, self.periods), wrapped(points, self.periods)
         coefficients = self._coefficients(rows, y, variances)
         return clip(self._at(coefficients, points), *value_limits(self.constraints)).to(points.dtype)
 

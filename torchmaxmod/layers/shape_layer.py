@@ -20,6 +20,8 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.basis.state import read_basis
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import as_constraints, with_periods
+from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import Bounded, Derivative, Slope, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
@@ -87,7 +89,10 @@ class ShapeConstrainedLayer(BasisModule):
         check_solver(solver)
         device = torch.empty(0, device=device).device
         if basis is None:
-            basis = _even_basis(in_features, domain, num_knots, block_size, smooth, device)
+            box = as_domain(
+                [[0.0] * in_features, [1.0] * in_features] if domain is None else domain, in_features, device
+            )
+            basis = _even_basis(with_periods(box, as_constraints(constraints)), num_knots, block_size, smooth)
         elif domain is not None or block_size is not None or smooth:
             raise InputError(
                 "basis sets the domain, the blocks and what is cubic. Pass basis alone, or the other options alone."
@@ -107,7 +112,10 @@ class ShapeConstrainedLayer(BasisModule):
 
     @classmethod
     def from_model(cls, model: Any, *, solver: str = "auto", dtype: torch.dtype | None = None) -> Self:
-        """A layer with one output that starts as the MAP of a fitted `ConstrainedGP`, with its prior."""
+        """A layer with one output that starts as the MAP of a fitted `ConstrainedGP`, with its prior.
+
+        Past the domain it is linear if the model is, and otherwise flat. `model.freeze()` keeps the model's trend.
+        """
         if not hasattr(model, "shape_constraints"):
             raise InputError(f"from_model takes a fitted ConstrainedGP, not a {type(model).__name__}.")
         if model.problem.columns.has_levels:
@@ -149,7 +157,7 @@ class ShapeConstrainedLayer(BasisModule):
         if not isinstance(X, Tensor) or X.shape[-1:] != (self.in_features,):
             found = X.shape if isinstance(X, Tensor) else type(X)
             raise InputError(f"X must be a tensor of shape ... x {self.in_features}, not {found}.")
-        linear = self.extrapolation == "linear"
+        X, linear = wrapped(X, self.periods), self.extrapolation == "linear"
         if not (torch.compiler.is_compiling() or self._inputs_checked or linear):
             self._check_first_batch(X.reshape(-1, self.in_features))
         with torch.autocast(X.device.type, enabled=False):  # half precision would round the shape away
@@ -195,7 +203,8 @@ class ShapeConstrainedLayer(BasisModule):
     def freeze(self) -> nn.Module:
         """The present function as a small module that needs no solver and that `torch.export` takes."""
         coefficients = self._feasible(self.weight.detach().double())
-        return Frozen(self.basis, coefficients, value_limits(self.constraints), self.extrapolation == "linear")
+        limits, linear = value_limits(self.constraints), self.extrapolation == "linear"
+        return Frozen(self.basis, coefficients, limits, linear, periods=self.periods)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, {list(self.constraints)}, {self.basis}"
@@ -317,17 +326,15 @@ class ShapeConstrainedLayer(BasisModule):
             # A graph that is still alive keeps an accumulator for the old shape. Only a change of type drops it.
             self.weight.data = blank.float() if blank.dtype == torch.float64 else blank.double()
             self.weight.data = blank
-        self._basis = basis
+        super()._set_basis(basis)
         self._prepare()
 
 
-def _even_basis(
-    count: int, domain: Numbers | None, num_knots: int, block_size: int | None, smooth: bool, device: torch.device
-) -> HatBasis:
+def _even_basis(box: Tensor, num_knots: int, block_size: int | None, smooth: bool) -> HatBasis:
+    count, device = box.shape[1], box.device
     as_count(num_knots, "num_knots", 2)
     block_size = (count if num_knots**count <= ONE_GRID else 1) if block_size is None else block_size
     as_count(block_size, "block_size")
-    box = as_domain([[0.0] * count, [1.0] * count] if domain is None else domain, count, device)
     knots = [torch.linspace(a, b, num_knots, dtype=torch.float64, device=device) for a, b in box.mT.tolist()]
     starts = range(0, count, block_size)
     return HatBasis(

@@ -27,7 +27,7 @@ from torchmaxmod.models.crossing import Crossing, crossings, direction_of
 from torchmaxmod.models.files import File
 from torchmaxmod.models.posterior import Posterior, central_levels
 from torchmaxmod.models.sensitivity import Sensitivity
-from torchmaxmod.models.solved_gp import SolvedGP
+from torchmaxmod.models.solved_gp import EXTRAPOLATIONS, SolvedGP
 from torchmaxmod.problem.encoding import encode
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.qp.solve import check_solver
@@ -59,7 +59,7 @@ class ConstrainedGP(SolvedGP):
             takes every constraint.
         noise: `"constant"`; `"varying"`, for a variance that the fit learns as a smooth function of the mean and the
             inputs; or `"auto"`, which takes that only if the errors show it, and also lets new observations follow the
-            errors' form and the range of y. By default `"auto"` under `family="auto"`, and otherwise `"constant"`.
+            errors' form and the range of y. That is the default. Where the noise cannot vary, it means constant.
         censoring: For each row, -1 if the true value is at most `train_Y`, 1 if it is at least that, and else 0. It
             goes with `"gaussian"`, `"lognormal"`, `"student"` and `"auto"`.
         train_Yvar: Known noise variances, one for all rows or one for each. A zero means that the row is
@@ -70,7 +70,8 @@ class ConstrainedGP(SolvedGP):
         trials: Under `"binomial"`, what each row's successes are out of; by default 1.
         exposure: For other counts and for amounts, the time or size that each row was observed for; by default 1.
         categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
-        missing: `"raise"`, or `"level"` to give the gaps of an input a level of their own.
+        missing: `"raise"`, or `"level"` to give the gaps of an input a level of their own. A gap in a column that had
+            none then gets the average effect, with a wider band.
         domain: `2 x D` lower and upper limits of the inputs; by default the range of the knots, or of the data. Or
             `{column: (low, high)}` for some columns, where an end may be `None`.
         basis: The knots. By default there are none yet, and `fit_maxmod` chooses them.
@@ -79,7 +80,8 @@ class ConstrainedGP(SolvedGP):
         mean_module: Any GPyTorch mean; by default a constant.
         likelihood: A GPyTorch Gaussian likelihood, in place of the default or of `train_Yvar`.
         standardize: Whether kernel and mean describe standardised targets.
-        extrapolation: Outside `domain`: `"flat"`, `"linear"` or `"raise"`.
+        extrapolation: Outside `domain`: `"trend"` goes on as the function did inside, with growing doubt, and keeps
+            bounds, monotonicity and slope limits; or `"flat"`, `"linear"` or `"raise"`.
         solver: The QP back end: `"daqp"`, `"qpth"`, or `"auto"` for qpth on an accelerator only.
         process_group: A `torch.distributed` group whose ranks each pass their own rows.
     """
@@ -107,11 +109,11 @@ class ConstrainedGP(SolvedGP):
         mean_module: gpytorch.means.Mean | None = None,
         likelihood: gpytorch.likelihoods.Likelihood | None = None,
         standardize: bool = True,
-        extrapolation: str = "flat",
+        extrapolation: str = "trend",
         solver: str = "auto",
         process_group: Group = None,
     ) -> None:
-        check_choice(extrapolation, "extrapolation", ("flat", "linear", "raise"))
+        check_choice(extrapolation, "extrapolation", EXTRAPOLATIONS)
         check_solver(solver)
         problem = encode(
             train_X,
@@ -142,11 +144,14 @@ class ConstrainedGP(SolvedGP):
         It is always differentiable in `X`. In training mode, gradients also flow through the QP to the
         hyperparameters and the data; in eval mode the solution is kept between calls.
         """
-        X, kept = self.prepared(X)
+        query = self.prepared(X)
         self._require_knots()
-        live = self.training and torch.is_grad_enabled()
-        solution = solve(self.problem, self.basis, self.hyperparameters, self.solver) if live else self.solution(kept)
-        return Paths.of(solution, self.extrapolation)(solution.mode.coefficients, X).to(X.dtype)
+        if self.training and torch.is_grad_enabled():
+            solution = solve(self.problem, self.basis, self.hyperparameters, self.solver)
+            paths = Paths.of(solution, self.extrapolation)
+        else:
+            solution, paths = self.solution(query.kept), self.paths(query.kept)
+        return query.suited(paths)(solution.mode.coefficients, query.X).to(query.X.dtype)
 
     def sample(self, X: Table, num_samples: int, *, seed: int = 0, method: str = "auto") -> Tensor:
         """Posterior paths at `X`: `... x D -> num_samples x ...`, differentiable in `X`.
@@ -156,13 +161,13 @@ class ConstrainedGP(SolvedGP):
         """
         if np.ndim(plain(num_samples)):
             raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
-        X, kept = self.prepared(X)
+        X, kept, _ = query = self.prepared(X)
         values = as_count(num_samples, "num_samples") * X.shape[:-1].numel()
         _limits.check(
             values, _limits.VALUES, "The number of paths times points", "Pass the points in parts, or use posterior."
         )
         draws = self.draws(num_samples, seed, kept, method)
-        return self.paths(kept).on(draws.basis)(draws.coefficients, X).to(X.dtype)
+        return draws.paths(query.suited(self.paths(kept)))(draws.coefficients, X).to(X.dtype)
 
     def posterior(
         self,
@@ -195,15 +200,15 @@ class ConstrainedGP(SolvedGP):
                 hyperparameters, adds what the basis misses, and moves each draw to the nearest function with the
                 shape. With a kernel of your own, or one that you trained, it is `"truncated"`.
         """
-        X = self.prepared(X)[0]
-        paths = self.asked_paths(observation_noise, derivative, average)
+        X, _, _ = query = self.prepared(X)
+        paths = query.suited(self.asked_paths(observation_noise, derivative, average))
         as_count(num_samples, "num_samples", 2)
         sizes = {"trials": trials, "exposure": exposure}
         outcome = self.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
         draws = self.draws(num_samples, seed, None, method)
         if draws.noise_left < 1:
             outcome = self.outcome(observation_noise, X, sizes, draws.noise_left)
-        return Posterior(paths.on(draws.basis), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean)
+        return Posterior(draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean)
 
     def solve_for(
         self, dim: int | str, target: float, at: Table | None = None, *, num_samples: int = 1024, seed: int = 0
@@ -235,17 +240,16 @@ class ConstrainedGP(SolvedGP):
         X = self.prepared(X.index_fill(-1, X.new_tensor([number], dtype=torch.long), self.domain[0, number]))[0]
         X = X[0] if at is None else X
         draws, paths = self.draws(as_count(num_samples, "num_samples", 2), seed), self.paths()
-        found = [
-            crossings(paths.on(basis), coefficients, X, number, sign, target, self.domain[:, number])
-            for basis, coefficients in (
-                (self.basis, self.solution().mode.coefficients[None]),
-                (draws.basis, draws.coefficients),
-            )
-        ]
-        return Crossing(found[0][0], found[1])
+        mode, ends = self.solution().mode.coefficients[None], self.domain[:, number]
+        return Crossing(
+            crossings(paths, mode, X, number, sign, target, ends)[0],
+            crossings(draws.paths(paths), draws.coefficients, X, number, sign, target, ends),
+        )
 
     def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:
-        """Sobol indices of the expected response, for independent inputs that are uniform on the domain.
+        """Sobol indices of the expected response, for independent inputs.
+
+        An input is uniform on its domain if you gave both ends of that, and otherwise follows its training values.
 
         Args:
             coverage: Of the intervals.
@@ -298,7 +302,7 @@ class ConstrainedGP(SolvedGP):
         gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0. But
         levels that are all numbers, in rising order, stand for themselves.
         """
-        columns = self.problem.columns
+        columns, paths = self.problem.columns, self.paths()
         return Frozen(
             self.basis,
             self.coefficients,
@@ -306,6 +310,9 @@ class ConstrainedGP(SolvedGP):
             self.extrapolation == "linear",
             self.problem.link,
             columns if columns.has_levels else None,
+            columns.periods,
+            paths.tails,
+            None if paths.stand_ins is None else paths.stand_ins.average,
         )
 
     def save(self, path: File) -> None:
@@ -343,6 +350,6 @@ class ConstrainedGP(SolvedGP):
             "family": "auto" if self.problem.chooses_family else self.family,
             "noise": self.problem.noise.choice,
             "link": self.problem.stated_link,
-            "extrapolation": self.extrapolation,
+            "extrapolation": self._extrapolation,
             "solver": self.solver,
         }

@@ -19,8 +19,9 @@ from torchmaxmod.problem.problem import Problem
 class Crossing:
     """The result of `ConstrainedGP.solve_for`, in the input's own units; for a date, in days since 1970.
 
-    A function that does not reach the target within the domain has `inf` if it would need a larger value of the input,
-    and `-inf` if a smaller one. Below, `...` stands for the rows of `at`.
+    A function that does not reach the target has `inf` if it would need a larger value of the input, and `-inf` if a
+    smaller one. Under `extrapolation="trend"` it is followed for 1,000 times the data's range, and otherwise within the
+    domain. Below, `...` stands for the rows of `at`.
 
     Attributes:
         value: Where the MAP reaches the target, `...`.
@@ -32,7 +33,7 @@ class Crossing:
 
     @property
     def never(self) -> Tensor:
-        """The share of draws that do not reach the target within the domain, `...`."""
+        """The share of draws that do not reach the target, `...`."""
         return self.samples.isinf().double().mean(0)
 
     @property
@@ -67,13 +68,30 @@ def crossings(
 ) -> Tensor:
     """For `S x size` functions and `... x D` points, the least value of an input that reaches `target`: `S x ...`.
 
-    Each cell is cut into many parts, and within one of those the function is taken to be straight.
+    Those that do not reach it within the `ends` of the domain are followed along their tails.
     """
-    knots = paths.basis.knots.get(dim, ends)
-    shares = torch.arange(SHORT_AXIS, device=knots.device).to(knots) / SHORT_AXIS
-    line = torch.cat([knots[:-1, None].lerp(knots[1:, None], shares).flatten(), knots[-1:]])
+    points = X.reshape(-1, X.shape[-1])
+    found = _along(paths, coefficients, points, dim, sign, target, _cut(paths.basis.knots.get(dim, ends), SHORT_AXIS))
+    for side, outwards in enumerate((-1, 1)):
+        is_past = found == outwards * math.inf
+        if paths.tails is not None and dim in paths.tails.dims and (rows := is_past.any(0)).any():
+            tail = paths.tails.at(dim, side)
+            line = tail.end + tail.unit * _cut(tail.nodes, SHORT_AXIS // 2)
+            further = _along(paths, coefficients, points[rows], dim, outwards * sign, target, line)
+            found[:, rows] = further.where(is_past[:, rows] & further.isfinite(), found[:, rows])
+    return found.reshape(len(coefficients), *X.shape[:-1])
+
+
+def _cut(knots: Tensor, parts: int) -> Tensor:
+    """With each cell cut into so many `parts`, within which a function can be taken to be straight."""
+    shares = torch.arange(parts, device=knots.device).to(knots) / parts
+    return torch.cat([knots[:-1, None].lerp(knots[1:, None], shares).flatten(), knots[-1:]])
+
+
+def _along(paths: Paths, coefficients: Tensor, X: Tensor, dim: int, sign: int, target: float, line: Tensor) -> Tensor:
+    """The first place on a `line`, along which `sign` times the function rises, that reaches `target`: `S x n`."""
     found = []
-    for rows in X.reshape(-1, X.shape[-1]).split(max(1, CHUNK_ENTRIES // (len(line) * len(coefficients)))):
+    for rows in X.split(max(1, CHUNK_ENTRIES // (len(line) * len(coefficients)))):
         points = rows[:, None].repeat(1, len(line), 1)
         points[..., dim] = line
         excess = sign * (paths(coefficients, points) - target)
@@ -81,4 +99,4 @@ def crossings(
         before, after, cell = excess.gather(-1, cell - 1)[..., 0], excess.gather(-1, cell)[..., 0], cell[..., 0]
         places = line[cell - 1].lerp(line[cell], (before / (before - after)).nan_to_num(0.0).clamp(0, 1))
         found.append(places.masked_fill(excess[..., 0] > 0, -math.inf).masked_fill(excess[..., -1] < 0, math.inf))
-    return torch.cat(found, 1).reshape(len(coefficients), *X.shape[:-1])
+    return torch.cat(found, 1)

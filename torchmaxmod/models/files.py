@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 7
+VERSION = 8
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

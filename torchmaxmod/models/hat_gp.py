@@ -36,11 +36,16 @@ from torchmaxmod.problem.state import read_scales, write_scales
 
 @dataclasses.dataclass(frozen=True)
 class State:
-    """All that a model holds besides its GPyTorch modules; `has_knots` is false until some are given or fitted."""
+    """All that a model holds besides its GPyTorch modules.
+
+    `has_knots` is false until some are given or fitted. A state dict of format 7 or earlier `predates_trends`: it was
+    of a model that had none, and keeps its predictions until the next fit.
+    """
 
     problem: Problem
     basis: HatBasis
     has_knots: bool = True
+    predates_trends: bool = False
 
 
 class HatGP(gpytorch.models.GP):
@@ -167,7 +172,8 @@ class HatGP(gpytorch.models.GP):
                 "Pass strict=False to change the number of rows."
             )
         problem = self.problem.with_rows(rows)
-        self.state = State(problem, problem.completed(self.basis, stretched=True), self.state.has_knots)
+        basis = problem.completed(self.basis, stretched=True)
+        self.state = dataclasses.replace(self.state, problem=problem, basis=basis)
         if rows.variances is not None:
             self.likelihood.noise_covar.noise = rows.variances
 
@@ -205,21 +211,23 @@ class HatGP(gpytorch.models.GP):
         move = device_only(fn)
         super()._apply(move)
         problem = self.problem.map(move)
-        self.state = State(problem, self.basis.to(problem.domain.device), self.state.has_knots)
+        self.state = dataclasses.replace(self.state, problem=problem, basis=self.basis.to(problem.domain.device))
         return self
 
     def _save_to_state_dict(self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         write_scales(self.problem, destination, prefix)
         write_basis(self.basis, destination, prefix, self.domain.device)
+        destination[prefix + "_predates_trends"] = self.domain.new_tensor(self.state.predates_trends, dtype=torch.bool)
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:
         own = dict(state)
+        predates = own.pop(prefix + "_predates_trends", prefix + "knot_layout" in own or self.state.predates_trends)
         problem, basis = read_scales(self.problem, own, prefix, missing), read_basis(own, prefix, missing)
         basis = problem.completed(self.basis if basis is None else basis, stretched=True)
-        self.state = State(problem, basis, self.state.has_knots or bool(basis.active_dims))
+        self.state = State(problem, basis, self.state.has_knots or bool(basis.active_dims), bool(predates))
         super()._load_from_state_dict(own, prefix, metadata, strict, missing, *rest)
 
 

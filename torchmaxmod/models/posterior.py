@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_tensor
+from torchmaxmod._modules import clip
 from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod._progress import progress
 from torchmaxmod._types import Numbers
@@ -71,9 +72,19 @@ class Posterior:
         return self._moments[key]
 
     def _find_mean(self) -> Tensor:
-        if self._paths.is_affine and (self._outcome is None or self._outcome.size_name is None):
-            return self._paths(self._mean, self._X).to(self._X.dtype)
-        return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
+        paths, X = self._paths, self._X
+        if not paths.is_affine or (self._outcome is not None and self._outcome.size_name is not None):
+            return self._summarise(lambda values, outcome: (outcome.mean(values) if outcome else values).mean(0))
+        points, filled = X.reshape(-1, X.shape[-1]), paths.filled(X).reshape(-1, X.shape[-1])
+        mean = paths.ordinary(self._mean, filled)
+        if paths.tails is not None or paths.stand_ins is not None:
+            # At other points each draw must be worked out. What they add on average goes on top of the same mean.
+            step, centre = max(1, CHUNK_ENTRIES // len(self._coefficients)), self._coefficients.mean(0)
+            for rows in filter(len, (~paths.is_ordinary(points)).nonzero()[:, 0].split(step)):
+                drawn = paths(self._coefficients, points[rows]).mean(0)
+                mean = mean.index_add(0, rows, drawn - paths.ordinary(centre, filled[rows]))
+            mean = clip(mean, *paths.limits) if paths.derivative is None else mean
+        return mean.reshape(X.shape[:-1]).to(X.dtype)
 
     def _find_variance(self) -> Tensor:
         return self._summarise(

@@ -13,7 +13,6 @@ from torchmaxmod.inference.solution import Solution
 from torchmaxmod.maxmod.noise import clearly_uneven
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column_type import Column
-from torchmaxmod.problem.problem import Problem
 
 SHOWN_LEVELS = 6
 
@@ -44,12 +43,6 @@ def check_constraints(solution: Solution) -> ConstraintReport:
         for name, system in systems.items()
     }
     return ConstraintReport(violations, 1e-8 * problem.spread)
-
-
-def typical_rows(problem: Problem) -> Tensor:
-    """The training inputs that effects are averaged over."""
-    X = problem.rows.X.detach()
-    return X[:: 1 + len(X) // settings.SEARCH_ROWS]
 
 
 def summary(
@@ -90,7 +83,7 @@ def summary(
         str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
-    X, shares = typical_rows(problem), indices(solution).mT.tolist()
+    X, shares = problem.typical_X, indices(solution).mT.tolist()
     for dim, knots in basis.knots.items():
         effect, masses = effect_at(basis, coefficients, dim, knots, X), basis.axes[dim].features(X[:, dim]).mean(0)
         variance = (effect - effect @ masses).square() @ masses

@@ -54,6 +54,8 @@ def save(
         "has_knots": state.has_knots,
         "names": problem.columns.names and list(problem.columns.names),
         "keys": problem.columns.keys,
+        "takes_gaps": problem.columns.takes_gaps,
+        "periods": dict(problem.columns.periods),
         "stated_ends": problem.stated_ends,
         "spread": problem.spread,
         "options": options,
@@ -99,8 +101,13 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
     columns = Columns(
-        tuple(Column(*parts) for parts in types), content["names"] and tuple(content["names"]), content.get("keys")
+        tuple(Column(*parts) for parts in types),
+        content["names"] and tuple(content["names"]),
+        content.get("keys"),
+        content.get("takes_gaps", False),  # from format 8 on, as are the periods
+        content.get("periods", {}),
     )
+    arguments.setdefault("noise", "auto" if family == "auto" else "constant")  # not in formats 1 to 5
     for point in arguments["constraints"] if "constraints" not in given else ():
         if isinstance(point, landmarks.Through):
             point.x = landmarks.Codes(point.x)
@@ -118,12 +125,13 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
         raise FileFormatError(f"The modules passed to load differ from the saved ones: {error}") from error
     problem = dataclasses.replace(
         model.problem,
+        columns=columns,
         domain_given=content["domain_given"],
         stated_ends=content.get("stated_ends", ()),
         spread=content["spread"],
         standardize=content["options"].get("standardize", True),
     )
-    model.state = State(problem, model.basis, content["has_knots"])
+    model.state = dataclasses.replace(model.state, problem=problem, has_knots=content["has_knots"])
     for name in content.get("frozen", ()):
         model.get_parameter(name).requires_grad_(False)
     return model.eval()

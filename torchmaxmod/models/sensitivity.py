@@ -1,5 +1,6 @@
 """Sobol indices: the shares of a function's variance that each input accounts for."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.inference.paths import Paths
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.draws import Draws
 
 POINTS = 2_048  # in each of several quasi-random estimates, where there is no closed form
@@ -70,18 +72,27 @@ def _indices(solution: Solution, basis: HatBasis, coefficients: Tensor, seed: in
     """Those of `S x size` coefficients, `S x 2 x D`. The `seed` scrambles the points, if any are needed."""
     columns = solution.problem.columns
     found = coefficients.new_zeros(len(coefficients), 2, columns.count)
-    levels = {dim: column.codes[: len(column.levels)] for dim, column in enumerate(columns.types) if column.levels}
-    levels |= {dim: [0.0] for dim in range(len(columns.types), columns.count)}  # no value is missing
+    values = {dim: own for dim in basis.active_dims if (own := _values(solution.problem, dim)) is not None}
     if basis.active_dims:
         exact = _is_exact(solution)
         if exact:
-            parts, variance = _in_closed_form(basis, coefficients, levels)
+            parts, variance = _in_closed_form(basis, coefficients, values)
         else:
-            paths = Paths.of(solution, "flat").on(basis)
-            parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, levels, seed)
+            paths = dataclasses.replace(Paths.of(solution, "flat").ordinary, basis=basis)
+            parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, values, seed)
         varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact
         found[..., list(basis.active_dims)] = (parts / variance[:, None, None]).where(varies[:, None, None], 0.0)
     return found[..., : len(columns.types)].clamp(0, 1)
+
+
+def _values(problem: Problem, dim: int) -> Tensor | None:
+    """An input's equally likely values, in order; `None` if it is uniform on its domain. No value is missing."""
+    columns, column = problem.columns, problem.columns.type_of(dim)
+    if dim >= len(columns.types):
+        return problem.domain.new_zeros(1)
+    if not (problem.domain_given or {(0, dim), (1, dim)} <= set(problem.stated_ends)):
+        return problem.typical_values(dim)
+    return problem.domain.new_tensor(column.codes[: len(column.levels)]) if column.levels else None
 
 
 def _is_exact(solution: Solution) -> bool:
@@ -89,34 +100,35 @@ def _is_exact(solution: Solution) -> bool:
     return solution.problem.link.name == "identity" and not solution.basis.gridless
 
 
-class _Levels(Axis):
-    """An axis whose means are over some levels, and not over its range."""
+class _AtValues(Axis):
+    """An axis whose means are over some sorted values, and not over its range."""
 
-    def __init__(self, axis: Axis, levels: list[float]) -> None:
+    def __init__(self, axis: Axis, values: Tensor) -> None:
         super().__init__(axis.knots, axis.smooth)
-        features = axis.features(axis.knots.new_tensor(levels))
-        self.masses, self._gram = features.mean(0), features.mT @ features / len(levels)
+        values, counts = values[:: 1 + len(values) // POINTS].unique_consecutive(return_counts=True)
+        features, shares = axis.features(values), counts.to(values) / counts.sum()
+        self.masses, self._gram = shares @ features, features.mT * shares @ features
 
     def apply_gram(self, values: Tensor, axis: int) -> Tensor:
         return (values.movedim(axis, -1) @ self._gram).movedim(-1, axis)
 
 
-def _in_closed_form(basis: HatBasis, coefficients: Tensor, levels: dict[int, list[float]]) -> tuple[Tensor, Tensor]:
+def _in_closed_form(basis: HatBasis, coefficients: Tensor, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
     """The variances behind the indices of the active inputs, `S x 2 x d`, and the whole variance."""
-    axes = {dim: _Levels(axis, levels[dim]) if dim in levels else axis for dim, axis in basis.axes.items()}
+    axes = {dim: _AtValues(axis, values[dim]) if dim in values else axis for dim, axis in basis.axes.items()}
     layout, masses = Layout(basis.blocks, axes), {dim: axis.masses for dim, axis in axes.items()}
     grids, parts = layout.grids(coefficients), []
     for dim, homes in layout.homes.items():
         own = Layout([layout.blocks[home] for home in homes], axes)
-        values = torch.cat([grids[home].flatten(1) for home in homes], 1)
-        moving = values - own.along_axes({dim: masses[dim].expand(len(axes[dim]), -1)}, values)
+        held = torch.cat([grids[home].flatten(1) for home in homes], 1)
+        moving = held - own.along_axes({dim: masses[dim].expand(len(axes[dim]), -1)}, held)
         alone = functions.grid_square(own, (dim,), functions.main_effect(own, moving, dim, masses))
         parts.append(torch.stack([alone, functions.mean_square(own, moving)], 1))
     return torch.stack(parts, 2), functions.moments(layout, coefficients)[1]
 
 
 def _by_sampling(
-    paths: Paths, domain: Tensor, coefficients: Tensor, levels: dict[int, list[float]], seed: int
+    paths: Paths, domain: Tensor, coefficients: Tensor, choices: dict[int, Tensor], seed: int
 ) -> tuple[Tensor, Tensor]:
     """The same by the estimators of Saltelli et al. (2010) and Jansen (1999), on scrambled Sobol points."""
     dims = paths.basis.active_dims
@@ -124,8 +136,8 @@ def _by_sampling(
         unit = torch.quasirandom.SobolEngine(2 * len(dims), True, seed).draw(POINTS, dtype=domain.dtype).to(domain)
     X = domain[0].repeat(2, POINTS, 1)
     for dim, u in zip(dims, unit.mT.unflatten(0, (-1, 2)), strict=True):
-        codes = domain.new_tensor(levels.get(dim, []))
-        X[..., dim] = codes[(u * len(codes)).long()] if len(codes) else domain[0, dim].lerp(domain[1, dim], u)
+        own = choices.get(dim)
+        X[..., dim] = domain[0, dim].lerp(domain[1, dim], u) if own is None else own[(u * len(own)).long()]
     values, parts = paths(coefficients, X), []
     here, there = values[:, 0], values[:, 1] - values.mean((1, 2))[:, None]
     for dim in dims:

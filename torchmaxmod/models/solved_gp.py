@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,18 +25,39 @@ from torchmaxmod.models.hat_gp import HatGP
 from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.sampler import METHODS, Sampler
 
+EXTRAPOLATIONS = ("trend", "flat", "linear", "raise")
 KEPT_DRAWS = 4  # sets, each of its own count and seed
+
+
+class Query(NamedTuple):
+    """Checked points, what is kept for the model's present state, and whether all are ordinary as in `Paths`."""
+
+    X: Tensor
+    kept: dict[Any, Any]
+    is_ordinary: bool
+
+    def suited(self, paths: Paths) -> Paths:
+        return paths.ordinary if self.is_ordinary else paths
 
 
 class SolvedGP(HatGP):
     """What `ConstrainedGP`, the adapters and the plots get their values from."""
 
-    extrapolation: str
     solver: str
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._cache = Cache()
+
+    @property
+    def extrapolation(self) -> str:
+        """What the function does past the domain. It can be assigned."""
+        return "flat" if self._extrapolation == "trend" and self.state.predates_trends else self._extrapolation
+
+    @extrapolation.setter
+    def extrapolation(self, choice: str) -> None:
+        check_choice(choice, "extrapolation", EXTRAPOLATIONS)
+        self._extrapolation, self.state = choice, dataclasses.replace(self.state, predates_trends=False)
 
     def points(self, X: Table) -> Tensor:
         """Query points as numbers, refused if they lie where the model may not answer."""
@@ -48,32 +69,33 @@ class SolvedGP(HatGP):
                 *row, dim = outside[0].tolist()
                 raise InputError(
                     f"X{row} is outside the domain: input {dim} must lie in [{box[0, dim]:g}, {box[1, dim]:g}]. "
-                    'Pass a wider domain, or extrapolation="flat".'
+                    'Pass a wider domain, or extrapolation="trend".'
                 )
         return X
 
-    def prepared(self, X: Table) -> tuple[Tensor, dict[Any, Any]]:
-        """Checked points, and what is kept for the present state, for one wait on the device."""
-        points = self.problem.columns.points(X, self.domain.device, checked=False)
-        wrong = ~points.isfinite()
-        if self.extrapolation == "raise":
-            wrong = wrong | (points < self.domain[0].to(points)) | (points > self.domain[1].to(points))
-        far = self.problem.is_far_outside(points.detach()) & (self.extrapolation == "flat")
-        kept, (refused, is_far) = self._cache.entries_and(self._sources(), [wrong.any(), far.any()])
-        if refused:
+    def prepared(self, X: Table) -> Query:
+        """All checks of some points and of the state, for one wait on the device."""
+        points, choice = self.problem.columns.points(X, self.domain.device, checked=False), self.extrapolation
+        plain = points.detach()
+        is_outside = (plain < self.domain[0]) | (plain > self.domain[1])
+        flags = [~plain.isfinite().all(), is_outside.any()]
+        if choice == "flat":
+            flags.append((far := self.problem.is_far_outside(plain)).any())
+        kept, (has_gaps, has_passed, *is_far) = self._cache.entries_and(self._sources(), flags)
+        if has_gaps or (has_passed and choice == "raise"):
             points = self.points(X)
-        if is_far:
+        if any(is_far):
             *row, dim = far.nonzero()[0].tolist()
             columns, (low, high) = self.problem.columns, self.domain[:, dim].tolist()
             label, text = columns.labels()[dim], columns.type_of(dim).text
             value, key = text(float(points.detach()[(*row, dim)])), label if columns.names else dim
             message = (
                 f"{label} is {value} in a row of X, but the domain runs from {text(low)} to {text(high)}. Past it the "
-                "model gives the value at the edge, with a band that is too narrow. Fit with "
-                f"domain={{{key!r}: (low, high)}} to cover such rows."
+                "model gives the value at the edge, with a band that is too narrow. Set "
+                f"model.extrapolation = 'trend', or fit with domain={{{key!r}: (low, high)}} to cover such rows."
             )
             warnings.warn(message, ExtrapolationWarning, stacklevel=3)
-        return points, kept
+        return Query(points, kept, not (has_gaps or has_passed))
 
     def solution(self, kept: dict[Any, Any] | None = None) -> Solution:
         """The posterior and its mode, without gradients; `kept` saves checking the state again."""
@@ -88,11 +110,16 @@ class SolvedGP(HatGP):
 
     def keep(self, solution: Solution) -> None:
         """Take a solution that a fit has already found for the present state."""
-        self._kept()["solution"] = solution
+        (kept := self._kept()).clear()
+        kept["solution"] = solution
 
     def paths(self, kept: dict[Any, Any] | None = None) -> Paths:
-        """The map from the MAP's coefficients to values. `Paths.on` gives that for draws."""
-        return Paths.of(self.solution(kept), self.extrapolation)
+        """The map from the MAP's coefficients to values. `Draws.paths` gives that for draws."""
+        kept = self._kept() if kept is None else kept
+        if (key := ("paths", self.extrapolation)) not in kept:  # They hold the tails, once those are worked out.
+            with torch.inference_mode(False):
+                kept[key] = Paths.of(self.solution(kept), self.extrapolation)
+        return kept[key]
 
     def asked_paths(
         self, observation_noise: bool | Numbers, derivative: int | str | None, average: Iterable[int | str]
@@ -159,7 +186,7 @@ class SolvedGP(HatGP):
                 raise InputError(f"{family.size_name} describes new observations. Pass observation_noise=True with it.")
             return None
         if asked:
-            return self.solution().outcome(X, size, share)
+            return self.solution().outcome(self.paths().filled(X), size, share)
         if not family.is_additive:
             sized = f", with {family.size_name}=" * (family.size_name is not None)
             raise InputError(f'family="{family.name}" has a variance of its own. Pass observation_noise=True{sized}.')
@@ -201,6 +228,7 @@ class SolvedGP(HatGP):
             problem.link,
             problem.parameters,
             problem.noise,
+            problem.columns,
             self.basis,
             self.solver,
         ]

@@ -20,7 +20,6 @@ from torchmaxmod.errors import InputError
 from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import central_levels
-from torchmaxmod.models.report import typical_rows
 from torchmaxmod.plot.arguments import as_array, checked_model
 
 _DRAWS = 1024  # the default of `posterior`, so both share one set of draws
@@ -147,7 +146,7 @@ def plot_effects(
     solution = model.solution()
 
     def effects(own: HatBasis, coefficients: Tensor, dim: int, line: Tensor) -> Tensor:
-        values = effect_at(own, coefficients, dim, line, typical_rows(model.problem))
+        values = effect_at(own, coefficients, dim, line, model.problem.typical_X)
         return model.problem.link.inverse(solution.system.loc + solution.system.scale * values)
 
     for ax, dim in zip(axes, basis.active_dims, strict=False):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmaxmod import _limits
 from torchmaxmod.errors import InputError
-from torchmaxmod.problem.levels import Levels
+from torchmaxmod.problem.levels import Levels, distinct_levels
 from torchmaxmod.problem.reading import Values, in_words
 
 FEW_ROWS = 20  # up to here, a level for each row need not be an identifier
@@ -40,7 +40,7 @@ class Column:
             column = cls("ordered", values.order)
         elif categorical or values.kind == "labels":
             found = {None if value != value else value for value in values.array.tolist()}
-            present = sorted_levels(found)
+            present = distinct_levels(found)
             if len(present) > _limits.LEVELS or len(present) == len(values.array) > FEW_ROWS:
                 raise InputError(
                     f"{label} has {len(present):,} levels in {len(values.array):,} rows. A category may have up to "
@@ -104,12 +104,13 @@ class Column:
             )
         return numbers
 
-    def settled(self, x: Tensor) -> Tensor:
-        """With what stands in for gaps, where there is something, and with the code for new levels."""
+    def settled(self, x: Tensor, takes_gaps: bool) -> Tensor:
+        """With what stands in for gaps, and with the code for new levels; a first gap may count as one."""
         if self.kind != "category":
             return x if self.fill is None else x.masked_fill(x.isnan(), self.fill)
         codes = x.new_tensor(self.codes)
-        x = x.masked_fill(x.isnan(), self.codes[-2]) if None in self.levels else x
+        if None in self.levels or takes_gaps:
+            x = x.masked_fill(x.isnan(), self.codes[-2 if None in self.levels else -1])
         is_known = (
             (x[..., None] == codes).any(-1) if torch.compiler.is_compiling() else torch.isin(x, codes)
         )  # for ONNX
@@ -127,8 +128,3 @@ class Column:
                 else str(self.levels[nearest])
             )
         return in_words(value, self.kind) if self.kind in ("date", "duration") else f"{value:g}"
-
-
-def sorted_levels(found: set[Any]) -> list[Any]:
-    """Numbers and then text, each in order, so that the order of the rows plays no part."""
-    return sorted(found - {None}, key=lambda level: (isinstance(level, str), level))

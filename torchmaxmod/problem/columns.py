@@ -2,9 +2,8 @@
 
 import contextlib
 import numbers
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +12,15 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._inputs import as_table, as_tensor, check_finite
-from torchmaxmod._types import Numbers, Table
+from torchmaxmod._ranks import gathered
+from torchmaxmod._types import Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.landmarks import Codes, Periodic, Through
+from torchmaxmod.constraints.landmarks import Codes, Periodic, Periods, Through, wrapped
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
-from torchmaxmod.problem.column_type import Column, sorted_levels
+from torchmaxmod.problem.column_type import Column
+from torchmaxmod.problem.levels import check_spellings, distinct_levels
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class Columns:
         types: One for each of the user's columns.
         names: Those of a DataFrame's columns.
         keys: Their labels as text, if not all are names. They only serve to notice another order.
+        takes_gaps: Whether a query may have a gap in a column that had none.
+        periods: Those of the inputs that wrap round.
     """
 
     types: tuple[Column, ...]
     names: tuple[str, ...] | None = None
     keys: tuple[str, ...] | None = None
+    takes_gaps: bool = False
+    periods: Periods = field(default_factory=dict)
 
     @cached_property
     def marked(self) -> list[int]:
@@ -61,10 +66,14 @@ class Columns:
 
     def rows(self, table: Table, device: torch.device | None = None) -> Tensor:
         """Training inputs, as float64 `n x D`."""
-        return self._finite(self.settled(as_table(self._numbers(table, "train_X", device)), "train_X"), "train_X")
+        X = self.settled(as_table(self._numbers(table, "train_X", device)), "train_X")
+        return self._finite(wrapped(X, self.periods), "train_X")
 
     def points(self, table: Table, device: torch.device, checked: bool = True) -> Tensor:
-        """Query points, as `... x D` in their own float type; with one column, a vector is a list of points."""
+        """Query points, as `... x D` in their own float type; with one column, a vector is a list of points.
+
+        NaN stays in a column of numbers that had no gaps, if the encoder `takes_gaps`.
+        """
         X = self._numbers(table, "X", device)
         X = X[..., None] if len(self.types) == 1 and X.ndim <= 1 else X
         # Only rows that the model itself has encoded have the further columns that mark gaps.
@@ -74,13 +83,16 @@ class Columns:
             and not (isinstance(table, Tensor) and _are_marks(X[..., len(self.types) :]))
         ):
             self._check_width(X.shape, "X", (len(self.types),))
-        X = self.settled(X, "X")
-        return self._finite(X, "X") if checked else X
+        X = wrapped(self.settled(X, "X", self.takes_gaps), self.periods)
+        if checked:
+            self._finite(X.masked_fill(X.isnan(), 0.0) if self.takes_gaps else X, "X")
+        return X
 
     def gradients(self, table: Table | None, X: Tensor) -> Tensor | None:
         """Observed derivatives at the encoded rows `X`, as float64 with a column for each input."""
         if table is None:
             return None
+        table = reading.as_frame(table, "train_gradients")
         if self.names is not None and reading.names_of(table) not in (None, self.names):
             raise InputError(f"train_gradients must have the columns of train_X, in their order: {list(self.names)}.")
         found = as_tensor(table, "train_gradients", X.device).detach().double()
@@ -166,8 +178,8 @@ class Columns:
             )
         if isinstance(constraint, Periodic) and self.types[dims[0]].levels:
             raise ConstraintError(
-                f"{constraint} would make the first level the same as the last. Pass numbers, with one period as the "
-                "domain: months 0 to 11 in a domain of 0 to 12."
+                f"{constraint} would make the first level the same as the last. Pass numbers and their period, such "
+                "as months 1 to 12 with period=12."
             )
         return constraint.with_dims(dims)
 
@@ -200,13 +212,14 @@ class Columns:
         kinds = {column.kind for column in self.types}
         if "untyped" in kinds:
             return as_tensor(table, name, device, dates=True)
-        is_bare = reading.is_plain(table) and not hasattr(table, "columns")
-        if (kinds == {"number"} and reading.is_plain(table)) or (is_bare and _holds_tensors(table)):
+        is_plain = reading.is_plain(table)
+        is_bare = is_plain and not reading.is_frame(table)
+        if (kinds == {"number"} and is_plain) or (is_bare and _holds_tensors(table)):
             return as_tensor(table, name, device)
         if is_bare:
             return self._with_codes(table, name, device)
         parts, shape = reading.split(table, name)
-        if len(parts) == 1 < len(self.types) and shape == (len(self.types),) and not hasattr(table, "columns"):
+        if len(parts) == 1 < len(self.types) and shape == (len(self.types),) and not reading.is_frame(table):
             parts, shape = reading.split([list(table)], name)[0], ()  # type: ignore[arg-type]
         self._check_width((*shape, len(parts)), name, (len(self.types),))
         values = np.stack([self._column(dim, part, name) for dim, part in enumerate(parts)], -1)
@@ -241,14 +254,15 @@ class Columns:
         if not shape or shape[-1] not in widths:
             raise InputError(f"{name} must be ... x {len(self.types)}, a column for each input, not {tuple(shape)}.")
 
-    def settled(self, X: Tensor, name: str) -> Tensor:
-        """Numbers with gaps filled and marked, and with the code for new levels."""
+    def settled(self, X: Tensor, name: str, takes_gaps: bool = False) -> Tensor:
+        """Numbers with gaps filled and marked, and with the code for new levels; a first gap may count as one."""
         self._check_width(X.shape, name, (len(self.types), self.count))
         if self.has_levels:
             parts = X.unbind(-1)
             marks = parts[len(self.types) :] or [parts[dim].isnan().to(X.dtype) for dim in self.marked]
             X = torch.stack(
-                [*(column.settled(part) for column, part in zip(self.types, parts, strict=False)), *marks], -1
+                [*(column.settled(part, takes_gaps) for column, part in zip(self.types, parts, strict=False)), *marks],
+                -1,
             )
         return X
 
@@ -257,11 +271,7 @@ class Columns:
             *row, dim = (~X.isfinite()).nonzero()[0].tolist()
             bad = str(X[(*row, dim)].item()).replace("nan", "NaN")
             place = f" in row {row[0] if len(row) == 1 else tuple(row)}" if row else ""
-            gap = (
-                'Fill it in, or pass missing="level".'
-                if name == "train_X"
-                else "The training rows had no gap there, so fill it in."
-            )
+            gap = "Fill it in" + ("." if self.takes_gaps else ', or build the model with missing="level".')
             label = self.labels()[dim] if self.names else dim
             raise InputError(f"{name} has {bad}{place}, column {label!r}. {gap if bad == 'NaN' else 'Drop that row.'}")
         return X
@@ -277,16 +287,20 @@ def _are_marks(values: Tensor) -> bool:
 
 
 def read_columns(
-    table: Table, categorical: Iterable[int | str], gaps: bool, constraints: Sequence[ShapeConstraint]
+    table: Table,
+    categorical: Iterable[int | str],
+    gaps: bool,
+    constraints: Sequence[ShapeConstraint],
+    group: Group = None,
 ) -> Columns:
-    """The encoder for a training table, of which the `categorical` columns hold codes; it may have `gaps`."""
+    """The encoder for the tables of all ranks, whose `categorical` columns hold codes; they may have `gaps`."""
     if isinstance(categorical, str) or not isinstance(categorical, Iterable):
         raise InputError(f"categorical lists columns, as in categorical=[2], not {categorical!r}.")
     listed = [dim.item() if isinstance(dim, Tensor) else dim for dim in categorical]
     table = reading.as_frame(table, "train_X")
     keys = reading.keys_of(table)
-    for key in (key for key, count in Counter(keys).items() if count > 1):
-        raise InputError(f"train_X has two columns named {key!r}, which could be swapped unnoticed. Rename one.")
+    if keys is not None and len(set(keys)) < len(keys):  # such as 1 and "1"
+        raise reading.twins_refused(keys, "train_X")
     if reading.is_plain(table):
         X = as_table(as_tensor(table, "train_X")).detach()
         special = X.isnan().any(0).tolist() if gaps else [False] * X.shape[1]
@@ -308,10 +322,13 @@ def read_columns(
         else Column.of(reading.read(part, label, dim in coded), label, dim in coded, dim in shaped, gaps)
         for dim, (part, label) in enumerate(zip(parts, labels, strict=True))
     ]
-    return Columns(tuple(types), plain.names, None if plain.names else keys)
+    columns = _agreed(gathered(Columns(tuple(types), plain.names, None if plain.names else keys, gaps), group))
+    for dim in columns.categories.keys() - coded:
+        check_spellings(columns.types[dim].levels, labels[dim])
+    return columns
 
 
-def agreed(shards: Sequence[Columns]) -> Columns:
+def _agreed(shards: Sequence[Columns]) -> Columns:
     """One encoder from those of each rank's rows: with all their levels, and marks for all their gaps."""
     if len({(len(shard.types), shard.names) for shard in shards}) > 1:
         raise InputError("The ranks pass different columns. Give every rank the same, in the same order.")
@@ -319,8 +336,8 @@ def agreed(shards: Sequence[Columns]) -> Columns:
     for same in zip(*(shard.types for shard in shards), strict=True):
         first = next((column for column in same if column.kind != "number"), same[0])
         found = {level for column in same for level in column.levels}
-        levels = (*sorted_levels(found), *[None] * (None in found)) if first.kind == "category" else first.levels
+        levels = (*distinct_levels(found), *[None] * (None in found)) if first.kind == "category" else first.levels
         types.append(
             Column(first.kind, levels, next((column.fill for column in same if column.fill is not None), None))
         )
-    return Columns(tuple(types), shards[0].names, shards[0].keys)
+    return Columns(tuple(types), shards[0].names, shards[0].keys, shards[0].takes_gaps)

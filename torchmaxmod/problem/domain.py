@@ -1,5 +1,6 @@
 """The box on which the constraints hold, and how rows and knots must lie in it."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 from torchmaxmod._inputs import as_domain
 from torchmaxmod._types import Domain
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.checks import moved_axis
-from torchmaxmod.errors import InputError
+from torchmaxmod.constraints.checks import Constraints, moved_axis
+from torchmaxmod.constraints.landmarks import Periodic, Periods
+from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem.columns import Columns
 
 
@@ -23,10 +25,34 @@ def domain_of(columns: Columns, extent: Tensor, basis: HatBasis, given: Domain |
     elif given is not None:
         limits = columns.limits(given, box.device)
         box[:, :count] = as_domain(limits[:, :count] if limits.shape == box.shape else limits, count, box.device)
+    for dim, period in columns.periods.items():
+        box[:, dim] = box.new_tensor(period)
     for dim in range(columns.count):
         if len(codes := columns.type_of(dim).codes) > 1:
             box[:, dim] = box.new_tensor([codes[0], codes[-1]])
     return box
+
+
+def periods_of(
+    columns: Columns, constraints: Constraints, extent: Tensor, basis: HatBasis, given: Domain | None
+) -> Periods:
+    """One period of each periodic input. It starts where a given domain does, or else as near to 0 as the rows do."""
+    found = {}
+    for constraint in (c for c in constraints if isinstance(c, Periodic)):
+        dim, period = columns.numbered(constraint).dims[0], constraint.period  # type: ignore[attr-defined]
+        ends = columns.stated_ends(given) if isinstance(given, Mapping) else None
+        is_given = [dim in basis.knots or (given is not None if ends is None else (s, dim) in ends) for s in (0, 1)]
+        low, high = domain_of(columns, extent, basis, given)[:, dim].tolist()
+        if period is None and not all(is_given):
+            raise ConstraintError(
+                f"{constraint} needs the period, since the range of the data is seldom that. Pass it, as in "
+                f"Periodic({constraint.dims[0]!r}, period=12) for months, or pass one period as the domain."
+            )
+        if period is not None and not is_given[0]:
+            is_centred = -period / 2 <= low < 0 and high <= period / 2  # as angles often are
+            low = -period / 2 if is_centred else period * math.floor(low / period)
+        found[dim] = low, high if period is None or (is_given[1] and math.isclose(high - low, period)) else low + period
+    return found
 
 
 def _default_domain(extent: Tensor, basis: HatBasis) -> Tensor:

@@ -30,6 +30,7 @@ class Levels:
         if isinstance(value, int) and isinstance(self.levels[self._places.get(float(value), -1)], float):
             return self._places.get(float(value))  # Floats cannot hold the last digits of a long code.
         places = self._alike.get(_meaning(value), [])
+        places = [place for place in places if _trimmed(self.levels[place]) == _trimmed(value)] or places
         if len(places) > 1 and not all(isinstance(self.levels[place], float) for place in places):
             raise InputError(
                 f"{label} has {value!r}, which could be any of {[self.levels[place] for place in places]}. Spell it as "
@@ -38,11 +39,37 @@ class Levels:
         return places[0] if len(places) == 1 else None
 
 
+def distinct_levels(found: set[Any]) -> list[Any]:
+    """Numbers and then text, each in order, so that the order of the rows plays no part.
+
+    Of texts that look the same on paper, the shortest stands for all.
+    """
+    spellings = sorted(found - {None}, key=lambda level: (len(str(level)), str(level)), reverse=True)
+    levels = {_trimmed(level): level for level in spellings}.values()
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def check_spellings(levels: Sequence[Any], label: str) -> None:
+    """Refuse levels that differ only in their case. They may be a slip, or genotypes such as Aa and AA."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        if (first := seen.setdefault(_trimmed(level).casefold(), level)) != level:
+            raise InputError(
+                f"{label} has both {first!r} and {level!r}. If they are one level, spell it in one way, as "
+                "column.str.strip().str.lower() does. If they are two, list the column in categorical=."
+            )
+
+
+def _trimmed(value: Any) -> Any:
+    """Text without its outer spaces, and with one of the two ways in which an accent can be stored."""
+    return unicodedata.normalize("NFC", value).strip() if isinstance(value, str) else value
+
+
 def _meaning(value: Any) -> Hashable:
     """Text without its case and outer spaces; or a number, exactly if it is whole and else as a float32 holds it."""
     value = as_level(value)
     if isinstance(value, str):
-        text = unicodedata.normalize("NFC", value).strip().casefold()  # An accent can be stored in two ways.
+        text = _trimmed(value).casefold()
         try:
             number = decimal.Decimal(TRUTHS.get(text, text))
         except decimal.InvalidOperation:

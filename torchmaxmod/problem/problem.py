@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmaxmod import _limits
 from torchmaxmod import _settings as settings
 from torchmaxmod._ranks import gathered, total
+from torchmaxmod._scatter import scattered
 from torchmaxmod._types import Group
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
@@ -60,6 +61,7 @@ class Problem:
         noise: Where the noise is larger, and its form.
         shown_range: What new observations keep to, if their form is learnt.
         noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
+        gathered_X: If the rows are sharded, `typical_X`, on the CPU. Any one rank must be able to predict alone.
     """
 
     columns: Columns
@@ -84,6 +86,7 @@ class Problem:
     noise: Noise = Noise()
     shown_range: tuple[float, float] = (-math.inf, math.inf)
     stated_ends: tuple[tuple[int, int], ...] = ()
+    gathered_X: Tensor | None = None
 
     @property
     def own_link(self) -> Link:
@@ -173,12 +176,42 @@ class Problem:
         """Which entries of `... x D` points lie well past an end of the domain that only the data have set."""
         return (self._reach[0] > X) | (self._reach[1] < X)
 
+    @cached_property
+    def typical_X(self) -> Tensor:
+        """The inputs of the rows of all ranks; of very many, a sample."""
+        with torch.inference_mode(False):
+            return self._sampled_X() if self.gathered_X is None else self.gathered_X.to(self.domain.device)
+
+    def _sampled_X(self) -> Tensor:
+        X = self.rows.X.detach()
+        if self.count <= settings.SEARCH_ROWS:
+            return X
+        return X[scattered(torch.arange(len(X), device=X.device)) < settings.SEARCH_ROWS / self.count]
+
+    def typical_values(self, dim: int) -> Tensor:
+        """The sorted values of one input in `typical_X`, without any that only fill its gaps."""
+        x, marked = self.typical_X[:, dim], self.columns.marked
+        if dim in marked and (present := self.typical_X[:, len(self.columns.types) + marked.index(dim)] == 0).any():
+            x = x[present]
+        return x.sort().values
+
+    def independent_rows(self, count: int) -> Tensor:
+        """So many points that hold each input's quantiles, in an order of its own."""
+        device, columns = self.domain.device, []
+        generator = torch.Generator(device).manual_seed(0)
+        for dim in range(self.columns.count):
+            values, places = self.typical_values(dim), torch.randperm(count, generator=generator, device=device)
+            columns.append(values[(2 * places + 1) * len(values) // (2 * count)])
+        return torch.stack(columns, 1)
+
     def with_rows_measured(self) -> "Problem":
-        """With `shown_range`, `margin` and `first_dispersion` taken from the rows of all ranks, where they are used."""
+        """With what is taken from the rows of all ranks, such as `shown_range` and `margin`, where it is used."""
         y, sizes, sides, problem = self.rows.y.detach(), self.rows.sizes_or_ones, self.rows.sides, self
+        if self.group is not None:
+            problem = dataclasses.replace(problem, gathered_X=torch.cat(gathered(self._sampled_X().cpu(), self.group)))
         if self.learns_form:
             limits = shown_range(self.rows.X.detach(), y, value_limits(self.constraints), self.group)
-            problem = dataclasses.replace(self, shown_range=limits)
+            problem = dataclasses.replace(problem, shown_range=limits)
         if self.is_additive:
             return problem
         if sides is not None and not total((sides == 0).sum(), self.group):

@@ -1,21 +1,22 @@
-"""The columns of a table of NumPy, pandas, polars or Arrow as plain arrays. None of the last three is imported."""
+"""The columns of an array, or of any DataFrame that narwhals knows, as plain arrays."""
 
 import datetime
 import decimal
 import numbers
-import re
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from torch import Tensor
 
 from torchmaxmod.errors import InputError
+from torchmaxmod.problem.text import meanings
 
 DAY = np.timedelta64(1, "D")
-CODE = re.compile(r"0\d")
-SEPARATED = re.compile(r"[-+]?(\d{1,3}([,.'\s]\d{3})+([.,]\d+)?|\d+,\d+)")  # as in 1,200 or 1.200,5 or 3,5
 EXACT = 2**53  # Larger integers do not fit a float.
-MOSTLY_NUMBERS = 0.5  # text of which a larger share reads as numbers is a column of numbers with a slip in it
 
 
 @dataclass(frozen=True)
@@ -26,68 +27,73 @@ class Values:
         kind: `"number"`, `"date"`, `"duration"` or `"labels"`.
         array: Floats, in days for dates and durations, with NaN in the gaps; or for labels, objects with `None` there.
         order: The levels of an ordered type.
-        declared: Whether its type says that it is a category.
         surely_ordered: Whether its type says that the order means something; polars' `Enum` need not.
     """
 
     kind: str
     array: np.ndarray
     order: tuple[Any, ...] | None = None
-    declared: bool = False
     surely_ordered: bool = False
 
 
 def as_frame(table: Any, name: str) -> Any:
-    """`table` itself; or for a table of Arrow, the DataFrame of pandas that holds the same."""
-    if type(table).__name__ == "LazyFrame":
-        raise InputError(f"{name} is a LazyFrame. Call collect() on it, to make a DataFrame.")
-    if _library(table) != "pyarrow":
+    """A DataFrame or a Series of any library as one of narwhals; anything else as it is."""
+    if isinstance(table, Tensor | np.ndarray | list):  # Asking narwhals would add a tenth to a small prediction.
         return table
     try:
-        return table.to_pandas()
-    except ImportError as error:
-        raise InputError(f"{name} is of Arrow, which is read through pandas. Install that, or pass polars.") from error
+        table = nw.from_native(table, pass_through=True, allow_series=True)
+    except nw.exceptions.DuplicateError as error:
+        raise twins_refused(getattr(table, "column_names", table.columns), name) from error
+    if isinstance(table, nw.LazyFrame):
+        raise InputError(f"{name} is a LazyFrame. Call collect() on it, to make a DataFrame.")
+    return table
+
+
+def twins_refused(labels: Iterable[Any], name: str) -> InputError:
+    """The error for a table in which some of the columns' `labels` are the same."""
+    ((twin, _),) = Counter(map(str, labels)).most_common(1)
+    return InputError(f"{name} has two columns named {twin!r}, which could be swapped unnoticed. Rename one.")
+
+
+def is_frame(table: Any) -> bool:
+    return isinstance(table, nw.DataFrame)
 
 
 def keys_of(table: Any) -> tuple[str, ...] | None:
     """The labels of a DataFrame's columns as text, of whatever type they are."""
-    return tuple(map(str, table.columns)) if hasattr(table, "columns") else None
+    return tuple(map(str, table.columns)) if is_frame(table) else None
 
 
 def names_of(table: Any) -> tuple[str, ...] | None:
     """The columns of a DataFrame, if they are all strings."""
-    columns = list(getattr(table, "columns", ()))
-    return tuple(map(str, columns)) if columns and all(isinstance(name, str) for name in columns) else None
+    return _if_names(table.columns) if is_frame(table) else None
 
 
 def names_of_row(row: Any) -> tuple[str, ...] | None:
     """The labels of a pandas Series, if they are all strings."""
-    labels = list(row.index) if _library(row) == "pandas" and not hasattr(row, "columns") else []
-    return tuple(labels) if labels and all(isinstance(label, str) for label in labels) else None
+    index = nw.maybe_get_index(row) if isinstance(row, nw.Series) else None
+    return None if index is None else _if_names(list(index))
+
+
+def _if_names(labels: list[Any]) -> tuple[str, ...] | None:
+    return tuple(map(str, labels)) if labels and all(isinstance(label, str) for label in labels) else None
 
 
 def is_plain(table: Any) -> bool:
     """Whether a table holds nothing but numbers, so that it can be converted whole."""
-    types: list[Any] = list(table.dtypes) if hasattr(table, "columns") else [getattr(table, "dtype", None)]
-    if types == [None]:
-        try:
-            types = [np.asarray(table).dtype]
-        except (TypeError, ValueError, RuntimeError):  # tensors with gradients, or ragged rows: conversion explains it
-            return True
-    if _library(table) == "polars":
+    if isinstance(table, nw.DataFrame | nw.Series):
+        types = table.schema.dtypes() if isinstance(table, nw.DataFrame) else [table.dtype]
         return all(kind.is_float() or kind.is_integer() for kind in types)
-    return _library(table) == "torch" or all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in types)
+    try:
+        return isinstance(table, Tensor) or np.asarray(table).dtype.kind in "biufc"
+    except (TypeError, ValueError, RuntimeError):  # tensors with gradients, or ragged rows: conversion explains it
+        return True
 
 
 def split(table: Any, name: str) -> tuple[list[Any], tuple[int, ...]]:
     """A table's columns, each of its own type, and the shape of its rows. A vector is one column."""
-    if hasattr(table, "columns"):
-        count = len(table.columns)
-        return [table.to_series(i) if _library(table) == "polars" else table.iloc[:, i] for i in range(count)], (
-            len(table),
-        )
-    if _library(table) in ("pandas", "polars"):
-        return [table], (len(table),)
+    if isinstance(table, nw.DataFrame | nw.Series):
+        return list(table.iter_columns()) if isinstance(table, nw.DataFrame) else [table], (len(table),)
     array = table if isinstance(table, np.ndarray) else np.array(table, dtype=object)
     array = array[..., None] if array.ndim < 2 else array
     if any(isinstance(value, list | tuple) for value in array.flat[:1]):
@@ -95,24 +101,27 @@ def split(table: Any, name: str) -> tuple[list[Any], tuple[int, ...]]:
     return list(array.reshape(-1, array.shape[-1]).T), array.shape[:-1]
 
 
+def order_of(column: Any) -> list[Any] | None:
+    """The levels of a column whose type gives them an order."""
+    if not isinstance(column, nw.Series) or column.dtype not in (nw.Categorical, nw.Enum):
+        return None
+    if hasattr(column.to_native().dtype if column.implementation.is_pandas() else None, "pyarrow_dtype"):
+        column = nw.from_arrow(column.to_frame(), backend="pyarrow")[:, 0]  # narwhals cannot ask pandas for these.
+    return column.cat.get_categories().to_list() if nw.is_ordered_categorical(column) else None
+
+
 def read(column: Any, label: str, as_labels: bool) -> Values:
-    """Convert one of the columns that `split` gives. With `as_labels`, text is never taken for numbers."""
-    kind = type(column.dtype).__name__
-    if kind == "ArrowDtype":
-        return read(column.array.__arrow_array__().to_pandas(), label, as_labels)
-    if kind == "PeriodDtype" and not as_labels:
-        return read(column.dt.to_timestamp(), label, as_labels)
-    if kind in ("CategoricalDtype", "Categorical", "Enum"):
-        ordered = bool(getattr(column.dtype, "ordered", False))
-        order = (
-            tuple(as_level(_plain(level)) for level in column.dtype.categories) if ordered or kind == "Enum" else None
-        )
-        levels = np.fromiter(map(as_level, _objects(column)), dtype=object, count=len(column))
-        return Values("labels", levels, order, True, ordered)
-    if _library(column) == "pandas" and getattr(column.dtype, "kind", "") == "M":
-        column = column.dt.tz_convert(None) if column.dt.tz is not None else column
-    array = column if isinstance(column, np.ndarray) else column.to_numpy()
-    gaps, array = np.ma.getmaskarray(array), np.ma.getdata(array)
+    """Convert one of the columns that `split` gives. With `as_labels`, text is never taken for numbers or dates."""
+    if isinstance(column, nw.Series):
+        if column.dtype in (nw.Categorical, nw.Enum):
+            levels = np.fromiter(map(as_level, _objects(column)), dtype=object, count=len(column))
+            if (order := order_of(column)) is None:
+                return Values("labels", levels)
+            order = [as_level(_plain(level)) for level in order]
+            return Values("labels", levels, tuple(order), not column.implementation.is_polars())
+        # Beside a gap, integers would become floats, which lose the last digits of a long code.
+        column = _objects(column) if as_labels and column.dtype.is_integer() else column.to_numpy()
+    gaps, array = np.ma.getmaskarray(column), np.ma.getdata(column)
     if array.dtype.kind in "Mm":
         return Values("date" if array.dtype.kind == "M" else "duration", np.where(gaps, np.nan, days(array)))
     if array.dtype.kind in "iu" and as_labels and np.abs(array.astype(float)).max(initial=0) >= EXACT:
@@ -121,8 +130,8 @@ def read(column: Any, label: str, as_labels: bool) -> Values:
         return Values("number", np.where(gaps, np.nan, array.astype(np.float64)))
     if array.dtype.kind == "c":
         raise InputError(f"{label} is complex. Pass real numbers.")
-    if not as_labels and any(type(value).__name__ == "Period" for value in array[:1]):  # as in one row of a frame
-        array = np.array([getattr(value, "start_time", value) for value in array], dtype=object)
+    if not as_labels:  # A period of pandas counts as its start.
+        array = np.fromiter((getattr(value, "start_time", value) for value in array), dtype=object, count=len(array))
     return _from_objects(np.where(gaps, None, _objects(array)), label, as_labels)  # type: ignore[call-overload]
 
 
@@ -148,10 +157,6 @@ def in_words(value: float, kind: str) -> str:
     if kind == "date":
         return str(np.datetime64(round(value * 86_400), "s")).removesuffix("T00:00:00")
     return f"{value:g} days"
-
-
-def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
 
 
 def _objects(column: Any) -> np.ndarray:
@@ -187,43 +192,16 @@ def _from_objects(values: np.ndarray, label: str, as_labels: bool) -> Values:
         isinstance(value, str) or (isinstance(value, int) and abs(value) >= EXACT) for value in values
     ):
         return Values("labels", np.fromiter(map(as_level, values), dtype=object, count=len(values)))
-    numeric = {value: _number(value) for value in set(values[present])}
-    text = [value for value, number in numeric.items() if number is None]
-    # No number is written "01", and none in two ways.
-    if (
-        not text
-        and all(isinstance(value, str) for value in numeric)
-        and (any(map(CODE.match, numeric)) or len(set(numeric.values())) < len(numeric))
-    ):
-        return Values("labels", values)
-    if not text:
-        return Values(
-            "number", np.array([np.nan if value is None else numeric[value] for value in values], dtype=float)
-        )
-    if all(SEPARATED.fullmatch(value.strip()) for value in text):
-        row = next(row for row, value in enumerate(values) if value in text)
-        raise InputError(
-            f"{label} has {values[row]!r} in row {row}, which looks like a number with a separator. Convert it, as "
-            "read_csv does with thousands= or decimal=; or if the column holds labels, list it in categorical=."
-        )
-    if len(text) < MOSTLY_NUMBERS * len(numeric) or not all(isinstance(value, str) for value in numeric):
-        row = next(row for row, value in enumerate(values) if value is not None and numeric[value] is None)
-        raise InputError(
-            f"{label} has the text {values[row]!r} among its numbers, in row {row}. Put a number or NaN there; or if "
-            "the column holds labels, list it in categorical=."
-        )
-    return Values("labels", values)
+    cells = values.tolist()
+    kind, meant = meanings(cells, label)
+    if kind == "labels":
+        return Values(kind, values)
+    meant = meant if kind == "number" else {cell: _in_days(time) for cell, time in meant.items()}
+    return Values(kind, np.array([meant.get(cell, np.nan) for cell in cells], dtype=float))
 
 
 class NotANumberError(InputError, TypeError):
     """A cell of a type that no column can hold. It is also a `TypeError`, as scikit-learn expects."""
-
-
-def _number(value: Any) -> float | None:
-    try:
-        return None if isinstance(value, str) and "_" in value else float(value)  # Python alone reads 1_1 as 11.
-    except ValueError:
-        return None
 
 
 def _in_days(value: Any) -> float:

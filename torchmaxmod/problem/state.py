@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchmaxmod.constraints.checks import check_periods
 from torchmaxmod.errors import InputError
 from torchmaxmod.families import FAMILIES
 from torchmaxmod.families.links import NAMES
@@ -33,6 +34,8 @@ def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, 
     domain, loc, scale = (state.pop(prefix + key, value) for key, value in zip(KEYS, own, strict=True))
     if domain.shape != problem.domain.shape:
         raise InputError(f"The state has {domain.shape[-1]} inputs, and this model {problem.domain.shape[1]}.")
+    if problem.columns.periods:
+        check_periods(problem.constraints, problem.domain, domain)
     index = state.pop(prefix + "_family", 0)  # not in format 1
     family = list(FAMILIES.values())[int(index)] if prefix + "_scale" not in missing else problem.family
     link = problem.link.name if prefix + "_scale" in missing else family.link_name

@@ -1,5 +1,6 @@
 """A set of draws, and how well Markov chains mix, after Gelman et al., Bayesian Data Analysis, chapter 11."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.inference.paths import Paths
+from torchmaxmod.inference.tails import Tails
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Draws:
     diagnostics: Diagnostics
     noise_left: float = 1.0  # The share of the fitted noise that the draws do not already hold as function.
     moved_mean: Tensor | None = None  # Their mean with the shape, if it need not have that by itself.
+    tails: Tails | None = None
 
     @classmethod
     def of(
@@ -38,6 +42,10 @@ class Draws:
     @property
     def basis(self) -> HatBasis:
         return self.system.basis
+
+    def paths(self, of_mode: Paths) -> Paths:
+        """The map from these coefficients to what `of_mode` gives for the MAP's."""
+        return dataclasses.replace(of_mode, basis=self.basis, tails=of_mode.tails and self.tails, is_drawn=True)
 
 
 def normal(count: int, width: int, generator: torch.Generator) -> Tensor:

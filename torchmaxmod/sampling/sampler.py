@@ -1,5 +1,6 @@
 """The choice between the two posteriors."""
 
+import dataclasses
 import warnings
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from torchmaxmod import _limits
 from torchmaxmod._progress import progress
 from torchmaxmod.errors import SamplingWarning
 from torchmaxmod.inference.solution import Solution
+from torchmaxmod.inference.tails import Tails
 from torchmaxmod.sampling.averaged import Averaged
 from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.truncated import truncated
@@ -26,9 +28,13 @@ class Sampler:
     def _averaged(self) -> Averaged:
         return Averaged(self.solution, self.solver)
 
-    @torch.no_grad()
     def sample(self, count: int, seed: int, method: str) -> Draws:
         """`count` draws, from a generator of their own."""
+        draws = self._within_the_domain(count, seed, method)
+        return dataclasses.replace(draws, tails=Tails(self.solution, draws.system, draws.coefficients, seed))
+
+    @torch.no_grad()
+    def _within_the_domain(self, count: int, seed: int, method: str) -> Draws:
         solution, generator = self.solution, torch.Generator(self.solution.system.device).manual_seed(seed)
         entries = count * solution.basis.size
         _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
@@ -40,5 +46,5 @@ class Sampler:
                     'The shape leaves so little room that draws cannot be projected on it, so these are of method="'
                     'truncated", and their bands may be too narrow. Allow more noise, or use fewer knots.'
                 )
-                warnings.warn(message, SamplingWarning, stacklevel=5)
+                warnings.warn(message, SamplingWarning, stacklevel=6)
             return truncated(solution, count, generator, self.solver, bar.update)

@@ -23,7 +23,7 @@ from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.problem.columns import read_columns
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.observations import Observations
-from torchmaxmod.problem.reading import as_frame
+from torchmaxmod.problem.reading import as_frame, is_frame
 
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
@@ -83,7 +83,7 @@ class Estimator(BaseEstimator):
 
     def _table(self, X: Table, reset: bool) -> Table:
         """Checked as scikit-learn does. Types, lengths and NaN are left to our own checks, which name the row."""
-        if not hasattr(X := as_frame(X, "X"), "columns"):
+        if not is_frame(as_frame(X, "X")):
             mixed = isinstance(X, list) and np.asarray(X, dtype=object).ndim == 2 and np.asarray(X).dtype.kind in "UO"
             X = np.asarray(X, dtype=object) if mixed else X
             checked = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, estimator=self)

@@ -61,7 +61,7 @@ class MaxModRegressor(RegressorMixin, Estimator):
         max_knots: int | None = None,
         max_time: float | None = None,
         domain: Table | None = None,
-        extrapolation: str = "flat",
+        extrapolation: str = "trend",
         num_samples: int = 1024,
         random_state: RandomState = 0,
     ) -> None:

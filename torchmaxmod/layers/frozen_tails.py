@@ -1,0 +1,82 @@
+"""The MAP's tails for all ends at once, by operations that every exporter takes."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmaxmod.basis import functions
+from torchmaxmod.inference.tail import integrated
+from torchmaxmod.inference.tails import Tails
+
+
+class FrozenTails(nn.Module):
+    """The buffers that are not listed here have a row for each of the `E` ends, and are as in `Tail`.
+
+    Attributes:
+        local: The slope at each end as a function on the grids, `size x E`.
+        directions: The change of the inputs for a distance of 1, `E x D`.
+        waves: The rate, the phase and the size of each sinusoid.
+        owners: The end that each sinusoid is of.
+    """
+
+    dims: Tensor
+    ends: Tensor
+    units: Tensor
+    drifts: Tensor
+    nodes: Tensor
+    slopes: Tensor
+    rates: Tensor
+    local: Tensor
+    directions: Tensor
+    waves: Tensor
+    owners: Tensor
+
+    def __init__(self, tails: Tails) -> None:
+        super().__init__()
+        each, problem = [tails.at(dim, side) for dim in tails.dims for side in (0, 1)], tails.solution.problem
+        like, scale = problem.domain, problem.scale
+        dims, ends, units, drifts = like.new_tensor([[t.dim, t.end, t.unit, t.drift] for t in each]).mT[..., None]
+        seasons = [(place, tail.waves) for place, tail in enumerate(each) if tail.waves is not None]
+        waves = [torch.stack([w.rates, w.phases, scale * w.sizes[0]]) for _, w in seasons]
+        tables = {
+            "dims": dims[:, 0].long(),
+            "ends": ends,
+            "units": units,
+            "drifts": drifts,
+            "nodes": torch.stack([tail.nodes for tail in each]),
+            "slopes": scale * torch.cat([tail.slopes for tail in each]),
+            "rates": torch.cat([tail.rates for tail in each]),
+            "local": scale * torch.cat([functions.transfer(t.face, t.local, tails.basis.grids_only) for t in each]).mT,
+            "directions": units * (dims == torch.arange(like.shape[1], device=like.device)),
+            "waves": torch.cat([like.new_zeros(3, 0), *waves], 1)[..., None],
+            "owners": like.new_tensor([place for place, w in seasons for _ in w.rates]).long(),
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table.detach().clone())
+        self.has_local, self.has_waves = any(tail.face.axes for tail in each), bool(seasons)
+        self.limits = [tails.solution.system.loc + scale * limit for limit in tails.limits]
+
+    def distances(self, X: Tensor) -> Tensor:
+        """How far `n x D` points lie past each end, `E x n`."""
+        distances = (X.mT.index_select(0, self.dims) - self.ends) / self.units
+        return distances.where(distances > 0, 0.0)
+
+    def drift(self, distances: Tensor) -> Tensor:
+        """How far past their ends the blocks without a grid see the points, `n x D`."""
+        moves = self.drifts * (1 - (-distances / self.drifts.where(self.drifts > 0, 1.0)).exp())
+        return moves.mT @ self.directions
+
+    def forward(self, distances: Tensor, local: Tensor | None) -> Tensor:
+        """What the tails add on the link's scale, `n`, where the slopes at the ends are `local`, `n x E`."""
+        values = integrated(self.nodes, self.slopes, distances)[0]
+        if local is not None:
+            values = values + integrated(self.nodes, self.rates, distances)[0] * local.mT
+        if not self.has_waves:
+            return values.sum(0)
+        rates, phases, sizes = self.waves.unbind()
+        changes = _cos(rates * distances.index_select(0, self.owners) + phases) - _cos(phases)
+        return values.sum(0) + (sizes * changes).sum(0)
+
+
+def _cos(angles: Tensor) -> Tensor:
+    """Some runtimes of ONNX have no cosine in float64, and all have its sine."""
+    return (angles + torch.pi / 2).sin()
