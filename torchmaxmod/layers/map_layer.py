@@ -1,7 +1,8 @@
 """The MAP as a differentiable layer."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import gpytorch
 import torch
@@ -10,11 +11,12 @@ from torch import Tensor
 from torchmaxmod._inputs import as_tensor, check_finite
 from torchmaxmod._modules import clip, device_only
 from torchmaxmod._types import Numbers, Table
+from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import value_limits
-from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.constraints.system import ROUNDING, InequalitySystem
 from torchmaxmod.errors import InfeasibleError, InputError
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
 from torchmaxmod.kernels.modules import AnovaKernel
@@ -27,22 +29,28 @@ from torchmaxmod.posterior.turns import turned
 from torchmaxmod.qp.solve import check_solver
 
 BATCHED_KNOTS = 512  # past this, a batch of dense matrices costs more than a loop saves
+FIRST_NOISE = 1e-2  # in the kernel's unit, unless another is given
 
 
 class MAPLayer(BasisModule):
-    """The constrained MAP of a zero-mean GP, as a differentiable function of its training data.
+    """The constrained MAP of a GP, as a differentiable function of its training data.
 
     Gradients reach the targets, the training inputs, the query points, the kernel's parameters and the
-    noise. The layer computes in float64 and answers in the float type of `X`. Targets are not
-    standardised, and points outside the knots count as the nearest point within them.
+    noise. The layer computes in float64 and answers in the float type of `X`. By default the fit is the same in any
+    unit of y and at any level. Points outside the knots count as the nearest point within them.
 
     Args:
         basis: The knots. A grown basis can be assigned to `layer.basis` later.
         constraints: The shape.
         covar_module: A GPyTorch kernel. It sees all inputs, each scaled so that its knots span 0 to 1.
         solver: `"daqp"`, `"qpth"`, or `"auto"` for qpth on an accelerator only.
-        noise: The first value of the trainable noise variance, `layer.noise`.
+        noise: The first value of the trainable noise variance, `layer.noise`, in the units of y².
+        standardize: Whether the kernel describes each set of targets less their mean, over their sd. Otherwise it
+            describes y itself, with a mean of zero. By default only the default kernel is standardised.
     """
+
+    is_standardized: Tensor
+    noise_is_given: Tensor
 
     def __init__(
         self,
@@ -51,25 +59,32 @@ class MAPLayer(BasisModule):
         covar_module: gpytorch.kernels.Kernel | None = None,
         *,
         solver: str = "auto",
-        noise: float = 1e-2,
+        noise: float | None = None,
+        standardize: bool | None = None,
     ) -> None:
         check_solver(solver)
         super().__init__(basis, constraints)
         self.solver, device = solver, next(iter(self.basis.knots.values())).device
+        standardize = covar_module is None if standardize is None else bool(standardize)
         with torch.device(device):
             self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
             self.noise_model = LearntNoise(torch.ones((), dtype=torch.float64))
+            self.register_buffer("is_standardized", torch.tensor(standardize))
+            self.register_buffer("noise_is_given", torch.tensor(False))
         self.to(device=device, dtype=torch.float64)
-        self.noise = noise
+        self.noise_model.noise = FIRST_NOISE
+        if noise is not None:
+            self.noise = noise
 
     @property
     def noise(self) -> Tensor:
-        """The noise variance, in the units of y²; it can be assigned."""
+        """The noise variance. One that was given or assigned is in the units of y², and else in the kernel's."""
         return self.noise_model.noise[0]
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
         self.noise_model.noise = value
+        self.noise_is_given.fill_(True)
 
     def forward(self, train_X: Table, train_Y: Numbers, X: Table, *, train_Yvar: Numbers | None = None) -> Tensor:
         """The MAP at `X`. Batch shapes broadcast.
@@ -103,25 +118,39 @@ class MAPLayer(BasisModule):
         box = knot_box(self.basis, X.shape[-1], self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         check_modules(self.covar_module, None, torch.full_like(box[0], 0.5))
         prior = build_prior(self.basis, box, self.covar_module, None)
-        spread = float(y.detach().std(-1, correction=0).min()) or float(y.detach().abs().max()) or 1.0
-        system = InequalitySystem(self.basis, self.constraints, X.device, spread=min(spread, 1.0))
-        noise = self.noise if variances is None else y.new_ones(())
+        # The QP has one level and one unit for the whole batch. They only save digits, and so need no gradient.
+        means, units = self._moments(y)
+        loc, scale = float(means.detach().mean()), float(units.detach().min().sqrt())
+        spread = float(_variance(y.detach()).min().sqrt()) / scale
+        system = InequalitySystem(self.basis, self.constraints, X.device, loc, scale, spread=min(spread, 1.0))
+        one = functions.constant(self.basis, y.new_ones(()))
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
-            data = Data(X, y, None if variances is None else variances.clamp_min(GIVEN_FLOOR * spread**2).reciprocal())
-            gaussian = condition(prior, data, noise)
-            coefficients = find_mode(gaussian, turned(gaussian, system, self.solver), self.solver).coefficients
-            if variances is not None and ((self._at(coefficients, X) - y).abs() > 1e-4 * spread)[variances == 0].any():
+            # Only the ratio of the noise to the kernel moves the MAP, so each set's unit goes into its weights.
+            (mean, unit), own = self._moments(y), _variance(y)
+            if variances is None:
+                noise, weights = self.noise, unit.where(self.noise_is_given, 1.0).expand_as(y)
+            else:
+                noise, weights = y.new_ones(()), unit / variances.maximum(GIVEN_FLOOR * own)
+            data = Data(X, (y - loc) / scale, weights.clamp_max(noise * unit / own / GIVEN_FLOOR))
+            gaussian = condition(dataclasses.replace(prior, level=(mean - loc) / scale * one), data, noise)
+            found = find_mode(gaussian, turned(gaussian, system, self.solver), self.solver).coefficients
+            found = scale * found + loc * one
+            if variances is not None and ((self._at(found, X) - y).abs() > 1e-4 * own.sqrt())[variances == 0].any():
                 raise InfeasibleError(
                     "The shape or the knots do not allow the exact observations. Allow noise, or use more knots."
                 )
-            return coefficients
+            return found
 
         if y.ndim == 1 or (self.basis.size <= BATCHED_KNOTS and not system.turns):
             return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
         each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)
         return torch.stack([solve(*data) for data in zip(*each, each_noise, strict=True)]).unflatten(0, y.shape[:-1])
+
+    def _moments(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The prior's mean, and the variance that the kernel is in units of, for each set of targets: `... x 1`."""
+        return y.mean(-1, keepdim=True).where(self.is_standardized, 0.0), _variance(y).where(self.is_standardized, 1.0)
 
     @torch.compiler.disable
     def _checked(
@@ -161,3 +190,15 @@ class MAPLayer(BasisModule):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(device_only(fn), recurse)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        if prefix + "noise_model.raw_noise" in state:  # Up to file format 7, kernel and noise were in the units of y.
+            first = {"is_standardized": False, "noise_is_given": True}
+            state = {prefix + name: self.is_standardized.new_tensor(value) for name, value in first.items()} | state
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _variance(y: Tensor) -> Tensor:
+    """Of each set of targets, `... x 1`. Where they are equal but for rounding, their square stands in, or else 1."""
+    variance, square = y.var(-1, correction=0, keepdim=True), y.square().mean(-1, keepdim=True)
+    return variance.where(variance > ROUNDING**2 * square, square.where(square > 0, 1.0))

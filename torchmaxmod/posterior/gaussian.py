@@ -142,7 +142,8 @@ class WeightSpace(Gaussian):
         self.statistics = statistics = statistics or self.rows.statistics(prior.layout)
         gram = prior.colour_rows(prior.colour_rows(statistics.gram).mT.contiguous())
         self._factorise(lambda: _add_diagonal(gram / self.noise, 1.0))
-        self.score = prior.colour_rows(statistics.moment - statistics.gram @ prior.mean) / self.noise
+        expected = (statistics.gram @ prior.mean[..., None])[..., 0]
+        self.score = prior.colour_rows(statistics.moment - expected) / self.noise
 
     @cached_property
     def white(self) -> Tensor:

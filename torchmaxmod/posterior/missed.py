@@ -94,14 +94,19 @@ def _correlated_share(gaussian: FunctionSpace, correlation: Tensor) -> float:
     """The share of the noise that has that `correlation`, by marginal likelihood; 0 unless the gain is decisive."""
     sds = (gaussian.noise / gaussian.data.weights).sqrt()
     change = (sds[:, None] * correlation * sds).fill_diagonal_(0)
-    best, gained, least = 0.0, -math.inf, float(gaussian.log_marginal_likelihood()) + settings.DECISIVE
+    best, gained = _best_share(gaussian, change)
+    if not gained > float(gaussian.log_marginal_likelihood()) + settings.DECISIVE:
+        return 0.0
+    # Where the noise is overstated, as a known one or a robust fit's may be, any change that takes some away would gain.
+    return best if gained > _best_share(gaussian, -sds.square().diag())[1] + settings.DECISIVE else 0.0
+
+
+def _best_share(gaussian: FunctionSpace, change: Tensor) -> tuple[float, float]:
+    """The likeliest share of a `change` to the rows' covariance, in eighths, and its log marginal likelihood."""
+    best, gained = 0.0, -math.inf
     for share in (eighths / 8 for eighths in range(1, 8)):
         value = float(log_density(gaussian.matrix + share * change, gaussian.centred))
         if not value > gained:
             break
         best, gained = share, value
-    if not gained > least:
-        return 0.0
-    # Where the noise is overstated, as a known one may be, any change that takes some of it away would gain.
-    quieter = float(log_density(gaussian.matrix - best * sds.square().diag(), gaussian.centred))
-    return best if gained > quieter + settings.DECISIVE else 0.0
+    return best, gained

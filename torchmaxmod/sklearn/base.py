@@ -1,7 +1,7 @@
 """What the scikit-learn estimators share."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,11 +48,24 @@ class Estimator(BaseEstimator):
         tags.input_tags.allow_nan = self.missing == "level"
         return tags
 
-    def _fit(self, X: Table, y: Numbers, weights: Numbers | None, by_row: dict[str, Any], **family: Any) -> None:
-        """Fit, or else leave the estimator as it was. `by_row` and `family` are further arguments of the model."""
+    def _fit(
+        self,
+        X: Table,
+        y: Numbers,
+        weights: Numbers | None,
+        by_row: dict[str, Any],
+        check: Callable[[Observations], None] | None = None,
+        **family: Any,
+    ) -> None:
+        """Fit, or else leave the estimator as it was. `by_row` and `family` are further arguments of the model.
+
+        `check` sees the rows before the search does, and may refuse them.
+        """
         before = dict(vars(self))
         try:
             self.model_ = self._model(self._table(X, True), y, weights, by_row, family)
+            if check is not None:
+                check(self.model_.problem.rows)
             options: dict[str, Any] = {"structure": self.structure, "smooth": self.smooth, "max_knots": self.max_knots}
             self.history_ = fit_maxmod(self.model_, progress=False, max_time=self.max_time, **options)
             self.seed_ = as_seed(self.random_state)

@@ -1,6 +1,6 @@
 """The scikit-learn classifier."""
 
-import warnings
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.ordinal import Ordinal
 from torchmaxmod.models.posterior import central_levels
 from torchmaxmod.sklearn.base import Estimator, RandomState
+from torchmaxmod.sklearn.order import check_order, class_order, is_ordered, stated_order
 
 
 class MaxModClassifier(ClassifierMixin, Estimator):
@@ -28,8 +29,9 @@ class MaxModClassifier(ClassifierMixin, Estimator):
     Args:
         class_weight: A weight for each class, or `"balanced"`, as in scikit-learn. It multiplies `sample_weight`, so
             the chances are those of a population with the classes so weighted.
-        ordered: Whether the classes have an order: that of an ordered pandas `Categorical` or a polars `Enum`, or else
-            their sorted one. The constraints then describe the chance of being above each class.
+        ordered: The classes from the lowest to the highest, as in `["poor", "fair", "good"]`. The constraints then
+            describe the chance of being above each class. `True` takes the order of numbers, of an ordered pandas
+            `Categorical` or of a polars `Enum`; `cross_val_predict` hides those types, and only a list survives it.
 
     Attributes:
         classes_: The classes, sorted as scikit-learn's metrics expect. The columns of `predict_proba` follow them.
@@ -37,14 +39,14 @@ class MaxModClassifier(ClassifierMixin, Estimator):
     """
 
     class_weight: Mapping[Any, float] | str | None = None  # older pickles have neither
-    ordered = False
+    ordered: bool | Sequence[Any] = False
 
     def __init__(
         self,
         constraints: Sequence[ShapeConstraint] = (),
         *,
         class_weight: Mapping[Any, float] | str | None = None,
-        ordered: bool = False,
+        ordered: bool | Sequence[Any] = False,
         categorical: Iterable[int | str] = (),
         missing: str = "level",
         structure: str = "auto",
@@ -64,7 +66,7 @@ class MaxModClassifier(ClassifierMixin, Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = bool(self.ordered)
+        tags.classifier_tags.multi_class = is_ordered(self.ordered)
         return tags
 
     def fit(self, X: Table, y: Table, sample_weight: Numbers | None = None) -> Self:
@@ -78,19 +80,23 @@ class MaxModClassifier(ClassifierMixin, Estimator):
             raise InputError(f"y has NaN in row {gaps.index(True)}. Drop that row.")
         check_classification_targets(labels)
         classes, places = np.unique(labels, return_inverse=True)
-        if len(classes) > 2 and not self.ordered:
+        if len(classes) > 2 and not is_ordered(self.ordered):
             raise InputError(
                 f"Only binary classification is supported, and y has {len(classes)} classes. If they have an order, "
-                "pass ordered=True. Classes without one cannot all follow the same constraints."
+                "pass ordered=[lowest, ..., highest], or ordered=True for numbers. Classes without one cannot all "
+                "follow the same constraints."
             )
-        order = _order_of(y, classes) if self.ordered else np.arange(len(classes))
+        order = class_order(self.ordered, y, classes)
         weights = self._weights(labels, sample_weight)
         for place in () if weights is None or not weights.any() else np.setdiff1d(places, places[weights != 0]):
             raise InputError(
                 f"The class {classes.tolist()[place]!r} is empty, since its rows weigh 0, from row "
                 f"{np.argmax(places == place)} on. Give it a weight, or drop its rows."
             )
-        self._fit(X, order.argsort()[places], weights, {}, family="ordinal" if len(classes) > 2 else "binomial")
+        # Numbers may be codes that were given out in the order of the alphabet, and only the rows can show that.
+        is_assumed = len(classes) > 2 and stated_order(self.ordered, y) is None
+        check = functools.partial(check_order, classes) if is_assumed else None
+        self._fit(X, order.argsort()[places], weights, {}, check, family="ordinal" if len(classes) > 2 else "binomial")
         self.classes_, self.order_ = classes, classes[order]
         return self
 
@@ -111,13 +117,13 @@ class MaxModClassifier(ClassifierMixin, Estimator):
     ) -> np.ndarray:
         """Central intervals for the chance of the later class, `n x 2`. The options are as in `MaxModRegressor`.
 
-        With `ordered=True` they are `n x (classes - 1) x 2`, for the chance of being above each of `order_[:-1]`.
+        With `ordered` they are `n x (classes - 1) x 2`, for the chance of being above each of `order_[:-1]`.
         """
         levels, points = central_levels(coverage), self._points(X)
         if len(self.classes_) > 2 and len(list(average)):
             raise UnsupportedError("average does not take more than two classes. Ask for each level by itself.")
         ends = self._chances_above(self._posterior(points, False, average=average, method=method).quantile(levels))
-        return np.moveaxis(ends if self.ordered else ends[..., 0], 0, -1)
+        return np.moveaxis(ends if is_ordered(self.ordered) else ends[..., 0], 0, -1)
 
     def _chances_above(self, first: Tensor) -> np.ndarray:
         """From the chance of being above the first class, that of being above each but the last."""
@@ -145,20 +151,3 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         if unknown and not all(name in given for name in classes):
             raise InputError(f"class_weight names {unknown[0]!r}, but the classes of y are {classes}. Use those.")
         return np.array([as_amount(given.get(name, 1), f"class_weight[{name!r}]") for name in classes])
-
-
-def _order_of(y: Any, classes: np.ndarray) -> np.ndarray:
-    """The places in the sorted `classes`, from the lowest class to the highest."""
-    kind = next(iter(y.dtypes)) if hasattr(y, "columns") else getattr(y, "dtype", None)
-    if getattr(kind, "ordered", False) or type(kind).__name__ == "Enum":
-        stated, present = list(kind.categories), classes.tolist()  # type: ignore[union-attr]
-        for empty in (name for name in stated if name not in present):
-            raise InputError(f"Class {empty!r} is empty: no row has it. Remove it from the categories, or add rows.")
-        return np.array([present.index(name) for name in stated])
-    if any(isinstance(name, str) for name in classes.tolist()):
-        message = (
-            f"The classes are text without an order, so they are taken as {' < '.join(classes)}. To state their "
-            "order, pass numbers or an ordered pandas Categorical."
-        )
-        warnings.warn(message, stacklevel=3)
-    return np.arange(len(classes))
