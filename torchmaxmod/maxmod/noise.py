@@ -73,15 +73,19 @@ def mean_noise(context: Context, gaussian: Gaussian) -> float:
     return float(gaussian.noise * (gaussian.data.mean_variance if context.problem.is_additive else 1.0))
 
 
-def with_profile(context: Context, gaussian: Gaussian, mode: Mode | None, basis: HatBasis, mean: Tensor) -> Noise:
-    """The noise of `context`, with the profile that a fit's errors show; `mean` on `basis` is about that fit."""
+def with_profile(context: Context, gaussian: Gaussian, basis: HatBasis, mean: Tensor) -> Noise:
+    """The noise of `context`, with the profile that a fit's errors show; `mean` on `basis` is about that fit.
+
+    The errors are those without the shape. What a wrong shape costs is no noise, and weights would hide it.
+    """
     problem, old = context.problem, context.problem.noise
     if old.choice == "constant" or not can_be_read(context, gaussian):
         return old
-    errors = errors_of(context, gaussian, mode)
+    errors = errors_of(context, gaussian)
     X, sizes = errors.X, errors.y.abs() * old.variances(errors.X).sqrt()
-    profile = ErrorSizes(problem, Data(X, sizes, errors.weights), basis, mean).profile(old.choice == "varying")
-    if profile is None:
+    found = ErrorSizes(problem, Data(X, sizes, errors.weights), basis, mean)
+    profile = found.profile(old.choice == "varying")
+    if profile is None or (old.choice == "auto" and found.are_faults(errors.y, context.joint_dims(basis))):
         return Noise(old.choice)
     # The variances must have a mean of 1 over all rows, and not only over those that were judged.
     level = functions.constant(profile.basis, profile(context.data.X).mean().log())

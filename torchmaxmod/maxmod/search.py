@@ -232,7 +232,7 @@ class Search:
         if self._has_reweighed:
             return None
         self._has_reweighed = True
-        noise = with_profile(context, *fit.posterior, fit.basis, fit.coefficients)
+        noise = with_profile(context, fit.posterior[0], fit.basis, fit.coefficients)
         self.context = moved = context.under(noise)
         if not (noise.weighs or context.problem.noise.weighs):
             return None

@@ -133,7 +133,7 @@ def with_uneven_noise(survey: Survey) -> Survey:
     for _ in range(TRIES):
         context, additive, old = survey.context, survey.additive, survey.context.problem.noise
         basis = HatBasis.on(additive.layout.blocks, additive.layout.axes)
-        noise = with_profile(context, survey.best.gaussian, None, basis, additive.gaussian.mean)
+        noise = with_profile(context, survey.best.gaussian, basis, additive.gaussian.mean)
         if not (noise.weighs or old.weighs):
             return dataclasses.replace(survey, context=context.under(noise))
         rises = noise.fitted_variances(context.data.X) / old.fitted_variances(context.data.X)

@@ -6,6 +6,7 @@ a weak effect away. Absolute errors are used, and not squares, because those of 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -55,6 +56,11 @@ class ErrorSizes:
         trend = torch.corrcoef(torch.stack([ranks, self.X[:, -1]]))[0, 1].nan_to_num(0) * len(ranks) ** 0.5
         last = len(self.inputs) - 1
         return found + [last] * bool(last not in found and 2 * torch.special.ndtr(-trend.abs()) < chance)
+
+    def are_faults(self, errors: Tensor, joint: Sequence[int]) -> bool:
+        """Whether neighbours share much of the signed `errors`, which are then more the fit's than noise."""
+        found = find_structure(self.inputs, Data(self.X, errors), errors, settings.SUSPICION**2, joint)
+        return any(each.variance > settings.MATERIAL_TO_NOISE * errors.square().mean() for each in found)
 
     def profile(self, is_known_to_vary: bool) -> Profile | None:
         """Terms are added one by one, while the sizes show one more and the marginal likelihood agrees."""

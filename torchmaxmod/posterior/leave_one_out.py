@@ -91,11 +91,15 @@ def features_gain(gaussian: Gaussian) -> float:
 def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weights: Tensor) -> Data:
     """For each of `rows`, its error when left out, over the sd that this should have under those `weights`.
 
-    Each has the weight of its information on the noise, which is the squared share of the noise in its variance.
+    Rows with equal inputs share the error of their mean, which may be mostly the function's, and the rest of theirs is
+    pure noise. So the two parts are scaled apart. Each row has the weight of its information on the noise, which is
+    the squared share of the noise in a part's variance.
     """
-    found, noise = left_out(gaussian, mode, rows, rows.count), gaussian.noise / weights
-    errors, variances = rows.y - (rows.merged.y - found.residuals)[rows.labels], noise + found.variances[rows.labels]
-    return Data(rows.X, errors / variances.sqrt(), (noise / variances).square().clamp_min(NEGLIGIBLE))
+    found, totals = left_out(gaussian, mode, rows, rows.count), rows.by_label(weights)
+    noise_share = (gaussian.noise / (gaussian.noise + totals * found.variances))[rows.labels]
+    errors = rows.y - rows.merged.y[rows.labels] + found.residuals[rows.labels] * noise_share.sqrt()
+    information = 1 - weights / totals[rows.labels] * (1 - noise_share.square())
+    return Data(rows.X, errors * (weights / gaussian.noise).sqrt(), information.clamp_min(NEGLIGIBLE))
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
