@@ -52,11 +52,14 @@ SUITES = (  # the slowest first, so that the workers end together
     "shapes",
     "curves",
     "more_curves",
+    "past_tables",
+    "past_curves",
+    "scaling_laws",
     "inverse",
     "leave_one_out",
     "time_limit",
 )
-NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "inverse"}
+NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "scaling_laws", "inverse"}
 LONGEST = 300  # seconds for one case
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 

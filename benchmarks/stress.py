@@ -1,7 +1,6 @@
 """Seeded problems that can fool a search, with known truth, beside boosting, isotonic regression and a plain GP."""
 
 from dataclasses import dataclass
-from warnings import catch_warnings
 
 import numpy as np
 from scipy.special import expit
@@ -11,7 +10,6 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.common import LEAST_ERROR, markdown, monotone, rmse, warned
 from benchmarks.plain_gp import plain_gp
-from torchmaxmod.errors import ExtrapolationWarning
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 # Increasing maps from a uniform variable to an input.
@@ -182,7 +180,7 @@ def predictions(estimator, case):
 
 
 def errors(found, case):
-    """The RMSE at all test points, and at those in our domain, past which a default fit is flat."""
+    """The RMSE at all test points, and at those in our domain."""
     low, high = (case.X.min(0), case.X.max(0)) if case.domain is None else case.domain
     inside = ((low <= case.test_X) & (case.test_X <= high)).all(1)
     parts = slice(None), inside if inside.any() else slice(None)
@@ -197,11 +195,8 @@ def ours(kind, seed):
     case = draw(kind, seed)
     estimator, seconds, warnings = fitted(case)
     size = estimator.model_.basis.size
-    with catch_warnings(record=True, action="always", category=ExtrapolationWarning) as caught:
-        error, inside = errors(predictions(estimator, case), case)
-    is_outside = any(each.category is ExtrapolationWarning for each in caught)
-    figures = {"error": error, "inside": inside, "seconds": seconds, "knots": size}
-    return figures | {"warned": bool(warnings), "outside": is_outside}
+    error, inside = errors(predictions(estimator, case), case)
+    return {"error": error, "inside": inside, "seconds": seconds, "knots": size, "warned": bool(warnings)}
 
 
 def peers(kind, seed):
@@ -225,14 +220,14 @@ def table(frame):
     for kind, part in [*frame.groupby("kind", sort=False), ("all", frame)]:
         ratio, warned = part["error"] / part["peer"], part["warned"].astype(bool)
         shares, silent = (f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max()), (ratio > 3) & ~warned
-        counts = (int(flags.sum()) for flags in (silent, silent & ~part["outside"].astype(bool), warned))
+        counts = (int(flags.sum()) for flags in (silent, warned))
         rows.append([kind, len(part), *shares, *counts, f"{part['seconds'].median():.1f}"])
     header = ["Kind", "Problems", "Within 1.5 times the best peer", "Median ratio", "Worst ratio"]
     ratios = (frame["error"] / frame["logistic"]).dropna()
     logistic = (
         f"Over logistic regression, classes have a median of {ratios.median():.2f} and at most {ratios.max():.2f}."
     )
-    header += ["Over 3, and the fit did not warn", "Nor did `predict`", "Fits that warned", "Median fit, s"]
+    header += ["Over 3, and the fit did not warn", "Fits that warned", "Median fit, s"]
     ratios = frame["inside"] / frame["peer_inside"]
     silent = int(((ratios > 3) & ~frame["warned"].astype(bool)).sum())
     inside = (

@@ -86,6 +86,9 @@ def random_table(seed):
             options["noise"] = "varying"
     if link != kind.link_name:
         options["link"] = str(link)
+    periodic = [shape.dims[0] for shape in shapes if isinstance(shape, tm.Periodic)]
+    if periodic:
+        options["domain"] = {name: (table[name].min(), table[name].max()) for name in periodic}
     family = "auto" if family == "gaussian" and seed % 3 == 0 else str(family)
     return tm.ConstrainedGP(table, y, shapes, family=family, missing="level", **options)
 

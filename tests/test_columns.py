@@ -93,12 +93,22 @@ def test_a_new_level_gets_the_average_effect_and_a_wider_band():
         assert new > 10 * seen and 0.6 < new / effects.std() < 1.6
 
 
-def test_a_gap_first_seen_in_a_prediction_names_its_column(model):
+def test_a_gap_first_seen_in_a_prediction_gets_a_wider_band(model):
     for name, gap in (("size", np.nan), ("region", None), ("sold", pd.NaT)):
         frame = table()[0].head(5)
+        whole = model.posterior(frame).variance
         frame.loc[3, name] = gap
+        growth = model.posterior(frame).variance / whole
+        assert model.predict(frame).isfinite().all() and growth[3] > 1 - 0.1 * (name == "sold")
+        close(growth[:3], 1.0, 1e-9)
+
+
+def test_a_gap_names_its_column_unless_gaps_are_taken():
+    frame = pd.DataFrame({"size": np.arange(9.0), "region": list("abc" * 3)})
+    model = fit(frame, np.arange(9.0))
+    for name in frame:
         with pytest.raises(InputError, match=f"NaN in row 3, column '{name}'"):
-            model.predict(frame)
+            model.predict(frame.assign(**{name: frame[name].where(frame.index != 3)}))
 
 
 ASKED = DAYS[[10, 50, 90]]

@@ -177,7 +177,7 @@ TRIPS = {
 @pytest.mark.parametrize("trip", TRIPS)
 def test_a_trip_gives_the_same_answers_or_an_error_that_names_the_column(every_type, trip):
     table, _, model = every_type
-    if trip in ("csv", "csv and polars", "reversed"):  # A file holds a date as text.
+    if trip == "reversed":
         with pytest.raises(InputError, match="'day'"):
             model.predict(TRIPS[trip](table))
     else:
@@ -223,14 +223,15 @@ def test_draws_show_what_is_unknown_of_where_the_peak_is():
     assert inside >= 6
 
 
-def test_a_query_far_past_the_data_warns_unless_the_domain_was_given():
+def test_a_flat_model_warns_of_a_query_far_past_the_data_unless_the_domain_was_given():
     table, y = pd.DataFrame({"dose": x, "age": PLACES}), np.exp(2 * x)
-    model, far = fit(table, y, [Increasing("dose")]), pd.DataFrame({"dose": [0.5, 1.5], "age": 1})
+    model = fit(table, y, [Increasing("dose")], extrapolation="flat")
+    far = pd.DataFrame({"dose": [0.5, 1.5], "age": 1})
     for ask in (model.predict, model.posterior, lambda X: model.sample(X, 4)):
         with pytest.warns(ExtrapolationWarning, match=r"dose is 1.5 .* domain=\{'dose': \(low, high\)\}"):
             ask(far)
     assert not issubclass(ExtrapolationWarning, MaxModWarning)
-    stated = reloaded(fit(table, y, [Increasing("dose")], domain={"dose": (None, 1.2)}))
+    stated = reloaded(fit(table, y, [Increasing("dose")], domain={"dose": (None, 1.2)}, extrapolation="flat"))
     with warnings.catch_warnings(action="error", category=ExtrapolationWarning):
         model.predict(far.assign(dose=1.05))
         stated.predict(far)
@@ -246,7 +247,7 @@ def test_a_domain_for_one_column():
     model.set_train_data(table.assign(heat=table["heat"] * 2))
     close(model.domain[:, :2], [[0, -10], [24, 70]], 0)
     with pytest.raises(InputError, match="outside the domain"):
-        model.set_train_data(table.assign(hour=table["hour"] + 1))
+        model.set_train_data(table.assign(day=table["day"] + pd.Timedelta(days=400)))
     for wrong, message in (
         ({"hours": (0, 24)}, "unknown column"),
         ({"hour": 24}, r"\(low, high\)"),
@@ -281,7 +282,7 @@ def test_solve_for_inverts_the_map_and_each_draw(family):
 
 
 def test_solve_for_says_what_is_out_of_reach_or_unclear():
-    model = fit(x, x + 10 * NOISE, [Increasing()])
+    model = fit(x, x + 10 * NOISE, [Increasing()], extrapolation="flat")
     assert model.solve_for(0, 5).value == np.inf and model.solve_for(0, -5).quantile(0.5) == -np.inf
     edge = model.solve_for(0, float(model.predict([x.max()])))
     assert 0.2 < edge.never < 0.8 and edge.quantile(0.95) == np.inf and edge.mean < 1

@@ -250,7 +250,7 @@ def test_the_classifier_follows_the_order_of_a_categorical():
     assert ends.shape == (40, 2, 2) and (ends[..., 0] <= above).all() and (above <= ends[..., 1]).all()
     with pytest.raises(InputError, match="'top' is empty"):
         classifier.fit(x[:, None], pd.Categorical.from_codes(codes, [*names, "top"], ordered=True))
-    with pytest.warns(UserWarning, match="high < low < mid"):
+    with pytest.raises(InputError, match="are text"):
         MaxModClassifier(ordered=True).fit(x[:, None], np.array(names)[codes])
 
 

@@ -239,11 +239,12 @@ def test_a_period_never_stretches():
     X, y = rand(9, 2), randn(9, 1)
     hours = Normalize(2, indices=[1], bounds=tensor([[0], [24]]))
     assert MaxModGP(24 * X, y, [Periodic(1)], input_transform=hours).domain[:, 1].tolist() == [0, 24]
+    further = MaxModGP(X, y, [Periodic(0)]).condition_on_observations(tensor([[1.3, 0.5]]), y[:1])
+    assert further.domain[:, 0].tolist() == [0, 1]
     wider = MaxModGP(X, y, [Periodic(0)], domain=[[0, 0], [2, 1]]).state_dict()
     for stretch in (
         lambda: MaxModGP(24 * X, y, [Periodic(0)], input_transform=hours),
         lambda: MaxModGP(40 * X, y, [Periodic(1)], input_transform=hours),
-        lambda: MaxModGP(X, y, [Periodic(0)]).condition_on_observations(tensor([[1.3, 0.5]]), y[:1]),
         lambda: MaxModGP(X, y, [Periodic(0)], domain=[[0, 0], [1, 1]]).load_state_dict(wider),
     ):
         with pytest.raises(ConstraintError, match="one period"):

@@ -62,7 +62,7 @@ def test_constant_noise_is_left_alone_and_the_summary_says_when_it_is_not():
     chosen, plain = (fit(X, even, [Increasing(0)], noise=noise) for noise in ("auto", "constant"))
     close(interval(chosen), interval(plain), 1e-9)
     assert "noise clearly varies" not in plain.summary()
-    assert 'varies with x1, but is fitted as constant. Pass noise="varying"' in fit(X, Y).summary()
+    assert 'varies with x1, but is fitted as constant. Pass noise="varying"' in fit(X, Y, noise="constant").summary()
 
 
 def test_every_way_to_copy_a_model_keeps_its_noise(model):

@@ -9,36 +9,54 @@ from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, 
 from torchmaxmod.fitting.assess import assess_shape
 from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.fitting.scheduler import MaxMod
+from torchmaxmod.inference.contradiction import Assessment
+from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.inference.leave_one_out import LeaveOneOut
 from torchmaxmod.kernels.modules import ProductMaternKernel
 from torchmaxmod.layers.map_layer import MAPLayer
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
+from torchmaxmod.maxmod.history import History, Move, Round
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.crossing import Crossing
+from torchmaxmod.models.posterior import Posterior
+from torchmaxmod.models.report import ConstraintReport
+from torchmaxmod.models.sensitivity import Sensitivity
 
 __all__ = [
+    "Assessment",
     "Bounded",
     "Complements",
+    "Concave",
+    "ConstrainedGP",
+    "ConstraintReport",
+    "Convex",
+    "Crossing",
     "Curvature",
+    "Decreasing",
+    "Diagnostics",
     "Dominates",
+    "HatBasis",
+    "History",
+    "Increasing",
     "JointlyConcave",
     "JointlyConvex",
+    "LeaveOneOut",
+    "MAPLayer",
+    "MaxMod",
+    "Move",
     "Periodic",
+    "Posterior",
+    "ProductMaternKernel",
+    "Round",
+    "Rows",
+    "Sensitivity",
+    "ShapeConstrainedLayer",
+    "ShapeConstraint",
+    "Slope",
     "Substitutes",
     "Through",
     "Unimodal",
     "assess_shape",
-    "Concave",
-    "ConstrainedGP",
-    "Convex",
-    "Decreasing",
-    "HatBasis",
-    "Increasing",
-    "MAPLayer",
-    "MaxMod",
-    "ProductMaternKernel",
-    "Rows",
-    "ShapeConstrainedLayer",
-    "ShapeConstraint",
-    "Slope",
     "errors",
     "fit_maxmod",
 ]

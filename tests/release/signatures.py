@@ -3,7 +3,7 @@
 import inspect
 
 # Each of these has its upgrade step in CHANGELOG.md, but for `separation`, which now also goes by rank unless given.
-CHANGED_DEFAULTS = {("separation", "0.0001"): "None", ("extrapolation", "'flat'"): "'trend'"}
+CHANGED_DEFAULTS = {("separation", "0.0001"): "None", ("extrapolation", "'flat'"): "'trend'", ("noise", "0.01"): "None"}
 
 
 def assert_arguments(function, released):

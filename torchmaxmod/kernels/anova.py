@@ -101,12 +101,17 @@ class Cycle(NamedTuple):
 
 @dataclass(frozen=True)
 class Anova:
-    """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says."""
+    """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says.
+
+    The warp acts on ranks as on values, so that a skewed input does as well as its logarithm. The kernels of file
+    formats 1 to 7 have no `warps_ranks`.
+    """
 
     raw: Tensor
     placement: Placement
     form: str = "full"
     cycles: tuple[Cycle, ...] = ()
+    warps_ranks: bool = True
 
     @property
     def plain(self) -> bool:
@@ -143,7 +148,7 @@ class Anova:
         """`c_j` between some points of one input, without its roughness."""
         index = torch.tensor([dim], device=points.device)
         coordinates = self.placement.coordinates(index, points[None])
-        smooth = (_plain if self.plain else _centred)(self.raw[:, index], coordinates)[0, 0]
+        smooth = self._smooth(self.raw[:, index], coordinates, False)[0, 0]
         return smooth + self._seasonal(dim, coordinates[0][0])
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
@@ -185,7 +190,7 @@ class Anova:
     def _effects(self, group: "_Group", derive: bool) -> Tensor:
         """`v_j c_j` at the knots, `d x 1 x k x k`; or its derivatives, from the variance to the roughness."""
         raw = self.raw.index_select(1, group.dims)
-        centred = (_plain if self.plain else _centred)(raw, group.coordinates, derive)
+        centred = self._smooth(raw, group.coordinates, derive)
         rough = raw[ROUGH, :, None, None].exp() * torch.eye(centred.shape[-1], dtype=raw.dtype, device=raw.device)
         whole = centred[:1] + rough
         for dim in {cycle.dim for cycle in self.cycles}.intersection(group.numbers):
@@ -193,6 +198,9 @@ class Anova:
             whole[0, place] += self._seasonal(dim, group.coordinates[0][place])
         stack = torch.cat([whole, centred[1:], rough[None]]) if derive else whole
         return (raw[VARIANCE, :, None, None].exp() * stack).transpose(0, 1)
+
+    def _smooth(self, raw: Tensor, coordinates: Sequence[Tensor], derive: bool) -> Tensor:
+        return _plain(raw, coordinates, derive) if self.plain else _centred(raw, coordinates, derive, self.warps_ranks)
 
     def _seasonal(self, dim: int, values: Tensor) -> Tensor:
         """What the cycles of one input add to `c_j`, between points whose `values` run from 0 to 1 over the data."""
@@ -243,26 +251,28 @@ class _Slots:
             self.groups.append(_Group(dims, group, placement.coordinates(dims, points), slots, places, knots))
 
 
-def _plain(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -> Tensor:
+def _plain(raw: Tensor, coordinates: Sequence[Tensor], derive: bool) -> Tensor:
     """As `_centred`, for the RBF correlation of the values alone."""
     square = _differences(coordinates[0] / raw[LENGTH, :, None].exp()).square()
     own = (square / -2).clamp_min(-FAR).exp()
     return torch.stack([own, own * square, *[0 * own] * (BLEND - LENGTH)]) if derive else own[None]
 
 
-def _places(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor) -> Tensor:
+def _places(raw: Tensor, value: Tensor, rank: Tensor, skewed: Tensor, warps_ranks: bool) -> Tensor:
     """Where the kernel sees `d x k` points, for `parameters x ... x d` raw values."""
-    stretch, inside = raw[WARP, ..., None].exp(), value.clamp(0, 1)
+    stretch, both = raw[WARP, ..., None, None].exp(), torch.stack([value, rank], -1)
+    inside = both.clamp(0, 1)
     denominator = 1 + inside * (stretch - 1)
     # Past the data the warp goes on at its end's slope, ever more slowly.
-    warped = inside * stretch / denominator + torch.asinh((value - inside) * stretch / denominator.square())
-    return warped + raw[RANK, ..., None].sigmoid() * skewed * (rank - warped)
+    warped = inside * stretch / denominator + torch.asinh((both - inside) * stretch / denominator.square())
+    value, rank = warped[..., 0], warped[..., 1] if warps_ranks else rank
+    return value + raw[RANK, ..., None].sigmoid() * skewed * (rank - value)
 
 
-def _centred(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -> Tensor:
+def _centred(raw: Tensor, coordinates: Sequence[Tensor], derive: bool, warps_ranks: bool) -> Tensor:
     """`c_j` at `d x k` coordinates, `1 x d x k x k`; with `derive`, followed by its derivatives up to the blend."""
     value, rank, skewed, category = coordinates
-    place, count = _places(raw, value, rank, skewed), value.shape[-1]
+    place, count = _places(raw, value, rank, skewed, warps_ranks), value.shape[-1]
     nodes = (torch.arange(CENTRING, dtype=raw.dtype, device=raw.device) + 0.5) / CENTRING
     unit, blend = math.sqrt(5) / raw[LENGTH, :, None].exp(), raw[BLEND, :, None, None].exp()
     offset = _differences(torch.cat([place, nodes.expand(len(place), -1)], -1) * unit)
@@ -273,7 +283,7 @@ def _centred(raw: Tensor, coordinates: Sequence[Tensor], derive: bool = False) -
     gaps = torch.lerp(smooth, rough, blend)[None]
     if derive:
         steps = STEP * torch.eye(len(raw), dtype=raw.dtype, device=raw.device)[:, WARP : RANK + 1, None]
-        moves = (_places(raw[:, None] + steps, value, rank, skewed) - place) / STEP
+        moves = (_places(raw[:, None] + steps, value, rank, skewed, warps_ranks) - place) / STEP
         slope = torch.lerp((1 - smooth) / 5, (1 + fall) * (1 + r) / 3, blend) * offset
         shifts = slope * _differences(torch.nn.functional.pad(moves * unit, (0, CENTRING)))
         gaps = torch.cat([gaps, (-slope * offset)[None], shifts, (blend * (rough - smooth))[None]])

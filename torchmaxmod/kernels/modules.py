@@ -72,6 +72,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     fingerprint: Tensor
     form: Tensor
     cycles: Tensor
+    warps_ranks: Tensor
 
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
@@ -86,6 +87,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("fingerprint", torch.zeros((), dtype=torch.long))
         self.register_buffer("form", torch.zeros((), dtype=torch.long))
         self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
+        self.register_buffer("warps_ranks", torch.ones((), dtype=torch.bool))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
     @property
@@ -102,7 +104,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         raw = self.raw
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
         cycles = tuple(Cycle(int(dim), *rest) for dim, *rest in self.cycles.tolist()) if len(self.cycles) else ()
-        return Anova(raw.clamp(anova.column("low", raw), anova.column("high", raw)), placement, self.form_name, cycles)
+        raw = raw.clamp(anova.column("low", raw), anova.column("high", raw))
+        return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks))
 
     @torch.no_grad()
     def assign(self, value: Anova) -> None:
@@ -113,6 +116,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.placement = value.placement.table
         self.cycles = self.cycles.new_tensor(value.cycles).reshape(-1, len(Cycle._fields))
         self.form.fill_(list(anova.FORMS).index(value.form))
+        self.warps_ranks.fill_(value.warps_ranks)
         self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -133,6 +137,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
             state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
             state.setdefault(prefix + "noise_share", torch.ones_like(self.noise_share))  # not in formats 1 to 4
             state.setdefault(prefix + "fingerprint", torch.zeros_like(self.fingerprint))  # not in formats 1 to 6
+            state.setdefault(prefix + "warps_ranks", torch.zeros_like(self.warps_ranks))  # not in formats 1 to 7
             cycles = state.setdefault(prefix + "cycles", self.cycles[:0])  # not in formats 1 to 3
             self.cycles = self.cycles.new_zeros(len(cycles), len(Cycle._fields))
             self.placement = self.placement.new_zeros(len(state[prefix + "placement"]), WIDTH)

@@ -35,7 +35,8 @@ def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
     # A wide gap, as before a stray value or between clusters, gets corners of its own. Otherwise the asinh would bend
     # to shorten it, and distort the distances between all the other rows. Under a skew, only the widest is set apart.
     stray = _wide_gaps(values, 1)
-    centres = np.unique([middle, *values[[0, -1, *stray, *(stray + 1)]]])
+    origin = [0.0] * bool(values[0] * values[-1] > 0)  # Seen from there, the asinh can be the logarithm itself.
+    centres = np.unique([*origin, middle, *values[[0, -1, *stray, *(stray + 1)]]])
     centres, widths = (part.ravel() for part in np.meshgrid(centres, span * np.logspace(1, -12, 40)))
     maps = np.arcsinh((values - centres[:, None]) / widths[:, None])
     fits = _log_likelihood(np.delete(np.diff(maps), stray, 1), np.delete(held, stray))

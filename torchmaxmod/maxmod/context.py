@@ -14,7 +14,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
 from torchmaxmod.constraints.checks import first_knots, limits_curvature, needs_cubic
 from torchmaxmod.constraints.landmarks import Unimodal
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Derivative, Increasing, Limited
+from torchmaxmod.constraints.shapes import Bounded, Decreasing, Derivative, Increasing, Limited
 from torchmaxmod.hyperparameters.pilot import Pilot, Trained
 from torchmaxmod.kernels.anova import ROUGH, Anova
 from torchmaxmod.maxmod.inputs import Input
@@ -32,7 +32,7 @@ class Context:
         self.rows, self.options, self.start = rows, options, start
         self.problem, self.data = rows.problem, rows.data
         # A constraint of the user's own may rely on hats, and on blocks that share nothing.
-        self.own_shape = not all(isinstance(constraint, BuiltIn) for constraint in self.problem.constraints)
+        self.own_shape = self.problem.has_own_constraints
 
     @property
     def exploring(self) -> bool:

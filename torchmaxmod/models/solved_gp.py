@@ -51,8 +51,13 @@ class SolvedGP(HatGP):
 
     @property
     def extrapolation(self) -> str:
-        """What the function does past the domain. It can be assigned."""
-        return "flat" if self._extrapolation == "trend" and self.state.predates_trends else self._extrapolation
+        """What the function does past the domain. It can be assigned.
+
+        A constraint of your own says nothing of the points there, so `"trend"` could break it, and means `"flat"`.
+        """
+        if self._extrapolation == "trend" and (self.state.predates_trends or self.problem.has_own_constraints):
+            return "flat"
+        return self._extrapolation
 
     @extrapolation.setter
     def extrapolation(self, choice: str) -> None:
@@ -89,10 +94,11 @@ class SolvedGP(HatGP):
             columns, (low, high) = self.problem.columns, self.domain[:, dim].tolist()
             label, text = columns.labels()[dim], columns.type_of(dim).text
             value, key = text(float(points.detach()[(*row, dim)])), label if columns.names else dim
+            other = "" if self.problem.has_own_constraints else ", or set model.extrapolation = 'trend'"
             message = (
                 f"{label} is {value} in a row of X, but the domain runs from {text(low)} to {text(high)}. Past it the "
-                "model gives the value at the edge, with a band that is too narrow. Set "
-                f"model.extrapolation = 'trend', or fit with domain={{{key!r}: (low, high)}} to cover such rows."
+                "model gives the value at the edge, with a band that is too narrow. Fit with "
+                f"domain={{{key!r}: (low, high)}} to cover such rows{other}."
             )
             warnings.warn(message, ExtrapolationWarning, stacklevel=3)
         return Query(points, kept, not (has_gaps or has_passed))

@@ -97,7 +97,7 @@ def _correlated_share(gaussian: FunctionSpace, correlation: Tensor) -> float:
     best, gained = _best_share(gaussian, change)
     if not gained > float(gaussian.log_marginal_likelihood()) + settings.DECISIVE:
         return 0.0
-    # Where the noise is overstated, as a known one or a robust fit's may be, any change that takes some away would gain.
+    # A known noise, or a robust fit's, may be overstated. Then any change that takes some of it away would gain.
     return best if gained > _best_share(gaussian, -sds.square().diag())[1] + settings.DECISIVE else 0.0
 
 

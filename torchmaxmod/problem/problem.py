@@ -19,7 +19,7 @@ from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.checks import Constraints, check_periods, complete_basis
-from torchmaxmod.constraints.shapes import Bounded, value_limits
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
 from torchmaxmod.families.base import Family
@@ -107,6 +107,11 @@ class Problem:
     def dispersion_unit(self) -> float:
         """What a learnt dispersion counts in."""
         return 1.0 if self.family.is_discrete else self.spread**2 if self.is_additive else self.first_dispersion
+
+    @cached_property
+    def has_own_constraints(self) -> bool:
+        """Whether the user has written any, of which nothing is known but their inequalities on the knots."""
+        return not all(isinstance(constraint, BuiltIn) for constraint in self.constraints)
 
     @property
     def may_vary(self) -> bool:
