@@ -23,8 +23,8 @@ class LeaveOneOut:
     Rows with equal inputs are left out together, and with their derivatives. After a default fit, the errors are
     enlarged by what training the kernel is expected to have hidden. The knots and the constraints that bind stay those
     of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A row that alone
-    sets an end of the domain would lie outside it in a refit, so it gets the flat extrapolation. A censored row counts
-    as missed only where its bound shows that.
+    sets an end of the domain would lie outside it in a refit. The function goes on to it, unless the extrapolation is
+    flat. A censored row counts as missed only where its bound shows that.
 
     Attributes:
         observed: The targets, `n`.

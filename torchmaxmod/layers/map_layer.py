@@ -30,6 +30,7 @@ from torchmaxmod.qp.solve import check_solver
 
 BATCHED_KNOTS = 512  # past this, a batch of dense matrices costs more than a loop saves
 FIRST_NOISE = 1e-2  # in the kernel's unit, unless another is given
+NO_NOISE = 1e-100  # stands for a variance of 0, which has no logarithm
 
 
 class MAPLayer(BasisModule):
@@ -83,7 +84,10 @@ class MAPLayer(BasisModule):
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
-        self.noise_model.noise = value
+        self.noise_model.noise = value  # This refuses a bad one.
+        # It becomes the unit, since the floor of a learnt noise is relative to that.
+        self.noise_model.unit.fill_(max(float(torch.as_tensor(value, dtype=torch.float64).detach()), NO_NOISE))
+        self.noise_model.noise = self.noise_model.unit
         self.noise_is_given.fill_(True)
 
     def forward(self, train_X: Table, train_Y: Numbers, X: Table, *, train_Yvar: Numbers | None = None) -> Tensor:

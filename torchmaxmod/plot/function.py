@@ -32,6 +32,7 @@ def plot_slice(
     dim: int | str = 0,
     *,
     at: Table | None = None,
+    span: tuple[Any, Any] | None = None,
     coverage: float = 0.9,
     num_paths: int = 5,
     names: Sequence[str] | None = None,
@@ -47,6 +48,7 @@ def plot_slice(
         model: The model.
         dim: The input to vary, by number or name.
         at: A point that fixes the other inputs; by default the data's median.
+        span: The lowest and the highest value to show, which may lie past the domain. `None` stands for its end.
         coverage: Of the band.
         num_paths: How many draws to show.
         names: A name for each input.
@@ -54,7 +56,7 @@ def plot_slice(
     """
     as_count(num_paths, "num_paths", 0)
     dim = _number(model, dim)
-    anchor, line = _anchor(model, at), _line(model, dim)
+    anchor, line = _anchor(model, at), _line(model, dim, span=span)
     points = _with(anchor, dim, line)
     levels = points.new_tensor(central_levels(coverage))
     paths = model.sample(points, _DRAWS)
@@ -63,22 +65,28 @@ def plot_slice(
     _draw_curve(ax, model, dim, line, model.predict(points), band, coverage)
     for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
         ax.plot(as_array(line), as_array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
-    noise = model.problem.noise
+    noise, filled = model.problem.noise, model.paths().filled
     if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
-        ends = model.solution().outcome(points, share=model.draws(_DRAWS, 0).noise_left).quantiles(paths, levels)
+        outcome = model.solution().outcome(filled(points), share=model.draws(_DRAWS, 0).noise_left)
+        ends = outcome.quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
             ax.plot(as_array(line), as_array(end), "--", color="C1", linewidth=1, label=label)
     X, y, sides = _some_rows(model)
     there, here = model.predict(X), model.predict(_with(anchor, dim, X[:, dim]))
     moved = y * here / there if model.problem.own_link.name == "log" else y - there + here
     if noise.profile is not None:  # A residual also takes on the size that the noise has on the slice.
-        moved = here + (moved - here) * (noise.variances(_with(anchor, dim, X[:, dim])) / noise.variances(X)).sqrt()
+        on_slice = noise.variances(_with(filled(anchor), dim, X[:, dim]))
+        moved = here + (moved - here) * (on_slice / noise.variances(X)).sqrt()
     data_label = "data" if X.shape[1] == 1 else "data, moved onto the slice"
     for side, marker, label in ((0, "o", data_label), (1, "^", "at least this"), (-1, "v", "at most this")):
         if (rows := sides == side).any():
             style: dict[str, Any] = {"s": 10, "color": "0.25", "alpha": 0.6, "linewidths": 0, "marker": marker}
             ax.scatter(as_array(X[rows, dim]), as_array(moved[rows]), label=label, **style)
     _label(ax.xaxis, model, dim, names)
+    if line[0] <= 0 and ax.get_xscale() == "log":  # A span may reach where a logarithmic axis cannot.
+        ax.set_xscale("linear")
+    if span is not None:
+        ax.set_xlim(float(line[0]), float(line[-1]))
     ax.set_ylabel(model.problem.family.response)
     ax.legend(fontsize="small")
     return ax
@@ -215,13 +223,20 @@ def _anchor(model: ConstrainedGP, at: Table | None) -> Tensor:
     return anchor
 
 
-def _line(model: ConstrainedGP, dim: int, count: int = 200) -> Tensor:
-    column, (low, high) = model.problem.columns.type_of(dim), model.domain[:, dim]
-    if column.levels:
-        return low.new_tensor(column.codes[: len(column.levels)])
+def _line(model: ConstrainedGP, dim: int, count: int = 200, span: tuple[Any, Any] | None = None) -> Tensor:
+    columns, box = model.problem.columns, model.domain.clone()
+    if (column := columns.type_of(dim)).levels:
+        if span is not None:
+            raise InputError(f"span is for numbers and dates, but {columns.labels()[dim]} has levels. Leave it out.")
+        return box.new_tensor(column.codes[: len(column.levels)])
+    for end, value in ({} if span is None else columns.stated_ends({dim: span})).items():
+        box[end] = value
+    low, high = box[:, dim]
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"span must be a finite (low, high) with low < high, not {span!r}.")
     steps = torch.linspace(0, 1, count, dtype=torch.float64, device=low.device)
-    even = (low * (high / low) ** steps).clamp(low, high) if _spans_decades(model, dim) else low.lerp(high, steps)
-    return torch.cat([even, model.basis.knots.get(dim, even[:0])]).unique()
+    even = low * (high / low) ** steps if low > 0 and _spans_decades(model, dim) else low.lerp(high, steps)
+    return torch.cat([even, model.basis.knots.get(dim, even[:0])]).clamp(low, high).unique()
 
 
 def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
