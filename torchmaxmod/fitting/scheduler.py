@@ -41,7 +41,7 @@ class MaxMod:
             share of the input's range. In units of y²; by default `1e-9` var(y).
         input_reward: The paper's Δ′, for a new input. The same default.
         separation: The least distance between knots, as a share of the input's range. By default `1e-4`, but knots
-            at values in the data may be closer.
+            at values in the data, or beside a far-off one, may be closer.
     """
 
     def __init__(

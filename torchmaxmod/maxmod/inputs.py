@@ -142,10 +142,14 @@ class Input:
         gap = torch.minimum(places - knots[cell], knots[cell + 1] - places)
         if self.levels is not None:
             return torch.zeros_like(places, dtype=torch.bool)
-        nearest = torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)
-        # By default a knot may sit at any value of the data, since a stray value can make the range of any width.
-        is_exempt = (self.values[nearest] == places) & (self.separation is None)
-        least = self.least_gap * (~is_exempt).to(places)
+        least: Tensor | float = self.least_gap
+        if self.separation is None:
+            # A stray value can make the range of any width. So a knot may sit at any value of the data, and near
+            # the bulk of them the scale is the bulk's own.
+            nearest = torch.searchsorted(self.values, places.contiguous()).clamp_max(len(self.values) - 1)
+            low, high = self.values[len(self.values) // 4], self.values[-1 - len(self.values) // 4]
+            scale = ((places - low).abs() + (places - high).abs()).clamp_max(self.span)
+            least = settings.SEPARATION * scale * (self.values[nearest] != places)
         return (gap >= least) & (gap > NEGLIGIBLE * places.abs().clamp_max(self.span))
 
     def joined(self, knots: Tensor, places: Tensor) -> Tensor:
