@@ -39,7 +39,7 @@ def _error_weights(context: Context, X: Tensor) -> Tensor:
 
 
 def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | None], context: Context) -> bool:
-    """Whether the `new` fit, weighed as in `context`, has a plain squared error that is clearly higher.
+    """Whether the `new` fit, weighed as in `context`, has a plain squared error that is higher by a standard error.
 
     Weights that are right hardly change those. But a fit's own faults can pass for noise, and then go unmended.
     """
@@ -51,7 +51,7 @@ def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | Non
         losses.append(weights * (rows.y - rows.merged.y[rows.labels] + residuals).square())
     count = min(map(len, losses))
     lost = losses[1][:count] - losses[0][:count]
-    return bool(lost.mean() > max(2 * lost.std() / count**0.5, settings.MATERIAL * losses[0].mean()))
+    return bool(lost.mean() > max(lost.std() / count**0.5, settings.MATERIAL * losses[0].mean()))
 
 
 def unweighed(new: Noise, old: Noise) -> Noise:
