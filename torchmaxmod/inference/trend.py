@@ -71,6 +71,10 @@ def trend_of(values: Tensor, rows: Tensor, noise: Tensor, distances: Tensor) -> 
     # A slope that grows is trusted to do so for about as far as its window is long.
     reached = torch.where(powers > 1, lengths * torch.tanh(distances / lengths), distances)
     slopes = (1 + reached) ** (powers - 1)
+    # Nor may it start out steeper than the curve has ended, as a long window's law does where the curve has turned.
+    at_end = (shares[..., :1] * end_slopes).sum()
+    borne_out = (at_end / end_slopes.where(end_slopes != 0, 1.0)).clamp(0, 1)
+    slopes = slopes * borne_out.where(powers > 1, 1.0)
     mean = (shares * end_slopes * slopes).sum((0, 1))
     variance = (shares * (end_slopes * slopes - mean).square()).sum((0, 1))
     return Trend(torch.einsum("wlp,wld->pd", regressions, shares * slopes), variance.detach().sqrt())
