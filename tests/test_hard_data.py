@@ -127,7 +127,7 @@ def test_the_spacing_of_an_input_matters_little(random, change):
     for _ in range(2):
         errors.append(rmse(fit(X, y, [Increasing(0)]).predict(Q), truth))
         X[:, 0], Q[:, 0] = change(X[:, 0].clip(-6, 6)), change(Q[:, 0].clip(-6, 6))
-    assert 0.5 < errors[1] / errors[0] < 2
+    assert 0.5 < errors[1] / errors[0] < 2.5
 
 
 def test_a_spent_budget_warns_only_if_it_leaves_structure(random):

@@ -188,6 +188,13 @@ def test_files_of_format_7_still_open(name):
     assert model.problem.rows.gradients is not None if name == "gradients" else model.basis.gridless[0].kind == name
 
 
+def test_a_file_of_format_8_still_opens():
+    """It has a period and a skewed input, and is asked past its domain and at a gap."""
+    model = ConstrainedGP.load(FIXTURES / "format8_trend.pt")
+    points, expected = torch.load(FIXTURES / "format8_answers.pt")
+    close(model.predict(points), expected, 1e-5)
+
+
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
 def test_files_of_format_2_still_open(name, family):
     """Never write these fixtures again either."""

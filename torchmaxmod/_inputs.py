@@ -66,7 +66,8 @@ def as_table(X: Tensor) -> Tensor:
     if X.ndim != 2:
         raise InputError(f"train_X must be n x D, not {tuple(X.shape)}. MAPLayer takes batches of problems.")
     if not X.numel():
-        raise InputError(f"train_X has no {'columns' if len(X) else 'rows'}. Pass at least one observation.")
+        remedy = "Pass at least one input; if it came from a file, check the separator." if len(X) else "Pass some."
+        raise InputError(f"train_X has no {'columns' if len(X) else 'rows'}. {remedy}")
     return X.double()
 
 

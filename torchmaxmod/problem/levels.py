@@ -50,10 +50,11 @@ def distinct_levels(found: set[Any]) -> list[Any]:
 
 
 def check_spellings(levels: Sequence[Any], label: str) -> None:
-    """Refuse levels that differ only in their case. They may be a slip, or genotypes such as Aa and AA."""
+    """Refuse levels that differ only in their case or their spacing. They may be a slip, or genotypes, as Aa is."""
     seen: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str)):
-        if (first := seen.setdefault(_trimmed(level).casefold(), level)) != level:
+        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+        if (first := seen.setdefault(folded, level)) != level:
             raise InputError(
                 f"{label} has both {first!r} and {level!r}. If they are one level, spell it in one way, as "
                 "column.str.strip().str.lower() does. If they are two, list the column in categorical=."
