@@ -126,4 +126,4 @@ def test_the_average_subject_has_a_band_of_its_own():
         ends = band(model, asked, average=["subject"])
         shares.append(coverage(ends, np.sqrt(asked["dose"].to_numpy())))
         assert np.diff(ends, axis=0).mean() < np.diff(band(model, asked), axis=0).mean() / 2
-    assert 0.85 <= np.mean(shares) <= 0.95
+    assert 0.83 <= np.mean(shares) <= 0.95

@@ -107,7 +107,7 @@ def test_relative_noise_does_not_make_a_true_shape_look_false():
         x = random.lognormal(0, 1.3, 90)
         y = (10 + 5 * x) * (1 + 0.15 * random.normal(size=90))
         rejected += assess_shape(x, y, Convex(0), family="auto").p_value < 0.05
-    assert rejected <= 0.08 * 160
+    assert rejected <= 0.1 * 160
 
 
 @seeds

@@ -51,7 +51,8 @@ def does_harm(old: tuple[Gaussian, Mode | None], new: tuple[Gaussian, Mode | Non
         losses.append(weights * (rows.y - rows.merged.y[rows.labels] + residuals).square())
     count = min(map(len, losses))
     lost = losses[1][:count] - losses[0][:count]
-    return bool(lost.mean() > max(lost.std() / count**0.5, settings.MATERIAL * losses[0].mean()))
+    errors = 2 if context.problem.noise.choice == "varying" else 1  # The user's word counts for one.
+    return bool(lost.mean() > max(errors * lost.std() / count**0.5, settings.MATERIAL * losses[0].mean()))
 
 
 def unweighed(new: Noise, old: Noise) -> Noise:
@@ -79,6 +80,8 @@ def with_profile(context: Context, gaussian: Gaussian, basis: HatBasis, mean: Te
     The errors are those without the shape. What a wrong shape costs is no noise, and weights would hide it.
     """
     problem, old = context.problem, context.problem.noise
+    if old.choice == "auto" and old.profile is not None and mean_noise(context, gaussian) < settings.CLEAN:
+        return Noise(old.choice)  # What an earlier fit took for noise has turned out to be function.
     if old.choice == "constant" or not can_be_read(context, gaussian):
         return old
     errors = errors_of(context, gaussian)

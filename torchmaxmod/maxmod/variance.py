@@ -80,7 +80,8 @@ class ErrorSizes:
             if last not in axes:
                 offers.append((last, Axis(self.domain[:, last])))
                 gains.append(self._gain(*offers[-1], log_sizes))
-            if max(gains, default=0) <= (-math.inf if must_add else 0):
+            # A first term must do more than chance often does, or its weights could make a true shape look false.
+            if max(gains, default=0) <= (-math.inf if must_add else 0 if axes else settings.DECISIVE / 2):
                 break
             axes |= [offers[gains.index(max(gains))]]
             basis, coefficients = self._fitted(axes, log_sizes)

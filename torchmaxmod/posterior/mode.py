@@ -150,9 +150,8 @@ def _iterate(
         limit = (rows.whitened @ white[..., None])[..., 0] - slack
         for give in (0.0, system.tolerance / 2):  # a feasible set with no interior can round to empty
             limit[:, rows.equalities :] -= give
-            solution = solve(
-                rows.whitened, limit, rows.equalities, solver, rows.multipliers, system.tolerance, deadline
-            )
+            G, h = rows.whitened.detach(), limit.detach()  # no_grad leaves the tangents of forward mode on.
+            solution = solve(G, h, rows.equalities, solver, rows.multipliers, system.tolerance, deadline)
             if solution.status == "solved":
                 break
         else:
