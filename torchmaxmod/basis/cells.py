@@ -16,6 +16,7 @@ from torchmaxmod.basis import spline
 from torchmaxmod.basis.axis import Axis
 
 Features = tuple[Tensor | None, Tensor]  # `n x corners` indices and values; without indices, the values are all of Φ
+FAR = 1e30  # stands for infinity in a buffer, which an average of models would turn into NaN
 
 
 class Cells(nn.Module):
@@ -30,18 +31,18 @@ class Cells(nn.Module):
     def __init__(self, dims: Sequence[int], axes: Mapping[int, Axis]) -> None:
         super().__init__()
         knots = [axes[dim].knots for dim in dims]
-        left = pad_sequence([t[:-1] for t in knots], batch_first=True, padding_value=math.inf)
+        left = pad_sequence([t[:-1] for t in knots], batch_first=True, padding_value=FAR)
         width = pad_sequence([t.diff() for t in knots], batch_first=True, padding_value=1.0)
         self.keep(dims=torch.tensor(dims, device=left.device), left=left, width=width, inner=left[:, 1:].contiguous())
 
     def keep(self, **tables: Tensor) -> None:
         for name, table in tables.items():
-            self.register_buffer(name, table, persistent=False)
+            self.register_buffer(name, table)
 
     def locate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's cell, its position there, and the cell's width: `n x D -> inputs x n`, three times."""
         x = X.mT.index_select(0, self.dims)
-        if self.portable:  # ONNX has no binary search, so unroll one
+        if self.portable or torch.compiler.is_exporting():  # ONNX has no binary search, so unroll one
             # The zeros depend on x, since the exporter gives a broken graph where it can fold the first step.
             cell, last = (x > math.inf).long(), self.left.shape[1] - 1
             for power in reversed(range(last.bit_length())):

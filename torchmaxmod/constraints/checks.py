@@ -80,13 +80,10 @@ def check_consistent(constraints: Constraints, domain: Tensor) -> None:
 def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[float]) -> None:
     lower, upper = value_limits(constraints)
     for point in (c for c in constraints if isinstance(c, Through)):
-        if (
-            isinstance(point.x, dict)
-            or len(point.x) != len(lows)
-            or not all(isinstance(x, int | float) for x in point.x)
-        ):
+        place = point.by_number()
+        if max(place) >= len(lows) or not (isinstance(point.x, dict) or len(place) == len(lows)):
             raise ConstraintError(f"{point} must give a number for each of the {len(lows)} inputs, in order.")
-        if not all(low <= x <= high for low, x, high in zip(lows, point.x, highs, strict=True)):
+        if not all(lows[dim] <= x <= highs[dim] for dim, x in place.items()):
             raise ConstraintError(f"{point} lies outside the domain, from {lows} to {highs}. Widen the domain.")
         if not lower <= point.y <= upper:
             raise ConstraintError(f"{point} contradicts the bounds {lower:g} and {upper:g}. Drop or change one.")
@@ -96,7 +93,7 @@ def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[fl
             raise ConstraintError(f"{periodic} needs knots that span one period, and not {low:g} to {high:g}.")
     for first, second in itertools.permutations(constraints, 2):
         if isinstance(first, Through) and isinstance(second, Through):
-            clash = first.x == second.x and first.y != second.y
+            clash = not _differences(first, second) and first.y != second.y
         elif isinstance(first, Unimodal) and isinstance(second, Unimodal):
             clash = first.dims == second.dims and not set(first.signs) & set(second.signs)
         elif isinstance(first, Periodic) and isinstance(second, Derivative):
@@ -133,11 +130,17 @@ def needs_cubic(constraints: Constraints, dim: int) -> ShapeConstraint | None:
     return next((c for c in constraints if isinstance(c, BuiltIn) and c.needs_cubic and c.covers(dim)), None)
 
 
+def _differences(first: Through, second: Through) -> list[int]:
+    """The inputs that both pin, each to another value."""
+    other = second.by_number()
+    return [dim for dim, x in first.by_number().items() if other.get(dim, x) != x]
+
+
 def _required_dims(constraints: Constraints) -> dict[int, ShapeConstraint]:
     required = {dim: c for c in constraints for dim in c.required_dims()}
     for first, second in itertools.combinations((c for c in constraints if isinstance(c, Through)), 2):
         if first.y != second.y:  # one input must tell them apart, and only the rows know which
-            required.update({dim: first for dim, (a, b) in enumerate(zip(first.x, second.x, strict=True)) if a != b})
+            required.update(dict.fromkeys(_differences(first, second), first))
     return required
 
 
@@ -145,7 +148,7 @@ def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool =
     """An input's ends, and the knots that the constraints need; if it is `bare` of others, one to curve by."""
     low, high = domain[:, dim].tolist()
     inner = {float(t) for c in constraints for t in c.required_knots(dim) if low < t < high}
-    points = [c.x[dim] for c in constraints if isinstance(c, Through)]
+    points = [place[dim] for c in constraints if isinstance(c, Through) and dim in (place := c.by_number())]
     inner |= {float(x) for x in points if low < x < high and len(set(points)) > 2}  # a line meets only two
     if bare and not inner and needs_cubic(constraints, dim):
         inner = {(low + high) / 2}

@@ -125,7 +125,9 @@ class Through(BuiltIn):
     """`f(x) = y`, exactly. A domain that is not given grows to hold `x`.
 
     Args:
-        x: A value for each input, in order or as `{column: value}`; with one input, a number will do.
+        x: A value for each input, in order or as `{column: value}`; with one input, a number will do. For a layer
+            the dictionary has the inputs' numbers, and those that it leaves out may have any value: `{0: 0.0}` pins
+            a whole face.
         y: The expected response there.
     """
 
@@ -147,12 +149,30 @@ class Through(BuiltIn):
             return self.x
         if set(self.x) != set(names or ()):
             raise ConstraintError(
-                f"{self} must name each column once: {list(names or ()) or 'but there are no names'}."
+                f"{self} must name each column once: {list(names or ()) or 'but there are no names'}. Only a layer "
+                "can pin a whole face."
             )
         return [self.x[name] for name in names or ()]
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
-        return [Rows(basis([self.x]), lower=self.y, upper=self.y)]
+        point = self.by_number()
+        if point.keys() >= set(basis.active_dims):
+            whole = [point.get(dim, 0.0) for dim in range(max(point) + 1)]
+            return [Rows(basis([whole]), lower=self.y, upper=self.y)]
+        if len(basis.blocks) > 1 or basis.gridless:
+            raise ConstraintError(f"{self} pins a face, on which a sum of blocks cannot vary. Use one grid.")
+        factors = [
+            axis.features(axis.knots.new_tensor([point[dim]])) if dim in point else axis.features(axis.knots)
+            for dim, axis in basis.axes.items()
+        ]
+        return [Rows(functools.reduce(torch.kron, factors), lower=self.y, upper=self.y)]
+
+    def by_number(self) -> dict[int, float]:
+        """The values of `x`, where the inputs have no names."""
+        point = self.x if isinstance(self.x, dict) else dict(enumerate(self.x))
+        if not point or not all(str(key).isdecimal() and isinstance(x, int | float) for key, x in point.items()):
+            raise ConstraintError(f"{self} must give numbers, for inputs that are numbered from 0.")
+        return {int(key): float(x) for key, x in sorted(point.items(), key=lambda item: int(item[0]))}
 
 
 def _as_point(x: Any) -> list[Any] | dict[str, Any]:

@@ -9,6 +9,9 @@ from torchmaxmod._cache import Cache
 from torchmaxmod._ranks import total
 from torchmaxmod.constraints.checks import needs_cubic
 from torchmaxmod.errors import InputError
+from torchmaxmod.fitting.layer_scheduler import LayerScheduler
+from torchmaxmod.fitting.record import packed, unpacked
+from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
 from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
@@ -17,15 +20,21 @@ from torchmaxmod.models.hat_gp import State
 
 
 class MaxMod:
-    """Grows the basis of `model`, a round for each call of `step`.
+    """Grows the basis of a `ConstrainedGP` or of a `ShapeConstrainedLayer`, a round for each call of `step`.
 
     The best move has the largest mean squared change of the MAP for each knot added, plus a reward. The first rounds
     make one move each and later ones several; under `tol` all make one.
     Moves are scored with the hyperparameters of a pilot GP. `step` changes `model.basis` and no
     parameter, so the user's optimiser keeps working.
 
+    For a layer it works like a learning-rate scheduler. It watches the last 8,192 rows of ordinary backward passes, and
+    `step` adds the knots or the interaction that their gradients ask for, without changing the function. With
+    `torch.distributed`, every rank must call `step`, and all get the same knots. Of the options, a layer takes
+    `optimizer`, `max_knots`, `max_steps` and `structure="additive"`.
+
     Args:
-        model: The model. Growth starts from its basis.
+        model: The model or the layer. Growth starts from its basis.
+        optimizer: For a layer, the optimiser that trains it. It carries on with the new parameters.
         structure: `"tensor"` for one grid, as in the paper; `"additive"` for a block for each input;
             `"blocks"` to join the inputs that interact; `"auto"` to take the best of these, of blocks that
             overlap and of blocks without a grid, by their errors on rows left out.
@@ -33,6 +42,7 @@ class MaxMod:
             given basis stay as they are, and all stay piecewise linear under a constraint of your own.
         max_knots: The budget. By default 2,048, and 1,024 past 1,200 rows; 4,096 for up to 20,000 rows with next to
             no noise; and at least twelve for each input, up to 4,096. The levels of a very large category come on top.
+            For a layer 1,024, or twice what it has.
         max_steps: The most rounds.
         tol: Stop, as the paper does, when criterion plus reward falls below this, in units of y². By
             default growth stops when the basis resolves what the rows can tell, and no move that the residuals
@@ -46,8 +56,9 @@ class MaxMod:
 
     def __init__(
         self,
-        model: ConstrainedGP,
+        model: ConstrainedGP | ShapeConstrainedLayer,
         *,
+        optimizer: torch.optim.Optimizer | None = None,
         structure: str = "auto",
         smooth: bool | str = "auto",
         max_knots: int | None = None,
@@ -57,19 +68,14 @@ class MaxMod:
         input_reward: float | None = None,
         separation: float | None = None,
     ) -> None:
-        self._options = checked_options(
-            model,
-            structure=structure,
-            smooth=smooth,
-            max_knots=max_knots,
-            max_steps=max_steps,
-            tol=tol,
-            knot_reward=knot_reward,
-            input_reward=input_reward,
-            separation=separation,
-        )
-        self.model, self._cache, self._stopped = model, Cache(), "running"
-        self._rounds: list[Round] = []
+        given = {"structure": structure, "smooth": smooth, "max_knots": max_knots, "max_steps": max_steps, "tol": tol}
+        given |= {"knot_reward": knot_reward, "input_reward": input_reward, "separation": separation}
+        self.model, self._stopped, self._rounds = model, "running", list[Round]()
+        self._grower: LayerScheduler | _ModelScheduler
+        if isinstance(model, ShapeConstrainedLayer):
+            self._grower = LayerScheduler(model, optimizer, given)
+        else:
+            self._grower = _ModelScheduler(model, checked_options(model, **given))
 
     @property
     def history(self) -> History:
@@ -77,25 +83,50 @@ class MaxMod:
         return History(tuple(self._rounds), self._stopped)
 
     def step(self) -> Round | None:
-        """Make one round and return its record, or return `None` when done.
+        """Make one round and return its record, or return `None` if there is no move to make.
 
-        If the model's data or basis have changed since the last call, the pilot is trained again first.
+        If a model's data or basis have changed since the last call, the pilot is trained again first. A layer may grow
+        again after more training.
         """
+        record, self._stopped = self._grower.step(len(self._rounds))
+        self._rounds += [record] if record else []
+        return record
+
+    def state_dict(self) -> dict[str, bytes]:
+        """The history, and the rows that it has watched since its last step. The keys and the types never change."""
+        return {"record": packed(self.history, self._grower.rows)}
+
+    def load_state_dict(self, state_dict: dict[str, bytes]) -> None:
+        """Go on from there. A layer that has fewer knots than it then had gets them first."""
+        history, rows = unpacked(state_dict["record"])
+        self._grower.resume(history, rows)
+        self._rounds, self._stopped = list(history), history.stopped
+
+
+class _ModelScheduler:
+    rows: tuple[torch.Tensor, ...] = ()
+
+    def __init__(self, model: ConstrainedGP, options: Options) -> None:
+        self.model, self._options, self._cache = model, options, Cache()
+
+    def resume(self, history: History, rows: tuple[torch.Tensor, ...]) -> None:
+        """The search starts afresh from the model's own basis."""
+
+    def step(self, done: int) -> tuple[Round | None, str]:
         model = self.model
         with torch.inference_mode(False), torch.no_grad():
             growth = self._kept().get("growth")
             if total(model.domain.new_tensor(float(growth is None)), model.problem.group) or growth is None:
                 problem = model.problem.map(torch.Tensor.detach)
                 growth = Growth(problem, model.basis, model.hyperparameters, self._options)
-            record = growth.step(len(self._rounds))
+            record = growth.step(done)
         problem = dataclasses.replace(growth.problem, rows=model.problem.rows)
         if (problem.family, problem.link) != (model.problem.family, model.problem.link):
             model.adopt(State(problem, model.basis), growth.own)
         model.state = dataclasses.replace(model.state, problem=problem)
-        model.basis, self._stopped = growth.basis, growth.stopped
-        self._rounds += [record] if record else []
+        model.basis = growth.basis
         self._kept()["growth"] = growth
-        return record
+        return record, growth.stopped
 
     def _kept(self) -> dict[str, Growth]:
         model = self.model
@@ -105,7 +136,9 @@ class MaxMod:
 def checked_options(model: ConstrainedGP, **given: Any) -> Options:
     """The options of `MaxMod`, checked for `model`."""
     if not isinstance(model, ConstrainedGP):
-        raise InputError(f"MaxMod grows a ConstrainedGP, not a {type(model).__name__}.")
+        raise InputError(
+            f"This takes a ConstrainedGP, not a {type(model).__name__}. MaxMod also grows a ShapeConstrainedLayer."
+        )
     options = Options(solver=model.solver, **{"given_basis": model.state.has_knots, **given})
     if options.max_knots is not None and (size := model.basis.without_levels.size) > options.max_knots:
         raise InputError(f"The basis already has {size} knots. Raise max_knots, or start smaller.")

@@ -1,6 +1,6 @@
-"""What both layers share: a basis and constraints that move and save with the module."""
+"""What the layers share: a basis that lives in buffers, so that it moves and is saved with the module."""
 
-from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -9,82 +9,108 @@ from torch import Tensor, nn
 from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
-from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent, complete_basis
+from torchmaxmod.constraints.checks import Constraints, check_consistent, complete_basis
 from torchmaxmod.constraints.landmarks import Periodic, Periods, Through
 from torchmaxmod.constraints.shapes import BuiltIn
-from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
+
+CPU = torch.device("cpu")
+Description = dict[str, Tensor]  # on the CPU, by the names of the buffers
 
 
 class BasisModule(nn.Module):
-    """A module with a basis, whose knots stay in float64 and may differ in a loaded state dict."""
+    """A module whose knots stay in float64, and may differ in a loaded state dict.
 
-    def __init__(self, basis: HatBasis, constraints: Sequence[ShapeConstraint]) -> None:
-        super().__init__()
-        self._shape = as_constraints(constraints)
-        self._basis = self._completed(basis)
-        self.periods = self._periods()
+    Its buffers describe it, and the rest is built from those. Tools such as `DistributedDataParallel` write to buffers
+    without a word, so `basis` compares them with the description that it was built from.
+    """
 
-    @property
-    def constraints(self) -> Constraints:
-        """The shape."""
-        return self._shape
+    knot_values: Tensor
+    _basis: HatBasis
+    _description: Description
 
     @property
     def basis(self) -> HatBasis:
         """The knots."""
+        self._follow_buffers()
         return self._basis
-
-    @basis.setter
-    def basis(self, basis: HatBasis) -> None:
-        self._set_basis(self._completed(basis).to(self._device))
-
-    @property
-    def _device(self) -> torch.device:
-        return next(iter(self._basis.knots.values())).device
-
-    def _set_basis(self, basis: HatBasis) -> None:
-        self._basis = basis
-        self.periods = self._periods()
-
-    def _periods(self) -> Periods:
-        """The knots of an input that wraps round span its period."""
-        dims = [c.dims[0] for c in self._shape if isinstance(c, Periodic) and c.dims[0] in self._basis.knots]
-        return {dim: (float(self._basis.knots[dim][0]), float(self._basis.knots[dim][-1])) for dim in dims}
-
-    def _completed(self, basis: Any) -> HatBasis:
-        if not isinstance(basis, HatBasis) or not basis.axes:
-            raise InputError("basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]}).")
-        named = [dim for c in self._shape if isinstance(c, BuiltIn) for dim in c.dims if isinstance(dim, int)]
-        named += [len(c.x) - 1 for c in self._shape if isinstance(c, Through)]
-        box = knot_box(basis, max([*basis.active_dims, *named]) + 1, self._shape)
-        basis = complete_basis(basis, self._shape, box)
-        InequalitySystem(basis, self._shape, box.device)  # raises for a malformed constraint
-        return basis
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters and knots, whatever their number. A failure changes nothing."""
         return load_or_keep(self, state_dict, strict, assign)
 
+    def _adopt(self, description: Description, device: torch.device) -> None:
+        """Become what `description` says. If that is refused, nothing may change."""
+        basis = basis_of(description)
+        with torch.inference_mode(False):
+            self._description, self._basis = description, basis if device.type == "meta" else basis.to(device)
+            for name, value in description.items():
+                if "." not in name:
+                    self.register_buffer(name, value.to(device, copy=True))
+
+    def _stored(self, state: dict[str, Any], prefix: str) -> Description | None:
+        """The description in a state dict, in today's format."""
+        basis = read_basis({name: own.to(CPU) for name, own in state.items() if _is_of_knots(name, prefix)}, prefix, [])
+        return None if basis is None else described(basis)
+
+    @torch.compiler.disable
+    def _follow_buffers(self) -> None:
+        if self.knot_values.is_meta:
+            return
+        found = {name: self.get_buffer(name).detach().to(CPU) for name in self._description}
+        if not all(torch.equal(found[name], known) for name, known in self._description.items()):
+            self._adopt({name: value.clone() for name, value in found.items()}, self.knot_values.device)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        moved = self._basis.to(device_only(fn)(next(iter(self._basis.knots.values()))).device)
-        if moved is not self._basis:
-            self._set_basis(moved)
+        self._follow_buffers()
+        before, buffers, move = self._placement(), set(map(id, self.buffers())), device_only(fn)
+        super()._apply(lambda tensor: move(tensor) if id(tensor) in buffers else fn(tensor), recurse)
+        if self._placement() != before:
+            self._adopt(self._description, self.knot_values.device)
         return self
 
-    def _save_to_state_dict(self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        write_basis(self._basis, destination, prefix, self._device)
+    def _placement(self) -> Any:
+        """What the tables depend on besides the description."""
+        return self.knot_values.device
 
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
-    ) -> None:  # type: ignore[override]
-        own = dict(state)
-        if (basis := read_basis(own, prefix, missing)) is not None:
-            self._set_basis(self._completed(basis).to(self._device))
-        super()._load_from_state_dict(own, prefix, metadata, strict, missing, *rest)
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        if (description := self._stored(state, prefix)) is not None:
+            is_assigned = metadata.get("assign_to_params_buffers", False)
+            self._adopt(description, (state[prefix + "knot_values"] if is_assigned else self.knot_values).device)
+            state.update({prefix + name: self.get_buffer(name) for name in self._description})
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+
+def described(basis: HatBasis) -> Description:
+    description: Description = {}
+    write_basis(basis, description, "", CPU)
+    return description
+
+
+def basis_of(description: Description) -> HatBasis:
+    with torch.inference_mode(False), CPU:
+        basis = read_basis(dict(description), "", [])
+    assert basis is not None
+    return basis
+
+
+def completed(basis: Any, constraints: Constraints) -> HatBasis:
+    """`basis` on the CPU, with the inputs and the knots that the constraints need."""
+    if not isinstance(basis, HatBasis) or not basis.axes:
+        raise InputError("basis must be a HatBasis with at least one input, as in HatBasis({0: [0, 0.5, 1]}).")
+    named = [dim for c in constraints if isinstance(c, BuiltIn) for dim in c.dims if isinstance(dim, int)]
+    named += [max(c.by_number()) for c in constraints if isinstance(c, Through)]
+    basis = basis.to(CPU)
+    with CPU:
+        return complete_basis(basis, constraints, knot_box(basis, max([*basis.active_dims, *named]) + 1, constraints))
+
+
+def periods_of(basis: HatBasis, constraints: Sequence[Any]) -> Periods:
+    """The knots of an input that wraps round span its period."""
+    dims = [c.dims[0] for c in constraints if isinstance(c, Periodic) and c.dims[0] in basis.knots]
+    return {dim: (float(basis.knots[dim][0]), float(basis.knots[dim][-1])) for dim in dims}
 
 
 def knot_box(basis: HatBasis, num_inputs: int, constraints: Constraints) -> Tensor:
@@ -96,3 +122,7 @@ def knot_box(basis: HatBasis, num_inputs: int, constraints: Constraints) -> Tens
     box = torch.stack([torch.stack([knots[0], knots[-1]]) for knots in ends], 1)
     check_consistent(constraints, box)
     return box
+
+
+def _is_of_knots(name: str, prefix: str) -> bool:
+    return name.startswith((prefix + "knot_", prefix + "gridless_"))

@@ -1,9 +1,9 @@
 """Feasible coefficients in closed form. For a cubic input, the parameters stand for its control points."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
@@ -21,35 +21,39 @@ from torchmaxmod.constraints.shapes import (
     value_limits,
 )
 from torchmaxmod.layers.envelopes import Envelopes, released, shrunk
-from torchmaxmod.layers.increments import Increments
+from torchmaxmod.layers.increments import NUDGE, Increments
 
 
-@dataclass(frozen=True)
-class Construction:
+class Construction(nn.Module):
     """A map for each block, and then clipping or shrinking for the bounds.
 
-    Attributes:
+    Args:
         layout: The knots.
         maps: One for each block.
         limits: The bounds.
-        from_control: For each cubic input, the map from control points to values.
+
+    Attributes:
         is_trained: Whether gradients also lead stray parameters back in; if not, they are those of the map itself.
     """
 
-    layout: Layout
-    maps: list[Increments | Envelopes]
-    limits: tuple[float, float]
-    from_control: dict[int, Tensor]
-    is_trained: bool = True
+    def __init__(self, layout: Layout, maps: list[Increments | Envelopes], limits: tuple[float, float]) -> None:
+        super().__init__()
+        self.layout, self.limits, self.is_trained = layout, limits, True
+        self.maps: Any = nn.ModuleList(maps)
 
     @classmethod
-    def of(cls, layout: Layout, constraints: Constraints, increments: bool = True) -> "Construction | None":
-        """The construction, if there is one for these constraints. Without `increments`, parameters are values."""
+    def of(
+        cls, layout: Layout, constraints: Constraints, increments: bool = True, scale: float = 1.0
+    ) -> "Construction | None":
+        """The construction, if there is one for these constraints. Without `increments`, parameters are values.
+
+        They are in units of `scale`.
+        """
         known = (Increasing, Decreasing, Convex, Concave, Slope, Bounded)
         overlaps = layout.gridless or any(len(homes) > 1 for homes in layout.homes.values())
         if overlaps or any(type(c) not in known for c in constraints):
             return None
-        shapes = {dim: _shape_along(dim, axis, constraints) for dim, axis in layout.axes.items()}
+        shapes = {dim: shape_along(dim, axis, constraints) for dim, axis in layout.axes.items()}
         limits, maps = value_limits(constraints), list[Increments | Envelopes]()
         for block in layout.blocks:
             along = [shape for dim in block if (shape := shapes[dim]) is not None]
@@ -61,49 +65,50 @@ class Construction:
             shaped = [i for i in range(len(block)) if curvatures[i] or torch.cat(slopes[i]).isfinite().any()]
             found: Increments | Envelopes | None = None
             if increments and len(shaped) == 1 and limits == UNBOUNDED:
-                found = Increments.of(shaped[0] + 1, *along[shaped[0]])
+                own, (lower, upper), bend = along[shaped[0]]
+                found = Increments.of(shaped[0] + 1, own, (lower / scale, upper / scale), bend)
             if (found := found or Envelopes.of(places, slopes, curvatures)) is None:
                 return None
             if increments and isinstance(found, Envelopes) and any(found.stretches):
                 return None  # Layers project on these shapes, and the weights that they saved depend on it.
             maps.append(found)
-        from_control = {dim: axis.polygon[2] for dim, axis in layout.axes.items() if axis.curved}
-        return cls(layout, maps, limits, from_control)
+        return cls(layout, maps, limits)
 
-    def to(self, dtype: torch.dtype) -> "Construction":
-        from_control = {dim: matrix.to(dtype) for dim, matrix in self.from_control.items()}
-        return Construction(
-            self.layout, [part.to(dtype) for part in self.maps], self.limits, from_control, self.is_trained
-        )
-
-    def __call__(self, raw: Tensor) -> Tensor:
-        """`outputs x size` coefficients."""
-        grids = self.layout.grids(raw)
-        parts = [shaped(grid).flatten(1) for shaped, grid in zip(self.maps, grids, strict=True)]
-        first, release = self.maps[0], released if self.is_trained else lambda raw, feasible: feasible
+    def forward(self, raw: Tensor, level: Tensor | float = 0.0, scale: Tensor | float = 1.0) -> Tensor:
+        """The control points for `S x size` parameters. The `scale` is the one that it was made for."""
+        release, parts, moved = released if self.is_trained else lambda raw, feasible: feasible, [], []
+        for shaped, grid in zip(self.maps, self.layout.grids(raw), strict=True):
+            if isinstance(shaped, Increments):
+                parts.append((level + scale * shaped(grid)).flatten(1))
+            else:
+                moved.append((grid := level + scale * grid).flatten(1))
+                part, is_last = shaped(grid).flatten(1), self.limits == UNBOUNDED and not shaped.is_free
+                parts.append(release(moved[-1], part) if is_last else part)
+            level = 0.0
         if self.limits == UNBOUNDED:
-            triples = zip(self.maps, grids, parts, strict=True)
-            parts = [
-                release(grid.flatten(1), part) if isinstance(shaped, Envelopes) else part
-                for shaped, grid, part in triples
-            ]
-            control = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        elif len(parts) == 1 and isinstance(first, Envelopes) and not first.curved:
-            control = release(raw, parts[0].clamp(*self.limits))
-        else:
-            control = release(raw, shrunk(parts, *self.limits))
-        return self.layout.along_axes(self.from_control, control)
+            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        if len(parts) == 1 and not len(self.maps[0].curved):
+            return release(moved[0], parts[0].clamp(*self.limits))
+        return release(torch.cat(moved, 1), shrunk(parts, *self.limits))
 
-    def inverse(self, coefficients: Tensor) -> Tensor:
-        """Parameters that give feasible `coefficients`."""
-        to_control = {dim: self.layout.axes[dim].polygon[1] for dim in self.from_control}
-        pairs = zip(self.maps, self.layout.grids(self.layout.along_axes(to_control, coefficients)), strict=True)
-        return torch.cat(
-            [(shaped.inverse(grid) if isinstance(shaped, Increments) else grid).flatten(1) for shaped, grid in pairs], 1
-        )
+    def coefficients(self, raw: Tensor) -> Tensor:
+        """The values at the knots."""
+        return self.layout.along_axes(polygon_maps(self.layout, 2), self(raw))
+
+    def inverse(self, coefficients: Tensor, nudge: float = NUDGE) -> Tensor:
+        """Parameters that give feasible `coefficients`, once those are standardised as the parameters are."""
+        grids = self.layout.grids(self.layout.along_axes(polygon_maps(self.layout, 1), coefficients))
+        pairs = zip(self.maps, grids, strict=True)
+        parts = [shaped.inverse(grid, nudge) if isinstance(shaped, Increments) else grid for shaped, grid in pairs]
+        return torch.cat([part.flatten(1) for part in parts], 1)
 
 
-def _shape_along(dim: int, axis: Axis, constraints: Constraints) -> tuple[Tensor, tuple[Tensor, Tensor], int] | None:
+def polygon_maps(layout: Layout, way: int) -> dict[int, Tensor]:
+    """For each cubic input, the map from values to control points if `way` is 1, or back if it is 2."""
+    return {dim: axis.polygon[way] for dim, axis in layout.axes.items() if axis.curved}
+
+
+def shape_along(dim: int, axis: Axis, constraints: Constraints) -> tuple[Tensor, tuple[Tensor, Tensor], int] | None:
     """An input's places, the limits of its slope in each cell and the sign of its curvature, if those say it all."""
     places, signs = axis.polygon[0] if axis.curved else axis.knots, set()
     lower, upper = (torch.full_like(places[1:], limit) for limit in UNBOUNDED)

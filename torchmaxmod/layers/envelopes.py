@@ -1,44 +1,62 @@
 """Values with a shape along several inputs of a grid, by a map that leaves those that have it as they are."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.constraints.shapes import Convex
+from torchmaxmod.layers.increments import product
 
 # Hinges magnify a zigzag by about knots² / 8, so on more knots than this each line's slopes are sorted first.
 FEW_KNOTS = 6
 
 
-@dataclass(frozen=True)
-class Envelopes:
+class Bend(nn.Module):
+    """Along one `axis`: the `rows` that measure a grid, and for each the `remedy` that raises it alone."""
+
+    rows: Tensor
+    remedies: Tensor
+
+    def __init__(self, axis: int, rows: Tensor, remedies: Tensor) -> None:
+        super().__init__()
+        self.axis = axis
+        self.register_buffer("rows", rows.mT.contiguous())
+        self.register_buffer("remedies", remedies)
+
+
+class Envelopes(nn.Module):
     """Running extremes for slopes, and added hinges for curvature. Axes of the grid count from 1.
 
     Attributes:
         rising: The axes with a lower limit on the slope.
         falling: Those with an upper one.
-        tilts: The grid whose slopes are the lower limits, and that of the upper ones; `None` where all are 0.
-        curved: An axis, its rows, and for each row a hinge that raises it alone.
-        fine: A curved axis with many knots, and the maps to its slopes and back.
+        tilt_0: The grid whose slopes are the lower limits; `None` where all are 0.
+        tilt_1: Likewise for the upper ones.
+        curved: For each curved axis, its kinks and a hinge for each.
+        fine: For each curved axis with many knots, its slopes and a ramp for each.
         stretches: For the lower limits and then the upper ones, each axis that has them in only some of its cells,
             with the first knot and the number of knots of each run of such cells.
     """
 
-    rising: list[int]
-    falling: list[int]
-    tilts: list[Tensor | None]
-    curved: list[tuple[int, Tensor, Tensor]]
-    fine: list[tuple[int, Tensor, Tensor]]
-    stretches: tuple[dict[int, list[tuple[int, int]]], ...]
+    tilt_0: Tensor | None
+    tilt_1: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rising, self.falling = list[int](), list[int]()
+        self.curved: Any = nn.ModuleList()
+        self.fine: Any = nn.ModuleList()
+        self.stretches: tuple[dict[int, list[tuple[int, int]]], ...] = ({}, {})
+        for side in (0, 1):
+            self.register_buffer(f"tilt_{side}", None)
 
     @classmethod
     def of(cls, places: list[Tensor], slopes: list[tuple[Tensor, Tensor]], curvatures: list[int]) -> "Envelopes | None":
         """For each axis: its places, the limits of its slopes in each cell, and the sign of its curvature."""
-        made = cls([], [], [None, None], [], [], ({}, {}))
+        made = cls()
         for axis, (knots, limits, sign) in enumerate(zip(places, slopes, curvatures, strict=True), 1):
             limited = [bool(limit.isfinite().any()) for limit in limits]
             for side, (limit, axes) in enumerate(zip(limits, (made.rising, made.falling), strict=True)):
@@ -51,40 +69,37 @@ class Envelopes:
                 if (limit := limit.where(limit.isfinite(), 0.0)).any():
                     tilt = torch.nn.functional.pad((limit * knots.diff()).cumsum(0), (1, 0))
                     tilt, old = (tilt - tilt.mean()).view(-1, *[1] * (len(places) - axis)), made.tilts[side]
-                    made.tilts[side] = tilt if old is None else old + tilt
+                    setattr(made, f"tilt_{side}", tilt if old is None else old + tilt)
             if sign:
                 rows = Convex().rows_along(0, Axis(knots))[0].matrix
-                made.curved.append((axis, sign * rows, sign * _hinges(knots, sign * (limited[0] - limited[1]))))
+                made.curved.append(Bend(axis, sign * rows, sign * _hinges(knots, sign * (limited[0] - limited[1]))))
             if sign and len(knots) > FEW_KNOTS:
                 ramps = (knots - knots[:-1, None]).clamp_min(0).minimum(knots.diff()[:, None])
-                made.fine.append(
-                    (
-                        axis,
-                        sign * differences(knots) / knots.diff()[:, None],
-                        sign * (ramps - ramps.mean(1, keepdim=True)),
-                    )
-                )
+                rows = differences(knots) / knots.diff()[:, None]
+                made.fine.append(Bend(axis, sign * rows, sign * (ramps - ramps.mean(1, keepdim=True))))
         return made
 
-    def to(self, dtype: torch.dtype) -> "Envelopes":
-        curved, fine = (
-            [(axis, a.to(dtype), b.to(dtype)) for axis, a, b in parts] for parts in (self.curved, self.fine)
-        )
-        tilts = [tilt if tilt is None else tilt.to(dtype) for tilt in self.tilts]
-        return Envelopes(self.rising, self.falling, tilts, curved, fine, self.stretches)
+    @property
+    def tilts(self) -> tuple[Tensor | None, Tensor | None]:
+        return self.tilt_0, self.tilt_1
 
-    def __call__(self, grid: Tensor) -> Tensor:
-        for axis, to_slopes, to_values in self.fine:
-            slopes = grid.movedim(axis, -1) @ to_slopes.mT
-            grid = grid + ((_sorted(slopes, [grid.ndim - 1], []) - slopes) @ to_values).movedim(-1, axis)
+    @property
+    def is_free(self) -> bool:
+        return not (self.rising or self.falling or len(self.curved))
+
+    def forward(self, grid: Tensor) -> Tensor:
+        for bend in self.fine:
+            slopes = product(grid.movedim(bend.axis, -1), bend.rows)
+            grid = grid + product(_sorted(slopes, [grid.ndim - 1], []) - slopes, bend.remedies).movedim(-1, bend.axis)
         if any(tilt is not None for tilt in self.tilts) or set(self.rising) & set(self.falling) or any(self.stretches):
             grid = (self._least_above(grid, 1) - self._least_above(-grid, -1)) / 2
         elif self.rising or self.falling:
             grid = _sorted(grid, sorted(self.rising + self.falling), self.falling)
-        for axis, rows, hinges in self.curved:
+        for bend in self.curved:
             # A function of this input alone changes no shape along the others.
-            deficit = (grid.movedim(axis, -1).reshape(len(grid), -1, rows.shape[1]) @ rows.mT).amin(1).clamp_max(0)
-            grid = grid - (deficit @ hinges).view(len(grid), *[1] * (axis - 1), -1, *[1] * (grid.ndim - axis - 1))
+            lines = grid.movedim(bend.axis, -1)[:, None].flatten(1, -2)
+            hinges = product(product(lines, bend.rows).amin(1).clamp_max(0), bend.remedies)
+            grid = grid - hinges[(slice(None), *[None] * (bend.axis - 1), ..., *[None] * (grid.ndim - bend.axis - 1))]
         return grid
 
     def _least_above(self, grid: Tensor, sign: int) -> Tensor:
@@ -102,8 +117,15 @@ class Envelopes:
         return grid
 
 
-def running_maximum(grid: Tensor, axis: int, backwards: bool) -> Tensor:
-    return grid.flip(axis).cummax(axis).values.flip(axis) if backwards else grid.cummax(axis).values
+def running_maximum(grid: Tensor, axis: int, backwards: bool = False) -> Tensor:
+    if backwards:
+        return running_maximum(grid.flip(axis), axis).flip(axis)
+    if not torch.compiler.is_exporting():
+        return grid.cummax(axis).values
+    places = torch.arange(grid.shape[axis], device=grid.device)  # ONNX has no such operation, so double the reach.
+    for power in range((grid.shape[axis] - 1).bit_length()):
+        grid = grid.maximum(grid.index_select(axis, (places - 2**power).clamp_min(0)))
+    return grid
 
 
 def _runs(cells: Tensor) -> list[tuple[int, int]]:
@@ -124,8 +146,8 @@ def _sorted(grid: Tensor, axes: list[int], falling: list[int]) -> Tensor:
     grid = grid.flip(falling) if falling else grid
     both = torch.cat([grid, -grid.flip(axes)])
     for axis in axes:
-        both = both.cummax(axis).values
-    above, below = both.chunk(2)
+        both = running_maximum(both, axis)
+    above, below = both.unflatten(0, (2, -1)).unbind()
     grid = (above - below.flip(axes)) / 2
     return grid.flip(falling) if falling else grid
 
@@ -147,7 +169,7 @@ def released(raw: Tensor, feasible: Tensor) -> Tensor:
 
     Outside the feasible set the map is flat in some directions, and a parameter that strayed there would never return.
     """
-    if not (raw.requires_grad and torch.is_grad_enabled()):
+    if not (raw.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_exporting():
         return feasible
     return (_Release if torch.compiler.is_compiling() else _ReleaseWithTangents).apply(raw, feasible)
 

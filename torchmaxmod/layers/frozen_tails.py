@@ -29,9 +29,16 @@ class FrozenTails(nn.Module):
     directions: Tensor
     waves: Tensor
     owners: Tensor
+    limits: Tensor
 
-    def __init__(self, tails: Tails) -> None:
+    def __init__(self, tables: dict[str, Tensor]) -> None:
         super().__init__()
+        for name, table in tables.items():
+            self.register_buffer(name, table.detach().clone())
+        self.has_local, self.has_waves = bool(self.rates.any()), bool(len(self.owners))
+
+    @classmethod
+    def of(cls, tails: Tails) -> "FrozenTails":
         each, problem = [tails.at(dim, side) for dim in tails.dims for side in (0, 1)], tails.solution.problem
         like, scale = problem.domain, problem.scale
         dims, ends, units, drifts = like.new_tensor([[t.dim, t.end, t.unit, t.drift] for t in each]).mT[..., None]
@@ -49,11 +56,9 @@ class FrozenTails(nn.Module):
             "directions": units * (dims == torch.arange(like.shape[1], device=like.device)),
             "waves": torch.cat([like.new_zeros(3, 0), *waves], 1)[..., None],
             "owners": like.new_tensor([place for place, w in seasons for _ in w.rates]).long(),
+            "limits": (tails.solution.system.loc + scale * like.new_tensor(tails.limits)).nan_to_num(),
         }
-        for name, table in tables.items():
-            self.register_buffer(name, table.detach().clone())
-        self.has_local, self.has_waves = any(tail.face.axes for tail in each), bool(seasons)
-        self.limits = [tails.solution.system.loc + scale * limit for limit in tails.limits]
+        return cls(tables)
 
     def distances(self, X: Tensor) -> Tensor:
         """How far `n x D` points lie past each end, `E x n`."""

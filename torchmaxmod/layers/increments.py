@@ -5,22 +5,27 @@ one and nothing gets stuck: line searches work, and the noise of small batches a
 """
 
 import math
-from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import differences
 
 ROUND = 0.1  # the width of the parabola at the foot of a fold; it turns a binding limit into a smooth minimum
-NUDGE = 1e-7  # a parameter starts this far from the very foot, where its gradient is 0
+NUDGE = 1e-7  # a parameter is kept this far from the very foot, where its gradient is 0
 
 
-@dataclass(frozen=True)
-class Increments:
+def product(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`... x k` rows times their `... x k x m` matrices. Under TF32 a matrix product would round the shape away."""
+    if rows.dtype == torch.float64 and matrices.ndim == 2:
+        return rows @ matrices
+    return (rows[..., None] * matrices).sum(-2)
+
+
+class Increments(nn.Module):
     """Each line along `axis` is `increments @ build`: a level, then slopes, or one slope and kinks.
 
-    Attributes:
+    Args:
         axis: Of the grid, counted from 1.
         build: `k x k`.
         low: The lower limit of each increment; 0 if it has only an upper one.
@@ -28,12 +33,16 @@ class Increments:
         sides: How many limits each has.
     """
 
-    axis: int
     build: Tensor
     low: Tensor
     high: Tensor
     sides: Tensor
-    periodic: bool
+
+    def __init__(self, axis: int, build: Tensor, low: Tensor, high: Tensor, sides: Tensor) -> None:
+        super().__init__()
+        self.axis, self.periodic = axis, bool((sides == 2).any())
+        for name, table in {"build": build, "low": low, "high": high, "sides": sides}.items():
+            self.register_buffer(name, table.contiguous())
 
     @classmethod
     def of(cls, axis: int, places: Tensor, slopes: tuple[Tensor, Tensor], curvature: int) -> "Increments | None":
@@ -57,23 +66,20 @@ class Increments:
         sides = lower.isfinite().long() + upper.isfinite()
         low = lower.where(lower.isfinite(), upper).nan_to_num(posinf=0.0)
         high = upper.where(sides == 2, low + torch.where(lower.isfinite(), 1.0, -1.0))
-        return cls(axis, build, low, high, sides, bool((sides == 2).any()))
+        return cls(axis, build, low, high, sides)
 
-    def to(self, dtype: torch.dtype) -> "Increments":
-        return replace(self, build=self.build.to(dtype), low=self.low.to(dtype), high=self.high.to(dtype))
-
-    def __call__(self, grid: Tensor) -> Tensor:
+    def forward(self, grid: Tensor) -> Tensor:
         raw, room = grid.movedim(self.axis, -1), self.high - self.low
         inner = raw.clamp(-ROUND, ROUND)
         share = inner * (raw - inner / 2) / ROUND
         if self.periodic:
             share = torch.where(self.sides == 2, torch.sin(raw / room.abs().clamp_min(1e-30)).square(), share)
-        return (torch.where(self.sides == 0, raw, self.low + room * share) @ self.build).movedim(-1, self.axis)
+        return product(torch.where(self.sides == 0, raw, self.low + room * share), self.build).movedim(-1, self.axis)
 
-    def inverse(self, grid: Tensor) -> Tensor:
-        """Parameters for values that have the shape."""
+    def inverse(self, grid: Tensor, nudge: float = NUDGE) -> Tensor:
+        """Parameters for values that have the shape; for others, those of the nearest increments."""
         values, room = grid.movedim(self.axis, -1) @ torch.linalg.inv(self.build), self.high - self.low
         share = ((values - self.low) / room).nan_to_num(0, 0, 0).clamp_min(0)
-        folded = torch.where(share < ROUND / 2, (2 * ROUND * share).sqrt(), share + ROUND / 2).clamp_min(NUDGE)
-        waved = room * share.clamp_max(1).sqrt().asin().clamp(NUDGE, math.pi / 2 - NUDGE)
+        folded = torch.where(share < ROUND / 2, (2 * ROUND * share).sqrt(), share + ROUND / 2).clamp_min(nudge)
+        waved = room * share.clamp_max(1).sqrt().asin().clamp(nudge, math.pi / 2 - nudge)
         return torch.where(self.sides == 0, values, torch.where(self.sides == 1, folded, waved)).movedim(-1, self.axis)

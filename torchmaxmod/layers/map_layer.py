@@ -14,13 +14,14 @@ from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import Constraints, as_constraints
 from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.constraints.system import ROUNDING, InequalitySystem
 from torchmaxmod.errors import InfeasibleError, InputError
 from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
 from torchmaxmod.kernels.modules import AnovaKernel
-from torchmaxmod.layers.base import BasisModule, knot_box
+from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box, periods_of
 from torchmaxmod.posterior.conditioning import condition
 from torchmaxmod.posterior.data import Data
 from torchmaxmod.posterior.mode import find_mode
@@ -64,8 +65,10 @@ class MAPLayer(BasisModule):
         standardize: bool | None = None,
     ) -> None:
         check_solver(solver)
-        super().__init__(basis, constraints)
-        self.solver, device = solver, next(iter(self.basis.knots.values())).device
+        super().__init__()
+        self._shape, self.solver = as_constraints(constraints), solver
+        description, device = self._described(basis), next(iter(basis.knots.values())).device
+        self._adopt(description, device)
         standardize = covar_module is None if standardize is None else bool(standardize)
         with torch.device(device):
             self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
@@ -76,6 +79,20 @@ class MAPLayer(BasisModule):
         self.noise_model.noise = FIRST_NOISE
         if noise is not None:
             self.noise = noise
+
+    @property
+    def constraints(self) -> Constraints:
+        """The shape."""
+        return self._shape
+
+    @property
+    def basis(self) -> HatBasis:
+        """The knots; they can be assigned."""
+        return super().basis
+
+    @basis.setter
+    def basis(self, basis: HatBasis) -> None:
+        self._adopt(self._described(basis), self.knot_values.device)
 
     @property
     def noise(self) -> Tensor:
@@ -104,12 +121,23 @@ class MAPLayer(BasisModule):
             `... x q`.
         """
         rows, y, variances, points = self._checked(train_X, train_Y, train_Yvar, X)
-        rows, points = wrapped(rows, self.periods), wrapped(points, self.periods)
+        periods = periods_of(self.basis, self.constraints)
+        rows, points = wrapped(rows, periods), wrapped(points, periods)
         coefficients = self._coefficients(rows, y, variances)
         return clip(self._at(coefficients, points), *value_limits(self.constraints)).to(points.dtype)
 
+    def _described(self, basis: HatBasis) -> Description:
+        basis = completed(basis, self._shape)
+        with CPU:
+            InequalitySystem(basis, self._shape, CPU)  # raises for a malformed constraint
+        return described(basis)
+
+    def _stored(self, state: dict[str, Any], prefix: str) -> Description | None:
+        found = super()._stored(state, prefix)
+        return found and self._described(basis_of(found))
+
     def _at(self, coefficients: Tensor, X: Tensor) -> Tensor:
-        index, weight = self.basis.lookup()(X.double().reshape(-1, X.shape[-1]))
+        index, weight = self._basis.lookup()(X.double().reshape(-1, X.shape[-1]))
         weight = weight.unflatten(0, X.shape[:-1])
         if index is None:
             return (weight @ coefficients[..., None])[..., 0]
@@ -119,15 +147,15 @@ class MAPLayer(BasisModule):
 
     @torch.compiler.disable
     def _coefficients(self, X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
-        box = knot_box(self.basis, X.shape[-1], self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
+        box = knot_box(self._basis, X.shape[-1], self.constraints).nan_to_num(posinf=1.0, neginf=0.0)
         check_modules(self.covar_module, None, torch.full_like(box[0], 0.5))
-        prior = build_prior(self.basis, box, self.covar_module, None)
+        prior = build_prior(self._basis, box, self.covar_module, None)
         # The QP has one level and one unit for the whole batch. They only save digits, and so need no gradient.
         means, units = self._moments(y)
         loc, scale = float(means.detach().mean()), float(units.detach().min().sqrt())
         spread = float(_variance(y.detach()).min().sqrt()) / scale
-        system = InequalitySystem(self.basis, self.constraints, X.device, loc, scale, spread=min(spread, 1.0))
-        one = functions.constant(self.basis, y.new_ones(()))
+        system = InequalitySystem(self._basis, self.constraints, X.device, loc, scale, spread=min(spread, 1.0))
+        one = functions.constant(self._basis, y.new_ones(()))
 
         def solve(X: Tensor, y: Tensor, variances: Tensor | None) -> Tensor:
             # Only the ratio of the noise to the kernel moves the MAP, so each set's unit goes into its weights.
@@ -146,7 +174,7 @@ class MAPLayer(BasisModule):
                 )
             return found
 
-        if y.ndim == 1 or (self.basis.size <= BATCHED_KNOTS and not system.turns):
+        if y.ndim == 1 or (self._basis.size <= BATCHED_KNOTS and not system.turns):
             return solve(X, y, variances)
         each = X.expand(*y.shape, -1).flatten(0, -3), y.flatten(0, -2)
         each_noise = [None] * len(each[1]) if variances is None else variances.flatten(0, -2)

@@ -1,5 +1,7 @@
-"""The GP prior as a penalty on a layer's coefficients."""
+"""The GP prior as a penalty on a layer's functions."""
 
+import copy
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -9,34 +11,76 @@ from torch import Tensor, nn
 
 from torchmaxmod._modules import device_only
 from torchmaxmod.basis import functions
-from torchmaxmod.basis.kronecker import apply_blocks
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.kronecker import apply_blocks, apply_kronecker, fuse
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.posterior.prior import build_prior
+from torchmaxmod.posterior.prior import Factor, build_prior
 
-RIDGE = 1e-6  # a smooth kernel alone would give some directions a curvature that no optimiser can follow
+# Each knot also varies by itself, with this variance. A smooth kernel alone gives most directions a curvature that no
+# gradient step can follow. It changes the MAP by at most half its root, in units of the kernel's sd.
+NUGGET = 1e-3
 
 
-class PriorPenalty(nn.Module):
-    """`(α - level)ᵀ K⁻¹ (α - level) / (2 scale²)` for a fixed kernel, in float64."""
+class PriorKernel(nn.Module):
+    """A copy of a kernel, and the box that it sees as the unit cube. It has buffers alone, so nothing can train it."""
 
     domain: Tensor
-    level: Tensor
-    scale: Tensor
 
     def __init__(self, kernel: gpytorch.kernels.Kernel, domain: Tensor) -> None:
         super().__init__()
-        self.kernel = kernel.to(device=domain.device, dtype=torch.float64).requires_grad_(False)
+        self.kernel = copy.deepcopy(kernel).to(device=domain.device, dtype=torch.float64)
         self.register_buffer("domain", domain)
-        self.register_buffer("level", domain.new_zeros(()))
-        self.register_buffer("scale", domain.new_ones(()))
+        for module in self.kernel.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                delattr(module, name)
+                module.register_buffer(name, parameter.detach())
+            for name, flag in list(module.named_buffers(recurse=False)):
+                if flag.dtype == torch.bool:  # Those cannot be averaged.
+                    setattr(module, name, flag.long())
 
-    def forward(self, layout: Layout, coefficients: Tensor) -> Tensor:
-        whiteners = []
-        for block in build_prior(layout, self.domain, self.kernel, None).factors:
-            pairs = [torch.linalg.eigh(matrix) for _, matrix in block]
-            whiteners.append([(vectors / (values + RIDGE * values[-1]).sqrt()).mT for values, vectors in pairs])
-        centred = (coefficients.double() - functions.constant(layout, self.level)) / self.scale
-        return (apply_blocks(whiteners, centred).square().sum() / 2).to(coefficients.dtype)
+    def factors(self, layout: Layout) -> list[list[Factor]]:
+        return build_prior(layout, self.domain, self.kernel, None).factors
+
+    def of_slopes(self, layout: Layout, places: list[Tensor]) -> Tensor:
+        """For a sum of curves, the map from each one's slopes between its `places` to standard normal values."""
+        cells = max(map(len, places)) - 1
+        whiteners = self.domain.new_zeros(len(places), cells, cells)
+        for own, axis, corners, [(_, matrix)] in zip(
+            whiteners, layout.axes.values(), places, self.factors(layout), strict=True
+        ):
+            rows, count = axis.polygon[1].diff(dim=0) / corners.diff()[:, None], len(corners) - 1
+            covariance = rows @ (matrix + NUGGET * torch.eye(count + 1).to(matrix)) @ rows.mT
+            own[:count, :count] = torch.linalg.inv(torch.linalg.cholesky(covariance)).mT
+        return whiteners
+
+
+class Whitening(nn.Module):
+    """Maps control points, or else coefficients, to values that are standard normal under the prior. It stays in float64."""
+
+    weights: Tensor
+    one: Tensor
+
+    def __init__(self, prior: PriorKernel, layout: Layout, has_control: bool) -> None:
+        super().__init__()
+        self.counts, variances = list[int](), list[Tensor]()
+        for block, factors in enumerate(prior.factors(layout)):
+            pairs = [torch.linalg.eigh(matrix) for _, matrix in factors]
+            variances.append(functools.reduce(torch.kron, (values.clamp_min(0) for values, _ in pairs)))
+            axes = layout.axes if has_control else {dim: Axis(knots) for dim, knots in layout.knots.items()}
+            from_control = [[axes[dim].polygon[2].mT for dim in dims] for dims, _ in factors]
+            maps = fuse(
+                [apply_kronecker(own, vectors.mT) for own, (_, vectors) in zip(from_control, pairs, strict=True)]
+            )
+            self.counts.append(len(maps))
+            for place, matrix in enumerate(maps):
+                self.register_buffer(f"factor_{block}_{place}", matrix.contiguous())
+        weights = (torch.cat(variances) + NUGGET).rsqrt()
+        self.register_buffer("weights", torch.nn.functional.pad(weights, (0, layout.size - len(weights)), value=1.0))
+        self.register_buffer("one", functions.constant(layout, weights.new_ones(())).clone())
+
+    def forward(self, control: Tensor, level: Tensor, scale: Tensor) -> Tensor:
+        blocks = [[getattr(self, f"factor_{b}_{i}") for i in range(count)] for b, count in enumerate(self.counts)]
+        return apply_blocks(blocks, (control.double() - level * self.one) / scale) * self.weights
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(device_only(fn), recurse)

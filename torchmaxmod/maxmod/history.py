@@ -78,6 +78,8 @@ class Round:
             what the constraints cost.
         noise: The variance that the basis leaves unexplained, in units of y².
         seconds: How long the step took.
+
+    For a layer, the criterion is in units of the loss's gradient, squared, and the evidence and the noise are NaN.
     """
 
     moves: tuple[Move, ...]

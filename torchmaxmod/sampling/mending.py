@@ -1,6 +1,5 @@
 """Mends draws that all but have the shape, in closed form."""
 
-import dataclasses
 import math
 
 import torch
@@ -15,7 +14,7 @@ from torchmaxmod.constraints.inequalities import SumBound
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.layers.construction import Construction
+from torchmaxmod.layers.construction import Construction, polygon_maps
 from torchmaxmod.layers.envelopes import running_maximum
 
 
@@ -46,9 +45,7 @@ def _with_turns(draws: Tensor, system: InequalitySystem) -> Tensor:
                 part.copy_(running_maximum(part, axis, backwards=sign != side))
         return grid
 
-    to_control, from_control = (
-        {dim: basis.axes[dim].polygon[way] for dim in basis.smooth if basis.axes[dim].curved} for way in (1, 2)
-    )
+    to_control, from_control = (polygon_maps(basis, way) for way in (1, 2))
     grids = zip(basis.grids(basis.along_axes(to_control, draws)), basis.blocks, strict=True)
     parts = [(least_above(grid, block, 1) - least_above(-grid, block, -1)).flatten(1) / 2 for grid, block in grids]
     return basis.along_axes(from_control, torch.cat(parts, 1))
@@ -66,20 +63,21 @@ def _mended_grids(draws: Tensor, system: InequalitySystem) -> Tensor:
     level = functions.constant(basis, draws.new_tensor(system.loc))
     values = level + system.scale * draws  # The constraints are in the units of y.
     if (whole := _construction(basis, stated)) is not None:
-        return (whole(whole.inverse(values)) - level) / system.scale
+        return (whole.coefficients(whole.inverse(values)) - level) / system.scale
     parts = list(values.split(list(basis.sizes), 1))
     derivatives = tuple(constraint for constraint in stated if not isinstance(constraint, Bounded))
     for index, block in enumerate(basis.blocks):  # Blocks that overlap each get the shape by themselves.
         if (own := _construction(Layout([block], basis.axes), derivatives)) is None:
             return draws
-        parts[index] = own(own.inverse(parts[index]))
+        parts[index] = own.coefficients(own.inverse(parts[index]))
     draws = (torch.cat(parts, 1) - level) / system.scale
     return draws if system.basis.gridless else _within_bounds(draws, system)
 
 
 def _construction(layout: Layout, constraints: Constraints) -> Construction | None:
-    found = Construction.of(layout, constraints, increments=False)
-    return found and dataclasses.replace(found, is_trained=False)
+    if (found := Construction.of(layout, constraints, increments=False)) is not None:
+        found.is_trained = False
+    return found
 
 
 def _within_bounds(draws: Tensor, system: InequalitySystem) -> Tensor:

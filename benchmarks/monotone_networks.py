@@ -1,0 +1,126 @@
+"""The default layer beside mononet and a free MLP, at equal steps. Needs mononet, and the `bench` extra."""
+
+import statistics
+
+import numpy as np
+import torch
+from mononet import MonotonicityMask
+from mononet.torch import MonoInput, MonoLinear
+from torch import nn
+
+from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, timed
+from benchmarks.simulators import simulator
+from torchmaxmod import ShapeConstrainedLayer
+
+ROWS, BATCH, STEPS, RATES, NOISE = 2000, 256, 1000, (0.02, 0.06), 0.02
+
+
+def simulated(name):
+    function, signs = simulator(name)
+    return lambda X: torch.from_numpy(function(X.double().numpy())).float(), signs
+
+
+def demand(X):
+    price, (a, b, c, d) = X[:, 0], X[:, 1:].unflatten(1, (4, 4)).sub(0.5).sum(2).unbind(1)
+    return (1 + torch.sigmoid(3 * a * b + 2 * c)) * torch.exp(-price * (0.5 + 3 * torch.sigmoid(3 * d)))
+
+
+# Each function on the unit cube, with the sign of its slope along each input, or 0.
+FIRST = {
+    "bottleneck": (lambda X: X[:, :6].mean(1).minimum(X[:, 6:12].mean(1)) * (1 + X[:, 12]), [1] * 13),
+    "Piston": simulated("Piston"),
+    "WingWeight": simulated("WingWeight"),
+    "products": (lambda X: (3 * X[:, :2].prod(1).maximum(X[:, 2:4].prod(1))).tanh() + X[:, 4:].prod(1).sqrt(), [1] * 8),
+    "demand": (demand, [-1] + [0] * 16),
+}
+LATER = {}
+
+
+class Mononet(nn.Module):
+    """Two hidden layers of 32. Free inputs pass through a small MLP first, as its README shows."""
+
+    def __init__(self, signs):
+        super().__init__()
+        self.held, self.free = (
+            [dim for dim, sign in enumerate(signs) if bool(sign) == is_held] for is_held in (True, False)
+        )
+        self.signed = MonoInput(MonotonicityMask(np.array(signs, dtype=np.int8)[self.held]))
+        self.embed = mlp(len(self.free), 8, 16, 1) if self.free else None
+        width = len(self.held) + 8 * bool(self.free)
+        self.net = nn.Sequential(
+            MonoLinear(width, 32, activation="relu"), MonoLinear(32, 32, activation="relu"), MonoLinear(32, 1)
+        )
+
+    def forward(self, X):
+        X = 2 * X - 1
+        parts = [self.signed(X[:, self.held]), *([self.embed(X[:, self.free])] if self.free else [])]
+        return self.net(torch.cat(parts, 1))
+
+
+def mlp(inputs, outputs, width=32, depth=2):
+    sizes = [inputs, *[width] * depth]
+    hidden = [part for size in sizes[:-1] for part in (nn.Linear(size, width), nn.ReLU())]
+    return nn.Sequential(*hidden, nn.Linear(width, outputs))
+
+
+def layer(signs, seed=0):
+    return ShapeConstrainedLayer(len(signs), 1, monotone(signs), seed=seed)
+
+
+MODELS = {"Ours": layer, "mononet": lambda signs, _: Mononet(signs), "A free MLP": lambda signs, _: mlp(len(signs), 1)}
+
+
+def stepper(model, rate):
+    optimiser = torch.optim.Adam(model.parameters(), rate)
+
+    def step(X, y):
+        optimiser.zero_grad()
+        (model(X)[:, 0] - y).square().mean().backward()
+        optimiser.step()
+
+    return optimiser, step
+
+
+def error(make, function, signs, seed, rate):
+    """The RMSE over sd(f) on new points. The learning rate falls along a cosine."""
+    torch.manual_seed(seed)
+    X = torch.rand(2 * ROWS, len(signs))
+    f = function(X)
+    f = (f - f.mean()) / f.std()
+    y, batches, model = f + NOISE * torch.randn(len(f)), torch.randint(ROWS, (STEPS, BATCH)), make(signs, seed)
+    optimiser, step = stepper(model, rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
+    for rows in batches:
+        step(X[rows], y[rows])
+        schedule.step()
+    return float((model(X[ROWS:])[:, 0] - f[ROWS:]).detach().square().mean().sqrt())
+
+
+def compare(functions, seeds):
+    print_header("Function", "Inputs", *MODELS, "Ours over mononet")
+    ratios = []
+    for name, case in functions.items():
+        errors = [
+            min(geometric_mean([error(make, *case, seed, rate) for seed in range(seeds)]) for rate in RATES)
+            for make in MODELS.values()
+        ]
+        ratios.append(errors[0] / errors[1])
+        print_row(name, len(case[1]), *errors, ratios[-1])
+    print(f"\nGeometric mean {geometric_mean(ratios):.2f}, at worst {max(ratios):.2f}\n")
+
+
+def time_steps():
+    print_header("Inputs", "Batch", "Ours, ms", "The MLP's, ms", "Ratio")
+    for inputs, batch in ((8, 128), (8, 4096), (16, 128), (16, 4096)):
+        X, y = torch.rand(batch, inputs), torch.randn(batch)
+        steps = [stepper(model, 0.01)[1] for model in (layer([1] * inputs), mlp(inputs, 1))]
+        # In turn, so that drift cancels.
+        pairs = [[timed(lambda step=step, X=X, y=y: step(X, y), 11)[1] for step in steps] for _ in range(31)]
+        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+        print_row(inputs, batch, 1e3 * ours, 1e3 * theirs, ours / theirs)
+
+
+if __name__ == "__main__":
+    given = options(__doc__, seeds=3)
+    compare(FIRST | LATER, given.seeds)
+    time_steps()

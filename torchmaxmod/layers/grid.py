@@ -1,0 +1,255 @@
+"""A grid, or a sum of grids, whose control points have the shape: in closed form, or by a QP."""
+
+import copy
+import functools
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchmaxmod._cache import Cache
+from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.constraints.checks import Constraints
+from torchmaxmod.constraints.landmarks import Through
+from torchmaxmod.constraints.shapes import UNBOUNDED, Bounded, Decreasing, Derivative, Increasing, value_limits
+from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.layers.construction import Construction, polygon_maps
+from torchmaxmod.layers.envelopes import released
+from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
+from torchmaxmod.layers.penalty import Whitening
+from torchmaxmod.layers.pieces import ControlCorners
+from torchmaxmod.layers.pins import Pins, can_be_clipped, monotone_sign
+from torchmaxmod.layers.projection import by_projection
+
+BEND = 0.2  # the first curvature, beside slopes of up to 1
+FOOT = 1e-3  # Parameters of zero lie this far from a limit on an increment: all but flat, and yet with a gradient.
+
+
+class Grid(Form):
+    """There is a parameter for each knot. Subclasses say how those become control points.
+
+    Beside a block without a grid, the values at the knots stand in for the control points.
+    """
+
+    def __init__(self, plan: Blueprint) -> None:
+        super().__init__(plan)
+        basis, self.size, self.limits = plan.basis, plan.basis.size, value_limits(plan.constraints)
+        self.has_control = basis.curved and not basis.gridless
+        self.lookup = ControlCorners(basis) if self.has_control else copy.deepcopy(basis.lookup())
+        self.whitening = Whitening(plan.prior, basis, self.has_control)
+
+    def control(self, raw: Tensor) -> Tensor:
+        """`S x size -> S x size`."""
+        raise NotImplementedError
+
+    def parameters_for(self, coefficients: Tensor) -> Tensor:
+        """Those of `S x size` coefficients that have the shape."""
+        level = functions.constant(self.plan.basis, coefficients.new_tensor(self.plan.level))
+        return (coefficients - level) / self.plan.scale
+
+    def nearby(self, coefficients: Tensor) -> Tensor:
+        """Coefficients with the shape, near any."""
+        return self.coefficients(self.parameters_for(coefficients))
+
+    def coefficients(self, raw: Tensor) -> Tensor:
+        """The values at the knots, for `S x size` parameters."""
+        return self._converted(self.control(raw), 2)
+
+    def shaped(self, raw: Tensor) -> Shaped:
+        return (self.control(raw.flatten(0, 1)).unflatten(0, raw.shape[:2]),)
+
+    def at(self, shaped: Shaped, X: Tensor, owners: Tensor | None) -> Tensor:
+        (index, weight), table = self.lookup(X, self.linear), shaped[0].mT.flatten(0, 1)
+        if index is None:  # Where an input is cubic, so that every knot reaches every point.
+            values = (weight.double() @ table.double()).to(table.dtype)
+        else:
+            values = evaluation.gathered(
+                table, (index if owners is None else index + self.size * owners[:, None], weight)
+            )
+        if self.linear or self.limits == UNBOUNDED:
+            return values
+        # This removes only rounding, so the gradient stays as it is.
+        return values.detach().clamp(*self.limits) + (values - values.detach())
+
+    def penalty(self, shaped: Shaped) -> Tensor:
+        return self.whitening(shaped[0], self.level, self.scale).square().sum() / 2
+
+    def first_parameters(self, outputs: int, generator: torch.Generator) -> Tensor:
+        plan, basis = self.plan, self.plan.basis
+        lower, upper = self.limits
+        reach = min(plan.scale, (upper - lower) / 2)
+        level = min(max(plan.level, lower + reach), upper - reach)
+        slopes, lines = torch.rand(plan.in_features, outputs, 1, generator=generator, dtype=torch.float64), []
+        for dim, knots in basis.knots.items():
+            sign = monotone_sign(plan.constraints, dim)
+            slope = sign * (1 + slopes[dim]) / 2 if sign else 2 * slopes[dim] - 1
+            place = (knots - knots[0]) / (knots[-1] - knots[0]) - 0.5
+            # A slight bend the right way, since a kink of exactly 0 has no gradient.
+            bends = [c for c in plan.constraints if isinstance(c, Derivative) and c.order == 2 and c.covers(dim)]
+            bend = sum(1 if c.limits[0] >= 0 else -1 for c in bends if not c.on)
+            lines.append((slope * place + BEND * bend * place.square()) * reach / len(basis.knots))
+        first = functions.transfer(Layout(zip(basis.axes), basis.axes), torch.cat(lines, 1), basis)
+        return self.parameters_for(self.nearby(first + functions.constant(basis, slopes.new_tensor(level))))
+
+    def refined(self, raw: Tensor, finer: Self) -> Tensor:
+        return finer.parameters_for(self.plan.basis.refine(self.coefficients(raw), finer.plan.basis))
+
+    def carried(self, values: Tensor, finer: Self, is_gradient: bool) -> Tensor:
+        coarse, fine = self.plan.basis, finer.plan.basis
+        if not is_gradient:
+            return functions.transfer(coarse, values, fine)
+        # A gradient shrinks with the mass of its hat. Averages that did not would hold Adam back for thousands of steps.
+        return functions.transfer(coarse, values / _masses(coarse), fine) * _masses(fine)
+
+    def _converted(self, values: Tensor, way: int) -> Tensor:
+        """From coefficients to control points, or back, as in `polygon_maps`."""
+        if not self.has_control:
+            return values
+        maps = {dim: matrix.to(values.device) for dim, matrix in polygon_maps(self.plan.basis, way).items()}
+        return self.plan.basis.along_axes(maps, values.double()).to(values.dtype)
+
+
+class ClosedGrid(Grid):
+    """For monotonicity, slopes, curvature and bounds on blocks that do not overlap, and for `Pins`.
+
+    Lines are moved to meet their pins. Where that would break a shape along another input, a pin at the end of a
+    monotone input is a bound that its face is held to.
+    """
+
+    origin: Tensor
+    pin_weights: Tensor
+    line: Tensor
+
+    def __init__(self, plan: Blueprint) -> None:
+        super().__init__(plan)
+        basis, self.pins = plan.basis, Pins.of(plan.basis, plan.constraints)
+        shapes = plan.constraints if self.pins is None else self._beside_pins(self.pins)
+        if (construction := Construction.of(basis, shapes, scale=plan.scale)) is None:
+            raise NoClosedFormError(f"{list(plan.constraints)} on {basis}")
+        self.construction, flattest = construction, torch.zeros(1, basis.size, dtype=torch.float64)
+        if self.pins is not None:
+            weights = [_weights_at(basis, self.pins, number) for number in range(len(self.pins.values))]
+            self.keep(pin_weights=torch.stack(weights), line=_line(basis, next(iter(self.pins.places))))
+            if self.pins.has_both_ends:
+                start, end = ((value - plan.level) / plan.scale for value in self.pins.values)
+                if not self.pins.shapes_others:  # The lines will be stretched, so any size will do.
+                    start, end = math.copysign(1, start - end), math.copysign(1, end - start)
+                flattest = self._converted(start + (end - start) * self.line.expand(basis.shapes[0]).reshape(1, -1), 2)
+        self.keep(origin=construction.inverse(flattest, FOOT))
+
+    def control(self, raw: Tensor) -> Tensor:
+        control = self.construction(raw + self.origin, self.level, self.scale)
+        return control if self.pins is None else self._pinned(self.pins, control)
+
+    def parameters_for(self, coefficients: Tensor) -> Tensor:
+        standardised = super().parameters_for(coefficients)
+        if self.pins is not None and self.pins.has_both_ends and not self.pins.shapes_others:
+            start, end = self.pins.values
+            standardised = (coefficients - (start + end) / 2) / (abs(end - start) / 2)
+        return self.construction.inverse(standardised) - self.origin
+
+    def _beside_pins(self, pins: Pins) -> Constraints:
+        """The constraints that the control points must have before they are pinned."""
+        basis, constraints = self.plan.basis, self.plan.constraints
+        shapes = tuple(c for c in constraints if not isinstance(c, Through | Bounded))
+        if len(basis.blocks) > 1 and (len(pins.places) < len(basis.axes) or pins.limits != UNBOUNDED):
+            raise NoClosedFormError("a Through on a sum of blocks, unless it is one point without bounds")
+        if pins.shapes_others:
+            if not all(pins.sides) or any(type(c) not in (Increasing, Decreasing) for c in shapes):
+                raise NoClosedFormError("a Through on a face beside other shapes, unless all are monotonicity")
+            ends = [
+                Bounded(y, None) if side > 0 else Bounded(None, y)
+                for y, side in zip(pins.values, pins.sides, strict=True)
+            ]
+            return (*(c for c in constraints if not isinstance(c, Through)), *ends)
+        at_ends = all(x in basis.knots[dim][[0, -1]].tolist() for dim, own in pins.places.items() for x in own)
+        if pins.limits != UNBOUNDED and not (at_ends and can_be_clipped(shapes, pins.limits)):
+            raise NoClosedFormError("a Through beside a bound that clipping cannot keep")
+        return shapes
+
+    def _pinned(self, pins: Pins, control: Tensor) -> Tensor:
+        basis = self.plan.basis
+        if len(pins.places) == len(basis.axes) and not pins.has_both_ends:
+            there = (control * self.pin_weights).sum(1, keepdim=True)
+            moved = control + (pins.values[0] - there) * self.whitening.one.to(control.dtype)
+        else:
+            grid, weights = control.unflatten(1, basis.shapes[0]), self.pin_weights.unflatten(1, basis.shapes[0])
+            if pins.shapes_others:
+                for own, value in zip(weights, pins.values, strict=True):
+                    grid = grid.masked_fill(own > 1 / 2, value)
+                return grid.flatten(1)
+            axes = [1 + basis.blocks[0].index(dim) for dim in pins.places]
+            moved = pins.moved(grid, [(grid * own).sum(axes, keepdim=True) for own in weights], self.line).flatten(1)
+        return moved if pins.limits == UNBOUNDED else released(moved, moved.clamp(*pins.limits))
+
+
+class ProjectedGrid(Grid):
+    """For any constraints and any basis. The parameters are standardised values, which a QP moves onto the shape."""
+
+    def __init__(self, plan: Blueprint, solver: str) -> None:
+        super().__init__(plan)
+        self.solver, self._cache = solver, Cache()
+
+    def control(self, raw: Tensor) -> Tensor:
+        moved = self._projected(raw.double()) if self.plan.constraints else raw.double()
+        return self._converted(self.plan.level * self.whitening.one + self.plan.scale * moved, 1).to(raw.dtype)
+
+    @torch.compiler.disable
+    def _projected(self, raw: Tensor) -> Tensor:
+        try:
+            return self._solved(raw)
+        except RuntimeError as error:
+            if not any(word in str(error) for word in ("vmap", "functorch")):
+                raise
+            raise UnsupportedError(
+                f"{list(self.plan.constraints)} takes a QP here, which torch.func cannot transform. Use freeze(), or "
+                "shapes that have a closed form."
+            ) from error
+
+    def _solved(self, raw: Tensor) -> Tensor:
+        if not raw.isfinite().all():
+            raise InputError(
+                "The layer's weight holds NaN or inf. Check the inputs and the loss, or lower the learning rate."
+            )
+        kept, plan = self._cache.entries([raw.device]), self.plan
+        if "system" not in kept:
+            with torch.inference_mode(False):
+                basis = plan.basis.to(raw.device)
+                kept["system"] = InequalitySystem(basis, plan.constraints, raw.device, plan.level, plan.scale)
+        last, projected = kept.get("last", (None, None))
+        if not (raw.requires_grad and torch.is_grad_enabled()) and last is not None and torch.equal(last, raw):
+            return projected.clone()
+        hint = projected if last is not None and last.shape == raw.shape else None
+        projected = by_projection(raw, kept["system"], self.solver, hint)
+        kept["last"] = raw.detach().clone(), projected.detach().clone()
+        return projected
+
+
+def _weights_at(basis: Layout, pins: Pins, number: int) -> Tensor:
+    """Those of the control points in the value at one pin, on each line of the inputs that are not pinned."""
+
+    def along(dim: int) -> Tensor:
+        axis = basis.axes[dim]
+        if dim not in pins.places:
+            return torch.ones_like(axis.knots)
+        weights = axis.features(axis.knots.new_tensor(pins.places[dim][number])) @ axis.polygon[2]
+        return weights.masked_fill(weights.abs() < 1e-11, 0.0)
+
+    return torch.cat([functools.reduce(torch.kron, map(along, block)) for block in basis.blocks])
+
+
+def _line(basis: Layout, dim: int) -> Tensor:
+    """From 0 to 1 over the control points of an input, to broadcast over its grid."""
+    places, block = basis.axes[dim].polygon[0], basis.blocks[basis.block_of(dim)]
+    return ((places - places[0]) / (places[-1] - places[0])).view(-1, *[1] * (len(block) - 1 - block.index(dim)))
+
+
+def _masses(layout: Layout) -> Tensor:
+    masses = [
+        functools.reduce(torch.kron, (Axis(layout.knots[dim]).masses for dim in block)) for block in layout.blocks
+    ]
+    return torch.cat([*masses, *(masses[0].new_ones(block.size) for block in layout.gridless)])
