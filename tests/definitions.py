@@ -32,7 +32,8 @@ def violation_by_definition(function, constraint, domain, count=300):
         return at(a, changed, b[:, changed])
 
     if isinstance(constraint, Through):
-        return float((function(domain.new_tensor([constraint.x])) - constraint.y).abs().max())
+        place = constraint.by_number()
+        return float((at(a, list(place), a.new_tensor(list(place.values()))) - constraint.y).abs().max())
     if isinstance(constraint, Periodic):
         return float((at(a, dims, domain[0, dims]) - at(a, dims, domain[1, dims])).abs().max())
     if isinstance(constraint, JointlyConvex | JointlyConcave):

@@ -35,6 +35,9 @@ class Slopes(nn.Module):
     origin: Tensor
     is_slope: Tensor
     is_used: Tensor
+    mirrors: Tensor
+    directions: Tensor
+    floors: Tensor
     lower: Tensor
     upper: Tensor
     build: Tensor
@@ -60,8 +63,10 @@ class Slopes(nn.Module):
             elif bend:
                 builds[index] = _bending(self.places[-1], limits, bend, dim)
                 lower[index, 1 : own.stop], upper[index, 1 : own.stop], is_slope[index, 1:] = 0, math.inf, 0
-        self.has_lower, self.has_upper = (bool((limit.isfinite() * is_used).any()) for limit in (lower, upper))
-        self.has_both, self.is_built = bool((lower.isfinite() * upper.isfinite() * is_used).any()), bool(builds)
+        has_lower, has_upper = (limit.isfinite() & (is_used > 0) for limit in (lower, upper))
+        mirrors, directions = lower.where(has_lower, upper.where(has_upper, 0.0)), 1 - 2 * (has_upper & ~has_lower).to(like)
+        floors, self.has_limits = 1 - 2 * (has_lower | has_upper).to(like), bool((has_lower | has_upper).any())
+        self.has_both, self.is_built = bool((has_lower & has_upper).any()), bool(builds)
         lower, upper = lower.where(is_used > 0, -FAR).clamp_min(-FAR), upper.where(is_used > 0, FAR).clamp_max(FAR)
         nudge = ((upper - lower) / 2).clamp_max(
             NUDGE * (1 + lower.abs().minimum(upper.abs())).where(lower * upper >= 0, 1)
@@ -69,20 +74,21 @@ class Slopes(nn.Module):
         build = torch.eye(cells * self.is_built, dtype=like.dtype, device=like.device).repeat(len(lower), 1, 1)
         for index, matrix in builds.items():
             build[index, : len(matrix), : len(matrix)] = matrix
-        origin = torch.zeros_like(lower).clamp(lower + nudge, upper - nudge)
+        origin = torch.zeros_like(lower).clamp(lower + nudge, upper - nudge) - mirrors
         spans = torch.stack([knots[-1] - knots[0] for knots in basis.knots.values()])
         tables = {"origin": origin, "is_slope": is_slope, "is_used": is_used, "lower": lower, "upper": upper}
-        for name, table in (tables | {"build": build, "spans": spans}).items():
+        tables |= {"mirrors": mirrors, "directions": directions, "floors": floors, "build": build, "spans": spans}
+        for name, table in tables.items():
             self.register_buffer(name, table.clone())
         self.dominated = self._dominated(list(basis.axes), constraints)
 
     def forward(self, increments: Tensor) -> Tensor:
-        if self.has_lower:
-            increments = increments.maximum(2 * self.lower - increments)
-        if self.has_upper:
-            increments = increments.minimum(2 * self.upper - increments)
+        """The increments count from their `mirrors`."""
+        if self.has_limits:  # The sign needs no gradient, which makes this the cheapest way to take a size.
+            signs = (increments.detach().sign() * self.directions).maximum(self.floors)
+            increments = self.mirrors.addcmul(increments, signs)
         if self.has_both:
-            increments = increments.maximum(self.lower)
+            increments = increments.minimum(2 * self.upper - increments).maximum(self.lower)
         slopes = product(increments, self.build) if self.is_built else increments
         if not self.dominated:
             return slopes
@@ -95,7 +101,7 @@ class Slopes(nn.Module):
 
     def increments(self, slopes: Tensor) -> Tensor:
         """Those that give `slopes`, which must have the shape."""
-        return product(slopes, torch.linalg.pinv(self.build)) if self.is_built else slopes
+        return (product(slopes, torch.linalg.pinv(self.build)) if self.is_built else slopes) - self.mirrors
 
     def _dominated(self, dims: list[int], constraints: Constraints) -> list[tuple[int, int]]:
         """Pairs of which the first is to be the steeper, in an order in which raising one undoes no earlier pair."""
@@ -141,8 +147,8 @@ class Ramps(nn.Module):
 
         def cubic(dim: int, x: Tensor) -> Tensor:
             axis, index = basis.axes[dim], list(basis.axes).index(dim)
-            at_corners = places[index][:, None].clamp(starts[index, :, 0], ends[index, :, 0]) - centres[index, :, 0]
-            return axis.features(x) @ axis.polygon[2] @ at_corners
+            at_corners = places[index][:, None].clamp(starts[index, :, 0], ends[index, :, 0])
+            return (axis.features(x) - axis.masses) @ axis.polygon[2] @ at_corners
 
         self.pieces = Pieces(basis.axes, cubic, starts.shape[1]) if basis.curved else None
 
@@ -171,6 +177,7 @@ def _bending(places: Tensor, limits: tuple[Tensor, Tensor], bend: int, dim: int)
 
 def _closing(places: Tensor, axis: Axis) -> Tensor:
     """The projection on the slopes of curves whose ends join; for a spline, with equal slopes."""
-    identity = torch.eye(len(places) - 1, dtype=places.dtype, device=places.device)
-    rows = torch.stack([places.diff(), *[identity[0] - identity[-1]] * (axis.curved and len(axis) > 3)])
-    return identity - torch.linalg.pinv(rows) @ rows
+    matrix = torch.eye(len(places) - 1, dtype=places.dtype, device=places.device)
+    if axis.curved and len(axis) > 3:
+        matrix[:, [0, -1]] = (matrix[:, :1] + matrix[:, -1:]) / 2
+    return matrix - matrix @ places.diff()[:, None]

@@ -26,6 +26,7 @@ from torchmaxmod.layers.pins import Pins, can_be_clipped, monotone_sign
 from torchmaxmod.layers.projection import by_projection
 
 BEND = 0.2  # the first curvature, beside slopes of up to 1
+BOOST = 4.0  # A constant moves this many times as far as its parameters do.
 FOOT = 1e-3  # Parameters of zero lie this far from a limit on an increment: all but flat, and yet with a gradient.
 
 
@@ -142,7 +143,7 @@ class ClosedGrid(Grid):
         self.keep(origin=construction.inverse(flattest, FOOT))
 
     def control(self, raw: Tensor) -> Tensor:
-        control = self.construction(raw + self.origin, self.level, self.scale)
+        control = self.construction(self._boosted(raw, 1) + self.origin, self.level, self.scale)
         return control if self.pins is None else self._pinned(self.pins, control)
 
     def parameters_for(self, coefficients: Tensor) -> Tensor:
@@ -150,7 +151,20 @@ class ClosedGrid(Grid):
         if self.pins is not None and self.pins.has_both_ends and not self.pins.shapes_others:
             start, end = self.pins.values
             standardised = (coefficients - (start + end) / 2) / (abs(end - start) / 2)
-        return self.construction.inverse(standardised) - self.origin
+        return self._boosted(self.construction.inverse(standardised) - self.origin, -1)
+
+    def _boosted(self, raw: Tensor, power: int) -> Tensor:
+        """With what a grid's lines have in common magnified, to that `power`.
+
+        A step of Adam moves each parameter equally far. So levels and main effects then travel faster than noise does.
+        """
+        parts = []
+        for shaped, grid in zip(self.construction.maps, self.plan.basis.grids(raw), strict=True):
+            axes = [axis for axis in range(1, grid.ndim) if axis != getattr(shaped, "axis", None)]
+            for axis in axes:
+                grid = grid.add(grid.mean(axis, keepdim=True), alpha=BOOST ** (power / (grid.ndim - 1)) - 1)
+            parts.append(grid.flatten(1))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def _beside_pins(self, pins: Pins) -> Constraints:
         """The constraints that the control points must have before they are pinned."""

@@ -18,7 +18,7 @@ from torchmaxmod.posterior.prior import Factor, build_prior
 
 # Each knot also varies by itself, with this variance. A smooth kernel alone gives most directions a curvature that no
 # gradient step can follow. It changes the MAP by at most half its root, in units of the kernel's sd.
-NUGGET = 1e-3
+NUGGET = 1e-4
 
 
 class PriorKernel(nn.Module):

@@ -15,14 +15,14 @@ from torchmaxmod.basis.cells import FAR
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.joint import Dominates, Jointly
 from torchmaxmod.constraints.landmarks import Periodic, Through
-from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Decreasing, Increasing, Slope, value_limits
+from torchmaxmod.constraints.shapes import UNBOUNDED, Bounded, Concave, Convex, Decreasing, Increasing, Slope, value_limits
 from torchmaxmod.layers.curves import Ramps, Slopes
 from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
 from torchmaxmod.layers.pins import Pins, can_be_clipped
 
 KEPT = (Increasing, Decreasing, Slope, Convex, Concave, Bounded, Periodic, Through, Dominates)
-# A slope moves by this much for a step of 1 in its shared parameter, and in that of its cell.
-SHARED_GAIN, CELL_GAIN = 4.0, 3.0
+# A step of 1 in a parameter moves a whole slope, that in one cell, and a level by this much.
+SHARED_GAIN, CELL_GAIN, LEVEL_GAIN = 4.0, 3.0, 3.0
 MOST_SHARPENING = 5.0  # The logarithm of the sharpness is kept within this, so that it cannot overflow.
 SOFTNESS = 0.1  # A bound is approached along a hyperbola of this width, so that the gradient never vanishes.
 FIRST_SLOPE, FIRST_LEVEL = 2.0, 0.3  # the sizes by which the units differ at the start
@@ -60,7 +60,7 @@ class Pool(Form):
 
         (inputs, cells), is_slope = self.slopes.origin.shape, self.slopes.is_slope
         self.sizes = [self.units * inputs, self.units * inputs * cells, self.units, 1]
-        self.inputs = inputs
+        self.inputs, self.cells = inputs, cells
         self.size, origin = sum(self.sizes), self.slopes.origin.clone()
         pinned = torch.zeros(0 if self.pins is None else len(self.pins.values), plan.in_features, dtype=torch.float64)
         for dim, places in self.pins.places.items() if self.pins else ():
@@ -72,28 +72,32 @@ class Pool(Form):
             shared_gains=SHARED_GAIN * is_slope,
             cell_gains=CELL_GAIN * self.slopes.is_used,
             whiteners=plan.prior.of_slopes(basis, self.slopes.places),
-            pinned=self.ramps(pinned, False),
+            pinned=pinned,
         )
 
     def shaped(self, raw: Tensor) -> Shaped:
         # A small batch takes as long as its operations are many, so their number is kept low throughout.
         shared, cells, levels, sharpening = raw.split_with_sizes(self.sizes, -1)
-        shape = (*raw.shape[:2], self.units, self.inputs, -1)
-        increments = self.origin.addcmul(shared.view(shape), self.shared_gains)
-        slopes = self.slopes(increments.addcmul(cells.view(shape), self.cell_gains))
-        return slopes, levels, sharpening.clamp(-MOST_SHARPENING, MOST_SHARPENING).exp()
+        shape = (*raw.shape[:2], self.units, self.inputs)
+        increments = self.origin.addcmul(shared.view(*shape, 1), self.shared_gains)
+        slopes = self.slopes.forward(increments.addcmul(cells.view(*shape, self.cells), self.cell_gains))
+        return slopes, levels, torch.nn.functional.hardtanh(sharpening, -MOST_SHARPENING, MOST_SHARPENING).exp()
 
     def at(self, shaped: Shaped, X: Tensor, owners: Tensor | None) -> Tensor:
         slopes, levels, sharpness = shaped
-        ramps = self.ramps(X, self.linear)
-        if self.pins is not None and self.face is not None:
-            return self._mixed(self.pins, self.face, shaped, X, ramps, owners).mT
-        sharpness = _spread(sharpness, owners)
-        values = self._pooled(_sums(slopes, ramps, owners) + _spread(levels, owners), sharpness)
-        if self.pins is None:
-            return self._bounded(self.level.addcmul(self.scale, values)).mT
-        at_pin = self._pooled(_spread((slopes * self.pinned[..., 0]).sum((-2, -1)) + levels, owners), sharpness)
-        return self._clipped(self.pins.moved(self.scale * values, [self.scale * at_pin], values)).mT
+        ramps, pins = self.ramps.forward(X, self.linear), self.pins
+        if pins is not None and self.face is not None:
+            return self._mixed(pins, self.face, shaped, X, ramps, owners).mT
+        if pins is None:
+            values = self._pooled(_sums(slopes, ramps, levels, owners), sharpness, owners)
+            return self._bounded(self.level.addcmul(self.scale, values))
+        # All is counted from the pin, so that rounding cannot move the value there however large the parameters are.
+        pinned = self.ramps(self.pinned, False)
+        levels = levels + (slopes * pinned[..., 0]).sum((-2, -1)) / LEVEL_GAIN
+        levels = levels - levels.detach().unflatten(2, (self.groups, -1)).amax(3).amin(2, keepdim=True)
+        here, there = (_sums(slopes, own, levels, owners) for own in (ramps - pinned, 0 * ramps))
+        rises = self._pooled(here, sharpness, owners) - self._pooled(there, sharpness, owners)
+        return self._clipped(pins.values[0] + self.scale * rises)
 
     def penalty(self, shaped: Shaped) -> Tensor:
         """The mean over the units, for their curves; the levels are free."""
@@ -111,7 +115,7 @@ class Pool(Form):
         low, high = ((limit - self.plan.level) / self.plan.scale for limit in self.limits)
         reach = min(1.0, (high - low) / 2)
         levels = min(max(0.0, low + reach), high - reach) + FIRST_LEVEL * normal() * (self.units > 1)
-        parts = (shared / SHARED_GAIN, shared.new_zeros(outputs, self.sizes[1]), levels, shared.new_zeros(outputs, 1))
+        parts = (shared / SHARED_GAIN, shared.new_zeros(outputs, self.sizes[1]), levels / LEVEL_GAIN, shared.new_zeros(outputs, 1))
         return torch.cat([part.flatten(1) for part in parts], 1)
 
     def refined(self, raw: Tensor, finer: Self) -> Tensor:
@@ -155,27 +159,32 @@ class Pool(Form):
             raise NoClosedFormError("a Through on a face, under which a plain sum could not depend on the other inputs")
         return dims.index(*self.pins.places)
 
-    def _pooled(self, units: Tensor, sharpness: Tensor) -> Tensor:
-        """`outputs x units x n -> outputs x n`."""
+    def _pooled(self, sums: Tensor, sharpness: Tensor, owners: Tensor | None) -> Tensor:
+        """`n x outputs`, from what `_sums` gives."""
         if self.units == 1:
-            return units[:, 0]
-        maxima = (units * sharpness).view(len(units), self.groups, self.units // self.groups, -1).logsumexp(2)
-        return (math.log(self.groups**2 / self.units) - (-maxima).logsumexp(1)) / sharpness[:, 0]
+            return sums.mT
+        outputs, groups, members = sharpness.shape[1], self.groups, self.units // self.groups
+        sharpness = sharpness.view(-1, 1, 1, 1) if owners is None else sharpness[owners].permute(1, 2, 0)[:, None]
+        maxima = (sums.view(outputs, groups, members, sums.shape[1]) * sharpness).logsumexp(2, keepdim=True)
+        falls = (-maxima).logsumexp(1, keepdim=True)
+        falls = falls if groups == members else falls - math.log(groups / members)
+        return (falls / -sharpness).view(outputs, sums.shape[1]).mT
 
     def _mixed(self, pins: Pins, face: int, shaped: Shaped, X: Tensor, ramps: Tensor, owners: Tensor | None) -> Tensor:
         """Each unit's curve along one input meets the pins, and the other inputs only weigh those curves."""
         slopes, levels, _ = shaped
         own = slopes[..., face, None, :]
         # Each ramp is counted from the first pin, so that no large level is subtracted.
-        start, end = self.pinned[face, :, :1], self.pinned[face, :, -1]
-        rises = _sums(own, (ramps[face] - start)[None], owners)
+        pinned = self.ramps(self.pinned, False)[face]
+        start, end = pinned[:, :1], pinned[:, -1]
+        rises = _sums(own, (ramps[face] - start)[None], 0 * levels, owners).unflatten(0, levels.shape[1:])
         whole = _spread((own[..., 0, :] * (end - start[:, 0])).sum(-1), owners)
         line = self.ramps.unit(X, self.linear)[face]
         curves = pins.moved(self.scale * rises, [0 * whole, self.scale * whole], line)
         if self.units == 1:
             return self._clipped(curves[:, 0])
-        others = [place for place in range(len(self.origin)) if place != face]
-        scores = _spread(levels, owners) + (_sums(slopes[..., others, :], ramps[others], owners) if others else 0)
+        is_other = torch.arange(self.inputs, device=X.device)[:, None, None] != face
+        scores = _sums(slopes, ramps * is_other, levels, owners).unflatten(0, levels.shape[1:])
         return self._clipped((scores.softmax(1) * curves).sum(1))
 
     def _clipped(self, values: Tensor) -> Tensor:
@@ -186,13 +195,13 @@ class Pool(Form):
 
         It is written so that no two large numbers are subtracted.
         """
+        if self.limits == UNBOUNDED:
+            return values
         (lower, upper), softness = self.limits, (SOFTNESS * self.scale).square()
         if math.isfinite(lower) and math.isfinite(upper):
             reach = ((values - lower).square() + softness).sqrt() + ((values - upper).square() + softness).sqrt()
             middle = (lower + upper) / 2
             return self._clipped(middle + (upper - lower) * (values - middle) / reach)
-        if math.isinf(lower) and math.isinf(upper):
-            return values
         bound, sign = (lower, 1) if math.isfinite(lower) else (upper, -1)
         room = sign * (values - bound)
         return bound + sign * (room + room.abs() + softness / ((room.square() + softness).sqrt() + room.abs())) / 2
@@ -203,11 +212,13 @@ def along_each_input(constraints: Constraints) -> Constraints:
     return tuple((Convex if c.sign > 0 else Concave)(*c.dims) if isinstance(c, Jointly) else c for c in constraints)
 
 
-def _sums(slopes: Tensor, ramps: Tensor, owners: Tensor | None) -> Tensor:
-    """`S x outputs x units x inputs x cells` slopes times their ramps, `outputs x units x n`."""
+def _sums(slopes: Tensor, ramps: Tensor, levels: Tensor, owners: Tensor | None) -> Tensor:
+    """`S x outputs x units x inputs x cells` slopes times their ramps, plus the levels: `(outputs x units) x n`."""
+    ramps = ramps.flatten(0, 1)
     if owners is None:
-        return (slopes.flatten(0, 2).flatten(1) @ ramps.flatten(0, 1)).unflatten(0, slopes.shape[1:3])
-    return (slopes.flatten(3).index_select(0, owners) * ramps.flatten(0, 1).mT[:, None, None]).sum(3).permute(1, 2, 0)
+        return levels.reshape(-1, 1).addmm(slopes.reshape(-1, ramps.shape[0]), ramps, beta=LEVEL_GAIN)
+    sums = (slopes.flatten(3)[owners] * ramps.mT[:, None, None]).sum(3)
+    return sums.add(levels[owners], alpha=LEVEL_GAIN).flatten(1).mT.contiguous()
 
 
 def _spread(values: Tensor, owners: Tensor | None) -> Tensor:

@@ -1,5 +1,6 @@
 """A trainable layer whose output always has the shape."""
 
+import contextlib
 import copy
 import functools
 import gc
@@ -201,7 +202,7 @@ class ShapeConstrainedLayer(BasisModule):
         with _without_autocast(X.device):  # Half precision would round the shape away.
             raw, (points, owners, batch) = self._raw(context), self._paired(X, context, ())
             values = self.outputs.at(self.outputs.shaped(raw), points, owners)
-        return values.reshape(*batch, self.out_features).to(self.weight.dtype)
+        return (values if len(batch) == 1 else values.reshape(*batch, self.out_features)).to(self.weight.dtype)
 
     def solve_for(
         self, dim: int, target: Tensor | float, at: Tensor | None = None, context: Tensor | None = None
@@ -218,8 +219,8 @@ class ShapeConstrainedLayer(BasisModule):
                 left out.
             context: As in a call.
         """
-        if as_count(dim, "dim", 0) not in self._knot_slices:
-            raise InputError(f"solve_for takes one of the inputs {list(self._knot_slices)}, not {dim}.")
+        if dim not in list(self._knot_slices):
+            raise InputError(f"solve_for takes one of the inputs {list(self._knot_slices)}, not {dim!r}.")
         if not all(signs := [monotone_sign(shape, dim) for shape in self._shapes]):
             raise InputError(
                 f"solve_for needs each output to be Increasing or Decreasing along input {dim}, or the answer may not "
@@ -533,7 +534,8 @@ def _check_shape(values: Any, name: str, width: int) -> None:
 
 
 def _without_autocast(device: torch.device) -> Any:
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()
 
 
 def _resize(parameter: Tensor, shape: tuple[int, ...]) -> None:
