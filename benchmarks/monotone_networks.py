@@ -33,7 +33,22 @@ FIRST = {
     "products": (lambda X: (3 * X[:, :2].prod(1).maximum(X[:, 2:4].prod(1))).tanh() + X[:, 4:].prod(1).sqrt(), [1] * 8),
     "demand": (demand, [-1] + [0] * 16),
 }
-LATER = {}
+LATER = {  # These steered no choice.
+    "a chain of yields": (
+        lambda X: (0.3 + 0.7 * X[:, :6].sqrt()).prod(1) - 0.2 * X[:, 6:].mean(1) ** 2,
+        [1] * 6 + [-1] * 3,
+    ),
+    "resistors": (lambda X: (1 / (0.1 + X.unflatten(1, (3, 4)).mean(2))).sum(1).reciprocal(), [1] * 12),
+    "a risk score": (
+        lambda X: torch.sigmoid(6 * X[:, 0] * X[:, 1] + 3 * X[:, 2] ** 3 - 4 * X[:, 3].sqrt() + torch.sin(5 * X[:, 4])),
+        [1, 1, 1, -1, 0, 0],
+    ),
+    "a queue": (
+        lambda X: (0.2 + X[:, :3].sum(1)) / (3.5 + 2 * X[:, 3:7].amin(1) - X[:, :3].sum(1)),
+        [1] * 3 + [-1] * 4,
+    ),
+    "Borehole": simulated("Borehole"),
+}
 
 
 class Mononet(nn.Module):

@@ -1,4 +1,4 @@
-"""The trainable layer beside pytorch-lattice and monotonicnetworks, for equal seconds. Needs --data and both peers.
+"""The default layer beside mononet, pytorch-lattice and monotonicnetworks, for equal seconds. Needs --data and those.
 
 Each model trains on 85% of a fold's training rows, and keeps the state that did best on the other 15%.
 """
@@ -17,32 +17,15 @@ from sklearn.model_selection import KFold
 from sklearn.preprocessing import QuantileTransformer
 
 from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, rmse
+from benchmarks.monotone_networks import Mononet
 from benchmarks.problems import SHAPES, table
-from torchmaxmod import HatBasis, Increasing, ShapeConstrainedLayer
+from torchmaxmod import Increasing, ShapeConstrainedLayer
 
 KNOTS, BATCH, RATES, CHECKS = 8, 256, (0.003, 0.03), 20
 
 
 def layer(X, signs):
-    knots = torch.linspace(0, 1, KNOTS)
-    return ShapeConstrainedLayer(
-        len(signs), 1, monotone(signs), basis=HatBasis([{dim: knots} for dim in range(len(signs))])
-    )
-
-
-def calibrated(X, signs):
-    """A curve for each input, and a coarse grid of them all: the sum of two layers has the shape too."""
-
-    class Both(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.curves = layer(X, signs)
-            self.grid = ShapeConstrainedLayer(len(signs), 1, monotone(signs), num_knots=2)
-
-        def forward(self, X):
-            return self.curves(X) + self.grid(X)
-
-    return Both()
+    return ShapeConstrainedLayer(len(signs), 1, monotone(signs))
 
 
 def lattice(X, signs):
@@ -62,7 +45,12 @@ def lipschitz(X, signs):
     return MonotonicWrapper(torch.nn.Sequential(*parts), bound, signs)
 
 
-MODELS = {"Ours": calibrated, "pytorch-lattice": lattice, "monotonicnetworks": lipschitz}
+MODELS = {
+    "Ours": layer,
+    "mononet": lambda X, signs: Mononet(signs),
+    "pytorch-lattice": lattice,
+    "monotonicnetworks": lipschitz,
+}
 
 
 def trained(make, X, y, signs, seconds):

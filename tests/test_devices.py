@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import close, even, rand, randn, waits
+from tests.layers import FORMS, inputs, make, train
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -28,11 +29,11 @@ BASIS = HatBasis([{0: even(4), 1: even(3)}, {2: even(4)}])
 
 def with_a_foreign_default(run, device):
     expected = run(X, Y, Q)
-    inputs = [t.to(device) for t in (X, Y, Q)]
+    moved = [t.to(device) for t in (X, Y, Q)]
     with torch.device("meta"):
-        actual = run(*inputs)
+        actual = run(*moved)
     for first, second in zip(actual, expected, strict=True):
-        assert first.device == inputs[0].device
+        assert first.device == moved[0].device
         close(first, second, 1e-9 if device.type == "cpu" else 0.05)  # other devices draw other numbers
 
 
@@ -46,6 +47,27 @@ def test_the_model_follows_its_data(device, solver, exact, tmp_path):
         model.summary(), model.save(tmp_path / "model.pt")
         loaded = ConstrainedGP.load(tmp_path / "model.pt", device=X.device)
         return loaded.predict(Q), model.posterior(Q, True, num_samples=128).quantile(0.9), model.freeze()(Q)
+
+    with_a_foreign_default(run, device)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_of_layer_follows_its_parameters(device, name):
+    X, *context = inputs(make(name, dtype=torch.float64), 64)
+
+    def run(like, *_):
+        layer = ShapeConstrainedLayer(FORMS[name][0], 2, FORMS[name][1], **FORMS[name][2], device=like.device).double()
+        given, optimiser = [part.to(like) for part in (X, *context)], torch.optim.SGD(layer.parameters(), 0.01)
+        if not layer.context_features:
+            layer.refine(optimizer=optimiser)
+        train(layer, lambda: layer(*given).sin().mean() + 1e-6 * layer.penalty(*given[1:]), 2, optimiser=optimiser)
+        layer.load_state_dict(layer.state_dict())
+        is_monotone = name in ("pool", "CDF for each", "grid of CDFs")
+        return [
+            layer(*given),
+            layer.freeze()(*given),
+            *([layer.solve_for(0, 0.4, *given).tanh()] if is_monotone else []),
+        ]
 
     with_a_foreign_default(run, device)
 

@@ -22,5 +22,7 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
             close((rank[noise][2] / alone[noise][2]).mean(), 1.0, 0.2)
         close(rank["loss"], alone["loss"], 1e-6)
     assert torch.equal(first["layer"], second["layer"])
+    for name, (rounds, values, knots) in first["grown"].items():
+        assert rounds and torch.equal(values, second["grown"][name][1]) and knots.max() == 1
     accumulated = two_ranks.train_layer([slice(0, None, 2), slice(1, None, 2)], lambda layer: layer)
     close(first["layer"], accumulated, 1e-6)

@@ -34,7 +34,6 @@ def test_an_idle_fifth_input_loses_no_interaction(seed):
     for count in (4, 5):
         layer = ShapeConstrainedLayer(count, 1, [Increasing()], seed=seed)
         errors.append(rmse(fitted(layer, X[:2000, :count], f[:2000], 500)(X[2000:, :count]), f[2000:]))
-    print(errors)
     assert errors[1] < 2 * errors[0]
 
 
@@ -43,7 +42,6 @@ def test_adam_reaches_the_map_under_the_penalty(shape):
     X, layer = rand(3000, 4), ShapeConstrainedLayer(4, 1, shape)
     f = 2 * X[:, 0].sqrt() + torch.sin(6 * X[:, 1]) + 4 * (X[:, 2] - 0.5) ** 2
     predict = fitted(layer, X[:1000], f[:1000] + 0.1 * randn(1000), 300, lambda: 2 * 0.1**2 / 1000 * layer.penalty())
-    print(rmse(predict(X[1000:]), f[1000:]))
     assert rmse(predict(X[1000:]), f[1000:]) <= 0.11
 
 
@@ -54,7 +52,6 @@ def test_a_target_near_300_trains_as_a_standardised_one(count):
     y, (mean, sd) = (f + 2 * randn(1500))[:1000], (f.mean(), f.std())
     raw = fitted(ShapeConstrainedLayer(count, 1, [Increasing()], output_range=(y.min(), y.max())), X[:1000], y, 500)
     standard = fitted(ShapeConstrainedLayer(count, 1, [Increasing()]), X[:1000], (y - mean) / sd, 500)
-    print(rmse(raw(X[1000:]), f[1000:]), rmse(mean + sd * standard(X[1000:]), f[1000:]))
     assert rmse(raw(X[1000:]), f[1000:]) < 1.25 * rmse(mean + sd * standard(X[1000:]), f[1000:])
 
 

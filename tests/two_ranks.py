@@ -9,7 +9,8 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import rand, randn
-from torchmaxmod import Concave, ConstrainedGP, Increasing, ShapeConstrainedLayer, fit_maxmod
+from tests.layers import FORMS, inputs, make, train
+from torchmaxmod import Concave, ConstrainedGP, Increasing, MaxMod, ShapeConstrainedLayer, fit_maxmod
 from torchmaxmod import _settings as settings
 from torchmaxmod.errors import UnsupportedError
 
@@ -87,12 +88,28 @@ def train_layer(batches, wrap):
     return torch.cat(weights)
 
 
+def grow_layers(rank):
+    """Each rank builds its layers on another domain and range, and sees its own rows."""
+    results = {}
+    for name in ("pool", "curve for each", "grid of CDFs"):
+        count = FORMS[name][0]
+        layer = make(name, seed=rank, domain=[[0] * count, [1, *[1 + rank] * (count - 1)]], output_range=(0, 1 + rank))
+        optimiser, given = torch.optim.Adam(layer.parameters(), 0.02), inputs(layer, 256, rank)
+        grower, y = MaxMod(layer, optimizer=optimiser), torch.sigmoid(30 * given[0][:, :1] - 20)
+        for _ in range(2):
+            network = DistributedDataParallel(layer)
+            train(layer, lambda: (network(*given) - y).square().mean(), 30, optimiser=optimiser)  # noqa: B023
+            grower.step()
+        results[name] = len(grower.history), layer(*inputs(layer)).detach(), layer.knot_values
+    return results
+
+
 if __name__ == "__main__":
     folder, settings.SEARCH_ROWS = sys.argv[1], int(sys.argv[2])
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     shard = (X[:, 0] < 0.3) == (rank == 0)  # uneven, and each covers a part of the domain only
     layer = train_layer([slice(rank, None, 2)], DistributedDataParallel)
-    torch.save({**fit_rows(shard, dist.group.WORLD), "layer": layer}, f"{folder}/{rank}.pt")
+    torch.save({**fit_rows(shard, dist.group.WORLD), "layer": layer, "grown": grow_layers(rank)}, f"{folder}/{rank}.pt")
     dist.barrier()  # or a rank may exit while a thread of the group still works
     dist.destroy_process_group()

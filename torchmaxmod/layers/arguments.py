@@ -29,8 +29,8 @@ def ranges_of(output_range: Any, shapes: Sequence[Constraints]) -> Tensor:
     """`2 x outputs`. By default an output has that of its bounds, or else -1 to 1."""
     if output_range is None:
         bounds = [value_limits(shape) for shape in shapes]
-        ends = [(low, high) if 0 < high - low < math.inf else (-1.0, 1.0) for low, high in bounds]
-        return torch.tensor(ends, dtype=torch.float64).mT.contiguous()
+        pairs = [(low, high) if 0 < high - low < math.inf else (-1.0, 1.0) for low, high in bounds]
+        return torch.tensor(pairs, dtype=torch.float64).mT.contiguous()
     ends = as_tensor(output_range, "output_range", torch.device("cpu")).detach().cpu().double()
     if ends.shape not in ((2,), (2, 1), (2, len(shapes))) or not (ends.isfinite().all() and (ends[0] < ends[1]).all()):
         raise InputError(

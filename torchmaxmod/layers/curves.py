@@ -64,7 +64,10 @@ class Slopes(nn.Module):
                 builds[index] = _bending(self.places[-1], limits, bend, dim)
                 lower[index, 1 : own.stop], upper[index, 1 : own.stop], is_slope[index, 1:] = 0, math.inf, 0
         has_lower, has_upper = (limit.isfinite() & (is_used > 0) for limit in (lower, upper))
-        mirrors, directions = lower.where(has_lower, upper.where(has_upper, 0.0)), 1 - 2 * (has_upper & ~has_lower).to(like)
+        mirrors, directions = (
+            lower.where(has_lower, upper.where(has_upper, 0.0)),
+            1 - 2 * (has_upper & ~has_lower).to(like),
+        )
         floors, self.has_limits = 1 - 2 * (has_lower | has_upper).to(like), bool((has_lower | has_upper).any())
         self.has_both, self.is_built = bool((has_lower & has_upper).any()), bool(builds)
         lower, upper = lower.where(is_used > 0, -FAR).clamp_min(-FAR), upper.where(is_used > 0, FAR).clamp_max(FAR)

@@ -103,7 +103,7 @@ class Grid(Form):
         coarse, fine = self.plan.basis, finer.plan.basis
         if not is_gradient:
             return functions.transfer(coarse, values, fine)
-        # A gradient shrinks with the mass of its hat. Averages that did not would hold Adam back for thousands of steps.
+        # A gradient shrinks with the mass of its hat. Averages that did not would hold Adam back for a long time.
         return functions.transfer(coarse, values / _masses(coarse), fine) * _masses(fine)
 
     def _converted(self, values: Tensor, way: int) -> Tensor:

@@ -5,9 +5,10 @@ mean square in proportion to (Σ g φ)² / Σ φ², if the present basis has bee
 most of that for each knot that it adds, after what chance would give is taken off.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -41,7 +42,7 @@ class Gains(NamedTuple):
     variance: Tensor
 
     def is_clear(self, tests: int) -> Tensor:
-        """Whether a gain is more than the best of so many tests would seem to have. It is about χ², with a long tail."""
+        """Whether a gain is more than the best of so many tests would seem to have. Its tail is that of a χ²."""
         return self.gain > math.sqrt(2) * math.log(tests) * self.variance.sqrt()
 
 
@@ -91,20 +92,28 @@ class Grower:
         ]
         tests = len(basis.axes) * PLACES + 2 * len(pairs)
         for dim in basis.axes:
-            yield from self._knot(dim, features, tests)
+            lines = [[features[mate] for mate in basis.blocks[home] if mate != dim] for home in basis.homes[dim]]
+            mates = torch.cat([*(outer(own or [torch.ones_like(self.X[:, :1])]) for own in lines), self.context], 1)
+            yield from self._knot(dim, features[dim], mates, tests)
+            if basis.axes[dim].smooth:  # One knot moves a whole spline, and so cannot follow a step within a cell.
+                halved = basis.axes[dim].halved()
+                new = _contrasts(_without(halved.features(self.X[:, dim]), features[dim]))
+                yield from self._whole(functools.partial(_joined, basis, [], {dim: halved}), new, mates, tests)
         finer = {dim: _with_cells(basis.axes[dim]) for dim in set(itertools.chain(*pairs))}
         for axes in (basis.axes, finer):
             contrasts = {dim: _contrasts(axes[dim].features(self.X[:, dim])) for dim in finer}
             for first, second in pairs:
-                gains = Gains(*(part.sum() for part in self._gains(contrasts[first], contrasts[second])))
-                if gains.is_clear(tests):
-                    joined = [own for dim in (first, second) for own in basis.blocks[basis.block_of(dim)]]
-                    grown = Layout(
-                        join_groups([*basis.blocks, joined], 1), basis.axes | {d: axes[d] for d in (first, second)}
-                    )
-                    yield from self._offer(float(gains.gain), grown, (contrasts[first], contrasts[second]))
+                joined = [own for dim in (first, second) for own in basis.blocks[basis.block_of(dim)]]
+                grown = functools.partial(_joined, basis, joined, {dim: axes[dim] for dim in (first, second)})
+                yield from self._whole(grown, contrasts[first], contrasts[second], tests)
 
-    def _knot(self, dim: int, features: dict[int, Tensor], tests: int) -> Iterator[Offer]:
+    def _whole(self, grown: Callable[[], Layout], first: Tensor, second: Tensor, tests: int) -> Iterator[Offer]:
+        """A move that adds all products of two sets of features. Few such are clear, so its layout is made late."""
+        gains = Gains(*(part.sum() for part in self._gains(first, second)))
+        if gains.is_clear(tests):
+            yield from self._offer(float(gains.gain), grown(), (first, second))
+
+    def _knot(self, dim: int, present: Tensor, mates: Tensor, tests: int) -> Iterator[Offer]:
         basis, x = self.basis, self.X[:, dim]
         axis, knots = basis.axes[dim], basis.knots[dim]
         levels = torch.arange(1, 1 + PLACES).to(x) / (1 + PLACES)
@@ -116,9 +125,7 @@ class Grower:
         is_apart &= (position - 0.5).abs() < (0.3 if axis.smooth else 0.49)
         places, left, right = places[is_apart], left[is_apart], right[is_apart]
         hats = ((x[:, None] - left) / (places - left)).minimum((right - x[:, None]) / (right - places)).clamp_min(0)
-        new = _without(hats, features[dim])
-        lines = [[features[mate] for mate in basis.blocks[home] if mate != dim] for home in basis.homes[dim]]
-        mates = torch.cat([*(outer(own or [torch.ones_like(x[:, None])]) for own in lines), self.context], 1)
+        new = _without(hats, present)
         found = self._gains(new, mates)
         is_new = ((hats > 0).sum(0) >= settings.ROWS_FOR_A_KINK) & (new.square().sum(0) > 1e-6 * hats.square().sum(0))
         gains = found.gain.where(is_new & found.is_clear(tests), 0.0)
@@ -144,6 +151,10 @@ class Grower:
         pulls = sum(((first * own[:, None]).mT @ second).square() for own in self.residuals.mT)
         chance = (first.square() * self.residuals.square().sum(1, keepdim=True)).mT @ second.square() / sizes
         return Gains((pulls / sizes - chance).sum(1), 2 * chance.square().sum(1))
+
+
+def _joined(basis: Layout, dims: list[int], axes: dict[int, Axis]) -> Layout:
+    return Layout(join_groups([*basis.blocks, dims], 1), basis.axes | axes)
 
 
 def _without(values: Tensor, features: Tensor) -> Tensor:

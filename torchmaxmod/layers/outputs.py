@@ -26,6 +26,7 @@ class Outputs(nn.Module):
         solver: As the layer has it.
     """
 
+    size: int
     order: Tensor
     places: Tensor
     period_ends: Tensor
@@ -87,7 +88,7 @@ def blueprints(basis: HatBasis, shapes: Sequence[Constraints], ranges: Tensor, *
     return [known[key] for key in keys]
 
 
-def _solves(form: Form) -> bool:
+def _solves(form: nn.Module) -> bool:
     return isinstance(form, ProjectedGrid)
 
 

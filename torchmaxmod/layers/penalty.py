@@ -45,9 +45,8 @@ class PriorKernel(nn.Module):
         """For a sum of curves, the map from each one's slopes between its `places` to standard normal values."""
         cells = max(map(len, places)) - 1
         whiteners = self.domain.new_zeros(len(places), cells, cells)
-        for own, axis, corners, [(_, matrix)] in zip(
-            whiteners, layout.axes.values(), places, self.factors(layout), strict=True
-        ):
+        parts = zip(whiteners, layout.axes.values(), places, self.factors(layout), strict=True)
+        for own, axis, corners, [(_, matrix)] in parts:
             rows, count = axis.polygon[1].diff(dim=0) / corners.diff()[:, None], len(corners) - 1
             covariance = rows @ (matrix + NUGGET * torch.eye(count + 1).to(matrix)) @ rows.mT
             own[:count, :count] = torch.linalg.inv(torch.linalg.cholesky(covariance)).mT

@@ -15,7 +15,16 @@ from torchmaxmod.basis.cells import FAR
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.joint import Dominates, Jointly
 from torchmaxmod.constraints.landmarks import Periodic, Through
-from torchmaxmod.constraints.shapes import UNBOUNDED, Bounded, Concave, Convex, Decreasing, Increasing, Slope, value_limits
+from torchmaxmod.constraints.shapes import (
+    UNBOUNDED,
+    Bounded,
+    Concave,
+    Convex,
+    Decreasing,
+    Increasing,
+    Slope,
+    value_limits,
+)
 from torchmaxmod.layers.curves import Ramps, Slopes
 from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
 from torchmaxmod.layers.pins import Pins, can_be_clipped
@@ -115,7 +124,12 @@ class Pool(Form):
         low, high = ((limit - self.plan.level) / self.plan.scale for limit in self.limits)
         reach = min(1.0, (high - low) / 2)
         levels = min(max(0.0, low + reach), high - reach) + FIRST_LEVEL * normal() * (self.units > 1)
-        parts = (shared / SHARED_GAIN, shared.new_zeros(outputs, self.sizes[1]), levels / LEVEL_GAIN, shared.new_zeros(outputs, 1))
+        parts = (
+            shared / SHARED_GAIN,
+            shared.new_zeros(outputs, self.sizes[1]),
+            levels / LEVEL_GAIN,
+            shared.new_zeros(outputs, 1),
+        )
         return torch.cat([part.flatten(1) for part in parts], 1)
 
     def refined(self, raw: Tensor, finer: Self) -> Tensor:

@@ -1,48 +1,41 @@
 """A trainable layer whose output always has the shape."""
 
-import contextlib
 import copy
 import functools
-import gc
 import math
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
 import torch
 from torch import Tensor, nn
-from torch.optim.swa_utils import AveragedModel
 
-from torchmaxmod import _limits
 from torchmaxmod._inputs import as_count, as_domain, check_choice
 from torchmaxmod._types import Numbers
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import Constraints, with_periods
+from torchmaxmod.constraints.checks import with_periods
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.arguments import even_basis, ranges_of, shapes_of
-from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box, periods_of
+from torchmaxmod.layers.base import CPU, periods_of
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.inverse import inverse
-from torchmaxmod.layers.old_weights import old_coefficients
-from torchmaxmod.layers.optimiser_state import check_trains, replace_parameter
-from torchmaxmod.layers.outputs import Outputs, blueprints
 from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.pins import monotone_sign
-from torchmaxmod.layers.pool import along_each_input
+from torchmaxmod.layers.tabled import Tabled, without_autocast
 from torchmaxmod.posterior.prior import check_modules
 from torchmaxmod.qp.solve import check_solver
 
 ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
-UNITS = 16
-CONTEXT_GAIN, FIRST_CONTEXT = 1.0, 0.1
+UNITS = 16  # four groups of four
+FIRST_CONTEXT = 0.1  # the sd of the first weights of a context, so that gradients reach the network behind it
 
 
-class ShapeConstrainedLayer(BasisModule):
+class ShapeConstrainedLayer(Tabled):
     """`... x in_features -> ... x out_features`, where each output has the shape whatever the parameters.
 
     A few inputs share one grid of knots. Many each get a curve, and the output pools several sums of those, so that all
@@ -73,10 +66,6 @@ class ShapeConstrainedLayer(BasisModule):
         device: Of the parameters.
         dtype: Of the parameters.
     """
-
-    output_range: Tensor
-    pooled: Tensor
-    context_weight: nn.Parameter | None
 
     def __init__(
         self,
@@ -118,7 +107,7 @@ class ShapeConstrainedLayer(BasisModule):
             )
         with CPU:
             kernel = AnovaKernel(in_features) if covar_module is None else covar_module
-            self._prior = (PriorKernel(kernel, torch.zeros(2, in_features, dtype=torch.float64)),)  # no submodule
+            self._prior = (PriorKernel(kernel, torch.zeros(2, in_features, dtype=torch.float64)),)
             check_modules(self._prior[0].kernel, None, torch.full((in_features,), 0.5, dtype=torch.float64))
             ranges = ranges_of(output_range, self._shapes)
             if basis is not None:
@@ -173,11 +162,6 @@ class ShapeConstrainedLayer(BasisModule):
         return self._shapes[0] if len(self._distinct_shapes) == 1 else tuple(self._shapes)
 
     @property
-    def units(self) -> int:
-        """How many sums of curves each output pools."""
-        return int(self._description["pooled"])
-
-    @property
     def coefficients(self) -> Tensor:
         """The values at the knots, `out_features x basis.size`, if the layer has one unit and no context."""
         if not self.outputs.is_grid or self.context_features:
@@ -199,7 +183,7 @@ class ShapeConstrainedLayer(BasisModule):
         _check_shape(X, "X", self.in_features)
         if not (torch.compiler.is_compiling() or self._inputs_checked or self.extrapolation == "linear"):
             self._check_first_batch(X.reshape(-1, self.in_features))
-        with _without_autocast(X.device):  # Half precision would round the shape away.
+        with without_autocast(X.device):  # Half precision would round the shape away.
             raw, (points, owners, batch) = self._raw(context), self._paired(X, context, ())
             values = self.outputs.at(self.outputs.shaped(raw), points, owners)
         return (values if len(batch) == 1 else values.reshape(*batch, self.out_features)).to(self.weight.dtype)
@@ -230,7 +214,7 @@ class ShapeConstrainedLayer(BasisModule):
             raise InputError(
                 "The answer depends on the other inputs, so pass at=: points with a value for every input."
             )
-        with _without_autocast(self.weight.device):
+        with without_autocast(self.weight.device):
             raw, outputs = self._raw(context), self.out_features
             at = raw.new_zeros(1) if at is None else at
             _check_shape(at, "at", self.in_features)
@@ -258,7 +242,7 @@ class ShapeConstrainedLayer(BasisModule):
         Args:
             context: If the layer has one, the penalty is the mean over these.
         """
-        with _without_autocast(self.weight.device):
+        with without_autocast(self.weight.device):
             raw = self._raw(context)
             return (self.outputs.penalty(raw) / raw.shape[0]).to(raw.dtype)
 
@@ -271,57 +255,6 @@ class ShapeConstrainedLayer(BasisModule):
             self.weight.copy_(first)
             if self.context_weight is not None:
                 self.context_weight.copy_(FIRST_CONTEXT * torch.randn(self.context_weight.shape, generator=generator))
-
-    @torch.no_grad()
-    def refine(self, basis: HatBasis | None = None, *, optimizer: torch.optim.Optimizer | None) -> None:
-        """Move to a finer basis without changing the function. Any `AveragedModel` of the layer moves too.
-
-        The parameters become new ones, so wrap the network in `DistributedDataParallel` again afterwards.
-
-        Args:
-            basis: One grown from `layer.basis`; by default every cell is halved.
-            optimizer: The layer's optimiser, which goes on with its running averages carried over; or `None`.
-        """
-        old = self.basis.to(CPU)
-        self.check_growth(optimizer)
-        if basis is None:
-            basis = old.with_axes({dim: axis.halved() for dim, axis in old.axes.items()})
-        description = self._described(basis, self.units, self._description["output_range"], keeps_box=True)
-        if not (new := basis_of(description)).contains(old):
-            raise InputError("The finer basis must keep all knots and blocks of the layer's. Grow it from layer.basis.")
-        coarse, fine = self._built[0], self._outputs_for(description)[0]
-        if coarse.is_grid != fine.is_grid:
-            raise UnsupportedError("A layer with a context cannot join its inputs later. Build it on that basis.")
-
-        def carry(values: Tensor, is_gradient: bool = False) -> Tensor:
-            return coarse.each(lambda form, own, finer: form.carried(own, finer, is_gradient), values, fine)
-
-        with CPU:
-            values = {
-                "weight": coarse.each(
-                    lambda form, own, finer: form.refined(own, finer), self.weight.to(CPU, torch.float64), fine
-                )
-            }
-            if self.context_weight is not None:
-                values["context_weight"] = carry(self.context_weight.to(CPU, torch.float64))
-            for name, value in values.items():
-                before = self.get_parameter(name)
-                setattr(self, name, nn.Parameter(value.to(before).contiguous(), before.requires_grad))
-                if optimizer is not None:
-                    replace_parameter(optimizer, before, self.get_parameter(name), carry)
-        self._adopt(description, self.weight.device)
-        for follower in self._averaged_copies():
-            if follower.basis.to(CPU) == old:
-                follower.refine(new, optimizer=None)
-
-    def check_growth(self, optimizer: torch.optim.Optimizer | None) -> None:
-        if optimizer is not None:
-            check_trains(optimizer, self.weight)
-        if self.context_features and (self.outputs.is_grid or self._basis.smooth):
-            raise UnsupportedError(
-                "More knots would change the function for some contexts, since this layer's inputs are cubic or share "
-                "a grid. Build it with more knots, or with smooth=False and units=16."
-            )
 
     def freeze(self) -> nn.Module:
         """The present function as a small module that needs no solver and that `torch.export` takes."""
@@ -352,10 +285,6 @@ class ShapeConstrainedLayer(BasisModule):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
 
-    @property
-    def _distinct_shapes(self) -> list[Constraints]:
-        return [shape for place, shape in enumerate(self._shapes) if self._shapes.index(shape) == place]
-
     def _raw(self, context: Tensor | None) -> Tensor:
         """The parameters for each context, `S x out_features x size`."""
         if self.outputs.solves:
@@ -368,10 +297,7 @@ class ShapeConstrainedLayer(BasisModule):
         _check_shape(context, "context", self.context_features)
         assert context is not None
         # With this gain, a step of Adam moves the function about equally far for a context of any size.
-        rows, gain = (
-            context.reshape(-1, self.context_features).to(weight.dtype),
-            CONTEXT_GAIN * self.context_features**-0.5,
-        )
+        rows, gain = (context.reshape(-1, self.context_features).to(weight.dtype), self.context_features**-0.5)
         raw = torch.addmm(weight.flatten(), rows, self.context_weight.flatten(1).to(weight.dtype), alpha=gain)
         return raw.unflatten(1, weight.shape)
 
@@ -435,113 +361,8 @@ class ShapeConstrainedLayer(BasisModule):
             )
             warnings.warn(message, MaxModWarning, stacklevel=3)
 
-    def _described(self, basis: Any, units: int, ranges: Tensor, keeps_box: bool = False) -> Description:
-        for shape in self._distinct_shapes:
-            basis = completed(basis, along_each_input(shape) if units > 1 else shape)
-        box, prior = knot_box(basis, self.in_features, ()), self._prior[0].state_dict(prefix="prior.")
-        if not keeps_box or set(basis.axes) != set(self._basis.axes):
-            prior["prior.domain"] = box.nan_to_num(posinf=1.0, neginf=0.0)
-        return described(basis) | prior | {"output_range": ranges, "pooled": torch.tensor(units, device=CPU)}
-
-    def _outputs_for(self, description: Description) -> tuple[Outputs, PriorKernel]:
-        with torch.inference_mode(False), torch.no_grad(), CPU, _without_autocast(CPU):
-            basis, units, prior = basis_of(description), int(description["pooled"]), copy.deepcopy(self._prior[0])
-            prior.load_state_dict({name[6:]: own for name, own in description.items() if name.startswith("prior.")})
-            entries = self.out_features * units * basis.size * (1 + self.context_features)
-            _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of parameters", "Use smaller blocks.")
-            common = {"in_features": self.in_features, "units": units, "linear": self.extrapolation == "linear"}
-            plans = blueprints(basis, self._shapes, description["output_range"], prior=prior, **common)
-            return Outputs(plans, bool(self.context_features), self.solver), prior
-
-    def _adopt(self, description: Description, device: torch.device) -> None:
-        built, prior = self._outputs_for(description)
-        self._built, self._prior = (built,), (prior,)  # These stay on the CPU in float64, and are no submodules.
-        super()._adopt(description | prior.state_dict(prefix="prior."), device)
-        with torch.inference_mode(False):
-            self.prior = copy.deepcopy(prior).to(device)
-            self._place(device, self._placement()[1])
-            _resize(self.weight, (self.out_features, built.size))
-            if self.context_weight is not None:
-                _resize(self.context_weight, (self.context_features, self.out_features, built.size))
-        ends = description["knot_layout"][:, 2].cumsum(0).tolist()
-        rows = zip(description["knot_layout"].tolist(), ends, strict=True)
-        self._knot_slices = {dim: slice(end - count, end) for (_, dim, count), end in rows}
-
-    def _place(self, device: torch.device, dtype: torch.dtype) -> None:
-        """Make the tables that a call uses. The copy shares its blueprints and its layouts, which never change."""
-        shared = [part for form in self._built[0].forms for part in (form.plan, form.plan.basis)]
-        self.outputs = copy.deepcopy(self._built[0], {id(part): part for part in shared}).to(device, dtype)
-
-    def _placement(self) -> tuple[torch.device, torch.dtype]:
-        return self.weight.device, torch.float64 if self.weight.dtype == torch.float64 else torch.float32
-
-    def _parameters_for(self, coefficients: Tensor) -> Tensor:
-        self._follow_buffers()
-        with CPU:
-            return self._built[0].each(lambda form, own: form.parameters_for(own), coefficients)
-
-    def _stored(self, state: dict[str, Any], prefix: str) -> Description | None:
-        if (knots := super()._stored(state, prefix)) is None:
-            return None
-        stored = {name[len(prefix) :]: own for name, own in state.items() if name.startswith(prefix)}
-        own = {
-            name: value.detach().to(CPU, copy=True) for name, value in stored.items() if not name.startswith("outputs.")
-        }
-        ranges = own.get("output_range", self._description["output_range"])
-        if "prior.level" in own:  # up to file format 7
-            level, scale = own.pop("prior.level"), own.pop("prior.scale")
-            ranges = torch.stack([level - scale, level + scale])[:, None].repeat(1, self.out_features)
-        if ranges.shape != (2, self.out_features):
-            raise InputError(f"The state dict has {ranges.shape[-1]} outputs, and this layer has {self.out_features}.")
-        description = self._described(basis_of(knots), int(own.get("pooled", 1)), ranges.double())
-        prior = {name: value for name, value in own.items() if name.startswith("prior.")}
-        return {name: value for name, value in description.items() if not (prior and name.startswith("prior."))} | prior
-
-    def _load_from_state_dict(  # type: ignore[override]
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        name, is_old, is_first = prefix + "weight", prefix + "prior.level" in state, prefix + "knot_smooth" not in state
-        if (description := self._stored(state, prefix)) is None:
-            return nn.Module._load_from_state_dict(self, state, prefix, metadata, *rest)  # noqa: SLF001 - a parent's
-        weight = state.get(name, self.weight)
-        if metadata.get("assign_to_params_buffers"):
-            self.weight = nn.Parameter(weight.new_empty(0, 0), self.weight.requires_grad)
-        self._adopt(description, self.weight.device)
-        if is_old and name in state and weight.shape == self.weight.shape and not self.context_features:
-            with CPU:
-                raw, basis = weight.detach().to(CPU, torch.float64), self._basis.to(CPU)
-                values = old_coefficients(raw, basis, self._shapes[0], self.solver, is_first)
-            state[name] = self._parameters_for(values).to(weight)
-        # The tables were made afresh, since a later release may lay them out in another way.
-        for stale in [key for key in state if key.startswith((prefix + "outputs.", prefix + "prior."))]:
-            del state[stale]
-        own = self.state_dict(prefix=prefix, keep_vars=True)
-        state.update({key: value for key, value in own.items() if key not in (name, prefix + "context_weight")})
-        nn.Module._load_from_state_dict(self, state, prefix, metadata, *rest)  # noqa: SLF001
-
-    def _averaged_copies(self) -> Iterator["ShapeConstrainedLayer"]:
-        """An `AveragedModel` copies a network and then pairs their parameters by place, and gives no way to find it."""
-        for holder in [own for own in gc.get_objects() if issubclass(type(own), AveragedModel)]:
-            for module in holder.modules():
-                if module is not self and getattr(module, "_lineage", None) == self._lineage:
-                    yield module
-
 
 def _check_shape(values: Any, name: str, width: int) -> None:
     if not isinstance(values, Tensor) or values.shape[-1:] != (width,):
         found = tuple(values.shape) if isinstance(values, Tensor) else None if values is None else type(values)
         raise InputError(f"{name} must be a tensor of shape ... x {width}, not {found}.")
-
-
-def _without_autocast(device: torch.device) -> Any:
-    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()
-
-
-def _resize(parameter: Tensor, shape: tuple[int, ...]) -> None:
-    """In place, so that an optimiser that was made before a state dict is loaded still holds."""
-    if parameter.shape != shape:
-        blank, parameter.grad = parameter.new_zeros(shape), None
-        # A graph that is still alive keeps an accumulator for the old shape. Only a change of type drops it.
-        parameter.data = blank.float() if blank.dtype == torch.float64 else blank.double()
-        parameter.data = blank
