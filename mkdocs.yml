@@ -13,7 +13,8 @@ nav:
       - tutorials/monotone_cost.md
       - tutorials/active_learning.md
       - tutorials/tuning_with_ax.md
-      - tutorials/layer_in_a_network.md
+      - tutorials/demand.md
+      - tutorials/conditional_distribution.md
   - constraints.md
   - fitting.md
   - questions.md

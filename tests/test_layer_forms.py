@@ -91,7 +91,7 @@ def test_a_context_gives_the_parameters_and_broadcasts(name):
     X, context = inputs(layer, 4)
     table = layer(X, context[:, None])
     for row, own in enumerate(context):
-        weight = layer.weight + torch.einsum("c,cop->op", own, layer.context_weight) / 3**0.5
+        weight = layer.weight + torch.einsum("c,cop->op", own, layer.context_weight) / 3 / 3**0.5
         close(table[row], torch.func.functional_call(layer, {"weight": weight}, (X, 0 * own)), 1e-10)
     close(layer(X, context), table.diagonal().mT, 1e-12)
     assert layer(X[:0], context[:0]).shape == (0, 2)

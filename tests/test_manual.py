@@ -21,7 +21,8 @@ OUTCOMES = {
     "quickstart": "5 of 20 inputs active",
     "concave_objective": r"best point \(0\.[34]\d, 0\.[67]\d\)",
     "monotone_cost": r"at cost (5\d|60)",
-    "layer_in_a_network": r"RMSE 0\.0[34]\d; the largest rise with price is -",
+    "demand": r"RMSE [2-5]\.\d on new customers",
+    "conditional_distribution": r"quantiles: [3-7]%, 2[2-9]%, 7[2-8]%, 9[3-8]%",
     "dose_response": r"median lethal dose [345]\.\d mg/l",
     "growth_chart": r"curves: [234]%, (9|10|11)%, (49|50|51)%, (89|90|91)%, 9[678]%",
     "claims": r"expected total is (0\.9[789]|1\.0[0123]) times",
@@ -31,7 +32,7 @@ OUTCOMES = {
     "tuning_with_ax": r"5\d\d a second",
     "pictures": "^$",
     "gallery": "^$",
-    "training_script": "epoch 5: 289 knots, RMSE 0.0",
+    "training_script": r"epoch 5: [1-9]\d knots, RMSE 0.0[01]",
 }
 
 

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchmaxmod import Increasing, ShapeConstrainedLayer
+from torchmaxmod import Increasing, MaxMod, ShapeConstrainedLayer
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--epochs", type=int, default=6)
@@ -32,10 +32,12 @@ y = (0.5 * X[:, 0] + torch.atan(10 * X[:, 1]))[:, None]
 
 layer = ShapeConstrainedLayer(2, 1, [Increasing()], num_knots=3).to(device)
 optimiser, first_epoch = torch.optim.Adam(layer.parameters(), 0.02), 0
+grower = MaxMod(layer, optimizer=optimiser, max_knots=200)
 if options.checkpoint.exists():
     saved = torch.load(options.checkpoint, map_location=device)
     layer.load_state_dict(saved["layer"])  # takes on the saved knots, so load it before the optimiser
     optimiser.load_state_dict(saved["optimiser"])
+    grower.load_state_dict(saved["grower"])
     first_epoch = saved["epoch"] + 1
 
 
@@ -45,18 +47,18 @@ def wrap(module: nn.Module) -> nn.Module:
 
 network = wrap(layer)
 for epoch in range(first_epoch, options.epochs):
-    if epoch in (1, 2, 3):
-        layer.refine(optimizer=optimiser)
-        network = wrap(layer)  # the wrapper knows the old parameter only
     for batch in torch.randperm(len(X), generator=torch.Generator().manual_seed(epoch)).split(128):
         rows = batch[rank::ranks]
         optimiser.zero_grad()
         (network(X[rows]) - y[rows]).square().mean().backward()
         optimiser.step()
+    if epoch < 3 and grower.step():  # Every rank takes the step, and all get the same knots.
+        network = wrap(layer)  # the wrapper knows the old parameter only
     if rank == 0:
         print(f"epoch {epoch}: {layer.basis.size} knots, RMSE {(layer(X) - y).square().mean().sqrt():.4f}")
         scratch = options.checkpoint.with_suffix(".tmp")
-        torch.save({"layer": layer.state_dict(), "optimiser": optimiser.state_dict(), "epoch": epoch}, scratch)
+        parts = {"layer": layer, "optimiser": optimiser, "grower": grower}
+        torch.save({name: part.state_dict() for name, part in parts.items()} | {"epoch": epoch}, scratch)
         scratch.replace(options.checkpoint)
 
 if ranks > 1:

@@ -11,7 +11,17 @@ from tests.helpers import ROOT, close, even, fit, rand, randn
 from tests.release.saved_54323d8 import resolved
 from tests.release.saved_e60a905 import FILES_ONLY, LAYERS, MODELS, F, Q, X, Y, answer_of, model_answers
 from tests.release.signatures import assert_arguments
-from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MAPLayer, Periodic, ShapeConstrainedLayer
+from torchmaxmod import (
+    Bounded,
+    ConstrainedGP,
+    Convex,
+    Decreasing,
+    HatBasis,
+    Increasing,
+    MAPLayer,
+    Periodic,
+    ShapeConstrainedLayer,
+)
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ExtrapolationWarning, InputError
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
@@ -116,3 +126,20 @@ def test_layers_in_a_network():
     values = head(features[:60], X[:60, 0].sqrt(), features[60:])
     close(values, X[60:, 0].sqrt(), 0.1)
     assert torch.autograd.grad(values.sum(), features)[0].abs().sum() > 0
+
+
+def test_a_head_on_a_price_and_a_learnt_feature(solver):
+    price, features = 1 + 9 * rand(1000, 1).float(), randn(1000, 2).float()
+    sold = (1 + torch.sigmoid(features[:, :1] - features[:, 1:])) * torch.exp(-price / 4)
+    shape, weight = [Decreasing(0), Convex(0), Bounded(lower=0)], torch.tensor([[0.1], [0.0]], requires_grad=True)
+    head = ShapeConstrainedLayer(2, 1, shape, domain=[[1, 0], [10, 1]], num_knots=3, solver=solver)
+    optimiser = torch.optim.Adam([weight, *head.parameters()], 0.02)
+    for epoch in range(8):
+        if epoch == 4:
+            head.refine(optimizer=optimiser)
+        for rows in torch.arange(1000).split(50):
+            optimiser.zero_grad()
+            loss = (head(torch.cat([price[rows], (features[rows] @ weight).sigmoid()], 1)) - sold[rows]).square().mean()
+            (loss + 1e-7 * head.penalty()).backward()
+            optimiser.step()
+    assert loss < 0.04**2 and head.coefficients.shape == (1, 25)

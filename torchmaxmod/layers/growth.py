@@ -24,6 +24,7 @@ from torchmaxmod.basis.layout import Layout, join_groups
 PLACES = 31  # New knots are sought at so many quantiles of an input, and at three places in each cell.
 PAIR_CELLS = 3  # An interaction is also sought on this many cells an input, since two knots show only a twist.
 GROWTH, FEWEST_MOVES = 0.5, 4  # A step adds up to this share of knots, since the gradients were of the old function.
+FALSE_MOVES = 0.1  # Pure noise earns a move in at most this share of steps.
 WEAKEST = 0.05  # It ends at a move with this share of its best criterion, which training may yet make needless.
 
 
@@ -36,14 +37,16 @@ class Seen(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """For some sets of new features: what each gains beyond chance, and the variance of that under chance."""
+    """For some sets of new features: what each gains beyond chance, and the mean and the variance of chance's gain."""
 
     gain: Tensor
+    chance: Tensor
     variance: Tensor
 
     def is_clear(self, tests: int) -> Tensor:
-        """Whether a gain is more than the best of so many tests would seem to have. Its tail is that of a χ²."""
-        return self.gain > math.sqrt(2) * math.log(tests) * self.variance.sqrt()
+        """Whether chance would seldom give one of so many tests as much, by a χ² with those moments."""
+        unit = self.variance / self.chance
+        return torch.special.gammaincc(self.chance / unit, (self.gain + self.chance) / unit) < FALSE_MOVES / tests
 
 
 class Offer(NamedTuple):
@@ -150,7 +153,7 @@ class Grower:
         sizes = (first.square().mT @ second.square()).clamp_min(1e-300)
         pulls = sum(((first * own[:, None]).mT @ second).square() for own in self.residuals.mT)
         chance = (first.square() * self.residuals.square().sum(1, keepdim=True)).mT @ second.square() / sizes
-        return Gains((pulls / sizes - chance).sum(1), 2 * chance.square().sum(1))
+        return Gains((pulls / sizes - chance).sum(1), chance.sum(1), 2 * chance.square().sum(1))
 
 
 def _joined(basis: Layout, dims: list[int], axes: dict[int, Axis]) -> Layout:

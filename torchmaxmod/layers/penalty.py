@@ -54,7 +54,7 @@ class PriorKernel(nn.Module):
 
 
 class Whitening(nn.Module):
-    """Maps control points, or else coefficients, to values that are standard normal under the prior. It stays in float64."""
+    """Maps control points, or else coefficients, to values that are standard normal under the prior, in float64."""
 
     weights: Tensor
     one: Tensor

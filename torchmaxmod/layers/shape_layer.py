@@ -32,7 +32,9 @@ from torchmaxmod.qp.solve import check_solver
 
 ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
 UNITS = 16  # four groups of four
-FIRST_CONTEXT = 0.1  # the sd of the first weights of a context, so that gradients reach the network behind it
+# A step of Adam moves all weights of a context at once, so they count by this over the root of their number.
+CONTEXT_GAIN = 1 / 3
+FIRST_CONTEXT = 0.3  # the sd of the first weights of a context, so that gradients reach the network behind it
 
 
 class ShapeConstrainedLayer(Tabled):
@@ -296,8 +298,10 @@ class ShapeConstrainedLayer(Tabled):
             return weight[None]
         _check_shape(context, "context", self.context_features)
         assert context is not None
-        # With this gain, a step of Adam moves the function about equally far for a context of any size.
-        rows, gain = (context.reshape(-1, self.context_features).to(weight.dtype), self.context_features**-0.5)
+        rows, gain = (
+            context.reshape(-1, self.context_features).to(weight.dtype),
+            CONTEXT_GAIN * self.context_features**-0.5,
+        )
         raw = torch.addmm(weight.flatten(), rows, self.context_weight.flatten(1).to(weight.dtype), alpha=gain)
         return raw.unflatten(1, weight.shape)
 
