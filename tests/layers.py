@@ -1,5 +1,6 @@
 """Layers of every form, and what their tests share."""
 
+import numpy as np
 import torch
 
 from tests.helpers import rand, randn, worst_violation
@@ -68,7 +69,7 @@ def inputs(layer, count=8, seed=0):
 def violation(layer, context=None):
     """The most by which any output breaks its shape, for any of some contexts, over the size of the outputs."""
     cube = torch.tensor([[0.0], [1.0]]).double().expand(2, layer.in_features)
-    shapes = layer.constraints if isinstance(layer.constraints[0], tuple) else [layer.constraints] * layer.out_features
+    shapes = layer.constraints if tuple in map(type, layer.constraints) else [layer.constraints] * layer.out_features
     worst = 0.0
     for own in [None] if context is None else context:
         for output, shape in enumerate(shapes):
@@ -89,3 +90,40 @@ def train(module, loss, steps, rate=0.02, optimiser=None):
         value.backward()
         optimiser.step()
     return value.item()
+
+
+def random_layer(seed):
+    """With any shapes and options, which may be refused; and with random parameters of size up to 1e3."""
+    random = np.random.default_rng(seed)
+    count = int(random.choice([1, 2, 3, 5, 7]))
+
+    def dim():
+        return int(random.integers(count))
+
+    face, sign = dim(), random.choice([-1, 1])
+    monotone = (Increasing if sign > 0 else Decreasing)(face)
+    offers = [
+        [Increasing(dim())],
+        [Decreasing(dim())],
+        [Increasing()],
+        [Increasing(dim(), on=(0.4, None))],
+        [Convex(dim())],
+        [Concave(dim())],
+        [Slope(dim(), *[(-1, 2), (0.3, None), (None, 0.5), (-2, -0.5), (1, 1)][random.integers(5)])],
+        [Bounded(*[(0, None), (None, 1), (-1, 2), (0, 1)][random.integers(4)])],
+        [Periodic(dim())],
+        [[JointlyConvex, JointlyConcave][random.integers(2)](*{dim(), dim(), dim()})],
+        [Dominates(0, count - 1)] if count > 1 else [],
+        [Through(random.choice([0, 0.3, 1], count).tolist(), 0.5)],
+        [Through({dim(): random.choice([0, 0.6, 1]).item()}, 0.5)],
+        [monotone, Through({face: int(random.integers(2))}, 0.0)],
+        [monotone, Through({face: 0}, 0.5 - sign / 2), Through({face: 1}, 0.5 + sign / 2)],
+    ]
+    shape = [c for place in random.permutation(len(offers))[: random.integers(1, 4)] for c in offers[place]]
+    options = {"smooth": random.random() < 0.4, "num_knots": int(random.choice([2, 3, 4, 5] if count > 1 else [3, 9]))}
+    options |= {"context_features": int(random.choice([0, 2])), "units": [None, None, 1, 6][random.integers(4)]}
+    options["output_range"] = [None, None, (0, 0.1), (-50, 200)][random.integers(4)]
+    layer, size = ShapeConstrainedLayer(count, 2, shape, **options), float(random.choice([0.1, 3, 1e3]))
+    for place, parameter in enumerate(layer.parameters()):
+        parameter.data.copy_(size * randn(*parameter.shape, seed=2 * seed + place))
+    return layer, size * randn(2, 2, seed=seed) if layer.context_features else None

@@ -1,6 +1,7 @@
 """Pools, contexts and pins: their shapes, their derivatives and their inverses, under torch's transforms."""
 
 import copy
+import warnings
 
 import pytest
 import scipy.optimize
@@ -8,7 +9,7 @@ import torch
 from torch import nn
 
 from tests.helpers import close, even, rand, randn, waits
-from tests.layers import CDF, FORMS, inputs, make, train, violation
+from tests.layers import CDF, FORMS, inputs, make, random_layer, train, violation
 from torchmaxmod import (
     Bounded,
     Complements,
@@ -22,7 +23,7 @@ from torchmaxmod import (
     Through,
     Unimodal,
 )
-from torchmaxmod.errors import ConstraintError, InputError, MaxModWarning, UnsupportedError
+from torchmaxmod.errors import ConstraintError, InfeasibleError, InputError, MaxModWarning, UnsupportedError
 
 each_form = pytest.mark.parametrize("name", FORMS)
 MONOTONE = ["pool", "bounded pool", "grid of CDFs", "pool of CDFs", "CDF for each", "outputs that differ"]
@@ -241,3 +242,17 @@ def test_a_refused_state_dict_changes_nothing():
     with pytest.raises(RuntimeError, match="context_weight"):
         layer.load_state_dict(make("pool", num_knots=3, context_features=2).state_dict())
     assert torch.equal(layer(*inputs(layer)), before(*inputs(layer)))
+
+
+def test_random_shapes_and_options_hold_in_closed_form_or_are_refused():
+    tried = 0
+    for seed in range(150):
+        try:
+            with warnings.catch_warnings(action="ignore", category=MaxModWarning):
+                layer, context = random_layer(seed)
+        except (ConstraintError, InfeasibleError, UnsupportedError):
+            continue
+        if not layer.outputs.solves:
+            tried += 1
+            assert violation(layer, context) < 2e-5, seed
+    assert tried > 70

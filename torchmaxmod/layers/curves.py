@@ -104,7 +104,7 @@ class Slopes(nn.Module):
 
     def increments(self, slopes: Tensor) -> Tensor:
         """Those that give `slopes`, which must have the shape."""
-        return (product(slopes, torch.linalg.pinv(self.build)) if self.is_built else slopes) - self.mirrors
+        return (product(slopes, torch.linalg.pinv(self.build, rtol=1e-9)) if self.is_built else slopes) - self.mirrors
 
     def _dominated(self, dims: list[int], constraints: Constraints) -> list[tuple[int, int]]:
         """Pairs of which the first is to be the steeper, in an order in which raising one undoes no earlier pair."""
