@@ -93,6 +93,11 @@ class Tabled(BasisModule):
     def check_growth(self, optimizer: torch.optim.Optimizer | None) -> None:
         if optimizer is not None:
             check_trains(optimizer, self.weight)
+        for dim in (dim for dims in self.outputs.periodic for dim in dims):
+            if self._basis.axes[dim].curved and len(self._basis.axes[dim]) == 3:
+                raise UnsupportedError(
+                    f"Periodic input {dim} is a parabola with a corner, which more knots would round off. Start it on 4."
+                )
         if self.context_features and (self.outputs.is_grid or self._basis.smooth):
             raise UnsupportedError(
                 "More knots would change the function for some contexts, since this layer's inputs are cubic or share "
