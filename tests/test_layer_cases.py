@@ -190,3 +190,14 @@ def test_a_change_of_type_keeps_the_knots_exact():
     )
     layer.weight.data.copy_(randn(1, 5).half())
     assert torch.equal(copy.deepcopy(layer).half().double()(asked), layer(asked))
+
+
+@pytest.mark.parametrize("name", ["pool", "ranked pool", "grid through a point"])
+def test_linear_extrapolation_can_be_assigned_and_goes_on_with_the_slope_at_the_edge(name):
+    layer = make(name, 0.3, dtype=torch.float64)
+    X = inputs(layer, 1)[0].repeat(3, 1)
+    X[:, 0] = torch.tensor([1 - 1e-6, 1, 1 + 1e-6], dtype=torch.float64)
+    assert torch.equal(*layer(X)[1:])
+    layer.extrapolation = "linear"
+    inside, outside = layer(X).diff(dim=0) / 1e-6
+    close(outside, inside, 1e-3)

@@ -15,7 +15,8 @@ from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.layers.base import CPU, basis_of, described, periods_of
 from torchmaxmod.layers.growth import Grower, Seen
-from torchmaxmod.layers.shape_layer import ONE_GRID, ShapeConstrainedLayer
+from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
+from torchmaxmod.layers.tabled import ONE_GRID
 from torchmaxmod.maxmod.history import History, Round, moves_between
 from torchmaxmod.maxmod.options import Options
 

@@ -119,7 +119,7 @@ class Frozen(nn.Module):
             tails = {name.removeprefix("tails."): value for name, value in own.items() if name.startswith("tails.")}
             self.tails = FrozenTails(tails) if tails else None
             self._lay_out(basis)
-        elif "coefficients" in stored:
+        elif "coefficients" in stored and stored["coefficients"].shape == self.coefficients.shape:
             self.tails = None  # Up to file format 7 it held nothing else, and was of a model without trends.
         if "coefficients" in stored:
             for name in stored.keys() - {"coefficients"}:

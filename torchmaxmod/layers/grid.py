@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from abc import abstractmethod
 from typing import Self
 
 import torch
@@ -43,9 +44,9 @@ class Grid(Form):
         self.lookup = ControlCorners(basis) if self.has_control else copy.deepcopy(basis.lookup())
         self.whitening = Whitening(plan.prior, basis, self.has_control)
 
+    @abstractmethod
     def control(self, raw: Tensor) -> Tensor:
         """`S x size -> S x size`."""
-        raise NotImplementedError
 
     def parameters_for(self, coefficients: Tensor) -> Tensor:
         """Those of `S x size` coefficients that have the shape."""

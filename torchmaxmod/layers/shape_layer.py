@@ -5,7 +5,7 @@ import functools
 import math
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -26,12 +26,10 @@ from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.inverse import inverse
 from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.pins import monotone_sign
-from torchmaxmod.layers.tabled import Tabled, without_autocast
+from torchmaxmod.layers.tabled import EXTRAPOLATIONS, Tabled, without_autocast
 from torchmaxmod.posterior.prior import check_modules
 from torchmaxmod.qp.solve import check_solver
 
-ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
-UNITS = 16  # four groups of four
 # A step of Adam moves all weights of a context at once, so they count by this over the root of their number.
 CONTEXT_GAIN = 1 / 3
 FIRST_CONTEXT = 0.3  # the sd of the first weights of a context, so that gradients reach the network behind it
@@ -97,9 +95,9 @@ class ShapeConstrainedLayer(Tabled):
         )
         self.context_features = as_count(context_features, "context_features", 0)
         units = None if units is None else as_count(units, "units")
-        check_choice(extrapolation, "extrapolation", ("flat", "linear"))
+        check_choice(extrapolation, "extrapolation", EXTRAPOLATIONS)
         check_solver(solver)
-        self.extrapolation, self.solver, self.seed = extrapolation, solver, int(seed)
+        self._extrapolation, self.solver, self.seed = extrapolation, solver, int(seed)
         self._shapes, self._inputs_checked, self._lineage = shapes_of(constraints, out_features), False, uuid.uuid4()
         self.weight = nn.Parameter(torch.empty(out_features, 0, device=device, dtype=dtype))
         self.context_weight = nn.Parameter(self.weight.new_empty(context_features, 0, 0)) if context_features else None
@@ -334,36 +332,6 @@ class ShapeConstrainedLayer(Tabled):
             message = f"Input {dims[at]} is mostly outside [{low[at]:g}, {high[at]:g}], where the layer is flat."
             warnings.warn(f"{message} Pass domain=, or scale the inputs.", MaxModWarning, stacklevel=5)
             break
-
-    def _lay_out(
-        self, even: Callable[[int], HatBasis], num_knots: int, block_size: int | None, units: int | None, ranges: Tensor
-    ) -> None:
-        """Take the basis and the units that were asked for, or else the first default that can keep the shape."""
-        count, device = self.in_features, self.weight.device
-        if block_size is not None or (units or 1) > 1:
-            return self._adopt(
-                self._described(even(1 if block_size is None else block_size), units or 1, ranges), device
-            )
-        is_narrow = num_knots**count <= ONE_GRID or count == 1
-        choices = [(count, 1), (1, UNITS)] if is_narrow else [(1, UNITS), (1, 1)]
-        first, *others = [choice for choice in choices if units in (None, choice[1])]
-        try:
-            return self._adopt(self._described(even(first[0]), first[1], ranges), device)
-        except UnsupportedError as error:
-            if not others:
-                raise
-            refusal = error
-        try:
-            self._adopt(self._described(even(others[0][0]), others[0][1], ranges), device)
-        except UnsupportedError:
-            raise refusal from None
-        if not is_narrow:
-            message = (
-                f"The {count} inputs of this layer do not interact: it is a plain sum of curves, since a pool cannot "
-                f"keep {refusal.__cause__ or 'to a solver'}. Pass block_size=, or fewer knots, to let some interact; "
-                "or units=1 if a sum will do."
-            )
-            warnings.warn(message, MaxModWarning, stacklevel=3)
 
 
 def _check_shape(values: Any, name: str, width: int) -> None:

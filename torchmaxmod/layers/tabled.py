@@ -4,7 +4,8 @@ import contextlib
 import copy
 import gc
 import uuid
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,15 +13,20 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from torchmaxmod import _limits
+from torchmaxmod._inputs import check_choice
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box
 from torchmaxmod.layers.old_weights import old_coefficients
 from torchmaxmod.layers.optimiser_state import check_trains, replace_parameter
 from torchmaxmod.layers.outputs import Outputs, blueprints
 from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.pool import along_each_input
+
+ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
+UNITS = 16  # four groups of four
+EXTRAPOLATIONS = ("flat", "linear")
 
 
 class Tabled(BasisModule):
@@ -33,11 +39,11 @@ class Tabled(BasisModule):
     in_features: int
     out_features: int
     context_features: int
-    extrapolation: str
     solver: str
     weight: nn.Parameter
     context_weight: nn.Parameter | None
     output_range: Tensor
+    _extrapolation: str
     _shapes: list[Constraints]
     _prior: tuple[PriorKernel]  # A tuple keeps these two from being submodules.
     _built: tuple[Outputs]
@@ -47,6 +53,18 @@ class Tabled(BasisModule):
     def units(self) -> int:
         """How many sums of curves each output pools."""
         return int(self._description["pooled"])
+
+    @property
+    def extrapolation(self) -> str:
+        """What the function does past the domain. It can be assigned."""
+        return self._extrapolation
+
+    @extrapolation.setter
+    def extrapolation(self, choice: str) -> None:
+        check_choice(choice, "extrapolation", EXTRAPOLATIONS)
+        self._follow_buffers()
+        self._extrapolation = choice
+        self._adopt(self._description, self.weight.device)
 
     @torch.no_grad()
     def refine(self, basis: HatBasis | None = None, *, optimizer: torch.optim.Optimizer | None) -> None:
@@ -96,7 +114,7 @@ class Tabled(BasisModule):
         for dim in (dim for dims in self.outputs.periodic for dim in dims):
             if self._basis.axes[dim].curved and len(self._basis.axes[dim]) == 3:
                 raise UnsupportedError(
-                    f"Periodic input {dim} is a parabola with a corner, which more knots would round off. Start it on 4."
+                    f"Periodic input {dim} is a parabola with a corner, which more knots would round off. Start on 4."
                 )
         if self.context_features and (self.outputs.is_grid or self._basis.smooth):
             raise UnsupportedError(
@@ -107,6 +125,36 @@ class Tabled(BasisModule):
     @property
     def _distinct_shapes(self) -> list[Constraints]:
         return [shape for place, shape in enumerate(self._shapes) if self._shapes.index(shape) == place]
+
+    def _lay_out(
+        self, even: Callable[[int], HatBasis], num_knots: int, block_size: int | None, units: int | None, ranges: Tensor
+    ) -> None:
+        """Take the basis and the units that were asked for, or else the first default that can keep the shape."""
+        count, device = self.in_features, self.weight.device
+        if block_size is not None or (units or 1) > 1:
+            return self._adopt(
+                self._described(even(1 if block_size is None else block_size), units or 1, ranges), device
+            )
+        is_narrow = num_knots**count <= ONE_GRID or count == 1
+        choices = [(count, 1), (1, UNITS)] if is_narrow else [(1, UNITS), (1, 1)]
+        first, *others = [choice for choice in choices if units in (None, choice[1])]
+        try:
+            return self._adopt(self._described(even(first[0]), first[1], ranges), device)
+        except UnsupportedError as error:
+            if not others:
+                raise
+            refusal = error
+        try:
+            self._adopt(self._described(even(others[0][0]), others[0][1], ranges), device)
+        except UnsupportedError:
+            raise refusal from None
+        if not is_narrow:
+            message = (
+                f"The {count} inputs of this layer do not interact: it is a plain sum of curves, since a pool cannot "
+                f"keep {refusal.__cause__ or 'to a solver'}. Pass block_size=, or fewer knots, to let some interact; "
+                "or units=1 if a sum will do."
+            )
+            warnings.warn(message, MaxModWarning, stacklevel=3)
 
     def _described(self, basis: Any, units: int, ranges: Tensor, keeps_box: bool = False) -> Description:
         for shape in self._distinct_shapes:
