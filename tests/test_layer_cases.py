@@ -161,7 +161,7 @@ def test_building_on_meta_and_assigning(name):
 def test_an_average_follows_a_refinement(name, use_buffers):
     network = nn.Sequential(make(name, 0.3))
     averages = [
-        AveragedModel(network, use_buffers=use_buffers, multi_avg_fn=own) for own in (None, get_ema_multi_avg_fn())
+        AveragedModel(network, use_buffers=use_buffers, multi_avg_fn=own) for own in (None, get_ema_multi_avg_fn(0.9))
     ]
     best, given = copy.deepcopy(network), inputs(network[0])
     for _ in range(2):
@@ -169,6 +169,7 @@ def test_an_average_follows_a_refinement(name, use_buffers):
             average.update_parameters(network)
             close(average(*given), best(*given), 1e-3)
         network[0].refine(optimizer=None)
+    assert averages[1].module[0].basis == network[0].basis
     assert best[0].basis.size < averages[0].module[0].basis.size == network[0].basis.size
 
 
@@ -201,3 +202,20 @@ def test_linear_extrapolation_can_be_assigned_and_goes_on_with_the_slope_at_the_
     layer.extrapolation = "linear"
     inside, outside = layer(X).diff(dim=0) / 1e-6
     close(outside, inside, 1e-3)
+
+
+def test_a_weight_that_would_mean_another_function_is_refused():
+    shape = [Increasing(0), Convex(0)]
+    stored = ShapeConstrainedLayer(1, 1, shape, seed=1)
+    for other in (ShapeConstrainedLayer(1, 1, shape, solver="daqp"), ShapeConstrainedLayer(1, 1, shape[:1])):
+        with pytest.raises(InputError, match="same constraints and solver"):
+            other.load_state_dict(stored.state_dict())
+    (reordered := ShapeConstrainedLayer(1, 1, shape[::-1])).load_state_dict(stored.state_dict())
+    assert torch.equal(reordered(rand(5, 1)), stored(rand(5, 1)))
+
+
+@pytest.mark.parametrize("units", [1, 4])
+def test_timestamps_are_no_staircase(units):
+    seconds = torch.arange(0, 601, 20)[:, None]
+    far, near = (ShapeConstrainedLayer(1, 1, domain=[start, start + 600], units=units) for start in (1.7e9, 0))
+    close(far(1_700_000_000 + seconds), near(seconds), 1e-5)

@@ -180,6 +180,8 @@ def test_a_target_out_of_reach_is_infinite_and_spoils_no_gradient():
     layer = ShapeConstrainedLayer(1, 2, [[Increasing(0)], [Decreasing(0)]])
     found = layer.solve_for(0, torch.tensor([[-9.0], [0.0], [9.0]]))
     assert found[[0, 2]].tolist() == [[-torch.inf, torch.inf], [torch.inf, -torch.inf]]
+    assert make("bounded pool").solve_for(0, 0.1, torch.full((6,), torch.nan)).isnan().all()
+    assert layer.solve_for(0, torch.nan).isnan().all()
     found[1].sum().backward()
     assert layer.weight.grad.isfinite().all() and layer.weight.grad.any()
 
@@ -206,6 +208,9 @@ def test_a_face_beside_other_shapes_takes_the_qp():
     assert violation(layer) < 1e-9
     with pytest.raises(UnsupportedError, match="QP"):
         torch.func.vmap(layer)(rand(3, 2))
+    with pytest.raises(UnsupportedError, match="QP"):
+        states, X = torch.func.stack_module_state([layer, layer]), rand(3, 2)
+        torch.func.vmap(lambda *state: torch.func.functional_call(layer, state, X))(*states)
 
 
 @pytest.mark.parametrize(

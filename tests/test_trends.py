@@ -157,3 +157,10 @@ def test_a_slice_can_be_drawn_past_the_domain(model):
     close(y[-1], model.predict([[2.0, *X[0, 1:].tolist()]])[0], 1e-9)
     with pytest.raises(InputError, match="low < high"):
         plot_slice(model, 0, span=(2, 1))
+
+
+def test_a_convex_fit_stays_in_its_band_far_out():
+    x, asked = even(60, 1, 10), tensor([15, 100, 1e4])
+    model = fit(x, (x - 4) ** 2 + 0.5 * randn(60), [Convex(0)])
+    low, high = model.posterior(asked).quantile([0.2, 0.8])
+    assert (low < model.predict(asked)).all() and (model.predict(asked) < high).all()

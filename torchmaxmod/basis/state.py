@@ -34,11 +34,11 @@ def read_basis(state: MutableMapping[str, Any], prefix: str, missing: list[str])
     shapes, numbers = (state.pop(f"{prefix}gridless_{name}", None) for name in ("shapes", "values"))  # from format 7 on
     if layout is None or values is None:
         return None
-    rows = layout.long().tolist()
+    rows = layout.round().long().tolist()
     blocks: dict[int, dict[int, Tensor]] = {}
     for (block, dim, _), knots in zip(rows, values.split([row[2] for row in rows]), strict=True):
         blocks.setdefault(block, {})[dim] = knots
-    grids = HatBasis(list(blocks.values()), smooth=() if smooth is None else smooth.long().tolist())
+    grids = HatBasis(list(blocks.values()), smooth=() if smooth is None else smooth.round().long().tolist())
     return grids if shapes is None else grids.with_gridless(_blocks_of(_unpacked(shapes, numbers)))
 
 
@@ -58,7 +58,7 @@ def _blocks_of(parts: Iterator[Tensor]) -> Iterator[Gridless]:
 
 def _unpacked(shapes: Tensor, values: Tensor) -> Iterator[Tensor]:
     """The tensors in `values`, for `shapes` that hold each one's number of dimensions and then its shape."""
-    numbers, start = iter(shapes.long().tolist()), 0
+    numbers, start = iter(shapes.round().long().tolist()), 0
     for count in numbers:
         shape = torch.Size(itertools.islice(numbers, count))
         yield values[start : start + shape.numel()].detach().double().reshape(shape).clone()

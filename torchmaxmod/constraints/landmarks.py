@@ -90,7 +90,9 @@ class Periodic(BuiltIn):
     def __init__(self, dim: int | str, period: float | None = None) -> None:
         self.dims, period = as_dims(self, [dim]), plain(period)
         if period is not None and (type(period) not in (int, float) or not 0 < period < math.inf):
-            raise ConstraintError(f"Periodic takes one input and a positive number as its period, not {period!r}.")
+            raise ConstraintError(
+                f"Periodic takes one input and a positive number as its period, not {period!r}. For a date, count days."
+            )
         self.period = None if period is None else float(period)
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:

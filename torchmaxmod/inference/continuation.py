@@ -103,9 +103,9 @@ class Continuation:
         rates = self._rates(system, basis.split(coefficients)[0], face, local) if is_local else torch.zeros_like(slopes)
         if noise is not None:
             differences = evaluation.evaluate(face, local, source.rows[:ROUGH_DRAWS]).std(1, keepdim=True)
-            slopes = slopes + self._doubt().hypot((1 - rates) * differences * (not self.periods)) * _wandering(
-                nodes, noise
-            )
+            # A slope that may only grow, or only fall, would ratchet one way along a random walk.
+            scores = _wandering(nodes, noise) if self.bend_limits == UNBOUNDED else noise[:, :1] * (nodes > 0)
+            slopes = slopes + self._doubt().hypot((1 - rates) * differences * (not self.periods)) * scores
         slopes = _bent(slopes, nodes, self.bend_limits)
         if self.dim in system.turns:  # Once past its turn, the function must not turn back.
             sign = system.turns[self.dim].sign

@@ -84,9 +84,10 @@ class BasisModule(nn.Module):
 
 
 def described(basis: HatBasis) -> Description:
+    """In floats alone: a moving average of buffers rounds whole numbers down, even where they never change."""
     description: Description = {}
     write_basis(basis, description, "", CPU)
-    return description
+    return {name: value.double() for name, value in description.items()}
 
 
 def basis_of(description: Description) -> HatBasis:

@@ -17,14 +17,14 @@ from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import UNBOUNDED, Bounded, Decreasing, Derivative, Increasing, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.errors import InputError
 from torchmaxmod.layers.construction import Construction, polygon_maps
 from torchmaxmod.layers.envelopes import released
 from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
 from torchmaxmod.layers.penalty import Whitening
 from torchmaxmod.layers.pieces import ControlCorners
 from torchmaxmod.layers.pins import Pins, can_be_clipped, monotone_sign
-from torchmaxmod.layers.projection import by_projection
+from torchmaxmod.layers.projection import by_projection, refusing_transforms
 
 BEND = 0.2  # the first curvature, beside slopes of up to 1
 BOOST = 4.0  # A constant moves this many times as far as its parameters do.
@@ -215,15 +215,8 @@ class ProjectedGrid(Grid):
 
     @torch.compiler.disable
     def _projected(self, raw: Tensor) -> Tensor:
-        try:
+        with refusing_transforms():
             return self._solved(raw)
-        except RuntimeError as error:
-            if not any(word in str(error) for word in ("vmap", "functorch")):
-                raise
-            raise UnsupportedError(
-                f"{list(self.plan.constraints)} takes a QP here, which torch.func cannot transform. Use freeze(), or "
-                "shapes that have a closed form."
-            ) from error
 
     def _solved(self, raw: Tensor) -> Tensor:
         if not raw.isfinite().all():

@@ -37,4 +37,5 @@ def inverse(function: Callable[[Tensor], Tensor], knots: Tensor, signs: Tensor, 
     # Rounding can put a share past its piece. It is brought back, and keeps its gradient.
     found = low + (high - low) * (share.detach().clamp(0, 1) + (share - share.detach()))
     found = found.masked_fill(signs * (first - targets) > rounding, -math.inf)
-    return found.masked_fill(signs * (targets - last) > rounding, math.inf)
+    found = found.masked_fill(signs * (targets - last) > rounding, math.inf)
+    return found.masked_fill((first + targets).isnan(), math.nan)

@@ -1,6 +1,7 @@
 """All outputs of a layer as one function of its parameters, with a form for each set of outputs that are alike."""
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import wrapped
+from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.layers.base import knot_box, periods_of
 from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
@@ -39,8 +42,9 @@ class Outputs(nn.Module):
         distinct = [plans[own[0]] for own in members.values()]
         for plan in distinct:
             knot_box(plan.basis, plan.in_features, plan.constraints)
-        self.forms: Any = nn.ModuleList(_forms(distinct, is_conditioned, solver))
-        self.counts, self.size = [len(own) for own in members.values()], self.forms[0].size
+        forms = _forms(distinct, is_conditioned, solver)
+        self.forms: Any = nn.ModuleList(forms)
+        self.counts, self.size = [len(own) for own in members.values()], forms[0].size
         self.is_grid, self.solves = isinstance(self.forms[0], Grid), any(map(_solves, self.forms))
         self.register_buffer("order", torch.tensor(sum(members.values(), [])))
         self.register_buffer("places", self.order.argsort())
@@ -48,6 +52,17 @@ class Outputs(nn.Module):
         self.periodic = [list(own) for own in periods]
         ends = [own[dim] for own in periods for dim in own]
         self.register_buffer("period_ends", torch.tensor(ends, dtype=torch.float64).reshape(-1, 2))
+
+    @property
+    def meaning(self) -> float:
+        """A checksum of what the parameters' meaning depends on, besides the description of the layer."""
+
+        def named(shape: ShapeConstraint) -> str:
+            own = (shape.dims, sorted(shape.options().items())) if isinstance(shape, BuiltIn) else ()
+            return f"{type(shape).__name__}{own}"
+
+        kinds = [(_solves(form), sorted(map(named, form.plan.constraints))) for form in self.forms]
+        return float(zlib.crc32(repr((kinds, self.order.tolist())).encode()))
 
     def shaped(self, raw: Tensor) -> list[Shaped]:
         """The functions of each form, for `S x outputs x size` parameters."""

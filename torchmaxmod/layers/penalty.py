@@ -34,9 +34,9 @@ class PriorKernel(nn.Module):
             for name, parameter in list(module.named_parameters(recurse=False)):
                 delattr(module, name)
                 module.register_buffer(name, parameter.detach())
-            for name, flag in list(module.named_buffers(recurse=False)):
-                if flag.dtype == torch.bool:  # Those cannot be averaged.
-                    setattr(module, name, flag.long())
+            for name, value in list(module.named_buffers(recurse=False)):
+                if value.ndim == 0:  # Flags and whole numbers would not survive an average of buffers.
+                    setattr(module, name, value.double())
 
     def factors(self, layout: Layout) -> list[list[Factor]]:
         return build_prior(layout, self.domain, self.kernel, None).factors

@@ -1,5 +1,7 @@
 """The nearest feasible coefficients, by a differentiable QP, for any constraints."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +78,19 @@ class _Projection(torch.autograd.Function):
         if solution.status != "solved":
             raise SolverError("The layer's backward QP failed. Keep the knots of each input further apart.")
         return (unit - solution.z) * size
+
+
+@contextlib.contextmanager
+def refusing_transforms() -> Iterator[None]:
+    """Explain the errors that `torch.func` gives where values are read. It has no public way to tell that it is on."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(word in str(error) for word in ("vmap", "functorch", "Batching rule")):
+            raise
+        raise UnsupportedError(
+            "This layer takes a QP, which torch.func cannot transform. Use freeze(), or shapes that have a closed form."
+        ) from error
 
 
 def by_projection(raw: Tensor, system: InequalitySystem, solver: str, hint: Tensor | None) -> Tensor:

@@ -26,6 +26,7 @@ from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.inverse import inverse
 from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.pins import monotone_sign
+from torchmaxmod.layers.projection import refusing_transforms
 from torchmaxmod.layers.tabled import EXTRAPOLATIONS, Tabled, without_autocast
 from torchmaxmod.posterior.prior import check_modules
 from torchmaxmod.qp.solve import check_solver
@@ -58,9 +59,11 @@ class ShapeConstrainedLayer(Tabled):
         context_features: The size of a `context` that each call passes. The parameters are an affine function of it,
             so each sample has a function of its own, with the shape.
         output_range: `(low, high)`, roughly where the outputs lie, so that targets in any unit train alike. It is no
-            bound. By default it is that of a two-sided `Bounded`, or else -1 to 1.
+            bound. As in `domain`, the two may be a list of lows and a list of highs.
+            By default it is that of a two-sided `Bounded`, or else -1 to 1.
         covar_module: The kernel of `penalty`, in units of half the `output_range`. It is copied, and not trained.
-        extrapolation: Outside the domain, `"flat"` or `"linear"`.
+        extrapolation: Outside the domain, `"flat"`; or `"linear"`, which there keeps neither bounds nor, on a grid,
+            the shape along the other inputs.
         solver: `"auto"`; or `"daqp"` or `"qpth"` to use the QP with that back end for any constraints.
         seed: Of the first slopes. The global generator is not used.
         device: Of the parameters.
@@ -287,8 +290,9 @@ class ShapeConstrainedLayer(Tabled):
 
     def _raw(self, context: Tensor | None) -> Tensor:
         """The parameters for each context, `S x out_features x size`."""
-        if self.outputs.solves:
-            self._follow_buffers()
+        if self.outputs.solves:  # The QP goes by the knots themselves, and not by tables.
+            with refusing_transforms():
+                self._follow_buffers()
         weight = self.weight.to(self._placement()[1])
         if self.context_weight is None:
             if context is not None:

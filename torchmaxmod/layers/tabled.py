@@ -26,6 +26,7 @@ from torchmaxmod.layers.pool import along_each_input
 
 ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
 UNITS = 16  # four groups of four
+FAR_OFF = 1e3  # A domain that lies so many widths from 0, as timestamps do, would be a staircase in float32.
 EXTRAPOLATIONS = ("flat", "linear")
 
 
@@ -44,6 +45,7 @@ class Tabled(BasisModule):
     context_weight: nn.Parameter | None
     output_range: Tensor
     _extrapolation: str
+    _is_far_off: bool
     _shapes: list[Constraints]
     _prior: tuple[PriorKernel]  # A tuple keeps these two from being submodules.
     _built: tuple[Outputs]
@@ -52,7 +54,7 @@ class Tabled(BasisModule):
     @property
     def units(self) -> int:
         """How many sums of curves each output pools."""
-        return int(self._description["pooled"])
+        return round(float(self._description["pooled"]))
 
     @property
     def extrapolation(self) -> str:
@@ -162,11 +164,15 @@ class Tabled(BasisModule):
         box, prior = knot_box(basis, self.in_features, ()), self._prior[0].state_dict(prefix="prior.")
         if not keeps_box or set(basis.axes) != set(self._basis.axes):
             prior["prior.domain"] = box.nan_to_num(posinf=1.0, neginf=0.0)
-        return described(basis) | prior | {"output_range": ranges, "pooled": torch.tensor(units, device=CPU)}
+        return described(basis) | prior | {"output_range": ranges, "pooled": ranges.new_tensor(units)}
 
     def _outputs_for(self, description: Description) -> tuple[Outputs, PriorKernel]:
         with torch.inference_mode(False), torch.no_grad(), CPU, without_autocast(CPU):
-            basis, units, prior = basis_of(description), int(description["pooled"]), copy.deepcopy(self._prior[0])
+            basis, units, prior = (
+                basis_of(description),
+                round(float(description["pooled"])),
+                copy.deepcopy(self._prior[0]),
+            )
             prior.load_state_dict({name[6:]: own for name, own in description.items() if name.startswith("prior.")})
             entries = self.out_features * units * basis.size * (1 + self.context_features)
             _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of parameters", "Use smaller blocks.")
@@ -176,25 +182,42 @@ class Tabled(BasisModule):
 
     def _adopt(self, description: Description, device: torch.device) -> None:
         built, prior = self._outputs_for(description)
+        meaning = torch.tensor(built.meaning, dtype=torch.float64, device=CPU)
+        if (description.get("meaning", meaning) - meaning).abs() > 1 / 2:
+            raise InputError(
+                "The stored weight is of a layer with other constraints, or of one that differs in taking the QP, and "
+                "would give another function here. Build this layer with the same constraints and solver."
+            )
         self._built, self._prior = (built,), (prior,)
-        super()._adopt(description | prior.state_dict(prefix="prior."), device)
+        super()._adopt(description | prior.state_dict(prefix="prior.") | {"meaning": meaning}, device)
+        ends = torch.stack([knots[[0, -1]] for knots in built.forms[0].plan.basis.knots.values()])
+        self._is_far_off = bool((ends.abs().amax(1) > FAR_OFF * ends.diff()[:, 0]).any())
         with torch.inference_mode(False):
             self.prior = copy.deepcopy(prior).to(device)
             self._place(device, self._placement()[1])
             _resize(self.weight, (self.out_features, built.size))
             if self.context_weight is not None:
                 _resize(self.context_weight, (self.context_features, self.out_features, built.size))
-        ends = description["knot_layout"][:, 2].cumsum(0).tolist()
-        rows = zip(description["knot_layout"].tolist(), ends, strict=True)
+        layout = description["knot_layout"].round().long()
+        rows = zip(layout.tolist(), layout[:, 2].cumsum(0).tolist(), strict=True)
         self._knot_slices = {dim: slice(end - count, end) for (_, dim, count), end in rows}
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> None:
         """Make the tables that a call uses. The copy shares its blueprints and its layouts, which never change."""
         shared = [part for form in self._built[0].forms for part in (form.plan, form.plan.basis)]
         self.outputs = copy.deepcopy(self._built[0], {id(part): part for part in shared}).to(device, dtype)
+        # Indices follow from the numbers of knots alone, and as buffers a moving average would round them down.
+        for module in self.outputs.modules():
+            for name, table in list(module.named_buffers(recurse=False)):
+                if not table.is_floating_point():
+                    delattr(module, name)
+                    setattr(module, name, table)
 
     def _placement(self) -> tuple[torch.device, torch.dtype]:
-        return self.weight.device, torch.float64 if self.weight.dtype == torch.float64 else torch.float32
+        return (
+            self.weight.device,
+            torch.float64 if self._is_far_off or self.weight.dtype == torch.float64 else torch.float32,
+        )
 
     def _parameters_for(self, coefficients: Tensor) -> Tensor:
         self._follow_buffers()
@@ -214,8 +237,9 @@ class Tabled(BasisModule):
             ranges = torch.stack([level - scale, level + scale])[:, None].repeat(1, self.out_features)
         if ranges.shape != (2, self.out_features):
             raise InputError(f"The state dict has {ranges.shape[-1]} outputs, and this layer has {self.out_features}.")
-        description = self._described(basis_of(knots), int(own.get("pooled", 1)), ranges.double())
+        description = self._described(basis_of(knots), round(float(own.get("pooled", 1))), ranges.double())
         prior = {name: value for name, value in own.items() if name.startswith("prior.")}
+        description |= {"meaning": own["meaning"]} if "meaning" in own else {}
         return {name: value for name, value in description.items() if not (prior and name.startswith("prior."))} | prior
 
     def _load_from_state_dict(  # type: ignore[override]
