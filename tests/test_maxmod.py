@@ -36,7 +36,7 @@ def test_the_criterion_is_the_mean_squared_change_over_the_knots_added():
     grower, Q = MaxMod(ConstrainedGP(X, 10 * toy2d(X), [Increasing()]), structure="tensor"), even(601)[1::2]
     for _ in range(3):
         grower.step()
-    search = grower._kept()["growth"].search
+    search = grower._grower._kept()["growth"].search
     old, record = search.fit, grower.step()
     points = grower.model.domain[0] + torch.cartesian_prod(Q, Q) * grower.model.domain.diff(dim=0)
     change = old.basis.evaluate(old.coefficients, points) - record.basis.evaluate(search.fit.coefficients, points)

@@ -63,7 +63,9 @@ def unweighed(new: Noise, old: Noise) -> Noise:
 def can_be_read(context: Context, gaussian: Gaussian) -> bool:
     """Whether the errors show the noise. On clean rows, and on a loop's first few, they only show the fit's faults."""
     is_learnt = context.problem.may_vary and not (context.problem.is_conjugate and context.rows.known_noise)
-    if not is_learnt or context.options.late or context.data.count < settings.FEW_KNOTS:
+    # Unless the user says so, fewer rows than the pilot has knots cannot tell uneven noise from a step that it missed.
+    fewest = settings.FEW_KNOTS if context.problem.noise.choice == "varying" else settings.PILOT_KNOTS
+    if not is_learnt or context.options.late or context.data.count < fewest:
         return False
     is_clean = mean_noise(context, gaussian) < settings.CLEAN
     return context.problem.noise.choice == "varying" or not (context.exploring or is_clean)
