@@ -10,6 +10,7 @@ from torch import nn
 
 from benchmarks.problems import accuracy, toy2d, unit_cube
 from tests.helpers import close, even, fit, fixed_model, kernel, rand, randn, worst_violation
+from tests.layers import train
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -51,16 +52,6 @@ def violation(layer, lines=20):
     return worst_violation(lambda X: layer(X).movedim(-1, 0), layer.constraints, box, lines, 9)
 
 
-def train(module, loss, steps, optimiser=None, rate=0.02):
-    optimiser = optimiser or torch.optim.Adam(module.parameters(), rate)
-    for _ in range(steps):
-        optimiser.zero_grad()
-        value = loss()
-        value.backward()
-        optimiser.step()
-    return value.item()
-
-
 def live_bytes():
     gc.collect()
     return sum(o.numel() * o.element_size() for o in gc.get_objects() if type(o) is torch.Tensor)
@@ -73,7 +64,7 @@ def test_a_thousand_wild_steps_against_the_shape(name):
     y = (5 * (X[:, 1] - X[:, 0]) + 3 * torch.sin(9 * X[:, 0]) - X[:, 2])[:, None]
     optimiser = torch.optim.Adam(layer.parameters(), 1.0)
     for step in range(1000):
-        train(layer, lambda: (layer(X) - y).square().mean(), 1, optimiser)
+        train(layer, lambda: (layer(X) - y).square().mean(), 1, optimiser=optimiser)
         assert violation(layer, lines=4) < 1e-9
         if step == 100:
             early = live_bytes()
@@ -100,12 +91,12 @@ def test_any_batch_shape_and_exact_gradients_in_the_inputs(name):
 def test_it_leaves_the_boundary_and_reaches_the_isotonic_regression(route):
     layer = ShapeConstrainedLayer(1, 1, [Increasing(), Bounded(0, 3)], num_knots=12, solver=route, dtype=torch.float64)
     X, optimiser = even(12)[:, None], torch.optim.Adam(layer.parameters(), 0.05, betas=(0.9, 0.9))
-    train(layer, lambda: (layer(X) + 1 + 3 * X).square().mean(), 150, optimiser)
+    train(layer, lambda: (layer(X) + 1 + 3 * X).square().mean(), 150, optimiser=optimiser)
     close(layer(X), 0.0, 0.05)
     y = 0.5 + 2 * X + 0.4 * randn(12, 1)
     for rate in (0.05, 0.003):
         optimiser.param_groups[0]["lr"] = rate
-        train(layer, lambda: (layer(X) - y).square().mean(), 250, optimiser)
+        train(layer, lambda: (layer(X) - y).square().mean(), 250, optimiser=optimiser)
     close(layer(X)[:, 0], IsotonicRegression(y_min=0, y_max=3).fit_transform(X[:, 0], y[:, 0]), 0.02)
 
 
@@ -133,7 +124,7 @@ def test_refinement_keeps_the_function_and_state_dicts_follow_it(name):
     optimiser = torch.optim.Adam(fresh.parameters(), 1e-3)
     fresh.load_state_dict(layer.state_dict())
     close(fresh(X), before, 1e-8)
-    train(fresh, lambda: fresh(X).square().mean(), 30, optimiser)
+    train(fresh, lambda: fresh(X).square().mean(), 30, optimiser=optimiser)
     assert fresh(X).square().mean() < before.square().mean()
 
 
@@ -142,7 +133,7 @@ def test_the_optimiser_goes_on_through_growth_to_the_papers_function():
     optimiser = torch.optim.Adam(layer.parameters(), 0.02)
     for _ in range(3):
         layer.refine(optimizer=optimiser)
-        train(layer, lambda: (layer(X)[:, 0] - toy2d(X)).square().mean(), 150, optimiser)
+        train(layer, lambda: (layer(X)[:, 0] - toy2d(X)).square().mean(), 150, optimiser=optimiser)
     assert optimiser.state[layer.weight]["step"] == 450
     with torch.no_grad():
         assert accuracy(lambda X: layer(X)[:, 0], toy2d, 2)[0] < 1e-3
@@ -157,14 +148,14 @@ def test_growth_does_not_slow_an_adaptive_optimiser(kind, options):
     for grow in (False, True):
         layer = ShapeConstrainedLayer(3, 1, num_knots=2, block_size=2, dtype=torch.float64)
         optimiser = kind(layer.parameters(), 1e-3, **options)
-        train(layer, lambda layer=layer: layer(X).mean(), 50, optimiser)
+        train(layer, lambda layer=layer: layer(X).mean(), 50, optimiser=optimiser)
         for _ in range(2 * grow):
             layer.refine(optimizer=optimiser)
         before = layer(X).mean().item()
-        moved.append(before - train(layer, lambda layer=layer: layer(X).mean(), 20, optimiser))
+        moved.append(before - train(layer, lambda layer=layer: layer(X).mean(), 20, optimiser=optimiser))
     assert moved[1] == pytest.approx(moved[0], rel=0.15)
     layer.refine(layer.basis.merge(0, 2), optimizer=optimiser)
-    assert train(layer, lambda: layer(X).mean(), 3, optimiser) < before
+    assert train(layer, lambda: layer(X).mean(), 3, optimiser=optimiser) < before
 
 
 def test_the_penalty_makes_the_optimum_the_gps_map():
@@ -241,10 +232,10 @@ def test_a_network_trains_for_a_thousand_steps_through_the_map_layer():
     def loss():
         return (head(network(X[:40]), y[:40], network(X[40:])) - y[40:]).square().mean()
 
-    first = train(both, loss, 1, optimiser)
-    train(both, loss, 99, optimiser)
+    first = train(both, loss, 1, optimiser=optimiser)
+    train(both, loss, 99, optimiser=optimiser)
     early = live_bytes()
-    assert train(both, loss, 900, optimiser) < first / 100 and live_bytes() <= early + 10_000
+    assert train(both, loss, 900, optimiser=optimiser) < first / 100 and live_bytes() <= early + 10_000
 
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.ShapeWarning")
@@ -260,7 +251,7 @@ def test_a_deep_kernel_grows_between_rounds():
 
     for _ in range(5):
         grower.step()
-        last = train(both, loss, 40, optimiser)
+        last = train(both, loss, 40, optimiser=optimiser)
     assert model.basis.size > 3 and last < 0.005
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod._cache import Cache
+from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
@@ -72,10 +73,7 @@ class Grid(Form):
             values = evaluation.gathered(
                 table, (index if owners is None else index + self.size * owners[:, None], weight)
             )
-        if self.linear or self.limits == UNBOUNDED:
-            return values
-        # This removes only rounding, so the gradient stays as it is.
-        return values.detach().clamp(*self.limits) + (values - values.detach())
+        return values if self.linear or self.limits == UNBOUNDED else clip(values, *self.limits)
 
     def penalty(self, shaped: Shaped) -> Tensor:
         return self.whitening(shaped[0], self.level, self.scale).square().sum() / 2
