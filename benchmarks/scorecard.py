@@ -74,7 +74,7 @@ def start_worker(given):
     warnings.simplefilter("ignore")
     for setting in given.set:
         name, _, value = setting.partition("=")
-        settings = importlib.import_module("torchmaxmod._settings")
+        settings = importlib.import_module("torchmaxmod.common.settings")
         getattr(settings, name)  # so that a misspelt name raises
         setattr(settings, name, json.loads(value))
     common.fit(np.arange(9.0), np.arange(9.0) ** 2)  # the first fit of a process also pays for lazy imports

@@ -8,7 +8,7 @@ from qpth.qp import QPFunction
 from benchmarks.common import options, peak_gb, single_task_gp, timed
 from benchmarks.problems import SHAPES, accuracy, atan, design, table, unit_cube
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing, fit_maxmod
-from torchmaxmod.inference.solution import solve
+from torchmaxmod.gp.solution import solve
 from torchmaxmod.sampling.draws import mixing
 
 

@@ -13,13 +13,13 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError, SamplingWarning, UnsupportedError
-from torchmaxmod.hyperparameters.batch import log_posteriors
-from torchmaxmod.hyperparameters.chains import STEPS, run_chains
-from torchmaxmod.hyperparameters.pilot import FreeParameters
+from torchmaxmod.gp.batch import log_posteriors
+from torchmaxmod.gp.chains import STEPS, run_chains
+from torchmaxmod.gp.pilot import FreeParameters
 from torchmaxmod.kernels.anova import LENGTH
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.missed import missed_variance
-from torchmaxmod.posterior.prior import anova_prior
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.missed import missed_variance
+from torchmaxmod.gp.prior import anova_prior
 from torchmaxmod.sampling import projection
 from torchmaxmod.sampling.mending import mended
 from torchmaxmod.sampling.projection import Projection

@@ -3,7 +3,7 @@ import torch
 
 from tests import two_ranks
 from tests.helpers import close, torchrun
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings
 
 
 @pytest.mark.slow

@@ -14,9 +14,9 @@ from tests.helpers import assert_shape, close, even, kernel, rand, randn
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing, Slope, fit_maxmod
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import InputError, ShapeWarning
-from torchmaxmod.hyperparameters.batch import log_posteriors
-from torchmaxmod.hyperparameters.pilot import FreeParameters
-from torchmaxmod.posterior.leave_one_out import left_out
+from torchmaxmod.gp.batch import log_posteriors
+from torchmaxmod.gp.pilot import FreeParameters
+from torchmaxmod.gp.left_out import left_out
 from torchmaxmod.sklearn import MaxModRegressor
 
 CUBE, X, Q = [[0.0] * 3, [1.0] * 3], rand(15, 3), rand(500, 3, seed=1)

@@ -29,10 +29,10 @@ from torchmaxmod import (
 )
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.botorch import MaxModGP
-from torchmaxmod.maxmod.centres import kernel_block
-from torchmaxmod.posterior.conditioning import condition
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.prior import independent_prior
+from torchmaxmod.maxmod.scans.centres import kernel_block
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.prior import independent_prior
 
 matplotlib.use("Agg")
 CUBE, X, Q = [[0.0] * 7, [1.0] * 7], rand(250, 7), rand(1000, 7, seed=1)

@@ -13,9 +13,9 @@ from tests.helpers import dense_features, even, fit, fixed_model, kernel, tensor
 from torchmaxmod import Concave, ConstrainedGP, Decreasing, HatBasis, Increasing, fit_maxmod
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
 from torchmaxmod.kernels.placement import Placement
-from torchmaxmod.maxmod.inputs import Input
-from torchmaxmod.posterior.conditioning import condition
-from torchmaxmod.posterior.data import Data
+from torchmaxmod.maxmod.knots.inputs import Input
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
 from torchmaxmod.sklearn import MaxModRegressor
 
 

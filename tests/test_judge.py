@@ -6,17 +6,17 @@ import torch
 
 from tests.helpers import even, fit, rand, randn, tensor
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
-from torchmaxmod._deadline import Deadline
+from torchmaxmod.common.deadline import Deadline
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.errors import MaxModWarning, SolverError
-from torchmaxmod.hyperparameters.pilot import Pilot
-from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.judge import Contestant, beats
-from torchmaxmod.maxmod.kinks import KnotScan
-from torchmaxmod.maxmod.residuals import find_structure
-from torchmaxmod.maxmod.ripples import likeliest_ripples
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.mode import find_mode
+from torchmaxmod.maxmod.scans.kinks import KnotScan
+from torchmaxmod.maxmod.scans.neighbours import find_structure
+from torchmaxmod.maxmod.scans.ripples import likeliest_ripples
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.mode import find_mode
 from torchmaxmod.qp.solve import solve
 
 

@@ -12,7 +12,7 @@ from tests.helpers import close, dense_features, even, fit, fixed_model, kernel,
 from torchmaxmod import Bounded, Decreasing, HatBasis, Increasing
 from torchmaxmod.errors import ExtrapolationWarning, InputError
 from torchmaxmod.plot import plot_diagnostics
-from torchmaxmod.posterior.leave_one_out import left_out, predicted_at
+from torchmaxmod.gp.left_out import left_out, predicted_at
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 

@@ -16,12 +16,12 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import InputError, MaxModWarning, SizeLimitError, UnsupportedError
-from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
+from torchmaxmod.gp.pilot import FreeParameters, Pilot
 from torchmaxmod.kernels import anova
 from torchmaxmod.kernels.placement import Placement
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import WeightSpace
-from torchmaxmod.posterior.levels import LevelSpace
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.gaussian import WeightSpace
+from torchmaxmod.gp.levels import LevelSpace
 from torchmaxmod.sklearn import MaxModRegressor
 
 

@@ -6,7 +6,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from tests.helpers import GOLDEN, close, dense_features, dense_rbf, even, fixed_model, golden_model, kernel, rand, randn
 from torchmaxmod import ConstrainedGP, HatBasis, Increasing
 from torchmaxmod.errors import InputError, UnsupportedError
-from torchmaxmod.posterior.data import Data
+from torchmaxmod.gp.data import Data
 
 
 def log_likelihood(model):
@@ -49,7 +49,7 @@ def test_the_density_is_that_of_the_returned_normal_in_the_users_units(count):
 
 @pytest.mark.parametrize("knots", [3, 40], ids=["dense", "scattered"])
 def test_chunked_statistics_match_dense_products(knots, monkeypatch):
-    monkeypatch.setattr("torchmaxmod.posterior.data.CHUNK_ENTRIES", 100)
+    monkeypatch.setattr("torchmaxmod.gp.data.CHUNK_ENTRIES", 100)
     basis, X, y, weights = HatBasis({0: even(knots), 1: even(4)}), rand(500, 2), randn(500), rand(500, seed=1)
     statistics, features = Data(X, y, weights).statistics(basis), dense_features(basis, X)
     close(statistics.gram, features.mT * weights @ features, 1e-11)

@@ -9,7 +9,7 @@ import torch
 from benchmarks.problems import accuracy, atan, design, three_blocks, toy2d, unit_cube
 from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor
 from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, fit_maxmod
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings
 from torchmaxmod.errors import InputError, MaxModWarning
 from torchmaxmod.maxmod.repairs import Repairer
 
@@ -239,7 +239,7 @@ def test_a_fit_that_runs_out_of_time_leaves_a_useful_model(ticks, monkeypatch):
     X = rand(150, 3)
     y = torch.atan(4 * X[:, 0]) * (1 + X[:, 1]) + 0.02 * randn(150)
     model, clock = ConstrainedGP(X, y, [Increasing(0, 1)]), itertools.count(time.perf_counter())
-    monkeypatch.setattr("torchmaxmod._deadline.time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr("torchmaxmod.common.deadline.time", SimpleNamespace(perf_counter=lambda: next(clock)))
     history = fit_maxmod(model, max_time=ticks)
     assert history.stopped == ("evidence" if ticks > 1000 else "max_time")
     assert history[-1].basis == model.basis and (model.predict(X) - y).std() < 0.25 * y.std()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from torchmaxmod.hyperparameters.newton import ascend
+from torchmaxmod.gp.newton import ascend
 
 
 @dataclass

@@ -11,7 +11,7 @@ from benchmarks.common import rmse
 from tests.conftest import DATA
 from tests.helpers import assert_shape, close, fit, tensor
 from torchmaxmod import ConstrainedGP, Increasing, ShapeConstrainedLayer
-from torchmaxmod.hyperparameters.pilot import FreeParameters
+from torchmaxmod.gp.pilot import FreeParameters
 from torchmaxmod.sklearn import MaxModClassifier
 
 

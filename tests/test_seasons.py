@@ -6,7 +6,7 @@ import scipy.stats
 
 from benchmarks import stress
 from tests.helpers import fit
-from torchmaxmod.maxmod.seasons import Series, find_season
+from torchmaxmod.maxmod.scans.seasons import Series, find_season
 
 
 @pytest.fixture(params=range(3))

@@ -38,7 +38,7 @@ from torchmaxmod import (
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import ConstraintError, InfeasibleError, InputError, ShapeWarning, SizeLimitError
 from torchmaxmod.maxmod.growth import Growth
-from torchmaxmod.posterior import mode
+from torchmaxmod.gp import mode
 from torchmaxmod.sklearn import MaxModRegressor
 
 ENTRIES = {

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.helpers import rand, randn
 from tests.layers import FORMS, inputs, make, train
 from torchmaxmod import Concave, ConstrainedGP, Increasing, MaxMod, ShapeConstrainedLayer, fit_maxmod
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings
 from torchmaxmod.errors import UnsupportedError
 
 X, Q = rand(3000, 3), rand(50, 3, seed=1)

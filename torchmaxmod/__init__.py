@@ -9,18 +9,18 @@ from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, 
 from torchmaxmod.fitting.assess import assess_shape
 from torchmaxmod.fitting.fit import fit_maxmod
 from torchmaxmod.fitting.scheduler import MaxMod
-from torchmaxmod.inference.contradiction import Assessment
-from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.leave_one_out import LeaveOneOut
+from torchmaxmod.gp.contradiction import Assessment
+from torchmaxmod.gp.leave_one_out import LeaveOneOut
 from torchmaxmod.kernels.modules import ProductMaternKernel
 from torchmaxmod.layers.map_layer import MAPLayer
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
-from torchmaxmod.maxmod.history import History, Move, Round
+from torchmaxmod.maxmod.history import History, Move, Round, Trial
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.crossing import Crossing
 from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.models.report import ConstraintReport
 from torchmaxmod.models.sensitivity import Sensitivity
+from torchmaxmod.sampling.diagnostics import Diagnostics
 
 __all__ = [
     "Assessment",
@@ -55,6 +55,7 @@ __all__ = [
     "Slope",
     "Substitutes",
     "Through",
+    "Trial",
     "Unimodal",
     "assess_shape",
     "errors",

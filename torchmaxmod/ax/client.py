@@ -16,13 +16,10 @@ from torchmaxmod.ax.transforms import StandardizeKeepingShapes, WinsorizeWithout
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
-from torchmaxmod.constraints.joint import Complements, Substitutes
-from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
+from torchmaxmod.constraints.landmarks import Periodic, Through
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.models.saving import describe_constraints
-
-BY_ORDER = (Increasing, Decreasing, Unimodal, Complements, Substitutes)  # they mean the same on any increasing scale
 
 
 def configure(
@@ -95,8 +92,7 @@ def _checked(constraint: ShapeConstraint, parameters: Mapping[str, Any]) -> Shap
             raise ConstraintError(f"{constraint} must name ordered parameters that vary: {ordered}, not {name!r}.")
         parameter = parameters[name]
         warped = getattr(parameter, "log_scale", False) or getattr(parameter, "logit_scale", False)
-        by_order = type(constraint) in BY_ORDER and not getattr(constraint, "on", None)
-        if (warped or not parameter.is_numeric) and not by_order:
+        if (warped or not parameter.is_numeric) and not constraint.by_order:
             raise ConstraintError(
                 f"Ax changes the scale of {name!r}, where {constraint} would mean something else. Give it a linear "
                 "scale, or state Increasing or Decreasing for its whole range."

@@ -5,8 +5,7 @@ from typing import Any
 from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.adapter.transforms.winsorize import DEFAULT_CUTOFFS, Winsorize
 
-SHIFTABLE = ("gaussian", "student")  # The other families have a zero that means something.
-SCALABLE = (*SHIFTABLE, "auto", "lognormal", "gamma", "tweedie")  # Counts, shares and classes have a unit of their own.
+from torchmaxmod.families import named
 
 
 def _options(adapter: Any) -> dict[str, dict[str, Any]]:
@@ -38,6 +37,7 @@ class StandardizeKeepingShapes(StandardizeY):
         super().__init__(search_space, experiment_data, adapter, config)
         for metric, options in _options(adapter).items():
             if metric in self.Ymean:
-                self.Ymean[metric] *= options["family"] in SHIFTABLE
-                self.Ystd[metric] = self.Ystd[metric] if options["family"] in SCALABLE else 1.0
+                families = named(options["family"])
+                self.Ymean[metric] *= all(family.may_shift for family in families)
+                self.Ystd[metric] = self.Ystd[metric] if all(family.may_scale for family in families) else 1.0
                 options["units"] = [self.Ymean[metric], self.Ystd[metric]]

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmaxmod._numerics import SHORT_AXIS
 from torchmaxmod.basis import spline
 from torchmaxmod.basis.axis import Axis
+from torchmaxmod.common.numerics import SHORT_AXIS
 
 Features = tuple[Tensor | None, Tensor]  # `n x corners` indices and values; without indices, the values are all of Φ
 FAR = 1e30  # stands for infinity in a buffer, which an average of models would turn into NaN

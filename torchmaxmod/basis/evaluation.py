@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchmaxmod._modules import is_differentiated
-from torchmaxmod._numerics import CHUNK_ENTRIES, SMALL_TENSOR
 from torchmaxmod.basis.cells import Features, Splines, outer
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.modules import is_differentiated
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, SMALL_TENSOR
 
 FEW_COLUMNS = 4  # up to this many functions, writing Φ out costs more than it saves
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import PROBES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.axis import Axis, quadrature
 from torchmaxmod.basis.layout import Block, Layout, join_groups
+from torchmaxmod.common.numerics import PROBES
 
 
 def transfer(old: Layout, coefficients: Tensor, new: Layout) -> Tensor:

@@ -12,11 +12,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._linalg import steady_root
-from torchmaxmod._modules import device_only
-from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, PROBES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Splines
+from torchmaxmod.common.linalg import steady_root
+from torchmaxmod.common.modules import device_only
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE, PROBES
 
 
 class Gridless(nn.Module, ABC):

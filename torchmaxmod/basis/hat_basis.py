@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod._inputs import as_tensor
-from torchmaxmod._numerics import PROBES
-from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.arguments import as_tensor
+from torchmaxmod.common.numerics import PROBES
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.errors import InputError
 
 
@@ -72,7 +72,7 @@ class HatBasis(Layout):
     def check_size(self) -> None:
         """Refuse more knots than a vector of coefficients can hold."""
         remedy = "Use fewer knots, or split the inputs into blocks, whose knots add instead of multiplying."
-        _limits.check(self.size, _limits.KNOTS, "The number of knots", remedy)
+        size_limits.check(self.size, size_limits.KNOTS, "The number of knots", remedy)
 
     def __call__(self, X: Table) -> Tensor:
         """The features, `... x D -> ... x size`. `evaluate` needs no such matrix."""
@@ -196,9 +196,9 @@ def _as_axis(dim: int, values: Numbers, smooth: bool) -> Axis:
     knots = as_tensor(values, f"The knots of input {dim}").detach().double().clone()
     if knots.ndim != 1 or len(knots) < 2 or not math.isfinite(knots.sum()) or not (knots.diff() > 0).all():
         raise InputError(f"The knots of input {dim} must be two or more finite, strictly increasing numbers.")
-    _limits.check(len(knots), _limits.KNOTS_PER_INPUT, f"The number of knots of input {dim}", "Use fewer.")
+    size_limits.check(len(knots), size_limits.KNOTS_PER_INPUT, f"The number of knots of input {dim}", "Use fewer.")
     axis = Axis(knots, smooth)
-    if not axis.overshoot <= _limits.OVERSHOOT:
+    if not axis.overshoot <= size_limits.OVERSHOOT:
         raise InputError(
             f"The knots of input {dim} are too uneven for a spline. Even them out, or leave it out of smooth."
         )

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
@@ -25,9 +25,6 @@ class Layout:
     after those of all grids, and each of their inputs is in a grid too. But a block of `levels` holds its category
     alone, and comes last.
     """
-
-    gridless: tuple[Gridless, ...] = ()  # Older pickles have none.
-    levels: LevelBlock | None = None
 
     def __init__(
         self, blocks: Iterable[Iterable[int]], axes: Mapping[int, Axis], gridless: Iterable[Gridless] = ()
@@ -65,6 +62,12 @@ class Layout:
     def with_axes(self, axes: Mapping[int, Axis]) -> Self:
         """With other `axes` for some inputs."""
         return self.on(self.blocks, {**self.axes, **axes}, self.gridless)
+
+    def restricted(self, dims: Collection[int]) -> "Layout":
+        """The grids with only those inputs. What is left of a block goes, if that is one input that another has."""
+        parts = [(tuple(dim for dim in block if dim in dims), len(block)) for block in self.blocks]
+        joined = {dim for part, _ in parts if len(part) > 1 for dim in part}
+        return Layout([part for part, size in parts if not (len(part) == 1 < size and part[0] in joined)], self.axes)
 
     def with_gridless(self, gridless: Iterable[Gridless]) -> Self:
         """With the same grids, and those blocks beside them."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod.common.numerics import NEGLIGIBLE
 
 
 def halved(knots: np.ndarray, is_coarse: Callable[[np.ndarray], np.ndarray], least: float = 0.0) -> np.ndarray:

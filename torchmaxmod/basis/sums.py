@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmaxmod._linalg import symmetric_product
-from torchmaxmod._numerics import CHUNK_ENTRIES
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.linalg import symmetric_product
+from torchmaxmod.common.numerics import CHUNK_ENTRIES
 
 # Costs, in steps of a matrix product.
 MEMORY_COST = 120  # of writing one entry: a feature of a row, or one of a group's product into the whole

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_tensor
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.landmarks import Periodic, Through
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Limited
+from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, UnsupportedError
 
 ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
@@ -28,17 +28,6 @@ def by_number(constraint: ShapeConstraint, names: list[str]) -> ShapeConstraint:
         if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
             raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
     return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
-
-
-def in_units(constraint: ShapeConstraint, shift: float, scale: float) -> ShapeConstraint:
-    """The same shape, for `(y - shift) / scale`."""
-    if isinstance(constraint, Through):
-        return constraint.at(constraint.x, (constraint.y - shift) / scale)
-    if not isinstance(constraint, Bounded | Limited):
-        return constraint
-    shift, options = shift * isinstance(constraint, Bounded), constraint.options()
-    limits = {end: (options[end] - shift) / scale for end in ("lower", "upper") if end in options}
-    return type(constraint)(*constraint.dims, **options | limits)
 
 
 def parts(transform: Any) -> list[Any]:

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.families.base import Family
-from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
-from torchmaxmod.inference.paths import Paths
+from torchmaxmod.gp.noise import GIVEN_FLOOR
+from torchmaxmod.paths.paths import Paths
 from torchmaxmod.sampling.mending import mended
 
 REACH = 0.8  # of the way to the nearest constraint; a mean on it would leave the draws no room

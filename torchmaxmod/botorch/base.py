@@ -13,16 +13,16 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from torchmaxmod._inputs import check_finite
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.joined import transformed
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
+from torchmaxmod.common.arguments import check_finite
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.empirical import Empirical
 from torchmaxmod.families.normal import Normal
-from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR
-from torchmaxmod.inference.paths import Paths
+from torchmaxmod.gp.noise import GIVEN_FLOOR
+from torchmaxmod.paths.paths import Paths
 
 
 class OwnUnits(OutcomeTransform):

@@ -12,19 +12,23 @@ import torch
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.shapes import Bounded
-from torchmaxmod.fitting.fit import run
+from torchmaxmod.maxmod.handover import finish
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.models.solved_gp import SolvedGP
+from torchmaxmod.maxmod.policy import for_optimisation
+from torchmaxmod.maxmod.search import Search
+from torchmaxmod.models.answers import Answers
+from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.state import State
 
 
-def fingerprint(model: SolvedGP, options: Options) -> int:
+def fingerprint(model: ConstrainedGP, options: Options) -> int:
     """A checksum of a model's parameters and knots, and of the options of its search."""
     tensors = [*model.parameters(), *model.basis.knots.values()]
     numbers = [(tensor.requires_grad, tensor.tolist()) for tensor in tensors]
     return zlib.crc32(repr((numbers, options.structure, options.smooth, options.max_knots)).encode())
 
 
-def may_clip(model: SolvedGP, options: Options) -> bool:
+def may_clip(model: ConstrainedGP, options: Options) -> bool:
     """Whether a default fit has bounds that clipping can meet, while it keeps the rest of the shape.
 
     The model must also be as its fit left it, since a second fit would ignore any later change to it.
@@ -37,13 +41,15 @@ def may_clip(model: SolvedGP, options: Options) -> bool:
 
 
 @torch.inference_mode(False)
-def without_bounds(model: SolvedGP, start: HatBasis, options: Options) -> SolvedGP:
-    """A new model, fitted to the rows of `model` under all its constraints but the bounds."""
+def without_bounds(model: ConstrainedGP, start: HatBasis, options: Options) -> Answers:
+    """Those of a fit to the rows of `model` under all its constraints but the bounds."""
     problem, own = model.problem.map(torch.Tensor.detach), model.hyperparameters.copy()
     others = tuple(constraint for constraint in problem.constraints if not isinstance(constraint, Bounded))
     problem = dataclasses.replace(problem, constraints=others, chooses_family=False)
-    free = SolvedGP(problem, None, None, None, None)
-    free.covar_module, free.mean_module, free.likelihood = own.covar_module, own.mean_module, own.likelihood
-    free.solver, free.extrapolation = model.solver, model.extrapolation
-    run(free, problem.completed(start, stretched=True), options, False)
-    return free
+    search = Search(problem, problem.completed(start, stretched=True), own, options, for_optimisation(problem.count))
+    search.run()
+    list(search.meet_exact_rows())
+    solution, _ = finish(search.problem, search.basis, own := search.hyperparameters(), options, settled=True)
+    answers = Answers(State(search.problem, solution.basis), own, model.solver, model.extrapolation)
+    answers.solution = solution
+    return answers

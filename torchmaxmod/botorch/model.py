@@ -14,28 +14,28 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._inputs import as_count, as_table, as_tensor, check_choice, check_finite, plain
-from torchmaxmod._modules import outside_inference_mode
-from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
-from torchmaxmod.botorch.arguments import by_number, check_transform, in_units, parts, search_space, with_bounds
+from torchmaxmod.botorch.arguments import by_number, check_transform, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.clipping import fingerprint, may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
+from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.arguments import as_count, as_table, as_tensor, check_choice, check_finite, plain
+from torchmaxmod.common.modules import outside_inference_mode
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints, check_periods, limits_curvature, with_periods
-from torchmaxmod.constraints.landmarks import Through, Unimodal
-from torchmaxmod.constraints.shapes import Bounded, Limited
+from torchmaxmod.constraints.checks import as_constraints, check_periods, with_periods
+from torchmaxmod.constraints.shapes import BuiltIn, built_in
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
+from torchmaxmod.maxmod.policy import EXPLORING_ROWS, for_optimisation
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.solved_gp import SolvedGP
+from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
@@ -81,8 +81,6 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     Attributes:
         history: The rounds of the last fit.
     """
-
-    method = "auto"  # older pickles have none
 
     def __init__(
         self,
@@ -183,9 +181,10 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         The option `units`, a shift and a scale, says that the targets arrive as `(y - shift) / scale`.
         """
         Y, units = training_data.Y, options.pop("units", None)
-        scaled = [c for c in as_constraints(options.get("constraints")) if isinstance(c, Bounded | Limited | Through)]
+        shapes = as_constraints(options.get("constraints"))
+        scaled = [shape for shape in built_in(shapes) if shape.has_units]
         if units is not None:
-            options["constraints"] = [in_units(c, *units) for c in as_constraints(options.get("constraints"))]
+            options["constraints"] = [c.in_units(*units) if isinstance(c, BuiltIn) else c for c in shapes]
         elif (
             scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
         ):
@@ -234,9 +233,13 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
             raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
         self._check_noise_floor()
+        if max(map(len, self.problem.columns.categories.values()), default=0) - 1 > size_limits.GRID_LEVELS:
+            raise UnsupportedError(
+                f"MaxModGP takes categories of up to {size_limits.GRID_LEVELS:,} levels. Use ConstrainedGP."
+            )
         # The knots of earlier fits would pile up, so they do not carry over.
         start = self.problem.completed(self._first_basis, stretched=True)
-        self.history = run(self, start, self._search_options(), False)
+        self.history = run(self, start, self._search_options(), for_optimisation(self.problem.count), False)
         if isinstance(self.covar_module, AnovaKernel):
             self.covar_module.fingerprint.fill_(fingerprint(self, self._search_options()))
         return mll.eval()
@@ -270,14 +273,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def _search_options(self) -> Options:
         budget = max(512, 16 * self.domain.shape[1]) if self.max_knots is None else self.max_knots
-        return Options(
-            self.structure,
-            self.smooth,
-            max_knots=budget,
-            solver=self.solver,
-            given_basis=self._given_basis,
-            optimising=True,
-        )
+        return Options(self.structure, self.smooth, budget, solver=self.solver, given_basis=self._given_basis)
 
     def _check_outcomes(self, problem: Problem) -> None:
         """Early in a loop all outcomes may be alike."""
@@ -300,35 +296,36 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             write_basis(self._first_basis, options["basis"], "", self.domain.device)
         return super()._options() | options
 
-    _asked_paths = ConstrainedGP.asked_paths
+    def _asked_paths(self, observation_noise: bool | Tensor, derivative: int | None, average: Sequence[int]) -> Paths:
+        return self.answers().asked_paths(observation_noise, derivative, average)
 
     def _bank_method(self) -> str:
         """Projection leaves a draw straight wherever it bent the wrong way, which blurs the place of its optimum.
 
         Truncation keeps only the draws that bend the right way throughout, so few rows pin that place down better.
         """
-        shapes = self.shape_constraints
-        is_curved = any(map(limits_curvature, shapes)) and not any(isinstance(c, Unimodal) for c in shapes)
-        is_few = self.problem.count <= settings.EXPLORING_ROWS
+        bending = [shape for shape in built_in(self.shape_constraints) if shape.bends]
+        is_curved = bool(bending) and all(shape.limits_curvature for shape in bending)
+        is_few = self.problem.count <= EXPLORING_ROWS
         return "truncated" if self.method == "auto" and is_curved and is_few else self.method
 
     def bank_of(self, count: int) -> Bank:
         """So many of the draws that BoTorch sees. It serves the Thompson paths, and is no part of the public API."""
-        kept, method = self._kept(), self._bank_method()
-        drawn: SolvedGP = self
-        paths = self.paths(kept)
+        self._require_knots()
+        answers, method = self.answers(), self._bank_method()
+        paths = answers.paths()
         if method == "auto" and self.extrapolation != "linear" and may_clip(self, self._search_options()):
-            if "without bounds" not in kept:
-                kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
-            drawn = kept["without bounds"]
-            drawn.extrapolation = self.extrapolation
-            paths = dataclasses.replace(drawn.paths(), limits=paths.limits, clips=True)
-        draws = drawn.draws(count, self.seed, None, method)
-        outcome = functools.partial(drawn.solution().outcome, share=draws.noise_left)
+            if "without bounds" not in answers.kept:
+                answers.kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
+            answers = answers.kept["without bounds"]
+            answers.extrapolation = self.extrapolation
+            paths = dataclasses.replace(answers.paths(), limits=paths.limits, clips=True)
+        draws = answers.draws(count, self.seed, method)
+        outcome = functools.partial(answers.solution.outcome, share=draws.noise_left)
         return Bank(draws.coefficients, self.points, draws.paths(paths), draws.system, outcome)
 
     def _bank(self) -> Bank:
-        kept, key = self._kept(), (self.num_samples, self.seed, self.method, self.extrapolation)
+        kept, key = self.answers().kept, (self.num_samples, self.seed, self.method, self.extrapolation)
         if (last := kept.get("bank")) is None or last[0] != key:
             last = kept["bank"] = key, self.bank_of(self.num_samples)
         return last[1]

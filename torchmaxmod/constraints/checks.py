@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import size_limits
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.gridless import keeps_shape
-from torchmaxmod.constraints.joint import Joint, Jointly
+from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import BuiltIn, Derivative, Slope, value_limits
 from torchmaxmod.errors import ConstraintError
@@ -97,8 +97,7 @@ def _check_landmarks(constraints: Constraints, lows: list[float], highs: list[fl
         elif isinstance(first, Unimodal) and isinstance(second, Unimodal):
             clash = first.dims == second.dims and not set(first.signs) & set(second.signs)
         elif isinstance(first, Periodic) and isinstance(second, Derivative):
-            one_way = second.order == 1 and not second.on and (second.limits[0] >= 0 or second.limits[1] <= 0)
-            clash = one_way and second.covers(first.dims[0])
+            clash = bool(second.direction(first.dims[0]))
         else:
             continue
         if clash:
@@ -155,11 +154,6 @@ def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool =
     return domain.new_tensor([low, *sorted(inner), high])
 
 
-def limits_curvature(constraint: ShapeConstraint) -> bool:
-    """Whether a constraint says which way, or how much, the function bends along some line."""
-    return isinstance(constraint, Jointly) or (isinstance(constraint, Derivative) and constraint.order == 2)
-
-
 def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) -> HatBasis:
     """Add the inputs and knots without which a constraint could not be stated, and drop the blocks that break one."""
     if lost := [block for block in basis.gridless if not keeps_shape(block, constraints)]:
@@ -183,7 +177,7 @@ def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) ->
             knots = torch.cat([knots[[0, -1]], knots[1:-1][apart], needed]).unique()
             basis = basis.with_axes({dim: moved_axis(basis.axes[dim], knots)})
         if cubic and not basis.axes[dim].smooth:
-            if (axis := Axis(knots, True)).overshoot > _limits.OVERSHOOT:
+            if (axis := Axis(knots, True)).overshoot > size_limits.OVERSHOOT:
                 raise ConstraintError(f"{cubic} needs input {dim} cubic, and its knots are too uneven. Even them out.")
             basis = basis.with_axes({dim: axis})
     return basis
@@ -192,7 +186,7 @@ def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) ->
 def moved_axis(axis: Axis, knots: Tensor) -> Axis:
     """`axis` on other `knots`; with hats, if those are too uneven for a spline."""
     moved = Axis(knots, axis.smooth)
-    return moved if moved.overshoot <= _limits.OVERSHOOT else Axis(knots)
+    return moved if moved.overshoot <= size_limits.OVERSHOOT else Axis(knots)
 
 
 def _overlap(first: Sequence[float], second: Sequence[float]) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from torchmaxmod.basis.gridless import Gridless, RidgeBlock
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Decreasing, Increasing
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn
 
 
 def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
@@ -19,9 +19,9 @@ def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
         if not isinstance(constraint, BuiltIn) or isinstance(constraint, Bounded):
             return None
         if constraint.covers(dim):
-            if not isinstance(constraint, Increasing | Decreasing) or constraint.on:
+            if not constraint.is_monotonicity:
                 return None
-            signs.add(1 if isinstance(constraint, Increasing) else -1)
+            signs.add(constraint.direction(dim))
     return sum(signs)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.spatial
 from torch import Tensor
 
-from torchmaxmod import _limits
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import size_limits
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.inequalities import Inequalities
 from torchmaxmod.constraints.products import Products, SumOfLeast
@@ -76,6 +76,10 @@ class Mixed(Joint):
     def __init__(self, first: int | str, second: int | str) -> None:
         super().__init__(first, second)
 
+    @property
+    def by_order(self) -> bool:
+        return True
+
     def inequalities(self, basis: HatBasis) -> list[Inequalities]:
         # Two inputs share one block at most, and only there do they interact.
         if (block := basis.block_with(self.dims)) is None:
@@ -102,6 +106,10 @@ class Jointly(Joint):
     sign: ClassVar[int]
     names_all = needs_cubic = True
 
+    @property
+    def limits_curvature(self) -> bool:
+        return True
+
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
         # The Hessian's inequalities say this too, but only for inputs that share their block with another.
         along = (Convex if self.sign > 0 else Concave)(*self.dims)
@@ -115,7 +123,7 @@ class Jointly(Joint):
         for index, own in enumerate(owns):
             if joined.intersection(own):
                 count = len(own) * 2 ** (len(own) - 1) * basis.sizes[index]
-                _limits.check(count, _limits.KNOTS, f"The number of rows of {self}", "Use smaller blocks.")
+                size_limits.check(count, size_limits.KNOTS, f"The number of rows of {self}", "Use smaller blocks.")
                 terms = [_derivative(basis, own, pair) for pair in itertools.combinations_with_replacement(own, 2)]
                 kinds.append(Products(repr(self), basis, index, terms, (self.sign * _facets(len(own))).tolist()))
         return kinds

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import plain
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import plain
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.shapes import BuiltIn, as_dims
 from torchmaxmod.errors import ConstraintError
@@ -46,6 +46,14 @@ class Unimodal(BuiltIn):
         if not isinstance(turn, str) or turn not in SIGNS:
             raise ConstraintError(f'Unimodal takes turn="peak", "valley" or "auto", not {turn!r}.')
         self.dims, self.turn = as_dims(self, [dim]), None if turn == "auto" else str(turn)
+
+    @property
+    def by_order(self) -> bool:
+        return True
+
+    @property
+    def bends(self) -> bool:
+        return True
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -133,7 +141,7 @@ class Through(BuiltIn):
         y: The expected response there.
     """
 
-    passes_links = True
+    passes_links = has_units = True
 
     def __init__(self, x: Any, y: float) -> None:
         self.x: Any = _as_point(x)
@@ -144,6 +152,9 @@ class Through(BuiltIn):
     def at(self, x: Any, y: float | None = None) -> Self:
         """For the same point, or value, on another scale."""
         return type(self)(x, self.y if y is None else y)
+
+    def in_units(self, shift: float, scale: float) -> Self:
+        return self.at(self.x, (self.y - shift) / scale)
 
     def in_order(self, names: Sequence[str] | None) -> list[Any]:
         """The values of `x`, for columns with these `names`."""

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import plain
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import plain
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.errors import ConstraintError
 
@@ -23,12 +23,45 @@ Stretch = tuple[float | None, float | None]
 
 
 class BuiltIn(ShapeConstraint):
-    """A constraint that is fully described by its inputs and options, so it can be saved."""
+    """A constraint that is fully described by its inputs and options, so it can be saved.
+
+    Its members tell the other modules what they need to know of it. Each default is the cautious answer. To add a
+    shape, subclass this and list it in `SHAPES`.
+    """
 
     dims: tuple[Any, ...] = ()
     names_all: ClassVar[bool] = False  # whether no `dims` means every input
     passes_links: ClassVar[bool] = False  # whether an increasing map of the function keeps its meaning
     needs_cubic: ClassVar[bool] = False  # whether hats cannot state it
+    has_units: ClassVar[bool] = False  # whether it holds numbers in the units of y, which `in_units` must convert
+
+    @property
+    def by_order(self) -> bool:
+        """Whether it means the same on any increasing scale of its inputs."""
+        return False
+
+    @property
+    def is_monotonicity(self) -> bool:
+        """Whether it says only that the function rises, or falls, along the whole of each of its inputs."""
+        return False
+
+    @property
+    def limits_curvature(self) -> bool:
+        """Whether it says which way, or how much, the function bends along some line."""
+        return False
+
+    @property
+    def bends(self) -> bool:
+        """Whether it suggests that the function is curved, so that a few rows should not be taken for a line."""
+        return self.limits_curvature
+
+    def direction(self, dim: int) -> int:
+        """1 if it lets the function fall nowhere along an input, -1 if it lets it rise nowhere, and else 0."""
+        return 0
+
+    def in_units(self, shift: float, scale: float) -> Self:
+        """The same shape, for `(y - shift) / scale`."""
+        return self
 
     def covers(self, dim: int) -> bool:
         """Whether the constraint applies to an input."""
@@ -81,6 +114,15 @@ class Derivative(BuiltIn):
         """The part of each input that the constraint covers."""
         return _closed(*(self.on or (None, None)))
 
+    @property
+    def limits_curvature(self) -> bool:
+        return self.order == 2
+
+    def direction(self, dim: int) -> int:
+        if self.order != 1 or self.on or not self.covers(dim):
+            return 0
+        return 1 if self.limits[0] >= 0 else -1 if self.limits[1] <= 0 else 0
+
     def required_dims(self) -> Sequence[int]:
         return self.dims if self.on or self.limits[0] > 0 or self.limits[1] < 0 else ()
 
@@ -125,7 +167,21 @@ class Derivative(BuiltIn):
         return Rows(stencil, lower=lower, upper=torch.where(inside, self.limits[1] * width, math.inf), dim=dim)
 
 
-class Increasing(Derivative):
+class Monotone(Derivative):
+    """A sign of the slope."""
+
+    order = 1
+
+    @property
+    def by_order(self) -> bool:
+        return not self.on
+
+    @property
+    def is_monotonicity(self) -> bool:
+        return not self.on
+
+
+class Increasing(Monotone):
     """The function never falls along each of `dims`.
 
     Args:
@@ -134,13 +190,13 @@ class Increasing(Derivative):
             `b`. Either end may be `None`.
     """
 
-    order, limits, passes_links = 1, (0.0, math.inf), True
+    limits, passes_links = (0.0, math.inf), True
 
 
-class Decreasing(Derivative):
+class Decreasing(Monotone):
     """The function never rises along each of `dims`. The arguments are those of `Increasing`."""
 
-    order, limits, passes_links = 1, (-math.inf, 0.0), True
+    limits, passes_links = (-math.inf, 0.0), True
 
 
 class Convex(Derivative):
@@ -158,6 +214,8 @@ class Concave(Derivative):
 class Limited(Derivative):
     """A derivative along one input, with limits of the user's own."""
 
+    has_units = True
+
     def __init__(
         self, dim: int | str, lower: float | None = None, upper: float | None = None, *, on: Stretch | None = None
     ) -> None:
@@ -169,6 +227,9 @@ class Limited(Derivative):
     @property
     def limits(self) -> tuple[float, float]:  # type: ignore[override]
         return _closed(self.lower, self.upper)
+
+    def in_units(self, shift: float, scale: float) -> Self:
+        return type(self)(self.dims[0], self.limits[0] / scale, self.limits[1] / scale, on=self.on)
 
 
 class Slope(Limited):
@@ -192,10 +253,13 @@ class Curvature(Limited):
 class Bounded(BuiltIn):
     """`lower <= f <= upper` everywhere, in the units of y."""
 
-    passes_links = True
+    passes_links = has_units = True
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = _as_limits(f"Bounded(lower={lower}, upper={upper})", lower, upper)
+
+    def in_units(self, shift: float, scale: float) -> Self:
+        return type(self)(*((limit - shift) / scale for limit in _closed(self.lower, self.upper)))
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
         # A sum of blocks has too many corners to list, so the row system finds them as needed.
@@ -212,6 +276,16 @@ def as_dims(constraint: BuiltIn, dims: Sequence[Any]) -> tuple[int | str, ...]:
                 f"not {dim!r}."
             )
     return tuple(str(dim) if isinstance(dim, str) else int(dim) for dim in dims)
+
+
+def built_in(constraints: Sequence[ShapeConstraint]) -> list[BuiltIn]:
+    """Without the user's own, of which nothing is known but their inequalities."""
+    return [constraint for constraint in constraints if isinstance(constraint, BuiltIn)]
+
+
+def monotone_sign(constraints: Sequence[ShapeConstraint], dim: int) -> int:
+    """1 if the function never falls along an input, -1 if it never rises, and else 0."""
+    return next(filter(None, (shape.direction(dim) for shape in built_in(constraints))), 0)
 
 
 def value_limits(constraints: Sequence[ShapeConstraint]) -> tuple[float, float]:

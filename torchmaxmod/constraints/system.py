@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod._inputs import as_tensor
 from torchmaxmod.basis.axis import differences
 from torchmaxmod.basis.gridless import RidgeBlock
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.arguments import as_tensor
 from torchmaxmod.constraints.base import Rows, ShapeConstraint
 from torchmaxmod.constraints.gridless import keeps_shape, must_rise
 from torchmaxmod.constraints.inequalities import Inequalities, Stencils, SumBound, SumStencils
@@ -169,7 +169,7 @@ class InequalitySystem:
     def check_size(self, count: int) -> None:
         """Refuse to hold `count` dense inequalities if they would not fit."""
         what = f"The number of entries in {count:,} binding rows on {self.basis.size:,} knots"
-        _limits.check(count * self.basis.size, _limits.WORKING_ENTRIES, what, "Use fewer knots.")
+        size_limits.check(count * self.basis.size, size_limits.WORKING_ENTRIES, what, "Use fewer knots.")
 
     def write(self, keys: Sequence[Key]) -> tuple[Tensor, Tensor]:
         """The dense `A` and `b` of some inequalities, in their order."""
@@ -285,7 +285,7 @@ def _signs(constraints: Sequence[ShapeConstraint], basis: HatBasis) -> dict[int,
 def _category_beside(basis: HatBasis, dim: int, categories: Collection[int]) -> int | None:
     """The first category in the only block of an input, unless that is too large to write its inequalities out."""
     first, *others = basis.homes[dim]
-    if others or basis.sizes[first] * basis.size > _limits.WORKING_ENTRIES / 10:
+    if others or basis.sizes[first] * basis.size > size_limits.WORKING_ENTRIES / 10:
         return None
     return next((other for other in basis.blocks[first] if other in categories), None)
 

@@ -22,6 +22,11 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
+def named(name: str) -> list[type[Family]]:
+    """The family of that name; for `"auto"`, all that a fit may choose."""
+    return [family for family in FAMILIES.values() if family.name == name or (name == "auto" and family.auto_links)]
+
+
 def check_sizes(name: str, sizes: Mapping[str, object]) -> None:
     """Refuse `trials` or `exposure` under a family that has none; `name` may be `"auto"`."""
     for size in (size for size, value in sizes.items() if value is not None):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchmaxmod._types import Group
+from torchmaxmod.common.types import Group
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.links import Link
@@ -51,6 +51,11 @@ class Family(ABC):
     is_log_concave: ClassVar[bool] = True  # if not, the posterior may have several modes
     # Whether the dispersion only divides the log likelihood (Wedderburn, 1974), so that no likelihood can train it.
     is_quasi: ClassVar[bool] = False
+    may_scale: ClassVar[bool] = False  # whether y may be given in any unit, as counts and shares may not
+    may_shift: ClassVar[bool] = False  # whether y may also be measured from any zero
+    auto_links: ClassVar[tuple[str, ...]] = ()  # those under which `family="auto"` tries it; it must be additive
+    # Under "auto" it must gain this many nats a row, if it would otherwise win on rows that do not need it.
+    auto_charge: ClassVar[float] = 0.0
 
     dispersion: Tensor
     sizes: Tensor | float = 1.0

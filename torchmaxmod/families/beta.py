@@ -5,8 +5,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE
-from torchmaxmod._types import Group
+from torchmaxmod.common.numerics import NEGLIGIBLE
+from torchmaxmod.common.types import Group
 from torchmaxmod.families.base import refuse_rows
 from torchmaxmod.families.continuous import Continuous
 from torchmaxmod.families.links import Link

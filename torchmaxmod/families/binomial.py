@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchmaxmod._ranks import total
-from torchmaxmod._types import Group
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import refuse_rows
 from torchmaxmod.families.counts import Counts

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._modules import is_differentiated
-from torchmaxmod._ranks import total
-from torchmaxmod._types import Group
+from torchmaxmod.common.modules import is_differentiated
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family, refuse_rows
 from torchmaxmod.families.links import Link
@@ -56,7 +56,8 @@ class Continuous(Family):
 class Amounts(Continuous):
     """The total over an exposure of `sizes`, with mean `sizes · μ` and variance `dispersion · sizes · μ^power`."""
 
-    link_name, response, size_name, is_scale = "log", "mean", "exposure", True
+    link_name, response, size_name = "log", "mean", "exposure"
+    is_scale = may_scale = True
 
     @property
     @abstractmethod

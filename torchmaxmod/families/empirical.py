@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE, ROUGH_DRAWS
+from torchmaxmod.common.numerics import NEGLIGIBLE, ROUGH_DRAWS
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal

@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.families.base import LEAST_PRECISION, Family
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal

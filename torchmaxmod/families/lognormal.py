@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchmaxmod._ranks import total
-from torchmaxmod._types import Group
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.types import Group
 from torchmaxmod.families.base import refuse_rows
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal
@@ -14,6 +14,7 @@ class Lognormal(Normal):
     """`log y` is normal with variance `dispersion`. A y that is negative throughout is mirrored."""
 
     name, link_name = "lognormal", "log"
+    may_shift, auto_links = False, ("log",)
 
     @classmethod
     def link_for(cls, name: str, y: Tensor, group: Group) -> Link:

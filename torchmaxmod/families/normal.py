@@ -1,12 +1,13 @@
 """Normal noise."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchmaxmod._ranks import total
-from torchmaxmod._types import Group
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.types import Group
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.links import Link
@@ -17,7 +18,8 @@ class Normal(Family):
     """`y = f + √(dispersion / weight) ε`, with ε standard normal. A subclass may give ε another distribution."""
 
     name, link_name = "gaussian", "identity"
-    is_additive = is_conjugate = is_scale = True
+    is_additive = is_conjugate = is_scale = may_scale = may_shift = True
+    auto_links: ClassVar[tuple[str, ...]] = ("identity", "log")
 
     @classmethod
     def link_for(cls, name: str, y: Tensor, group: Group) -> Link:

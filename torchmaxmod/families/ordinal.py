@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchmaxmod._numerics import NEGLIGIBLE
-from torchmaxmod._ranks import largest, total
-from torchmaxmod._threads import one_blas_thread
-from torchmaxmod._types import Group
+from torchmaxmod.common.numerics import NEGLIGIBLE
+from torchmaxmod.common.ranks import largest, total
+from torchmaxmod.common.threads import one_blas_thread
+from torchmaxmod.common.types import Group
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import Bounded

@@ -5,8 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchmaxmod._modules import is_differentiated
-from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS
+from torchmaxmod.common.modules import is_differentiated
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS
 from torchmaxmod.families.series import series_quantiles
 
 LAST_STEP = 1e-4  # in sds of the noise. Newton's method then errs by about the square of this.

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import CHUNK_ENTRIES, TRIES
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, TRIES
 
 TERMS = 20  # Enough for draws whose sd is a third of the noise's. It is even, so that the last moment bounds the rest.
 _FACTORIALS = [float(math.factorial(order)) for order in range(TERMS + 1)]

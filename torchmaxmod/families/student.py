@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmaxmod._types import Group
+from torchmaxmod.common.types import Group
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal, moments
 
@@ -18,6 +18,7 @@ class Student(Normal):
     """
 
     name, is_conjugate, is_log_concave = "student", False, False
+    auto_charge = 0.15  # Real noise is never quite normal, and a little in the tails is no reason to discount rows.
 
     @classmethod
     def link_for(cls, name: str, y: Tensor, group: Group) -> Link:

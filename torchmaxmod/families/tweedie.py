@@ -11,9 +11,9 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import ROUGH_DRAWS
-from torchmaxmod._types import Group
+from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import ROUGH_DRAWS
+from torchmaxmod.common.types import Group
 from torchmaxmod.families.continuous import Amounts
 
 # At a power of 1 amounts lie on a lattice, whose density has no limit, and at 2 there are no zeros.

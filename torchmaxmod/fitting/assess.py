@@ -7,18 +7,19 @@ from typing import Any
 
 import torch
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common import settings
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError, SolverError
-from torchmaxmod.inference.contradiction import Assessment, assess
-from torchmaxmod.inference.solution import Solution, constrained, solve
+from torchmaxmod.gp.contradiction import Assessment, assess
+from torchmaxmod.gp.solution import Solution, constrained, solve
 from torchmaxmod.kernels.anova import ROUGH
-from torchmaxmod.maxmod.growth import Growth
 from torchmaxmod.maxmod.options import Options
+from torchmaxmod.maxmod.policy import SHAPE_TEST
+from torchmaxmod.maxmod.search import Search
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.noise import Noise
 
@@ -54,14 +55,14 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
             free = dataclasses.replace(free, noise=Noise("varying"))
         # The rows of a user's own constraint may hold for hats alone.
         smooth: bool | str = "auto" if isinstance(constraint, BuiltIn) else False
-        search = Options(smooth=smooth, solver=model.solver, grids_only=True)
-        growth = Growth(free, model.basis, model.hyperparameters, search)
-        while growth.step(0):
-            pass
-        problem, own = dataclasses.replace(growth.problem, constraints=problem.constraints), growth.hyperparameters()
+        search = Search(
+            free, model.basis, model.hyperparameters, Options(smooth=smooth, solver=model.solver), SHAPE_TEST
+        )
+        search.run()
+        problem, own = dataclasses.replace(search.problem, constraints=problem.constraints), search.hyperparameters()
         if own.family(problem) is None:
             own.set_noise(problem, max(float(own.noise(problem)), settings.CLEAN * problem.spread**2))
-        solution = solve(problem, problem.completed(growth.basis), own, model.solver)
+        solution = solve(problem, problem.completed(search.basis), own, model.solver)
         dims = getattr(problem.constraints[0], "dims", ()) or solution.basis.active_dims
         found = assess(solution, dims)
         if found.cost:

@@ -1,24 +1,27 @@
 """The whole fit in one call."""
 
 import dataclasses
+import itertools
 import warnings
+from collections.abc import Callable
 
 import torch
 from tqdm.auto import tqdm
 
-from torchmaxmod._deadline import Deadline
-from torchmaxmod._inputs import as_amount, plain
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_amount, plain
+from torchmaxmod.common.deadline import Deadline
 from torchmaxmod.errors import InputError, MaxModWarning, ShapeWarning
 from torchmaxmod.fitting.host import on_host, suits_host
-from torchmaxmod.fitting.scheduler import checked_options
-from torchmaxmod.maxmod.growth import Growth
+from torchmaxmod.fitting.scheduler import checked_options, policy_for
+from torchmaxmod.maxmod.handover import finish
 from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.training import train
+from torchmaxmod.maxmod.policy import Policy
+from torchmaxmod.maxmod.search import Search
+from torchmaxmod.maxmod.shortfall import shortfall
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.hat_gp import State
-from torchmaxmod.models.solved_gp import SolvedGP
+from torchmaxmod.models.state import State
 from torchmaxmod.problem.problem import Problem
 
 
@@ -39,7 +42,7 @@ def fit_maxmod(
     """Choose the inputs, the blocks and the knots of `model`, train it, and leave it in eval mode.
 
     The options other than `progress` and `max_time` are those of `MaxMod`. An error leaves the model as it was, and
-    Ctrl-C leaves it at its last whole round.
+    Ctrl-C leaves it with the best fit so far.
 
     Args:
         model: The model, changed in place.
@@ -48,7 +51,7 @@ def fit_maxmod(
             comes on top. The result then depends on the machine's speed.
 
     Returns:
-        The rounds.
+        What was tried, and the rounds that lead to the basis.
     """
     options = checked_options(
         model,
@@ -64,44 +67,59 @@ def fit_maxmod(
     )
     if progress not in (None, True, False):
         raise InputError(f"progress must be True, False or None, not {progress!r}.")
-    return run(model, model.basis, options, progress)
+    return run(model, model.basis, options, policy_for(options), progress)
 
 
-def run(model: SolvedGP, start: HatBasis, options: Options, progress: bool | None) -> History:
-    """Grow from `start` and train, apart from `model`, which then adopts the result."""
-    rounds: list[Round] = []
-    hidden = None if progress is None else not progress
-    with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" rounds", disable=hidden, leave=False) as bar:
+def run(model: ConstrainedGP, start: HatBasis, options: Options, policy: Policy, progress: bool | None) -> History:
+    """Search from `start` and train, apart from `model`, which then adopts the result."""
+    hidden, device = None if progress is None else not progress, model.domain.device
+    with torch.inference_mode(False), tqdm(desc="MaxMod", unit=" trials", disable=hidden, leave=False) as bar:
         problem, own = model.problem.map(torch.Tensor.detach), model.hyperparameters
         if is_moved := suits_host(problem, own):
             problem, own = on_host(problem, own)
-        growth = Growth(problem, start.to(problem.domain.device), own, options)
+        search = Search(problem, start.to(problem.domain.device), own, options, policy)
         try:
-            while record := growth.step(len(rounds)):
-                rounds.append(dataclasses.replace(record, basis=record.basis.to(model.domain.device)))
-                bar.set_postfix(inputs=len(record.basis.active_dims), knots=record.basis.size, refresh=False)
-                bar.update()
-            trained = growth.hyperparameters()
-            solution, message = train(
-                growth.problem, growth.basis, trained, options, growth.stopped != "max_steps" and options.tol is None
-            )
+            search.run(bar.update)
+            rounds = _rounds(search, device, bar.update)
+            trained, is_settled = search.hyperparameters(), search.stopped != "max_steps" and options.tol is None
+            solution, message = finish(search.problem, search.basis, trained, options, is_settled)
         except KeyboardInterrupt:
-            if rounds:
-                model.adopt(_state(model, growth.problem, rounds[-1].basis), growth.hyperparameters())
+            if search.has_fit and problem.group is None:  # Other ranks may be anywhere in the search.
+                model.adopt(_state(model, search.problem, search.basis), search.hyperparameters())
             raise
         # Before the model changes, for those who turn warnings into errors.
         if message:
             warnings.warn(message, ShapeWarning, stacklevel=3)
-        elif message := growth.shortfall(solution):
+        elif message := shortfall(search, solution):
             warnings.warn(message, MaxModWarning, stacklevel=3)
-        model.adopt(_state(model, growth.problem, growth.basis), trained)
+        model.adopt(_state(model, search.problem, solution.basis), trained)
         model.eval()
         if not is_moved:  # Otherwise the model solves again on its own device, when it is first asked.
-            model.keep(dataclasses.replace(solution, problem=model.problem))
-    return History(tuple(rounds), growth.stopped)
+            model.answers().solution = dataclasses.replace(solution, problem=model.problem)
+    history = History(rounds, search.stopped, search.trials)
+    history.notes = search.notes
+    return history
 
 
-def _state(model: SolvedGP, problem: Problem, basis: HatBasis) -> State:
+@torch.no_grad()
+def _rounds(
+    search: Search, device: torch.device, tick: Callable[[], object]
+) -> list[Round] | Callable[[], list[Round]]:
+    """The rounds, if `tol` or `max_steps` lets them decide the basis. Otherwise only the means to replay them."""
+    options, rounds = search.options, list[Round]()
+    if options.tol is None and options.max_steps is None:
+        for _ in search.meet_exact_rows():
+            tick()
+        return search.replay(device)
+    for record in itertools.islice(search.grow(), options.max_steps):
+        rounds.append(dataclasses.replace(record, basis=record.basis.to(device)))
+        tick()
+    if len(rounds) == options.max_steps:
+        search.stopped = "max_steps"
+    return rounds
+
+
+def _state(model: ConstrainedGP, problem: Problem, basis: HatBasis) -> State:
     """What a fit has found, on the model's device and with its own rows, which may carry gradients."""
     rows, domain = model.problem.rows, model.domain
     problem = dataclasses.replace(problem, rows=rows, domain=domain, noise=problem.noise.to(domain.device))

@@ -3,11 +3,11 @@
 import gpytorch
 import torch
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._cache import Cache
-from torchmaxmod.hyperparameters.modules import Hyperparameters
+from torchmaxmod.common import settings
+from torchmaxmod.common.cache import Cache
+from torchmaxmod.constraints import SHAPES
+from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.kernels.modules import AnovaKernel
-from torchmaxmod.models.saving import SHAPES
 from torchmaxmod.problem.problem import Problem
 
 

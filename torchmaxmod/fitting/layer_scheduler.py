@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod._ranks import from_first_rank, gathered
+from torchmaxmod.common.ranks import from_first_rank, gathered
 from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.layers.base import CPU, basis_of, described, periods_of
@@ -67,6 +67,8 @@ class Watcher:
 
 class LayerScheduler:
     """What `MaxMod` does for a layer, with its options as they were `given`."""
+
+    trials = ()  # A layer's moves are scored by gradients, and go before no judge.
 
     def __init__(
         self, layer: ShapeConstrainedLayer, optimizer: torch.optim.Optimizer | None, given: dict[str, Any]

@@ -1,31 +1,33 @@
 """The scheduler that grows a model's basis between training rounds."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from torchmaxmod._cache import Cache
-from torchmaxmod._ranks import total
+from torchmaxmod.common.cache import Cache
+from torchmaxmod.common.ranks import total
 from torchmaxmod.constraints.checks import needs_cubic
 from torchmaxmod.errors import InputError
 from torchmaxmod.fitting.layer_scheduler import LayerScheduler
 from torchmaxmod.fitting.record import packed, unpacked
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
-from torchmaxmod.maxmod.growth import Growth
-from torchmaxmod.maxmod.history import History, Round
+from torchmaxmod.maxmod.history import History, Round, Trial
 from torchmaxmod.maxmod.options import Options
+from torchmaxmod.maxmod.policy import DEFAULT, PAPER, Policy
+from torchmaxmod.maxmod.search import Search
 from torchmaxmod.models.constrained_gp import ConstrainedGP
-from torchmaxmod.models.hat_gp import State
+from torchmaxmod.models.state import State
 
 
 class MaxMod:
     """Grows the basis of a `ConstrainedGP` or of a `ShapeConstrainedLayer`, a round for each call of `step`.
 
-    The best move has the largest mean squared change of the MAP for each knot added, plus a reward. The first rounds
-    make one move each and later ones several; under `tol` all make one.
-    Moves are scored with the hyperparameters of a pilot GP. `step` changes `model.basis` and no
-    parameter, so the user's optimiser keeps working.
+    For a model, the first `step` runs the search of `fit_maxmod` with a pilot GP. The rounds then lead to the basis
+    that it has found. The best move has the largest mean squared change of the MAP for each knot added, plus a reward.
+    The first rounds make one move each and later ones several; under `tol` all make one. `step` changes `model.basis`
+    and no parameter, so the user's optimiser keeps working.
 
     For a layer it works like a learning-rate scheduler. It watches the last 8,192 rows of ordinary backward passes, and
     `step` adds the knots or the interaction that their gradients ask for, without changing the function. With
@@ -80,12 +82,12 @@ class MaxMod:
     @property
     def history(self) -> History:
         """The rounds so far."""
-        return History(tuple(self._rounds), self._stopped)
+        return History(tuple(self._rounds), self._stopped, self._grower.trials)
 
     def step(self) -> Round | None:
         """Make one round and return its record, or return `None` if there is no move to make.
 
-        If a model's data or basis have changed since the last call, the pilot is trained again first. A layer may grow
+        If a model's data or basis have changed since the last call, the search is run again first. A layer may grow
         again after more training.
         """
         record, self._stopped = self._grower.step(len(self._rounds))
@@ -108,29 +110,39 @@ class _ModelScheduler:
 
     def __init__(self, model: ConstrainedGP, options: Options) -> None:
         self.model, self._options, self._cache = model, options, Cache()
+        self.trials: list[Trial] = []
 
     def resume(self, history: History, rows: tuple[torch.Tensor, ...]) -> None:
         """The search starts afresh from the model's own basis."""
 
     def step(self, done: int) -> tuple[Round | None, str]:
-        model = self.model
+        model, options = self.model, self._options
         with torch.inference_mode(False), torch.no_grad():
-            growth = self._kept().get("growth")
-            if total(model.domain.new_tensor(float(growth is None)), model.problem.group) or growth is None:
+            kept = self._kept().get("search")
+            if total(model.domain.new_tensor(float(kept is None)), model.problem.group) or kept is None:
                 problem = model.problem.map(torch.Tensor.detach)
-                growth = Growth(problem, model.basis, model.hyperparameters, self._options)
-            record = growth.step(done)
-        problem = dataclasses.replace(growth.problem, rows=model.problem.rows)
+                search = Search(problem, model.basis, model.hyperparameters, options, policy_for(options))
+                search.run()
+                self.trials += search.trials
+                kept = search, search.grow()
+            search, rounds = kept
+            may_step = options.max_steps is None or done < options.max_steps
+            record = next(rounds, None) if may_step else None
+        problem = dataclasses.replace(search.problem, rows=model.problem.rows)
         if (problem.family, problem.link) != (model.problem.family, model.problem.link):
-            model.adopt(State(problem, model.basis), growth.own)
+            model.adopt(State(problem, model.basis), search.own)
         model.state = dataclasses.replace(model.state, problem=problem)
-        model.basis = growth.basis
-        self._kept()["growth"] = growth
-        return record, growth.stopped
+        model.basis = search.basis
+        self._kept()["search"] = kept
+        return record, "running" if record else search.stopped if may_step else "max_steps"
 
-    def _kept(self) -> dict[str, Growth]:
+    def _kept(self) -> dict[str, tuple[Search, Iterator[Round]]]:
         model = self.model
         return self._cache.entries([*vars(model.problem.rows).values(), model.domain, model.basis])
+
+
+def policy_for(options: Options) -> Policy:
+    return DEFAULT if options.tol is None else PAPER
 
 
 def checked_options(model: ConstrainedGP, **given: Any) -> Options:

@@ -21,8 +21,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmaxmod._numerics import SHORT_AXIS
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.numerics import SHORT_AXIS
 from torchmaxmod.kernels.placement import Placement
 
 NUGGET = 1e-8  # the least roughness: it keeps constraint rows far enough from dependent for an active-set solver
@@ -116,6 +116,19 @@ class Anova:
     @property
     def plain(self) -> bool:
         return self.form == "plain"
+
+    @classmethod
+    def at_centres(cls, placement: Placement, form: str = "full") -> "Anova":
+        """With each parameter at the centre of its prior."""
+        return cls(column("centre", placement.table.mT, form).clone(), placement, form)
+
+    def roughness(self, dim: int) -> float:
+        """The share of an input's variance that is independent from knot to knot."""
+        return math.exp(self.raw[ROUGH, dim])
+
+    def roughness_penalty(self) -> float:
+        """Minus the log prior of all inputs' roughness."""
+        return float(prior_scores(self.raw, self.form)[ROUGH].square().sum()) / 2
 
     @classmethod
     def plain_on(cls, domain: Tensor) -> "Anova":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings
 
 NODES = 12  # The polyline has at most this many corners.
 PROBES = 129  # The map is fitted on this many values.

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_count, as_tensor
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_count, as_tensor
 from torchmaxmod.constraints.checks import Constraints, as_constraints
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import InputError

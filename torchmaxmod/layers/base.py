@@ -6,9 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._modules import device_only, load_or_keep
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
+from torchmaxmod.common.modules import device_only, load_or_keep
 from torchmaxmod.constraints.checks import Constraints, check_consistent, complete_basis
 from torchmaxmod.constraints.landmarks import Periodic, Periods, Through
 from torchmaxmod.constraints.shapes import BuiltIn

@@ -7,18 +7,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._modules import device_only
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Cells
 from torchmaxmod.basis.gridless import Gridless
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.modules import device_only
 from torchmaxmod.constraints.landmarks import Periods, wrapped
 from torchmaxmod.constraints.shapes import UNBOUNDED
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.links import Link
-from torchmaxmod.inference.tails import Tails
 from torchmaxmod.layers.base import basis_of, described
 from torchmaxmod.layers.frozen_tails import FrozenTails
+from torchmaxmod.paths.tails import Tails
 from torchmaxmod.problem.columns import Columns
 
 

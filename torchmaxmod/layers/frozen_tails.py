@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis import functions
-from torchmaxmod.inference.tail import integrated
-from torchmaxmod.inference.tails import Tails
+from torchmaxmod.paths.tail import integrated
+from torchmaxmod.paths.tails import Tails
 
 
 class FrozenTails(nn.Module):

@@ -9,14 +9,22 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmaxmod._cache import Cache
-from torchmaxmod._modules import clip
 from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.cache import Cache
+from torchmaxmod.common.modules import clip
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Through
-from torchmaxmod.constraints.shapes import UNBOUNDED, Bounded, Decreasing, Derivative, Increasing, value_limits
+from torchmaxmod.constraints.shapes import (
+    UNBOUNDED,
+    Bounded,
+    Decreasing,
+    Derivative,
+    Increasing,
+    monotone_sign,
+    value_limits,
+)
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
 from torchmaxmod.layers.construction import Construction, polygon_maps
@@ -24,7 +32,7 @@ from torchmaxmod.layers.envelopes import released
 from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
 from torchmaxmod.layers.penalty import Whitening
 from torchmaxmod.layers.pieces import ControlCorners
-from torchmaxmod.layers.pins import Pins, can_be_clipped, monotone_sign
+from torchmaxmod.layers.pins import Pins, can_be_clipped
 from torchmaxmod.layers.projection import by_projection, refusing_transforms
 
 BEND = 0.2  # the first curvature, beside slopes of up to 1

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import outer
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.common import settings
 
 PLACES = 31  # New knots are sought at so many quantiles of an input, and at three places in each cell.
 PAIR_CELLS = 3  # An interaction is also sought on this many cells an input, since two knots show only a twist.

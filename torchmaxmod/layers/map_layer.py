@@ -8,25 +8,25 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_tensor, check_finite
-from torchmaxmod._modules import clip, device_only
-from torchmaxmod._types import Numbers, Table
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_tensor, check_finite
+from torchmaxmod.common.modules import clip, device_only
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints, as_constraints
 from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.constraints.system import ROUNDING, InequalitySystem
 from torchmaxmod.errors import InfeasibleError, InputError
-from torchmaxmod.hyperparameters.noise import GIVEN_FLOOR, LearntNoise
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.mode import find_mode
+from torchmaxmod.gp.noise import GIVEN_FLOOR, LearntNoise
+from torchmaxmod.gp.prior import build_prior, check_modules
+from torchmaxmod.gp.turns import turned
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box, periods_of
-from torchmaxmod.posterior.conditioning import condition
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.mode import find_mode
-from torchmaxmod.posterior.prior import build_prior, check_modules
-from torchmaxmod.posterior.turns import turned
 from torchmaxmod.qp.solve import check_solver
 
 BATCHED_KNOTS = 512  # past this, a batch of dense matrices costs more than a loop saves

@@ -9,12 +9,12 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._modules import device_only
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.kronecker import apply_blocks, apply_kronecker, fuse
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.posterior.prior import Factor, build_prior
+from torchmaxmod.common.modules import device_only
+from torchmaxmod.gp.prior import Factor, build_prior
 
 # Each knot also varies by itself, with this variance. A smooth kernel alone gives most directions a curvature that no
 # gradient step can follow. It changes the MAP by at most half its root, in units of the kernel's sd.

@@ -1,16 +1,14 @@
 """`Through` in closed form: one known point or face, or both ends of a monotone input."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Periodic, Through
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative, Slope, value_limits
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative, Slope, monotone_sign, value_limits
 from torchmaxmod.layers.form import NoClosedFormError
 
 LEAST_RISE = 1e-20  # A curve that rises by less has lost its shape to rounding, and a line stands in for it.
@@ -74,14 +72,6 @@ class Pins:
         sign = math.copysign(1, end - start)
         share = (sign * (values - first) + LEAST_RISE * line) / ((last - first).abs() + LEAST_RISE)
         return start + (end - start) * share
-
-
-def monotone_sign(constraints: Sequence[ShapeConstraint], dim: int) -> int:
-    """1 if the function never falls along an input, -1 if it never rises, and else 0."""
-    limits = [
-        c.limits for c in constraints if isinstance(c, Derivative) and c.order == 1 and c.covers(dim) and not c.on
-    ]
-    return any(lower >= 0 for lower, _ in limits) - any(upper <= 0 for _, upper in limits)
 
 
 def can_be_clipped(constraints: Constraints, limits: tuple[float, float]) -> bool:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem
 from torchmaxmod.errors import SolverError, UnsupportedError
-from torchmaxmod.posterior.mode import find_mode
-from torchmaxmod.posterior.turns import turned
+from torchmaxmod.gp.mode import find_mode
+from torchmaxmod.gp.turns import turned
 from torchmaxmod.qp.solve import solve
 
 

@@ -12,23 +12,22 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torchmaxmod._inputs import as_count, as_domain, check_choice
-from torchmaxmod._types import Numbers
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_count, as_domain, check_choice
+from torchmaxmod.common.types import Numbers
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import with_periods
-from torchmaxmod.constraints.shapes import value_limits
+from torchmaxmod.constraints.shapes import monotone_sign, value_limits
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
+from torchmaxmod.gp.prior import check_modules
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.layers.arguments import even_basis, ranges_of, shapes_of
 from torchmaxmod.layers.base import CPU, periods_of
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.inverse import inverse
 from torchmaxmod.layers.penalty import PriorKernel
-from torchmaxmod.layers.pins import monotone_sign
 from torchmaxmod.layers.projection import refusing_transforms
 from torchmaxmod.layers.tabled import EXTRAPOLATIONS, Tabled, without_autocast
-from torchmaxmod.posterior.prior import check_modules
 from torchmaxmod.qp.solve import check_solver
 
 # A step of Adam moves all weights of a context at once, so they count by this over the root of their number.

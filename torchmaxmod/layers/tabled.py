@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from torchmaxmod import _limits
-from torchmaxmod._inputs import check_choice
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.arguments import check_choice
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box
@@ -175,7 +175,7 @@ class Tabled(BasisModule):
             )
             prior.load_state_dict({name[6:]: own for name, own in description.items() if name.startswith("prior.")})
             entries = self.out_features * units * basis.size * (1 + self.context_features)
-            _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of parameters", "Use smaller blocks.")
+            size_limits.check(entries, size_limits.DRAWN_ENTRIES, "The number of parameters", "Use smaller blocks.")
             common = {"in_features": self.in_features, "units": units, "linear": self.extrapolation == "linear"}
             plans = blueprints(basis, self._shapes, description["output_range"], prior=prior, **common)
             return Outputs(plans, bool(self.context_features), self.solver), prior

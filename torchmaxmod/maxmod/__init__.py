@@ -1,1 +1,1 @@
-"""MaxMod: growing the basis by the moves that change the MAP most."""
+"""The search. Start at `loop.py`, which is the algorithm, and `policy.py`, which lists its moves."""

@@ -1,112 +1,104 @@
-"""What stays the same throughout a search, and what follows from it."""
+"""What stays the same throughout a search, and which bases it therefore allows."""
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._deadline import NEVER
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Block, Layout, has_cycle, join_groups
-from torchmaxmod.constraints.checks import first_knots, limits_curvature, needs_cubic
-from torchmaxmod.constraints.landmarks import Unimodal
-from torchmaxmod.constraints.shapes import Bounded, Decreasing, Derivative, Increasing, Limited
-from torchmaxmod.hyperparameters.pilot import Pilot, Trained
-from torchmaxmod.kernels.anova import ROUGH, Anova
-from torchmaxmod.maxmod.inputs import Input
+from torchmaxmod.common import settings
+from torchmaxmod.common.deadline import NEVER
+from torchmaxmod.constraints.checks import Constraints, first_knots, needs_cubic
+from torchmaxmod.constraints.shapes import Derivative, Limited, built_in, value_limits
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.refinements import Refinements
-from torchmaxmod.maxmod.search_data import Anchor, SearchData
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.problem.noise import Noise
+from torchmaxmod.maxmod.scans.neighbours import can_test_pairs
+from torchmaxmod.problem.problem import Problem
+
+if TYPE_CHECKING:  # A policy lists the moves, which import this module.
+    from torchmaxmod.maxmod.policy import Policy
 
 
+@dataclass(frozen=True, eq=False)
 class Context:
-    """The rows, the options, and the basis that the search starts from."""
+    """The setting of a search.
 
-    def __init__(self, rows: SearchData, options: Options, start: HatBasis) -> None:
-        self.rows, self.options, self.start = rows, options, start
-        self.problem, self.data = rows.problem, rows.data
-        # A constraint of the user's own may rely on hats, and on blocks that share nothing.
-        self.own_shape = self.problem.has_own_constraints
+    Attributes:
+        problem: For its domain, its columns and its number of rows. The family is a `Spec`'s.
+        constraints: The shape that fits must have.
+        options: The user's.
+        policy: How to search.
+        start: The grids that every basis must contain.
+        inputs: What the rows say of each input by itself.
+    """
 
-    @property
-    def exploring(self) -> bool:
-        """Whether a loop has so few rows that they cannot show steps, kinks or ranks, and only seem to."""
-        return self.options.optimising and self.data.count <= settings.EXPLORING_ROWS
+    problem: Problem
+    constraints: Constraints
+    options: Options
+    policy: "Policy"
+    start: HatBasis
+    inputs: Sequence[Input]
 
-    @property
-    def may_be_plain(self) -> bool:
-        """Whether a loop's few rows may be better served by the kernel of a plain GP."""
-        is_suited = self.problem.is_conjugate and not self.problem.columns.has_levels
-        return self.exploring and is_suited and self.options.structure != "additive"
-
-    @property
-    def bends(self) -> bool:
-        """Whether the shape speaks of a curve. If not, a weak effect is most likely straight, and best at an end."""
-        return any(isinstance(c, Unimodal) or limits_curvature(c) for c in self.problem.constraints)
-
-    @cached_property
-    def inputs(self) -> list[Input]:
-        domain, X = self.problem.domain, self.data.X
-        levels = {dim: domain.new_tensor(codes) for dim, codes in self.problem.columns.categories.items()}
-        return [
-            Input(x, domain[:, dim], self.options.separation, levels.get(dim), self.exploring)
-            for dim, x in enumerate(X.mT)
-        ]
-
-    def around(self, anchor: Anchor | None) -> "Context":
-        """With the working rows of another family linearised at `anchor`."""
-        if anchor is self.rows.anchor:
-            return self
-        return self._with(self.rows.around(anchor), self.options)
-
-    def under(self, noise: Noise) -> "Context":
-        """With the rows weighed as that noise says."""
-        return self if noise == self.problem.noise else self._with(self.rows.under(noise), self.options)
-
-    def _with(self, rows: SearchData, options: Options) -> "Context":
-        other = Context(rows, options, self.start)
-        other.inputs = self.inputs  # They depend on X alone, and take a sort to work out.
-        return other
+    @classmethod
+    def of(cls, problem: Problem, X: Tensor, options: Options, policy: "Policy", start: HatBasis) -> "Context":
+        """For a search that sees the rows at `X`."""
+        domain = problem.domain
+        levels = {dim: domain.new_tensor(codes) for dim, codes in problem.columns.categories.items()}
+        inputs = [policy.input(x, domain[:, dim], options.separation, levels.get(dim)) for dim, x in enumerate(X.mT)]
+        return cls(problem, problem.constraints, options, policy, start.grids_only, inputs)
 
     @cached_property
-    def for_pilot(self) -> "Context":
-        """For a layout of the pilot's own: a block for each input, any interpolation, and monotonicity alone."""
-        monotone = tuple(c for c in self.problem.constraints if isinstance(c, Increasing | Decreasing) and not c.on)
-        rows = dataclasses.replace(self.rows, problem=dataclasses.replace(self.problem, constraints=monotone))
-        own = self.options
-        options = Options("additive", solver=own.solver, optimising=own.optimising, deadline=own.deadline)
-        free = Context(rows, options, HatBasis({}))
-        if own.separation is None:
-            free.inputs = self.inputs
-        return free
+    def for_sketch(self) -> "Context":
+        """For a sum of curves on any knots. Monotonicity stays, or it would follow wiggles that no fit can have."""
+        monotone = tuple(shape for shape in built_in(self.constraints) if shape.is_monotonicity)
+        options = Options("additive", solver=self.options.solver, deadline=self.options.deadline)
+        inputs = [column.without_separation() for column in self.inputs]
+        return Context(self.problem, monotone, options, self.policy, HatBasis({}), inputs)
+
+    @cached_property
+    def unshaped(self) -> "Context":
+        return dataclasses.replace(self, constraints=())
+
+    def with_options(self, **changes: object) -> "Context":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
 
     def without_deadline(self) -> "Context":
-        return self._with(self.rows, dataclasses.replace(self.options, deadline=NEVER))
+        return self.with_options(deadline=NEVER)
 
-    def train(self, pilot: Pilot, layout: Layout, iterations: int, data: Data | None = None) -> Trained:
-        """`pilot` after so many steps of training on `layout`, or as many as time allows. With 0 it is only scored."""
-        return pilot.trained(layout, data or self.data, iterations, self.options.deadline)
+    def budget(self, noise: float) -> int:
+        """The most knots of a fit with that noise."""
+        return max(self.options.budget(self.problem, noise), self.start.size)
 
-    def joint_dims(self, basis: Layout) -> Sequence[int]:
+    @property
+    def required_dims(self) -> set[int]:
+        """The inputs that stay active whatever the rows show."""
+        return set(range(len(self.inputs)) if self.policy.keeps_all_inputs else self.start.axes)
+
+    @property
+    def allows_gridless(self) -> bool:
+        return self.policy.allows_gridless and self.options.structure == "auto" and self.options.smooth is not False
+
+    @property
+    def _has_own_shape(self) -> bool:
+        """A constraint of the user's own may rely on hats, and on blocks that share nothing."""
+        return len(built_in(self.constraints)) < len(self.constraints)
+
+    def joint_dims(self, layout: Layout) -> Sequence[int]:
         """The inputs among which to look for interactions: all, unless they make too many pairs."""
         if self.options.structure == "additive":
             return ()
-        pairs = math.comb(len(self.inputs), 2)
-        return range(len(self.inputs)) if pairs * settings.JOINT_ROWS <= settings.TESTED_ENTRIES else basis.active_dims
-
-    def is_monotone(self, dim: int) -> bool:
-        slopes = (c for c in self.problem.constraints if isinstance(c, Derivative) and c.order == 1 and not c.on)
-        return any(c.covers(dim) and (c.limits[0] >= 0 or c.limits[1] <= 0) for c in slopes)
+        return range(len(self.inputs)) if can_test_pairs(len(self.inputs)) else layout.active_dims
 
     def may_straighten(self, dim: int) -> bool:
         """Whether the search may turn an input from cubic to piecewise linear."""
-        fixed = (self.options.given_basis and dim in self.start.axes) or needs_cubic(self.problem.constraints, dim)
+        fixed = (self.options.given_basis and dim in self.start.axes) or needs_cubic(self.constraints, dim)
         return self.options.smooth == "auto" and not fixed
 
     def is_smooth(self, dim: int, kernel: Anova, is_curve: bool = False) -> bool:
@@ -114,8 +106,8 @@ class Context:
 
         On uneven rows a spline needs more knots than hats do, so it gets them only if its effect `is_curve`.
         """
-        options, start = self.options, self.start
-        if needs_cubic(self.problem.constraints, dim):
+        options, start, column = self.options, self.start, self.inputs[dim]
+        if needs_cubic(self.constraints, dim):
             return True
         if self.problem.columns.type_of(dim).levels:
             return False
@@ -123,9 +115,8 @@ class Context:
             return bool(options.smooth)
         if options.given_basis and (dim in start.axes or (start.axes and not start.smooth)):
             return dim in start.smooth
-        rough = not self.exploring and float(kernel.raw[ROUGH, dim].exp()) > settings.ROUGH
-        column = self.inputs[dim]
-        return (column.can_be_smooth if is_curve else column.is_even) and not (self.own_shape or rough)
+        suits_spline = column.can_be_smooth if is_curve else column.is_even
+        return suits_spline and not (self._has_own_shape or column.has_steps(kernel.roughness(dim)))
 
     def is_curve(self, dim: int, blocks: Sequence[Sequence[int]]) -> bool:
         """Whether an input's effect is one curve, or one for each of some levels, and no surface."""
@@ -135,39 +126,29 @@ class Context:
     def first_axis(self, dim: int, kernel: Anova, is_curve: bool = False) -> Axis:
         """The knots that an input starts with."""
         knots = self.start.knots.get(dim, self.inputs[dim].levels)
-        knots = first_knots(self.problem.constraints, self.problem.domain, dim) if knots is None else knots
+        knots = first_knots(self.constraints, self.problem.domain, dim) if knots is None else knots
         axis = Axis(knots, self.is_smooth(dim, kernel, is_curve))
-        kept = dim in self.start.smooth or needs_cubic(self.problem.constraints, dim)
+        kept = dim in self.start.smooth or needs_cubic(self.constraints, dim)
         return axis if axis.overshoot <= settings.OVERSHOOT or kept else Axis(knots)
 
-    def refinements(
-        self, trained: Trained, axes: Mapping[int, Axis], estimates: Mapping[int, Tensor] | None = None
-    ) -> dict[int, Refinements]:
-        """For each input, from its axis in `axes` on; `estimates` holds the pilot's effects along hats."""
-        kernel, seen = trained.pilot.kernel, trained.layout.axes
-        return {
-            dim: Refinements(kernel, dim, self.inputs[dim], axis, seen.get(dim, axis), (estimates or {}).get(dim))
-            for dim, axis in axes.items()
-        }
-
-    @property
+    @cached_property
     def may_overlap(self) -> bool:
-        # Blocks that share an input each take a fixed part of a derivative, which loses functions if it has two limits.
-        shapes = [c for c in self.problem.constraints if isinstance(c, Derivative)]
+        """Blocks that share an input each take a fixed part of a derivative, which loses much if it has two limits."""
+        shapes = [c for c in self.constraints if isinstance(c, Derivative)]
         between = any(
             sum(o.order == c.order and o.covers(c.dims[0]) for o in shapes) + all(map(math.isfinite, c.limits)) > 1
             for c in shapes
             if isinstance(c, Limited)
         )
-        return self.options.structure == "auto" and not (self.own_shape or between)
+        return self.options.structure == "auto" and not (self._has_own_shape or between)
 
     def linked(self, blocks: Sequence[Sequence[int]], dims: Sequence[int]) -> list[Block]:
         """`blocks` with an interaction of `dims`: as a block of its own where that is allowed, or else by a merge."""
-        if self.may_overlap:
-            linked = join_groups([*blocks, dims], 1)
+        if not self.may_overlap:
+            return join_groups([*blocks, dims])
+        linked = join_groups([*blocks, dims], 1)
+        if any(map(math.isfinite, value_limits(self.constraints))):
             ends = {dim: Axis(self.problem.domain[:, dim]) for block in linked for dim in block}
-            # Round a cycle of blocks, bounds can only be stated with room to spare.
-            if not (any(isinstance(c, Bounded) for c in self.problem.constraints) and has_cycle(Layout(linked, ends))):
-                return linked
-            return list(map(tuple, blocks))
-        return join_groups([*blocks, dims])
+            if has_cycle(Layout(linked, ends)):  # Round a cycle of blocks, bounds need room to spare.
+                return list(map(tuple, blocks))
+        return linked

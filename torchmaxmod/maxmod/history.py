@@ -1,6 +1,6 @@
-"""Moves, and the record of a fit as plain data."""
+"""The record of a fit: what was tried, and the rounds in which its basis grows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,16 +92,44 @@ class Round:
 
 
 @dataclass(frozen=True)
-class History(Sequence):
-    """The rounds of a fit, as a sequence.
+class Trial:
+    """One proposal of the search, and what the judge made of it.
 
     Attributes:
-        rounds: The rounds, in order.
+        move: The kind of proposal, such as `"kinks"` or `"interactions"`.
+        what: What was proposed.
+        outcome: `"kept"`; or `"less likely"`, `"predicts worse"`, `"no clear gain"`, `"over budget"` or `"not solved"`.
+        gain: By how much it raised the log marginal likelihood, after what it was charged.
+        saving: The share of the squared leave-one-out error that it saved; NaN if the likelihood has decided alone.
+        seconds: How long it took to propose, train and judge.
+    """
+
+    move: str
+    what: str
+    outcome: str
+    gain: float
+    saving: float
+    seconds: float
+
+
+class History(Sequence):
+    """Why a fit is as it is. As a sequence it holds the rounds, and it prints as two tables.
+
+    Attributes:
+        trials: All that the search tried, in order.
         stopped: Why growth ended: `"evidence"`, `"tol"`, `"max_knots"`, `"max_steps"` or `"max_time"`.
     """
 
-    rounds: tuple[Round, ...]
-    stopped: str
+    def __init__(
+        self, rounds: Iterable[Round] | Callable[[], Iterable[Round]], stopped: str, trials: Iterable[Trial] = ()
+    ) -> None:
+        self._rounds, self.stopped, self.trials = rounds, stopped, tuple(trials)
+
+    @property
+    def rounds(self) -> tuple[Round, ...]:
+        """The steps from the start to the fit's knots. They are worked out when they are first asked for."""
+        self._rounds = rounds = tuple(self._rounds() if callable(self._rounds) else self._rounds)
+        return rounds
 
     def __getitem__(self, index: Any) -> Any:
         return self.rounds[index]
@@ -109,8 +137,23 @@ class History(Sequence):
     def __len__(self) -> int:
         return len(self.rounds)
 
-    def __str__(self) -> str:
-        lines = ["round  knots  criterion  log evidence  move"]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, History) and (self.rounds, self.stopped) == (other.rounds, other.stopped)
+
+    def __deepcopy__(self, memo: dict) -> "History":
+        return self  # It never changes, and a copy would have to work the rounds out.
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return History, (self.rounds, self.stopped, self.trials)
+
+    def __repr__(self) -> str:
+        lines = ["    gain  saving  outcome         proposal"] * bool(self.trials)
+        for trial in self.trials:
+            gain, saving = (
+                " " * len(text) if "nan" in text else text for text in (f"{trial.gain:>8.1f}", f"{trial.saving:>6.0%}")
+            )
+            lines.append(f"{gain}  {saving}  {trial.outcome:<14}  {trial.what}")
+        lines += [""] * bool(self.trials) + ["round  knots  criterion  log evidence  move"]
         for number, r in enumerate(self.rounds, 1):
             moves = "; ".join(map(str, r.moves[:3])) + f"; {len(r.moves) - 3} more" * (len(r.moves) > 3)
             lines.append(f"{number:>5}  {r.basis.size:>5}  {r.criterion:>9.2e}  {r.log_evidence:>12.1f}  {moves}")

@@ -1,68 +1,58 @@
-"""The judge of the search's choices: which family, which blocks, and whether a repair helped."""
+"""The only rule by which the search accepts a fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from typing import NamedTuple
 
-from torch import Tensor
+from torchmaxmod.common import settings
+from torchmaxmod.maxmod.fit import Fit
 
-from torchmaxmod import _settings as settings
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian
-from torchmaxmod.posterior.leave_one_out import left_out
-from torchmaxmod.posterior.mode import Mode
+HARMLESS = 0.01  # A rise of the squared error by this share is too small to overrule a decisive likelihood.
 
 
-@dataclass(frozen=True)
-class Contestant:
-    """A fit as the judge sees it.
+class Verdict(NamedTuple):
+    """As `Trial` documents them."""
 
-    Attributes:
-        log_likelihood: Its log marginal likelihood.
-        find_losses: Gives its leave-one-out losses, which cost about as much as a step of training.
+    outcome: str
+    gain: float = math.nan
+    saving: float = math.nan
+
+    @property
+    def is_kept(self) -> bool:
+        return self.outcome == "kept"
+
+
+def judge(new: Fit, old: Fit, charge: float, is_simpler: bool = False) -> Verdict:
+    """Whether `new` replaces `old`. The richer of the two must earn its place.
+
+    It needs the higher evidence, after the `charge`. Then it wins if it also predicts rows left out better, by more
+    than a standard error, and loses if it predicts them worse. In between, its evidence must be decisive. That covers
+    what rows left out cannot confirm, such as a step that moves two rows, or one cell of a factorial design.
     """
-
-    log_likelihood: float
-    find_losses: Callable[[], Tensor]
-
-    @classmethod
-    def of(cls, log_likelihood: float, gaussian: Gaussian, mode: Mode | None, rows: Data) -> "Contestant":
-        """Judged by its weighted squared errors at `rows`, which are those of `gaussian` or a sample of them."""
-
-        def losses() -> Tensor:
-            residuals = left_out(gaussian, mode, rows, settings.JUDGED_ROWS).residuals
-            return rows.merged.weights[: len(residuals)] * residuals.square()
-
-        return cls(log_likelihood, losses)
-
-    @cached_property
-    def losses(self) -> Tensor:
-        return self.find_losses()
+    hope = new.unshaped_evidence - old.evidence - charge
+    if not (is_simpler or hope > 0):  # The shape can only lower the evidence, so this saves the QP.
+        return Verdict("less likely", hope)
+    if not (new.is_solved and old.is_solved):
+        return Verdict("kept" if new.is_solved else "not solved", hope)
+    gain, side = new.evidence - old.evidence - charge, -1 if is_simpler else 1
+    if not side * gain > 0:
+        return Verdict("kept" if is_simpler else "less likely", gain)
+    share, error = saving(new, old)
+    if side * share < -max(error, HARMLESS):
+        return Verdict("kept" if is_simpler else "predicts worse", gain, share)
+    if side * share > error or side * gain > settings.DECISIVE:
+        return Verdict("less likely" if is_simpler else "kept", gain, share)
+    return Verdict("kept" if is_simpler else "no clear gain", gain, share)
 
 
-def beats(richer: Contestant, simpler: Contestant) -> bool:
-    """Whether the richer of two fits has earned its place.
+def saving(new: Fit, old: Fit) -> tuple[float, float]:
+    """The share of the squared leave-one-out error in y that `new` saves, and the standard error of that.
 
-    It has if its leave-one-out loss is lower by more than a standard error of the paired differences, and has not if
-    it is higher by that much. In between, the simpler fit wins, unless the marginal likelihood is decisive. That
-    covers what rows left out cannot confirm, such as a step that moves two rows, or a cell of a factorial design.
+    Two fits may disagree on which rows are noisy. The more even weights then count, so that neither can hide its
+    faults by calling them noise.
     """
-    gain = richer.log_likelihood - simpler.log_likelihood
-    if not gain > 0:  # It fits no better even with all rows in, which saves working out the losses.
-        return False
-    saving, margin = _saving(richer, simpler)
-    return saving > margin or (saving > -margin and gain > settings.DECISIVE)
-
-
-def predicts_better(first: Contestant, second: Contestant) -> bool:
-    """Whether `first` has the lower loss by two standard errors, for fits whose likelihoods are no fair match."""
-    saving, margin = _saving(first, second)
-    return saving > 2 * margin
-
-
-def _saving(first: Contestant, second: Contestant) -> tuple[float, float]:
-    """By how much the mean loss of `first` is lower, and the standard error of that."""
-    savings = second.losses - first.losses
+    weights = min(new.errors.weights, old.errors.weights, key=lambda own: float(own.log().std(correction=0)))
+    new_losses, old_losses = (weights / weights.mean() * fit.errors.values.square() for fit in (new, old))
+    savings, loss = old_losses - new_losses, max(float(old_losses.mean()), settings.PRECISION)
     error = float(savings.std(correction=0)) / len(savings) ** 0.5
     # Two fits that hardly differ have a tiny standard error, but less than one row's loss is no reason to change.
-    return float(savings.mean()), max(error, float(second.losses.mean()) / len(savings), settings.PRECISION)
+    return float(savings.mean()) / loss, max(error, loss / len(savings), settings.PRECISION) / loss

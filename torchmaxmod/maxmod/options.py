@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-from torchmaxmod import _limits
-from torchmaxmod import _settings as settings
-from torchmaxmod._deadline import NEVER, Deadline
-from torchmaxmod._inputs import as_amount, as_count, check_choice, plain
-from torchmaxmod._ranks import from_first_rank
-from torchmaxmod._types import Group
+from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.arguments import as_amount, as_count, check_choice, plain
+from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.problem import Problem
 
@@ -18,8 +15,6 @@ class Options:
 
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
-        optimising: Whether the fit is for a loop, which keeps every input active since it has yet to explore them.
-        grids_only: Whether blocks without a grid are ruled out, whatever the other options say.
         deadline: When `max_time` runs out.
     """
 
@@ -33,9 +28,7 @@ class Options:
     separation: float | None = None
     solver: str = "auto"
     given_basis: bool = False
-    optimising: bool = False
     deadline: Deadline = NEVER
-    grids_only: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
@@ -44,7 +37,7 @@ class Options:
             raise InputError(f'smooth must be True, False or "auto", not {self.smooth!r}.')
         if self.max_knots is not None:
             as_count(self.max_knots, "max_knots", 2)
-            _limits.check(self.max_knots, _limits.KNOTS, "max_knots", "Pass a smaller budget.")
+            size_limits.check(self.max_knots, size_limits.KNOTS, "max_knots", "Pass a smaller budget.")
         if self.max_steps is not None:
             as_count(self.max_steps, "max_steps", 0)
         for name in ("tol", "knot_reward", "input_reward", "separation"):
@@ -52,19 +45,6 @@ class Options:
                 as_amount(getattr(self, name), name)
         if (self.separation or 0) > 0.5:
             raise InputError("separation is a share of an input's range, so it must be at most 0.5.")
-
-    @property
-    def late(self) -> bool:
-        """Whether time is up, so that only what a model needs may still be done."""
-        return self.deadline.passed
-
-    @property
-    def allows_gridless(self) -> bool:
-        return self.structure == "auto" and self.smooth is not False and self.tol is None and not self.grids_only
-
-    def is_late(self, group: Group) -> bool:
-        """`late` by the first rank's clock, for steps that all ranks take together."""
-        return self.deadline != NEVER and from_first_rank(lambda: self.late, group)
 
     def budget(self, problem: Problem, noise: float) -> int:
         """The most knots: by default, what is quick to solve and to sample."""

@@ -1,270 +1,205 @@
-"""MaxMod's loop: propose a larger basis, solve for its MAP, accept it, and stop when no more is worth its knots."""
+"""A whole search: the loop on a sketch, on finished fits and on all rows, with the phases that stand around it."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-from torchmaxmod import _settings as settings
+import torch
+
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.maxmod.candidate import Candidate, solve, with_noise_floor
+from torchmaxmod.common import settings
+from torchmaxmod.common.ranks import from_first_rank
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.maxmod.candidates import candidates
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.maxmod.gridless import Interacting, with_gridless
-from torchmaxmod.maxmod.judge import beats
-from torchmaxmod.maxmod.linearisation import relinearised
-from torchmaxmod.maxmod.noise import does_harm, unweighed, with_form, with_profile
-from torchmaxmod.maxmod.paper import best_single_move
-from torchmaxmod.maxmod.plan import Plan, target_for
-from torchmaxmod.maxmod.repairs import Repairer
-from torchmaxmod.maxmod.schedule import Scheduler, Step, after_steps, restricted
-from torchmaxmod.maxmod.search_data import Anchor
-from torchmaxmod.maxmod.slope_noise import with_slope_noise
+from torchmaxmod.maxmod.exact import interpolates, towards_interpolation
+from torchmaxmod.maxmod.fit import Fit, Spec
+from torchmaxmod.maxmod.handover import NoiseBound, estimates, handed_over
+from torchmaxmod.maxmod.history import Round, Trial
+from torchmaxmod.maxmod.levels import Shifted, first_shifts
+from torchmaxmod.maxmod.loop import improve
+from torchmaxmod.maxmod.moves.base import Turn
+from torchmaxmod.maxmod.noise import for_new_rows
+from torchmaxmod.maxmod.options import Options
+from torchmaxmod.maxmod.policy import Policy
+from torchmaxmod.maxmod.rounds import Grown, all_rounds, criterion, recorded
+from torchmaxmod.maxmod.survey import Survey
+from torchmaxmod.maxmod.train import settled, train
+from torchmaxmod.maxmod.working_rows import Assumptions, WorkingRows
 from torchmaxmod.problem.noise import Noise
+from torchmaxmod.problem.problem import Problem
 
 
-@dataclass(frozen=True)
-class Progress:
-    """Where the search stands. The first rank sends this to the others after each round.
+class _Message(NamedTuple):
+    """What the first rank has found on the sample, without the rows."""
 
-    Attributes:
-        fit: The present basis and its MAP.
-        anchor: Where a family that is not conjugate is linearised.
-        noise: What is known of the noise besides its level.
-        reward: The reward of the last round's moves.
-        unresolved: The variance that the basis is expected to miss.
-        over_budget: Whether the budget has held a move back.
-    """
-
-    fit: Candidate
-    anchor: Anchor | None
-    noise: Noise
-    reward: float
-    unresolved: float
-    over_budget: bool
+    assumptions: Assumptions
+    spec: dict[str, Any]
+    pilot: Pilot
+    trials: list[Trial]
+    bound: NoiseBound | None
+    for_new_rows: Noise | None
 
 
 class Search:
-    """Grows the basis towards a plan, and then by what the residuals show.
+    """Finds a basis and hyperparameters for `problem`. It reads the noise of `own`, and changes nothing that it is given.
+
+    If the rows are sharded, every rank must make each call. The first decides, and all sum over their own rows.
 
     Attributes:
-        plan: What it grows towards. Training on a larger basis may replace its schedule.
-        rounds: How many it has made.
-        progress: Where it stands.
+        fit: The best finished fit so far.
+        trials: All that the loop has tried.
+        stopped: As in `History`, or `"running"`.
+        shifted: The shifts of a large category, if there is one.
     """
 
-    def __init__(self, context: Context, plan: Plan) -> None:
-        self.context, self.repairer, self.rounds, self.reward = context, Repairer(), 0, 0.0
-        self.over_budget, self._repairs, self._has_reweighed = False, 0, False
-        self._trained: Candidate | None = None  # The fit after the last training.
-        self.unresolved: float
-        self._follow(plan)
-        pilot = plan.pilot.with_noise(plan.pilot.noise + self.unresolved + plan.left_out)
-        self.fit = solve(context, context.start, pilot, None)
+    fit: Fit
+
+    def __init__(
+        self, problem: Problem, start: HatBasis, own: Hyperparameters, options: Options, policy: Policy
+    ) -> None:
+        kernel = own.covar_module
+        if not isinstance(kernel, AnovaKernel) or not all(p.requires_grad for p in kernel.parameters()):
+            policy = policy.on_grids()  # A block's own prior must not stand in for a kernel that the user has chosen.
+        self._given, self._own, self.start, self.options, self.policy = problem, own, start, options, policy
+        self.trials, self.stopped = list[Trial](), "running"
+        self._problems = {(each.family, each.link): each for each in candidates(problem, own)}
+        self._bound: NoiseBound | None = None
+        self._for_new_rows: Noise | None = None
+        self.shifted: Shifted | None = None
 
     @property
-    def progress(self) -> Progress:
-        over_budget = self.over_budget or self.repairer.over_budget
-        rows = self.context.rows
-        return Progress(self.fit, rows.anchor, rows.problem.noise, self.reward, self.unresolved, over_budget)
+    def has_fit(self) -> bool:
+        return "fit" in vars(self)
 
-    def step(self) -> bool:
-        """Make the next round's moves, and say whether there were any."""
-        self.reward = 0.0
-        fit = None if self.rounds else self._with_planned_blocks()
-        if fit is None and self.context.options.tol is not None:
-            fit, self.reward, self.over_budget = best_single_move(self.context, self.plan, self.fit)
-        elif fit is None:
-            # The floor goes before the noise is read again, or the faults of a basis on clean rows pass for noise.
-            fit = self._scheduled() or self._rescheduled() or self._repaired() or self._without_floor()
-            fit = fit or self._reweighed() or self._halved_for_shape()
-        if fit is None or self._was_cut_short(fit):
-            return False
-        self.fit, self.rounds = fit, self.rounds + 1
-        return True
+    @torch.no_grad()
+    def run(self, tick: Callable[[], object] = bool) -> None:
+        """Search, and call `tick` after each trial."""
+        rows = [WorkingRows.of(each, self._own.suited_to(each, self._given)) for each in self._problems.values()]
+        if shifts := first_shifts(rows, self.options, self.policy, self.start):
+            rows = [each.rows_without_category() for each in shifts]
+        context = Context.of(rows[0].problem, rows[0].picked.X, self.options, self.policy, self.start)
+        survey, group = Survey(context, rows), self._given.group
+        self.notes = survey.notes
+        message = from_first_rank(lambda: self._on_sample(survey, tick), group)
+        if group is not None:
+            assumed = next(each for each in rows if each.family == message.assumptions.family).assuming(
+                message.assumptions
+            )
+            self.fit = Fit.of(Spec(context, assumed, **message.spec), message.pilot)
+            self.trials, self._bound, self._for_new_rows = message.trials, message.bound, message.for_new_rows
+        if self.policy.on_all_rows and not self.fit.rows.is_whole and not self._is_late():
+            spec = dataclasses.replace(self.fit.spec, rows=self.fit.rows.everything())
+            self.fit = train(spec, [self.fit.trained.pilot], settings.WARM_ITERATIONS)
+            self._improve(self.policy.on_all_rows, survey, tick)
+        over_budget = self.fit.spec.over_budget or any(trial.outcome == "over budget" for trial in self.trials)
+        self.stopped = "max_knots" if over_budget and not self.fit.layout.gridless else "evidence"
+        if self._is_late() and self._given.rows.exact is None:  # Exact rows are met however long that takes.
+            self.stopped = "max_time"
+        if shifts:
+            self.shifted = next(each for each in shifts if each.fit.rows.family == self.fit.rows.family).joined_to(
+                self.fit
+            )
+            self.fit = self.shifted.fit
 
-    def hurry(self) -> bool:
-        """A last round when time is up: the schedule's next steps, as far as the basis stays quick to solve."""
-        count = 0
-        while count < len(self._steps):
-            if after_steps(self.plan.blocks, self.fit.basis, self._steps[: count + 1]).size > settings.QUICK_KNOTS:
-                break
-            count += 1
-        if count:
-            self.context = self.context.without_deadline()
-            self.fit = self._after(self._steps[:count])
-            self._mark_done(self._steps[:count])
-        return count > 0
+    def _on_sample(self, survey: Survey, tick: Callable[[], object]) -> _Message:
+        sketch = survey.first_sketch()
+        survey.sketches[sketch.rows.family] = sketch
+        for trial, sketch in improve(sketch, self.policy.on_sketch, survey):  # noqa: B020
+            survey.sketches[sketch.rows.family] = sketch
+            self.trials.append(trial)
+            tick()
+        plan = self.policy.opening(sketch, survey)
+        iterations = 0 if plan.pilot.kernel.plain else settings.WARM_ITERATIONS
+        self.fit = settled(train(plan.spec, [plan.pilot], iterations))
+        self._improve(self.policy.on_plan, survey, tick)
+        fit = self.fit
+        if not fit.spec.is_late():
+            self._bound = NoiseBound.of(survey.likeliest(fit.rows.family))
+            self._for_new_rows = for_new_rows(fit, survey.shown_noise(fit))
+        spec = {name: value for name, value in vars(fit.spec).items() if name not in ("context", "rows")}
+        return _Message(fit.rows.assumptions, spec, fit.trained.pilot, self.trials, self._bound, self._for_new_rows)
 
-    def drop_grids(self, interacting: Interacting) -> bool:
-        """Let blocks without a grid take over the interactions, if the judge prefers that."""
-        if (fit := with_gridless(self.context, self.fit, interacting)) is None:
-            return False
-        self.context, self.fit = relinearised(self.context, fit)
-        self.reward, self.unresolved = 0.0, 0.0
-        self.over_budget = self.repairer.over_budget = False  # What held the grids back no longer matters.
-        return True
+    def _improve(self, turns: Sequence[Turn], survey: Survey, tick: Callable[[], object]) -> None:
+        for trial, self.fit in improve(self.fit, turns, survey):
+            self.trials.append(trial)
+            tick()
 
-    def learn_slope_noise(self) -> bool:
-        """Take the noise of the observed derivatives from the present fit. That makes no move."""
-        old, start = self.fit, with_noise_floor(self.context, self.fit.pilot, self.fit)
-        context, trained = with_slope_noise(self.context, start, old.basis, settings.JUDGED_ROWS)
-        if (fit := solve(context, old.basis, trained.pilot, old)).is_solved:
-            self.context, self.fit = context, fit
-        return False
+    def _is_late(self) -> bool:
+        return from_first_rank(lambda: self.options.deadline.passed, self._given.group)
 
-    def learn_form(self) -> bool:
-        """Take the form of the noise from the errors of the present fit. That makes no move."""
-        self.context = self.context.under(with_form(self.context, *self.fit.posterior))
-        return False
+    @property
+    def problem(self) -> Problem:
+        """Under the family that was chosen, with what the search has learnt of it."""
+        learnt = self.fit.rows.problem
+        level = self.fit.trained.pilot.noise * self.fit.rows.noise_unit * bool(learnt.noise.slope_ratios)
+        noise = self._for_new_rows or learnt.noise
+        noise = dataclasses.replace(noise, slope_ratios=learnt.noise.slope_ratios, slope_level=level)
+        return dataclasses.replace(self._problems[self.fit.rows.family], parameters=learnt.parameters, noise=noise)
 
-    def _follow(self, plan: Plan) -> None:
-        self.plan, self._steps, self.unresolved = plan, list(plan.schedule.steps), plan.schedule.before
-        self.over_budget |= plan.schedule.over_budget
+    @property
+    def own(self) -> Hyperparameters:
+        """The model's modules, for the family that was chosen."""
+        return self._own.suited_to(self.problem, self._given)
 
-    def _mark_done(self, steps: Sequence[Step]) -> None:
-        self._steps, self.reward = [step for step in self._steps if step not in steps], steps[0].reward
-        self.unresolved = max(self.unresolved - sum(step.gain for step in steps), self.plan.schedule.after)
+    @property
+    def basis(self) -> HatBasis:
+        """That of `fit`, on the scale of `problem`."""
+        return self.fit.basis.rescaled(self.fit.rows.problem.scale / self.problem.scale)
 
-    def _has_harmed(self, fit: Candidate) -> bool:
-        """Whether the present fit is decisively better. The schedule ignores the shape, so knots can do harm."""
-        old, new = (each.contestant(self.context.data) for each in (self.fit, fit))
-        return fit.is_solved and self.fit.merit > fit.merit + settings.DECISIVE and beats(old, new)
+    def hyperparameters(self) -> Hyperparameters:
+        """A copy of `own`, with what `fit` knows of its trainable parameters."""
+        found = from_first_rank(functools.partial(estimates, self.fit, self._bound), self._given.group)
+        return handed_over(found, self.fit.rows, self.own, self.problem)
 
-    def _was_cut_short(self, fit: Candidate) -> bool:
-        """Whether the deadline ended the solve of `fit`. Its basis may then be too slow for the last solve too."""
-        return not fit.is_solved and self.context.options.late
+    def grow(self) -> Iterator[Round]:
+        """The rounds of the policy, and then any that exact rows need. `fit` goes back to the start, and follows them."""
+        found = self.fit
+        spec = dataclasses.replace(found.spec, rows=found.rows.sample_only())
+        start = self.start.rescaled(self.problem.scale / found.rows.problem.scale).with_levels(found.layout.levels)
+        self.fit = Fit.of(dataclasses.replace(spec, layout=start), found.trained.pilot)
+        return self._grown(found, spec)
 
-    def _with_planned_blocks(self) -> Candidate | None:
-        """The starting basis, with the blocks and the interpolation that the plan has for its inputs."""
-        context, basis, kernel = self.context, self.fit.basis, self.plan.pilot.kernel
-        axes = {dim: context.first_axis(dim, kernel, context.is_curve(dim, self.plan.blocks)) for dim in basis.axes}
-        layout = Layout(restricted(self.plan.blocks, set(axes)), axes)
-        if layout == basis or layout.size > self.plan.target.budget:
-            return None
-        return solve(self.context, layout, self.fit.pilot, self.fit)
+    def _grown(self, found: Fit, spec: Spec) -> Iterator[Round]:
+        rounds, old = self.policy.rounds(found, self.start), self.start.without_levels
 
-    def _scheduled(self) -> Candidate | None:
-        """The schedule's next moves: at first the best of a few by the criterion, and later ever more at once."""
-        if self.fit.binding > settings.MOST_BINDING:  # The shape limits the fit now, so only new inputs may still join.
-            self._steps = [step for step in _first_of_each_input(self._steps) if step.dim not in self.fit.basis.axes]
-        if not (steps := self._steps):
-            return None
-        if self.context.options.optimising:  # A loop refits at every iteration, and nobody reads its rounds.
-            offers = [steps]
-        elif self.rounds < settings.SHORTLIST:
-            offers = [[step] for step in _first_of_each_input(steps)[: settings.SHORTLIST]]
-        else:  # This keeps the number of QPs on large grids small.
-            offers = [steps[: max(self.rounds - settings.SHORTLIST, 1) ** 2]]
-        trials = [(self._after(offer), offer) for offer in offers]
-        fit, offer = max(trials, key=lambda trial: trial[0].criterion + trial[1][0].reward)
-        if self._trained is not None and self._has_harmed(fit):
-            self._steps = []
-            return None
-        if not self._was_cut_short(fit):
-            self._mark_done(offer)
-        return fit
+        def advance() -> tuple[Round, Layout, Pilot] | str:
+            started = time.perf_counter()
+            try:
+                grown = next(rounds)
+            except StopIteration as end:
+                return end.value or self.stopped
+            record = recorded(grown, old, self.problem.scale, time.perf_counter() - started)
+            return record, grown.fit.layout, grown.fit.trained.pilot
 
-    def _after(self, steps: Sequence[Step]) -> Candidate:
-        """The fit after `steps`. What its basis cannot resolve counts as noise, or the fit would bend to it."""
-        plan, old = self.plan, self.fit
-        missed = max(self.unresolved - sum(step.gain for step in steps), 0.0) + plan.left_out
-        pilot = plan.pilot.with_noise(plan.pilot.noise + missed)
-        return solve(self.context, after_steps(plan.blocks, old.basis, steps).with_gridless(plan.gridless), pilot, old)
+        while not isinstance(step := from_first_rank(advance, self._given.group), str):
+            record, layout, pilot = step
+            self.fit, old = Fit.of(dataclasses.replace(spec, layout=layout), pilot), record.basis
+            yield record
+        self.stopped, self.fit = (
+            step,
+            found if self.fit.layout.without_levels == found.layout.without_levels else self.fit,
+        )
+        for grown in self.meet_exact_rows():
+            old = (record := recorded(grown, old, self.problem.scale, 0.0)).basis
+            yield record
 
-    def _rescheduled(self) -> Candidate | None:
-        """Train the pilot on the present basis, and go on with a new schedule if it then finds much unresolved."""
-        context, old, basis = self.context, self.fit, self.fit.basis
-        if (
-            (self._trained and self._trained.basis is basis)
-            or not basis.axes
-            or old.pilot.kernel.plain
-            or context.options.late
-        ):
-            return None
-        start = with_noise_floor(context, old.pilot, old, self.unresolved)
-        trained = context.train(start, basis, settings.WARM_ITERATIONS)
-        if old.binding > settings.MOST_BINDING:  # Reuse the shape's old cost, since measuring it takes a slow solve.
-            fit = solve(context, basis, trained.pilot.with_noise(trained.pilot.noise + old.shape_cost), old)
-        else:
-            fit = solve(context, basis, trained.pilot, old, trained.gaussian)
-        if self._was_cut_short(fit):
-            return None
-        self.context, self.fit = relinearised(context, fit)
-        self._trained = self.fit
-        if context.options.late:  # On a long axis, a new schedule takes seconds.
-            return None
-        target = target_for(context, trained)
-        target = dataclasses.replace(target, budget=max(target.budget, self.plan.target.budget))
-        refinements = context.refinements(trained, basis.axes)
-        schedule = Scheduler(trained.pilot.kernel, basis.blocks, basis, refinements, target).run()
-        if schedule.before - schedule.after < target.tolerance:
-            return None
-        pilot = dataclasses.replace(trained.pilot, noise_range=self.context.rows.noise_range)
-        self._follow(Plan(pilot, basis.blocks, schedule, target))
-        return self._scheduled()
+    def replay(self, device: torch.device) -> Callable[[], list[Round]]:
+        """What gives the rounds that lead to `fit`, on that device. It holds the sample, and none of the fit's matrices."""
+        spec = dataclasses.replace(self.fit.spec, rows=self.fit.rows.sample_only())
+        return functools.partial(all_rounds, spec, self.fit.trained.pilot, self.start, self.problem.scale, device)
 
-    def _repaired(self) -> Candidate | None:
-        """A larger basis from the repairs that the residuals call for, if the judge accepts one."""
-        while self._repairs < settings.MOST_REPAIRS and self.fit.binding <= settings.MOST_BINDING:
-            self._repairs += 1
-            if (repaired := self.repairer.repaired(self.context, self.fit)) is None:
-                break
-            self.unresolved, self._trained = 0.0, None  # Both were of another kernel.
-            if repaired.basis != self.fit.basis:
-                return repaired
-            self.fit = repaired  # Only the kernel has changed, which makes no round, but may ask for more knots.
-            if (refined := self._rescheduled()) is not None:
-                return refined
-        return None
-
-    def _without_floor(self) -> Candidate | None:
-        """Train and schedule once more if the noise is no higher than its floor, which then has set the tolerance."""
-        if self.over_budget or self.fit.pilot.noise > self.unresolved * (1 + settings.PRECISION):
-            return None
-        before = self.context, self.fit, self.unresolved
-        self.unresolved, self._trained = 0.0, None
-        if (refined := self._rescheduled()) is None:  # The bands and the warnings still need what is unresolved.
-            self.context, self.fit, self.unresolved = before
-        return refined
-
-    def _reweighed(self) -> Candidate | None:
-        """Find the profile of the noise once more, from a fit that has its shape and all its blocks, and go on."""
-        context, fit = self.context, self.fit
-        if self._has_reweighed:
-            return None
-        self._has_reweighed = True
-        noise = with_profile(context, fit.posterior[0], fit.basis, fit.coefficients)
-        self.context = moved = context.under(noise)
-        if not (noise.weighs or context.problem.noise.weighs):
-            return None
-        pilot = dataclasses.replace(fit.pilot, noise_range=moved.rows.noise_range)
-        trained = moved.train(with_noise_floor(moved, pilot, fit), fit.basis, settings.WARM_ITERATIONS)
-        new = solve(moved, fit.basis, trained.pilot, fit, trained.gaussian)
-        if not new.is_solved or (noise.weighs and does_harm(fit.posterior, new.posterior, moved)):
-            self.context = context.under(unweighed(noise, context.problem.noise))
-            return None
-        self.context, self.fit = relinearised(moved, new)
-        return self._repaired()
-
-    def _halved_for_shape(self) -> Candidate | None:
-        """Halve the cells of a curve on which the shape binds, if that moves the MAP by as much as its knots cost.
-
-        The schedule counts the knots that the kernel needs. But a spline may need more to be flat, or straight, in
-        one stretch alone. With several inputs, that has not shown its worth.
-        """
-        context, old = self.context, self.fit
-        if len(old.basis.axes) != 1 or not (old.basis.smooth and old.binding):
-            return None
-        ((dim, axis),) = old.basis.axes.items()
-        finer = context.inputs[dim].grown(axis, (axis.knots[:-1] + axis.knots[1:]) / 2, False)
-        most = min(settings.QUICK_KNOTS, self.plan.target.budget)
-        if not len(axis) < len(finer) <= most or context.options.optimising or context.options.late:
-            return None
-        layout = Layout(old.basis.blocks, {dim: finer})
-        new = solve(context, layout, old.pilot, old)
-        return new if new.criterion > self.plan.target.knot_penalty and new.merit > old.merit - 1 else None
-
-
-def _first_of_each_input(steps: Sequence[Step]) -> list[Step]:
-    """Each input's next step, in the order of the schedule."""
-    firsts = {step.dim: step for step in reversed(steps)}
-    return [step for step in steps if step is firsts[step.dim]]
+    def meet_exact_rows(self) -> Iterator[Grown]:
+        """Grow `fit` until the exact rows, if there are any, can be interpolated."""
+        while self._given.rows.exact is not None and not interpolates(self.fit, self.problem, self.hyperparameters()):
+            old = self.fit
+            if (layout := towards_interpolation(old)) is None:
+                return
+            spec = dataclasses.replace(old.spec, context=old.context.without_deadline(), layout=layout)
+            self.fit = Fit.of(spec, old.pilot, old.function)
+            yield Grown(self.fit, criterion(old, self.fit))

@@ -4,13 +4,13 @@ import dataclasses
 
 import torch
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.hyperparameters.noise import LEARNT_FLOOR
-from torchmaxmod.hyperparameters.pilot import Pilot, Trained
+from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import NEGLIGIBLE
+from torchmaxmod.gp.noise import LEARNT_FLOOR
+from torchmaxmod.gp.pilot import Pilot, Trained
+from torchmaxmod.gp.slopes import WithSlopes
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.posterior.slopes import WithSlopes
 
 TOO_FEW = 2  # So many slopes fit a parabola whatever they are, and so show nothing of their noise.
 

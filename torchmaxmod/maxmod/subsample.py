@@ -6,9 +6,9 @@ import torch
 from scipy.constants import golden
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._ranks import total
-from torchmaxmod._scatter import scattered
+from torchmaxmod.common import settings
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.scatter import scattered
 from torchmaxmod.problem.problem import Problem
 
 

@@ -1,7 +1,8 @@
 """The shape-constrained Gaussian process."""
 
-import math
-from collections.abc import Iterable, Sequence
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -9,25 +10,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod import _settings as settings
-from torchmaxmod._inputs import as_count, check_choice, plain
-from torchmaxmod._modules import outside_inference_mode
-from torchmaxmod._types import Domain, Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.arguments import as_count, check_choice, plain
+from torchmaxmod.common.cache import Cache
+from torchmaxmod.common.modules import device_only, load_or_keep, outside_inference_mode
+from torchmaxmod.common.types import Domain, Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import value_limits
-from torchmaxmod.errors import InputError
-from torchmaxmod.inference.leave_one_out import LeaveOneOut
-from torchmaxmod.inference.paths import Paths
-from torchmaxmod.inference.solution import solve
+from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.leave_one_out import LeaveOneOut
+from torchmaxmod.gp.noise import default_likelihood
+from torchmaxmod.gp.prior import check_modules
+from torchmaxmod.gp.solution import Solution, solve
+from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
-from torchmaxmod.models.crossing import Crossing, crossings, direction_of
+from torchmaxmod.models.answers import Answers, sources
+from torchmaxmod.models.crossing import Crossing, checked_target, crossing, direction_of, starting_points
 from torchmaxmod.models.files import File
+from torchmaxmod.models.marginal import HatNormal, prior_at
 from torchmaxmod.models.posterior import Posterior, central_levels
+from torchmaxmod.models.queries import EXTRAPOLATIONS, Query, refuse_outside, warn_of_flat_ends
 from torchmaxmod.models.sensitivity import Sensitivity
-from torchmaxmod.models.solved_gp import EXTRAPOLATIONS, SolvedGP
+from torchmaxmod.models.state import State
+from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.encoding import encode
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.qp.solve import check_solver
@@ -39,7 +49,7 @@ ELSEWHERE = {
 }
 
 
-class ConstrainedGP(SolvedGP):
+class ConstrainedGP(gpytorch.models.GP):
     """A Gaussian process on a hat basis whose MAP and draws have a given shape at every point.
 
     Everything passed in or returned is in the user's units, the likelihood's noise included. Only
@@ -135,8 +145,107 @@ class ConstrainedGP(SolvedGP):
             group=process_group,
         )
         self._check_outcomes(problem)
-        super().__init__(problem, basis, covar_module, mean_module, likelihood)
-        self.extrapolation, self.solver = extrapolation, solver
+        super().__init__()
+        device, self._sums, self._cache = problem.domain.device, Cache(), Cache()
+        self.state, self._extrapolation, self.solver = State.of(problem, basis), extrapolation, solver
+        with torch.device(device):  # GPyTorch makes its parameters on the default device
+            self.covar_module = AnovaKernel(problem.columns.count) if covar_module is None else covar_module
+            self.mean_module = gpytorch.means.ConstantMean() if mean_module is None else mean_module
+            self.likelihood = default_likelihood(likelihood, problem)
+        self.to(device=device, dtype=torch.float64)
+        if categories := problem.columns.categories:
+            if not isinstance(self.covar_module, AnovaKernel):
+                raise InputError(
+                    "covar_module would take a category's codes for numbers. Leave it out, or use 0/1 columns."
+                )
+            self.covar_module.placement = Placement.of_box(problem.domain, categories).table
+        check_modules(self.covar_module, self.mean_module, torch.full_like(problem.domain[0], 0.5))
+
+    @property
+    def basis(self) -> HatBasis:
+        """The basis. A new one can be assigned; it gains any knots that the constraints need."""
+        return self.state.basis
+
+    @basis.setter
+    def basis(self, basis: HatBasis) -> None:
+        self.state = State.of(self.problem, basis)
+
+    @property
+    def domain(self) -> Tensor:
+        """The `2 x D` lower and upper limits of the inputs."""
+        return self.problem.domain
+
+    @property
+    def shape_constraints(self) -> Constraints:
+        """The constraints. GPyTorch takes the name `constraints` for those on parameters."""
+        return self.problem.constraints
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The training inputs, as GPyTorch's one-element tuple."""
+        return (self.problem.rows.X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The training targets, in the user's units."""
+        return self.problem.rows.y
+
+    @property
+    def extrapolation(self) -> str:
+        """What the function does past the domain. It can be assigned.
+
+        A constraint of your own says nothing of the points there, so `"trend"` could break it, and means `"flat"`.
+        """
+        if self._extrapolation == "trend" and (self.state.predates_trends or self.problem.has_own_constraints):
+            return "flat"
+        return self._extrapolation
+
+    @extrapolation.setter
+    def extrapolation(self, choice: str) -> None:
+        check_choice(choice, "extrapolation", EXTRAPOLATIONS)
+        self._extrapolation, self.state = choice, dataclasses.replace(self.state, predates_trends=False)
+
+    def set_train_data(
+        self,
+        inputs: Table | None = None,
+        targets: Numbers | None = None,
+        strict: bool = True,
+        *,
+        train_Yvar: Numbers | None = None,
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
+        censoring: Numbers | None = None,
+        train_gradients: Table | None = None,
+    ) -> None:
+        """Replace the data, keeping the knots, the hyperparameters and the scale of y.
+
+        Gradients flow back into `inputs` and `targets`. A domain that was not given grows to cover them.
+
+        Args:
+            inputs: The new `train_X`; by default the old.
+            targets: The new `train_Y`; by default the old.
+            strict: Refuse a different number of rows, as GPyTorch does.
+            train_Yvar: The new noise variances, for a model that was built with some.
+            trials: The new trials; by default the old.
+            exposure: The new exposures; by default the old.
+            censoring: The new censoring, for a model that was built with some; by default the old.
+            train_gradients: The new derivatives. A model that has some needs them with any new inputs or targets.
+        """
+        sizes = {"trials": trials, "exposure": exposure}
+        self.state = self.state.with_train_data(inputs, targets, strict, train_Yvar, sizes, censoring, train_gradients)
+        if (variances := self.problem.rows.variances) is not None:
+            self.likelihood.noise_covar.noise = variances
+
+    def forward(self, X: Table) -> HatNormal:
+        """The prior at `X`, on the link's scale, for the marginal likelihood. Training mode only."""
+        if not self.training:
+            raise UnsupportedError(
+                "model(X) in eval mode would be a Gaussian, which drops the constraints. Use model.predict(X), "
+                "model.posterior(X) or model.sample(X, n); or call model.train() for the marginal likelihood."
+            )
+        return prior_at(
+            self.problem.columns.rows(X, self.domain.device), self.problem, self.basis, self.hyperparameters
+        )
 
     def predict(self, X: Table) -> Tensor:
         """The MAP at `X`: `... x D -> ...`.
@@ -144,13 +253,13 @@ class ConstrainedGP(SolvedGP):
         It is always differentiable in `X`. In training mode, gradients also flow through the QP to the
         hyperparameters and the data; in eval mode the solution is kept between calls.
         """
-        query = self.prepared(X)
+        query = self._query(X)
         self._require_knots()
         if self.training and torch.is_grad_enabled():
             solution = solve(self.problem, self.basis, self.hyperparameters, self.solver)
             paths = Paths.of(solution, self.extrapolation)
         else:
-            solution, paths = self.solution(query.kept), self.paths(query.kept)
+            solution, paths = query.answers.solution, query.answers.paths()
         return query.suited(paths)(solution.mode.coefficients, query.X).to(query.X.dtype)
 
     def sample(self, X: Table, num_samples: int, *, seed: int = 0, method: str = "auto") -> Tensor:
@@ -161,13 +270,17 @@ class ConstrainedGP(SolvedGP):
         """
         if np.ndim(plain(num_samples)):
             raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
-        X, kept, _ = query = self.prepared(X)
+        X, answers, _ = query = self._query(X)
         values = as_count(num_samples, "num_samples") * X.shape[:-1].numel()
-        _limits.check(
-            values, _limits.VALUES, "The number of paths times points", "Pass the points in parts, or use posterior."
+        size_limits.check(
+            values,
+            size_limits.VALUES,
+            "The number of paths times points",
+            "Pass the points in parts, or use posterior.",
         )
-        draws = self.draws(num_samples, seed, kept, method)
-        return draws.paths(query.suited(self.paths(kept)))(draws.coefficients, X).to(X.dtype)
+        self._require_knots()
+        draws = answers.draws(num_samples, seed, method)
+        return draws.paths(query.suited(answers.paths()))(draws.coefficients, X).to(X.dtype)
 
     def posterior(
         self,
@@ -200,14 +313,15 @@ class ConstrainedGP(SolvedGP):
                 hyperparameters, adds what the basis misses, and moves each draw to the nearest function with the
                 shape. With a kernel of your own, or one that you trained, it is `"truncated"`.
         """
-        X, _, _ = query = self.prepared(X)
-        paths = query.suited(self.asked_paths(observation_noise, derivative, average))
+        X, answers, _ = query = self._query(X)
+        paths = query.suited(answers.asked_paths(observation_noise, derivative, average))
         as_count(num_samples, "num_samples", 2)
         sizes = {"trials": trials, "exposure": exposure}
-        outcome = self.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
-        draws = self.draws(num_samples, seed, None, method)
+        outcome = answers.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
+        self._require_knots()
+        draws = answers.draws(num_samples, seed, method)
         if draws.noise_left < 1:
-            outcome = self.outcome(observation_noise, X, sizes, draws.noise_left)
+            outcome = answers.outcome(observation_noise, X, sizes, draws.noise_left)
         return Posterior(draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean)
 
     def solve_for(
@@ -223,28 +337,12 @@ class ConstrainedGP(SolvedGP):
             num_samples: The number of draws.
             seed: Their seed.
         """
-        columns = self.problem.columns
-        number = columns.number(plain(dim), "solve_for")
-        sign = direction_of(self.problem, number)
-        if (
-            isinstance(target := plain(target), bool)
-            or not isinstance(target, int | float)
-            or not math.isfinite(target)
-        ):
-            raise InputError(f"solve_for takes one finite target, not {target!r}. Call it for each.")
-        if self.problem.link(self.domain.new_tensor(target)).isnan():
-            raise InputError(f"No response is {target:g} under the {self.link} link. Give it in the units of predict.")
-        if at is None and len(columns.types) > 1:
-            raise InputError("The answer depends on the other inputs, so pass at=: rows with a value in every column.")
-        X = self.domain[:1] if at is None else columns.points(at, self.domain.device).detach().double()
-        X = self.prepared(X.index_fill(-1, X.new_tensor([number], dtype=torch.long), self.domain[0, number]))[0]
-        X = X[0] if at is None else X
-        draws, paths = self.draws(as_count(num_samples, "num_samples", 2), seed), self.paths()
-        mode, ends = self.solution().mode.coefficients[None], self.domain[:, number]
-        return Crossing(
-            crossings(paths, mode, X, number, sign, target, ends)[0],
-            crossings(draws.paths(paths), draws.coefficients, X, number, sign, target, ends),
-        )
+        number = self.problem.columns.number(plain(dim), "solve_for")
+        sign, target = direction_of(self.problem, number), checked_target(self.problem, target)
+        X, answers, _ = self._query(starting_points(self.problem, number, at))
+        self._require_knots()
+        draws = answers.draws(as_count(num_samples, "num_samples", 2), seed)
+        return crossing(answers.solution, answers.paths(), draws, X[0] if at is None else X, number, sign, target)
 
     def sensitivity(self, coverage: float = 0.9, *, num_samples: int = 1024, seed: int = 0) -> Sensitivity:
         """Sobol indices of the expected response, for independent inputs.
@@ -256,7 +354,8 @@ class ConstrainedGP(SolvedGP):
             num_samples: The number of draws behind them.
             seed: Their seed.
         """
-        levels, draws = central_levels(coverage), self.draws(as_count(num_samples, "num_samples", 2), seed)
+        self._require_knots()
+        levels, draws = central_levels(coverage), self.answers().draws(as_count(num_samples, "num_samples", 2), seed)
         return Sensitivity.of(self.solution(), draws, levels)
 
     def leave_one_out(self, coverage: float = 0.9) -> LeaveOneOut:
@@ -268,7 +367,7 @@ class ConstrainedGP(SolvedGP):
             coverage: Of the intervals.
         """
         self._require_knots()
-        return self.left_out(central_levels(coverage))
+        return self.answers().left_out(central_levels(coverage))
 
     @property
     def family(self) -> str:
@@ -292,8 +391,10 @@ class ConstrainedGP(SolvedGP):
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """The fit's errors, and a table of the active inputs with their knots and effects; `names` labels those."""
-        left_out = self.left_out(central_levels(0.9), settings.SEARCH_ROWS) if self.problem.group is None else None
-        return report.summary(type(self).__name__, self.solution(), names, left_out, self.suits_logarithm())
+        left_out = (
+            self.answers().left_out(central_levels(0.9), settings.SEARCH_ROWS) if self.problem.group is None else None
+        )
+        return report.summary(type(self).__name__, self.solution(), names, left_out)
 
     def freeze(self) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.
@@ -302,7 +403,7 @@ class ConstrainedGP(SolvedGP):
         gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0. But
         levels that are all numbers, in rising order, stand for themselves.
         """
-        columns, paths = self.problem.columns, self.paths()
+        columns, paths = self.problem.columns, self.answers().paths()
         return Frozen(
             self.basis,
             self.coefficients,
@@ -331,6 +432,81 @@ class ConstrainedGP(SolvedGP):
                 `solver` overrides the saved back end.
         """
         return saving.load(cls, path, torch.device(device), parts)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load parameters and knots, whatever their number. A failure changes nothing."""
+        return load_or_keep(self, state_dict, strict, assign)
+
+    # The members from here on serve the fit and the adapters, and are no part of the public interface.
+
+    @property
+    def problem(self) -> Problem:
+        """The rows, the shape and the scales."""
+        return self.state.problem
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """The model's own modules, as inference takes them."""
+        return Hyperparameters(self.covar_module, self.mean_module, self.likelihood, self._sums)
+
+    def adopt(self, state: State, hyperparameters: Hyperparameters) -> None:
+        """Take on the result of a fit. Parameters are written in place, so an optimiser keeps hold of them."""
+        self.hyperparameters.load_state_dict(hyperparameters.state_dict())
+        self.state = state
+
+    def answers(self) -> Answers:
+        """Those of the present state."""
+        return self._answers_in(self._cache.entries(sources(self, self.state)))
+
+    def solution(self) -> Solution:
+        return self.answers().solution
+
+    def points(self, X: Table) -> Tensor:
+        """Query points as numbers, refused if they lie where the model may not answer."""
+        X = self.problem.columns.points(X, self.domain.device)
+        if self.extrapolation == "raise":
+            refuse_outside(X, self.domain)
+        return X
+
+    def _query(self, X: Table) -> Query:
+        """All checks of some points and of the state, for one wait on the device."""
+        points, choice = self.problem.columns.points(X, self.domain.device, checked=False), self.extrapolation
+        plain = points.detach()
+        flags = [~plain.isfinite().all(), ((plain < self.domain[0]) | (plain > self.domain[1])).any()]
+        if choice == "flat":
+            flags.append(self.problem.is_far_outside(plain).any())
+        kept, (has_gaps, has_passed, *is_far) = self._cache.entries_and(sources(self, self.state), flags)
+        if has_gaps or (has_passed and choice == "raise"):
+            points = self.points(X)
+        if any(is_far):
+            warn_of_flat_ends(plain, self.problem)
+        return Query(points, self._answers_in(kept), not (has_gaps or has_passed))
+
+    def _answers_in(self, kept: dict[str, Answers]) -> Answers:
+        if "answers" not in kept:
+            kept["answers"] = Answers(self.state, self.hyperparameters, self.solver, self.extrapolation)
+        kept["answers"].extrapolation = self.extrapolation
+        return kept["answers"]
+
+    def _require_knots(self) -> None:
+        if not self.state.has_knots:
+            message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+            warnings.warn(message, MaxModWarning, stacklevel=3)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(move := device_only(fn))
+        self.state = self.state.moved(move)
+        return self
+
+    def _save_to_state_dict(self, destination: MutableMapping[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        self.state.write(destination, prefix)
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
+    ) -> None:
+        self.state = self.state.read(state := dict(state), prefix, missing)
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
 
     def __getattr__(self, name: str) -> Any:
         try:

@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import CHUNK_ENTRIES, SHORT_AXIS
-from torchmaxmod._types import Numbers
+from torchmaxmod.common.arguments import plain
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, SHORT_AXIS
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.errors import InputError
-from torchmaxmod.inference.paths import Paths
+from torchmaxmod.gp.solution import Solution
 from torchmaxmod.models.posterior import as_levels
+from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.problem import Problem
+from torchmaxmod.sampling.draws import Draws
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ def direction_of(problem: Problem, dim: int) -> int:
 
 
 @torch.no_grad()
-def crossings(
+def _crossings(
     paths: Paths, coefficients: Tensor, X: Tensor, dim: int, sign: int, target: float, ends: Tensor
 ) -> Tensor:
     """For `S x size` functions and `... x D` points, the least value of an input that reaches `target`: `S x ...`.
@@ -100,3 +104,30 @@ def _along(paths: Paths, coefficients: Tensor, X: Tensor, dim: int, sign: int, t
         places = line[cell - 1].lerp(line[cell], (before / (before - after)).nan_to_num(0.0).clamp(0, 1))
         found.append(places.masked_fill(excess[..., 0] > 0, -math.inf).masked_fill(excess[..., -1] < 0, math.inf))
     return torch.cat(found, 1)
+
+
+def checked_target(problem: Problem, target: Any) -> float:
+    if isinstance(target := plain(target), bool) or not isinstance(target, int | float) or not math.isfinite(target):
+        raise InputError(f"solve_for takes one finite target, not {target!r}. Call it for each.")
+    if problem.link(problem.domain.new_tensor(target)).isnan():
+        raise InputError(
+            f"No response is {target:g} under the {problem.link.name} link. Give it in the units of predict."
+        )
+    return target
+
+
+def starting_points(problem: Problem, dim: int, at: Table | None) -> Tensor:
+    """The rows `at`, with the input that is solved for at the lower end of its domain."""
+    if at is None and len(problem.columns.types) > 1:
+        raise InputError("The answer depends on the other inputs, so pass at=: rows with a value in every column.")
+    X = problem.domain[:1] if at is None else problem.columns.points(at, problem.domain.device).detach().double()
+    return X.index_fill(-1, X.new_tensor([dim], dtype=torch.long), problem.domain[0, dim])
+
+
+def crossing(solution: Solution, paths: Paths, draws: Draws, X: Tensor, dim: int, sign: int, target: float) -> Crossing:
+    """Where the MAP and each draw reach `target`."""
+    mode, ends = solution.mode.coefficients[None], solution.problem.domain[:, dim]
+    return Crossing(
+        _crossings(paths, mode, X, dim, sign, target, ends)[0],
+        _crossings(draws.paths(paths), draws.coefficients, X, dim, sign, target, ends),
+    )

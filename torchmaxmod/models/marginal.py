@@ -1,5 +1,7 @@
 """The prior at the data as a GPyTorch distribution, whose `log_prob` stays in factors."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import gpytorch
@@ -7,10 +9,19 @@ import torch
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import data_covariance
-from torchmaxmod.posterior.prior import Prior
+from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.arguments import as_column
+from torchmaxmod.common.ranks import total
+from torchmaxmod.common.types import Numbers
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.gaussian import data_covariance
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.laplace import approximate
+from torchmaxmod.gp.prior import Prior
+from torchmaxmod.problem.problem import Problem
 
 LogDensity = Callable[[Tensor, DiagLinearOperator], Tensor]  # of targets, given their noise
 
@@ -23,7 +34,9 @@ class HatCovariance(LinearOperator):
         self.X, self.prior, self.scale, self.log_density = X, prior, scale, log_density
 
     def to_dense(self) -> Tensor:
-        _limits.check(len(self.X), _limits.DENSE_SIDE, "The side of the covariance matrix", "Ask for fewer points.")
+        size_limits.check(
+            len(self.X), size_limits.DENSE_SIDE, "The side of the covariance matrix", "Ask for fewer points."
+        )
         return self.scale**2 * data_covariance(self.prior, Data(self.X, self.X[:, 0]))
 
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -57,3 +70,26 @@ class HatNormal(gpytorch.distributions.MultivariateNormal):
             if isinstance(hat, HatCovariance):
                 return hat.log_density(value, noise)
         return super().log_prob(value)
+
+
+def prior_at(X: Tensor, problem: Problem, basis: HatBasis, modules: Hyperparameters) -> HatNormal:
+    """A model's prior at some rows, on the link's scale."""
+    prior = modules.prior(problem, basis)
+    level = evaluation.evaluate(basis, prior.level, X) if prior.level.ndim else prior.level.expand(len(X))
+    covariance = HatCovariance(X, prior, problem.scale, functools.partial(_log_density, problem, modules, prior, X))
+    normal = HatNormal(problem.loc + problem.scale * level, covariance)
+    return normal if problem.group is None else normal.over_rows(problem.count)
+
+
+def _log_density(
+    problem: Problem, modules: Hyperparameters, prior: Prior, X: Tensor, targets: Numbers, noise: DiagLinearOperator
+) -> Tensor:
+    rows = dataclasses.replace(problem.rows, X=X, y=as_column(targets, "The targets", X))
+    rows.check_for(problem.family, problem.link, problem.group)
+    problem = dataclasses.replace(problem, rows=rows)
+    if (family := modules.family(problem)) is not None:
+        return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_marginal_likelihood()
+    terms = problem.family.log_jacobian(rows.y)
+    jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
+    gaussian = condition(prior, *modules.data(problem, noise))
+    return gaussian.log_marginal_likelihood() + jacobian - gaussian.rows.count * X.new_tensor(problem.scale).log()

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_tensor
-from torchmaxmod._modules import clip
-from torchmaxmod._numerics import CHUNK_ENTRIES
-from torchmaxmod._progress import progress
-from torchmaxmod._types import Numbers
+from torchmaxmod.common.arguments import as_tensor
+from torchmaxmod.common.modules import clip
+from torchmaxmod.common.numerics import CHUNK_ENTRIES
+from torchmaxmod.common.progress import progress
+from torchmaxmod.common.types import Numbers
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.quantiles import quantiles
-from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.paths import Paths
+from torchmaxmod.paths.paths import Paths
+from torchmaxmod.sampling.diagnostics import Diagnostics
 
 
 class Posterior:

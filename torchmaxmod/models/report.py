@@ -1,18 +1,24 @@
 """What a model says about itself: its summary, and how well it meets its constraints."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
 from torchmaxmod.basis.functions import effect_at
+from torchmaxmod.common import settings
 from torchmaxmod.families.empirical import Form
-from torchmaxmod.inference.leave_one_out import LeaveOneOut
-from torchmaxmod.inference.solution import Solution
+from torchmaxmod.families.lognormal import Lognormal
+from torchmaxmod.families.normal import Normal
+from torchmaxmod.gp.leave_one_out import LeaveOneOut
+from torchmaxmod.gp.solution import Solution
 from torchmaxmod.maxmod.noise import clearly_uneven
+from torchmaxmod.maxmod.scans.forms import log_likelihood
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column_type import Column
+from torchmaxmod.problem.problem import Problem
 
 SHOWN_LEVELS = 6
 
@@ -45,9 +51,7 @@ def check_constraints(solution: Solution) -> ConstraintReport:
     return ConstraintReport(violations, 1e-8 * problem.spread)
 
 
-def summary(
-    title: str, solution: Solution, names: Sequence[str] | None, left_out: LeaveOneOut | None, suits_logarithm: bool
-) -> str:
+def summary(title: str, solution: Solution, names: Sequence[str] | None, left_out: LeaveOneOut | None) -> str:
     """A few lines on the data, the knots and the fit."""
     problem, basis, gaussian, coefficients = (
         solution.problem,
@@ -103,9 +107,27 @@ def summary(
         kind = f"{len(block.parts[2])} ridge functions" if block.kind == "ridges" else f"{block.size:,} kernel features"
         lines.append(f"Without a grid, {', '.join(labels[dim] for dim in block.dims)} interact through {kind}.")
     lines += _on_the_noise(solution, labels)
-    if suits_logarithm:
-        lines.append('The logarithm of y would fit better. Pass family="auto", or family="lognormal".')
+    if left_out is not None and _suits_logarithm(problem, left_out):
+        lines.append('The errors grow in proportion to y. Try family="auto", or family="lognormal".')
     return "\n".join(lines)
+
+
+def _suits_logarithm(problem: Problem, left_out: LeaveOneOut) -> bool:
+    """Whether the family has been left at its default, although the errors are decisively more like a lognormal's."""
+    y, expected = left_out.observed, left_out.predictions
+    is_default = (
+        problem.family is Normal and problem.is_conjugate and not (problem.chooses_family or problem.stated_link)
+    )
+    sign = math.copysign(1.0, y[0])
+    if not (
+        is_default and (sign * y > 0).all() and all(vars(type(c)).get("passes_links") for c in problem.constraints)
+    ):
+        return False
+    expected = sign * (sign * expected).clamp_min((sign * y).min())
+    normal, lognormal = (
+        log_likelihood(family, y, expected, torch.ones_like(y), sign) for family in (Normal, Lognormal)
+    )
+    return lognormal > normal + settings.DECISIVE
 
 
 def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:

@@ -9,29 +9,21 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.state import read_basis
-from torchmaxmod.constraints import joint, landmarks, shapes
+from torchmaxmod.constraints import SHAPES, landmarks, shapes
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import FileFormatError, InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES
-from torchmaxmod.hyperparameters.modules import Hyperparameters
-from torchmaxmod.hyperparameters.noise import LearntLikelihood, given_likelihood
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.noise import LearntLikelihood, given_likelihood
 from torchmaxmod.models import files
 from torchmaxmod.models.descriptions import build, describe
 from torchmaxmod.models.files import File
-from torchmaxmod.models.hat_gp import State
+from torchmaxmod.models.state import State
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.observations import Observations
 
-SHAPES: dict[str, type[shapes.BuiltIn]] = {
-    kind.__name__: kind
-    for kind in (
-        *(shapes.Increasing, shapes.Decreasing, shapes.Convex, shapes.Concave, shapes.Slope, shapes.Bounded),
-        *(shapes.Curvature, landmarks.Unimodal, landmarks.Periodic, landmarks.Through),
-        *(joint.Dominates, joint.Complements, joint.Substitutes, joint.JointlyConvex, joint.JointlyConcave),
-    )
-}
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.families.quantiles import quantiles
-from torchmaxmod.inference.paths import Paths
-from torchmaxmod.inference.solution import Solution
+from torchmaxmod.gp.solution import Solution
+from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.draws import Draws
 

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._inputs import as_count
-from torchmaxmod._types import Table
 from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings
+from torchmaxmod.common.arguments import as_count
+from torchmaxmod.common.types import Table
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -65,9 +65,9 @@ def plot_slice(
     _draw_curve(ax, model, dim, line, model.predict(points), band, coverage)
     for index, path in enumerate(paths[: num_paths * (dim not in model.problem.columns.categories)]):
         ax.plot(as_array(line), as_array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
-    noise, filled = model.problem.noise, model.paths().filled
+    noise, filled = model.problem.noise, model.answers().paths().filled
     if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
-        outcome = model.solution().outcome(filled(points), share=model.draws(_DRAWS, 0).noise_left)
+        outcome = model.solution().outcome(filled(points), share=model.answers().draws(_DRAWS, 0).noise_left)
         ends = outcome.quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
             ax.plot(as_array(line), as_array(end), "--", color="C1", linewidth=1, label=label)
@@ -139,7 +139,7 @@ def plot_effects(
     model.problem.columns.labels(names)  # refuses the wrong number before any work
     if not count or (axes is not None and len(axes) < count):
         raise InputError(f"plot_effects needs an active input, and axes for each; the model has {count}.")
-    levels, draws = model.domain.new_tensor(central_levels(coverage)), model.draws(_DRAWS, 0)
+    levels, draws = model.domain.new_tensor(central_levels(coverage)), model.answers().draws(_DRAWS, 0)
     if axes is None:
         columns = math.ceil(count / math.ceil(count / max(4, math.isqrt(count))))
         rows = math.ceil(count / columns)

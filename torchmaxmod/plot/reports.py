@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings
 from torchmaxmod.errors import InputError
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -46,7 +46,7 @@ def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Seque
     """
     if axes is not None and len(axes) != 2:
         raise InputError(f"plot_diagnostics needs two axes or none, not {len(axes)}.")
-    found = checked_model(model).left_out(central_levels(coverage), settings.SEARCH_ROWS)
+    found = checked_model(model).answers().left_out(central_levels(coverage), settings.SEARCH_ROWS)
     left, right = pyplot.subplots(1, 2, layout="constrained", figsize=(8.4, 3.8))[1] if axes is None else axes
     shown = slice(None, None, math.ceil(len(found.observed) / settings.JUDGED_ROWS))
     observed, predicted, low, high = (as_array(x[shown]) for x in (found.observed, found.predictions, *found.intervals))

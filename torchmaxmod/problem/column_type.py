@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
+from torchmaxmod.common import size_limits
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.levels import Levels, distinct_levels
 from torchmaxmod.problem.reading import Values, in_words
@@ -41,10 +41,10 @@ class Column:
         elif categorical or values.kind == "labels":
             found = {None if value != value else value for value in values.array.tolist()}
             present = distinct_levels(found)
-            if len(present) > _limits.LEVELS or len(present) == len(values.array) > FEW_ROWS:
+            if len(present) > size_limits.LEVELS or len(present) == len(values.array) > FEW_ROWS:
                 raise InputError(
                     f"{label} has {len(present):,} levels in {len(values.array):,} rows. A category may have up to "
-                    f"{_limits.LEVELS:,}, and fewer than rows. Drop it if it is an identifier, or group its levels."
+                    f"{size_limits.LEVELS:,}, and fewer than rows. Drop it if it is an identifier, or group its levels."
                 )
             return cls("category", (*present, *[None] * (gaps and None in found)))
         else:

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_table, as_tensor, check_finite
-from torchmaxmod._ranks import gathered
-from torchmaxmod._types import Group, Numbers, Table
+from torchmaxmod.common.arguments import as_table, as_tensor, check_finite
+from torchmaxmod.common.ranks import gathered
+from torchmaxmod.common.types import Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.landmarks import Codes, Periodic, Periods, Through, wrapped
 from torchmaxmod.constraints.shapes import BuiltIn

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_domain
-from torchmaxmod._types import Domain
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import as_domain
+from torchmaxmod.common.types import Domain
 from torchmaxmod.constraints.checks import Constraints, moved_axis
 from torchmaxmod.constraints.landmarks import Periodic, Periods
 from torchmaxmod.errors import ConstraintError, InputError

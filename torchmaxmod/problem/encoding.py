@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import check_choice
-from torchmaxmod._types import Domain, Group, Numbers, Table
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common.arguments import check_choice
+from torchmaxmod.common.types import Domain, Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_consistent
 from torchmaxmod.constraints.landmarks import Through, wrapped

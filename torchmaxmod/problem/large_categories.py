@@ -1,7 +1,6 @@
 """Which category is large enough to do without a grid, and which are too large for one."""
 
-from torchmaxmod import _limits
-from torchmaxmod import _settings as settings
+from torchmaxmod.common import settings, size_limits
 from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.problem.problem import Problem
 
@@ -25,5 +24,5 @@ def check_levels(problem: Problem) -> int | None:
         beside = obstacle or f"the {counts[largest]:,} levels of {problem.columns.labels()[largest]}"
         what = f"Beside {beside}, the number of levels of {problem.columns.labels()[dim]}"
         remedy = 'Leave one of the two out, or group the levels. For a positive response, pass family="gamma".'
-        _limits.check(counts[dim], _limits.GRID_LEVELS, what, remedy)
+        size_limits.check(counts[dim], size_limits.GRID_LEVELS, what, remedy)
     return None if obstacle else largest

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._ranks import largest, total
-from torchmaxmod._types import Group
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
+from torchmaxmod.common import settings
+from torchmaxmod.common.ranks import largest, total
+from torchmaxmod.common.types import Group
 from torchmaxmod.families.empirical import Forms
 
 CHOICES = ("constant", "varying", "auto")

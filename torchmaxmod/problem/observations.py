@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod._inputs import as_column, as_tensor, as_variances
-from torchmaxmod._ranks import largest, total
-from torchmaxmod._types import Group, Numbers
+from torchmaxmod.common.arguments import as_column, as_tensor, as_variances
+from torchmaxmod.common.ranks import largest, total
+from torchmaxmod.common.types import Group, Numbers
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.base import Family, refuse_rows
 from torchmaxmod.families.links import Link

@@ -9,14 +9,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod import _settings as settings
-from torchmaxmod._ranks import gathered, total
-from torchmaxmod._scatter import scattered
-from torchmaxmod._types import Group
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.ranks import gathered, total
+from torchmaxmod.common.scatter import scattered
+from torchmaxmod.common.types import Group
 from torchmaxmod.constraints.base import Rows
 from torchmaxmod.constraints.checks import Constraints, check_periods, complete_basis
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, value_limits
@@ -343,7 +342,7 @@ class Problem:
             if torch.is_grad_enabled() and (rows.X.requires_grad or rows.y.requires_grad):
                 raise UnsupportedError("Exact observations carry no gradients. Detach them, or allow a little noise.")
             what = "The number of exact observations times knots"
-            _limits.check(int(exact.sum()) * basis.size, _limits.WORKING_ENTRIES, what, "Allow a little noise.")
+            size_limits.check(int(exact.sum()) * basis.size, size_limits.WORKING_ENTRIES, what, "Allow a little noise.")
             values = self.targets[exact].detach() + shift
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
         stated = self.link.carried(self.constraints if constraints is None else constraints)

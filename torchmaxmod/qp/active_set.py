@@ -6,7 +6,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchmaxmod._deadline import NEVER, Deadline
+from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.qp.solution import ACCEPTED, kkt_residual, polish
 
 

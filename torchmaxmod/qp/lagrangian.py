@@ -7,9 +7,9 @@ for one Cholesky factorisation. With `z = Gᵀw`, all work is on the Gram matrix
 import torch
 from torch import Tensor
 
-from torchmaxmod._deadline import NEVER, Deadline
-from torchmaxmod._linalg import symmetric_product
-from torchmaxmod._numerics import MOST_ITERATIONS, NEGLIGIBLE
+from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.common.linalg import symmetric_product
+from torchmaxmod.common.numerics import MOST_ITERATIONS, NEGLIGIBLE
 from torchmaxmod.qp.solution import ACCEPTED
 
 SOFTEST = 1e-2  # The inverse of the penalty starts here. It also keeps dependent inequalities apart.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchmaxmod._deadline import NEVER, Deadline
-from torchmaxmod._inputs import check_choice
-from torchmaxmod._numerics import NEGLIGIBLE
+from torchmaxmod.common.arguments import check_choice
+from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
 from torchmaxmod.qp.interior_point import has_qpth, solve_qpth

@@ -12,20 +12,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import LONGEST_STEP, ROUGH_DRAWS
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import LONGEST_STEP, ROUGH_DRAWS
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.hyperparameters.chains import plausible_sets
-from torchmaxmod.hyperparameters.pilot import FreeParameters, Pilot
-from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.solution import Solution
-from torchmaxmod.posterior.gaussian import Gaussian
-from torchmaxmod.posterior.leave_one_out import features_gain
-from torchmaxmod.posterior.levels import LevelSpace
-from torchmaxmod.posterior.missed import missed_variance
-from torchmaxmod.posterior.turns import turned
+from torchmaxmod.gp.chains import plausible_sets
+from torchmaxmod.gp.gaussian import Gaussian
+from torchmaxmod.gp.left_out import features_gain
+from torchmaxmod.gp.levels import LevelSpace
+from torchmaxmod.gp.missed import missed_variance
+from torchmaxmod.gp.pilot import FreeParameters, Pilot
+from torchmaxmod.gp.solution import Solution
+from torchmaxmod.gp.turns import turned
+from torchmaxmod.sampling.diagnostics import Diagnostics
 from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.finer import finer_basis
 from torchmaxmod.sampling.metric import Followed, pointwise_metric, squared_norm
@@ -78,8 +78,8 @@ class Averaged:
         coarse, finer = self.solution.basis, finer_basis(self.solution)
         if finer is coarse:
             return coarse, self.pilot
-        least = self.pilot.trained(coarse, self.data, 0).value - settings.DECISIVE
-        trained = self.pilot.trained(finer, self.data, settings.WARM_ITERATIONS)
+        least = self.pilot.on(coarse, self.data).climbed(0).value - settings.DECISIVE
+        trained = self.pilot.on(finer, self.data).climbed(settings.WARM_ITERATIONS)
         return (finer, trained.pilot) if trained.value > least else (coarse, self.pilot)
 
     def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:

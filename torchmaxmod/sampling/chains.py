@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.inference.diagnostics import Diagnostics
+from torchmaxmod.gp.laplace import Laplace
 from torchmaxmod.kernels.anova import NUGGET
-from torchmaxmod.posterior.laplace import Laplace
+from torchmaxmod.sampling.diagnostics import Diagnostics
 from torchmaxmod.sampling.draws import mixing
 from torchmaxmod.sampling.hmc import travel
 from torchmaxmod.sampling.region import Region
@@ -62,7 +62,7 @@ class Chains:
                 ends = coefficients[finished]
                 wider = ends + AHEAD * (ends - self.coefficients[finished])
                 probes = torch.cat([ends, wider]) if escaped > len(z) // 10 else coefficients[outside & finished]
-                learnt = region.learn(region.system.violated(probes, 64 + 2 * len(region.active)))
+                learnt = region.active.learn(region.system.violated(probes, 64 + 2 * len(region.active)))
             if not learnt or escaped <= len(z) // 2:
                 break
         accepted = finished & ~outside
@@ -81,14 +81,14 @@ class Chains:
     def _trajectory(self, velocity: Tensor, duration: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
         region, z, leg = self.region, self.z, duration / self.legs
         if self.laplace is None:
-            return travel(region.active, z, velocity, duration, most)
+            return travel(region.active, region.offsets, z, velocity, duration, most)
         bounces = torch.zeros_like(duration)
         for index in range(self.legs + 1):
             gradient = self.laplace.excess_gradient(region.coefficients(z))
-            force = region.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
+            force = region.active.free(region.gaussian.whiten_rows(gradient)).nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
             velocity = velocity + (leg / (1 if 0 < index < self.legs else 2))[:, None] * force
             if index < self.legs:
-                z, velocity, more = travel(region.active, z, velocity, leg, most)
+                z, velocity, more = travel(region.active, region.offsets, z, velocity, leg, most)
                 bounces += more
         return z, velocity, bounces
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.paths import Paths
-from torchmaxmod.inference.tails import Tails
+from torchmaxmod.paths.paths import Paths
+from torchmaxmod.paths.tails import Tails
+from torchmaxmod.sampling.diagnostics import Diagnostics
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from torchmaxmod import _settings as settings
 from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.inference.solution import Solution
+from torchmaxmod.common import settings
+from torchmaxmod.gp.solution import Solution
 
 
 def finer_basis(solution: Solution) -> HatBasis:

@@ -3,35 +3,13 @@
 import torch
 from torch import Tensor
 
-
-class ActiveConstraints:
-    """The half-spaces `normals @ z + offsets >= 0` that draws come near, with unit normals, and their Gram matrix."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.normals, self.offsets = like.new_zeros(0, like.shape[-1]), like.new_zeros(0)
-        self._gram = like.new_zeros(0, 0)
-
-    def __len__(self) -> int:
-        return len(self.offsets)
-
-    def add(self, normals: Tensor, offsets: Tensor) -> None:
-        """Append constraints."""
-        self.normals, self.offsets = torch.cat([self.normals, normals]), torch.cat([self.offsets, offsets])
-
-    def gram(self) -> Tensor:
-        """The Gram matrix, worked out only for the constraints that are new since it was last asked for."""
-        if (old := len(self._gram)) < len(self):
-            gram = self.normals.new_empty(len(self), len(self))
-            gram[:old, :old], gram[old:] = self._gram, self.normals[old:] @ self.normals.mT
-            gram[:old, old:] = gram[old:, :old].mT
-            self._gram = gram
-        return self._gram
+from torchmaxmod.sampling.faces import Faces
 
 
 def travel(
-    active: ActiveConstraints, z: Tensor, velocity: Tensor, duration: Tensor, most: int
+    active: Faces, offsets: Tensor, z: Tensor, velocity: Tensor, duration: Tensor, most: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting at each constraint.
+    """Follow `z cos t + v sin t` for each chain's `duration`, below π, reflecting where `normals @ z + offsets` is 0.
 
     Only the constraints' coordinates are tracked, so a bounce costs one row of their Gram matrix. The
     motion is linear, so the end point is the free path plus the effect of each bounce's impulse.
@@ -44,7 +22,7 @@ def travel(
     heading, bounces = velocity * duration.cos()[:, None] - z * duration.sin()[:, None], torch.zeros_like(duration)
     if not len(active):
         return end, heading, bounces
-    a, b, c = z @ active.normals.mT, velocity @ active.normals.mT, active.offsets
+    a, b, c = z @ active.normals.mT, velocity @ active.normals.mT, offsets
     gram, impulses, left = active.gram(), a.new_zeros(*a.shape, 2), duration[:, None]
     chains = torch.arange(len(z), device=z.device)
     for step in range(0, most, 4):

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod._numerics import NEGLIGIBLE, PROBES
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.posterior.conditioning import condition
-from torchmaxmod.posterior.data import Data
-from torchmaxmod.posterior.gaussian import Gaussian
-from torchmaxmod.posterior.levels import LevelSpace
-from torchmaxmod.posterior.prior import independent_prior
+from torchmaxmod.common.numerics import NEGLIGIBLE, PROBES
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.gaussian import Gaussian
+from torchmaxmod.gp.levels import LevelSpace
+from torchmaxmod.gp.prior import independent_prior
 from torchmaxmod.problem.problem import Problem
 
 FREEDOM = 30.0  # A change that the probes do not see costs as if its variance were this many times the typical one.

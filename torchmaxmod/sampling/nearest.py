@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchmaxmod._linalg import symmetric_product
+from torchmaxmod.common.linalg import symmetric_product
 
 # In the splitting, each inequality is at first weighed as if its slack had this sd over the points. Stiffer ones
 # are met sooner, but leave the points further from the nearest ones.

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS, TRIES
+from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.inequalities import Listed
-from torchmaxmod.constraints.system import InequalitySystem, Key
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.posterior.mode import Ellipsoid, find_mode
+from torchmaxmod.gp.mode import Ellipsoid, find_mode
 from torchmaxmod.qp.solve import MANY_ROWS, row_space
+from torchmaxmod.sampling.faces import Faces
 from torchmaxmod.sampling.mending import mended
 from torchmaxmod.sampling.nearest import STIFFNESS, Nearest
 
@@ -79,16 +79,18 @@ class Projection:
     def _by_splitting(self, draws: Tensor, system: InequalitySystem) -> Tensor | None:
         """Draws end a little outside. They are then mended in closed form, or else pulled back towards a centre."""
         size = system.basis.size
-        _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
+        size_limits.check(
+            size, size_limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots."
+        )
         draws, trial, mode = (
             onto_equalities(self.system.balanced(part), self.metric, system)
             for part in (draws, self.trial, self.mode[None])
         )
-        faces = _Faces(self.metric, system, trial, self.tick)
+        splitting = _Splitting(self.metric, system, trial, self.tick)
         trial = torch.cat([trial, 2 * trial - trial.mean(0)])  # The wider copies meet faces that only rare draws do.
-        faces.learn(trial)
-        if len(faces.rows) < system.count:  # Moving off one face can break the next.
-            faces.learn(faces.moved(trial))
+        splitting.learn(trial)
+        if len(splitting.faces) < system.count:  # Moving off one face can break the next.
+            splitting.learn(splitting.moved(trial))
         inside = (mended_trial := mended(trial, system)).mean(0)
 
         def checked(found: Tensor) -> Tensor | None:
@@ -97,36 +99,36 @@ class Projection:
             return next((own for own in tries if (system.violation(own) <= system.tolerance).all()), None)
 
         if checked(mended_trial) is not None:
-            self._stiffen(faces, trial[: ROUGH_DRAWS // 2], system)
-            if (moved := checked(mended(faces.moved(draws), system))) is not None:
+            self._stiffen(splitting, trial[: ROUGH_DRAWS // 2], system)
+            if (moved := checked(mended(splitting.moved(draws), system))) is not None:
                 return moved
-        if (centre := faces.centre(mode)) is None:
+        if (centre := splitting.centre(mode)) is None:
             return None
         for margin in (1 / 16, 1 / 8, 1 / 4, 1 / 2):  # A wider one gets the draws inside, but lifts them off the faces.
-            moved = faces.moved(trial, centre, margin)
+            moved = splitting.moved(trial, centre, margin)
             if system.reach(centre, moved).mean() > KEPT:
-                return system.pulled_back(centre, faces.moved(draws, centre, margin))
-            faces.learn(moved)
+                return system.pulled_back(centre, splitting.moved(draws, centre, margin))
+            splitting.learn(moved)
         return None
 
-    def _stiffen(self, faces: "_Faces", trial: Tensor, system: InequalitySystem) -> None:
+    def _stiffen(self, splitting: "_Splitting", trial: Tensor, system: InequalitySystem) -> None:
         """Stiffen the splitting for as long as the `trial` draws then end nearer to where they began.
 
         Where the rows press hard on the shape, a soft splitting ends well outside. Mending takes no heed of the rows,
         and from there it would shift all draws by several sds.
         """
         negligible = settings.UNRESOLVED * self.squared_norm(trial - trial.mean(0))
-        least, best = math.inf, faces.stiffness
+        least, best = math.inf, splitting.stiffness
         for attempt in range(TRIES):
             if attempt:
-                faces.weigh(3 * best)
-            found = mended(moved := faces.moved(trial), system)
+                splitting.weigh(3 * best)
+            found = mended(moved := splitting.moved(trial), system)
             if (distance := self.squared_norm(found - trial)) > least - negligible:
-                faces.weigh(best)
+                splitting.weigh(best)
                 return
             if self.squared_norm(found - moved) <= negligible:
                 return
-            least, best = distance, faces.stiffness
+            least, best = distance, splitting.stiffness
 
 
 def onto_equalities(draws: Tensor, metric: Ellipsoid, system: InequalitySystem) -> Tensor:
@@ -158,37 +160,26 @@ class _Around:
         return self.metric.whiten_rows(rows)
 
 
-class _Faces:
-    """The inequalities that draws have been seen to break, and a solver for them; `trial` holds typical draws.
-
-    Attributes:
-        rows: With `bounds`, the inequalities `rows @ α >= bounds`, scaled so that their slacks are in sds.
-        normals: The same in white coordinates, without the directions that the equalities fix.
-    """
+class _Splitting:
+    """Moves draws onto the `faces` that they have been seen to break; `trial` holds typical draws."""
 
     def __init__(self, metric: Ellipsoid, system: InequalitySystem, trial: Tensor, tick: Callable[[], object]) -> None:
         self.metric, self.system, self.trial, self.tick = metric, system, trial, tick
-        self.room = min(_limits.DENSE_SIDE, _limits.WORKING_ENTRIES // system.basis.size)
-        self.rows, self.bounds = system.write([])
-        self.normals = self._fixed = self.rows.new_zeros(0, metric.width)
-        self._known: set[Key] = set(system.equalities())
-        if self._known:
-            self._fixed = row_space(metric.whiten_rows(system.write(system.equalities())[0]))[0]
+        self.faces, self.stiffness = Faces(metric, system, system.equalities()), STIFFNESS
         self._nearest: Nearest | None = None
-        self.stiffness = STIFFNESS
 
     def weigh(self, stiffness: float) -> None:
         """Make the solver afresh, for the present inequalities and that stiffness."""
-        self.stiffness, spreads = stiffness, self._slacks(self.trial).std(0)
-        self._nearest = Nearest(self.normals, spreads, stiffness) if len(self.normals) else None
+        self.stiffness, spreads = stiffness, self.faces.slacks(self.trial).std(0)
+        self._nearest = Nearest(self.faces.normals, spreads, stiffness) if len(self.faces) else None
 
     def moved(self, draws: Tensor, centre: Tensor | None = None, margin: float = 0.0) -> Tensor:
         """`draws`, moved about onto these faces; or further in, by a `margin` that is a share of the `centre`'s."""
         if self._nearest is None:
             return draws
-        aim, moved = 0 if centre is None else margin * self._slacks(centre), []
-        for chunk in draws.split(max(len(self.trial), CHUNK_ENTRIES // len(self.rows))):
-            moved.append(chunk + self.metric.root(self._free(self._nearest.moves(self._slacks(chunk) - aim))))
+        aim, moved = 0 if centre is None else margin * self.faces.slacks(centre), []
+        for chunk in draws.split(max(len(self.trial), CHUNK_ENTRIES // len(self.faces))):
+            moved.append(chunk + self.metric.root(self.faces.free(self._nearest.moves(self.faces.slacks(chunk) - aim))))
             self.tick()
         return torch.cat(moved)
 
@@ -197,35 +188,17 @@ class _Faces:
         for _ in range(2 * TRIES):
             centre = mode
             if self._nearest is not None:
-                if (move := self._nearest.centre(self._slacks(mode)[0])) is None:
+                if (move := self._nearest.centre(self.faces.slacks(mode)[0])) is None:
                     return None
-                centre = mode + self.metric.root(self._free(move[None]))
+                centre = mode + self.metric.root(self.faces.free(move[None]))
             if self.system.violation(centre) <= self.system.tolerance:
                 return centre
             if not self.learn(torch.cat([centre, 2 * centre - mode])):
                 break
         return None
 
-    def _free(self, white: Tensor) -> Tensor:
-        """Without the directions that the equalities fix."""
-        return white - white @ self._fixed.mT @ self._fixed if len(self._fixed) else white
-
-    def _slacks(self, draws: Tensor) -> Tensor:
-        return draws @ self.rows.mT - self.bounds
-
     def learn(self, draws: Tensor) -> int:
-        """Take in the inequalities that `draws` break, while there is room; return how many are new."""
-        keys = self.system.violated(draws, self.room)
-        new = [key for key in dict.fromkeys(keys) if key not in self._known][: self.room - len(self.rows)]
-        if new:
-            self._known.update(new)
-            rows, bounds = self.system.write(new)
-            normals = self._free(self.metric.whiten_rows(rows))
-            norm = normals.norm(dim=1, keepdim=True)
-            free = norm[:, 0] > NEGLIGIBLE * rows.norm(dim=1)
-            self.rows = torch.cat([self.rows, (rows / norm)[free]])
-            self.bounds = torch.cat([self.bounds, (bounds / norm[:, 0])[free]])
-            normals = (normals / norm)[free]  # The scaling magnifies what rounding left, so remove that again.
-            self.normals = torch.cat([self.normals, self._free(normals)])
+        """Take in the inequalities that `draws` break; return how many are new."""
+        if count := self.faces.learn(self.system.violated(draws, self.faces.room)):
             self.weigh(self.stiffness)
-        return len(new)
+        return count

@@ -5,14 +5,13 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchmaxmod import _limits
-from torchmaxmod._numerics import NEGLIGIBLE, TRIES
+from torchmaxmod.common.numerics import TRIES
 from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
-from torchmaxmod.posterior.mode import Ellipsoid, Mode
+from torchmaxmod.gp.mode import Ellipsoid, Mode
 from torchmaxmod.qp.feasibility import REACHES, hidden_equalities
-from torchmaxmod.qp.solve import row_space, solve
+from torchmaxmod.qp.solve import solve
 from torchmaxmod.sampling.draws import normal
-from torchmaxmod.sampling.hmc import ActiveConstraints
+from torchmaxmod.sampling.faces import Faces
 
 THIN = 1e-3  # A wedge narrower than this angle, or width in sds, holds a millionth of the variance, and is closed.
 
@@ -20,52 +19,34 @@ THIN = 1e-3  # A wedge narrower than this angle, or width in sds, holds a millio
 class Region:
     """Coordinates `z` in which the posterior is standard normal within constraints, equalities taken out.
 
-    Only inequalities that draws have been seen to break become active, since a bounce costs time in
-    proportion to their number, and bounds on a sum of blocks are too many to list.
+    Attributes:
+        active: The inequalities that trajectories heed.
+        peak: The mode.
     """
 
     def __init__(self, gaussian: Ellipsoid, system: InequalitySystem, mode: Mode, solver: str) -> None:
         self.gaussian, self.system, self.mode, self.solver = gaussian, system, mode, solver
-        self.room = min(_limits.DENSE_SIDE, _limits.WORKING_ENTRIES // system.basis.size)
         self._reset(system.equalities())
 
-    def _reset(self, equalities: list[Key]) -> None:
-        self.span = self.mode.white[:0]
-        if equalities:
-            rows = self.gaussian.whiten_rows(self.system.write(equalities)[0])
-            self.span = (
-                row_space(rows[rows.norm(dim=1) > NEGLIGIBLE])[0]
-                if (rows.norm(dim=1) > NEGLIGIBLE).any()
-                else self.span
-            )
-        self.peak = self.free(self.mode.white)
-        self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
+    def _reset(self, equalities: list[Key], fixed: Tensor | None = None) -> None:
+        self.active = Faces(self.gaussian, self.system, equalities)
+        self.active.fixed = self.active.fixed if fixed is None else fixed
+        self.peak, self._offsets = self.active.free(self.mode.white), self.active.bounds
 
-    def free(self, white: Tensor) -> Tensor:
-        """Remove the directions that the equalities fix."""
-        return white - white @ self.span.mT @ self.span if len(self.span) else white
+    @property
+    def offsets(self) -> Tensor:
+        """With the normals of the active inequalities, those are `normals @ z + offsets >= 0`."""
+        if len(self._offsets) < len(self.active):
+            self._offsets = self.active.slacks(self.mode.coefficients).clamp_min(0) - self.active.normals @ self.peak[0]
+        return self._offsets
 
     def normal(self, count: int, generator: torch.Generator) -> Tensor:
         """Standard normal points in the directions that are free."""
-        return self.free(normal(count, self.gaussian.width, generator))
+        return self.active.free(normal(count, self.gaussian.width, generator))
 
     def coefficients(self, z: Tensor) -> Tensor:
         """The coefficients at `z`, measured from the mode, which has passed its checks."""
         return self.mode.coefficients + self.gaussian.root(z - self.peak)
-
-    def learn(self, keys: list[Key]) -> int:
-        """Make the inequalities that are new active, while there is room; return how many."""
-        new = [key for key in dict.fromkeys(keys) if key not in self.known][: self.room - len(self.active)]
-        if new:
-            self.known.update(dict.fromkeys(new))
-            matrix, bound = self.system.write(new)
-            normals = self.free(self.gaussian.whiten_rows(matrix))
-            norm = normals.norm(dim=1)
-            kept = norm > NEGLIGIBLE * matrix.norm(dim=1)
-            slack = (matrix @ self.mode.coefficients - bound).clamp_min(0)[kept] / norm[kept]
-            normals = self.free(normals[kept] / norm[kept, None])  # again, as the scaling magnifies what rounding left
-            self.active.add(normals, slack - normals @ self.peak[0])
-        return len(new)
 
     def interior(self) -> Tensor:
         """A start strictly inside: the mode of slightly tightened inequalities."""
@@ -75,7 +56,7 @@ class Region:
             # Equal observations under a monotone constraint, say, turn inequalities into equalities. Those on a sum of
             # blocks are not all listed at once, so the ones that the last attempt met count too. That attempt may also
             # have opened an inequality by rounding alone, which a shorter reach rules out.
-            keys = [*self.system.violated(self.mode.coefficients[None], self.room, TIGHT), *self.known]
+            keys = [*self.system.violated(self.mode.coefficients[None], self.active.room, TIGHT), *self.active.known]
             fixed = set(equalities)
             keys = [key for key in dict.fromkeys(keys) if key not in fixed]
             matrix, bound = self.system.write(keys)
@@ -98,20 +79,20 @@ class Region:
     def _close_thin_wedges(self, equalities: list[Key]) -> bool:
         """Fix the directions in which constraints all but meet, where a chain would bounce for ever."""
         active = self.active
-        near = active.normals[active.normals @ self.peak[0] + active.offsets < THIN]
+        near = active.normals[active.normals @ self.peak[0] + self.offsets < THIN]
         thin = near[hidden_equalities(near, near[:0], (1 / THIN,))] if len(near) else near
         if not len(thin):
             return False
         _, sizes, directions = torch.linalg.svd(thin, full_matrices=False)
-        self.span = torch.cat([self.span, directions[sizes > THIN**0.5]])
-        self.peak = self.free(self.mode.white)
-        self.known, self.active = dict.fromkeys(equalities), ActiveConstraints(self.peak)
+        self._reset(equalities, torch.cat([active.fixed, directions[sizes > THIN**0.5]]))
         return True
 
     def _tightened(self) -> Tensor | None:
-        self.learn([key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds])
+        self.active.learn(
+            [key for key, binds in zip(self.mode.keys, self.mode.multipliers[0].tolist(), strict=True) if binds]
+        )
         # Tightening would break the tight ones in one round after another.
-        self.learn(self.system.violated(self.mode.coefficients[None], self.room, TIGHT))
+        self.active.learn(self.system.violated(self.mode.coefficients[None], self.active.room, TIGHT))
         start = self.peak[:, :0]
         for margin in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6):
             for _ in range(30):
@@ -119,13 +100,13 @@ class Region:
                     return self.peak
                 active = self.active
                 start = torch.nn.functional.pad(start, (0, len(active) - start.shape[1]))
-                solution = solve(active.normals[None], margin - active.offsets[None], 0, self.solver, start)
+                solution = solve(active.normals[None], margin - self.offsets[None], 0, self.solver, start)
                 # A typical draw has half a unit more energy than the mode for each binding inequality.
                 rise = solution.z.square().sum() - self.peak.square().sum()
                 if solution.status != "solved" or rise > 4 + (solution.multipliers > 0).sum():
                     break
                 start, coefficients = solution.multipliers, self.coefficients(solution.z)
-                if not self.learn(self.system.violated(coefficients, max(32, len(active) // 2), 0.0)):
+                if not self.active.learn(self.system.violated(coefficients, max(32, len(active) // 2), 0.0)):
                     if self.system.violated(coefficients, 1):
                         break
                     return solution.z

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import torch
 
-from torchmaxmod import _limits
-from torchmaxmod._progress import progress
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.progress import progress
 from torchmaxmod.errors import SamplingWarning
-from torchmaxmod.inference.solution import Solution
-from torchmaxmod.inference.tails import Tails
+from torchmaxmod.gp.solution import Solution
+from torchmaxmod.paths.tails import Tails
 from torchmaxmod.sampling.averaged import Averaged
 from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.truncated import truncated
@@ -37,7 +37,7 @@ class Sampler:
     def _within_the_domain(self, count: int, seed: int, method: str) -> Draws:
         solution, generator = self.solution, torch.Generator(self.solution.system.device).manual_seed(seed)
         entries = count * solution.basis.size
-        _limits.check(entries, _limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
+        size_limits.check(entries, size_limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
         with progress("Sampling", "steps") as bar:
             if method == "auto" and solution.pilot is not None:
                 if (draws := self._averaged.sample(count, generator, bar.update)) is not None:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import torch
 
-from torchmaxmod import _limits
-from torchmaxmod._numerics import ROUGH_DRAWS, TRIES
+from torchmaxmod.common import size_limits
+from torchmaxmod.common.numerics import ROUGH_DRAWS, TRIES
 from torchmaxmod.errors import SolverError
-from torchmaxmod.inference.diagnostics import Diagnostics
-from torchmaxmod.inference.solution import Solution
-from torchmaxmod.posterior.mode import find_mode
+from torchmaxmod.gp.mode import find_mode
+from torchmaxmod.gp.solution import Solution
 from torchmaxmod.sampling.chains import Chains
+from torchmaxmod.sampling.diagnostics import Diagnostics
 from torchmaxmod.sampling.draws import Draws, normal
 from torchmaxmod.sampling.region import Region
 
@@ -30,7 +30,7 @@ def truncated(
     if solution.laplace is None and (independent := _by_rejection(solution, count, generator)) is not None:
         return independent
     size = solution.basis.size
-    _limits.check(size, _limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
+    size_limits.check(size, size_limits.SAMPLED_KNOTS, "The number of knots to sample", "Fit with a smaller max_knots.")
     width = min(max(math.ceil(count / SHORTEST_CHAIN), 8), max(64, min(512, count // 64)))
     chains = _warm_chains(solution, width, generator, solver, tick)
     length = max(math.ceil(count / width), SHORTEST_CHAIN)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmaxmod import _settings as settings
-from torchmaxmod._numerics import NEGLIGIBLE, ROUGH_DRAWS, TRIES
+from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import NEGLIGIBLE, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
 

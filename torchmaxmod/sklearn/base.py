@@ -10,14 +10,14 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
-from torchmaxmod._inputs import as_column
-from torchmaxmod._modules import outside_inference_mode
-from torchmaxmod._types import Numbers, Table
+from torchmaxmod.common.arguments import as_column
+from torchmaxmod.common.modules import outside_inference_mode
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.errors import InputError
 from torchmaxmod.fitting.fit import fit_maxmod
-from torchmaxmod.hyperparameters.noise import weighted_likelihood
+from torchmaxmod.gp.noise import weighted_likelihood
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.posterior import Posterior
 from torchmaxmod.problem.columns import read_columns
@@ -37,7 +37,7 @@ class Estimator(BaseEstimator):
     structure: str
     smooth: bool | str
     max_knots: int | None
-    max_time: float | None = None  # older pickles have none
+    max_time: float | None
     domain: Table | None
     extrapolation: str
     num_samples: int

@@ -10,8 +10,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from torchmaxmod._inputs import as_amount, as_column
-from torchmaxmod._types import Numbers, Table
+from torchmaxmod.common.arguments import as_amount, as_column
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.ordinal import Ordinal
@@ -37,9 +37,6 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         classes_: The classes, sorted as scikit-learn's metrics expect. The columns of `predict_proba` follow them.
         order_: The classes from the lowest to the highest.
     """
-
-    class_weight: Mapping[Any, float] | str | None = None  # older pickles have neither
-    ordered: bool | Sequence[Any] = False
 
     def __init__(
         self,
@@ -105,7 +102,7 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         points = self._points(X)
         above = self._chances_above(self.model_.predict(points))
         chances = np.diff(-above, prepend=-1, append=0).astype(above.dtype)
-        return chances[:, np.argsort(self.order_)] if hasattr(self, "order_") else chances  # Older pickles have none.
+        return chances[:, np.argsort(self.order_)]
 
     def predict(self, X: Table) -> np.ndarray:
         """The likeliest class."""

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from torchmaxmod._inputs import as_amounts, as_column
-from torchmaxmod._types import Numbers, Table
+from torchmaxmod.common.arguments import as_amounts, as_column
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.families import check_sizes
 from torchmaxmod.models.posterior import central_levels
@@ -42,7 +42,6 @@ class MaxModRegressor(RegressorMixin, Estimator):
         history_: What `fit_maxmod` returned.
     """
 
-    link = noise = None  # older pickles have neither
     # With scikit-learn's metadata routing on, these reach each fold's fit and score without being asked for.
     __metadata_request__fit = {"trials": True, "exposure": True, "censoring": True, "gradients": True}
     __metadata_request__score = {"trials": True, "exposure": True, "censoring": True}

@@ -1,0 +1,1 @@
+"""Small tools that every part shares: validation, limits, caches, ranks and deadlines."""

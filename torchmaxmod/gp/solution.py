@@ -1,0 +1,125 @@
+"""Inference as a function: from a problem, a basis and hyperparameters to the MAP."""
+
+import contextlib
+import itertools
+from dataclasses import dataclass, field
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis import functions
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings
+from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.errors import SolverError
+from torchmaxmod.families.base import Family
+from torchmaxmod.gp.gaussian import Gaussian
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.laplace import Laplace, approximate
+from torchmaxmod.gp.mode import Mode, find_mode
+from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.gp.turns import turned
+from torchmaxmod.problem.problem import Problem
+
+MANY_BINDING = 80  # If more inequalities bind, those on sums of overlapping blocks would take too long to solve.
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The truncated posterior and its mode, on the problem's scale.
+
+    Attributes:
+        problem: What was solved.
+        gaussian: The posterior without constraints.
+        system: The rows that truncate it.
+        mode: The MAP.
+        noise: The mean variance of a new observation, on the link's scale; or a family's dispersion.
+        learnt_noise: Whether that is learnt, or known.
+        pilot: The hyperparameters, if a fit has estimated them and draws should count what is unknown of them.
+        noise_share: At most this share of the noise is true noise, as far as the fit could tell.
+        laplace: Under a family that is not Gaussian, the likelihood that `gaussian` stands in for.
+        periods: Those of the kernel's seasons, for each input that has any.
+    """
+
+    problem: Problem
+    gaussian: Gaussian
+    system: InequalitySystem
+    mode: Mode
+    noise: Tensor
+    learnt_noise: bool
+    pilot: Pilot | None = None
+    noise_share: float = 1.0
+    laplace: Laplace | None = None
+    periods: dict[int, list[float]] = field(default_factory=dict)
+
+    @property
+    def basis(self) -> HatBasis:
+        return self.system.basis
+
+    def outcome(self, X: Tensor, sizes: Tensor | None = None, share: float = 1.0) -> Family:
+        """The distribution of a new observation of mean weight at `... x D` points, with that `share` of the noise."""
+        noise = self.problem.noise
+        dispersion = share * self.noise * (1.0 if noise.profile is None else noise.variances(X))
+        return self.problem.outcome(dispersion, torch.ones_like(self.noise) if sizes is None else sizes)
+
+    def unscaled(self, coefficients: Tensor) -> Tensor:
+        """Standardised `coefficients` on the link's scale: without a link, in the user's units."""
+        level = functions.constant(self.basis, coefficients.new_tensor(self.system.loc))
+        return self.problem.scale * coefficients + level
+
+
+def constrained(
+    gaussian: Gaussian, exact: InequalitySystem, solver: str, hint: Tensor | None = None, deadline: Deadline = NEVER
+) -> tuple[InequalitySystem, Mode]:
+    """The mode under the `exact` rows; or under the divided ones, if so many bind that those would take long."""
+    exact = turned(gaussian, exact, solver, deadline)
+    if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
+        with contextlib.suppress(SolverError):
+            divided = exact.varied(True)
+            mode = find_mode(gaussian, divided, solver, hint, deadline)
+            if (mode.multipliers > 0).sum() > MANY_BINDING:
+                return divided, mode
+    return exact, find_mode(gaussian, exact, solver, hint, deadline)
+
+
+def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
+    """The MAP, differentiable in the hyperparameters and the rows."""
+    periods = hyperparameters.periods
+    if (family := hyperparameters.family(problem)) is not None:
+        found, steps = list[tuple[InequalitySystem, Mode]](), itertools.count()
+        shift = float(problem.shift(hyperparameters.noise(problem).detach()))
+
+        def peak(gaussian: Gaussian) -> Tensor:
+            if found:
+                system, last = found[0]
+                # Two places of a turn that tie would alternate for ever, so it stays put in the end.
+                system = turned(gaussian, system, solver) if next(steps) < settings.ITERATIONS else system
+                found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
+            else:
+                found.append(constrained(gaussian, problem.system(basis, None, shift), solver))
+            return found[0][1].coefficients
+
+        laplace = approximate(problem, hyperparameters.prior(problem, basis), family, peak)
+        pilot, noise = hyperparameters.pilot(problem, laplace.gaussian), hyperparameters.noise(problem)
+        share = hyperparameters.noise_share
+        return Solution(problem, laplace.gaussian, *found[0], noise, False, pilot, share, laplace, periods)
+    gaussian, noise = hyperparameters.gaussian(problem, basis), hyperparameters.noise(problem)
+    if problem.group is not None and not isinstance(
+        hyperparameters.likelihood, gpytorch.likelihoods.GaussianLikelihood
+    ):
+        noise = gaussian.data.mean_variance * problem.spread**2
+    shift = float(problem.shift(noise.detach()))
+    system, mode = constrained(gaussian, problem.system(basis, None, shift), solver)
+    return Solution(
+        problem,
+        gaussian,
+        system,
+        mode,
+        noise,
+        hyperparameters.learns_noise,
+        hyperparameters.pilot(problem, gaussian),
+        hyperparameters.noise_share,
+        periods=periods,
+    )

@@ -1,0 +1,1 @@
+"""Where knots may go, and how many of them a kernel asks for."""

@@ -1,0 +1,56 @@
+"""What the two moves to blocks without a grid have in common.
+
+A grid doubles with each input, so where many inputs interact it is too coarse, or leaves interactions out. Two kinds of
+block can take those over: kernel features on the free inputs, and ridges, which may hold monotone inputs too. Each is
+fitted to the first `FEW_ROWS` rows, and is proposed only if it does well there.
+"""
+
+from collections.abc import Collection, Iterable
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout, join_groups
+from torchmaxmod.common import settings
+from torchmaxmod.constraints.gridless import direction
+from torchmaxmod.gp.noise import LEARNT_FLOOR
+from torchmaxmod.maxmod.fit import Fit
+from torchmaxmod.maxmod.survey import Survey
+
+FEWEST_INPUTS = 3  # On fewer, a grid is as fine as it needs to be.
+
+
+def allowed_signs(fit: Fit, survey: Survey) -> dict[int, int]:
+    """The inputs that a block without a grid may hold, each with the direction that it must keep, or 0."""
+    if not (fit.context.allows_gridless and fit.layout.axes and survey.joint(fit.rows.family)):
+        return {}
+    dims = set(fit.layout.axes)
+    if fit.pilot.noise < settings.RINGING:
+        if fit.left_out.residuals.square().mean() < LEARNT_FLOOR / 2:
+            return {}  # Its errors are below the floor of the noise, where no rival could show itself better.
+        dims.update(survey.dims)  # On clean rows, an input that was too weak to keep may be all that is left to find.
+    signs = {dim: direction(fit.context.constraints, dim) for dim in sorted(dims)}
+    return {dim: sign for dim, sign in signs.items() if sign is not None}
+
+
+def goal_on_first_rows(fit: Fit) -> float:
+    """The log marginal likelihood on the first rows that a rival must pass, with their share of the shape's cost."""
+    few = fit.on_first(settings.FEW_ROWS)
+    share = few.rows.data.count / fit.rows.data.count
+    return few.trained.log_likelihood + share * (fit.evidence - fit.unshaped_evidence - fit.spec.flattery)
+
+
+def grids_beside(fit: Fit, taken: Collection[int], active: Iterable[int]) -> Layout:
+    """The grids of `fit` but for those within the inputs that a block has `taken` over; every input keeps a curve."""
+    kept = [block for block in fit.layout.blocks if not set(block) <= set(taken)]
+    blocks = join_groups([*kept, *fit.context.start.blocks, *zip([*fit.layout.axes, *active])], 1)
+    return Layout(blocks, fit.layout.axes | {dim: _finer_axis(fit, dim) for (dim, *others) in blocks if not others})
+
+
+def _finer_axis(fit: Fit, dim: int) -> Axis:
+    """The axis of an input's own curve. With the interactions out of the way, the rows show more of its effect."""
+    context, column = fit.context, fit.context.inputs[dim]
+    first = context.first_axis(dim, fit.pilot.kernel)
+    axis = fit.layout.axes.get(dim, first)
+    if len(axis) > settings.FEW_KNOTS:
+        return axis
+    places = column.spread(settings.FEW_KNOTS + 1, axis.smooth)
+    return column.grown(Axis(first.knots, axis.smooth), places, context.may_straighten(dim))

@@ -1,0 +1,33 @@
+"""Where the shape holds a spline back, give it room. The knots were planned for the kernel, which ignores the shape."""
+
+from collections.abc import Iterator
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.common import settings
+from torchmaxmod.maxmod.fit import Fit
+from torchmaxmod.maxmod.moves.base import Proposal, named
+from torchmaxmod.maxmod.moves.repair import may_be_repaired, repair
+from torchmaxmod.maxmod.survey import Survey
+
+FELT = 0.1  # A shape that costs fewer nats leaves finer knots nothing to gain.
+
+
+def hats(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    """Beside a kink, a spline that has the shape fits badly."""
+    axes, context = fit.layout.axes, fit.context
+    held_back = (dim for dim, nats in fit.shape_nats.items() if nats > settings.DECISIVE)
+    if (dims := [dim for dim in held_back if axes[dim].curved and context.may_straighten(dim)]) and may_be_repaired(
+        fit
+    ):
+        layout = fit.basis.with_axes({dim: Axis(axes[dim].knots) for dim in dims})
+        yield repair(f"make {named(dims)} piecewise linear", fit, layout, [fit.pilot])
+
+
+def halved_cells(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    """A lone curve may need more knots in order to be flat, or straight, in one stretch alone."""
+    if len(fit.layout.axes) == 1 and fit.layout.smooth and sum(fit.shape_nats.values()) > FELT:
+        ((dim, axis),) = fit.layout.axes.items()
+        finer = fit.context.inputs[dim].grown(axis, (axis.knots[:-1] + axis.knots[1:]) / 2, False)
+        if len(axis) < len(finer) <= min(settings.QUICK_KNOTS, fit.context.budget(fit.pilot.noise)):
+            spec = fit.changed(layout=fit.basis.with_axes({dim: finer}))
+            yield Proposal(f"halve the cells of x{dim}", spec, [fit.pilot], -settings.DECISIVE)

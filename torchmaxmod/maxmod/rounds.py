@@ -1,0 +1,108 @@
+"""The rounds that lead from the start to a fit's basis. They decide nothing, so they are made only when asked for."""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias
+
+import torch
+
+from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common import settings
+from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.maxmod.fit import Fit, Spec
+from torchmaxmod.maxmod.history import Round, moves_between
+from torchmaxmod.maxmod.knots.refinements import Refinements
+from torchmaxmod.maxmod.knots.schedule import Schedule, Scheduler, Target
+
+SINGLE_ROUNDS = (
+    4  # So many rounds make one step each. Later ones make ever more, so that large grids are seldom solved.
+)
+MOST_PROBES = 256  # The order of the knots of a longer axis is worked out on a part of them.
+
+
+class Grown(NamedTuple):
+    """The fit after a round, with the paper's criterion and the reward for it."""
+
+    fit: Fit
+    criterion: float
+    reward: float = 0.0
+
+
+Rounds: TypeAlias = Generator[Grown, None, str | None]  # It may return why the rounds have stopped.
+
+
+def criterion(old: Fit, new: Fit) -> float:
+    """The paper's: the mean squared change of the MAP, over the knots added."""
+    if new.layout.gridless or any(new.layout.block_with(block) is None for block in old.layout.blocks):
+        X = new.rows.sample.X[: settings.JUDGED_ROWS]  # No formula integrates such a change, so the rows stand in.
+        change = (evaluation.evaluate(*new.function, X) - evaluation.evaluate(*old.function, X)).square().mean()
+    else:
+        change = functions.mean_square(new.basis, new.coefficients - functions.transfer(*old.function, new.basis))
+    return float(change) / max(new.layout.size - old.layout.size, 1)
+
+
+def replayed(fit: Fit, start: HatBasis) -> Rounds:
+    """Ever more of the knots of `fit`, in the order of the paper's criterion as its kernel expects that."""
+    context, pilot, schedule = fit.context.without_deadline(), fit.trained.pilot, _order_of_knots(fit)
+    final = dataclasses.replace(fit.spec, context=context, rows=fit.rows.sample_only())
+
+    def on(layout: Layout, unresolved: float, near: Fit | None) -> Fit:
+        spec = dataclasses.replace(final, layout=layout.with_levels(final.layout.levels), flattery=0.0)
+        spec = dataclasses.replace(spec, unresolved=final.unresolved + unresolved)
+        # What a basis cannot resolve counts as noise, or the fit would bend to it.
+        return Fit.of(spec, pilot.with_noise(pilot.noise + unresolved), near and near.function)
+
+    old, done, steps = on(context.start, schedule.before, None), 0, ()
+    # Grids without the block that `start` has beside them would be a step back, so then there is one round only.
+    for number in () if start.without_levels.gridless else itertools.count(1):
+        steps = schedule.steps[done : done + max(number - SINGLE_ROUNDS, 1) ** 2] if number > 1 else ()
+        done += len(steps)
+        layout = schedule.after_steps(done)
+        if (number > 1 and not steps) or layout == final.layout.without_levels:
+            break
+        if layout != old.layout.without_levels:
+            new = on(layout, schedule.after + sum(step.gain for step in schedule.steps[done:]), old)
+            yield Grown(new, criterion(old, new), steps[0].reward if steps else 0.0)
+            old = new
+    if final.layout.without_levels != start.without_levels or (final.layout.levels and not start.levels):
+        new = Fit.of(final, pilot, old.function)
+        yield Grown(new, criterion(old, new), steps[0].reward if steps else 0.0)
+    return None
+
+
+def _order_of_knots(fit: Fit) -> Schedule:
+    """Up to half of a large basis; the last round adds the rest."""
+    context, layout, kernel, refinements = fit.context, fit.layout, fit.trained.pilot.kernel, {}
+    for dim, axis in layout.axes.items():
+        first = Axis(context.first_axis(dim, kernel).knots, axis.smooth)
+        probes = axis.knots[:: 1 + len(axis) // MOST_PROBES]
+        refinements[dim] = Refinements(kernel, dim, context.inputs[dim], first, probes)
+    target = Target(0.0, 0.0, max(settings.QUICK_KNOTS, layout.size // 2, context.start.size))
+    rewards = context.options.rewards(fit.rows.problem)
+    return Scheduler(kernel, layout.blocks, context.start, refinements, target, rewards).run()
+
+
+def recorded(grown: Grown, old: HatBasis, scale: float, seconds: float) -> Round:
+    """A round that started from the `old` basis, for a model whose function has that `scale`."""
+    fit, unit = grown.fit, grown.fit.rows.problem.scale
+    basis = fit.basis.rescaled(unit / scale)
+    log_evidence = (fit.evidence if fit.is_solved else fit.unshaped_evidence) - fit.rows.log_jacobian
+    criterion, reward, noise = (unit**2 * variance for variance in (grown.criterion, grown.reward, fit.pilot.noise))
+    return Round(moves_between(old, basis), basis, criterion, reward, log_evidence, noise, seconds)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def all_rounds(spec: Spec, pilot: Pilot, start: HatBasis, scale: float, device: torch.device) -> list[Round]:
+    """The `replayed` rounds as records, with their bases on `device`."""
+    old, started, records = start.without_levels, time.perf_counter(), []
+    for grown in replayed(Fit.of(spec, pilot), start):
+        record = recorded(grown, old, scale, time.perf_counter() - started)
+        old, started = record.basis, time.perf_counter()
+        records.append(dataclasses.replace(record, basis=record.basis.to(device)))
+    return records

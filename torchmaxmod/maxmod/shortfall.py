@@ -1,0 +1,56 @@
+"""The last check of a fit: whether it leaves much that its residuals, or its kernel, show to be there."""
+
+from torch import Tensor
+
+from torchmaxmod.basis import evaluation
+from torchmaxmod.common import settings
+from torchmaxmod.common.ranks import total
+from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.solution import Solution
+from torchmaxmod.maxmod.scans.neighbours import find_seasons, find_structure
+from torchmaxmod.maxmod.search import Search
+
+
+def shortfall(search: Search, solution: Solution) -> str | None:
+    """A message for the user, if the model's `solution` misses a material part of the function."""
+    fit, stopped, labels = search.fit, search.stopped, solution.problem.columns.labels()
+    context, rows = fit.context, fit.rows.everything()
+    if stopped == "max_steps" or not search.policy.checks_residuals:
+        return None
+
+    def residuals_of(data: Data) -> Tensor:
+        fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X)
+        return data.y - (solution.problem.loc + solution.problem.scale * fitted - rows.problem.loc) / rows.problem.scale
+
+    data, residuals = rows.data, residuals_of(rows.data)
+    left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
+    least = max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left)
+    if left < least:
+        return None
+    joint = context.joint_dims(fit.layout)
+    found = find_structure(context.inputs, rows.sample, residuals_of(rows.sample), settings.ALARM, joint)
+    found += find_seasons(context.inputs, data, residuals, settings.ALARM)
+    if not rows.is_whole:  # All rows are too many for the sets of inputs, but not for each one alone.
+        found += find_structure(context.inputs, data, residuals, settings.ALARM)
+    missed = [(each.variance, " along " + " and ".join(labels[dim] for dim in each.dims)) for each in found]
+    if search.shifted and (slopes := search.shifted.interaction()) and slopes[0] >= least:
+        return (
+            f"The effect of {labels[slopes[1]]} differs between the levels of {labels[search.shifted.block.dim]}, "
+            f"by about {min(slopes[0], 1):.0%} of the variance of y. But with so many levels, each only shifts "
+            "the function. Group them into a few hundred."
+        )
+    unresolved = min(fit.spec.unresolved, left)
+    crowded = [labels[dim] for dim in fit.layout.smooth if not context.inputs[dim].can_be_smooth]
+    if stopped != "evidence":
+        missed.append((unresolved, ""))
+    elif crowded and unresolved >= least:
+        return (
+            f"The rows lie too unevenly along {crowded[0]} for a spline, so the fit may miss about "
+            f"{min(unresolved, 1):.0%} of the variance of y. Look for stray values, take that input's logarithm, "
+            'or leave smooth at "auto".'
+        )
+    variance, where = max(missed, default=(0.0, ""))
+    if variance < least:
+        return None
+    remedy = "Check the constraints, and the rows for outliers" if stopped == "evidence" else f"Raise {stopped}"
+    return f"The fit misses structure{where} worth about {min(variance, 1):.0%} of the variance of y. {remedy}."
