@@ -16,7 +16,7 @@ from torchmaxmod.errors import InputError, SamplingWarning, UnsupportedError
 from torchmaxmod.gp.batch import log_posteriors
 from torchmaxmod.gp.chains import STEPS, run_chains
 from torchmaxmod.gp.pilot import FreeParameters
-from torchmaxmod.kernels.anova import LENGTH
+from torchmaxmod.kernels.parameters import LENGTH
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.missed import missed_variance
 from torchmaxmod.gp.prior import anova_prior

@@ -17,7 +17,7 @@ from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import InputError, MaxModWarning, SizeLimitError, UnsupportedError
 from torchmaxmod.gp.pilot import FreeParameters, Pilot
-from torchmaxmod.kernels import anova
+from torchmaxmod.kernels import parameters
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import WeightSpace
@@ -33,7 +33,7 @@ def small_posterior():
     levels = LevelBlock({1: Axis(torch.arange(10.0).double())}, (), 0.7)
     basis = HatBasis({0: [0, 0.3, 0.6, 1]}, smooth=[0]).with_levels(levels)
     domain = X.new_tensor([[0, 0], [1, 9]])
-    kernel = anova.Anova(anova.column("centre", domain).clone(), Placement.of_box(domain))
+    kernel = anova.Anova(parameters.column("centre", domain).clone(), Placement.of_box(domain))
     return Pilot(kernel, 0.2, (1e-6, 10.0), 0.3), basis, data
 
 

@@ -16,7 +16,7 @@ from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError, SolverError
 from torchmaxmod.gp.contradiction import Assessment, assess
 from torchmaxmod.gp.solution import Solution, constrained, solve
-from torchmaxmod.kernels.anova import ROUGH
+from torchmaxmod.kernels.parameters import ROUGH
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.policy import SHAPE_TEST
 from torchmaxmod.maxmod.search import Search

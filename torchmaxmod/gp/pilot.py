@@ -20,9 +20,10 @@ from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.gradients import scores
 from torchmaxmod.gp.newton import ascend
-from torchmaxmod.gp.prior import anova_prior
-from torchmaxmod.kernels import anova
-from torchmaxmod.kernels.anova import BLEND, COUPLING, Anova
+from torchmaxmod.gp.prior import anova_prior, factored_prior
+from torchmaxmod.kernels import parameters
+from torchmaxmod.kernels.anova import Anova, Factors
+from torchmaxmod.kernels.parameters import BLEND, COUPLING
 
 # A loop's few rows can always be interpolated, so their noise has a prior: a log share of var(y), give or take 1.
 EXPECTED_NOISE = -6.0
@@ -81,9 +82,11 @@ class FreeParameters:
         places: dict[tuple[int, int], int] = {}
         entries = []  # of the chain: a free parameter, a factor's derivative, and its weight
         for slot, (block, dim) in enumerate((b, d) for b in layout.blocks for d in b):
-            owners = [(p, 0 if p == BLEND else dim, 1.0) for p in range(COUPLING) if p != anova.RANK or skewed[dim]]
+            owners = [
+                (p, 0 if p == BLEND else dim, 1.0) for p in range(COUPLING) if p != parameters.RANK or skewed[dim]
+            ]
             owners += [(COUPLING, other, 1 / len(block)) for other in block if len(block) > 1]
-            owners = [(anova.LENGTH, dim, 1.0)] if pilot.kernel.plain else owners
+            owners = [(parameters.LENGTH, dim, 1.0)] if pilot.kernel.plain else owners
             entries += [(places.setdefault((p, d), len(places)), slot * len(raw) + p, share) for p, d, share in owners]
         self.places = tuple(torch.tensor(list(places), dtype=torch.long, device=raw.device).reshape(-1, 2).unbind(1))
         table = raw.new_tensor(entries).reshape(-1, 3).mT
@@ -94,7 +97,7 @@ class FreeParameters:
         self.start = np.r_[self.picked(raw), math.log(pilot.noise), pilot.level]
         ends = zip(("low", "high"), pilot.noise_range, (-math.inf, math.inf), strict=True)
         self.box = np.stack(
-            [np.r_[self.picked(anova.column(end, raw)), math.log(noise), level] for end, noise, level in ends]
+            [np.r_[self.picked(parameters.column(end, raw)), math.log(noise), level] for end, noise, level in ends]
         )
 
     def picked(self, values: Tensor) -> np.ndarray:
@@ -122,7 +125,7 @@ class FreeParameters:
             noise = torch.nn.functional.softplus(-log_noise).sqrt()
         else:
             noise = 2 * torch.asinh((log_noise - EXPECTED_NOISE) / 2)
-        return torch.cat([anova.prior_scores(raw, form)[self.places], torch.stack([noise, 0 * noise])])
+        return torch.cat([parameters.prior_scores(raw, form)[self.places], torch.stack([noise, 0 * noise])])
 
     def at(self, x: np.ndarray) -> "Trained":
         return Trained(self, x)
@@ -138,7 +141,14 @@ class Trained:
     @cached_property
     def gaussian(self) -> Gaussian:
         """The posterior without constraints."""
-        return self.pilot.gaussian(self.layout, self.data)
+        if not self.layout.axes:
+            return self.pilot.gaussian(self.layout, self.data)
+        level, noise = self.data.y.new_tensor([self.pilot.level, self.pilot.noise]).unbind()
+        return condition(factored_prior(self.layout, self._factors.values, level), self.data, noise)
+
+    @cached_property
+    def _factors(self) -> Factors:
+        return Factors(self.pilot.kernel, self.layout)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -161,7 +171,7 @@ class Trained:
 
     @cached_property
     def _rates(self) -> np.ndarray:
-        return (self._scores_after(anova.STEP) - self._scores) / anova.STEP
+        return (self._scores_after(parameters.STEP) - self._scores) / parameters.STEP
 
     def prior_curvature(self) -> np.ndarray:
         """The diagonal part of the curvature that is the priors'."""
@@ -203,6 +213,6 @@ class Trained:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `value`, and its curvature."""
-        found = scores(self.gaussian, self.pilot.kernel.derivatives(self.layout), self.free.chain)
+        found = scores(self.gaussian, self._factors.derivatives(), self.free.chain)
         gradient = found.gradient.cpu().numpy() - self._scores * self._rates
         return gradient, found.information.cpu().numpy() + np.diag(self.prior_curvature())

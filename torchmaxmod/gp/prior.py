@@ -94,7 +94,12 @@ def anova_prior(layout: Layout, kernel: Anova, level: Tensor) -> Prior:
     """The prior under the default kernel."""
     if not layout.axes:
         return Prior(layout, [[((), level.new_ones(1, 1))]], level)
-    pairs = zip(layout.blocks, kernel.factors(layout), strict=True)
+    return factored_prior(layout, kernel.factors(layout), level)
+
+
+def factored_prior(layout: Layout, factors: list[list[Tensor]], level: Tensor) -> Prior:
+    """From a Kronecker factor for each input of each block."""
+    pairs = zip(layout.blocks, factors, strict=True)
     return Prior(layout, [[((dim,), matrix) for dim, matrix in zip(*pair, strict=True)] for pair in pairs], level)
 
 

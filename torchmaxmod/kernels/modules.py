@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
-from torchmaxmod.kernels import anova
+from torchmaxmod.kernels import parameters
 from torchmaxmod.kernels.anova import Anova, Cycle
 from torchmaxmod.kernels.placement import WIDTH, Placement
 
@@ -55,7 +55,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     `MaxModGP` adds a `fingerprint` of the model as it left it.
     """
 
-    BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in anova.PARAMETERS.items()}
+    BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in parameters.PARAMETERS.items()}
     LATER = (
         "raw_rank",
         "raw_trend",
@@ -77,7 +77,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
         self.num_inputs = num_inputs
-        first = anova.column("first", torch.zeros(num_inputs, dtype=torch.float64))
+        first = parameters.column("first", torch.zeros(num_inputs, dtype=torch.float64))
         for name, values in zip(self.BOUNDS, first, strict=True):
             self.register_parameter(name, torch.nn.Parameter(values[: 1 if name == "raw_blend" else None].clone()))
         self.register_buffer("placement", first.new_zeros(0, WIDTH))
@@ -97,14 +97,14 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
     @property
     def form_name(self) -> str:
-        return list(anova.FORMS)[int(self.form)]
+        return list(parameters.FORMS)[int(self.form)]
 
     def value(self, domain: Tensor) -> Anova:
         """The kernel as it stands. Until a fit has placed the rows, it goes by the `2 x D` domain."""
         raw = self.raw
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
         cycles = tuple(Cycle(int(dim), *rest) for dim, *rest in self.cycles.tolist()) if len(self.cycles) else ()
-        raw = raw.clamp(anova.column("low", raw), anova.column("high", raw))
+        raw = raw.clamp(parameters.column("low", raw), parameters.column("high", raw))
         return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks))
 
     @torch.no_grad()
@@ -115,7 +115,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
                 parameter.copy_(values[: len(parameter)])
         self.placement = value.placement.table
         self.cycles = self.cycles.new_tensor(value.cycles).reshape(-1, len(Cycle._fields))
-        self.form.fill_(list(anova.FORMS).index(value.form))
+        self.form.fill_(list(parameters.FORMS).index(value.form))
         self.warps_ranks.fill_(value.warps_ranks)
         self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
 
@@ -145,8 +145,10 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
-    scores = anova.prior_scores(kernel.raw, kernel.form_name)
-    return torch.cat([scores[: anova.BLEND].flatten(), scores[anova.BLEND, :1], scores[anova.BLEND + 1 :].flatten()])
+    scores = parameters.prior_scores(kernel.raw, kernel.form_name)
+    return torch.cat(
+        [scores[: parameters.BLEND].flatten(), scores[parameters.BLEND, :1], scores[parameters.BLEND + 1 :].flatten()]
+    )
 
 
 def is_product(kernel: gpytorch.kernels.Kernel) -> bool:

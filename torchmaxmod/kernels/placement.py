@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,15 @@ from torchmaxmod.kernels.rank_map import NODES, rank_map
 
 MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
 WIDTH = 5 + 2 * NODES
+
+
+class Coordinates(NamedTuple):
+    """The values and the ranks of some points, from 0 to 1 over the data; and two facts for each input."""
+
+    values: Tensor
+    ranks: Tensor
+    is_skewed: Tensor
+    is_category: Tensor
 
 
 @dataclass(frozen=True)
@@ -55,8 +64,8 @@ class Placement:
         centre, width = self.table[dim, 3:5]
         return (centre + width * self.table[dim, 5 : 5 + NODES].sinh())[: NODES * bool(width)]
 
-    def coordinates(self, dims: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The values and ranks of `d x k` points, 0 to 1 over the data; and which inputs are skewed, or categories."""
+    def coordinates(self, dims: Tensor, points: Tensor) -> Coordinates:
+        """Of `d x k` points along the inputs `dims`."""
         rows = self.table.index_select(0, dims)
         low, high, category, centre, width = rows[:, :5, None].unbind(1)
         corners, ranks = rows[:, 5 : 5 + NODES].contiguous(), rows[:, 5 + NODES :]
@@ -66,4 +75,4 @@ class Placement:
         left, reach = corners.gather(1, cell), corners.diff().gather(1, cell).clamp_min(1e-300)
         beyond = torch.asinh((place - inside) / (corners[:, -1:] - corners[:, :1]).where(skewed, 1.0))
         rank = ranks.gather(1, cell) + ranks.diff().gather(1, cell) * (inside - left) / reach + beyond
-        return (points - low) / (high - low), rank, skewed, category > 0
+        return Coordinates((points - low) / (high - low), rank, skewed, category > 0)

@@ -18,8 +18,8 @@ from torchmaxmod.gp.lbfgs import maximise
 from torchmaxmod.gp.noise import LearntLikelihood
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.gp.solution import Solution, solve
-from torchmaxmod.kernels.anova import ROUGH, VARIANCE
 from torchmaxmod.kernels.modules import AnovaKernel
+from torchmaxmod.kernels.parameters import ROUGH, VARIANCE
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.working_rows import TEMPERING, WorkingRows

@@ -6,8 +6,6 @@ from typing import NamedTuple
 from torchmaxmod.common import settings
 from torchmaxmod.maxmod.fit import Fit
 
-HARMLESS = 0.01  # A rise of the squared error by this share is too small to overrule a decisive likelihood.
-
 
 class Verdict(NamedTuple):
     """As `Trial` documents them."""
@@ -37,7 +35,7 @@ def judge(new: Fit, old: Fit, charge: float, is_simpler: bool = False) -> Verdic
     if not side * gain > 0:
         return Verdict("kept" if is_simpler else "less likely", gain)
     share, error = saving(new, old)
-    if side * share < -max(error, HARMLESS):
+    if side * share < -error:
         return Verdict("kept" if is_simpler else "predicts worse", gain, share)
     if side * share > error or side * gain > settings.DECISIVE:
         return Verdict("less likely" if is_simpler else "kept", gain, share)

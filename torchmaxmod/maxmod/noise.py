@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import scipy.stats
 import torch
@@ -46,8 +47,10 @@ def can_be_read(fit: Fit) -> bool:
     return rows.data.count >= fit.context.policy.noise_rows and rows.mean_noise(fit.pilot.noise) >= settings.CLEAN
 
 
-def shown_noise(fit: Fit, mean: Function) -> Noise:
+def shown_noise(fit: Fit, mean: Function, joint_dims: Sequence[int]) -> Noise:
     """The noise of `fit`, with the profile that its errors show; `mean` is about that fit.
+
+    Errors that neighbours share, along one input or among the `joint_dims`, are the fit's faults and show no profile.
 
     The errors are those without the shape. What a wrong shape costs is no noise, and weights would hide it.
     """
@@ -62,7 +65,7 @@ def shown_noise(fit: Fit, mean: Function) -> Noise:
             return old
         known = [*(dim for dim, axis in old.profile.basis.axes.items() if len(axis) > 2 or dim < X.shape[1]), missed[0]]
     profile = found.profile(known, old.choice == "varying")
-    if profile is None or (old.choice == "auto" and found.are_faults(errors.y, fit.context.joint_dims(fit.layout))):
+    if profile is None or (old.choice == "auto" and found.are_faults(errors.y, joint_dims)):
         return Noise(old.choice)
     # The variances must have a mean of 1 over all rows, and not only over those that were judged.
     level = functions.constant(profile.basis, profile(fit.rows.picked.X).mean().log())

@@ -18,4 +18,6 @@ def planned(sketch: Fit, survey: Survey) -> Plan:
     if sketch.spec.is_late():  # The last solve cannot be cut short, so it must be quick.
         budget = max(min(planner.target.budget, settings.QUICK_KNOTS), context.start.size)
         planner.target = dataclasses.replace(planner.target, budget=budget)
-    return planner.plan(blocks) or Plan(Spec(context, sketch.rows, context.start, over_budget=True), source.pilot)
+    if (plan := planner.plan(blocks)) is None:
+        return Plan(Spec(context, sketch.rows, context.start, over_budget=True), source.pilot)
+    return planner.solvable(plan)

@@ -10,7 +10,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.common import settings
-from torchmaxmod.kernels.anova import VARIANCE
+from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.moves.repair import mean_square
 from torchmaxmod.maxmod.rounds import Grown, Rounds, criterion

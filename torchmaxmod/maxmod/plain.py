@@ -14,7 +14,8 @@ from torchmaxmod.common import settings
 from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.constraints.shapes import built_in
 from torchmaxmod.gp.pilot import EXPECTED_NOISE, Pilot
-from torchmaxmod.kernels.anova import PARAMETERS, VARIANCE, Anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.parameters import PARAMETERS, VARIANCE
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.knots.plan import Plan, Planner

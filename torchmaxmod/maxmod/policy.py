@@ -97,14 +97,14 @@ _HEAVY_ROWS = Turn(heavy_rows, most=4)
 
 DEFAULT = Policy(
     on_sketch=(
+        Turn(transformation),
         Turn(short_start),
         Turn(hidden_seasons),
-        Turn(inputs, most=2),
+        Turn(inputs, most=3),
         _REPAIRS,
         Turn(smooth_start),
-        Turn(transformation),
         Turn(noise, most=3),
-        Turn(family, most=1),
+        Turn(family),
     ),
     on_plan=(
         Turn(interactions),

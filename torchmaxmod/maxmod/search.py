@@ -126,7 +126,8 @@ class Search:
         return _Message(fit.rows.assumptions, spec, fit.trained.pilot, self.trials, self._bound, self._for_new_rows)
 
     def _improve(self, turns: Sequence[Turn], survey: Survey, tick: Callable[[], object]) -> None:
-        for trial, self.fit in improve(self.fit, turns, survey):
+        for trial, fit in improve(self.fit, turns, survey):
+            self.fit = fit
             self.trials.append(trial)
             tick()
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
-from torchmaxmod.kernels.anova import BLEND, COUPLING, LENGTH, PARAMETERS, RANK, ROUGH, TREND, VARIANCE, WARP, Anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.parameters import BLEND, COUPLING, LENGTH, PARAMETERS, RANK, ROUGH, TREND, VARIANCE, WARP
 from torchmaxmod.maxmod.scans.neighbours import Structure
 
 SHORT_LENGTH = 0.12  # This lengthscale follows the quickest wiggle that a few dozen rows can show.

@@ -15,7 +15,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.gp.slopes import WithSlopes
-from torchmaxmod.kernels.anova import VARIANCE
+from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.fit import Fit, Spec
@@ -27,6 +27,7 @@ from torchmaxmod.maxmod.working_rows import FamilyAndLink, WorkingRows
 from torchmaxmod.problem.noise import Noise
 
 JOINT_INPUTS = 24  # With more inputs, one block of them all would be mostly prior, so only the active ones join it.
+MUCH_INTERACTION = 0.05  # Interactions that gain this many nats a row make up a tenth of the errors of a sum.
 
 
 class Joint(NamedTuple):
@@ -86,6 +87,16 @@ class Survey:
         spec = dataclasses.replace(first.spec, context=spec.context)
         return settled(Fit(spec, first.trained.climbed(settings.ITERATIONS, spec.context.options.deadline)))
 
+    def resketched(self, sketch: Fit, rows: WorkingRows) -> tuple[Spec, list[Pilot]]:
+        """A sum for other `rows` on the knots that `sketch` has found, and its starts.
+
+        Inputs that were dropped come back, since they may matter on another scale or under other weights.
+        """
+        axes = self.fine_axes | sketch.layout.axes
+        warm = starts.forgetting(sketch.pilot, self.untrained, sorted(axes.keys() - sketch.layout.axes.keys()))
+        pilots = [dataclasses.replace(warm, level=0.0), *starts.by_ranks(self.untrained, list(axes))]
+        return Spec(sketch.context, rows, Layout(zip(axes), axes)), pilots
+
     def joint(self, family: FamilyAndLink) -> Joint | None:
         """For the sketch under that family; `None` if the options or the number of inputs rule interactions out."""
         sketch, (seen, joint) = self.sketches[family], self._joints.get(family, (None, None))
@@ -101,10 +112,11 @@ class Survey:
     def shown_noise(self, fit: Fit) -> Noise:
         """What the errors of `fit` show. Those of a sketch hold the interactions too, so the joint pilot checks them."""
         if self._shown is None or self._shown[0] is not fit:
-            shown = shown_noise(fit, fit.function)
-            if shown != fit.rows.problem.noise and fit is self.sketches[fit.rows.family]:
-                if (likeliest := self.likeliest(fit.rows.family)) is not fit:
-                    shown = shown_noise(likeliest, fit.function)
+            joint_dims, is_sketch = self.context.joint_dims(fit.layout), fit is self.sketches[fit.rows.family]
+            shown = shown_noise(fit, fit.function, joint_dims)
+            joint = self.joint(fit.rows.family) if is_sketch and shown != fit.rows.problem.noise else None
+            if joint and joint.gain > MUCH_INTERACTION * joint.fit.rows.data.count:
+                shown = shown_noise(joint.fit, fit.function, joint_dims)
             self._shown = fit, shown
         return self._shown[1]
 

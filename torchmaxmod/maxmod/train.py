@@ -61,6 +61,6 @@ def _best(spec: Spec, starts: Sequence[Pilot], iterations: int, goal: float) -> 
     deadline = spec.context.options.deadline
     best = first.climbed(iterations, deadline, goal)
     for point in others:
-        if best.log_likelihood <= goal or point.value > best.value - settings.DECISIVE:
+        if best.log_likelihood <= goal or point.log_likelihood > best.log_likelihood - settings.DECISIVE:
             best = max(best, point.climbed(iterations, deadline, goal), key=lambda trained: trained.value)
     return best

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.gp.laplace import Laplace
-from torchmaxmod.kernels.anova import NUGGET
+from torchmaxmod.kernels.parameters import NUGGET
 from torchmaxmod.sampling.diagnostics import Diagnostics
 from torchmaxmod.sampling.draws import mixing
 from torchmaxmod.sampling.hmc import travel

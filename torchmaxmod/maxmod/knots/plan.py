@@ -1,19 +1,24 @@
 """The knots for some blocks, as a function of a trained kernel: as many as it asks for, within the budget."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchmaxmod.basis.layout import Block, join_groups
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Block, Layout, join_groups
 from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.maxmod.context import Context
-from torchmaxmod.maxmod.fit import Fit, Spec
+from torchmaxmod.maxmod.fit import MOST_BINDING, Fit, Spec
 from torchmaxmod.maxmod.knots.refinements import Refinements
-from torchmaxmod.maxmod.knots.schedule import Scheduler, Target
+from torchmaxmod.maxmod.knots.schedule import Schedule, Scheduler, Target
+from torchmaxmod.maxmod.train import train
+
+BROKEN_FOR_BINDING = 2.5  # About this many inequalities are broken without the shape for each that binds with it.
 
 
 class Plan(NamedTuple):
@@ -51,19 +56,29 @@ class Planner:
         self._rows = sketch.rows.under(source.rows.problem.noise)
         self._refinements: dict[tuple[int, bool], Refinements] = {}
 
-    def plan(self, blocks: Iterable[Iterable[int]], left_out: float = 0.0) -> Plan | None:
+    def plan(self, blocks: Iterable[Iterable[int]], left_out: float = 0.0, budget: int | None = None) -> Plan | None:
         """For blocks that leave interactions of that variance out; `None` if the budget cannot hold their start."""
-        context = self.context
+        context, target = self.context, dataclasses.replace(self.target, budget=budget or self.target.budget)
         joined = join_groups([*blocks, *context.start.blocks], 1)
         refinements = {dim: self._refined(dim, joined) for dim in {dim for block in joined for dim in block}}
         rewards = context.options.rewards(self._rows.problem)
-        scheduler = Scheduler(self.pilot.kernel, joined, context.start, refinements, self.target, rewards)
+        scheduler = Scheduler(self.pilot.kernel, joined, context.start, refinements, target, rewards)
         schedule = scheduler.run(context.required_dims)
-        if schedule.layout.size > self.target.budget:
+        if schedule.layout.size > target.budget:
             return None
-        spec = Spec(context, self._rows, schedule.layout, schedule.after, schedule.over_budget)
+        spec = Spec(context, self._rows, schedule.layout, schedule.after, schedule.over_budget and budget is None)
         # What the basis cannot resolve counts as noise, or the fit would bend to it.
         return Plan(spec, self.pilot.with_noise(self.pilot.noise + schedule.after + left_out))
+
+    def solvable(self, plan: Plan) -> Plan:
+        """`plan`, on fewer knots if it is the shape that limits the fit. More would only slow its QP, steeply."""
+        while plan.spec.layout.size > BROKEN_FOR_BINDING * MOST_BINDING and _is_shape_bound(plan):
+            if (smaller := self.plan(plan.spec.layout.blocks, budget=2 * plan.spec.layout.size // 3)) is None:
+                break
+            plan = Plan(
+                smaller.spec, plan.pilot.with_noise(plan.pilot.noise + smaller.spec.unresolved - plan.spec.unresolved)
+            )
+        return plan
 
     def _refined(self, dim: int, blocks: list[Block]) -> Refinements:
         """The refinements of one input within `blocks`. Plans share them, since each level is costly."""
@@ -86,30 +101,51 @@ class Planner:
         return {dim: sketch.layout.grids(sketch.coefficients)[sketch.layout.block_of(dim)] for dim in dims}
 
 
-def refined(fit: Fit) -> Plan | None:
-    """`fit` on finer knots, if its kernel finds much unresolved."""
-    context, layout, kernel, grids = fit.context, fit.layout, fit.pilot.kernel, fit.layout.grids_only
-    # Noise that rests on its floor is the knots' own doing, and must not set how well they are to resolve.
-    is_floored = fit.pilot.noise <= fit.spec.unresolved * (1 + settings.PRECISION)
-    unfloored = dataclasses.replace(fit.spec, unresolved=0.0)
-    source = (
-        Fit(
-            unfloored,
-            unfloored.bounded(fit.pilot)
-            .on(layout, fit.rows.data)
-            .climbed(settings.WARM_ITERATIONS, context.options.deadline),
-        )
-        if is_floored and not fit.spec.over_budget
-        else fit
-    )
-    kernel = source.pilot.kernel
-    target = target_for(context, source)
+def _is_shape_bound(plan: Plan) -> bool:
+    """Whether the mean without the shape breaks so many inequalities that over `MOST_BINDING` would bind."""
+    spec, most = plan.spec, round(BROKEN_FOR_BINDING * MOST_BINDING)
+    if not spec.context.constraints:
+        return False
+    fit = Fit.of(dataclasses.replace(spec, rows=spec.rows.first(settings.JUDGED_ROWS)), plan.pilot)
+    system = spec.rows.problem.system(fit.basis, spec.context.constraints, divided=True)
+    return len(system.violated(fit.trained.gaussian.mean[None], most)) >= most
+
+
+def replanned(fit: Fit) -> Plan | None:
+    """`fit` on other knots, if its kernel expects those to resolve clearly more.
+
+    They are finer ones. But if the budget leaves no room for those, the knots are shared out among the inputs afresh.
+    """
+    context, layout, grids, source = fit.context, fit.layout, fit.layout.grids_only, _off_its_floor(fit)
+    kernel, target = source.pilot.kernel, target_for(context, source)
     target = dataclasses.replace(target, budget=target.budget - layout.size + grids.size)
-    columns = context.inputs
-    refinements = {dim: Refinements.beyond(kernel, dim, columns[dim], axis, axis) for dim, axis in layout.axes.items()}
-    schedule = Scheduler(kernel, layout.blocks, grids, refinements, target).run()
-    if schedule.before - schedule.after < target.tolerance:
+
+    def scheduled(start: Layout) -> Schedule:
+        refinements = {
+            dim: Refinements.beyond(kernel, dim, context.inputs[dim], first, layout.axes[dim])
+            for dim, first in start.axes.items()
+        }
+        return Scheduler(kernel, layout.blocks, start, refinements, target).run()
+
+    schedule = scheduled(grids)
+    gain = schedule.before - schedule.after
+    if schedule.over_budget and not fit.spec.over_budget:
+        afresh = scheduled(
+            grids.with_axes(
+                {dim: Axis(context.first_axis(dim, kernel).knots, axis.smooth) for dim, axis in grids.axes.items()}
+            )
+        )
+        if afresh.after < schedule.after / 2:
+            schedule, gain = afresh, schedule.before - afresh.after
+    if gain < target.tolerance:
         return None
-    finer = schedule.layout.with_gridless(layout.gridless)
-    spec = fit.changed(layout=finer, unresolved=schedule.after, over_budget=schedule.over_budget)
-    return Plan(spec, source.pilot)
+    layout = schedule.layout.with_gridless(layout.gridless)
+    return Plan(fit.changed(layout=layout, unresolved=schedule.after, over_budget=schedule.over_budget), source.pilot)
+
+
+def _off_its_floor(fit: Fit) -> Fit:
+    """A noise that rests on what the knots leave unresolved is their own doing, and must not set what they aim for."""
+    if fit.spec.over_budget or not math.isclose(fit.trained.pilot.noise, fit.spec.unresolved):
+        return fit
+    spec = dataclasses.replace(fit.spec, context=fit.context.unshaped, unresolved=0.0)
+    return train(spec, [fit.pilot], settings.WARM_ITERATIONS)

@@ -9,7 +9,8 @@ from torchmaxmod.basis import mesh
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.spline import without_far_weights
 from torchmaxmod.common import settings
-from torchmaxmod.kernels.anova import VARIANCE, Anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.maxmod.knots.inputs import Input
 
 

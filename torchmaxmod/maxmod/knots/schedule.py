@@ -14,7 +14,8 @@ from typing import NamedTuple
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
-from torchmaxmod.kernels.anova import VARIANCE, Anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.maxmod.knots.refinements import Refinements
 
 

@@ -5,14 +5,12 @@ from collections.abc import Iterator
 
 import torch
 
-from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
-from torchmaxmod.maxmod import starts
-from torchmaxmod.maxmod.fit import Fit, Spec
-from torchmaxmod.maxmod.judge import saving
+from torchmaxmod.maxmod.fit import Fit
+from torchmaxmod.maxmod.judge import judge, saving
 from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.moves.interactions import groupings
-from torchmaxmod.maxmod.scans.forms import form_gain
+from torchmaxmod.maxmod.scans.forms import suits_better
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.working_rows import WorkingRows
 
@@ -40,7 +38,7 @@ def family(fit: Fit, survey: Survey) -> Iterator[Proposal]:
             if _may_multiply(fit, other.link.sign):
                 # Where the noise grows with the mean, the function most likely varies in proportion too.
                 yield dataclasses.replace(proposal, charge=-settings.DECISIVE * _noise_grows(fit, other.link.sign))
-        elif other.link in (problem.link, first.link) and form_gain(fit, other.family) > max(proposal.charge, 0):
+        elif other.link in (problem.link, first.link) and suits_better(fit, other.family, max(proposal.charge, 0)):
             yield dataclasses.replace(proposal, is_simpler=problem.noise.weighs and not is_same_scale)
 
 
@@ -53,20 +51,11 @@ def first_family(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     if saving(survey.sketches[fit.rows.family], sketch)[0] > EXPLAINED:
         return
     joint = survey.joint(first)
-    if joint and joint.gain > 0 and len(joint.fit.layout.axes) > 1:
-        share, error = saving(joint.fit, fit.on_first(settings.JOINT_ROWS))
-        survey.notes.append(
-            (
-                "first gate",
-                saving(survey.sketches[fit.rows.family], sketch)[0],
-                share,
-                error,
-                joint.fit.evidence - fit.on_first(settings.JOINT_ROWS).evidence,
-            )
-        )
-        if share > 0:
-            for proposal in groupings(sketch, joint.fit, survey, fit.layout.size):
-                yield dataclasses.replace(proposal, what=f"{_name(sketch.rows)}, and {proposal.what}", is_simpler=True)
+    if not joint or joint.gain <= 0 or len(joint.fit.layout.axes) < 2:
+        return
+    if judge(joint.fit, fit.on_first(settings.JOINT_ROWS), 0.0, is_simpler=True).is_kept:  # on the first rows
+        for proposal in groupings(sketch, joint.fit, survey, fit.layout.size):
+            yield dataclasses.replace(proposal, what=f"{_name(sketch.rows)}, and {proposal.what}", is_simpler=True)
 
 
 def _is_transformation(rows: WorkingRows) -> bool:
@@ -74,13 +63,7 @@ def _is_transformation(rows: WorkingRows) -> bool:
 
 
 def _as_sum(fit: Fit, survey: Survey, rows: WorkingRows) -> Proposal:
-    """On the knots that `fit` has found. Inputs that it has dropped come back, since they may matter on another scale."""
-    axes = survey.fine_axes | fit.layout.axes
-    warm = starts.forgetting(fit.pilot, survey.untrained, sorted(axes.keys() - fit.layout.axes.keys()))
-    pilots = [dataclasses.replace(warm, level=0.0), *starts.by_ranks(survey.untrained, list(axes))]
-    return Proposal(
-        _name(rows), Spec(fit.context, rows, Layout(zip(axes), axes)), pilots, _charge(rows) - _charge(fit.rows)
-    )
+    return Proposal(_name(rows), *survey.resketched(fit, rows), _charge(rows) - _charge(fit.rows))
 
 
 def _charge(rows: WorkingRows) -> float:

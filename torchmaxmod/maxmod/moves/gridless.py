@@ -5,6 +5,8 @@ block can take those over: kernel features on the free inputs, and ridges, which
 fitted to the first `FEW_ROWS` rows, and is proposed only if it does well there.
 """
 
+import dataclasses
+import math
 from collections.abc import Collection, Iterable
 
 from torchmaxmod.basis.axis import Axis
@@ -15,20 +17,30 @@ from torchmaxmod.gp.noise import LEARNT_FLOOR
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.survey import Survey
 
+NEAR_FLOOR = 10.0  # Within this factor of the floor of the noise, no rival could show itself better.
 FEWEST_INPUTS = 3  # On fewer, a grid is as fine as it needs to be.
 
 
 def allowed_signs(fit: Fit, survey: Survey) -> dict[int, int]:
     """The inputs that a block without a grid may hold, each with the direction that it must keep, or 0."""
-    if not (fit.context.allows_gridless and fit.layout.axes and survey.joint(fit.rows.family)):
+    if not (fit.context.allows_gridless and fit.layout.axes) or fit.expected_error < NEAR_FLOOR * LEARNT_FLOOR:
         return {}
     dims = set(fit.layout.axes)
     if fit.pilot.noise < settings.RINGING:
-        if fit.left_out.residuals.square().mean() < LEARNT_FLOOR / 2:
-            return {}  # Its errors are below the floor of the noise, where no rival could show itself better.
         dims.update(survey.dims)  # On clean rows, an input that was too weak to keep may be all that is left to find.
     signs = {dim: direction(fit.context.constraints, dim) for dim in sorted(dims)}
     return {dim: sign for dim, sign in signs.items() if sign is not None}
+
+
+def room_for_interactions(fit: Fit, survey: Survey) -> float:
+    """The nats by which the pilot with every interaction is ahead of `fit`, on the rows that it has seen."""
+    joint = survey.joint(fit.rows.family)
+    if joint is None:
+        return -math.inf
+    own = fit.on_first(settings.JOINT_ROWS)
+    if own.rows.problem.noise.profile is not joint.fit.rows.problem.noise.profile:  # They must weigh the rows alike.
+        own = Fit.of(dataclasses.replace(own.spec, rows=joint.fit.rows), own.pilot)
+    return joint.fit.evidence - own.evidence
 
 
 def goal_on_first_rows(fit: Fit) -> float:

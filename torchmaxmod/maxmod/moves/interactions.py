@@ -1,10 +1,11 @@
 """Let inputs share blocks. Pairs are ranked by the joint pilot, and each grouping gets the knots that it can afford."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from torchmaxmod.basis.layout import Block, join_groups
+from torchmaxmod.basis.layout import Block, Layout, join_groups
 from torchmaxmod.common import settings
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.knots.plan import Plan, Planner
@@ -13,10 +14,9 @@ from torchmaxmod.maxmod.scans.pairs import interaction_variances
 from torchmaxmod.maxmod.survey import Survey
 
 PATIENCE = 2  # After this many groupings in a row have scored no better, the rest of their kind are skipped.
-FINALISTS = 2  # At most so many are trained and judged.
+CLOSE = 10.0  # The second best is trained too if it is within this many nats of the best,
+DIFFERENT = 0.2  # and at least this share of their pairs of inputs is in one of them only.
 PAIR_CHARGE = 0.1  # Each pair of inputs that interact costs this many nats, so that the simpler grouping wins a tie.
-SCREEN = 0
-CLOSE = 10.0
 
 
 def interactions(fit: Fit, survey: Survey) -> Iterator[Proposal]:
@@ -33,17 +33,19 @@ def groupings(sketch: Fit, joint: Fit, survey: Survey, size: int) -> Iterator[Pr
     if ranking.scored and max(map(len, blocks := ranking.scored[0].plan.spec.layout.blocks)) > 2:
         ranking.score(ranking.overlaps(list(blocks)))
     ranking.score(reversed(list(ranking.overlaps(singles))))
-    for score, plan, charge in ranking.scored[:FINALISTS]:
-        if score > ranking.scored[0].score - CLOSE:
-            blocks = [f"({named(block)})" for block in plan.spec.layout.blocks if len(block) > 1]
-            what = "join " + " ".join(blocks[:3]) + f" and {len(blocks) - 3} more" * (len(blocks) > 3)
-            yield Proposal(what, plan.spec, [plan.pilot], charge)
+    for plan in map(ranking.planner.solvable, ranking.finalists()):
+        blocks = [f"({named(block)})" for block in plan.spec.layout.blocks if len(block) > 1]
+        what = "join " + " ".join(blocks[:3]) + f" and {len(blocks) - 3} more" * (len(blocks) > 3)
+        yield Proposal(what, plan.spec, [plan.pilot], ranking.charge(plan.spec.layout, plan.spec.rows.data.count))
+
+
+def _pairs(blocks: Iterable[Block]) -> set[Block]:
+    return {pair for block in blocks for pair in itertools.combinations(block, 2)}
 
 
 class _Scored(NamedTuple):
     score: float
     plan: Plan
-    charge: float
 
 
 class _Ranking:
@@ -85,18 +87,29 @@ class _Ranking:
                 break
         self.scored.sort(key=lambda scored: -scored.score)
 
+    def finalists(self) -> Iterator[Plan]:
+        if self.scored:
+            (highest, best), *others = self.scored
+            yield best
+            for score, plan in others[:1]:
+                first, second = (_pairs(each.spec.layout.blocks) for each in (best, plan))
+                if score > highest - CLOSE and len(first ^ second) >= DIFFERENT * len(first | second):
+                    yield plan
+
+    def charge(self, layout: Layout, count: int) -> float:
+        """Knots pay the schedule's penalty here too. Cutting the error variance by a share s gains s/2 nats a row."""
+        share = self.planner.target.knot_penalty * (layout.size - self.size) / self.error
+        return share / 2 * count + PAIR_CHARGE * len(_pairs(layout.blocks))
+
     def _scored(self, blocks: list[Block]) -> _Scored | None:
         if tuple(blocks) in self._seen:
             return None
         self._seen.add(tuple(blocks))
-        left_out = sum(size for pair, size in self.pairs.items() if not any(set(pair) <= set(b) for b in blocks))
-        if (plan := self.planner.plan(blocks, left_out)) is None:
+        held = _pairs(blocks)
+        if (
+            plan := self.planner.plan(blocks, sum(size for pair, size in self.pairs.items() if pair not in held))
+        ) is None:
             return None
-        layout, rows, deadline = plan.spec.layout, plan.spec.rows, self.context.options.deadline
-        few = rows.first(settings.JUDGED_ROWS).data
-        trained = plan.spec.bounded(plan.pilot).on(layout, few).climbed(SCREEN, deadline)
-        # Knots pay the schedule's penalty here too. Cutting the error variance by a share s gains s/2 nats a row.
-        nats_a_row = self.planner.target.knot_penalty * (layout.size - self.size) / self.error / 2
-        for_pairs = PAIR_CHARGE * sum(math.comb(len(block), 2) for block in layout.blocks)
-        score = trained.log_likelihood - nats_a_row * few.count - for_pairs
-        return _Scored(score, plan._replace(pilot=trained.pilot), nats_a_row * rows.data.count + for_pairs)
+        layout, few = plan.spec.layout, plan.spec.rows.first(settings.JUDGED_ROWS).data
+        trained = plan.spec.bounded(plan.pilot).on(layout, few).climbed(0, self.context.options.deadline)
+        return _Scored(trained.log_likelihood - self.charge(layout, few.count), Plan(plan.spec, trained.pilot))

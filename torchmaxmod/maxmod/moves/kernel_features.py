@@ -1,7 +1,6 @@
 """Let a plain GP, written as kernel features, take over the interactions among the free inputs."""
 
 import dataclasses
-import os
 from collections.abc import Iterator
 
 import torch
@@ -15,29 +14,26 @@ from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.knots.plan import target_for
 from torchmaxmod.maxmod.moves.base import Proposal, named
-from torchmaxmod.maxmod.moves.gridless import FEWEST_INPUTS, allowed_signs, goal_on_first_rows, grids_beside
+from torchmaxmod.maxmod.moves.gridless import (
+    FEWEST_INPUTS,
+    allowed_signs,
+    goal_on_first_rows,
+    grids_beside,
+    room_for_interactions,
+)
 from torchmaxmod.maxmod.scans.centres import kernel_block
 from torchmaxmod.maxmod.survey import Survey
-
-LOG = os.environ.get("GATES")
 
 
 def kernel_features(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     dims = [dim for dim, sign in allowed_signs(fit, survey).items() if not sign and dim in fit.layout.axes]
     if len(dims) < FEWEST_INPUTS or (joint := survey.joint(fit.rows.family)) is None:
         return
-    if joint.gain <= 0 and max(map(len, fit.layout.blocks)) == 1:
+    # The block is a part of the joint pilot, so it has little hope where the grids are clearly ahead of that.
+    if (joint.gain <= 0 and max(map(len, fit.layout.blocks)) == 1) or room_for_interactions(
+        fit, survey
+    ) < -settings.DECISIVE:
         return
-    if LOG:
-        survey.notes.append(
-            (
-                "kernel gate",
-                joint.gain,
-                joint.fit.evidence - fit.on_first(settings.JOINT_ROWS).evidence,
-                fit.spec.unresolved / fit.pilot.noise,
-                fit.expected_error / fit.pilot.noise,
-            )
-        )
     fine = fit.layout.axes | survey.fine_axes | survey.sketches[fit.rows.family].layout.axes
     grids, axes, goal = grids_beside(fit, dims, ()), {dim: fine[dim] for dim in dims}, goal_on_first_rows(fit)
     trained = _trained_with_copies(fit, joint.fit, grids, axes, goal)

@@ -1,5 +1,6 @@
 """Add knots at kinks and on both sides of jumps, which move too few rows for their neighbours to show them."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import torch
@@ -38,17 +39,17 @@ def sharper_jumps(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 
 
 def _at_clear_places(fit: Fit, scans: Mapping[int, KnotScan]) -> Iterator[Proposal]:
-    context, layout, noise, axes = fit.context, fit.layout, mean_square(fit) + 1e-300, {}
-    tests = sum(len(scan.column.values) for scan in scans.values())
+    context, layout, noise, count = fit.context, fit.layout, mean_square(fit) + 1e-300, fit.rows.data.count
+    tests, axes, explained = sum(len(scan.column.values) for scan in scans.values()), {}, 0.0
     for dim, scan in scans.items():
-        places = scan.clear_places(noise, tests, bool(monotone_sign(context.constraints, dim)))
-        if len(places) and len(grown := scan.column.grown(scan.axis, places, context.may_straighten(dim))) > len(
-            scan.axis
-        ):
-            axes[dim] = grown
+        places, chi_square = scan.clear_places(noise, tests, bool(monotone_sign(context.constraints, dim)))
+        grown = scan.column.grown(scan.axis, places, context.may_straighten(dim)) if len(places) else scan.axis
+        if len(grown) > len(scan.axis):
+            axes[dim], explained = grown, explained + chi_square / count
     if axes:
         start = starts.with_steps(fit.pilot, list(axes))
         # Steps are unlikely a priori, so a start that makes a smooth input rough must make up for that.
         charge = start.kernel.roughness_penalty() - fit.pilot.kernel.roughness_penalty()
-        layout = Layout(layout.blocks, layout.axes | axes, layout.gridless)
-        yield repair(f"knots at kinks along {named(axes)}", fit, layout, [start], charge)
+        if explained > -math.expm1(-2 * charge / count):  # Explaining a share s gains -log(1 - s) / 2 nats a row.
+            layout = Layout(layout.blocks, layout.axes | axes, layout.gridless)
+            yield repair(f"knots at kinks along {named(axes)}", fit, layout, [start], charge)

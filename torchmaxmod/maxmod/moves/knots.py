@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from torchmaxmod.common import settings
 from torchmaxmod.maxmod.fit import Fit
-from torchmaxmod.maxmod.knots.plan import refined
+from torchmaxmod.maxmod.knots.plan import replanned
 from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.survey import Survey
 
 
 def knots(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     """The draws need these knots even if the MAP does not, so they stay unless they do decisive harm."""
-    if fit.layout.axes and not (fit.is_shape_bound or fit.pilot.kernel.plain) and (plan := refined(fit)) is not None:
-        yield Proposal(f"refine to {plan.spec.layout.size} knots", plan.spec, [plan.pilot], -settings.DECISIVE, True)
+    if fit.layout.axes and not (fit.is_shape_bound or fit.pilot.kernel.plain) and (plan := replanned(fit)) is not None:
+        yield Proposal(
+            f"plan again for {plan.spec.layout.size} knots", plan.spec, [plan.pilot], -settings.DECISIVE, True
+        )

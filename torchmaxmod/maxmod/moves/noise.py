@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 from torchmaxmod.common import settings
-from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.survey import Survey
@@ -16,11 +15,11 @@ def noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     is_clean = old.choice == "auto" and fit.rows.mean_noise(fit.pilot.noise) < settings.CLEAN
     shown = Noise(old.choice) if is_clean else survey.shown_noise(fit)
     if shown.weighs and shown != old:
-        pilots = [fit.pilot]
-        if fit is survey.sketches[fit.rows.family]:  # Under wrong weights it has spent roughness on the noisiest rows.
-            pilots.append(starts.forgetting(fit.pilot, survey.untrained, list(fit.layout.axes)))
-        # The errors have already passed a test for this profile, so it only has to do no harm.
-        yield Proposal("weigh rows by their noise", fit.changed(rows=fit.rows.under(shown)), pilots, -settings.DECISIVE)
+        rows, is_sketch = fit.rows.under(shown), fit is survey.sketches[fit.rows.family]
+        spec, pilots = survey.resketched(fit, rows) if is_sketch else (fit.changed(rows=rows), [fit.pilot])
+        # The errors have already passed a test for a first profile, so it only has to do no harm.
+        charge = 0.0 if old.weighs else -settings.DECISIVE
+        yield Proposal("weigh rows by their noise", spec, pilots, charge)
     elif old.weighs and not shown.weighs:
         # What an earlier fit took for noise has turned out to be function, so nothing speaks for the weights.
         yield Proposal(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from torchmaxmod.common import settings
-from torchmaxmod.kernels.anova import BLEND
+from torchmaxmod.kernels.parameters import BLEND
 from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.moves.base import Proposal

@@ -20,14 +20,14 @@ from torchmaxmod.common.numerics import NEGLIGIBLE, TRIES
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.gp.pilot import Pilot
-from torchmaxmod.kernels.anova import VARIANCE, Anova
+from torchmaxmod.kernels.anova import Anova
+from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.scans.neighbours import find_structure
 from torchmaxmod.problem.noise import Profile
 from torchmaxmod.problem.problem import Problem
 
-OUTLYING = 8.0  # An error of this many times the usual size is an outlier, and must not shape the profile.
 NORMAL_SCATTER = math.pi / 2 - 1  # The variance of the size of a normal error, over its squared mean.
 MOST_CURVES = 3  # A profile gains at most so many curves at a time.
 MOST_PASSES = 10  # Of reweighted least squares.
@@ -104,7 +104,7 @@ class ErrorSizes:
 
     def _steps(self, log_sizes: Tensor) -> Tensor:
         """The working residuals of the gamma regression."""
-        return (self.sizes / log_sizes.exp()).clamp_max(OUTLYING) - 1
+        return (self.sizes / log_sizes.exp()).clamp_max(settings.OUTLYING) - 1
 
     def _regression(self, axes: dict[int, Axis], flat: Tensor, log_sizes: Tensor, is_trained: bool) -> _Regression:
         """On the terms in `axes`, from the fit `log_sizes` on. Its gain is over the `flat` fit."""
@@ -117,7 +117,7 @@ class ErrorSizes:
             if change.square().sum() < 2 * pilot.noise:  # That is less than a nat.
                 break
             # A working residual is a relative change of the size, so its logarithm is the step that does not overshoot.
-            log_sizes = log_sizes + change.clamp_min(1 / OUTLYING - 1).log1p()
+            log_sizes = log_sizes + change.clamp_min(1 / settings.OUTLYING - 1).log1p()
         log_sizes, spent = fitted.gaussian.fitted(), data.count - float(fitted.gaussian.residual_freedom()) - 1
         dispersion = float(self.weights @ self._steps(log_sizes).square()) / data.count + LEARNT_FLOOR
         gain = (self._loss(flat) - self._loss(log_sizes)) / dispersion - spent
@@ -126,7 +126,7 @@ class ErrorSizes:
     def _loss(self, log_sizes: Tensor) -> float:
         """Minus the gamma's quasi-likelihood. Past `OUTLYING` it goes on as `_steps` assumes."""
         excess = self.sizes.log() - log_sizes
-        ratios = excess.exp().clamp_max(OUTLYING)
+        ratios = excess.exp().clamp_max(settings.OUTLYING)
         return float(self.weights @ (ratios * (1 + excess - ratios.log()) - excess))
 
     def _untrained(self, dims: list[int], log_sizes: Tensor) -> Pilot:

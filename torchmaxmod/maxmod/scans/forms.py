@@ -5,6 +5,7 @@ import math
 import scipy.optimize
 from torch import Tensor
 
+from torchmaxmod.common import settings
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.links import Link
 from torchmaxmod.maxmod.fit import Fit
@@ -12,8 +13,8 @@ from torchmaxmod.maxmod.fit import Fit
 REACH = 40.0  # A dispersion is sought within this many nats below the mean squared error.
 
 
-def form_gain(fit: Fit, other: type[Family]) -> float:
-    """The nats that the rows gain if their errors, when left out, are of that family in place of the fit's."""
+def suits_better(fit: Fit, other: type[Family], nats: float) -> bool:
+    """Whether the errors on rows left out are likelier by so many `nats` under an `other` family, about the same mean."""
     rows, problem, predictions = fit.rows, fit.rows.problem, fit.errors.predictions
     labels = rows.judged.labels
     is_judged = (labels < len(predictions)).nonzero()[:, 0]
@@ -21,7 +22,19 @@ def form_gain(fit: Fit, other: type[Family]) -> float:
     if other.link_name != problem.family.link_name:  # A profile of the noise holds on one scale only.
         weights = weights * problem.noise.fitted_variances(rows.picked.X[is_judged])
     own, theirs = (log_likelihood(each, y, expected, weights, problem.link.sign) for each in (problem.family, other))
-    return (theirs - own) * rows.data.count / len(y)
+    gain = (theirs - own) * rows.data.count / len(y)
+    return gain > nats and (other.is_log_concave or _centre_is_mean(weights.sqrt() * (y - expected)))
+
+
+def _centre_is_mean(errors: Tensor) -> bool:
+    """Whether a robust fit would still be one of the mean, because outliers are few or lie on both sides.
+
+    Otherwise they are a skewed tail or a part of the function, and such a fit would predict less than the mean.
+    """
+    errors = errors - errors.median()
+    reach, error = settings.OUTLYING * errors.abs().median(), errors.norm()
+    bulk = errors.clamp(-reach, reach)  # Without their far tails they show a skew more precisely.
+    return bool(errors.sum().abs() < 2 * error and bulk.sum().abs() < max(error, 2 * bulk.norm()))
 
 
 def log_likelihood(family: type[Family], y: Tensor, expected: Tensor, weights: Tensor, sign: float) -> float:

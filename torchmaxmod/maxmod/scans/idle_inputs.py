@@ -5,7 +5,7 @@ from collections.abc import Collection
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Trained
-from torchmaxmod.kernels.anova import VARIANCE
+from torchmaxmod.kernels.parameters import VARIANCE
 
 NEEDED_IN_A_ROW = 3  # After this many inputs in a row have had to stay, the stronger ones are not tested.
 

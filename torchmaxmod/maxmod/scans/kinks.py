@@ -34,8 +34,8 @@ class KnotScan:
         both = right + left * (-1) ** powers if jump else left / position**powers + right / (1 - position) ** powers
         return both[0], settings.NOVELTY * both[1], both[2]
 
-    def clear_places(self, noise: float, tests: int, monotone: bool) -> Tensor:
-        """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`.
+    def clear_places(self, noise: float, tests: int, monotone: bool) -> tuple[Tensor, float]:
+        """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`; and their χ².
 
         `noise` is the variance of a residual of weight 1. Unless the input is `monotone`, a single outlier could be
         followed, so several rows must share in it.
@@ -57,4 +57,6 @@ class KnotScan:
         best = score.new_zeros(len(knots)).scatter_reduce(0, cell, score, "amax")
         # A large feature makes the fit ring in other cells, which must not get knots for that.
         chosen = ((score == best[cell]) & (score > max(least, float(best.max()) / least))).nonzero()[:, 0]
-        return values[torch.cat([chosen, chosen + is_jump[chosen]]).clamp_max(len(values) - 1).unique()]
+        return values[torch.cat([chosen, chosen + is_jump[chosen]]).clamp_max(len(values) - 1).unique()], float(
+            score[chosen].sum()
+        )

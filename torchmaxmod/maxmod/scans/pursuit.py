@@ -154,18 +154,17 @@ class Ridges:
         freedom = max(self.design.rows.count - float(settled.sum()), 1.0)
         return dataclasses.replace(self, precisions=precisions, noise=max(self.misfit / freedom, LEARNT_FLOOR))
 
-    def grown(self, deadline: Deadline, trace: list) -> "Ridges":
+    def grown(self, deadline: Deadline) -> "Ridges":
         """With more ridges, for as long as each raises the marginal likelihood by more than it slows the search."""
-        trace.append(round(self.log_likelihood, 1))
-        while self.count < MOST_RIDGES and self.noise > LEARNT_FLOOR and not deadline.passed:
-            grown = self._with_one_more(deadline)
-            trace.append(round(grown.log_likelihood, 1))
-            if grown.log_likelihood < self.log_likelihood + settings.DECISIVE * grown.count:
+        found = self
+        while found.count < MOST_RIDGES and found.noise > LEARNT_FLOOR and not deadline.passed:
+            grown = found.with_one_more(deadline)
+            if grown.log_likelihood < found.log_likelihood + settings.DECISIVE * grown.count:
                 break
-            self = grown
-        return self
+            found = grown
+        return found
 
-    def _with_one_more(self, deadline: Deadline) -> "Ridges":
+    def with_one_more(self, deadline: Deadline) -> "Ridges":
         """With one more ridge: the better of the two most promising starts."""
         starts = sorted(self._directions(), key=self._promise, reverse=True)[:2]
         settled = self.with_new_precisions()

@@ -17,7 +17,7 @@ from torchmaxmod.common import settings
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import monotone_sign
 from torchmaxmod.gp.data import Data
-from torchmaxmod.kernels.anova import FAR
+from torchmaxmod.kernels.parts import FAR
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.scans.neighbours import Structure
