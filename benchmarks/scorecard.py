@@ -73,10 +73,11 @@ def start_worker(given):
     common.RUN.data, common.RUN.draws = given.data, not given.no_draws
     warnings.simplefilter("ignore")
     for setting in given.set:
-        name, _, value = setting.partition("=")
-        settings = importlib.import_module("torchmaxmod.common.settings")
-        getattr(settings, name)  # so that a misspelt name raises
-        setattr(settings, name, json.loads(value))
+        path, _, value = setting.partition("=")
+        where, _, name = path.rpartition(".")
+        module = importlib.import_module(f"torchmaxmod.{where or 'common.settings'}")
+        getattr(module, name)  # so that a misspelt name raises
+        setattr(module, name, json.loads(value))
     common.fit(np.arange(9.0), np.arange(9.0) ** 2)  # the first fit of a process also pays for lazy imports
 
 
@@ -192,7 +193,7 @@ def main():
     runner.add_argument("--full", action="store_true", help="all cases, with the peers; rewrites the suites' tables")
     runner.add_argument("--peers", action="store_true", help="run the peers in the quick form too")
     runner.add_argument("--no-draws", action="store_true", help="leave the bands out, to judge a change of the fit")
-    runner.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change one of _settings.py")
+    runner.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change one constant")
     runner.add_argument("--workers", type=int, default=2)
     runner.set_defaults(command=run)
     comparer = commands.add_parser("compare", help="compare the cases that two runs share")

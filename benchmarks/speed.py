@@ -62,7 +62,7 @@ def draws(X, y):
     for counts in ([4, 3, 6, 3, 2], [4] * 5):
         model = on_grid(X, y, counts)
         mean, root, G, h = whitened(model)
-        result, seconds = timed(lambda model=model: model.draws(1000, 0))
+        result, seconds = timed(lambda model=model: model.answers().draws(1000, 0))
         ours = result.diagnostics.effective_size / seconds
         start = torch.linalg.solve(root, result.coefficients[0] - mean)[:, None]
         torch.manual_seed(0)

@@ -1,3 +1,4 @@
+import functools
 import importlib.util
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def solver(request):
 
 
 @pytest.fixture(scope="session")
-def flood():
-    if not (DATA / "flood.csv").exists():
+def shared_table():
+    if not DATA.exists():
         pytest.skip("the data sets are not part of the repository")
-    return table(DATA, "flood")
+    return functools.partial(table, DATA)

@@ -6,16 +6,14 @@ import torchmaxmod
 from tests.helpers import ROOT
 
 TIERS = [
-    {"errors", "_numerics", "_scatter", "_settings", "_types"},
-    {"_cache", "_deadline", "_inputs", "_limits", "_linalg", "_modules", "_progress", "_ranks", "_threads"},
+    {"errors"},
+    {"common"},
     {"basis"},
     {"constraints", "qp"},
     {"families"},
     {"problem", "kernels"},
-    {"posterior"},
-    {"hyperparameters"},
-    {"inference"},
-    {"layers", "maxmod"},
+    {"gp"},
+    {"layers", "maxmod", "paths"},
     {"sampling"},
     {"models"},
     {"fitting"},

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import close, even, rand, randn, waits
-from tests.layers import FORMS, inputs, make, train
+from tests.layers.examples import FORMS, inputs, make, train
 from torchmaxmod import (
     Bounded,
     Concave,

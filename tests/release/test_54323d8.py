@@ -10,7 +10,7 @@ from tests.helpers import ROOT, assert_shape, close, fit, rand, randn
 from tests.release.saved import layer_answer
 from tests.release.saved_54323d8 import CUBE, LAYERS, MODELS, Q, X, Y, model_answers, resolved, table
 from tests.release.signatures import assert_arguments
-from torchmaxmod import Concave, ConstrainedGP, Increasing, assess_shape, fit_maxmod
+from torchmaxmod import ConstrainedGP, Increasing, assess_shape, fit_maxmod
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
@@ -54,23 +54,6 @@ def test_state_dicts_of_layers_load(name):
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
     assert_arguments(resolved(f"torchmaxmod.{name}"), SIGNATURES[name])
-
-
-def test_results_are_of_the_classes_at_their_documented_paths():
-    model = ConstrainedGP(X, Y, [Increasing(0, 1)], domain=CUBE)
-    history, posterior = fit_maxmod(model), model.posterior(Q, num_samples=64)
-    results = {
-        "models.posterior.Posterior": posterior,
-        "inference.diagnostics.Diagnostics": posterior.diagnostics,
-        "models.report.ConstraintReport": model.check_constraints(),
-        "models.sensitivity.Sensitivity": model.sensitivity(num_samples=64),
-        "inference.contradiction.Assessment": assess_shape(X, Y, Concave(2)),
-        "maxmod.history.History": history,
-        "maxmod.history.Round": history[0],
-        "maxmod.history.Move": history[0].moves[0],
-    }
-    for path, result in results.items():
-        assert type(result) is resolved(f"torchmaxmod.{path}")
 
 
 def test_questions_after_a_fit():

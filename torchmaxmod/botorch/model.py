@@ -21,7 +21,7 @@ from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
 from torchmaxmod.botorch.clipping import fingerprint, may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
-from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common import size_limits
 from torchmaxmod.common.arguments import as_count, as_table, as_tensor, check_choice, check_finite, plain
 from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.common.types import Numbers, Table
@@ -39,6 +39,8 @@ from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
+
+HIGH_FLOOR = 0.01  # A floor for the noise above this share of var(y) blurs the optimum.
 
 
 class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # type: ignore[misc]
@@ -281,7 +283,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _check_noise_floor(self) -> None:
         if type(self.likelihood) is gpytorch.likelihoods.GaussianLikelihood:
             floor = float(self.likelihood.noise_covar.raw_noise_constraint.lower_bound) * self.problem.noise_unit
-            if floor > settings.MATERIAL * self.problem.spread**2:
+            if floor > HIGH_FLOOR * self.problem.spread**2:
                 message = (
                     f"The likelihood allows no noise variance below {floor:.2g}, and var(y) is "
                     f"{self.problem.spread**2:.2g}. Lower that limit, or leave the likelihood out."

@@ -40,8 +40,7 @@ class Beta(Continuous):
         return sd**2 / (mean * (1 - mean))
 
     def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
-        a, b = self._shapes(latent)
-        return (a - 1) * y.log() + (b - 1) * torch.log1p(-y) + (a + b).lgamma() - a.lgamma() - b.lgamma()
+        return torch.distributions.Beta(*self._shapes(latent), validate_args=False).log_prob(y)
 
     def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         a, b = self._shapes(latent)

@@ -25,8 +25,7 @@ class Gamma(Amounts):
 
     def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
         shape = torch.as_tensor(self.sizes * self.weights / self.dispersion)
-        log_ratio = (y / self.sizes).log() - latent
-        return shape * (shape.log() + log_ratio - log_ratio.exp()) - shape.lgamma() - y.log()
+        return torch.distributions.Gamma(shape, shape / self.sizes * (-latent).exp(), validate_args=False).log_prob(y)
 
     def inverse_cdf(self, levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return scipy.special.gammaincinv(mean**2 / variance, levels) * variance / mean

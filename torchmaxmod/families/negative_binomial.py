@@ -2,8 +2,8 @@
 
 import numpy as np
 import scipy.special
+import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchmaxmod.families.counts import Counts
 
@@ -16,7 +16,7 @@ class NegativeBinomial(Counts):
     def log_density(self, y: Tensor, latent: Tensor) -> Tensor:
         shape = self.dispersion.reciprocal()
         odds = latent + (self.sizes / shape).log()
-        return self.weights * ((y + shape).lgamma() - shape.lgamma() + y * logsigmoid(odds) + shape * logsigmoid(-odds))
+        return self.weights * torch.distributions.NegativeBinomial(shape, logits=odds, validate_args=False).log_prob(y)
 
     def derivatives(self, y: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.sizes * latent.exp()

@@ -10,6 +10,7 @@ from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE, ROUGH_DRAWS
 from torchmaxmod.families.series import series_quantiles
 
 LAST_STEP = 1e-4  # in sds of the noise. Newton's method then errs by about the square of this.
+HALVINGS = 64  # So many exhaust a float's digits.
 
 
 class Standard(Protocol):
@@ -98,7 +99,7 @@ def _solved(errors: Standard, rows: Tensor, sds: Tensor, levels: Tensor) -> Tens
     for own, level, shift in zip(x, levels, shifts, strict=True):
         low, high, left = shift - reach, shift + reach, torch.arange(len(rows), device=rows.device)
         enough = (LAST_STEP * level.minimum(1 - level)).clamp_max(NEGLIGIBLE)
-        for _ in range(ROUGH_DRAWS):  # So many halvings exhaust a float's digits.
+        for _ in range(HALVINGS):
             now, sd = own[left], sds[left]
             miss, density = _miss_and_density(errors, now, rows if len(left) == len(rows) else rows[left], sd, level)
             low, high, step = now.where(miss < 0, low), now.where(miss > 0, high), miss * sd / density

@@ -15,10 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod.common.numerics import CHUNK_ENTRIES, TRIES
+from torchmaxmod.common.numerics import CHUNK_ENTRIES
 
 TERMS = 20  # Enough for draws whose sd is a third of the noise's. It is even, so that the last moment bounds the rest.
 _FACTORIALS = [float(math.factorial(order)) for order in range(TERMS + 1)]
+NEWTON_STEPS = 4  # Each doubles the digits of a quantile.
 
 
 def series_quantiles(rows: Tensor, sds: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,7 +31,7 @@ def series_quantiles(rows: Tensor, sds: Tensor, levels: Tensor) -> tuple[Tensor,
     terms, hermite = moments / moments.new_tensor(_FACTORIALS), moments.new_tensor(_hermite())
     shortfall, ratio = terms[:, 1:-1] @ hermite[:-1], terms[:, :-1] @ hermite
     z = torch.special.ndtri(levels)[:, None] * (1 + moments[:, 2]).sqrt()
-    for _ in range(TRIES):  # Newton's method, from the quantile of a normal with the same variance.
+    for _ in range(NEWTON_STEPS):  # Newton's method, from the quantile of a normal with the same variance.
         powers, normal = torch.linalg.vander(z, N=TERMS), (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
         density = normal * (powers * ratio).sum(-1)
         change = (torch.special.ndtr(z) - normal * (powers * shortfall).sum(-1) - levels[:, None]) / density

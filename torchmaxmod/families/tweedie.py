@@ -11,13 +11,14 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchmaxmod.common import settings
-from torchmaxmod.common.numerics import ROUGH_DRAWS
 from torchmaxmod.common.types import Group
 from torchmaxmod.families.continuous import Amounts
 
 # At a power of 1 amounts lie on a lattice, whose density has no limit, and at 2 there are no zeros.
 POWERS = (1.05, 1.95)
+POWER_ROWS = 1_200  # So many rows give the power to a few hundredths.
+PEARSON_FACTOR = 1e3  # The dispersion is sought within this factor of Pearson's estimate.
+TERMS = 64  # So many terms of the density's series are summed.
 
 
 class Tweedie(Amounts):
@@ -51,7 +52,7 @@ class Tweedie(Amounts):
 
     def refitted(self, y: Tensor, latent: Tensor) -> tuple[float, ...]:
         """By maximum likelihood, with the dispersion that suits each power."""
-        rows = slice(settings.FEW_ROWS)
+        rows = slice(POWER_ROWS)
         family, y, latent = self.map(operator.itemgetter(rows)), y[rows], latent[rows]
 
         def loss(x: np.ndarray) -> float:
@@ -60,8 +61,8 @@ class Tweedie(Amounts):
             pearson = (slope.square() / information).mean()  # The search is over multiples of this estimate.
             return -float(dataclasses.replace(trial, dispersion=pearson * math.exp(x[1])).log_density(y, latent).mean())
 
-        reach = -math.log(settings.CLEAN)
-        found = scipy.optimize.minimize(loss, [self.power, 0.0], bounds=[POWERS, (-reach, reach)], tol=settings.RINGING)
+        reach = math.log(PEARSON_FACTOR)
+        found = scipy.optimize.minimize(loss, [self.power, 0.0], bounds=[POWERS, (-reach, reach)], tol=1e-6)
         return (float(found.x[0]),)
 
     def inverse_cdf(self, levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -90,7 +91,7 @@ def _terms(centres: Tensor, spread: float) -> tuple[Tensor, Tensor]:
 
     A wide peak is smooth, so only every so many terms are taken, and each counts for its stride.
     """
-    reach = 2 * math.sqrt(ROUGH_DRAWS)  # The terms span this many sds.
-    strides = (reach * (spread * centres).sqrt() / ROUGH_DRAWS).round().clamp_min(1)
-    firsts = (centres - strides * ROUGH_DRAWS / 2).floor().clamp_min(1)
-    return firsts[..., None] + strides[..., None] * torch.arange(ROUGH_DRAWS, device=centres.device), strides
+    reach = 2 * math.sqrt(TERMS)  # The terms span this many sds.
+    strides = (reach * (spread * centres).sqrt() / TERMS).round().clamp_min(1)
+    firsts = (centres - strides * TERMS / 2).floor().clamp_min(1)
+    return firsts[..., None] + strides[..., None] * torch.arange(TERMS, device=centres.device), strides

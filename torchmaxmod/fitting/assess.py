@@ -24,6 +24,7 @@ from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.problem.noise import Noise
 
 ROUGHNESS = 0.1  # as a share of an effect's variance: enough for a step
+OVERDISPERSED = 3.0  # Counts that scatter this many times as much as their family allows get a caveat.
 
 
 def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: Any) -> Assessment:
@@ -73,7 +74,7 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
 def _on_dispersion(solution: Solution) -> str:
     """A few counts that zigzag may be a wiggle or may be overdispersed, and the fit cannot tell which."""
     family, dispersion = solution.problem.family, float(solution.noise)
-    if not family.is_quasi or dispersion < settings.CLEARLY_NOISIER:
+    if not family.is_quasi or dispersion < OVERDISPERSED:
         return ""
     return (
         f'But the counts scatter {dispersion:.0f} times as much as family="{family.name}" allows. The test takes that '

@@ -96,9 +96,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, policy: Policy,
         model.eval()
         if not is_moved:  # Otherwise the model solves again on its own device, when it is first asked.
             model.answers().solution = dataclasses.replace(solution, problem=model.problem)
-    history = History(rounds, search.stopped, search.trials)
-    history.notes = search.notes
-    return history
+    return History(rounds, search.stopped, search.trials)
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.layers.base import basis_of, described
-from torchmaxmod.maxmod.history import History, Move, Round
+from torchmaxmod.maxmod.history import History, Move, Round, Trial
 
 
 def packed(history: History, rows: tuple[Tensor, ...]) -> bytes:
@@ -15,7 +15,10 @@ def packed(history: History, rows: tuple[Tensor, ...]) -> bytes:
         vars(each) | {"moves": list(map(dataclasses.asdict, each.moves)), "basis": described(each.basis)}
         for each in history
     ]
-    torch.save({"rounds": rounds, "stopped": history.stopped, "rows": tuple(rows)}, file := io.BytesIO())
+    trials = list(map(dataclasses.asdict, history.trials))
+    torch.save(
+        {"rounds": rounds, "trials": trials, "stopped": history.stopped, "rows": tuple(rows)}, file := io.BytesIO()
+    )
     return file.getvalue()
 
 
@@ -25,4 +28,5 @@ def unpacked(record: bytes) -> tuple[History, tuple[Tensor, ...]]:
         Round(**each | {"moves": tuple(Move(**move) for move in each["moves"]), "basis": basis_of(each["basis"])})
         for each in stored["rounds"]
     ]
-    return History(tuple(rounds), stored["stopped"]), stored["rows"]
+    trials = [Trial(**each) for each in stored.get("trials", ())]  # Format 8 has none.
+    return History(tuple(rounds), stored["stopped"], trials), stored["rows"]

@@ -114,6 +114,7 @@ class _ModelScheduler:
 
     def resume(self, history: History, rows: tuple[torch.Tensor, ...]) -> None:
         """The search starts afresh from the model's own basis."""
+        self.trials = list(history.trials)
 
     def step(self, done: int) -> tuple[Round | None, str]:
         model, options = self.model, self._options

@@ -19,6 +19,8 @@ from torchmaxmod.gp.pilot import FreeParameters, Pilot
 STEPS = 12  # On curves, chains several times as long give the same bands.
 WORK = 1e10  # The chains together get this many multiplications, so a large model has fewer of them.
 FREEDOM = 4  # Of the Student's t.
+FEWEST_CHAINS = 4  # Fewer show less of the hyperparameters' doubt than they add of their own chance.
+WIDEST = 8.0  # The largest sd of a proposal, along a direction in which the posterior is flat.
 
 
 def plausible_sets(free: FreeParameters) -> list[Pilot]:
@@ -30,7 +32,7 @@ def plausible_sets(free: FreeParameters) -> list[Pilot]:
     # A set costs one factorisation, and one product for each input of each block, which is slow for its size if thin.
     products = sum(max(knots, PANEL) for shape in free.layout.shapes for knots in shape)
     chains = min(int(WORK / (STEPS * side**2 * (side + products))), ROUGH_DRAWS)
-    if chains < TRIES or not free.layout.axes or free.pilot.kernel.plain:
+    if chains < FEWEST_CHAINS or not free.layout.axes or free.pilot.kernel.plain:
         return [free.pilot]
     with one_blas_thread():
         return [free.pilot_at(point) for point in run_chains(free, chains, STEPS)]
@@ -64,7 +66,7 @@ class _Target:
         # The noise and the mean have flat priors, and rows may say little of them, so proposals get an sd of 1 at most.
         curvature[-2:, -2:] += np.eye(2)
         values, vectors = np.linalg.eigh(curvature[np.ix_(moving, moving)])
-        self.root = (vectors / np.sqrt(values.clip(1 / ROUGH_DRAWS))).T @ np.eye(len(moving))[moving]
+        self.root = (vectors / np.sqrt(values.clip(WIDEST**-2))).T @ np.eye(len(moving))[moving]
 
     def points(self, white: np.ndarray) -> np.ndarray:
         return self.centre + white @ self.root

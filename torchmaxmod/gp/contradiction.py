@@ -19,6 +19,7 @@ from torchmaxmod.gp.solution import Solution
 
 LARGE = 0.05  # A shape that costs this share of var(y) is worth a warning,
 NOTABLE = 0.002  # and so is one that costs this share, if that also exceeds the noise.
+FLAT = 1e-6  # A slope that changes y by this share of its spread, over the whole domain, counts as none.
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _contradicting_slope(solution: Solution) -> str | None:
         for dim in (dim for dim in range(problem.columns.count) if constraint.covers(dim) and rows.is_along(dim).any()):
             own, (start, end) = rows.is_along(dim), constraint.stretch
             x, slopes, width = rows.X[own, dim], problem.scale * rows.y[own], problem.domain[:, dim].diff()
-            least = settings.RINGING * problem.spread / width
+            least = FLAT * problem.spread / width
             reach = settings.OUTLYING * problem.scale * residuals[own].median() + least
             excess = (slopes - slopes.clamp(*constraint.limits)).abs() * ((x >= start) & (x <= end))
             # If most derivatives are wrong, the fit takes them all for noise. Their median then shows it.

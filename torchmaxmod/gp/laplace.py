@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
-from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, LONGEST_STEP, MOST_ITERATIONS
 from torchmaxmod.common.ranks import largest, total
 from torchmaxmod.common.types import Group
@@ -22,6 +21,8 @@ from torchmaxmod.problem.problem import Problem
 SETTLED = 1e-5  # The mode is found once no latent value moves by more, in sds of its working target.
 # Student's squared scale starts at var(y) and falls by this factor a step, or signal would pass for outliers.
 ANNEALING = 4.0
+LEAST_PULL = 0.01  # A row's step counts as if its precision's root were at least this, on the scale of y.
+LEAST_SHARE = 0.01  # A relaxed step keeps at least this share of its length.
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Ca
         gaussian = condition(prior, data, X.new_ones(()))
         step = loc + scale * evaluation.evaluate(prior.layout, peak(gaussian), X) - latent
         # A row whose precision has vanished must come to rest too.
-        least = 0.0 if robust else settings.MATERIAL / (problem.spread if has_unit else 1.0)
+        least = 0.0 if robust else LEAST_PULL / (problem.spread if has_unit else 1.0)
         size = float(largest((step.abs() * (precisions.sqrt() + least)).max().detach(), problem.group))
         if not soft and size < SETTLED:
             return Laplace(problem, likelihood, gaussian, latent + step)
@@ -125,5 +126,5 @@ class _Relaxation:
             weighted = precisions.detach() * change
             along, size = total(torch.stack([weighted @ last, weighted @ change]), self._group).tolist()
             share = -self._share * along / max(size, 1e-300)
-            self._share = min(max(share, settings.MATERIAL), 1.0) if share > 0 else 1.0
+            self._share = min(max(share, LEAST_SHARE), 1.0) if share > 0 else 1.0
         return self._share

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchmaxmod.common import settings
 from torchmaxmod.common.linalg import log_density
-from torchmaxmod.common.numerics import ROUGH_DRAWS
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.gp.left_out import left_out
+
+TRIED_VARIANCES = 64  # Each is 0.7 times the last, so together they span nine decades.
+FAR = -20.0  # The log of a correlation that counts as none. Smaller ones would be denormal, and slow.
 
 
 class Missed(NamedTuple):
@@ -48,7 +50,7 @@ def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = T
 
 def _unexplained(squares: Tensor, explained: Tensor, weights: Tensor) -> float:
     """The variance, on top of what is `explained`, under which errors with those `squares` are likeliest."""
-    halvings = torch.arange(ROUGH_DRAWS, device=squares.device).to(squares) / 2
+    halvings = torch.arange(TRIED_VARIANCES, device=squares.device).to(squares) / 2
     # The mean is weighted, because where a link flattens out a row has next to no weight, and a huge working error.
     most = (weights * squares).sum() / weights.sum()
     tried = torch.nn.functional.pad(most / 2**halvings, (1, 0))
@@ -87,7 +89,7 @@ def _neighbourhoods(points: Tensor) -> Tensor:
     ranks = torch.searchsorted(columns.sort().values, columns).mT.to(points)
     squares = torch.cdist(ranks, ranks).square().round()
     nearest = squares.where(squares > 0, math.inf).amin(1).median()
-    return (squares / nearest / -2).clamp_min(math.log(settings.PRECISION)).exp()
+    return (squares / nearest / -2).clamp_min(FAR).exp()
 
 
 def _correlated_share(gaussian: FunctionSpace, correlation: Tensor) -> float:

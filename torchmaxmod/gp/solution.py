@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
@@ -24,6 +23,7 @@ from torchmaxmod.gp.turns import turned
 from torchmaxmod.problem.problem import Problem
 
 MANY_BINDING = 80  # If more inequalities bind, those on sums of overlapping blocks would take too long to solve.
+MOVING_STEPS = 30  # For so many steps of a family's iteration, the turn of a unimodal shape may move.
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, s
             if found:
                 system, last = found[0]
                 # Two places of a turn that tie would alternate for ever, so it stays put in the end.
-                system = turned(gaussian, system, solver) if next(steps) < settings.ITERATIONS else system
+                system = turned(gaussian, system, solver) if next(steps) < MOVING_STEPS else system
                 found[0] = system, find_mode(gaussian, system, solver, last.coefficients.detach())
             else:
                 found.append(constrained(gaussian, problem.system(basis, None, shift), solver))

@@ -7,12 +7,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.mode import Ellipsoid, find_mode
+
+POLISHED_LEVELS = 12  # With more levels, moving each one's turn by itself would take too many solves.
 
 
 def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline: Deadline = NEVER) -> InequalitySystem:
@@ -58,7 +59,7 @@ def _by_level(system: InequalitySystem, control: Tensor, dim: int, shared: Turn,
         return Turn(sign, 0, tuple(min(cells, key=lambda cell: own[Turn(sign, cell)]) for own in guesses))  # noqa: B023
 
     best = min([shared._replace(levels=(shared.cell,) * count), *map(guessed, system.signs[dim])], key=cost)
-    for level in range(count if count <= settings.FEW_KNOTS else 0):
+    for level in range(count if count <= POLISHED_LEVELS else 0):
         for step in (-1, 1):
             while cost(best) and best.levels[level] + step in cells:
                 moved = best._replace(

@@ -1,6 +1,6 @@
 """The parameters of the default kernel, and their priors.
 
-The few rows of an optimisation cannot settle so many. For them, the `"curved"` form has firmer priors, and the `"plain"`
+The few rows of an optimisation cannot settle so many. There the `"curved"` form has firmer priors, and the `"plain"`
 form is a product of RBFs with only the lengthscales to learn.
 """
 

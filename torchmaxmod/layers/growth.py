@@ -23,6 +23,9 @@ from torchmaxmod.common import settings
 
 PLACES = 31  # New knots are sought at so many quantiles of an input, and at three places in each cell.
 PAIR_CELLS = 3  # An interaction is also sought on this many cells an input, since two knots show only a twist.
+CONTEXT_DIRECTIONS = 12  # So many main directions of a context are allowed for when knots are ranked.
+DENSE_FEATURES = 1_200  # With more, only the inputs' own curves are projected out, since that is cubic in them.
+SHORTLIST = 3  # So many of the best places are tried, in case a spline cannot take the first.
 GROWTH, FEWEST_MOVES = 0.5, 4  # A step adds up to this share of knots, since the gradients were of the old function.
 FALSE_MOVES = 0.1  # Pure noise earns a move in at most this share of steps.
 WEAKEST = 0.05  # It ends at a move with this share of its best criterion, which training may yet make needless.
@@ -72,8 +75,8 @@ class Grower:
         self.basis, self.X, self.budget, self.may_join, self.over_budget = basis, seen.X, budget, may_join, False
         # The parameters are affine in the context, so its main directions multiply each feature.
         directions, sizes, _ = torch.linalg.svd(seen.context - seen.context.mean(0), full_matrices=False)
-        self.context = directions[:, sizes > 0.1 * sizes[:1]][:, : settings.FEW_KNOTS]
-        is_small = basis.size < min(settings.FEW_ROWS, len(seen.X) / 2)
+        self.context = directions[:, sizes > 0.1 * sizes[:1]][:, :CONTEXT_DIRECTIONS]
+        is_small = basis.size < min(DENSE_FEATURES, len(seen.X) / 2)
         present = evaluation.features(basis if is_small else Layout(zip(basis.axes), basis.axes), seen.X)
         self.residuals = _without(seen.gradients, torch.cat([present, self.context], 1))
 
@@ -132,7 +135,7 @@ class Grower:
         found = self._gains(new, mates)
         is_new = ((hats > 0).sum(0) >= settings.ROWS_FOR_A_KINK) & (new.square().sum(0) > 1e-6 * hats.square().sum(0))
         gains = found.gain.where(is_new & found.is_clear(tests), 0.0)
-        for place in gains.argsort(descending=True)[: settings.SHORTLIST].tolist():
+        for place in gains.argsort(descending=True)[:SHORTLIST].tolist():
             grown = Axis(torch.cat([knots, places[place, None]]).sort().values, axis.smooth)
             if gains[place] > 0 and grown.overshoot <= settings.OVERSHOOT:
                 yield from self._offer(

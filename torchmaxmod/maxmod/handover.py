@@ -27,6 +27,7 @@ from torchmaxmod.problem.problem import Problem
 
 FEW_FOR_A_KERNEL = 400  # Among more rows, the parameters of a kernel take up too few to count.
 SLACK = 1.05  # The MAP's squared residuals may exceed the noise by this factor before anything is done about it.
+CLEARLY_NOISIER = 3.0  # Two estimates of one noise seldom differ by more than this factor.
 
 
 class NoiseBound(NamedTuple):
@@ -61,7 +62,7 @@ def estimates(fit: Fit, bound: NoiseBound | None) -> Estimates:
         unresolved = rows.tempering * noise
     if bound is not None:
         # Noise that the survey clearly did not need is the basis's doing.
-        unresolved = max(unresolved, noise - fit.shape_cost - settings.CLEARLY_NOISIER * bound.noise)
+        unresolved = max(unresolved, noise - fit.shape_cost - CLEARLY_NOISIER * bound.noise)
         if not rows.known_noise:
             error = math.sqrt(max(2 / bound.rows - 2 / problem.count, 0.0))
             share = min(bound.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / noise, 1.0)

@@ -8,6 +8,8 @@ from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.errors import InputError
 from torchmaxmod.problem.problem import Problem
 
+PAPER_REWARD = 1e-9  # For a knot or an input. It only breaks ties.
+
 
 @dataclass(frozen=True)
 class Options:
@@ -61,7 +63,5 @@ class Options:
 
     def rewards(self, problem: Problem) -> tuple[float, float]:
         """For a knot and for an input, on the scale of `problem`."""
-        knot, new = (
-            settings.PAPER_REWARD if r is None else r / problem.scale**2 for r in (self.knot_reward, self.input_reward)
-        )
+        knot, new = (PAPER_REWARD if r is None else r / problem.scale**2 for r in (self.knot_reward, self.input_reward))
         return knot, new

@@ -68,6 +68,7 @@ class Policy:
         most_unknown: Knots resolve the function as if at most this share of the noise were unknown of it.
         noise_rows: So many rows are needed to tell uneven noise from a step that the fit has missed.
         counts_parameters: Whether the noise is raised for the rows that fitted parameters have used up.
+        looks_for_ripples: Whether the joint pilot also starts from a lengthscale as short as the rows can show.
         checks_residuals: Whether structure that the final fit leaves gets a warning.
     """
 
@@ -84,8 +85,8 @@ class Policy:
     most_unknown: float = math.inf
     noise_rows: int = 24
     counts_parameters: bool = True
-    checks_residuals: bool = True
     looks_for_ripples: bool = True
+    checks_residuals: bool = True
 
     def on_grids(self) -> "Policy":
         """Without blocks that bring a prior of their own."""

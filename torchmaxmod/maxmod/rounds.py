@@ -19,9 +19,7 @@ from torchmaxmod.maxmod.history import Round, moves_between
 from torchmaxmod.maxmod.knots.refinements import Refinements
 from torchmaxmod.maxmod.knots.schedule import Schedule, Scheduler, Target
 
-SINGLE_ROUNDS = (
-    4  # So many rounds make one step each. Later ones make ever more, so that large grids are seldom solved.
-)
+SINGLE_ROUNDS = 4  # So many rounds make one step each. Later ones make ever more, so that few large grids are solved.
 MOST_PROBES = 256  # The order of the knots of a longer axis is worked out on a part of them.
 
 

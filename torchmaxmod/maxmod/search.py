@@ -47,7 +47,7 @@ class _Message(NamedTuple):
 
 
 class Search:
-    """Finds a basis and hyperparameters for `problem`. It reads the noise of `own`, and changes nothing that it is given.
+    """Finds a basis and hyperparameters for `problem`. It reads the noise of `own`, and changes no argument.
 
     If the rows are sharded, every rank must make each call. The first decides, and all sum over their own rows.
 
@@ -85,7 +85,6 @@ class Search:
             rows = [each.rows_without_category() for each in shifts]
         context = Context.of(rows[0].problem, rows[0].picked.X, self.options, self.policy, self.start)
         survey, group = Survey(context, rows), self._given.group
-        self.notes = survey.notes
         message = from_first_rank(lambda: self._on_sample(survey, tick), group)
         if group is not None:
             assumed = next(each for each in rows if each.family == message.assumptions.family).assuming(
@@ -159,7 +158,7 @@ class Search:
         return handed_over(found, self.fit.rows, self.own, self.problem)
 
     def grow(self) -> Iterator[Round]:
-        """The rounds of the policy, and then any that exact rows need. `fit` goes back to the start, and follows them."""
+        """The policy's rounds, and then any that exact rows need. `fit` goes back to the start, and follows them."""
         found = self.fit
         spec = dataclasses.replace(found.spec, rows=found.rows.sample_only())
         start = self.start.rescaled(self.problem.scale / found.rows.problem.scale).with_levels(found.layout.levels)
@@ -191,7 +190,7 @@ class Search:
             yield record
 
     def replay(self, device: torch.device) -> Callable[[], list[Round]]:
-        """What gives the rounds that lead to `fit`, on that device. It holds the sample, and none of the fit's matrices."""
+        """What gives the rounds that lead to `fit`, on that device. It holds the sample, but no matrices."""
         spec = dataclasses.replace(self.fit.spec, rows=self.fit.rows.sample_only())
         return functools.partial(all_rounds, spec, self.fit.trained.pilot, self.start, self.problem.scale, device)
 

@@ -10,6 +10,8 @@ from torchmaxmod.gp.solution import Solution
 from torchmaxmod.maxmod.scans.neighbours import find_seasons, find_structure
 from torchmaxmod.maxmod.search import Search
 
+MATERIAL = 0.01  # A warning needs the structure to have at least this variance.
+
 
 def shortfall(search: Search, solution: Solution) -> str | None:
     """A message for the user, if the model's `solution` misses a material part of the function."""
@@ -24,7 +26,7 @@ def shortfall(search: Search, solution: Solution) -> str | None:
 
     data, residuals = rows.data, residuals_of(rows.data)
     left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)
-    least = max(settings.MATERIAL, settings.MATERIAL_TO_NOISE * left)
+    least = max(MATERIAL, settings.MATERIAL_TO_NOISE * left)
     if left < least:
         return None
     joint = context.joint_dims(fit.layout)

@@ -66,7 +66,7 @@ def at_the_rows_spacing(pilot: Pilot, dims: Sequence[int], count: int) -> Pilot:
 
 
 def with_steps(pilot: Pilot, dims: Sequence[int]) -> Pilot:
-    """For kinks and jumps, which a kernel smooths away unless each knot may vary by itself about as much as the noise."""
+    """For kinks and jumps, which a kernel smooths away unless each knot may vary by itself as much as the noise."""
     raw = pilot.kernel.raw[:, list(dims)]
     least = (pilot.noise / raw[VARIANCE].exp()).clamp_max(1).log()
     return pilot.with_kernel(ROUGH, dims, raw[ROUGH].maximum(least))

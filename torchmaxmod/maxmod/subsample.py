@@ -11,10 +11,12 @@ from torchmaxmod.common.ranks import total
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.problem.problem import Problem
 
+SCREENED_ROWS = 1_000_000  # No more rows are tested, since what these cannot show is under 1e-4 of the noise.
+
 
 def screened(problem: Problem) -> Tensor | slice:
     """Which of this rank's rows the search sees at all: of very many, one from each stretch."""
-    count, stretch = len(problem.rows.y), problem.count / settings.SCREENED_ROWS
+    count, stretch = len(problem.rows.y), problem.count / SCREENED_ROWS
     if stretch <= 1:
         return slice(None)
     steps = torch.arange(math.ceil(count / stretch), dtype=torch.float64, device=problem.domain.device)

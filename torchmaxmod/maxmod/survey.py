@@ -51,7 +51,6 @@ class Survey:
         self.sketches: dict[FamilyAndLink, Fit] = {}
         self._joints: dict[FamilyAndLink, tuple[Fit, Joint | None]] = {}
         self._shown: tuple[Fit, Noise] | None = None
-        self.notes = []
 
     @cached_property
     def dims(self) -> list[int]:
@@ -110,7 +109,7 @@ class Survey:
         return joint.fit if joint and joint.gain > 0 else self.sketches[family]
 
     def shown_noise(self, fit: Fit) -> Noise:
-        """What the errors of `fit` show. Those of a sketch hold the interactions too, so the joint pilot checks them."""
+        """What the errors of `fit` show. A sketch's hold the interactions too, so the joint pilot checks them."""
         if self._shown is None or self._shown[0] is not fit:
             joint_dims, is_sketch = self.context.joint_dims(fit.layout), fit is self.sketches[fit.rows.family]
             shown = shown_noise(fit, fit.function, joint_dims)

@@ -21,6 +21,7 @@ from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.problem import Problem
 
 SHOWN_LEVELS = 6
+LOPSIDED = 1.3  # One tail is clearly longer than the other from this ratio on.
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,7 @@ def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:
         )
         lines.append("The errors are not normal, so intervals for new rows follow their own form.")
         tails = sorted([float(high - middle), float(middle - low)])
-        if problem.family.is_log_concave and tails[1] > settings.LOPSIDED * tails[0]:
+        if problem.family.is_log_concave and tails[1] > LOPSIDED * tails[0]:
             lines[-1] += (
                 ' They are skewed, and the fit is of the mean. If far rows are mistakes, pass family="student".'
             )

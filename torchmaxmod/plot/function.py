@@ -247,7 +247,7 @@ def _with(anchor: Tensor, dim: int, values: Tensor) -> Tensor:
 
 def _some_rows(model: ConstrainedGP) -> tuple[Tensor, Tensor, Tensor]:
     """Inputs, targets on the scale of the expected response, and on which side each is censored."""
-    step = math.ceil(len(model.train_targets) / settings.JUDGED_ROWS)
+    step = math.ceil(len(model.train_targets) / settings.PLOTTED_ROWS)
     family = model.problem.distribution(model.solution().noise, model.problem.rows.sizes_or_ones)
     sides = torch.zeros_like(model.train_targets) if model.problem.rows.sides is None else model.problem.rows.sides
     return model.train_inputs[0][::step], family.measured(model.train_targets)[::step], sides[::step]

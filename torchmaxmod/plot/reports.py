@@ -48,7 +48,7 @@ def plot_diagnostics(model: ConstrainedGP, *, coverage: float = 0.9, axes: Seque
         raise InputError(f"plot_diagnostics needs two axes or none, not {len(axes)}.")
     found = checked_model(model).answers().left_out(central_levels(coverage), settings.SEARCH_ROWS)
     left, right = pyplot.subplots(1, 2, layout="constrained", figsize=(8.4, 3.8))[1] if axes is None else axes
-    shown = slice(None, None, math.ceil(len(found.observed) / settings.JUDGED_ROWS))
+    shown = slice(None, None, math.ceil(len(found.observed) / settings.PLOTTED_ROWS))
     observed, predicted, low, high = (as_array(x[shown]) for x in (found.observed, found.predictions, *found.intervals))
     outside = (observed < low) | (observed > high)
     left.axline((predicted[0], predicted[0]), slope=1, color="C0", linewidth=1)

@@ -12,12 +12,13 @@ from torch import Tensor
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
-from torchmaxmod.common import settings
 from torchmaxmod.common.ranks import largest, total
 from torchmaxmod.common.types import Group
 from torchmaxmod.families.empirical import Forms
 
 CHOICES = ("constant", "varying", "auto")
+PILED = 0.01  # If this share of the rows, and at least three, lie on the least or largest y, its range ends there.
+MOST_TIES = 4_000  # Only so many tied rows are searched for distinct inputs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +106,9 @@ def shown_range(X: Tensor, y: Tensor, bounds: tuple[float, float], group: Group)
     limits = []
     for sign, bound in zip((-1, 1), bounds, strict=True):  # Each end is treated as an upper one.
         end = float(largest((sign * y).max(), group))
-        ties = X[sign * y == end][: settings.JUDGED_ROWS]
+        ties = X[sign * y == end][:MOST_TIES]
         piled, rows = total(y.new_tensor([len(ties.unique(dim=0)), len(y)]), group).tolist()
-        is_piled = piled >= max(3, settings.PILED * min(rows, settings.JUDGED_ROWS))
+        is_piled = piled >= max(3, PILED * min(rows, MOST_TIES))
         limits.append(sign * (end if is_piled else min(x for x in (0.0, sign * bound, math.inf) if x >= end)))
     return limits[0], limits[1]
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common import size_limits
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, ROUGH_DRAWS, TRIES
 from torchmaxmod.constraints.inequalities import Listed
 from torchmaxmod.constraints.system import InequalitySystem
@@ -25,6 +25,8 @@ from torchmaxmod.sampling.nearest import STIFFNESS, Nearest
 SMALL_QP = 8_192  # Up to this many inequalities times knots, each draw gets a QP of its own.
 RARELY = 0.125  # So it does if no more than this share of the draws lack the shape, since their QPs are then easy.
 KEPT = 0.9  # Draws that are pulled back towards a centre should keep this share of their way from it.
+INWARDS = 1e-6  # Moving this share of the way to a point inside makes up for rounding.
+SMALL_MOVE = 0.05  # A squared move below this share of the draws' own variance does not show in a band.
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Projection:
 
         def checked(found: Tensor) -> Tensor | None:
             """On a cubic grid of several inputs, rounding leaves mended draws outside, unless they move in a little."""
-            tries = (found, found.lerp(inside, settings.RINGING))
+            tries = (found, found.lerp(inside, INWARDS))
             return next((own for own in tries if (system.violation(own) <= system.tolerance).all()), None)
 
         if checked(mended_trial) is not None:
@@ -117,7 +119,7 @@ class Projection:
         Where the rows press hard on the shape, a soft splitting ends well outside. Mending takes no heed of the rows,
         and from there it would shift all draws by several sds.
         """
-        negligible = settings.UNRESOLVED * self.squared_norm(trial - trial.mean(0))
+        negligible = SMALL_MOVE * self.squared_norm(trial - trial.mean(0))
         least, best = math.inf, splitting.stiffness
         for attempt in range(TRIES):
             if attempt:

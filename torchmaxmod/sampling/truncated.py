@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from torchmaxmod.common import size_limits
-from torchmaxmod.common.numerics import ROUGH_DRAWS, TRIES
+from torchmaxmod.common.numerics import ROUGH_DRAWS
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.mode import find_mode
 from torchmaxmod.gp.solution import Solution
@@ -21,6 +21,8 @@ SUM_ACTIVE = 500
 STUCK = 0.95  # Chains that reject this share of their trajectories have hardly left their start.
 SHORTEST_CHAIN = 16  # R-hat needs chains of at least this many draws.
 CHEAP = 15_000  # Chains that mix poorly run again with thinning, if their bounces times constraints are below this.
+THINNING = 4  # Chains whose effective size is under one in so many draws run again, and keep one in so many.
+LARGEST_BATCH = 4  # Rejection holds at most this many times the draws that are asked for.
 
 
 def truncated(
@@ -36,8 +38,10 @@ def truncated(
     length = max(math.ceil(count / width), SHORTEST_CHAIN)
     draws, diagnostics = chains.run(length, 1, count)
     work = (2 + diagnostics.bounces) * (300 + len(chains.region.active)) + size
-    if diagnostics.effective_size < count / TRIES and work < CHEAP:  # One firm constraint is enough to slow the chains.
-        draws, diagnostics = chains.run(length, TRIES, count)
+    if (
+        diagnostics.effective_size < count / THINNING and work < CHEAP
+    ):  # One firm constraint is enough to slow the chains.
+        draws, diagnostics = chains.run(length, THINNING, count)
     if diagnostics.rejected > STUCK or math.isinf(diagnostics.r_hat):
         raise SolverError(
             "The sampler's chains did not move, so their draws are no posterior. The data may press hard on a "
@@ -66,7 +70,7 @@ def _by_rejection(solution: Solution, count: int, generator: torch.Generator) ->
         return None
     kept, found, tried = [], 0, 0
     while found < count:
-        batch = min(math.ceil((count - found) * tried / found), TRIES * count) if tried else ROUGH_DRAWS
+        batch = min(math.ceil((count - found) * tried / found), LARGEST_BATCH * count) if tried else ROUGH_DRAWS
         draws = gaussian.mean + gaussian.root(normal(batch, gaussian.width, generator))
         kept.append(draws[system.violation(draws) <= system.tolerance] if system.kinds else draws)
         found, tried = found + len(kept[-1]), tried + batch

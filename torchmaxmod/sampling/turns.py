@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmaxmod.common import settings
-from torchmaxmod.common.numerics import NEGLIGIBLE, ROUGH_DRAWS, TRIES
+from torchmaxmod.common.numerics import NEGLIGIBLE, ROUGH_DRAWS
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
+
+MOST_OFFERS = 24  # The draws choose among so many sets of turns, each of which needs a projection of its own.
+EXTRA_DRAWS = 4  # So many draws of other turns help to show a rare turn's faces.
 
 # Moves draws onto a system, given typical ones that show which inequalities matter; or gives up.
 Projector = Callable[[InequalitySystem, Tensor, Tensor], Tensor | None]
@@ -29,7 +31,7 @@ def with_own_turns(system: InequalitySystem, free: Tensor, count: int, project: 
     draws, trial, usual, done = free[:count].clone(), free[: 2 * ROUGH_DRAWS], usual[usual < count], []
     for other, numbers in others:
         # A few more draws join those that show its faces, since it may have only one of its own.
-        typical, numbers = torch.cat([free[numbers[: len(trial)]], trial[:TRIES]]), numbers[numbers < count]
+        typical, numbers = torch.cat([free[numbers[: len(trial)]], trial[:EXTRA_DRAWS]]), numbers[numbers < count]
         if (moved := project(other, draws[numbers], typical)) is None:  # Another constraint rules that turn out.
             usual = torch.cat([usual, numbers])
         else:
@@ -54,7 +56,7 @@ def _by_turn(system: InequalitySystem, draws: Tensor) -> list[tuple[InequalitySy
     control = system.control(draws)
     costs = {dim: _costs(system, control, dim) for dim in system.turns}
     own = (tuple(_best(system, dim, cost[draw]) for dim, cost in costs.items()) for draw in range(ROUGH_DRAWS))
-    offers = list(dict.fromkeys([tuple(system.turns.values()), *own]))[: settings.PILOT_KNOTS]
+    offers = list(dict.fromkeys([tuple(system.turns.values()), *own]))[:MOST_OFFERS]
 
     def cost_of(dim: int, turn: Turn) -> Tensor:
         cells = turn.levels or (turn.cell,)

@@ -10,6 +10,9 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import NEGLIGIBLE
 
+SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
+WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.
+
 
 class Input:
     """One column of the rows, within the `ends` of its domain; `separation` is the option of `MaxMod`.
@@ -43,14 +46,14 @@ class Input:
         if self.discrete:
             return False
         reach = float(self.values[-1] - self.values[0])
-        if reach * settings.WIDE_DOMAIN < self.span:
+        if reach * WIDE_DOMAIN < self.span:
             return False
         # A skew sets the ranks apart from the values. A cluster may not, but it makes that gap leap within one cell.
         gaps = (self.values - self.values[0]) / reach - self.ranks
         cell_ends = torch.searchsorted(self.values, self.values + reach / settings.PILOT_KNOTS) - 1
         leap = (gaps - gaps[cell_ends]).max()
         chance = self.count**-0.5 / 3  # The gaps of an even input are about this large.
-        return float(gaps.abs().max()) < settings.SKEW + chance and float(leap) < settings.SKEW / 2 + chance
+        return float(gaps.abs().max()) < SKEW + chance and float(leap) < SKEW / 2 + chance
 
     @cached_property
     def can_be_smooth(self) -> bool:

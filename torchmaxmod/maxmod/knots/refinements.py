@@ -64,7 +64,7 @@ class Refinements:
     def beyond(
         cls, kernel: Anova, dim: int, column: Input, first: Axis, seen: Axis, effect: Tensor | None = None
     ) -> "Refinements":
-        """With knots anywhere, for a kernel that was trained on the axis `seen` and perhaps found that `effect` there."""
+        """With knots anywhere, for a kernel that was trained on the axis `seen` and found any `effect` there."""
         probes = _probes(column, first, seen, effect is not None, kernel.placement.corners(dim))
         return cls(kernel, dim, column, first, probes, None if effect is None else (seen, effect))
 

@@ -18,6 +18,9 @@ from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.parameters import VARIANCE
 from torchmaxmod.maxmod.knots.refinements import Refinements
 
+UNRESOLVED = 0.05  # Growth ends when the basis misses only this share of the posterior's own variance.
+KNOT_PENALTY = 2e-4  # A knot must remove this share of that variance, since large grids are slow to solve and sample.
+
 
 @dataclass(frozen=True)
 class Step:
@@ -76,12 +79,12 @@ class Target:
     @property
     def tolerance(self) -> float:
         """The variance that a basis may leave unresolved."""
-        return max(settings.UNRESOLVED * self.unknown, settings.PRECISION)
+        return max(UNRESOLVED * self.unknown, settings.PRECISION)
 
     @property
     def knot_penalty(self) -> float:
         """The variance that a knot must resolve: a share of what is unknown, and more where noise hides the gain."""
-        return settings.KNOT_PENALTY * math.sqrt(self.unknown * (self.unknown + self.noise))
+        return KNOT_PENALTY * math.sqrt(self.unknown * (self.unknown + self.noise))
 
 
 def effect_variances(kernel: Anova, layout: Layout) -> dict[int, float]:

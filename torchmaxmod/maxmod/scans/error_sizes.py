@@ -16,7 +16,7 @@ from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
-from torchmaxmod.common.numerics import NEGLIGIBLE, TRIES
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.gp.pilot import Pilot
@@ -32,6 +32,9 @@ NORMAL_SCATTER = math.pi / 2 - 1  # The variance of the size of a normal error, 
 MOST_CURVES = 3  # A profile gains at most so many curves at a time.
 MOST_PASSES = 10  # Of reweighted least squares.
 LEAST_GAIN = 2.5  # A profile must gain this many nats, which is more than chance often does.
+LEAST_RANGE = 1e-6  # A mean that is constant, or zero, is given this range so that it can be divided by.
+LINEAR_PART = 0.01  # Scaled by this, a mean stays where asinh is linear.
+LEVEL_STEPS = 4  # So many steps settle the robust mean of the errors' sizes.
 
 
 class _Regression(NamedTuple):
@@ -55,7 +58,7 @@ class ErrorSizes:
         X, self.sizes, self.weights = rows.X, rows.y + NEGLIGIBLE * rows.y.mean() + 1e-300, rows.weights
         self.mean_basis, self.mean = mean_basis, _for_asinh(problem, mean_basis, mean, X)
         estimate = evaluation.evaluate(mean_basis, self.mean, X).asinh()
-        ends = torch.stack([estimate.min(), estimate.max() + settings.RINGING])
+        ends = torch.stack([estimate.min(), estimate.max() + LEAST_RANGE])
         self.X, self.domain = torch.cat([X, estimate[:, None]], 1), torch.cat([problem.domain, ends[:, None]], 1)
         self.levels = {dim: X.new_tensor(codes) for dim, codes in problem.columns.categories.items()}
         self.inputs = [Input(x, self.domain[:, dim], None, self.levels.get(dim)) for dim, x in enumerate(self.X.mT)]
@@ -78,7 +81,7 @@ class ErrorSizes:
     def profile(self, known: Iterable[int], is_known_to_vary: bool) -> Profile | None:
         """The likelier of a power of the mean, and a sum of curves in the columns that are uneven or `known` to be."""
         flat, last = torch.full_like(self.sizes, math.log(self.sizes.mean())), len(self.inputs) - 1
-        for _ in range(TRIES):
+        for _ in range(LEVEL_STEPS):
             flat = flat + self._steps(flat).mean().log1p()
         shown = self.uneven_along(flat, settings.SUSPICION)
         if not (shown or is_known_to_vary):
@@ -143,8 +146,8 @@ class ErrorSizes:
 def _for_asinh(problem: Problem, basis: HatBasis, mean: Tensor, X: Tensor) -> Tensor:
     """`mean` in a unit in which its asinh is about the logarithm of a response of one sign, and else about linear."""
     if problem.link.name != "identity":
-        return settings.MARGIN * mean  # It is on the link's scale already, and asinh is linear near zero.
+        return LINEAR_PART * mean  # It is on the link's scale already.
     mean = mean + functions.constant(basis, mean.new_tensor(problem.loc / problem.scale))
     values = evaluation.evaluate(basis, mean, X)
     other_side = torch.minimum(values.max(), -values.min()).clamp_min(0)
-    return mean / (other_side + values.abs().quantile(0.05) + settings.RINGING)  # The unit lies below most values.
+    return mean / (other_side + values.abs().quantile(0.05) + LEAST_RANGE)  # The unit lies below most values.

@@ -14,7 +14,7 @@ REACH = 40.0  # A dispersion is sought within this many nats below the mean squa
 
 
 def suits_better(fit: Fit, other: type[Family], nats: float) -> bool:
-    """Whether the errors on rows left out are likelier by so many `nats` under an `other` family, about the same mean."""
+    """Whether the leave-one-out errors are likelier by so many `nats` under an `other` family, about the same mean."""
     rows, problem, predictions = fit.rows, fit.rows.problem, fit.errors.predictions
     labels = rows.judged.labels
     is_judged = (labels < len(predictions)).nonzero()[:, 0]

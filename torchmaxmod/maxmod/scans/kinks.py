@@ -35,7 +35,7 @@ class KnotScan:
         return both[0], settings.NOVELTY * both[1], both[2]
 
     def clear_places(self, noise: float, tests: int, monotone: bool) -> tuple[Tensor, float]:
-        """Knots for the clearest kink or jump in each cell, where it is significant among so many `tests`; and their χ².
+        """Knots for the clearest kink or jump in each cell, if it is significant among so many `tests`; and their χ².
 
         `noise` is the variance of a residual of weight 1. Unless the input is `monotone`, a single outlier could be
         followed, so several rows must share in it.

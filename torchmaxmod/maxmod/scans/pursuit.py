@@ -21,7 +21,6 @@ from torchmaxmod.basis.gridless import RidgeBlock
 from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import Deadline
 from torchmaxmod.common.linalg import steady_root, symmetric_product
-from torchmaxmod.common.numerics import TRIES
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.newton import ascend
 from torchmaxmod.gp.noise import LEARNT_FLOOR
@@ -29,6 +28,9 @@ from torchmaxmod.maxmod.scans.ridge_design import Design, from_slopes
 
 MOST_RIDGES = 12  # The cost of a step grows with the square of their number, and later ridges gain little.
 FIRMNESS = 0.02  # The prior on a precision is worth this many parameters, which keeps one that has no use finite.
+STEPS_PER_ROUND = 4  # So many steps are made between two updates of the priors' precisions.
+LEAST_VARIANCES = [[1e-2], [1e-4]]  # Of a curve's slope and of its bends. Smaller ones count as none.
+JITTER = 1e-6  # It keeps a constant index, and the constant's covariance, from being singular.
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class Ridges:
         box, best = np.stack([low, np.full_like(low, np.inf)]), None
         for _ in range(rounds):
             start = self if best is None else best.with_new_precisions()
-            new = ascend(start.at, start, box, range(TRIES), 1.0)
+            new = ascend(start.at, start, box, range(STEPS_PER_ROUND), 1.0)
             if best is not None and new.log_likelihood < best.log_likelihood + settings.DECISIVE / 2:
                 return max(new, best, key=lambda fit: fit.log_likelihood)
             best = new
@@ -149,7 +151,7 @@ class Ridges:
         unsettled = self.precisions * blank.index_add(1, owners, (penalties * self._covariance).sum(2))
         counts = blank.new_tensor(self.counts)
         settled = (torch.stack([torch.ones_like(counts), counts - 1]) - unsettled).clamp_min(0)
-        least = blank.new_tensor([[settings.MATERIAL], [settings.MATERIAL**2]])  # Variances that count as next to none.
+        least = blank.new_tensor(LEAST_VARIANCES)
         precisions = (settled + FIRMNESS) / (squares + FIRMNESS * least)
         freedom = max(self.design.rows.count - float(settled.sum()), 1.0)
         return dataclasses.replace(self, precisions=precisions, noise=max(self.misfit / freedom, LEARNT_FLOOR))
@@ -279,14 +281,14 @@ class Ridges:
                 torch.cat([axis.resample(design.table(dim, axis) @ own, 0, axes[dim].knots), curve[:, None]], 1)
             )
             total = total + axes[dim].features(design.data.X[:, dim]) @ curve
-        table, sd = torch.cat(tables), total.std().clamp_min(settings.RINGING)
+        table, sd = torch.cat(tables), total.std().clamp_min(JITTER)
         table[:, -1] /= sd
         identity = torch.eye(outer.shape[1], dtype=sd.dtype, device=sd.device)
         roots = [
             torch.linalg.solve_triangular(steady_root(self._prior[own][:, own]).mT, identity, upper=True)
             for own in outer
         ]
-        roots.append(sd * steady_root(1 + settings.RINGING * identity))
+        roots.append(sd * steady_root(1 + JITTER * identity))
         parts = [table, design.outer_axis.knots, design.outer_table @ torch.stack(roots)]
         return RidgeBlock(axes, parts, spent=len(fixed) - float((prior * covariance).sum())), float(flattery)
 

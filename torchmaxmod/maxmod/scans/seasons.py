@@ -24,6 +24,9 @@ from torchmaxmod.common import settings
 PADDING = settings.CELLS_FOR_A_CYCLE + 1  # The periodogram has this many frequencies from one whole one to the next.
 # A season must be seen three times. But 36 monthly rows span only 35 months, so the next lower frequency counts too.
 LOWEST = settings.CELLS_FOR_A_CYCLE - 1 / PADDING
+OVERTONES = 32  # A season is tested with up to this many sinusoids, which follow any profile of a year in weeks.
+FOLDS = 10  # Its periods are left out in this many groups, to see whether it repeats.
+ROUNDING = 2e-9  # It keeps shares below one, and matrices regular, where a season fits the rows exactly.
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Series:
 
     def orders(self, frequency: float) -> np.ndarray:
         """Which multiples of a frequency are tested: 1, 2, 3 and so on."""
-        return np.arange(1, np.clip(int(self.highest / frequency), 1, settings.OVERTONES) + 1)
+        return np.arange(1, np.clip(int(self.highest / frequency), 1, OVERTONES) + 1)
 
 
 class Season(NamedTuple):
@@ -88,7 +91,7 @@ def _candidates(series: Series, bins: int) -> Iterator[float]:
     power = np.abs(scipy.fft.rfft(sums, PADDING * bins)[: round(PADDING * max(series.highest, LOWEST)) + 1]) ** 2
     shares = 2 * power / (series.weights.sum() * (weighted @ series.residuals))
     peak = LOWEST + shares[round(PADDING * LOWEST) :].argmax() / PADDING
-    for order in range(1, min(int((peak + 1 / 2) / LOWEST), settings.OVERTONES) + 1):
+    for order in range(1, min(int((peak + 1 / 2) / LOWEST), OVERTONES) + 1):
         # The peak is known to within half a period, and the last overtone must be hit as closely as the first.
         low, high = max((peak - 1 / 2) / order, LOWEST), (peak + 1 / 2) / order
         orders = series.orders(low)
@@ -108,8 +111,8 @@ def _log_odds(shares: np.ndarray, counts: np.ndarray, frequency: np.ndarray | fl
     tested, so the chance of a false alarm is shared among them. A higher frequency gets a smaller part of it; so do
     more overtones, which also tell more frequencies apart.
     """
-    expected = np.minimum(2 * counts / (rows - 1), 1 - settings.PRECISION)
-    shares = np.maximum(np.minimum(shares, 1 - settings.PRECISION), expected)
+    expected = np.minimum(2 * counts / (rows - 1), 1 - ROUNDING)
+    shares = np.maximum(np.minimum(shares, 1 - ROUNDING), expected)
     surprise = scipy.special.rel_entr(expected, shares) + scipy.special.rel_entr(1 - expected, 1 - shares)
     return (rows - 1) / 2 * surprise - 2 * np.log(frequency * counts)
 
@@ -139,7 +142,7 @@ def _explained(series: Series, frequency: float, count: int) -> np.ndarray:
     """What each of the first `count` multiples of `frequency` adds to the variance that those before explain."""
     design, targets = _weighted_rows(series, frequency, count)
     # At two even steps a period, the sine is zero at every row. A small ridge keeps its coefficient at zero too.
-    root = np.linalg.cholesky(design.T @ design + settings.PRECISION * np.eye(2 * count + 1))
+    root = np.linalg.cholesky(design.T @ design + ROUNDING * np.eye(2 * count + 1))
     white = scipy.linalg.solve_triangular(root, design.T @ targets, lower=True)
     return (white[1:] ** 2).reshape(-1, 2).sum(1)
 
@@ -152,15 +155,15 @@ def _repeats(series: Series, season: Season) -> bool:
     count, explained = len(season.variances), season.variances.sum()
     design, targets = _weighted_rows(series, season.frequency, count)
     # This ridge is the noise over the variance of a coefficient. A phase that no other period has is predicted as zero.
-    ridge = max((targets @ targets - explained) / len(targets) / (explained / count), settings.PRECISION)
+    ridge = max((targets @ targets - explained) / len(targets) / (explained / count), ROUNDING)
     gram, moments = design.T @ design + ridge * np.eye(2 * count + 1), design.T @ targets
-    folds, savings = (season.frequency * series.places).astype(int) % settings.FOLDS, []
+    folds, savings = (season.frequency * series.places).astype(int) % FOLDS, []
     for fold in np.unique(folds):
         rows, own = design[folds == fold], targets[folds == fold]
         errors = own - rows @ np.linalg.solve(gram - rows.T @ rows, moments - rows.T @ own)
         savings.append(own @ own - errors @ errors)
     # The sum exceeds the norm just if the mean exceeds its standard error. It must also be no trifle beside the fit.
-    return bool(sum(savings) > max(np.linalg.norm(savings), explained / settings.FOLDS))
+    return bool(sum(savings) > max(np.linalg.norm(savings), explained / FOLDS))
 
 
 def _weighted_rows(series: Series, frequency: float, count: int) -> tuple[np.ndarray, np.ndarray]:
