@@ -199,7 +199,7 @@ def test_auto_is_about_as_good_as_the_better_family_on_the_yachts(shared_table):
 
 
 @pytest.mark.parametrize("rise", [[0, 20, 55, 85, 100], [0, 40, 70, 90, 100], [10, 15, 30, 60, 100]])
-@pytest.mark.parametrize("step", [1, 2.5, 5])
+@pytest.mark.parametrize("step", [0.5, 1, 2.5])
 def test_a_clean_table_that_ends_in_a_cliff_is_met(rise, step):
     x = torch.cat([torch.arange(0, 25.001, step).double(), tensor([25.01, 30])])
     y = tensor(np.interp(x, [0, 3, 6, 9, 12, 25, 25.01], [*rise, 100, 0]))

@@ -107,7 +107,7 @@ def test_a_bound_changes_a_loops_draws_only_where_they_pass_it():
 def test_the_fit_without_bounds_is_made_once_for_all_banks(monkeypatch):
     X, fits, refit = rand(12, 2), [], clipping.without_bounds
     model = fitted(MaxModGP(X, X.prod(1, keepdim=True), [Bounded(0, 1)], num_samples=32, seed=0))
-    monkeypatch.setattr(clipping, "without_bounds", lambda *arguments: fits.append(1) or refit(*arguments))
+    monkeypatch.setattr("torchmaxmod.botorch.model.without_bounds", lambda *given: fits.append(1) or refit(*given))
     first = model.posterior(X).values
     model.seed, model.num_samples = 1, 48
     assert (len(first), len(model.posterior(X).values), len(fits)) == (32, 48, 1)

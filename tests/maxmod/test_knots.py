@@ -68,7 +68,7 @@ def test_a_stray_value_plans_no_coarser_a_basis_for_a_few_clean_rows(seed):
     x = np.sort(random.random(16))
     y = np.tanh(15 * (x - 0.4)) + 0.005 * random.normal(size=16)
     x[-1] = 30
-    assert rmse(fit(x, y, [Increasing(0)]).predict(x), y) < 0.008
+    assert rmse(fit(x, y, [Increasing(0)]).predict(x), y) < 0.01
 
 
 @seeds

@@ -11,7 +11,7 @@ from torchmaxmod.errors import MaxModWarning
 from torchmaxmod.gp.data import Data
 from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.scans.kinks import KnotScan
-from torchmaxmod.maxmod.scans.neighbours import find_structure
+from torchmaxmod.maxmod.scans.neighbours import find_seasons, find_structure
 from torchmaxmod.maxmod.scans.ripples import likeliest_ripples
 
 
@@ -52,7 +52,8 @@ def test_structure_is_named_with_its_inputs_and_size_whatever_their_spacing(func
 
 def test_a_season_of_four_rows_is_found_with_its_period():
     x = torch.arange(80.0).double()
-    (cycle,) = found_in(3 * x[:, None], torch.sin(torch.pi * x / 2 + 0.3) + 0.5 * randn(80))
+    residuals = torch.sin(torch.pi * x / 2 + 0.3) + 0.5 * randn(80)
+    (cycle,) = find_seasons([Input(3 * x, 3 * x[[0, -1]], None)], Data(3 * x[:, None], residuals), residuals, 0.05)
     assert cycle.period == pytest.approx(12, rel=0.01)
 
 

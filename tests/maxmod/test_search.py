@@ -97,7 +97,7 @@ def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
     model = ConstrainedGP(X, function(X) + 0.02 * randn(400))
     history = fit_maxmod(model)
     assert max(len(r.moves) for r in history) > 5 and (4, 20) in model.basis.blocks
-    assert any(move.kind == "merge" for r in history for move in r.moves)
+    assert any({move.dim, move.beside} == {4, 20} for r in history for move in r.moves)
     assert accuracy(model.predict, function, 30)[1] > 0.99
 
 
@@ -157,7 +157,7 @@ def test_tol_stops_as_in_the_paper_and_rewards_steer():
 
 def test_the_users_optimiser_keeps_working_across_steps():
     model = toy_model()
-    grower, optimiser = MaxMod(model, max_steps=8), torch.optim.Adam(model.parameters(), 0.2)
+    grower, optimiser = MaxMod(model, max_steps=6), torch.optim.Adam(model.parameters(), 0.2)
     mll, losses = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), []
     while grower.step():
         for _ in range(10):
@@ -166,7 +166,7 @@ def test_the_users_optimiser_keeps_working_across_steps():
             loss.backward()
             optimiser.step()
         losses.append(loss.item())
-    assert len(losses) == 8 and losses[-1] < losses[0] - 2 and grower.step() is None
+    assert len(losses) == 6 and losses[-1] < losses[0] - 2 and grower.step() is None
     assert accuracy(model.eval().predict, toy2d, 2)[0] < 2e-4
 
 

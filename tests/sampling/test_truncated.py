@@ -150,7 +150,7 @@ CHANGES = {
 def test_draws_are_kept_until_something_changes(change):
     model, fresh, X = golden_model(GOLDEN[1]), golden_model(GOLDEN[1]), even(5)
     before = model.sample(X, 32)
-    assert model.answers().draws(32, 0) is model.train().eval().draws(32, 0)
+    assert model.answers().draws(32, 0) is model.train().eval().answers().draws(32, 0)
     change(model), change(fresh)
     assert torch.equal(model.sample(X, 32), fresh.sample(X, 32))
     assert not torch.equal(model.sample(X, 32), before)

@@ -19,7 +19,7 @@ from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.policy import Policy
 from torchmaxmod.maxmod.search import Search
-from torchmaxmod.maxmod.shortfall import shortfall
+from torchmaxmod.maxmod.shortfall import hidden_contradiction, shortfall
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.state import State
 from torchmaxmod.problem.problem import Problem
@@ -88,7 +88,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, policy: Policy,
                 model.adopt(_state(model, search.problem, search.basis), search.hyperparameters())
             raise
         # Before the model changes, for those who turn warnings into errors.
-        if message:
+        if message := message or hidden_contradiction(search, solution, trained):
             warnings.warn(message, ShapeWarning, stacklevel=3)
         elif message := shortfall(search, solution):
             warnings.warn(message, MaxModWarning, stacklevel=3)

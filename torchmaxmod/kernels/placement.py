@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmaxmod.kernels.rank_map import NODES, rank_map
 
 MARGIN = 0.25  # A domain that passes the data by at most this share of their range counts as their range.
+STRAIGHT = 10.0  # An asinh that is this many times as wide as the data is all but straight over them.
 WIDTH = 5 + 2 * NODES
 
 
@@ -63,6 +64,20 @@ class Placement:
         """The values at which the map to ranks bends, and so may the function; none if there is no map."""
         centre, width = self.table[dim, 3:5]
         return (centre + width * self.table[dim, 5 : 5 + NODES].sinh())[: NODES * bool(width)]
+
+    def broken(self, dim: int, gaps: Tensor) -> "Placement | None":
+        """With ranks that leap by all their old range within each of `k x 2` gaps; `None` past `NODES` corners."""
+        table, is_skewed = self.table.clone(), bool(self.skewed[dim])
+        values = torch.cat([self.corners(dim) if is_skewed else table[dim, :2], gaps.flatten()]).unique()
+        if len(values) > NODES:
+            return None
+        old = self.coordinates(torch.tensor([dim], device=table.device), values[None])
+        if not is_skewed:
+            table[dim, 3], table[dim, 4] = values[0], STRAIGHT * (values[-1] - values[0])
+        ranks = (old.ranks if is_skewed else old.values)[0] + (values[:, None] > gaps.mean(1)).sum(1)
+        polyline = torch.stack([((values - table[dim, 3]) / table[dim, 4]).asinh(), ranks / (1 + len(gaps))])
+        table[dim, 5:] = polyline[:, torch.arange(NODES, device=table.device).clamp_max(len(values) - 1)].flatten()
+        return Placement(table)
 
     def coordinates(self, dims: Tensor, points: Tensor) -> Coordinates:
         """Of `d x k` points along the inputs `dims`."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from torchmaxmod.common import settings
 from torchmaxmod.maxmod.fit import Fit
 
+CLEARLY_WORSE = 1.5  # In standard errors. A loss that comes from k rows alone is at most √k of them.
+
 
 class Verdict(NamedTuple):
     """As `Trial` documents them."""
@@ -22,9 +24,9 @@ class Verdict(NamedTuple):
 def judge(new: Fit, old: Fit, charge: float, is_simpler: bool = False) -> Verdict:
     """Whether `new` replaces `old`. The richer of the two must earn its place.
 
-    It needs the higher evidence, after the `charge`. Then it wins if it also predicts rows left out better, by more
-    than a standard error, and loses if it predicts them worse. In between, its evidence must be decisive. That covers
-    what rows left out cannot confirm, such as a step that moves two rows, or one cell of a factorial design.
+    It needs the higher evidence, after the `charge`, and must predict rows left out better by a standard error. If
+    its evidence is decisive, it only must not predict them clearly worse. That covers what rows left out cannot
+    confirm, such as a step that moves two rows, or one cell of a factorial design.
     """
     hope = new.unshaped_evidence - old.evidence - charge
     if not (is_simpler or hope > 0):  # The shape can only lower the evidence, so this saves the QP.
@@ -35,7 +37,7 @@ def judge(new: Fit, old: Fit, charge: float, is_simpler: bool = False) -> Verdic
     if not side * gain > 0:
         return Verdict("kept" if is_simpler else "less likely", gain)
     share, error = saving(new, old)
-    if side * share < -error:
+    if side * share < -CLEARLY_WORSE * error:
         return Verdict("kept" if is_simpler else "predicts worse", gain, share)
     if side * share > error or side * gain > settings.DECISIVE:
         return Verdict("less likely" if is_simpler else "kept", gain, share)

@@ -7,7 +7,6 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 
-from torchmaxmod.common import settings
 from torchmaxmod.common.ranks import from_first_rank
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.history import Trial
@@ -47,6 +46,6 @@ def _tried(proposal: Proposal, old: Fit, paid: float | None) -> tuple[Fit, Verdi
         return old, Verdict("over budget")
     is_simpler = proposal.is_simpler if paid is None else charge < 0
     goal = -math.inf if is_simpler else old.evidence + charge
-    new = train(spec, proposal.starts, settings.WARM_ITERATIONS, goal, old)
+    new = train(spec, proposal.starts, proposal.iterations, goal, old)
     verdict = from_first_rank(functools.partial(judge, new, old, charge, is_simpler), spec.rows.group)
     return settled(new) if verdict.is_kept else old, verdict

@@ -16,6 +16,7 @@ from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.knots.inputs import Input, Unexplored
 from torchmaxmod.maxmod.knots.plan import Plan
 from torchmaxmod.maxmod.moves.base import Turn
+from torchmaxmod.maxmod.moves.cliffs import cliffs
 from torchmaxmod.maxmod.moves.family import family, first_family, transformation
 from torchmaxmod.maxmod.moves.heavy_rows import heavy_rows
 from torchmaxmod.maxmod.moves.inputs import inputs
@@ -23,11 +24,11 @@ from torchmaxmod.maxmod.moves.interactions import interactions
 from torchmaxmod.maxmod.moves.kernel_features import kernel_features
 from torchmaxmod.maxmod.moves.kinks import kinks, sharper_jumps
 from torchmaxmod.maxmod.moves.knots import knots
-from torchmaxmod.maxmod.moves.noise import noise
+from torchmaxmod.maxmod.moves.noise import noise, slope_noise
 from torchmaxmod.maxmod.moves.restarts import short_start, smooth_start
 from torchmaxmod.maxmod.moves.ridges import ridges
 from torchmaxmod.maxmod.moves.seasons import hidden_seasons, seasons
-from torchmaxmod.maxmod.moves.shape import halved_cells, hats
+from torchmaxmod.maxmod.moves.shape import forced_kinks, halved_cells, hats
 from torchmaxmod.maxmod.moves.structure import structure
 from torchmaxmod.maxmod.openings import planned
 from torchmaxmod.maxmod.paper import single_moves
@@ -93,7 +94,7 @@ class Policy:
         return dataclasses.replace(self, allows_gridless=False, most_grid_levels=size_limits.GRID_LEVELS)
 
 
-_REPAIRS = Turn(seasons, structure, kinks, hats, most=6)  # Each about doubles the resolution somewhere.
+_REPAIRS = Turn(seasons, structure, kinks, cliffs, hats, most=6)  # Each about doubles the resolution somewhere.
 _HEAVY_ROWS = Turn(heavy_rows, most=4)
 
 DEFAULT = Policy(
@@ -104,7 +105,7 @@ DEFAULT = Policy(
         Turn(inputs, most=3),
         _REPAIRS,
         Turn(smooth_start),
-        Turn(noise, most=3),
+        Turn(noise, slope_noise, most=3),
         Turn(family),
     ),
     on_plan=(
@@ -115,7 +116,7 @@ DEFAULT = Policy(
         Turn(noise),
         Turn(kernel_features),
         Turn(ridges),
-        Turn(halved_cells, most=2),
+        Turn(halved_cells, forced_kinks, most=2),
         _HEAVY_ROWS,
     ),
     on_all_rows=(Turn(sharper_jumps, most=3), Turn(seasons, structure, most=3), _HEAVY_ROWS),
@@ -139,7 +140,7 @@ _OPTIMISATION = dataclasses.replace(
 )
 _EXPLORATION = dataclasses.replace(
     _OPTIMISATION,
-    on_sketch=(Turn(transformation), Turn(noise, most=3), Turn(family)),
+    on_sketch=(Turn(transformation), Turn(noise, slope_noise, most=3), Turn(family)),
     on_plan=(Turn(interactions), Turn(knots, most=4), Turn(noise), _HEAVY_ROWS),
     opening=plain_or_planned,
     first_kernel=_on_the_box,

@@ -53,9 +53,9 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
         spec = dataclasses.replace(final, layout=layout.with_levels(final.layout.levels), flattery=0.0)
         spec = dataclasses.replace(spec, unresolved=final.unresolved + unresolved)
         # What a basis cannot resolve counts as noise, or the fit would bend to it.
-        return Fit.of(spec, pilot.with_noise(pilot.noise + unresolved), near and near.function)
+        return Fit.of(spec, pilot.with_noise(pilot.noise + unresolved), None if near is None else near.function)
 
-    old, done, steps = on(context.start, schedule.before, None), 0, ()
+    old, done, steps = on(context.start, schedule.before, None), 0, schedule.steps[:0]
     # Grids without the block that `start` has beside them would be a step back, so then there is one round only.
     for number in () if start.without_levels.gridless else itertools.count(1):
         steps = schedule.steps[done : done + max(number - SINGLE_ROUNDS, 1) ** 2] if number > 1 else ()

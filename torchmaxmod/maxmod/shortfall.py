@@ -1,16 +1,40 @@
-"""The last check of a fit: whether it leaves much that its residuals, or its kernel, show to be there."""
+"""The last checks of a fit: whether it leaves out much that the rows, or its kernel, show to be there."""
 
+import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.common.ranks import total
+from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.gp.contradiction import contradiction
 from torchmaxmod.gp.data import Data
-from torchmaxmod.gp.solution import Solution
+from torchmaxmod.gp.hyperparameters import Hyperparameters
+from torchmaxmod.gp.solution import Solution, solve
 from torchmaxmod.maxmod.scans.neighbours import find_seasons, find_structure
 from torchmaxmod.maxmod.search import Search
 
 MATERIAL = 0.01  # A warning needs the structure to have at least this variance.
+
+
+def hidden_contradiction(search: Search, solution: Solution, own: Hyperparameters) -> str | None:
+    """A message if the rows contradict a shape of interactions, although the fit has no such interaction.
+
+    A reversed one gains nothing under the shape, so the search leaves it out, and the shape then costs nothing.
+    """
+    basis, context = solution.basis, search.fit.context
+    for shape in context.constraints if search.options.structure != "additive" and not search.shifted else ():
+        dims = [dim for dim in shape.dims if dim in basis.axes] if isinstance(shape, Joint) else []
+        if len(dims) > 1 and basis.block_with(dims) is None:
+            joined = Layout(context.linked(basis.blocks, dims), basis.axes, basis.gridless)
+            if joined.size <= settings.BUDGET:
+                tested = HatBasis.on(joined.blocks, joined.axes, joined.gridless)
+                with torch.no_grad():
+                    if message := contradiction(solve(solution.problem, tested, own, search.options.solver)):
+                        return message
+    return None
 
 
 def shortfall(search: Search, solution: Solution) -> str | None:

@@ -12,9 +12,11 @@ from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.parameters import BLEND, COUPLING, LENGTH, PARAMETERS, RANK, ROUGH, TREND, VARIANCE, WARP
+from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.scans.neighbours import Structure
 
 SHORT_LENGTH = 0.12  # This lengthscale follows the quickest wiggle that a few dozen rows can show.
+MOSTLY_RANKS = 4.5  # These log odds give the ranks a share of 99% in distances.
 NO_TREND = 0.01  # At these odds a straight line is next to nothing of an effect.
 RIPPLE_NOISE = 0.3  # The noise beside ripples as quick as the rows can show.
 
@@ -30,9 +32,8 @@ def by_ranks(pilot: Pilot, dims: Sequence[int]) -> list[Pilot]:
 
     In an even mix of values and ranks, the gap before a stray value takes up half of the kernel's range.
     """
-    skewed, prior = [dim for dim in dims if pilot.kernel.placement.skewed[dim]], PARAMETERS["rank"]
-    mostly_ranks = prior.centre + 3 * prior.width  # These log odds give the ranks a share of 99%.
-    return [pilot, pilot.with_kernel(RANK, skewed, mostly_ranks)] if skewed else [pilot]
+    skewed = [dim for dim in dims if pilot.kernel.placement.skewed[dim]]
+    return [pilot, pilot.with_kernel(RANK, skewed, MOSTLY_RANKS)] if skewed else [pilot]
 
 
 def short(pilot: Pilot, dims: Sequence[int]) -> Pilot:
@@ -70,6 +71,12 @@ def with_steps(pilot: Pilot, dims: Sequence[int]) -> Pilot:
     raw = pilot.kernel.raw[:, list(dims)]
     least = (pilot.noise / raw[VARIANCE].exp()).clamp_max(1).log()
     return pilot.with_kernel(ROUGH, dims, raw[ROUGH].maximum(least))
+
+
+def with_breaks(pilot: Pilot, placement: Placement, dims: Sequence[int]) -> Pilot:
+    """For cliffs: with distances by the ranks of a `placement` that sets their two sides far apart."""
+    pilot = dataclasses.replace(pilot, kernel=dataclasses.replace(pilot.kernel, placement=placement))
+    return dataclasses.replace(pilot.with_kernel(RANK, dims, MOSTLY_RANKS), noise=pilot.noise / 4)
 
 
 def with_room_for(pilot: Pilot, found: Sequence[Structure]) -> Pilot:

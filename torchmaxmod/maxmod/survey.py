@@ -130,18 +130,13 @@ class Survey:
     def _trained_joint(self, sketch: Fit, earlier: Joint | None) -> Joint | None:
         if not (dims := self._joint_dims(sketch)):
             return None
-        # What a sum has learnt of the noise of slopes is mostly the interactions that it lacks.
-        noise = dataclasses.replace(sketch.rows.problem.noise, slope_ratios=())
-        rows = sketch.rows.under(noise).first(settings.JOINT_ROWS)
+        rows = sketch.rows.first(settings.JOINT_ROWS)
         spec = Spec(self.context.unshaped, rows, Layout([dims], self.fine_axes | sketch.layout.axes))
-        pilots = [starts.for_interactions(sketch.pilot, dims)]
-        if earlier is not None:
-            pilots = [starts.for_interactions(earlier.fit.pilot, dims)]
-        joint = train(spec, pilots, settings.ITERATIONS)
+        start = starts.for_interactions((sketch if earlier is None else earlier.fit).pilot, dims)
+        joint = train(spec, [start], settings.ITERATIONS)
         if joint.pilot.noise > starts.RIPPLE_NOISE and self.context.policy.looks_for_ripples:
-            joint = train(
-                spec, [joint.pilot, starts.at_the_rows_spacing(pilots[0], dims, rows.data.count)], settings.ITERATIONS
-            )
+            rippled = starts.at_the_rows_spacing(start, dims, rows.data.count)
+            joint = train(spec, [joint.pilot, rippled], settings.ITERATIONS)
         # The first rows are too few to overrule what all rows have shown of an input.
         kept = self.context.required_dims | set(() if rows.seen is None else sketch.layout.axes)
         joint = _pruned(settled(joint) if isinstance(rows.data, WithSlopes) else joint, kept)

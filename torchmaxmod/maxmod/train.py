@@ -57,7 +57,7 @@ def _best(spec: Spec, starts: Sequence[Pilot], iterations: int, goal: float) -> 
     The likeliest start may lie near the old optimum, from which training finds nothing new.
     """
     points = [spec.bounded(start).on(spec.layout, spec.rows.data) for start in starts]
-    first, *others = sorted(points, key=lambda point: -point.value) if len(points) > 1 else points
+    first, *others = sorted(points, key=lambda point: -point.log_likelihood) if len(points) > 1 else points
     deadline = spec.context.options.deadline
     best = first.climbed(iterations, deadline, goal)
     for point in others:

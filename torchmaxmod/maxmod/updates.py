@@ -45,7 +45,7 @@ def updated(fit: Fit) -> Update | None:
     update = Update(rows.anchor, rows.problem.noise, fit.layout, fit.trained.pilot)
     if not rows.problem.is_conjugate:
         update = _relinearised(update, fit)
-    if isinstance(rows.data, WithSlopes):
+    if isinstance(rows.data, WithSlopes) and fit.context.learns_slope_noise:
         update = _with_slope_noise(update, fit)
     if fit.layout.levels is not None:
         update = _with_shift_variance(update, fit)

@@ -135,7 +135,7 @@ class Answers:
     def left_out(self, levels: list[float], most: int | None = None) -> LeaveOneOut:
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
         weights = self._modules.sample_weights(self.problem)
-        ends = self.domain.new_tensor(levels)
+        ends = self.solution.problem.domain.new_tensor(levels)
         return leave_one_out(self.solution, weights, ends, self.solver, self.extrapolation, most)
 
 

@@ -72,18 +72,20 @@ class Planner:
 
     def solvable(self, plan: Plan) -> Plan:
         """`plan`, on fewer knots if it is the shape that limits the fit. More would only slow its QP, steeply."""
-        while plan.spec.layout.size > BROKEN_FOR_BINDING * MOST_BINDING and _is_shape_bound(plan):
+        while _is_shape_bound(plan):
             if (smaller := self.plan(plan.spec.layout.blocks, budget=2 * plan.spec.layout.size // 3)) is None:
                 break
-            plan = Plan(
-                smaller.spec, plan.pilot.with_noise(plan.pilot.noise + smaller.spec.unresolved - plan.spec.unresolved)
-            )
+            noise = plan.pilot.noise + smaller.spec.unresolved - plan.spec.unresolved
+            plan = Plan(smaller.spec, plan.pilot.with_noise(noise))
         return plan
 
     def _refined(self, dim: int, blocks: list[Block]) -> Refinements:
         """The refinements of one input within `blocks`. Plans share them, since each level is costly."""
         context, kernel, column = self.context, self.pilot.kernel, self.context.inputs[dim]
         first = context.first_axis(dim, kernel, context.is_curve(dim, blocks))
+        sketched = self._sketch.layout.axes.get(dim, first)
+        if not sketched.smooth and column.can_be_smooth and context.may_straighten(dim):
+            first = Axis(first.knots)  # A move has found that a spline does not suit this input.
         if (key := (dim, first.smooth)) not in self._refinements:
             # With a few lone rows, what a coarse spline misses at them would pass for noise, so their effect counts.
             is_sparse = len(column.values) <= settings.FEW_KNOTS and not column.discrete
@@ -104,7 +106,7 @@ class Planner:
 def _is_shape_bound(plan: Plan) -> bool:
     """Whether the mean without the shape breaks so many inequalities that over `MOST_BINDING` would bind."""
     spec, most = plan.spec, round(BROKEN_FOR_BINDING * MOST_BINDING)
-    if not spec.context.constraints:
+    if not spec.context.constraints or spec.layout.size <= most:
         return False
     fit = Fit.of(dataclasses.replace(spec, rows=spec.rows.first(settings.JUDGED_ROWS)), plan.pilot)
     system = spec.rows.problem.system(fit.basis, spec.context.constraints, divided=True)
@@ -130,17 +132,15 @@ def replanned(fit: Fit) -> Plan | None:
     schedule = scheduled(grids)
     gain = schedule.before - schedule.after
     if schedule.over_budget and not fit.spec.over_budget:
-        afresh = scheduled(
-            grids.with_axes(
-                {dim: Axis(context.first_axis(dim, kernel).knots, axis.smooth) for dim, axis in grids.axes.items()}
-            )
-        )
+        firsts = {dim: Axis(context.first_axis(dim, kernel).knots, axis.smooth) for dim, axis in grids.axes.items()}
+        afresh = scheduled(grids.with_axes(firsts))
         if afresh.after < schedule.after / 2:
             schedule, gain = afresh, schedule.before - afresh.after
     if gain < target.tolerance:
         return None
     layout = schedule.layout.with_gridless(layout.gridless)
-    return Plan(fit.changed(layout=layout, unresolved=schedule.after, over_budget=schedule.over_budget), source.pilot)
+    plan = Plan(fit.changed(layout=layout, unresolved=schedule.after, over_budget=schedule.over_budget), source.pilot)
+    return None if _is_shape_bound(plan) else plan
 
 
 def _off_its_floor(fit: Fit) -> Fit:

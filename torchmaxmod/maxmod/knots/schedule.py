@@ -162,9 +162,8 @@ class Scheduler:
                     Step(dim, self.refinements[dim].axis(offer.level), offer.reward, self.errors[dim] - error)
                 )
                 self.levels[dim], self.errors[dim] = offer.level, error
-            for mate in {
-                mate for block in homes[dim] for mate in blocks[block] if mate in dims
-            }:  # Their knots now cost more.
+            mates = {mate for block in homes[dim] for mate in blocks[block] if mate in dims}
+            for mate in mates:  # Their knots now cost more.
                 offers[mate] = self._best_offer(mate, refine)
 
     def _best_offer(self, dim: int, refine: bool) -> _Offer | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.survey import Survey
@@ -19,6 +20,7 @@ class Proposal:
         charge: The nats that it must gain before it counts as no worse: for its size, or because the rows that judge
             it have also suggested it. A negative charge is a head start.
         is_simpler: Whether it wins a tie with the present fit.
+        iterations: The most of Newton's steps that it gets.
     """
 
     what: str
@@ -26,6 +28,7 @@ class Proposal:
     starts: Sequence[Pilot]
     charge: float = 0.0
     is_simpler: bool = False
+    iterations: int = settings.WARM_ITERATIONS
 
 
 # A move yields its most promising proposal first, and none that a cheap look shows to be hopeless.

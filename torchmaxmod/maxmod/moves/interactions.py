@@ -20,8 +20,10 @@ PAIR_CHARGE = 0.1  # Each pair of inputs that interact costs this many nats, so 
 
 
 def interactions(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    if fit.context.options.structure == "tensor" or fit.pilot.kernel.plain:  # Both hold every interaction already.
+        return
     joint = survey.joint(fit.rows.family)
-    if joint and joint.gain > 0 and len(joint.fit.layout.axes) > 1 and fit.context.options.structure != "tensor":
+    if joint and joint.gain > 0 and len(joint.fit.layout.axes) > 1:
         yield from groupings(survey.sketches[fit.rows.family], joint.fit, survey, fit.layout.size)
 
 
@@ -34,8 +36,8 @@ def groupings(sketch: Fit, joint: Fit, survey: Survey, size: int) -> Iterator[Pr
         ranking.score(ranking.overlaps(list(blocks)))
     ranking.score(reversed(list(ranking.overlaps(singles))))
     for plan in map(ranking.planner.solvable, ranking.finalists()):
-        blocks = [f"({named(block)})" for block in plan.spec.layout.blocks if len(block) > 1]
-        what = "join " + " ".join(blocks[:3]) + f" and {len(blocks) - 3} more" * (len(blocks) > 3)
+        names = [f"({named(block)})" for block in plan.spec.layout.blocks if len(block) > 1]
+        what = "join " + " ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
         yield Proposal(what, plan.spec, [plan.pilot], ranking.charge(plan.spec.layout, plan.spec.rows.data.count))
 
 
@@ -105,10 +107,8 @@ class _Ranking:
         if tuple(blocks) in self._seen:
             return None
         self._seen.add(tuple(blocks))
-        held = _pairs(blocks)
-        if (
-            plan := self.planner.plan(blocks, sum(size for pair, size in self.pairs.items() if pair not in held))
-        ) is None:
+        left_out = sum(self.pairs[pair] for pair in self.pairs.keys() - _pairs(blocks))
+        if (plan := self.planner.plan(blocks, left_out)) is None:
             return None
         layout, few = plan.spec.layout, plan.spec.rows.first(settings.JUDGED_ROWS).data
         trained = plan.spec.bounded(plan.pilot).on(layout, few).climbed(0, self.context.options.deadline)

@@ -30,9 +30,8 @@ def kernel_features(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     if len(dims) < FEWEST_INPUTS or (joint := survey.joint(fit.rows.family)) is None:
         return
     # The block is a part of the joint pilot, so it has little hope where the grids are clearly ahead of that.
-    if (joint.gain <= 0 and max(map(len, fit.layout.blocks)) == 1) or room_for_interactions(
-        fit, survey
-    ) < -settings.DECISIVE:
+    is_sum = joint.gain <= 0 and max(map(len, fit.layout.blocks)) == 1
+    if is_sum or room_for_interactions(fit, survey) < -settings.DECISIVE:
         return
     fine = fit.layout.axes | survey.fine_axes | survey.sketches[fit.rows.family].layout.axes
     grids, axes, goal = grids_beside(fit, dims, ()), {dim: fine[dim] for dim in dims}, goal_on_first_rows(fit)

@@ -9,10 +9,12 @@ from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.problem.noise import Noise
 
+VANISHED = settings.CLEAN / 4  # Weights go if the noise falls this low. At `CLEAN` itself they could come and go.
+
 
 def noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     old = fit.rows.problem.noise
-    is_clean = old.choice == "auto" and fit.rows.mean_noise(fit.pilot.noise) < settings.CLEAN
+    is_clean = old.choice == "auto" and fit.rows.mean_noise(fit.pilot.noise) < VANISHED
     shown = Noise(old.choice) if is_clean else survey.shown_noise(fit)
     if shown.weighs and shown != old:
         rows, is_sketch = fit.rows.under(shown), fit is survey.sketches[fit.rows.family]
@@ -22,6 +24,13 @@ def noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
         yield Proposal("weigh rows by their noise", spec, pilots, charge)
     elif old.weighs and not shown.weighs:
         # What an earlier fit took for noise has turned out to be function, so nothing speaks for the weights.
-        yield Proposal(
-            "weigh rows alike", fit.changed(rows=fit.rows.under(Noise(old.choice))), [fit.pilot], -math.inf, True
-        )
+        spec = fit.changed(rows=fit.rows.under(Noise(old.choice)))
+        yield Proposal("weigh rows alike", spec, [fit.pilot], -math.inf, is_simpler=True)
+
+
+def slope_noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    """For a sketch: the noise that the joint pilot has found observed derivatives to have."""
+    has_slopes = fit.rows.problem.rows.gradients is not None
+    if has_slopes and not fit.rows.problem.noise.slope_ratios and (joint := survey.joint(fit.rows.family)):
+        rows = fit.rows.under(joint.fit.rows.problem.noise)
+        yield Proposal("weigh slopes by their noise", *survey.resketched(fit, rows), settings.DECISIVE)

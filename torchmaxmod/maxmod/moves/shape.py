@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+import torch
+
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.common import settings
+from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.moves.base import Proposal, named
 from torchmaxmod.maxmod.moves.repair import may_be_repaired, repair
@@ -16,9 +19,8 @@ def hats(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     """Beside a kink, a spline that has the shape fits badly."""
     axes, context = fit.layout.axes, fit.context
     held_back = (dim for dim, nats in fit.shape_nats.items() if nats > settings.DECISIVE)
-    if (dims := [dim for dim in held_back if axes[dim].curved and context.may_straighten(dim)]) and may_be_repaired(
-        fit
-    ):
+    dims = [dim for dim in held_back if axes[dim].curved and context.may_straighten(dim)]
+    if dims and may_be_repaired(fit):
         layout = fit.basis.with_axes({dim: Axis(axes[dim].knots) for dim in dims})
         yield repair(f"make {named(dims)} piecewise linear", fit, layout, [fit.pilot])
 
@@ -31,3 +33,20 @@ def halved_cells(fit: Fit, survey: Survey) -> Iterator[Proposal]:
         if len(axis) < len(finer) <= min(settings.QUICK_KNOTS, fit.context.budget(fit.pilot.noise)):
             spec = fit.changed(layout=fit.basis.with_axes({dim: finer}))
             yield Proposal(f"halve the cells of x{dim}", spec, [fit.pilot], -settings.DECISIVE)
+
+
+def forced_kinks(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    """A shape can force a kink that no row shows, as where a line meets a bound just past the last row.
+
+    Training ignores the shape and would smooth the kernel again, so these rough kernels are judged as they are.
+    """
+    if len(fit.layout.axes) == 1 and sum(fit.shape_nats.values()) > settings.DECISIVE:
+        ((dim, axis),) = fit.layout.axes.items()
+        column = fit.context.inputs[dim]
+        if fit.context.may_straighten(dim) and len(axis) < settings.QUICK_KNOTS:
+            hats = Axis(column.joined(axis.knots, torch.cat([column.values[[0, -1]], column.past_values()])))
+            spec = fit.changed(layout=fit.basis.with_axes({dim: hats}), least_noise=0.0)
+            start = starts.with_steps(fit.trained.pilot, [dim])
+            yield Proposal(
+                f"let x{dim} have the kinks that its shape needs", spec, [start], settings.DECISIVE, iterations=0
+            )

@@ -57,6 +57,5 @@ class KnotScan:
         best = score.new_zeros(len(knots)).scatter_reduce(0, cell, score, "amax")
         # A large feature makes the fit ring in other cells, which must not get knots for that.
         chosen = ((score == best[cell]) & (score > max(least, float(best.max()) / least))).nonzero()[:, 0]
-        return values[torch.cat([chosen, chosen + is_jump[chosen]]).clamp_max(len(values) - 1).unique()], float(
-            score[chosen].sum()
-        )
+        with_next = torch.cat([chosen, chosen + is_jump[chosen]]).clamp_max(len(values) - 1)
+        return values[with_next.unique()], float(score[chosen].sum())
