@@ -37,7 +37,6 @@ class Context:
         policy: How to search.
         start: The grids that every basis must contain.
         inputs: What the rows say of each input by itself.
-        learns_slope_noise: Whether training does. A sum would take the interactions that it lacks for such noise.
     """
 
     problem: Problem
@@ -46,7 +45,6 @@ class Context:
     policy: "Policy"
     start: HatBasis
     inputs: Sequence[Input]
-    learns_slope_noise: bool = True
 
     @classmethod
     def of(cls, problem: Problem, X: Tensor, options: Options, policy: "Policy", start: HatBasis) -> "Context":
@@ -62,7 +60,7 @@ class Context:
         monotone = tuple(shape for shape in built_in(self.constraints) if shape.is_monotonicity)
         options = Options("additive", solver=self.options.solver, deadline=self.options.deadline)
         inputs = [column.without_separation() for column in self.inputs]
-        return Context(self.problem, monotone, options, self.policy, HatBasis({}), inputs, learns_slope_noise=False)
+        return Context(self.problem, monotone, options, self.policy, HatBasis({}), inputs)
 
     @cached_property
     def unshaped(self) -> "Context":

@@ -117,7 +117,7 @@ class Search:
         iterations = 0 if plan.pilot.kernel.plain else settings.WARM_ITERATIONS
         self.fit = settled(train(plan.spec, [plan.pilot], iterations))
         self._improve(self.policy.on_plan, survey, tick)
-        fit = self.fit
+        self.fit = fit = settled(self.fit, slope_noise=True)
         if not fit.spec.is_late():
             self._bound = NoiseBound.of(survey.likeliest(fit.rows.family))
             self._for_new_rows = for_new_rows(fit, survey.shown_noise(fit))

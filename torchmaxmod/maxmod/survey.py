@@ -99,7 +99,7 @@ class Survey:
     def joint(self, family: FamilyAndLink) -> Joint | None:
         """For the sketch under that family; `None` if the options or the number of inputs rule interactions out."""
         sketch, (seen, joint) = self.sketches[family], self._joints.get(family, (None, None))
-        if seen is None or seen.rows.problem.noise.profile != sketch.rows.problem.noise.profile:
+        if seen is None or seen.rows.problem.noise != sketch.rows.problem.noise:
             self._joints[family] = sketch, (joint := self._trained_joint(sketch, joint))
         return joint
 
@@ -139,7 +139,7 @@ class Survey:
             joint = train(spec, [joint.pilot, rippled], settings.ITERATIONS)
         # The first rows are too few to overrule what all rows have shown of an input.
         kept = self.context.required_dims | set(() if rows.seen is None else sketch.layout.axes)
-        joint = _pruned(settled(joint) if isinstance(rows.data, WithSlopes) else joint, kept)
+        joint = _pruned(joint, kept)
         as_sum = sketch.on_first(settings.JOINT_ROWS).trained
         if rows.seen is not None:
             as_sum = as_sum.climbed(settings.WARM_ITERATIONS, spec.context.options.deadline)

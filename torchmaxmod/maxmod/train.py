@@ -29,10 +29,14 @@ def train(
     return _climbed(spec, starts, iterations, goal, near)
 
 
-def settled(fit: Fit) -> Fit:
-    """`fit` after updates and training in turn, for as long as an update would matter."""
+def settled(fit: Fit, slope_noise: bool = False) -> Fit:
+    """`fit` after updates and training in turn, for as long as an update would matter.
+
+    A fit that learns the `slope_noise` takes all that it lacks for such noise, so no rival should be judged against it.
+    """
     for _ in range(MOST_PASSES):
-        if fit.spec.is_late() or (update := from_first_rank(functools.partial(updated, fit), fit.rows.group)) is None:
+        find_update = functools.partial(updated, fit, slope_noise)
+        if fit.spec.is_late() or (update := from_first_rank(find_update, fit.rows.group)) is None:
             break
         rows = fit.rows.under(update.noise).around(update.anchor)
         spec = dataclasses.replace(fit.spec, rows=rows, layout=update.layout)

@@ -39,13 +39,13 @@ class Update(NamedTuple):
     gain: float = 0.0
 
 
-def updated(fit: Fit) -> Update | None:
-    """`None` if the fit has settled."""
+def updated(fit: Fit, slope_noise: bool) -> Update | None:
+    """`None` if the fit has settled. The noise of observed derivatives is renewed only under `slope_noise`."""
     rows = fit.rows
     update = Update(rows.anchor, rows.problem.noise, fit.layout, fit.trained.pilot)
     if not rows.problem.is_conjugate:
         update = _relinearised(update, fit)
-    if isinstance(rows.data, WithSlopes) and fit.context.learns_slope_noise:
+    if slope_noise and isinstance(rows.data, WithSlopes):
         update = _with_slope_noise(update, fit)
     if fit.layout.levels is not None:
         update = _with_shift_variance(update, fit)

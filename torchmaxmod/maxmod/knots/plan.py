@@ -53,7 +53,6 @@ class Planner:
     def __init__(self, context: Context, sketch: Fit, source: Fit) -> None:
         self.context, self._sketch, self._source = context, sketch, source
         self.pilot, self.target = source.pilot, target_for(context, source)
-        self._rows = sketch.rows.under(source.rows.problem.noise)
         self._refinements: dict[tuple[int, bool], Refinements] = {}
 
     def plan(self, blocks: Iterable[Iterable[int]], left_out: float = 0.0, budget: int | None = None) -> Plan | None:
@@ -61,12 +60,14 @@ class Planner:
         context, target = self.context, dataclasses.replace(self.target, budget=budget or self.target.budget)
         joined = join_groups([*blocks, *context.start.blocks], 1)
         refinements = {dim: self._refined(dim, joined) for dim in {dim for block in joined for dim in block}}
-        rewards = context.options.rewards(self._rows.problem)
+        rewards = context.options.rewards(self._sketch.rows.problem)
         scheduler = Scheduler(self.pilot.kernel, joined, context.start, refinements, target, rewards)
         schedule = scheduler.run(context.required_dims)
         if schedule.layout.size > target.budget:
             return None
-        spec = Spec(context, self._rows, schedule.layout, schedule.after, schedule.over_budget and budget is None)
+        spec = Spec(
+            context, self._sketch.rows, schedule.layout, schedule.after, schedule.over_budget and budget is None
+        )
         # What the basis cannot resolve counts as noise, or the fit would bend to it.
         return Plan(spec, self.pilot.with_noise(self.pilot.noise + schedule.after + left_out))
 

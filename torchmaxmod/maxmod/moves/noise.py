@@ -7,6 +7,7 @@ from torchmaxmod.common import settings
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.survey import Survey
+from torchmaxmod.maxmod.train import settled
 from torchmaxmod.problem.noise import Noise
 
 VANISHED = settings.CLEAN / 4  # Weights go if the noise falls this low. At `CLEAN` itself they could come and go.
@@ -29,8 +30,10 @@ def noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 
 
 def slope_noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    """For a sketch: the noise that the joint pilot has found observed derivatives to have."""
-    has_slopes = fit.rows.problem.rows.gradients is not None
-    if has_slopes and not fit.rows.problem.noise.slope_ratios and (joint := survey.joint(fit.rows.family)):
-        rows = fit.rows.under(joint.fit.rows.problem.noise)
-        yield Proposal("weigh slopes by their noise", *survey.resketched(fit, rows), settings.DECISIVE)
+    """For a sketch. The noise of observed derivatives is read from the joint pilot, and so is what that gains."""
+    if fit.rows.problem.rows.gradients is not None and not fit.rows.problem.noise.slope_ratios:
+        likeliest = survey.likeliest(fit.rows.family)
+        learnt = settled(likeliest, slope_noise=True)
+        if (gain := learnt.unshaped_evidence - likeliest.unshaped_evidence) > settings.DECISIVE:
+            rows = fit.rows.under(learnt.rows.problem.noise)
+            yield Proposal("weigh slopes by their noise", *survey.resketched(fit, rows), -gain, is_simpler=True)
