@@ -123,8 +123,10 @@ def near_its_bound(**options):
     return fitted(MaxModGP(RISE, (2.1 * RISE + 0.02 * randn(10, 1)).clamp(0, 1), [Bounded(0, 1)], seed=0, **options))
 
 
-def test_under_a_bound_an_observation_is_worth_most_where_there_are_no_rows():
-    model, grid = near_its_bound(), even(41)[:, None]
+@pytest.mark.parametrize("seed", range(3))
+def test_under_a_bound_an_observation_is_worth_most_where_there_are_no_rows(seed):
+    values = (0.9 * torch.tanh(5 * RISE) + 0.02 * randn(10, 1, seed=seed)).clamp(0, 1)
+    model, grid = fitted(MaxModGP(RISE, values, [Bounded(0, 1)], seed=0)), even(41)[:, None]
     before, sampler = model.posterior(grid), SobolQMCNormalSampler(torch.Size([32]), seed=0)
     useless = model.fantasize(grid[None, :1], sampler, observation_noise=tensor([[1e12]])).posterior(grid)
     close(useless.mean[:, 0].mean(0), before.mean, 1e-6)

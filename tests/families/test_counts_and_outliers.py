@@ -179,7 +179,7 @@ def test_auto_keeps_the_gaussian_for_sums_and_where_a_shape_would_change_its_mea
     grown = ConstrainedGP(Z, product, family="auto")
     assert MaxMod(grown).step() and grown.family == "lognormal"
     Z = 1 + rand(60, 5)
-    assert "logarithm" in fit(Z, Z.pow(3).prod(1)).summary() and "logarithm" not in fit(Z, Z.sum(1)).summary()
+    assert "lognormal" in fit(Z, Z.pow(3).prod(1)).summary() and "lognormal" not in fit(Z, Z.sum(1)).summary()
 
 
 def test_the_lognormal_likelihood_counts_the_jacobian():

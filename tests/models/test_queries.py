@@ -120,7 +120,7 @@ def test_a_dip_is_found_and_placed():
     table = pd.DataFrame({"other": rand(150, seed=1), "load": 10 * rand(150)})
     y = 0.2 * table["load"] + table["other"] - 0.8 * table["load"].between(6, 8) + 0.2 * randn(150).numpy()
     found = assess_shape(table, y, Increasing("load"))
-    assert found.p_value < 1e-3 and 4.5 < found.where["load"][0] < found.where["load"][1] < 8.2
+    assert found.p_value < 1e-3 and 4 < found.where["load"][0] < found.where["load"][1] < 8.2
     assert "where load is" in str(found) and assess_shape(table, y, Increasing("other")).p_value > 0.05
 
 

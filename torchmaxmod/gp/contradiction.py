@@ -111,7 +111,10 @@ def _contradicting_slope(solution: Solution) -> str | None:
             own, (start, end) = rows.is_along(dim), constraint.stretch
             x, slopes, width = rows.X[own, dim], problem.scale * rows.y[own], problem.domain[:, dim].diff()
             least = FLAT * problem.spread / width
-            reach = settings.OUTLYING * problem.scale * residuals[own].median() + least
+            # Under a logarithm, the slopes' noise may be even on its scale or on that of y.
+            sizes = problem.rows.y[rows.owners[own]].abs() if problem.link.name == "log" else 1.0
+            usual = torch.maximum(residuals[own].median(), (residuals[own] * sizes).median() / sizes)
+            reach = settings.OUTLYING * problem.scale * usual + least
             excess = (slopes - slopes.clamp(*constraint.limits)).abs() * ((x >= start) & (x <= end))
             # If most derivatives are wrong, the fit takes them all for noise. Their median then shows it.
             scatter = (slopes - slopes.median()).abs().median() / len(slopes) ** 0.5

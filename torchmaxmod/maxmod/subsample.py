@@ -7,11 +7,13 @@ from scipy.constants import golden
 from torch import Tensor
 
 from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.common.ranks import total
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.problem.problem import Problem
 
 SCREENED_ROWS = 1_000_000  # No more rows are tested, since what these cannot show is under 1e-4 of the noise.
+ROUNDING = 2**-49  # A few steps of arithmetic change a float64 by at most this share, or 8 units of its last digit.
 
 
 def screened(problem: Problem) -> Tensor | slice:
@@ -61,3 +63,15 @@ def _hashes(X: Tensor, y: Tensor, problem: Problem) -> Tensor:
     size = (total(centred.square().sum(), problem.group) / count).sqrt().clamp_min(1e-14 * y.abs().max() + 1e-300)
     # The logit tells rows apart that crowd at an end.
     return (torch.sin(7.3 * unit + 0.4) + 0.01 * torch.logit(unit, 1e-9)).sum(1) + (golden - 1) * centred / size
+
+
+def with_ties_restored(X: Tensor) -> Tensor:
+    """`X` with one number for the values of an input that differ only by rounding, as 0.3 and 3 · 0.1 do.
+
+    Otherwise a few doses would pass for many values in tight clusters, and copies of a row for neighbours.
+    """
+    values, order = X.sort(0)
+    reach = torch.minimum(ROUNDING * values.abs(), NEGLIGIBLE * (values[-1] - values[0]))
+    is_new = values.diff(dim=0, prepend=values[:1] - math.inf) > reach
+    lowest = values.where(is_new, -math.inf).cummax(0).values
+    return X.scatter(0, order, lowest.where(lowest < lowest[-1], values[-1]))  # Both ends stay those of the domain.

@@ -20,7 +20,7 @@ from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.gp.slopes import with_slopes
-from torchmaxmod.maxmod.subsample import representative, screened
+from torchmaxmod.maxmod.subsample import representative, screened, with_ties_restored
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
@@ -112,6 +112,7 @@ class WorkingRows:
         wide = [part[some] for part in (rows.X, problem.slopes) if part is not None]
         columns, inputs = torch.cat([torch.stack([part[some] for part in parts], 1), *wide], 1), rows.X.shape[1]
         picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem), inputs)
+        picked = picked._replace(X=with_ties_restored(picked.X))
         if problem.is_conjugate:  # Rows of next to no weight may be wild, and must not set the scale.
             shares = (picked.weights / picked.weights.median()).clamp_max(1)
             loc = float(shares @ picked.y / shares.sum())
