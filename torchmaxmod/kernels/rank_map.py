@@ -27,7 +27,7 @@ def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
     """For sorted `values` that occur so many times each; `None` if an even spread suits them about as well."""
     ranks = counts.cumsum() - counts / 2
     quantiles = np.searchsorted((ranks[:-1] + ranks[1:]) / 2, np.linspace(ranks[0], ranks[-1], PROBES) - 1e-9)
-    widest = np.argsort(-np.diff(values), kind="stable")[:NODES]  # A cluster's ends may lie between the quantiles.
+    widest = _by_width(values)[:NODES]  # A cluster's ends may lie between the quantiles.
     probes = np.unique(np.r_[quantiles, widest, widest + 1])
     middle, values, ranks = values[quantiles[PROBES // 2]], values[probes], ranks[probes]
     span, held = values[-1] - values[0], np.diff(ranks)
@@ -58,9 +58,14 @@ def rank_map(values: np.ndarray, counts: np.ndarray) -> RankMap | None:
     return found
 
 
+def _by_width(values: np.ndarray) -> np.ndarray:
+    """The places of the gaps, the widest first. Their last digits are dropped, so that rounding breaks no tie."""
+    return np.argsort(-(np.diff(values) / (values[-1] - values[0])).astype(np.float32), kind="stable")
+
+
 def _wide_gaps(values: np.ndarray, most: int) -> np.ndarray:
     """The places of up to `most` gaps that are each wider than all the rest together; the set that stands out most."""
-    order = np.argsort(-np.diff(values), kind="stable")
+    order = _by_width(values)
     gaps = np.diff(values)[order]
     most = max(min(most, len(gaps) // 3), 1)  # A cluster needs a few rows.
     ratios = gaps[:most] / gaps[::-1].cumsum()[::-1][1 : most + 1]

@@ -95,7 +95,8 @@ class Input:
 
     def between_values(self, count: int) -> Tensor:
         """Up to `count` places that split the gaps between the values evenly; of many gaps, only the widest."""
-        gaps = self.values.diff().argsort(descending=True, stable=True)[: count // 2]
+        widths = (self.values.diff() / self.span).float()  # Without their last digits, so that rounding breaks no tie.
+        gaps = widths.argsort(descending=True, stable=True)[: count // 2]
         parts = max(count // len(self.values), 2)
         shares = torch.arange(1, parts, dtype=self.values.dtype, device=self.values.device) / parts
         return self.values[gaps, None].lerp(self.values[gaps + 1, None], shares).flatten()

@@ -30,10 +30,10 @@ def noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 
 
 def slope_noise(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    """For a sketch. The noise of observed derivatives is read from the joint pilot, and so is what that gains."""
+    """For a sketch. The joint pilot vouches for it, since a sum takes the interactions for noise anyway."""
     if fit.rows.problem.rows.gradients is not None and not fit.rows.problem.noise.slope_ratios:
         likeliest = survey.likeliest(fit.rows.family)
         learnt = settled(likeliest, slope_noise=True)
-        if (gain := learnt.unshaped_evidence - likeliest.unshaped_evidence) > settings.DECISIVE:
+        if learnt.unshaped_evidence > likeliest.unshaped_evidence + settings.DECISIVE:
             rows = fit.rows.under(learnt.rows.problem.noise)
-            yield Proposal("weigh slopes by their noise", *survey.resketched(fit, rows), -gain, is_simpler=True)
+            yield Proposal("weigh slopes by their noise", *survey.resketched(fit, rows), -math.inf, is_simpler=True)

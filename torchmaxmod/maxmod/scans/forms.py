@@ -3,6 +3,7 @@
 import math
 
 import scipy.optimize
+import torch
 from torch import Tensor
 
 from torchmaxmod.common import settings
@@ -23,7 +24,15 @@ def suits_better(fit: Fit, other: type[Family], nats: float) -> bool:
         weights = weights * problem.noise.fitted_variances(rows.picked.X[is_judged])
     own, theirs = (log_likelihood(each, y, expected, weights, problem.link.sign) for each in (problem.family, other))
     gain = (theirs - own) * rows.data.count / len(y)
-    return gain > nats and (other.is_log_concave or _centre_is_mean(weights.sqrt() * (y - expected)))
+    errors = weights.sqrt() * (y - expected)
+    return gain > nats and (other.is_log_concave or (_centre_is_mean(errors) and _fall_anywhere(errors, expected)))
+
+
+def _fall_anywhere(errors: Tensor, expected: Tensor) -> bool:
+    """Whether large errors strike rows of any mean, as mistakes do. Otherwise they are the signal of a few rows."""
+    sizes = torch.stack([errors, expected]).abs()
+    ranks = torch.searchsorted(sizes.sort().values, sizes).to(sizes)
+    return not torch.corrcoef(ranks)[0, 1] > 1 / 2
 
 
 def _centre_is_mean(errors: Tensor) -> bool:
