@@ -20,7 +20,8 @@ PAIR_CHARGE = 0.1  # Each pair of inputs that interact costs this many nats, so 
 
 
 def interactions(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    if fit.context.options.structure == "tensor" or fit.pilot.kernel.plain:  # Both hold every interaction already.
+    is_grouped = fit.layout.gridless or _pairs(fit.layout.blocks) - _pairs(fit.context.start.blocks)
+    if is_grouped or fit.context.options.structure == "tensor":
         return
     joint = survey.joint(fit.rows.family)
     if joint and joint.gain > 0 and len(joint.fit.layout.axes) > 1:
