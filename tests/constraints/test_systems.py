@@ -1,9 +1,10 @@
+import io
 from dataclasses import replace
 
 import pytest
 import torch
 
-from tests.helpers import assert_shape, close, even, fixed_model, kernel, rand, randn, tensor, worst_violation
+from tests.helpers import assert_shape, close, even, fit, fixed_model, kernel, rand, randn, tensor, worst_violation
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -13,10 +14,13 @@ from torchmaxmod import (
     HatBasis,
     Increasing,
     Rows,
+    ShapeConstrainedLayer,
     ShapeConstraint,
     Slope,
     fit_maxmod,
 )
+from torchmaxmod.constraints import SHAPES
+from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import ConstraintError
 from torchmaxmod.models.report import check_constraints
@@ -96,3 +100,18 @@ def test_a_constraint_of_ones_own_holds_in_the_users_units():
 def test_bad_constraints_are_named_at_construction(make, message):
     with pytest.raises(ConstraintError, match=message):
         ConstrainedGP(rand(9, 5), rand(9), make())
+
+
+def test_a_new_shape_needs_only_its_class_and_its_registration(monkeypatch):
+    class Gentle(Derivative):
+        order, limits = 1, (-1.0, 1.0)
+
+    monkeypatch.setitem(SHAPES, "Gentle", Gentle)
+    X, cube = rand(60, 2), tensor([[0, 0], [1, 1]])
+    model = fit(X, (X[:, 0] - 0.5).abs() + X[:, 1] + 0.02 * randn(60), [Gentle(0)])
+    model.save(file := io.BytesIO())
+    loaded, layer = ConstrainedGP.load(io.BytesIO(file.getvalue())), ShapeConstrainedLayer(2, 1, [Gentle(0)]).double()
+    layer.weight.data = 5 * randn(*layer.weight.shape)
+    assert loaded.shape_constraints == (Gentle(0),)
+    for function in (loaded.predict, lambda X: loaded.sample(X, 32), lambda X: layer(X)[..., 0]):
+        assert worst_violation(function, [Slope(0, lower=-1, upper=1)], cube) < 1e-7

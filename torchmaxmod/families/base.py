@@ -45,9 +45,7 @@ class Family(ABC):
     is_scale: ClassVar[bool] = False
     # Whether standardised errors look alike whatever the mean, so that their sizes show where the noise is larger.
     has_one_form: ClassVar[bool] = True
-    uses_scoring: ClassVar[bool] = (
-        False  # whether `derivatives` gives the expected curvature, whose steps may overshoot
-    )
+    uses_scoring: ClassVar[bool] = False  # whether `derivatives` gives the expected curvature, which may overshoot
     is_log_concave: ClassVar[bool] = True  # if not, the posterior may have several modes
     # Whether the dispersion only divides the log likelihood (Wedderburn, 1974), so that no likelihood can train it.
     is_quasi: ClassVar[bool] = False

@@ -84,29 +84,22 @@ class Search:
         if shifts := first_shifts(rows, self.options, self.policy, self.start):
             rows = [each.rows_without_category() for each in shifts]
         context = Context.of(rows[0].problem, rows[0].picked.X, self.options, self.policy, self.start)
-        survey, group = Survey(context, rows), self._given.group
-        message = from_first_rank(lambda: self._on_sample(survey, tick), group)
-        if group is not None:
-            assumed = next(each for each in rows if each.family == message.assumptions.family).assuming(
-                message.assumptions
-            )
-            self.fit = Fit.of(Spec(context, assumed, **message.spec), message.pilot)
-            self.trials, self._bound, self._for_new_rows = message.trials, message.bound, message.for_new_rows
+        survey = Survey(context, rows)
+        message = from_first_rank(lambda: self._on_sample(survey, tick), self._given.group)
+        if self._given.group is not None:
+            self._take_over(message, survey)
         if self.policy.on_all_rows and not self.fit.rows.is_whole and not self._is_late():
             spec = dataclasses.replace(self.fit.spec, rows=self.fit.rows.everything())
             self.fit = train(spec, [self.fit.trained.pilot], settings.WARM_ITERATIONS)
             self._improve(self.policy.on_all_rows, survey, tick)
-        over_budget = self.fit.spec.over_budget or any(trial.outcome == "over budget" for trial in self.trials)
-        self.stopped = "max_knots" if over_budget and not self.fit.layout.gridless else "evidence"
-        if self._is_late() and self._given.rows.exact is None:  # Exact rows are met however long that takes.
-            self.stopped = "max_time"
+        self.stopped = self._why_stopped()
         if shifts:
-            self.shifted = next(each for each in shifts if each.fit.rows.family == self.fit.rows.family).joined_to(
-                self.fit
-            )
+            first = next(each for each in shifts if each.fit.rows.family == self.fit.rows.family)
+            self.shifted = first.joined_to(self.fit)
             self.fit = self.shifted.fit
 
     def _on_sample(self, survey: Survey, tick: Callable[[], object]) -> _Message:
+        """The loop on sketches, and then on finished fits. Only the first rank runs this."""
         sketch = survey.first_sketch()
         survey.sketches[sketch.rows.family] = sketch
         for trial, sketch in improve(sketch, self.policy.on_sketch, survey):  # noqa: B020
@@ -123,6 +116,18 @@ class Search:
             self._for_new_rows = for_new_rows(fit, survey.shown_noise(fit))
         spec = {name: value for name, value in vars(fit.spec).items() if name not in ("context", "rows")}
         return _Message(fit.rows.assumptions, spec, fit.trained.pilot, self.trials, self._bound, self._for_new_rows)
+
+    def _take_over(self, message: _Message, survey: Survey) -> None:
+        """Make the first rank's fit on this rank's own rows."""
+        rows = next(each for each in survey.candidates if each.family == message.assumptions.family)
+        self.fit = Fit.of(Spec(survey.context, rows.assuming(message.assumptions), **message.spec), message.pilot)
+        self.trials, self._bound, self._for_new_rows = message.trials, message.bound, message.for_new_rows
+
+    def _why_stopped(self) -> str:
+        if self._is_late() and self._given.rows.exact is None:  # Exact rows are met however long that takes.
+            return "max_time"
+        over_budget = self.fit.spec.over_budget or any(trial.outcome == "over budget" for trial in self.trials)
+        return "max_knots" if over_budget and not self.fit.layout.gridless else "evidence"
 
     def _improve(self, turns: Sequence[Turn], survey: Survey, tick: Callable[[], object]) -> None:
         for trial, fit in improve(self.fit, turns, survey):
@@ -181,10 +186,9 @@ class Search:
             record, layout, pilot = step
             self.fit, old = Fit.of(dataclasses.replace(spec, layout=layout), pilot), record.basis
             yield record
-        self.stopped, self.fit = (
-            step,
-            found if self.fit.layout.without_levels == found.layout.without_levels else self.fit,
-        )
+        self.stopped = step
+        if self.fit.layout.without_levels == found.layout.without_levels:
+            self.fit = found
         for grown in self.meet_exact_rows():
             old = (record := recorded(grown, old, self.problem.scale, 0.0)).basis
             yield record

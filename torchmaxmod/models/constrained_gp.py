@@ -391,9 +391,8 @@ class ConstrainedGP(gpytorch.models.GP):
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """The fit's errors, and a table of the active inputs with their knots and effects; `names` labels those."""
-        left_out = (
-            self.answers().left_out(central_levels(0.9), settings.SEARCH_ROWS) if self.problem.group is None else None
-        )
+        is_sharded = self.problem.group is not None
+        left_out = None if is_sharded else self.answers().left_out(central_levels(0.9), settings.SEARCH_ROWS)
         return report.summary(type(self).__name__, self.solution(), names, left_out)
 
     def freeze(self) -> torch.nn.Module:
