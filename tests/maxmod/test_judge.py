@@ -26,8 +26,8 @@ CASES = [
     (1.5, 0.5, "kept"),
     (0.5, 3, "no clear gain"),
     (0.5, 8, "kept"),
-    (-0.5, 8, "kept"),
-    (-1.5, 500, "predicts worse"),
+    (-1.2, 8, "kept"),
+    (-1.8, 500, "predicts worse"),
     (3, -1, "less likely"),
 ]
 

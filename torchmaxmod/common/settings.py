@@ -24,6 +24,7 @@ PRECISION = 2e-9  # Less than this counts as no variance at all, since the floor
 # What counts as shown.
 DECISIVE = 5.0  # A gain of this many nats in log marginal likelihood settles a tie: "very strong", to Kass and Raftery.
 SUSPICION = 0.05  # A move is tried if pure noise would show as much structure anywhere with this chance.
+CLEAR = 0.0025  # This smaller chance is needed for a remark in a summary, or to overrule what other tests have shown.
 ALARM = 1e-5  # A warning needs this much smaller chance, because every fit is tested and nobody asked for it.
 MATERIAL_TO_NOISE = 0.3  # Structure matters to a user if it is this share of all that the fit leaves unexplained.
 OUTLYING = 8.0  # An error of this many times the usual size is an outlier.

@@ -11,7 +11,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 
 @dataclass(frozen=True)
 class Move:
-    """One change to a basis.
+    """One change to a basis, within a `Round`.
 
     Attributes:
         kind: `"activate"`, `"insert"` or `"merge"`; or, for a new block without a grid, its `kind`.
@@ -99,7 +99,8 @@ class Trial:
         move: The kind of proposal, such as `"kinks"` or `"interactions"`.
         what: What was proposed.
         outcome: `"kept"`; or `"less likely"`, `"predicts worse"`, `"no clear gain"`, `"over budget"` or `"not solved"`.
-        gain: By how much it raised the log marginal likelihood, after what it was charged.
+        gain: By how much it raised the log marginal likelihood, after what it was charged. A simpler fit may be kept
+            at a small loss. One that lost even without the shape has the gain without the shape.
         saving: The share of the squared leave-one-out error that it saved; NaN if the likelihood has decided alone.
         seconds: How long it took to propose, train and judge.
     """

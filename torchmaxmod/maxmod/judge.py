@@ -22,26 +22,35 @@ class Verdict(NamedTuple):
 
 
 def judge(new: Fit, old: Fit, charge: float, is_simpler: bool = False) -> Verdict:
-    """Whether `new` replaces `old`. The richer of the two must earn its place.
+    """Whether `new`, which pays a `charge` out of its evidence, replaces `old`.
 
-    It needs the higher evidence, after the `charge`, and must predict rows left out better by a standard error. If
-    its evidence is decisive, it only must not predict them clearly worse. That covers what rows left out cannot
-    confirm, such as a step that moves two rows, or one cell of a factorial design.
+    The richer of the two must earn its place. That is `new`, unless it `is_simpler`.
     """
-    hope = new.unshaped_evidence - old.evidence - charge
-    if not (is_simpler or hope > 0):  # The shape can only lower the evidence, so this saves the QP.
-        return Verdict("less likely", hope)
+    most_gain = new.unshaped_evidence - old.evidence - charge  # The shape can only lower the evidence.
+    if not (is_simpler or most_gain > 0):
+        return Verdict("less likely", most_gain)  # This saves the QP.
     if not (new.is_solved and old.is_solved):
-        return Verdict("kept" if new.is_solved else "not solved", hope)
-    gain, side = new.evidence - old.evidence - charge, -1 if is_simpler else 1
-    if not side * gain > 0:
-        return Verdict("kept" if is_simpler else "less likely", gain)
-    share, error = saving(new, old)
-    if side * share < -CLEARLY_WORSE * error:
-        return Verdict("kept" if is_simpler else "predicts worse", gain, share)
-    if side * share > error or side * gain > settings.DECISIVE:
-        return Verdict("less likely" if is_simpler else "kept", gain, share)
-    return Verdict("kept" if is_simpler else "no clear gain", gain, share)
+        return Verdict("kept" if new.is_solved else "not solved", most_gain)
+    gain = new.evidence - old.evidence - charge
+    is_richer_likelier = gain < 0 if is_simpler else gain > 0
+    share, error = saving(new, old) if is_richer_likelier else (math.nan, math.nan)  # Only then do errors matter.
+    if is_simpler:
+        old_stays = _outcome_for_richer(-gain, -share, error) == "kept"
+        return Verdict("less likely" if old_stays else "kept", gain, share)
+    return Verdict(_outcome_for_richer(gain, share, error), gain, share)
+
+
+def _outcome_for_richer(gain: float, share: float, error: float) -> str:
+    """It must gain evidence, and save a `share` of the loss on rows left out that passes its standard `error`.
+
+    If the gain is decisive, it only must not predict clearly worse. That covers what rows left out cannot confirm,
+    such as a step that moves two rows, or one cell of a factorial design.
+    """
+    if not gain > 0:
+        return "less likely"
+    if share < -CLEARLY_WORSE * error:
+        return "predicts worse"
+    return "kept" if share > error or gain > settings.DECISIVE else "no clear gain"
 
 
 def saving(new: Fit, old: Fit) -> tuple[float, float]:

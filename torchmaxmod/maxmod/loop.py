@@ -1,8 +1,6 @@
 """The one loop of the search: propose, train, judge, repeat."""
 
 import collections
-import functools
-import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -15,37 +13,42 @@ from torchmaxmod.maxmod.moves.base import Proposal, Turn
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.train import settled, train
 
-
-def improve(fit: Fit, turns: Sequence[Turn], survey: Survey) -> Iterator[tuple[Trial, Fit]]:
-    """Go round the `turns` until none improves on `fit`, or time is up. Yields each trial, with the best fit so far."""
-    taken, last_seen = collections.Counter[tuple](), dict[Turn, Fit]()
-    for turn in itertools.cycle(turns):
-        if all(last_seen.get(each) is fit for each in turns):
-            return
-        while last_seen.get(turn) is not fit:  # A turn that wins goes again.
-            last_seen[turn], paid = fit, None
-            taken[turn, fit.rows.family] += 1
-            for move in turn.moves if taken[turn, fit.rows.family] <= turn.most else ():
-                if fit.spec.is_late():
-                    return
-                started = time.perf_counter()
-                for proposal in move(last_seen[turn], survey):
-                    new, verdict = _tried(proposal, fit, paid)
-                    if verdict.is_kept:
-                        fit, paid = new, proposal.charge
-                    seconds, started = time.perf_counter() - started, time.perf_counter()
-                    yield Trial(move.__name__, proposal.what, *verdict, seconds), fit
-                    if fit.spec.is_late():
-                        return
+Progress = Iterator[tuple[Trial, Fit]]  # Each trial, with the best fit after it.
 
 
-def _tried(proposal: Proposal, old: Fit, paid: float | None) -> tuple[Fit, Verdict]:
-    """Train a proposal and judge it against `old`, which has `paid` a charge if it is a rival from the same turn."""
-    spec, charge = proposal.spec, proposal.charge - (paid or 0.0)
+def improve(fit: Fit, turns: Sequence[Turn], survey: Survey) -> Progress:
+    """Go round the `turns` until each has seen the best fit and has not improved on it."""
+    times_asked, last_seen = collections.Counter[tuple](), dict[Turn, Fit]()
+    while any(last_seen.get(turn) is not fit for turn in turns):
+        for turn in turns:
+            while last_seen.get(turn) is not fit:  # A turn that wins goes again.
+                last_seen[turn] = fit
+                times_asked[turn, fit.rows.family] += 1
+                if times_asked[turn, fit.rows.family] > turn.most:
+                    break
+                for trial, best in _take_turn(turn, last_seen[turn], survey):
+                    fit = best
+                    yield trial, fit
+
+
+def _take_turn(turn: Turn, seen: Fit, survey: Survey) -> Progress:
+    """Each move looks at the fit that is `seen`. Once a proposal has won, the later ones must beat that one."""
+    best, winner, started = seen, None, time.perf_counter()
+    proposals = ((move.__name__, proposal) for move in turn.moves for proposal in move(seen, survey))
+    while not seen.spec.is_late() and (offer := next(proposals, None)):
+        name, proposal = offer
+        new, verdict = _tried(proposal if winner is None else proposal.against(winner), best)
+        if verdict.is_kept:
+            best, winner = settled(new), proposal
+        yield Trial(name, proposal.what, *verdict, seconds=time.perf_counter() - started), best
+        started = time.perf_counter()
+
+
+def _tried(proposal: Proposal, old: Fit) -> tuple[Fit, Verdict]:
+    """Train a proposal, and judge it against `old`."""
+    spec = proposal.spec
     if spec.layout.size > spec.context.budget(min(start.noise for start in proposal.starts)):
         return old, Verdict("over budget")
-    is_simpler = proposal.is_simpler if paid is None else charge < 0
-    goal = -math.inf if is_simpler else old.evidence + charge
-    new = train(spec, proposal.starts, proposal.iterations, goal, old)
-    verdict = from_first_rank(functools.partial(judge, new, old, charge, is_simpler), spec.rows.group)
-    return settled(new) if verdict.is_kept else old, verdict
+    goal = -math.inf if proposal.is_simpler else old.evidence + proposal.charge
+    new = train(spec, proposal.starts, proposal.iterations, goal, near=old)
+    return new, from_first_rank(lambda: judge(new, old, proposal.charge, proposal.is_simpler), spec.rows.group)

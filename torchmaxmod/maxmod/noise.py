@@ -132,15 +132,18 @@ def _parts_of_one_form(errors: Tensor, means: Tensor, may_differ: bool) -> list[
 
 @torch.no_grad()
 def clearly_uneven(solution: Solution) -> list[int]:
-    """The columns along which a fit's errors are clearly not of the size that it assumes. The last is the mean."""
+    """The inputs along which a fit's errors are clearly not of the size that it assumes, for `summary`.
+
+    The number that follows those of all inputs stands for the fitted mean.
+    """
     problem, gaussian, data = solution.problem, solution.gaussian, solution.gaussian.data
-    if problem.group is not None or not (problem.may_vary and problem.family.is_additive) or data.count < FEWEST_ROWS:
-        return []
-    if problem.is_conjugate and float(gaussian.noise) < settings.CLEAN * (problem.spread / problem.scale) ** 2:
+    is_sharded, could_vary = problem.group is not None, problem.may_vary and problem.family.is_additive
+    is_clean = problem.is_conjugate and float(gaussian.noise) < settings.CLEAN * (problem.spread / problem.scale) ** 2
+    if is_sharded or is_clean or not could_vary or data.count < FEWEST_ROWS:
         return []
     step = math.ceil(data.count / max(settings.JUDGED_ROWS, solution.basis.size))
     rows = data.every(step)
     weights = data.weights if solution.laplace is None else solution.laplace.scoring_rows().weights
     sizes = standardised_errors(gaussian, solution.mode, rows, weights[::step]).y.abs()
     found = ErrorSizes(problem, Data(rows.X, sizes), solution.basis, solution.mode.coefficients)
-    return found.uneven_along(0.0, settings.SUSPICION**2)
+    return found.uneven_along(log_sizes=0.0, chance=settings.CLEAR)

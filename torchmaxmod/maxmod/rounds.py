@@ -55,7 +55,7 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
         # What a basis cannot resolve counts as noise, or the fit would bend to it.
         return Fit.of(spec, pilot.with_noise(pilot.noise + unresolved), None if near is None else near.function)
 
-    old, done, steps = on(context.start, schedule.before, None), 0, schedule.steps[:0]
+    old, done, steps = on(context.start, schedule.unresolved_at_start, None), 0, schedule.steps[:0]
     # Grids without the block that `start` has beside them would be a step back, so then there is one round only.
     for number in () if start.without_levels.gridless else itertools.count(1):
         steps = schedule.steps[done : done + max(number - SINGLE_ROUNDS, 1) ** 2] if number > 1 else ()
@@ -64,7 +64,7 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
         if (number > 1 and not steps) or layout == final.layout.without_levels:
             break
         if layout != old.layout.without_levels:
-            new = on(layout, schedule.after + sum(step.gain for step in schedule.steps[done:]), old)
+            new = on(layout, schedule.unresolved + sum(step.gain for step in schedule.steps[done:]), old)
             yield Grown(new, criterion(old, new), steps[0].reward if steps else 0.0)
             old = new
     if final.layout.without_levels != start.without_levels or (final.layout.levels and not start.levels):

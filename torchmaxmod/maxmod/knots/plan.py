@@ -66,10 +66,10 @@ class Planner:
         if schedule.layout.size > target.budget:
             return None
         spec = Spec(
-            context, self._sketch.rows, schedule.layout, schedule.after, schedule.over_budget and budget is None
+            context, self._sketch.rows, schedule.layout, schedule.unresolved, schedule.over_budget and budget is None
         )
         # What the basis cannot resolve counts as noise, or the fit would bend to it.
-        return Plan(spec, self.pilot.with_noise(self.pilot.noise + schedule.after + left_out))
+        return Plan(spec, self.pilot.with_noise(self.pilot.noise + schedule.unresolved + left_out))
 
     def solvable(self, plan: Plan) -> Plan:
         """`plan`, on fewer knots if it is the shape that limits the fit. More would only slow its QP, steeply."""
@@ -119,32 +119,34 @@ def replanned(fit: Fit) -> Plan | None:
 
     They are finer ones. But if the budget leaves no room for those, the knots are shared out among the inputs afresh.
     """
-    context, layout, grids, source = fit.context, fit.layout, fit.layout.grids_only, _off_its_floor(fit)
+    context, layout, grids = fit.context, fit.layout, fit.layout.grids_only
+    source = _retrained_without_floor(fit)
     kernel, target = source.pilot.kernel, target_for(context, source)
     target = dataclasses.replace(target, budget=target.budget - layout.size + grids.size)
 
     def scheduled(start: Layout) -> Schedule:
         refinements = {
-            dim: Refinements.beyond(kernel, dim, context.inputs[dim], first, layout.axes[dim])
+            dim: Refinements.beyond(kernel, dim, context.inputs[dim], first, seen=layout.axes[dim])
             for dim, first in start.axes.items()
         }
         return Scheduler(kernel, layout.blocks, start, refinements, target).run()
 
     schedule = scheduled(grids)
-    gain = schedule.before - schedule.after
+    unresolved_now = schedule.unresolved_at_start
     if schedule.over_budget and not fit.spec.over_budget:
         firsts = {dim: Axis(context.first_axis(dim, kernel).knots, axis.smooth) for dim, axis in grids.axes.items()}
-        afresh = scheduled(grids.with_axes(firsts))
-        if afresh.after < schedule.after / 2:
-            schedule, gain = afresh, schedule.before - afresh.after
-    if gain < target.tolerance:
+        if (afresh := scheduled(grids.with_axes(firsts))).unresolved < schedule.unresolved / 2:
+            schedule = afresh
+    if unresolved_now - schedule.unresolved < target.tolerance:
         return None
     layout = schedule.layout.with_gridless(layout.gridless)
-    plan = Plan(fit.changed(layout=layout, unresolved=schedule.after, over_budget=schedule.over_budget), source.pilot)
+    plan = Plan(
+        fit.changed(layout=layout, unresolved=schedule.unresolved, over_budget=schedule.over_budget), source.pilot
+    )
     return None if _is_shape_bound(plan) else plan
 
 
-def _off_its_floor(fit: Fit) -> Fit:
+def _retrained_without_floor(fit: Fit) -> Fit:
     """A noise that rests on what the knots leave unresolved is their own doing, and must not set what they aim for."""
     if fit.spec.over_budget or not math.isclose(fit.trained.pilot.noise, fit.spec.unresolved):
         return fit

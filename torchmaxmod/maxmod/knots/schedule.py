@@ -40,16 +40,16 @@ class Schedule:
         whole: The blocks that they lead to, on each input's first axis.
         active: The inputs that have knots before the first step.
         steps: The steps.
-        before: The variance that is unresolved before them.
-        after: That which is after them.
+        unresolved_at_start: The variance that is unresolved before them.
+        unresolved: That which is after them.
         over_budget: Whether the budget has ended them.
     """
 
     whole: Layout
     active: frozenset[int]
     steps: tuple[Step, ...]
-    before: float
-    after: float
+    unresolved_at_start: float
+    unresolved: float
     over_budget: bool
 
     def after_steps(self, count: int) -> Layout:

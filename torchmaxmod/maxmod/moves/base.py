@@ -1,5 +1,6 @@
 """What a move is: a function that looks at the present fit, and proposes others that might be better."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ class Proposal:
         starts: Hyperparameters to train it from.
         charge: The nats that it must gain before it counts as no worse: for its size, or because the rows that judge
             it have also suggested it. A negative charge is a head start.
-        is_simpler: Whether it wins a tie with the present fit.
+        is_simpler: Whether it is the present fit that must earn its place against this one, and not the reverse.
         iterations: The most of Newton's steps that it gets.
     """
 
@@ -30,13 +31,20 @@ class Proposal:
     is_simpler: bool = False
     iterations: int = settings.WARM_ITERATIONS
 
+    def against(self, winner: "Proposal") -> "Proposal":
+        """As a rival of a proposal that has already paid its own charge. The cheaper of the two is the simpler."""
+        return dataclasses.replace(self, charge=self.charge - winner.charge, is_simpler=self.charge < winner.charge)
+
 
 # A move yields its most promising proposal first, and none that a cheap look shows to be hopeless.
 Proposer = Callable[[Fit, Survey], Iterable[Proposal]]
 
 
 class Turn:
-    """Moves whose proposals compete with each other. The loop asks them at `most` so often for each family."""
+    """Moves whose proposals compete with each other.
+
+    The loop asks them at `most` so often under each family, whether or not they then propose anything.
+    """
 
     def __init__(self, *moves: Proposer, most: int = 1) -> None:
         self.moves, self.most = moves, most

@@ -24,13 +24,17 @@ MOST_CLIFFS = 4  # So many are proposed along an input at once.
 
 
 def cliffs(fit: Fit, survey: Survey) -> Iterator[Proposal]:
+    """Propose hats with a knot on each side of every leap, and a kernel whose `placement` sets the two far apart."""
+    if not may_be_repaired(fit):
+        return
     placement, axes, count = fit.pilot.kernel.placement, {}, 0
-    for dim, axis in fit.layout.axes.items() if may_be_repaired(fit) else ():
+    for dim, axis in fit.layout.axes.items():
         column = fit.context.inputs[dim]
         if column.discrete or (axis.smooth and not fit.context.may_straighten(dim)):
             continue
         if len(gaps := _leaps(fit, dim)) and (broken := placement.broken(dim, gaps)):
-            placement, axes[dim], count = broken, Axis(column.joined(axis.knots, gaps.flatten())), count + len(gaps)
+            axes[dim] = Axis(column.joined(axis.knots, gaps.flatten()), smooth=False)
+            placement, count = broken, count + len(gaps)
     if axes:
         layout = Layout(fit.layout.blocks, fit.layout.axes | axes, fit.layout.gridless)
         start = starts.with_breaks(fit.pilot, placement, list(axes))

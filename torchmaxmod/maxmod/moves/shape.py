@@ -16,12 +16,12 @@ FELT = 0.1  # A shape that costs fewer nats leaves finer knots nothing to gain.
 
 
 def hats(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    """Beside a kink, a spline that has the shape fits badly."""
+    """Propose hats for the splines that the shape holds back, as it does beside a kink."""
     axes, context = fit.layout.axes, fit.context
     held_back = (dim for dim, nats in fit.shape_nats.items() if nats > settings.DECISIVE)
     dims = [dim for dim in held_back if axes[dim].curved and context.may_straighten(dim)]
     if dims and may_be_repaired(fit):
-        layout = fit.basis.with_axes({dim: Axis(axes[dim].knots) for dim in dims})
+        layout = fit.layout.with_axes({dim: Axis(axes[dim].knots) for dim in dims})
         yield repair(f"make {named(dims)} piecewise linear", fit, layout, [fit.pilot])
 
 
@@ -31,7 +31,7 @@ def halved_cells(fit: Fit, survey: Survey) -> Iterator[Proposal]:
         ((dim, axis),) = fit.layout.axes.items()
         finer = fit.context.inputs[dim].grown(axis, (axis.knots[:-1] + axis.knots[1:]) / 2, False)
         if len(axis) < len(finer) <= min(settings.QUICK_KNOTS, fit.context.budget(fit.pilot.noise)):
-            spec = fit.changed(layout=fit.basis.with_axes({dim: finer}))
+            spec = fit.changed(layout=fit.layout.with_axes({dim: finer}))
             yield Proposal(f"halve the cells of x{dim}", spec, [fit.pilot], -settings.DECISIVE)
 
 
@@ -45,7 +45,7 @@ def forced_kinks(fit: Fit, survey: Survey) -> Iterator[Proposal]:
         column = fit.context.inputs[dim]
         if fit.context.may_straighten(dim) and len(axis) < settings.QUICK_KNOTS:
             hats = Axis(column.joined(axis.knots, torch.cat([column.values[[0, -1]], column.past_values()])))
-            spec = fit.changed(layout=fit.basis.with_axes({dim: hats}), least_noise=0.0)
+            spec = fit.changed(layout=fit.layout.with_axes({dim: hats}), least_noise=0.0)
             start = starts.with_steps(fit.trained.pilot, [dim])
             yield Proposal(
                 f"let x{dim} have the kinks that its shape needs", spec, [start], settings.DECISIVE, iterations=0

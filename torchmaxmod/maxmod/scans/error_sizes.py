@@ -75,7 +75,7 @@ class ErrorSizes:
 
     def are_faults(self, errors: Tensor, joint: Sequence[int]) -> bool:
         """Whether neighbours share much of the signed `errors`, which are then more the fit's than noise."""
-        found = find_structure(self.inputs, Data(self.X, errors), errors, settings.SUSPICION**2, joint)
+        found = find_structure(self.inputs, Data(self.X, errors), errors, settings.CLEAR, joint)
         return any(each.variance > settings.MATERIAL_TO_NOISE * errors.square().mean() for each in found)
 
     def profile(self, known: Iterable[int], is_known_to_vary: bool) -> Profile | None:

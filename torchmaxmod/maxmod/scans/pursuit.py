@@ -27,6 +27,7 @@ from torchmaxmod.gp.noise import LEARNT_FLOOR
 from torchmaxmod.maxmod.scans.ridge_design import Design, from_slopes
 
 MOST_RIDGES = 12  # The cost of a step grows with the square of their number, and later ridges gain little.
+FIRST_RISE = 0.02  # A slope that must not be negative starts at this and not on its bound.
 FIRMNESS = 0.02  # The prior on a precision is worth this many parameters, which keeps one that has no use finite.
 STEPS_PER_ROUND = 4  # So many steps are made between two updates of the priors' precisions.
 LEAST_VARIANCES = [[1e-2], [1e-4]]  # Of a curve's slope and of its bends. Smaller ones count as none.
@@ -174,21 +175,27 @@ class Ridges:
         return max(tried, key=lambda fit: fit.log_likelihood).fitted(settings.WARM_ITERATIONS, deadline)
 
     def _directions(self) -> Iterator[Tensor]:
-        """The parameters of some straight indices with an sd of 1, which rise along each monotone input."""
-        design, owners = self.design, self.design.inner_owners
-        rows, blank = design.rows, design.inner.new_zeros(design.rows.count, len(design.inner_axes))
-        lines, rates = (blank.index_add(1, owners, part) for part in (design.inner, design.inner_slopes))
+        """Starts for a new ridge: the parameters of some straight indices with an sd of 1.
+
+        They lie along the trend of y, and along the directions in which the residuals curve most, which are the leading
+        eigenvectors of `Σ w r x xᵀ` (Li, 1992). Each is bent to rise along every monotone input.
+        """
+        design, rows, input_of_parameter = self.design, self.design.rows, self.design.inner_owners
+        # With all its parameters at 1, an input's spline is a straight line. An observed slope sees that line's slope.
+        blank = design.inner.new_zeros(rows.count, len(design.inner_axes))
+        lines, slopes = (blank.index_add(1, input_of_parameter, part) for part in (design.inner, design.inner_slopes))
         sds = lines.std(0).clamp_min(1e-300)
-        lines, rates, is_value = lines / sds, rates / sds, rows.of_constant[:, None]
-        half = ((is_value * lines / 2 + rates).mT * rows.weights * self.residuals) @ lines
+        lines, slopes, is_value = lines / sds, slopes / sds, rows.of_constant[:, None]
+        trend = (rows.weights * rows.y) @ (is_value * lines + slopes)
+        # Of the product of two lines a and b, a value sees `a b`, and a slope `a' b + a b'`.
+        half = ((is_value * lines / 2 + slopes).mT * rows.weights * self.residuals) @ lines
         values, vectors = torch.linalg.eigh(half + half.mT)
-        trend = (rows.weights * rows.y) @ (is_value * lines + rates)
         first, second, third = vectors.mT[values.abs().argsort(descending=True)[:3]]
         is_monotone = torch.tensor([bool(design.signs[dim]) for dim in design.inner_axes], device=lines.device)
         for direction in (trend, first, second, third, first + second, first - second):
             for own in (direction, -direction) if is_monotone.any() else (direction,):
-                own = torch.where(is_monotone, own.clamp_min(0) + FIRMNESS * own.abs().max(), own)
-                yield (own / sds / (lines @ own).std().clamp_min(1e-300))[owners]
+                own = torch.where(is_monotone, own.clamp_min(0) + FIRST_RISE * own.abs().max(), own)
+                yield (own / sds / (lines @ own).std().clamp_min(1e-300))[input_of_parameter]
 
     def _promise(self, slopes: Tensor) -> float:
         """How much of the residuals a curve in one index explains, beyond what the additive part can."""
@@ -211,7 +218,7 @@ class Ridges:
         precisions[:, -1] = slopes.new_tensor([1.0, 3.0])
         return Ridges(
             design,
-            np.r_[self.x, slopes.cpu().numpy(), np.full(steps, FIRMNESS)],
+            np.r_[self.x, slopes.cpu().numpy(), np.full(steps, FIRST_RISE)],
             self.counts + counts,
             (*self.is_rising, *rising, any(rising)),
             torch.cat([self.precisions, precisions], 1),
