@@ -9,7 +9,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 from benchmarks.common import fitted
 from tests.helpers import close, rand, randn
-from torchmaxmod import Concave, Increasing, Unimodal, plot
+from torchmaxmod import Concave, HatBasis, Increasing, Unimodal, plot
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.sampling.projection import Projection
 
@@ -106,3 +106,11 @@ def test_draws_on_a_unimodal_grid_of_four_inputs_need_no_qp_each(monkeypatch):
         steps = model.sample(lines, 32).diff()
         assert not ((steps < -1e-9).cummax(-1).values & (steps > 1e-9)).any()
     assert steps.min() > -1e-9
+
+
+@pytest.mark.parametrize("options", [{"smooth": False}, {"basis": HatBasis({0: [0, 0.3, 1]})}])
+def test_the_plain_kernel_goes_on_hats_too(options):
+    X = rand(20, 2)
+    Y = X[:, :1] * bump(X[:, 1:]) + 0.02 * randn(20, 1)
+    model = fitted(MaxModGP(X, Y, [Increasing(0)], seed=0, **options))
+    assert 0 not in model.basis.smooth and (model.predict(X) - Y[:, 0]).std() < 0.05

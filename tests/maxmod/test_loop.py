@@ -66,7 +66,8 @@ def test_the_history_says_why_the_fit_is_as_it_is():
 
 def test_a_scheduler_has_the_trials_too_and_keeps_them_in_its_state():
     first, second = (MaxMod(ConstrainedGP(X, Y, [Increasing(0, 1)])) for _ in range(2))
-    first.step()
+    for _ in range(4):
+        first.step()
     second.load_state_dict(first.state_dict())
     assert first.history.trials and str(second.history) == str(first.history)
 
@@ -88,3 +89,19 @@ def test_a_summary_trains_nothing(family, monkeypatch):
     fit_maxmod(model)
     monkeypatch.delattr(Trained, "climbed")
     assert "inputs active" in model.summary()
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+def test_a_fit_under_tol_that_runs_out_of_time_keeps_what_the_search_has_found():
+    model = ConstrainedGP(X, Y, [Increasing(0, 1)])
+    history = fit_maxmod(model, tol=1e-5, max_time=0)
+    assert history.stopped == "max_time" and history[-1].basis == model.basis
+    assert (model.predict(X) - Y).std() < 0.25 * Y.std()
+
+
+def test_ridges_join_the_rounds_as_soon_as_their_inputs_are_active():
+    X = rand(120, 6)
+    y = torch.tanh(2 * (X.sum(1) - 3)) + 0.5 * torch.sin(3 * X[:, 1:4].sum(1)) + 0.02 * randn(120)
+    history = fit_maxmod(model := ConstrainedGP(X, y, [Increasing(0)]))
+    assert model.basis.gridless and history[-1].basis == model.basis
+    assert all(bool(each.basis.gridless) == (len(each.basis.knots) == 6) for each in history)

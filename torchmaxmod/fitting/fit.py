@@ -104,7 +104,7 @@ def _rounds(
     search: Search, device: torch.device, tick: Callable[[], object]
 ) -> list[Round] | Callable[[], list[Round]]:
     """The rounds, if `tol` or `max_steps` lets them decide the basis. Otherwise only the means to replay them."""
-    options, rounds = search.options, list[Round]()
+    options, found, rounds = search.options, search.fit, list[Round]()
     if options.tol is None and options.max_steps is None:
         for _ in search.meet_exact_rows():
             tick()
@@ -114,6 +114,9 @@ def _rounds(
         tick()
     if len(rounds) == options.max_steps:
         search.stopped = "max_steps"
+    elif search.stopped == "max_time" and options.max_steps is None:  # Rounds that were cut short are the worse fit.
+        search.fit = found
+        return search.replay(device)
     return rounds
 
 

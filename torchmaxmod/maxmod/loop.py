@@ -40,7 +40,8 @@ def _take_turn(turn: Turn, seen: Fit, survey: Survey) -> Progress:
         new, verdict = _tried(proposal if winner is None else proposal.against(winner), best)
         if verdict.is_kept:
             best, winner = settled(new), proposal
-        yield Trial(name, proposal.what, *verdict, seconds=time.perf_counter() - started), best
+        seconds = time.perf_counter() - started
+        yield Trial(name, proposal.what, verdict.outcome, float(verdict.gain), verdict.saving, seconds), best
         started = time.perf_counter()
 
 

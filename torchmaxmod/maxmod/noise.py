@@ -120,6 +120,8 @@ def _parts_of_one_form(errors: Tensor, means: Tensor, may_differ: bool) -> list[
 
     Values that cannot fall below zero are skewed most where their mean is low.
     """
+    if errors.min() == errors.max():
+        return []
     if scipy.stats.shapiro(errors[:SHAPIRO_ROWS].cpu().numpy()).pvalue > math.exp(-settings.DECISIVE):
         return []
     low, high = means < means.median(), means > means.median()

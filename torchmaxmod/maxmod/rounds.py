@@ -13,6 +13,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import PROBES
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.history import Round, moves_between
@@ -45,12 +46,15 @@ def criterion(old: Fit, new: Fit) -> float:
 
 
 def replayed(fit: Fit, start: HatBasis) -> Rounds:
-    """Ever more of the knots of `fit`, in the order of the paper's criterion as its kernel expects that."""
+    """Ever more of the knots of `fit`, in the order of the paper's criterion as the fit forecasts it."""
     context, pilot, schedule = fit.context.without_deadline(), fit.trained.pilot, _order_of_knots(fit)
     final = dataclasses.replace(fit.spec, context=context, rows=fit.rows.sample_only())
 
     def on(layout: Layout, unresolved: float, near: Fit | None) -> Fit:
-        spec = dataclasses.replace(final, layout=layout.with_levels(final.layout.levels), flattery=0.0)
+        # A block without a grid joins as soon as all its inputs are active.
+        ready = [block for block in final.layout.without_levels.gridless if set(block.dims) <= layout.axes.keys()]
+        spec = dataclasses.replace(final, layout=layout.with_gridless(ready).with_levels(final.layout.levels))
+        spec = dataclasses.replace(spec, flattery=final.flattery * bool(ready))
         spec = dataclasses.replace(spec, unresolved=final.unresolved + unresolved)
         # What a basis cannot resolve counts as noise, or the fit would bend to it.
         return Fit.of(spec, pilot.with_noise(pilot.noise + unresolved), None if near is None else near.function)
@@ -61,9 +65,9 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
         steps = schedule.steps[done : done + max(number - SINGLE_ROUNDS, 1) ** 2] if number > 1 else ()
         done += len(steps)
         layout = schedule.after_steps(done)
-        if (number > 1 and not steps) or layout == final.layout.without_levels:
+        if (number > 1 and not steps) or layout == final.layout.grids_only:
             break
-        if layout != old.layout.without_levels:
+        if layout != old.layout.grids_only:
             new = on(layout, schedule.unresolved + sum(step.gain for step in schedule.steps[done:]), old)
             yield Grown(new, criterion(old, new), steps[0].reward if steps else 0.0)
             old = new
@@ -76,10 +80,12 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
 def _order_of_knots(fit: Fit) -> Schedule:
     """Up to half of a large basis; the last round adds the rest."""
     context, layout, kernel, refinements = fit.context, fit.layout, fit.trained.pilot.kernel, {}
+    X = fit.rows.sample.X[:PROBES]
     for dim, axis in layout.axes.items():
         first = Axis(context.first_axis(dim, kernel).knots, axis.smooth)
         probes = axis.knots[:: 1 + len(axis) // MOST_PROBES]
-        refinements[dim] = Refinements(kernel, dim, context.inputs[dim], first, probes)
+        effect = functions.effect_at(layout, fit.trained.gaussian.mean, dim, axis.knots, X)
+        refinements[dim] = Refinements(kernel, dim, context.inputs[dim], first, probes, (axis, effect))
     target = Target(0.0, 0.0, max(settings.QUICK_KNOTS, layout.size // 2, context.start.size))
     rewards = context.options.rewards(fit.rows.problem)
     return Scheduler(kernel, layout.blocks, context.start, refinements, target, rewards).run()
@@ -90,8 +96,8 @@ def recorded(grown: Grown, old: HatBasis, scale: float, seconds: float) -> Round
     fit, unit = grown.fit, grown.fit.rows.problem.scale
     basis = fit.basis.rescaled(unit / scale)
     log_evidence = (fit.evidence if fit.is_solved else fit.unshaped_evidence) - fit.rows.log_jacobian
-    criterion, reward, noise = (unit**2 * variance for variance in (grown.criterion, grown.reward, fit.pilot.noise))
-    return Round(moves_between(old, basis), basis, criterion, reward, log_evidence, noise, seconds)
+    criterion, reward, noise = (float(unit**2 * part) for part in (grown.criterion, grown.reward, fit.pilot.noise))
+    return Round(moves_between(old, basis), basis, criterion, reward, float(log_evidence), noise, seconds)
 
 
 @torch.inference_mode(False)

@@ -119,7 +119,7 @@ class Refinements:
             self._share = min(max(left, 0.0) / max(self._misfit.sum(), 1e-300), 1.0)
         self._chosen.append(chosen)
         self._errors.append(float(self._share * self._misfit.sum()))
-        self.distances.append(distance)
+        self.distances.append(float(distance))
         return True
 
 
