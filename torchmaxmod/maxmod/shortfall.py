@@ -1,5 +1,7 @@
 """The last checks of a fit: whether it leaves out much that the rows, or its kernel, show to be there."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.common.ranks import total
 from torchmaxmod.constraints.joint import Joint
+from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.contradiction import contradiction
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.hyperparameters import Hyperparameters
@@ -19,21 +22,26 @@ from torchmaxmod.maxmod.search import Search
 MATERIAL = 0.01  # A warning needs the structure to have at least this variance.
 
 
+@torch.no_grad()
 def hidden_contradiction(search: Search, solution: Solution, own: Hyperparameters) -> str | None:
     """A message if the rows contradict a shape of interactions, although the fit has no such interaction.
 
     A reversed one gains nothing under the shape, so the search leaves it out, and the shape then costs nothing.
     """
     basis, context = solution.basis, search.fit.context
-    for shape in context.constraints if search.options.structure != "additive" and not search.shifted else ():
-        dims = [dim for dim in shape.dims if dim in basis.axes] if isinstance(shape, Joint) else []
-        if len(dims) > 1 and basis.block_with(dims) is None:
-            joined = Layout(context.linked(basis.blocks, dims), basis.axes, basis.gridless)
-            if joined.size <= settings.BUDGET:
-                tested = HatBasis.on(joined.blocks, joined.axes, joined.gridless)
-                with torch.no_grad():
-                    if message := contradiction(solve(solution.problem, tested, own, search.options.solver)):
-                        return message
+    if search.options.structure == "additive" or search.shifted or search.stopped == "max_time":
+        return None
+    for shape in (shape for shape in context.constraints if isinstance(shape, Joint)):
+        dims = [dim for dim in shape.dims if dim in basis.axes]
+        if len(dims) < 2 or basis.block_with(dims) is not None:
+            continue
+        blocks = context.linked(basis.blocks, dims)
+        if Layout(blocks, basis.axes, basis.gridless).size > settings.BUDGET:
+            continue
+        joined = HatBasis.on(blocks, basis.axes, basis.gridless)
+        with contextlib.suppress(SolverError):  # The fit itself is solved, and must not fail for the sake of a test.
+            if message := contradiction(solve(solution.problem, joined, own, search.options.solver)):
+                return message
     return None
 
 
