@@ -173,9 +173,14 @@ class Fit:
         return self.pilot.noise + self.gaussian.typical_variance()
 
     @property
+    def binding(self) -> int:
+        """How many inequalities bind."""
+        return 0 if self.mode is None else int((self.mode.multipliers > 0).sum())
+
+    @property
     def is_shape_bound(self) -> bool:
         """Whether it is the shape that limits the fit, so that more knots would be of no use."""
-        return self.mode is not None and int((self.mode.multipliers > 0).sum()) > MOST_BINDING
+        return self.binding > MOST_BINDING
 
     @cached_property
     def shape_nats(self) -> dict[int, float]:

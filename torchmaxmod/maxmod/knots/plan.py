@@ -18,7 +18,7 @@ from torchmaxmod.maxmod.knots.refinements import Refinements
 from torchmaxmod.maxmod.knots.schedule import Schedule, Scheduler, Target
 from torchmaxmod.maxmod.train import train
 
-BROKEN_FOR_BINDING = 2.5  # About this many inequalities are broken without the shape for each that binds with it.
+GROWTH = 1.5  # A fit that is not bound by its shape is still quick to solve on this many times its knots.
 
 
 class Plan(NamedTuple):
@@ -72,13 +72,19 @@ class Planner:
         return Plan(spec, self.pilot.with_noise(self.pilot.noise + schedule.unresolved + left_out))
 
     def solvable(self, plan: Plan) -> Plan:
-        """`plan`, on fewer knots if it is the shape that limits the fit. More would only slow its QP, steeply."""
-        while _is_shape_bound(plan):
-            if (smaller := self.plan(plan.spec.layout.blocks, budget=2 * plan.spec.layout.size // 3)) is None:
-                break
-            noise = plan.pilot.noise + smaller.spec.unresolved - plan.spec.unresolved
-            plan = Plan(smaller.spec, plan.pilot.with_noise(noise))
-        return plan
+        """`plan`, on fewer knots if it is the shape that limits the fit. More would only slow its QP, steeply.
+
+        Only a solve shows how many inequalities bind. So the plans are solved from a small one upwards, and each is
+        allowed only if the last one was not bound by its shape.
+        """
+        if not _may_be_shape_bound(plan):
+            return plan
+        if (smaller := self.plan(plan.spec.layout.blocks, budget=round(plan.spec.layout.size / GROWTH))) is None:
+            return plan
+        noise = plan.pilot.noise + smaller.spec.unresolved - plan.spec.unresolved
+        smaller = Plan(smaller.spec, plan.pilot.with_noise(noise))
+        largest = self.solvable(smaller)
+        return plan if largest is smaller and not _on_first_rows(smaller).is_shape_bound else largest
 
     def _refined(self, dim: int, blocks: list[Block]) -> Refinements:
         """The refinements of one input within `blocks`. Plans share them, since each level is costly."""
@@ -105,14 +111,18 @@ class Planner:
         return {dim: sketch.layout.grids(sketch.coefficients)[sketch.layout.block_of(dim)] for dim in dims}
 
 
-def _is_shape_bound(plan: Plan) -> bool:
-    """Whether the mean without the shape breaks so many inequalities that over `MOST_BINDING` would bind."""
-    spec, most = plan.spec, round(BROKEN_FOR_BINDING * MOST_BINDING)
-    if not spec.context.constraints or spec.layout.size <= most:
+def _on_first_rows(plan: Plan) -> Fit:
+    return Fit.of(dataclasses.replace(plan.spec, rows=plan.spec.rows.first(settings.JUDGED_ROWS)), plan.pilot)
+
+
+def _may_be_shape_bound(plan: Plan) -> bool:
+    """Whether the mean without the shape breaks as many inequalities as may bind. This needs no QP."""
+    spec = plan.spec
+    if not spec.context.constraints or spec.layout.size <= GROWTH * MOST_BINDING:
         return False
-    fit = Fit.of(dataclasses.replace(spec, rows=spec.rows.first(settings.JUDGED_ROWS)), plan.pilot)
+    fit = _on_first_rows(plan)
     system = spec.rows.problem.system(fit.basis, spec.context.constraints, divided=True)
-    return len(system.violated(fit.trained.gaussian.mean[None], most)) >= most
+    return len(system.violated(fit.trained.gaussian.mean[None], MOST_BINDING)) >= MOST_BINDING
 
 
 def replanned(fit: Fit) -> Plan | None:
@@ -140,11 +150,12 @@ def replanned(fit: Fit) -> Plan | None:
             schedule = afresh
     if unresolved_now - schedule.unresolved < target.tolerance:
         return None
+    if fit.binding * schedule.layout.size / grids.size > GROWTH * MOST_BINDING:
+        return None
     layout = schedule.layout.with_gridless(layout.gridless)
-    plan = Plan(
+    return Plan(
         fit.changed(layout=layout, unresolved=schedule.unresolved, over_budget=schedule.over_budget), source.pilot
     )
-    return None if _is_shape_bound(plan) else plan
 
 
 def _retrained_without_floor(fit: Fit) -> Fit:
