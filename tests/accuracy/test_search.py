@@ -1,5 +1,7 @@
 """Structure that a search can take for noise, and weights that can pass for structure."""
 
+import io
+
 import numpy as np
 import pytest
 import scipy.special
@@ -212,6 +214,8 @@ def test_a_clean_table_that_ends_in_a_cliff_is_met(rise, step, miss):
     y = 100 * RISES[rise](x).clamp(0, 1) * (x <= 25)
     model = fit(x, y, [Unimodal(0), Bounded(0, 100)])
     close(model.predict(x), y, miss)
+    model.save(file := io.BytesIO())
+    close(ConstrainedGP.load(io.BytesIO(file.getvalue())).predict(x), model.predict(x), 1e-6)
     assert_shape(model)
 
 
