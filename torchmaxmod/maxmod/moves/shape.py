@@ -1,11 +1,13 @@
 """Where the shape holds a spline back, give it room. The knots were planned for the kernel, which ignores the shape."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.common import settings
+from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.moves.base import Proposal, named
@@ -36,17 +38,17 @@ def halved_cells(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 
 
 def forced_kinks(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    """A shape can force a kink that no row shows, as where a line meets a bound just past the last row.
+    """A bound can force a kink that no row shows, as where a line meets it just past the last row.
 
     Training ignores the shape and would smooth the kernel again, so these rough kernels are judged as they are.
     """
-    if len(fit.layout.axes) == 1 and sum(fit.shape_nats.values()) > settings.DECISIVE:
+    is_bounded = any(map(math.isfinite, value_limits(fit.context.constraints)))
+    if is_bounded and len(fit.layout.axes) == 1 and sum(fit.shape_nats.values()) > settings.DECISIVE:
         ((dim, axis),) = fit.layout.axes.items()
         column = fit.context.inputs[dim]
         if fit.context.may_straighten(dim) and len(axis) < settings.QUICK_KNOTS:
             hats = Axis(column.joined(axis.knots, torch.cat([column.values[[0, -1]], column.past_values()])))
             spec = fit.changed(layout=fit.layout.with_axes({dim: hats}), least_noise=0.0)
             start = starts.with_steps(fit.trained.pilot, [dim])
-            yield Proposal(
-                f"let x{dim} have the kinks that its shape needs", spec, [start], settings.DECISIVE, iterations=0
-            )
+            what = f"let x{dim} have the kinks that its bounds need"
+            yield Proposal(what, spec, [start], settings.DECISIVE, iterations=0)
