@@ -10,7 +10,7 @@ TIERS = [
     {"common"},
     {"basis"},
     {"constraints", "qp"},
-    {"families"},
+    {"families", "shaping"},
     {"problem", "kernels"},
     {"gp"},
     {"paths"},

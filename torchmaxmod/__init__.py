@@ -7,7 +7,9 @@ from torchmaxmod.constraints.joint import Complements, Dominates, JointlyConcave
 from torchmaxmod.constraints.landmarks import Periodic, Through, Unimodal
 from torchmaxmod.constraints.shapes import Bounded, Concave, Convex, Curvature, Decreasing, Increasing, Slope
 from torchmaxmod.fitting.assess import assess_shape
+from torchmaxmod.fitting.deep_kernel import DeepKernelFit, DeepKernelGP
 from torchmaxmod.fitting.fit import fit_maxmod
+from torchmaxmod.fitting.likelihood import ConstrainedMarginalLogLikelihood
 from torchmaxmod.fitting.scheduler import MaxMod
 from torchmaxmod.gp.contradiction import Assessment
 from torchmaxmod.gp.leave_one_out import LeaveOneOut
@@ -28,11 +30,14 @@ __all__ = [
     "Complements",
     "Concave",
     "ConstrainedGP",
+    "ConstrainedMarginalLogLikelihood",
     "ConstraintReport",
     "Convex",
     "Crossing",
     "Curvature",
     "Decreasing",
+    "DeepKernelFit",
+    "DeepKernelGP",
     "Diagnostics",
     "Dominates",
     "HatBasis",

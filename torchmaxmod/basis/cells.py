@@ -126,14 +126,19 @@ class Lookup(nn.Module):
         gridless: Sequence[nn.Module] = (),
     ) -> "Lookup":
         if gridless or any(axis.curved for axis in axes.values()):
-            short = [dim for dim, axis in axes.items() if len(axis) <= SHORT_AXIS]
-            groups = [short, *([dim] for dim, axis in axes.items() if len(axis) > SHORT_AXIS)]
-            return cls(blocks, [*(Splines(dims, axes) for dims in groups if dims), *gridless], True)
+            return cls(blocks, [*cls.splines(axes).parts, *gridless], True)
         by_arity: dict[int, list[int]] = {}
         for index, block in enumerate(blocks if axes else ()):
             by_arity.setdefault(len(block), []).append(index)
         parts = [Corners([blocks[i] for i in same], [offsets[i] for i in same], axes) for same in by_arity.values()]
         return cls(blocks, parts, False)
+
+    @classmethod
+    def splines(cls, axes: Mapping[int, Axis]) -> "Lookup":
+        """One that serves `by_input` alone."""
+        short = [dim for dim, axis in axes.items() if len(axis) <= SHORT_AXIS]
+        groups = [short, *([dim] for dim, axis in axes.items() if len(axis) > SHORT_AXIS)]
+        return cls((), [Splines(dims, axes) for dims in groups if dims], True)
 
     def forward(self, X: Tensor, extrapolate: bool = False) -> Features:
         """The features of `n x D` points."""

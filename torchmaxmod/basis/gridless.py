@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.basis.cells import Splines
+from torchmaxmod.basis.cells import Splines, outer
 from torchmaxmod.common.linalg import steady_root
 from torchmaxmod.common.modules import device_only
-from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE, PROBES
+from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE, PROBES, SHORT_AXIS
 
 
 class Gridless(nn.Module, ABC):
@@ -30,6 +30,7 @@ class Gridless(nn.Module, ABC):
     """
 
     kind: ClassVar[str]
+    has_fibres: ClassVar[bool] = False  # whether it is a spline along each of its inputs, with `mixed` and `on_fibres`
     size: int
 
     def __init__(self, axes: Mapping[int, Axis], parts: Sequence[Tensor], sd: float = 1.0, spent: float = 0.0) -> None:
@@ -146,11 +147,11 @@ class Mixed(Gridless):
 class KernelBlock(Mixed):
     """A plain GP with the product kernel `k(x, z) = Π_j φ_j(x)ᵀ K_j φ_j(z)`, in the span of some centres `Z`.
 
-    With `k(Z, Z) = LLᵀ` the features are `k(x, Z) L⁻ᵀ` (Williams and Seeger, 2001). No stated shape can reach them.
+    With `k(Z, Z) = LLᵀ` the features are `k(x, Z) L⁻ᵀ` (Williams and Seeger, 2001). No inequality can reach them.
     The `parts` are `Z`, with a column for each of `dims`; a factor for each feature; and each `K_j`.
     """
 
-    kind = "kernel"
+    kind, has_fibres = "kernel", True
 
     def _built(self) -> tuple[Tensor, Tensor]:
         centres, factors, *matrices = self.parts
@@ -168,6 +169,22 @@ class KernelBlock(Mixed):
     def raw_effect(self, X: Tensor, dim: int, line: Tensor) -> Tensor:
         means = {other: weights.mean(0, keepdim=True) for other, weights in self.along(X).items()}
         return self._product(means | ({dim: self.axes[dim].features(line)} if dim in self.axes else {}))
+
+    def mixed(self, table: Tensor) -> Tensor:
+        """A `size x S` table as `on_fibres` takes it. That is costly, and can serve many points."""
+        return self.mix @ table
+
+    def on_fibres(self, mixed: Tensor, X: Tensor, maps: Mapping[int, Tensor], extrapolate: bool = False) -> Tensor:
+        """`values` at the grid of knots of some inputs, with their `maps` applied: `n x S x grid`."""
+        weights = self.along(X, extrapolate)
+        factors = [weights[dim] @ self.table(dim) for dim in self.dims if dim not in maps]
+        free = functools.reduce(torch.mul, factors) if factors else torch.ones_like(X[:, :1]).expand(-1, self.size)
+        if not maps:
+            return (free @ mixed)[..., None]
+        grid = outer([(matrix @ self.table(dim)).mT for dim, matrix in maps.items()])
+        if mixed.shape[1] <= SHORT_AXIS:  # The side that is multiplied out with the grid should be the shorter one.
+            return (free @ (mixed[..., None] * grid[:, None]).flatten(1)).unflatten(1, (mixed.shape[1], -1))
+        return ((free[:, None] * grid.mT) @ mixed).mT
 
     def _product(self, weights: Mapping[int, Tensor]) -> Tensor:
         return functools.reduce(torch.mul, (weights[dim] @ self.table(dim) for dim in self.dims))
@@ -252,6 +269,3 @@ class LevelBlock(Gridless):
             return self.sd * coefficients[..., self.places(line[:, None].expand(-1, dim + 1))]
         shares = self.places(X).bincount(minlength=self.size).to(coefficients) / len(X)
         return self.sd * coefficients @ shares[:, None]
-
-
-KINDS = (KernelBlock, RidgeBlock, LevelBlock)  # State dicts hold a kind by its place here.

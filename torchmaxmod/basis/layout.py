@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Lookup
+from torchmaxmod.basis.curves import CurveBlock
 from torchmaxmod.basis.gridless import Gridless, LevelBlock
 from torchmaxmod.basis.kronecker import apply_along
 
@@ -43,6 +44,7 @@ class Layout:
         self.offsets = (0, *itertools.accumulate(self.sizes[:-1]))
         self.gridless = tuple(gridless)
         self.levels = next((block for block in self.gridless if isinstance(block, LevelBlock)), None)
+        self.curves = next((block for block in self.gridless if isinstance(block, CurveBlock)), None)
         self.active_dims = tuple(self.all_axes)
         self.size = sum(self.sizes) + sum(block.size for block in self.gridless)
         self._knots = {dim: axis.knots for dim, axis in self.axes.items()}

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.axis import Axis
-from torchmaxmod.basis.gridless import KINDS, Gridless
+from torchmaxmod.basis.curves import CurveBlock
+from torchmaxmod.basis.gridless import Gridless, KernelBlock, LevelBlock, RidgeBlock
 from torchmaxmod.basis.hat_basis import HatBasis
+
+KINDS = (KernelBlock, RidgeBlock, LevelBlock, CurveBlock)  # State dicts hold a kind by its place here.
 
 
 def write_basis(basis: HatBasis, state: MutableMapping[str, Any], prefix: str, device: torch.device) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.gp.noise import GIVEN_FLOOR
 from torchmaxmod.paths.paths import Paths
@@ -55,6 +56,11 @@ class Bank:
 
     def features(self, X: Tensor) -> Tensor:
         """The value of each basis function: `... x q x size`."""
+        if self.paths.fibres is not None:
+            raise UnsupportedError(
+                "Fantasies are not made for a fit that gets its shape along fibres, as a pinned face or a file of "
+                "ConstrainedGP may. Condition on plain observations, or use another acquisition function."
+            )
         return evaluation.features(self.paths.basis, self.points(X).double(), self.paths.linear)
 
     def tails(self, X: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def may_clip(model: ConstrainedGP, options: Options) -> bool:
     kinds = {type(constraint) for constraint in problem.constraints}
     is_plain = solution.pilot is not None and solution.laplace is None and problem.link.name == "identity"
     is_suited = is_plain and Bounded in kinds and all(vars(kind).get("passes_links") for kind in kinds)
-    return is_suited and int(model.covar_module.fingerprint) == fingerprint(model, options)
+    return is_suited and solution.mapped is None and int(model.covar_module.fingerprint) == fingerprint(model, options)
 
 
 @torch.inference_mode(False)

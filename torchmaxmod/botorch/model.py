@@ -313,7 +313,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def bank_of(self, count: int) -> Bank:
         """So many of the draws that BoTorch sees. It serves the Thompson paths, and is no part of the public API."""
-        self._require_knots()
+        self._check_ready()
         answers, method = self.answers(), self._bank_method()
         paths = answers.paths()
         if method == "auto" and self.extrapolation != "linear" and may_clip(self, self._search_options()):

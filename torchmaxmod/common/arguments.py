@@ -50,7 +50,10 @@ def as_column(value: Any, name: str, X: Tensor) -> Tensor:
     if column.ndim == 2 and column.shape[1] == 1:
         column = column[:, 0]
     if column.ndim != 1:
-        raise InputError(f"{name} must be n or n x 1, not {tuple(column.shape)}. Fit one model for each output.")
+        curves = ' If each row is a curve, give ConstrainedGP output_axis=("t", times).' * (name == "train_Y")
+        raise InputError(
+            f"{name} must be n or n x 1, not {tuple(column.shape)}. Fit one model for each output.{curves}"
+        )
     if len(column) != len(X):
         raise InputError(
             f"{name} has {len(column)} rows and train_X has {len(X)}, so row {min(len(column), len(X))} "

@@ -23,6 +23,11 @@ class Cache:
         """What was stored for these `sources`; an empty dictionary if any has changed."""
         return self.entries_and(sources, [])[0]
 
+    @property
+    def latest(self) -> dict[Any, Any]:
+        """What was stored last, for whatever sources."""
+        return self._state[2]
+
     def entries_and(self, sources: Sequence[Any], flags: Sequence[Tensor]) -> tuple[dict[Any, Any], list[bool]]:
         """The entries, and the values of further `flags`, for one wait on the device in all."""
         outline, old, entries = self._state

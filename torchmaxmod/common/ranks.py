@@ -1,5 +1,6 @@
 """Agreement between the ranks of a process group. Without a group, each function does the obvious."""
 
+import io
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,20 +19,27 @@ def total(value: Tensor, group: Group) -> Tensor:
     return value
 
 
-def from_first_rank(decide: Callable[[], T], group: Group) -> T:
-    """What `decide` returns on the first rank, which alone calls it, so that rounding cannot set ranks apart."""
+def from_first_rank(decide: Callable[[], T], group: Group, device: torch.device | None = None) -> T:
+    """What `decide` returns on the first rank, which alone calls it, so that rounding cannot set ranks apart.
+
+    If the ranks pass their `device`, each gets on its own the tensors that the first had on its own.
+    """
     if group is None:
         return decide()
-    message: list[Any] = [None]
-    if torch.distributed.get_rank(group) == 0:
+    message: list[Any] = [None, None]
+    if is_first := torch.distributed.get_rank(group) == 0:
         try:
-            message = [decide()]
+            decided: Any = decide()
         except Exception as error:  # or the other ranks would wait for ever
-            message = [error]
+            decided = error
+        torch.save(decided, written := io.BytesIO())
+        message = [str(device), written.getvalue()]
     torch.distributed.broadcast_object_list(message, group=group, group_src=0)
-    if isinstance(message[0], Exception):
-        raise message[0]
-    return message[0]
+    if not is_first:  # The bytes are those of a process of the same program, as any object that ranks exchange is.
+        decided = torch.load(io.BytesIO(message[1]), {message[0]: str(device)}, weights_only=False)
+    if isinstance(decided, Exception):
+        raise decided
+    return decided
 
 
 def largest(value: Tensor, group: Group) -> Tensor:

@@ -154,9 +154,15 @@ def first_knots(constraints: Constraints, domain: Tensor, dim: int, bare: bool =
     return domain.new_tensor([low, *sorted(inner), high])
 
 
-def complete_basis(basis: HatBasis, constraints: Constraints, domain: Tensor) -> HatBasis:
-    """Add the inputs and knots without which a constraint could not be stated, and drop the blocks that break one."""
-    if lost := [block for block in basis.gridless if not keeps_shape(block, constraints)]:
+def complete_basis(
+    basis: HatBasis, constraints: Constraints, domain: Tensor, stated: Constraints | None = None
+) -> HatBasis:
+    """Add the inputs and knots that the constraints need, and drop the blocks that break one.
+
+    If only some are `stated` as inequalities, no block can break the others.
+    """
+    stated = constraints if stated is None else stated
+    if lost := [block for block in basis.gridless if not keeps_shape(block, stated)]:
         message = (
             f"The basis loses {lost}, which cannot keep {list(constraints)}, and with it those interactions. "
             "Run fit_maxmod under these constraints."

@@ -1,14 +1,16 @@
 """Which inputs a block without a grid may hold, so that every stated shape still holds at every point.
 
 A block cannot change the derivatives along an input that it does not hold. Ridges may also hold a monotone input, if
-they are monotone in it themselves. Nothing limits such a block's values, so none goes with `Bounded`, or with a
-constraint of the user's own, which might speak of anything.
+they are monotone in it themselves. Nothing limits such a block's values, so none goes with `Bounded` or a
+pinned face, or with a constraint of the user's own, which might speak of anything. `shaping/split.py` says where a map
+can keep such a shape in the block's place.
 """
 
 from collections.abc import Sequence
 
 from torchmaxmod.basis.gridless import Gridless, RidgeBlock
 from torchmaxmod.constraints.base import ShapeConstraint
+from torchmaxmod.constraints.landmarks import Face, Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn
 
 
@@ -17,6 +19,8 @@ def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
     signs = set()
     for constraint in constraints:
         if not isinstance(constraint, BuiltIn) or isinstance(constraint, Bounded):
+            return None
+        if isinstance(constraint, Through) and isinstance(constraint.x, Face):
             return None
         if constraint.covers(dim):
             if not constraint.is_monotonicity:

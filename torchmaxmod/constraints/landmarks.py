@@ -131,13 +131,16 @@ class Codes(list):
     """A point that the model's encoder has read, with codes in place of any levels. It must not be read again."""
 
 
+class Face(dict):
+    """Likewise, for a point that leaves some inputs out. Its keys are the numbers of the others."""
+
+
 class Through(BuiltIn):
     """`f(x) = y`, exactly. A domain that is not given grows to hold `x`.
 
     Args:
-        x: A value for each input, in order or as `{column: value}`; with one input, a number will do. For a layer
-            the dictionary has the inputs' numbers, and those that it leaves out may have any value: `{0: 0.0}` pins
-            a whole face.
+        x: A value for each input, in order or as `{column: value}`; with one input, a number will do. Inputs that
+            the dictionary leaves out may have any value: `{0: 0.0}` or `{"t": 0.0}` pins a whole face.
         y: The expected response there.
     """
 
@@ -156,16 +159,16 @@ class Through(BuiltIn):
     def in_units(self, shift: float, scale: float) -> Self:
         return self.at(self.x, (self.y - shift) / scale)
 
-    def in_order(self, names: Sequence[str] | None) -> list[Any]:
-        """The values of `x`, for columns with these `names`."""
+    def in_order(self, names: Sequence[str]) -> list[Any]:
+        """The values of `x` for Ax's parameters, which have these `names`."""
         if not isinstance(self.x, dict):
             return self.x
-        if set(self.x) != set(names or ()):
-            raise ConstraintError(
-                f"{self} must name each column once: {list(names or ()) or 'but there are no names'}. Only a layer "
-                "can pin a whole face."
-            )
-        return [self.x[name] for name in names or ()]
+        if set(self.x) != set(names):
+            raise ConstraintError(f"{self} must name each column once: {list(names)}. Through Ax, no face is pinned.")
+        return [self.x[name] for name in names]
+
+    def required_dims(self) -> Sequence[int]:
+        return list(self.by_number()) if isinstance(self.x, Face) else ()
 
     def rows(self, basis: HatBasis) -> Sequence[Rows]:
         point = self.by_number()
@@ -189,7 +192,7 @@ class Through(BuiltIn):
 
 
 def _as_point(x: Any) -> list[Any] | dict[str, Any]:
-    if isinstance(x, Codes):
+    if isinstance(x, Codes | Face):
         return x
     if isinstance(x, Mapping) or (hasattr(x, "keys") and all(isinstance(key, str) for key in x.keys())):  # noqa: SIM118
         return {str(name): _as_value(x[name]) for name in x.keys()}  # noqa: SIM118 - a Series iterates over values

@@ -13,7 +13,7 @@ from torchmaxmod.common.arguments import as_amount, plain
 from torchmaxmod.common.deadline import Deadline
 from torchmaxmod.errors import InputError, MaxModWarning, ShapeWarning
 from torchmaxmod.fitting.host import on_host, suits_host
-from torchmaxmod.fitting.scheduler import checked_options, policy_for
+from torchmaxmod.fitting.options import checked_options, policy_for
 from torchmaxmod.maxmod.handover import finish
 from torchmaxmod.maxmod.history import History, Round
 from torchmaxmod.maxmod.options import Options
@@ -122,6 +122,6 @@ def _rounds(
 
 def _state(model: ConstrainedGP, problem: Problem, basis: HatBasis) -> State:
     """What a fit has found, on the model's device and with its own rows, which may carry gradients."""
-    rows, domain = model.problem.rows, model.domain
-    problem = dataclasses.replace(problem, rows=rows, domain=domain, noise=problem.noise.to(domain.device))
-    return State(problem, basis.to(domain.device))
+    rows, domain, noise = model.problem.rows, model.domain, problem.noise.to(model.domain.device)
+    problem = dataclasses.replace(problem, rows=rows, domain=domain, noise=noise, output_axis=model.problem.output_axis)
+    return State(problem, basis.to(domain.device), batch_rows=model.state.batch_rows)

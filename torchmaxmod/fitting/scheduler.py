@@ -1,33 +1,37 @@
 """The scheduler that grows a model's basis between training rounds."""
 
 import dataclasses
+import time
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 
 from torchmaxmod.common.cache import Cache
 from torchmaxmod.common.ranks import total
-from torchmaxmod.constraints.checks import needs_cubic
-from torchmaxmod.errors import InputError
+from torchmaxmod.fitting.deep_kernel import DeepKernelGP
+from torchmaxmod.fitting.feature_scheduler import FeatureScheduler, record_of_growth, search_for_features
 from torchmaxmod.fitting.layer_scheduler import LayerScheduler
+from torchmaxmod.fitting.options import checked_options, policy_for
 from torchmaxmod.fitting.record import packed, unpacked
 from torchmaxmod.layers.shape_layer import ShapeConstrainedLayer
 from torchmaxmod.maxmod.history import History, Round, Trial
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.policy import DEFAULT, PAPER, Policy
 from torchmaxmod.maxmod.search import Search
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.models.state import State
 
 
 class MaxMod:
-    """Grows the basis of a `ConstrainedGP` or of a `ShapeConstrainedLayer`, a round for each call of `step`.
+    """Grows the basis of a `ConstrainedGP`, a `DeepKernelGP` or a `ShapeConstrainedLayer`, a round for each `step`.
 
     For a model, the first `step` runs the search of `fit_maxmod` with a pilot GP. The rounds then lead to the basis
     that it has found. The best move has the largest mean squared change of the MAP for each knot added, plus a reward.
     The first rounds make one move each and later ones several; under `tol` all make one. `step` changes `model.basis`
     and no parameter, so the user's optimiser keeps working.
+
+    Features that are being learnt will have moved by the next step. So for a `DeepKernelGP`, or a model whose inputs
+    carry gradients, each step gives every feature just the knots that it needs by then, up to 256 in all by default. A
+    `DeepKernelGP` shows it the last 4,096 rows that it was trained on, and every rank must call `step`.
 
     For a layer it works like a learning-rate scheduler. It watches the last 8,192 rows of ordinary backward passes, and
     `step` adds the knots or the interaction that their gradients ask for, without changing the function. With
@@ -58,7 +62,7 @@ class MaxMod:
 
     def __init__(
         self,
-        model: ConstrainedGP | ShapeConstrainedLayer,
+        model: ConstrainedGP | DeepKernelGP | ShapeConstrainedLayer,
         *,
         optimizer: torch.optim.Optimizer | None = None,
         structure: str = "auto",
@@ -73,9 +77,11 @@ class MaxMod:
         given = {"structure": structure, "smooth": smooth, "max_knots": max_knots, "max_steps": max_steps, "tol": tol}
         given |= {"knot_reward": knot_reward, "input_reward": input_reward, "separation": separation}
         self.model, self._stopped, self._rounds = model, "running", list[Round]()
-        self._grower: LayerScheduler | _ModelScheduler
+        self._grower: LayerScheduler | FeatureScheduler | _ModelScheduler
         if isinstance(model, ShapeConstrainedLayer):
             self._grower = LayerScheduler(model, optimizer, given)
+        elif isinstance(model, DeepKernelGP):
+            self._grower = FeatureScheduler(model, checked_options(model.head, **given))
         else:
             self._grower = _ModelScheduler(model, checked_options(model, **given))
 
@@ -111,6 +117,7 @@ class _ModelScheduler:
     def __init__(self, model: ConstrainedGP, options: Options) -> None:
         self.model, self._options, self._cache = model, options, Cache()
         self.trials: list[Trial] = []
+        self._first_basis = model.basis
 
     def resume(self, history: History, rows: tuple[torch.Tensor, ...]) -> None:
         """The search starts afresh from the model's own basis."""
@@ -118,6 +125,8 @@ class _ModelScheduler:
 
     def step(self, done: int) -> tuple[Round | None, str]:
         model, options = self.model, self._options
+        if model.problem.rows.X.requires_grad and options.tol is None:
+            return self._step_for_features(done)
         with torch.inference_mode(False), torch.no_grad():
             kept = self._kept().get("search")
             if total(model.domain.new_tensor(float(kept is None)), model.problem.group) or kept is None:
@@ -137,25 +146,20 @@ class _ModelScheduler:
         self._kept()["search"] = kept
         return record, "running" if record else search.stopped if may_step else "max_steps"
 
+    def _step_for_features(self, done: int) -> tuple[Round | None, str]:
+        model, options, started = self.model, self._options, time.perf_counter()
+        if options.max_steps is not None and done >= options.max_steps:
+            return None, "max_steps"
+        with torch.inference_mode(False), torch.no_grad():
+            old, problem = model.basis, model.problem.map(torch.Tensor.detach)
+            start = problem.completed(self._first_basis, stretched=True)
+            search = search_for_features(
+                dataclasses.replace(problem, chooses_family=False), start, model.hyperparameters, options
+            )
+        self.trials += search.trials
+        model.basis = search.basis
+        return record_of_growth(old, model.basis, started), search.stopped if model.basis == old else "running"
+
     def _kept(self) -> dict[str, tuple[Search, Iterator[Round]]]:
         model = self.model
         return self._cache.entries([*vars(model.problem.rows).values(), model.domain, model.basis])
-
-
-def policy_for(options: Options) -> Policy:
-    return DEFAULT if options.tol is None else PAPER
-
-
-def checked_options(model: ConstrainedGP, **given: Any) -> Options:
-    """The options of `MaxMod`, checked for `model`."""
-    if not isinstance(model, ConstrainedGP):
-        raise InputError(
-            f"This takes a ConstrainedGP, not a {type(model).__name__}. MaxMod also grows a ShapeConstrainedLayer."
-        )
-    options = Options(solver=model.solver, **{"given_basis": model.state.has_knots, **given})
-    if options.max_knots is not None and (size := model.basis.without_levels.size) > options.max_knots:
-        raise InputError(f"The basis already has {size} knots. Raise max_knots, or start smaller.")
-    for dim in range(model.problem.columns.count) if options.smooth is False else ():
-        if constraint := needs_cubic(model.shape_constraints, dim):
-            raise InputError(f'{constraint} needs cubic inputs, and smooth=False allows none. Use smooth="auto".')
-    return options

@@ -8,6 +8,7 @@ from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import FunctionSpace, Gaussian, WeightSpace
 from torchmaxmod.gp.levels import LevelSpace
 from torchmaxmod.gp.prior import Prior
+from torchmaxmod.gp.runs import RunSpace
 
 
 def uses_statistics(layout: Layout, data: Data) -> bool:
@@ -17,6 +18,9 @@ def uses_statistics(layout: Layout, data: Data) -> bool:
 
 def condition(prior: Prior, data: Data, noise: Tensor) -> Gaussian:
     """The posterior in its cheaper form."""
+    is_plain = data.stacked is data and data.y.ndim == 1 and data.group is None
+    if prior.layout.curves is not None and len(prior.layout.gridless) == 1 and is_plain:
+        return RunSpace(prior, data, noise)
     has_levels = prior.layout.levels is not None and data.stacked is data and data.y.ndim == 1
     size = (prior.layout.without_levels if has_levels else prior.layout).size
     by_statistics = has_levels or uses_statistics(prior.layout, data)

@@ -12,14 +12,19 @@ from torch import Tensor
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.common import settings
+from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.joint import Joint
-from torchmaxmod.constraints.shapes import Derivative
+from torchmaxmod.constraints.shapes import Bounded, Derivative
 from torchmaxmod.gp.slopes import Stacked
 from torchmaxmod.gp.solution import Solution
 
 LARGE = 0.05  # A shape that costs this share of var(y) is worth a warning,
 NOTABLE = 0.002  # and so is one that costs this share, if that also exceeds the noise.
 FLAT = 1e-6  # A slope that changes y by this share of its spread, over the whole domain, counts as none.
+ADVICE = (
+    "The fit keeps the shape. Check the constraint's direction, its input and its units; assess_shape tests one "
+    "constraint by itself."
+)
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ def _shortest_half(x: Tensor, masses: Tensor) -> tuple[float, float]:
 
 def contradiction(solution: Solution) -> str | None:
     """A message if the constraints move the fit both significantly and by much, or a derivative goes against one."""
-    return _contradicting_slope(solution) or _costly_shape(solution)
+    return _contradicting_slope(solution) or _costly_shape(solution) or _costly_map(solution)
 
 
 def _contradicting_slope(solution: Solution) -> str | None:
@@ -128,6 +133,27 @@ def _contradicting_slope(solution: Solution) -> str | None:
                     "and the order and signs of the derivatives."
                 )
     return None
+
+
+def _costly_map(solution: Solution) -> str | None:
+    """As `_costly_shape`, for the constraints that a map keeps. Each row that it moves counts as one that binds."""
+    gaussian, mapped, problem = solution.gaussian, solution.mapped, solution.problem
+    if mapped is None or not mapped.split.mapped:
+        return None
+    data = gaussian.data.values_only
+    rows = data.taken(scattered(torch.arange(len(data.y), device=data.y.device)) < settings.JUDGED_ROWS / len(data.y))
+    residuals = rows.y - evaluation.evaluate(solution.basis, solution.mode.coefficients, rows.X)
+    changes = mapped.changes(solution.mode.coefficients, rows.X)
+    lost = float(rows.weights @ ((residuals - changes).square() - residuals.square()))
+    cost, noise = lost / float(rows.total_weight) / solution.system.spread**2, float(gaussian.noise)
+    if cost < (NOTABLE if lost / rows.count > noise else LARGE):
+        return None
+    moved = min(int((changes.abs() > FLAT).sum()), gaussian.rows.count - float(gaussian.residual_freedom()))
+    if scipy.special.chdtrc(max(moved, 1), lost / noise) > settings.ALARM:
+        return None
+    culprits = [c for c in problem.constraints if solution.fibres is not None or isinstance(c, Bounded)]
+    names = " or ".join(repr(problem.columns.named(c)) for c in culprits)
+    return f"The data contradict {names}: holding it costs {min(cost, 1):.1%} of the variance of y. {ADVICE}"
 
 
 def _spoils_the_fit(solution: Solution) -> bool:
@@ -172,6 +198,5 @@ def _costly_shape(solution: Solution) -> str | None:
         culprits = re.sub(r"input (\d+)", lambda found: f"{found[0]} ({labels[int(found[1])]!r})", culprits)
     return (
         f"The data contradict {culprits}: holding it costs {found.cost:.1%} of the variance of y"
-        f"{found.place and ', most '}{found.place}. The fit keeps the shape. Check the constraint's direction, its "
-        "input and its units; assess_shape tests one constraint by itself."
+        f"{found.place and ', most '}{found.place}. {ADVICE}"
     )

@@ -1,5 +1,6 @@
 """Observations, and the sums over them that inference needs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,6 +41,30 @@ class LevelSums(NamedTuple):
     features: Tensor
     targets: Tensor
     weights: Tensor
+
+
+def labels_of(X: Tensor, most: float = math.inf) -> Tensor:
+    """As `Data.labels`. Once there are more than `most`, the remaining inputs are not looked at."""
+    rows = torch.arange(len(X), device=X.device)
+    labels = torch.zeros_like(rows)
+    for x in X.detach().mT:
+        distinct, labels = (labels * len(rows) + x.unique(return_inverse=True)[1]).unique(return_inverse=True)
+        if len(distinct) == len(rows):
+            return rows
+        if len(distinct) > most:
+            break
+    return first_rows(labels)[labels].unique(return_inverse=True)[1]
+
+
+def run_labels(X: Tensor, axis: int, most: float = math.inf) -> Tensor:
+    """The same, for rows that differ only along one input."""
+    return labels_of(X[:, [dim for dim in range(X.shape[1]) if dim != axis]], most)
+
+
+def first_rows(labels: Tensor) -> Tensor:
+    """The first row that has each label."""
+    rows = torch.arange(len(labels), device=labels.device)
+    return rows.new_zeros(int(labels.max()) + 1).scatter_reduce(0, labels, rows, "amin", include_self=False)
 
 
 class Data:
@@ -120,6 +145,20 @@ class Data:
             self._statistics = [*self._statistics[-3:], (layout, statistics)]
         return statistics
 
+    def continue_sums(self, known: "Data") -> None:
+        """If the first rows are those of `known`, take its sums and add the others'. Every rank must call this."""
+        count = len(known.y)
+        pairs = (known.X, self.X), (known.y, self.y), (known.weights, self.weights)
+        is_same = known.stacked is known and all(torch.equal(old, new[:count]) for old, new in pairs)
+        if total(self.y.new_tensor(float(not is_same)), self.group):
+            return
+        added = Data(self.X[count:], self.y[count:], self.weights[count:], self.group)
+        for layout, old in known._statistics:  # noqa: SLF001 - its own class
+            sums = map(torch.add, vars(old).values(), vars(added.statistics(layout)).values())
+            self._statistics.append((layout, Statistics(*sums)))
+        for layout, levels in known._level_sums:  # noqa: SLF001
+            self._level_sums.append((layout, LevelSums(*map(torch.add, levels, added.level_sums(layout)))))
+
     def level_sums(self, layout: Layout) -> LevelSums:
         """For a layout with a block of levels, of the features of all its other blocks. Every rank must ask."""
         assert layout.levels is not None
@@ -172,14 +211,7 @@ class Data:
     @cached_property
     def labels(self) -> Tensor:
         """A number for each row, which rows with equal inputs share. They count up in the order of first appearance."""
-        rows = torch.arange(len(self.y), device=self.y.device)
-        labels = torch.zeros_like(rows)
-        for x in self.X.mT:
-            distinct, labels = (labels * len(rows) + x.unique(return_inverse=True)[1]).unique(return_inverse=True)
-            if len(distinct) == len(rows):
-                return rows
-        first_rows = rows.scatter_reduce(0, labels, rows, "amin", include_self=False)
-        return first_rows[labels].unique(return_inverse=True)[1]
+        return labels_of(self.X)
 
     def by_label(self, values: Tensor) -> Tensor:
         """The sums of `values`, along their first axis, over the rows with equal inputs."""

@@ -190,6 +190,20 @@ class Hyperparameters(gpytorch.Module):
                 kept["data"] = with_slopes(values, slopes, slope_weights)
         return kept["data"], level
 
+    @property
+    def has_weights(self) -> bool:
+        return getattr(self.likelihood.noise_covar, "weights", None) is not None
+
+    def known_data(self) -> Data | None:
+        """The rows as they were last summed over, if they have been."""
+        return self.cache.latest.get("data")
+
+    def carry_over(self, known: Data | None, problem: Problem) -> None:
+        """If the rows of `problem` start with those that are `known`, let them keep the sums over those."""
+        if known is not None and problem.is_conjugate:
+            with torch.no_grad():
+                self.data(problem, self.row_noise(problem))[0].continue_sums(known)
+
     def _slope_weights(self, problem: Problem, level: Tensor, weights: Tensor | None) -> Tensor:
         """The noise of the slopes keeps its ratio to a learnt noise of the values; beside a known one, its own size."""
         if problem.rows.gradients is None:

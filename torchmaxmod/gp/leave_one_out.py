@@ -9,9 +9,11 @@ from torchmaxmod.common.numerics import ROUGH_DRAWS
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.gp.data import run_labels
 from torchmaxmod.gp.gaussian import Gaussian
-from torchmaxmod.gp.left_out import left_out, predicted_at
+from torchmaxmod.gp.left_out import left_out, predicted_at, runs_left_out
 from torchmaxmod.gp.pilot import FreeParameters
+from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.solution import Solution, constrained
 from torchmaxmod.problem.problem import Problem
 
@@ -20,7 +22,8 @@ from torchmaxmod.problem.problem import Problem
 class LeaveOneOut:
     """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
 
-    Rows with equal inputs are left out together, and with their derivatives. After a default fit, the errors are
+    Rows with equal inputs are left out together, and with their derivatives. So are all rows of one curve; under
+    `output_axis`, each `n` below is `n x T`, with NaN in the gaps. After a default fit, the errors are
     enlarged by what training the kernel is expected to have hidden. The knots and the constraints that bind stay those
     of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A row that alone
     sets an end of the domain would lie outside it in a refit. The function goes on to it, unless the extrapolation is
@@ -61,15 +64,24 @@ def leave_one_out(
     shift = problem.shift(solution.noise)
     if problem.rows.exact is not None:  # a row that is left out must no longer pin the function
         mode = constrained(gaussian, problem.system(solution.basis, problem.constraints, float(shift)), solver)[1]
-    taken = _sampled(data.labels, most)  # Rows with equal inputs are left out together, so they are taken together.
+    axis = problem.axis_of_runs(solution.basis)
+    if axis is None:
+        taken = _sampled(data.labels, most)  # Rows that are left out together are taken together.
+    else:
+        runs = run_labels(data.X, axis)
+        taken = _sampled(runs, None if most is None else max(most * (int(runs.max()) + 1) // data.count, 1))
     rows = data if taken.all() else data.taken(taken)
-    found = left_out(gaussian, mode, rows, rows.count)
+    found = (
+        left_out(gaussian, mode, rows, rows.count) if axis is None else runs_left_out(gaussian, mode, rows.merged, axis)
+    )
     # A working row of next to no weight has a huge residual, but has not moved the kernel.
     shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
     found = found._replace(residuals=found.residuals * (1 + shares * _optimism(solution)))
-    if solution.pilot is not None and extrapolation == "flat":
+    if solution.pilot is not None and extrapolation == "flat" and axis is None:
         places = _within_the_others(problem, data.merged.X, rows.merged.X)
         found = predicted_at(gaussian, mode, rows.merged, found, places)
+    if solution.mapped is not None:
+        found = found._replace(residuals=found.residuals - solution.mapped.changes(mode.coefficients, rows.merged.X))
     shown = _sampled(torch.arange(rows.count, device=taken.device), most)  # A few inputs may have very many rows.
     latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels[shown]]
     variance = problem.scale**2 * found.variances[rows.labels[shown]]
@@ -97,6 +109,9 @@ def leave_one_out(
         errors = errors.where(sides * errors >= 0, 0.0)
         inside = torch.where(sides > 0, observed <= intervals[1], inside.where(sides == 0, intervals[0] <= observed))
     rmse, coverage = (weights @ errors.square() / weights.sum()).sqrt(), inside.double().mean()
+    parts = observed, predictions, intervals
+    if problem.output_axis is not None and taken.all():
+        observed, predictions, intervals = map(problem.output_axis.as_curves, parts)
     return LeaveOneOut(
         observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage), _caveat(gaussian)
     )
@@ -114,7 +129,10 @@ def _within_the_others(problem: Problem, distinct: Tensor, X: Tensor) -> Tensor:
 
 def _caveat(gaussian: Gaussian) -> str:
     """Learnt features stay fixed when a row is left out, and no closed form undoes that if they used up most rows."""
-    if 2 * sum(block.spent for block in gaussian.prior.layout.gridless) <= gaussian.residual_freedom():
+    if (
+        isinstance(gaussian, RunSpace)
+        or 2 * sum(block.spent for block in gaussian.prior.layout.gridless) <= gaussian.residual_freedom()
+    ):
         return ""
     return "The rows are few for the features learnt from them, so new rows may err far more. Check by refitting."
 
@@ -127,6 +145,8 @@ def _sampled(labels: Tensor, most: int | None) -> Tensor:
 
 def _optimism(solution: Solution) -> float:
     """The share by which errors fall short because the kernel has seen their rows: p / n, as in Akaike's criterion."""
+    if isinstance(solution.gaussian, RunSpace):
+        return solution.gaussian.optimism
     if solution.pilot is None:
         return 0.0
     free = FreeParameters(solution.pilot, solution.basis, solution.gaussian.data)

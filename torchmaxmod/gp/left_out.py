@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE
-from torchmaxmod.gp.data import Data
+from torchmaxmod.gp.data import Data, run_labels
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.mode import Mode
+from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.slopes import WithSlopes
 
 
@@ -54,6 +55,28 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
     return LeftOut(residuals * (1 + odds), noise * odds)
 
 
+def runs_left_out(gaussian: Gaussian, mode: Mode | None, merged: Data, axis: int) -> LeftOut:
+    """For distinct rows, of which all that differ only along the `axis` are left out together.
+
+    With H their covariance over their noise, the residuals r of such a run become `(I - H)⁻¹r`.
+    """
+    if isinstance(gaussian, RunSpace):
+        return LeftOut(*gaussian.without_runs(merged))
+    layout, labels = gaussian.prior.layout, run_labels(merged.X, axis)
+    fixed = _orthonormal(mode.binding) if mode is not None and len(mode.binding) else None
+    fitted = evaluation.evaluate(layout, gaussian.mean if mode is None else mode.coefficients, merged.X)
+    residuals, variances = merged.y - fitted, torch.zeros_like(fitted)
+    for rows in labels.argsort(stable=True).split(labels.bincount().tolist()):
+        sds = (gaussian.noise / merged.weights[rows]).sqrt()
+        roots = gaussian.whiten_rows(evaluation.features(layout, merged.X[rows])) / sds[:, None]
+        roots = roots if fixed is None else roots - roots @ fixed.mT @ fixed
+        leverages, directions = torch.linalg.eigh(roots @ roots.mT)
+        odds = leverages.clamp_min(0) / (1 - leverages).clamp_min(NEGLIGIBLE)
+        residuals[rows] = sds * (directions @ ((1 + odds) * ((residuals[rows] / sds) @ directions)))
+        variances[rows] = sds.square() * (directions.square() @ odds)
+    return LeftOut(residuals, variances)
+
+
 def predicted_at(gaussian: Gaussian, mode: Mode, merged: Data, found: LeftOut, places: Tensor) -> LeftOut:
     """`found` for the rows of `merged`, if the fit without each row predicts it at its entry of `places` instead.
 
@@ -82,6 +105,8 @@ def features_gain(gaussian: Gaussian) -> float:
     They were fitted to the rows, and are then held fixed. Their parameters are taken to add to each row's leverage in
     proportion to what it has.
     """
+    if isinstance(gaussian, RunSpace):
+        return 1.0  # Its errors are those of whole runs, and it has an `optimism` of its own.
     if not (spent := sum(block.spent for block in gaussian.prior.layout.gridless)):
         return 1.0
     count = gaussian.rows.count

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import gpytorch
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
@@ -17,10 +19,13 @@ from torchmaxmod.families.base import Family
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.laplace import Laplace, approximate
+from torchmaxmod.gp.mapped import Mapped, values_at
 from torchmaxmod.gp.mode import Mode, find_mode
 from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.turns import turned
 from torchmaxmod.problem.problem import Problem
+from torchmaxmod.shaping.fibres import Fibres
 
 MANY_BINDING = 80  # If more inequalities bind, those on sums of overlapping blocks would take too long to solve.
 MOVING_STEPS = 30  # For so many steps of a family's iteration, the turn of a unimodal shape may move.
@@ -58,10 +63,37 @@ class Solution:
     def basis(self) -> HatBasis:
         return self.system.basis
 
+    @cached_property
+    def mapped(self) -> Mapped | None:
+        """What keeps the constraints that `system` does not."""
+        constraints = self.problem.link.carried(self.problem.constraints)
+        return Mapped.of(self.gaussian, constraints, self.system.loc, self.problem.scale)
+
+    @property
+    def fibres(self) -> Fibres | None:
+        return None if self.mapped is None else self.mapped.fibres
+
+    @property
+    def noisy_runs(self) -> RunSpace | None:
+        """The posterior of curves whose runs have errors of their own.
+
+        Curves without noise are a simulator's. What its runs leave unexplained is function that the fit misses.
+        """
+        gaussian = self.gaussian
+        if isinstance(gaussian, RunSpace) and not (self.learnt_noise and gaussian.noise < settings.CLEAN):
+            return gaussian
+        return None
+
+    def values(self, X: Tensor) -> Tensor:
+        """The standardised MAP at `n x D` points of the domain."""
+        return values_at(self.mapped, self.basis, self.mode.coefficients, X)
+
     def outcome(self, X: Tensor, sizes: Tensor | None = None, share: float = 1.0) -> Family:
         """The distribution of a new observation of mean weight at `... x D` points, with that `share` of the noise."""
         noise = self.problem.noise
         dispersion = share * self.noise * (1.0 if noise.profile is None else noise.variances(X))
+        if self.noisy_runs is not None:
+            dispersion = dispersion + self.problem.scale**2 * self.noisy_runs.run_variances(X)
         return self.problem.outcome(dispersion, torch.ones_like(self.noise) if sizes is None else sizes)
 
     def unscaled(self, coefficients: Tensor) -> Tensor:

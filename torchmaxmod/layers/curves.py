@@ -12,10 +12,10 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.joint import Dominates
 from torchmaxmod.constraints.landmarks import Periodic
-from torchmaxmod.layers.construction import shape_along
-from torchmaxmod.layers.form import NoClosedFormError
-from torchmaxmod.layers.increments import product
 from torchmaxmod.layers.pieces import Pieces
+from torchmaxmod.shaping.construction import shape_along
+from torchmaxmod.shaping.increments import product
+from torchmaxmod.shaping.pins import NoClosedFormError
 
 NUDGE = 1e-6  # Parameters of zero lie this far inside a limit, where their gradient is not zero.
 

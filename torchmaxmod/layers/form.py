@@ -39,10 +39,6 @@ class Blueprint:
     prior: PriorKernel
 
 
-class NoClosedFormError(Exception):
-    """A form cannot keep a shape. The message says which, and is for the layer to pass on."""
-
-
 class Form(nn.Module, ABC):
     """It has no parameters. Each number that depends on the knots is in a buffer, which torch's tools carry along.
 

@@ -1,20 +1,21 @@
-"""The MAP's tails for all ends at once, by operations that every exporter takes."""
+"""Some functions' tails for all ends at once, by operations that every exporter takes."""
 
 import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis import functions
-from torchmaxmod.paths.tail import integrated
 from torchmaxmod.paths.tails import Tails
 
 
 class FrozenTails(nn.Module):
     """The buffers that are not listed here have a row for each of the `E` ends, and are as in `Tail`.
 
+    `slopes` and `rates` have one for each end and each of the `S` functions.
+
     Attributes:
-        local: The slope at each end as a function on the grids, `size x E`.
+        local: The slope at each end as a function on the grids, `size x (E S)`.
         directions: The change of the inputs for a distance of 1, `E x D`.
-        waves: The rate, the phase and the size of each sinusoid.
+        waves: The rate, the phase and the `S` sizes of each sinusoid.
         owners: The end that each sinusoid is of.
     """
 
@@ -43,7 +44,7 @@ class FrozenTails(nn.Module):
         like, scale = problem.domain, problem.scale
         dims, ends, units, drifts = like.new_tensor([[t.dim, t.end, t.unit, t.drift] for t in each]).mT[..., None]
         seasons = [(place, tail.waves) for place, tail in enumerate(each) if tail.waves is not None]
-        waves = [torch.stack([w.rates, w.phases, scale * w.sizes[0]]) for _, w in seasons]
+        waves = [torch.cat([w.rates[None], w.phases[None], scale * w.sizes]) for _, w in seasons]
         tables = {
             "dims": dims[:, 0].long(),
             "ends": ends,
@@ -54,7 +55,7 @@ class FrozenTails(nn.Module):
             "rates": torch.cat([tail.rates for tail in each]),
             "local": scale * torch.cat([functions.transfer(t.face, t.local, tails.basis.grids_only) for t in each]).mT,
             "directions": units * (dims == torch.arange(like.shape[1], device=like.device)),
-            "waves": torch.cat([like.new_zeros(3, 0), *waves], 1)[..., None],
+            "waves": torch.cat([like.new_zeros(2 + len(tails.coefficients), 0), *waves], 1)[..., None],
             "owners": like.new_tensor([place for place, w in seasons for _ in w.rates]).long(),
             "limits": (tails.solution.system.loc + scale * like.new_tensor(tails.limits)).nan_to_num(),
         }
@@ -71,15 +72,24 @@ class FrozenTails(nn.Module):
         return moves.mT @ self.directions
 
     def forward(self, distances: Tensor, local: Tensor | None) -> Tensor:
-        """What the tails add on the link's scale, `n`, where the slopes at the ends are `local`, `n x E`."""
-        values = integrated(self.nodes, self.slopes, distances)[0]
+        """What the tails add on the link's scale, `n x S`, where the slopes at the ends are `local`, `n x (E S)`."""
+        weights, ends = self._weights(distances), self.nodes.shape[0]
+        slopes, rates = (table.reshape(ends, -1, table.shape[1]).mT for table in (self.slopes, self.rates))
+        values = weights.transpose(0, 1).flatten(1) @ slopes.flatten(0, 1)
         if local is not None:
-            values = values + integrated(self.nodes, self.rates, distances)[0] * local.mT
+            values = values + ((weights @ rates).transpose(0, 1) * local.unflatten(1, (ends, -1))).sum(1)
         if not self.has_waves:
-            return values.sum(0)
-        rates, phases, sizes = self.waves.unbind()
-        changes = _cos(rates * distances.index_select(0, self.owners) + phases) - _cos(phases)
-        return values.sum(0) + (sizes * changes).sum(0)
+            return values
+        speeds, phases, sizes = self.waves[0], self.waves[1], self.waves[2:, :, 0]
+        return values + (sizes @ (_cos(speeds * distances.index_select(0, self.owners) + phases) - _cos(phases))).mT
+
+    def _weights(self, distances: Tensor) -> Tensor:
+        """That of the slope at each node in the integral up to each distance, `E x n x nodes`."""
+        past, widths = distances[..., None] - self.nodes[:, None], (self.nodes[:, 1:] - self.nodes[:, :-1])[:, None]
+        inside = past[..., :-1].clamp_min(0).minimum(widths)
+        later = inside * inside / (2 * widths)
+        first = torch.cat([inside - later, past[..., -1:].clamp_min(0)], -1)
+        return first + torch.cat([torch.zeros_like(later[..., :1]), later], -1)
 
 
 def _cos(angles: Tensor) -> Tensor:

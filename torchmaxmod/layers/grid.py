@@ -14,26 +14,15 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common.cache import Cache
 from torchmaxmod.common.modules import clip
-from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.constraints.landmarks import Through
-from torchmaxmod.constraints.shapes import (
-    UNBOUNDED,
-    Bounded,
-    Decreasing,
-    Derivative,
-    Increasing,
-    monotone_sign,
-    value_limits,
-)
+from torchmaxmod.constraints.shapes import UNBOUNDED, Derivative, monotone_sign, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError
-from torchmaxmod.layers.construction import Construction, polygon_maps
-from torchmaxmod.layers.envelopes import released
-from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
+from torchmaxmod.layers.form import Blueprint, Form, Shaped
 from torchmaxmod.layers.penalty import Whitening
 from torchmaxmod.layers.pieces import ControlCorners
-from torchmaxmod.layers.pins import Pins, can_be_clipped
 from torchmaxmod.layers.projection import by_projection, refusing_transforms
+from torchmaxmod.shaping.construction import polygon_maps
+from torchmaxmod.shaping.shape_map import ShapeMap
 
 BEND = 0.2  # the first curvature, beside slopes of up to 1
 BOOST = 4.0  # A constant moves this many times as far as its parameters do.
@@ -122,43 +111,30 @@ class Grid(Form):
 
 
 class ClosedGrid(Grid):
-    """For monotonicity, slopes, curvature and bounds on blocks that do not overlap, and for `Pins`.
-
-    Lines are moved to meet their pins. Where that would break a shape along another input, a pin at the end of a
-    monotone input is a bound that its face is held to.
-    """
+    """For the shapes that a `ShapeMap` keeps."""
 
     origin: Tensor
-    pin_weights: Tensor
-    line: Tensor
 
     def __init__(self, plan: Blueprint) -> None:
         super().__init__(plan)
-        basis, self.pins = plan.basis, Pins.of(plan.basis, plan.constraints)
-        shapes = plan.constraints if self.pins is None else self._beside_pins(self.pins)
-        if (construction := Construction.of(basis, shapes, scale=plan.scale)) is None:
-            raise NoClosedFormError(f"{list(plan.constraints)} on {basis}")
-        self.construction, flattest = construction, torch.zeros(1, basis.size, dtype=torch.float64)
-        if self.pins is not None:
-            weights = [_weights_at(basis, self.pins, number) for number in range(len(self.pins.values))]
-            self.keep(pin_weights=torch.stack(weights), line=_line(basis, next(iter(self.pins.places))))
-            if self.pins.has_both_ends:
-                start, end = ((value - plan.level) / plan.scale for value in self.pins.values)
-                if not self.pins.shapes_others:  # The lines will be stretched, so any size will do.
-                    start, end = math.copysign(1, start - end), math.copysign(1, end - start)
-                flattest = self._converted(start + (end - start) * self.line.expand(basis.shapes[0]).reshape(1, -1), 2)
-        self.keep(origin=construction.inverse(flattest, FOOT))
+        basis, self.map = plan.basis, ShapeMap(plan.basis, plan.constraints, scale=plan.scale)
+        flattest = torch.zeros(1, basis.size, dtype=torch.float64)
+        if (pins := self.map.pins) is not None and pins.has_both_ends:
+            start, end = ((value - plan.level) / plan.scale for value in pins.values)
+            if not pins.shapes_others:  # The lines will be stretched, so any size will do.
+                start, end = math.copysign(1, start - end), math.copysign(1, end - start)
+            flattest = self._converted(start + (end - start) * self.map.line.expand(basis.shapes[0]).reshape(1, -1), 2)
+        self.keep(origin=self.map.construction.inverse(flattest, FOOT))
 
     def control(self, raw: Tensor) -> Tensor:
-        control = self.construction(self._boosted(raw, 1) + self.origin, self.level, self.scale)
-        return control if self.pins is None else self._pinned(self.pins, control)
+        return self.map(self._boosted(raw, 1) + self.origin, self.level, self.scale)
 
     def parameters_for(self, coefficients: Tensor) -> Tensor:
-        standardised = super().parameters_for(coefficients)
-        if self.pins is not None and self.pins.has_both_ends and not self.pins.shapes_others:
-            start, end = self.pins.values
+        standardised, pins = super().parameters_for(coefficients), self.map.pins
+        if pins is not None and pins.has_both_ends and not pins.shapes_others:
+            start, end = pins.values
             standardised = (coefficients - (start + end) / 2) / (abs(end - start) / 2)
-        return self._boosted(self.construction.inverse(standardised) - self.origin, -1)
+        return self._boosted(self.map.construction.inverse(standardised) - self.origin, -1)
 
     def _boosted(self, raw: Tensor, power: int) -> Tensor:
         """With what a grid's lines have in common magnified, to that `power`.
@@ -166,46 +142,12 @@ class ClosedGrid(Grid):
         A step of Adam moves each parameter equally far. So levels and main effects then travel faster than noise does.
         """
         parts = []
-        for shaped, grid in zip(self.construction.maps, self.plan.basis.grids(raw), strict=True):
+        for shaped, grid in zip(self.map.construction.maps, self.plan.basis.grids(raw), strict=True):
             axes = [axis for axis in range(1, grid.ndim) if axis != getattr(shaped, "axis", None)]
             for axis in axes:
                 grid = grid.add(grid.mean(axis, keepdim=True), alpha=BOOST ** (power / (grid.ndim - 1)) - 1)
             parts.append(grid.flatten(1))
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-    def _beside_pins(self, pins: Pins) -> Constraints:
-        """The constraints that the control points must have before they are pinned."""
-        basis, constraints = self.plan.basis, self.plan.constraints
-        shapes = tuple(c for c in constraints if not isinstance(c, Through | Bounded))
-        if len(basis.blocks) > 1 and (len(pins.places) < len(basis.axes) or pins.limits != UNBOUNDED):
-            raise NoClosedFormError("a Through on a sum of blocks, unless it is one point without bounds")
-        if pins.shapes_others:
-            if not all(pins.sides) or any(type(c) not in (Increasing, Decreasing) for c in shapes):
-                raise NoClosedFormError("a Through on a face beside other shapes, unless all are monotonicity")
-            ends = [
-                Bounded(y, None) if side > 0 else Bounded(None, y)
-                for y, side in zip(pins.values, pins.sides, strict=True)
-            ]
-            return (*(c for c in constraints if not isinstance(c, Through)), *ends)
-        at_ends = all(x in basis.knots[dim][[0, -1]].tolist() for dim, own in pins.places.items() for x in own)
-        if pins.limits != UNBOUNDED and not (at_ends and can_be_clipped(shapes, pins.limits)):
-            raise NoClosedFormError("a Through beside a bound that clipping cannot keep")
-        return shapes
-
-    def _pinned(self, pins: Pins, control: Tensor) -> Tensor:
-        basis = self.plan.basis
-        if len(pins.places) == len(basis.axes) and not pins.has_both_ends:
-            there = (control * self.pin_weights).sum(1, keepdim=True)
-            moved = control + (pins.values[0] - there) * self.whitening.one.to(control.dtype)
-        else:
-            grid, weights = control.unflatten(1, basis.shapes[0]), self.pin_weights.unflatten(1, basis.shapes[0])
-            if pins.shapes_others:
-                for own, value in zip(weights, pins.values, strict=True):
-                    grid = grid.masked_fill(own > 1 / 2, value)
-                return grid.flatten(1)
-            axes = [1 + basis.blocks[0].index(dim) for dim in pins.places]
-            moved = pins.moved(grid, [(grid * own).sum(axes, keepdim=True) for own in weights], self.line).flatten(1)
-        return moved if pins.limits == UNBOUNDED else released(moved, moved.clamp(*pins.limits))
 
 
 class ProjectedGrid(Grid):
@@ -241,25 +183,6 @@ class ProjectedGrid(Grid):
         projected = by_projection(raw, kept["system"], self.solver, hint)
         kept["last"] = raw.detach().clone(), projected.detach().clone()
         return projected
-
-
-def _weights_at(basis: Layout, pins: Pins, number: int) -> Tensor:
-    """Those of the control points in the value at one pin, on each line of the inputs that are not pinned."""
-
-    def along(dim: int) -> Tensor:
-        axis = basis.axes[dim]
-        if dim not in pins.places:
-            return torch.ones_like(axis.knots)
-        weights = axis.features(axis.knots.new_tensor(pins.places[dim][number])) @ axis.polygon[2]
-        return weights.masked_fill(weights.abs() < 1e-11, 0.0)
-
-    return torch.cat([functools.reduce(torch.kron, map(along, block)) for block in basis.blocks])
-
-
-def _line(basis: Layout, dim: int) -> Tensor:
-    """From 0 to 1 over the control points of an input, to broadcast over its grid."""
-    places, block = basis.axes[dim].polygon[0], basis.blocks[basis.block_of(dim)]
-    return ((places - places[0]) / (places[-1] - places[0])).view(-1, *[1] * (len(block) - 1 - block.index(dim)))
 
 
 def _masses(layout: Layout) -> Tensor:

@@ -7,8 +7,8 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import Bounded, Derivative, Slope
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.layers.construction import Construction
 from torchmaxmod.layers.projection import by_projection
+from torchmaxmod.shaping.construction import Construction
 
 
 @torch.no_grad()

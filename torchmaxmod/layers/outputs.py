@@ -15,9 +15,10 @@ from torchmaxmod.constraints.landmarks import wrapped
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.layers.base import knot_box, periods_of
-from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
+from torchmaxmod.layers.form import Blueprint, Form, Shaped
 from torchmaxmod.layers.grid import ClosedGrid, Grid, ProjectedGrid
 from torchmaxmod.layers.pool import Pool
+from torchmaxmod.shaping.pins import NoClosedFormError
 
 
 class Outputs(nn.Module):

@@ -26,8 +26,8 @@ from torchmaxmod.constraints.shapes import (
     value_limits,
 )
 from torchmaxmod.layers.curves import Ramps, Slopes
-from torchmaxmod.layers.form import Blueprint, Form, NoClosedFormError, Shaped
-from torchmaxmod.layers.pins import Pins, can_be_clipped
+from torchmaxmod.layers.form import Blueprint, Form, Shaped
+from torchmaxmod.shaping.pins import NoClosedFormError, Pins, can_be_clipped
 
 KEPT = (Increasing, Decreasing, Slope, Convex, Concave, Bounded, Periodic, Through, Dominates)
 # A step of 1 in a parameter moves a whole slope, that in one cell, and a level by this much.

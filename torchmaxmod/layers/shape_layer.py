@@ -140,6 +140,11 @@ class ShapeConstrainedLayer(Tabled):
             raise UnsupportedError(
                 f'A layer has no link, and this model is of family="{model.family}". Use model.freeze().'
             )
+        if model.solution().mapped is not None:
+            raise UnsupportedError(
+                "This fit gets its shape from a map on its values, which a layer's weights cannot hold. Use "
+                'model.freeze(), or fit it with structure="blocks".'
+            )
         level, scale = model.problem.loc, model.problem.scale
         layer = cls(
             model.domain.shape[1],

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -21,6 +21,7 @@ from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.scans.neighbours import can_test_pairs
 from torchmaxmod.problem.problem import Problem
+from torchmaxmod.shaping.split import can_map, fibre_dims, trial_fibre, without_clipped
 
 if TYPE_CHECKING:  # A policy lists the moves, which import this module.
     from torchmaxmod.maxmod.policy import Policy
@@ -69,6 +70,9 @@ class Context:
     def with_options(self, **changes: object) -> "Context":
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
 
+    def with_policy(self, **changes: Any) -> "Context":
+        return dataclasses.replace(self, policy=dataclasses.replace(self.policy, **changes))
+
     def without_deadline(self) -> "Context":
         return self.with_options(deadline=NEVER)
 
@@ -84,6 +88,23 @@ class Context:
     @property
     def allows_gridless(self) -> bool:
         return self.policy.allows_gridless and self.options.structure == "auto" and self.options.smooth is not False
+
+    @property
+    def allows_maps(self) -> bool:
+        """A map would move the function off rows that must be met exactly."""
+        return self.allows_gridless and self.policy.allows_maps and self.problem.rows.exact is None
+
+    @property
+    def stated(self) -> Constraints:
+        """What a block without a grid must keep by itself. Clipping may see to the bounds."""
+        return without_clipped(self.constraints) if self.allows_maps else self.constraints
+
+    def fibre_dims(self, dims: Sequence[int], more: Sequence[int] = ()) -> list[int] | None:
+        """Those of `dims` that have a shape, and some `more`, if a map along them can give it to any function."""
+        shape = self.problem.link.carried(self.constraints)
+        if not self.allows_maps or (found := fibre_dims(shape, sorted(dims), more)) is None:
+            return None
+        return found if not found or can_map(trial_fibre(self.problem.domain, found, shape), shape) else None
 
     @property
     def _has_own_shape(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmaxmod.basis import evaluation, functions
+from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
@@ -18,6 +18,7 @@ from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.left_out import LeftOut, left_out
+from torchmaxmod.gp.mapped import Mapped, lost_nats, values_at
 from torchmaxmod.gp.mode import Mode
 from torchmaxmod.gp.pilot import Pilot, Trained
 from torchmaxmod.gp.solution import constrained
@@ -144,10 +145,15 @@ class Fit:
 
     @cached_property
     def evidence(self) -> float:
-        """The same, less half the squared distance from the mean to the MAP in sds."""
+        """The same, less half the squared distance from the mean to the MAP in sds, and what a map costs."""
         if self.mode is None:
             return self.unshaped_evidence if self.is_solved else -math.inf
-        return float(self.gaussian.log_marginal_likelihood() - self.mode.white.square().sum() / 2) + self._offset
+        nats = float(self.gaussian.log_marginal_likelihood() - self.mode.white.square().sum() / 2) + self._offset
+        if self.mapped is None:
+            return nats
+        rows = self.rows.judged.values_only.merged.first(settings.JUDGED_ROWS)
+        lost = lost_nats(self._left_out_before_map, self._changes, self.gaussian.noise / rows.weights)
+        return nats - lost * self.rows.judged.values_only.merged.count / rows.count
 
     @property
     def _offset(self) -> float:
@@ -155,12 +161,29 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Tensor:
-        return self.rows.data.y - evaluation.evaluate(self.basis, self.coefficients, self.rows.data.X)
+        return self.rows.data.y - values_at(self.mapped, self.basis, self.coefficients, self.rows.data.X)
+
+    @cached_property
+    def mapped(self) -> Mapped | None:
+        """What keeps the part of the shape that no inequality does."""
+        problem = self.rows.problem
+        return Mapped.of(self.gaussian, problem.link.carried(self.context.constraints), problem.loc, problem.scale)
 
     @cached_property
     def left_out(self) -> LeftOut:
         """For each distinct input of the first rows, on the working scale."""
+        found = self._left_out_before_map
+        return found if self.mapped is None else found._replace(residuals=found.residuals - self._changes)
+
+    @cached_property
+    def _left_out_before_map(self) -> LeftOut:
         return left_out(self.gaussian, self.mode, self.rows.judged, settings.JUDGED_ROWS)
+
+    @cached_property
+    def _changes(self) -> Tensor:
+        """What the map adds at those inputs."""
+        assert self.mapped is not None
+        return self.mapped.changes(self.coefficients, self.rows.judged.values_only.merged.X[: settings.JUDGED_ROWS])
 
     @cached_property
     def errors(self) -> Errors:

@@ -123,7 +123,9 @@ def finish(
 
     if not isinstance(kernel, AnovaKernel):
         _train_from_two_starts(problem, own, climb)
-    elif basis.axes and (variances is None or variances.any()):  # bare interpolation would ask for a rough kernel
+    elif (
+        basis.axes and basis.curves is None and (variances is None or variances.any())
+    ):  # bare interpolation would ask for a rough kernel
         plain = kernel.estimated and _is_plain(own.mean_module) and isinstance(own.likelihood, LearntLikelihood)
         is_trained = settled and plain and (own.learns_noise or problem.family.is_discrete)
         if not (is_trained or is_late()):

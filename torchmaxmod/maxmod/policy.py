@@ -21,7 +21,7 @@ from torchmaxmod.maxmod.moves.family import family, first_family, transformation
 from torchmaxmod.maxmod.moves.heavy_rows import heavy_rows
 from torchmaxmod.maxmod.moves.inputs import inputs
 from torchmaxmod.maxmod.moves.interactions import interactions
-from torchmaxmod.maxmod.moves.kernel_features import kernel_features
+from torchmaxmod.maxmod.moves.kernel_features import fibres, kernel_features
 from torchmaxmod.maxmod.moves.kinks import kinks, sharper_jumps
 from torchmaxmod.maxmod.moves.knots import knots
 from torchmaxmod.maxmod.moves.noise import noise, slope_noise
@@ -65,8 +65,9 @@ class Policy:
         input: Reads the values of one input.
         keeps_all_inputs: Whether an input stays active even if it shows no effect.
         allows_gridless: Whether blocks without a grid are allowed at all.
+        allows_maps: Whether they may also hold inputs, or go with bounds, whose shape only a map can then keep.
         most_grid_levels: A category with more levels only shifts the function, unless the rows show that it interacts.
-        most_unknown: Knots resolve the function as if at most this share of the noise were unknown of it.
+        unknown: Knots resolve the function as if at least, and at most, these shares of the noise were unknown of it.
         noise_rows: So many rows are needed to tell uneven noise from a step that the fit has missed.
         counts_parameters: Whether the noise is raised for the rows that fitted parameters have used up.
         looks_for_ripples: Whether the joint pilot also starts from a lengthscale as short as the rows can show.
@@ -82,8 +83,9 @@ class Policy:
     input: type[Input] = Input
     keeps_all_inputs: bool = False
     allows_gridless: bool = True
+    allows_maps: bool = True
     most_grid_levels: int = settings.MANY_LEVELS
-    most_unknown: float = math.inf
+    unknown: tuple[float, float] = (0.0, math.inf)
     noise_rows: int = 24
     counts_parameters: bool = True
     looks_for_ripples: bool = True
@@ -115,6 +117,7 @@ DEFAULT = Policy(
         _REPAIRS,
         Turn(noise),
         Turn(kernel_features),
+        Turn(fibres),
         Turn(ridges),
         Turn(halved_cells, forced_kinks, most=2),
         _HEAVY_ROWS,
@@ -130,12 +133,27 @@ PAPER = Policy(
 # The shape that is tested is put on the fit afterwards, and a block without a grid could not take it.
 SHAPE_TEST = DEFAULT.on_grids()
 
+# Features that are still being learnt will move, and one that the basis leaves out would never get a gradient. The
+# knots only have to keep the loss near the noise, since the finer work is left to a fit on all rows.
+LEARNT_FEATURES = Policy(
+    on_sketch=(),
+    on_plan=(Turn(interactions),),
+    first_kernel=_on_the_box,
+    unknown=(1.0, math.inf),
+    input=Unexplored,
+    keeps_all_inputs=True,
+    allows_gridless=False,
+    looks_for_ripples=False,
+    checks_residuals=False,
+)
+
 # An optimisation has yet to explore its inputs, so it keeps them all.
 _OPTIMISATION = dataclasses.replace(
     DEFAULT,
     keeps_all_inputs=True,
+    allows_maps=False,
     most_grid_levels=size_limits.GRID_LEVELS,
-    most_unknown=1 / GATHERED,
+    unknown=(0.0, 1 / GATHERED),
     counts_parameters=False,
 )
 _EXPLORATION = dataclasses.replace(

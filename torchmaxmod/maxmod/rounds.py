@@ -61,7 +61,8 @@ def replayed(fit: Fit, start: HatBasis) -> Rounds:
 
     old, done, steps = on(context.start, schedule.unresolved_at_start, None), 0, schedule.steps[:0]
     # Grids without the block that `start` has beside them would be a step back, so then there is one round only.
-    for number in () if start.without_levels.gridless else itertools.count(1):
+    # So there is for curves, whose grids hold nothing.
+    for number in () if start.without_levels.gridless or fit.layout.curves else itertools.count(1):
         steps = schedule.steps[done : done + max(number - SINGLE_ROUNDS, 1) ** 2] if number > 1 else ()
         done += len(steps)
         layout = schedule.after_steps(done)

@@ -17,6 +17,7 @@ from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.candidates import candidates
 from torchmaxmod.maxmod.context import Context
+from torchmaxmod.maxmod.curves import fit_curves
 from torchmaxmod.maxmod.exact import interpolates, towards_interpolation
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.handover import NoiseBound, estimates, handed_over
@@ -67,6 +68,7 @@ class Search:
         if not isinstance(kernel, AnovaKernel) or not all(p.requires_grad for p in kernel.parameters()):
             policy = policy.on_grids()  # A block's own prior must not stand in for a kernel that the user has chosen.
         self._given, self._own, self.start, self.options, self.policy = problem, own, start, options, policy
+        self._ranks = problem.group, problem.domain.device
         self.trials, self.stopped = list[Trial](), "running"
         self._problems = {(each.family, each.link): each for each in candidates(problem, own)}
         self._bound: NoiseBound | None = None
@@ -85,14 +87,17 @@ class Search:
             rows = [each.rows_without_category() for each in shifts]
         context = Context.of(rows[0].problem, rows[0].picked.X, self.options, self.policy, self.start)
         survey = Survey(context, rows)
-        message = from_first_rank(lambda: self._on_sample(survey, tick), self._given.group)
+        if not shifts and (curves := fit_curves(survey)) is not None:
+            self.fit, self.trials, self.stopped = curves[0], [curves[1]], self._why_stopped(curves[0])
+            return
+        message = from_first_rank(lambda: self._on_sample(survey, tick), *self._ranks)
         if self._given.group is not None:
             self._take_over(message, survey)
         if self.policy.on_all_rows and not self.fit.rows.is_whole and not self._is_late():
             spec = dataclasses.replace(self.fit.spec, rows=self.fit.rows.everything())
             self.fit = train(spec, [self.fit.trained.pilot], settings.WARM_ITERATIONS)
             self._improve(self.policy.on_all_rows, survey, tick)
-        self.stopped = self._why_stopped()
+        self.stopped = self._why_stopped(self.fit)
         if shifts:
             first = next(each for each in shifts if each.fit.rows.family == self.fit.rows.family)
             self.shifted = first.joined_to(self.fit)
@@ -100,7 +105,7 @@ class Search:
 
     def _on_sample(self, survey: Survey, tick: Callable[[], object]) -> _Message:
         """The loop on sketches, and then on finished fits. Only the first rank runs this."""
-        sketch = survey.first_sketch()
+        sketch = survey.first_sketch
         survey.sketches[sketch.rows.family] = sketch
         for trial, sketch in improve(sketch, self.policy.on_sketch, survey):  # noqa: B020
             survey.sketches[sketch.rows.family] = sketch
@@ -123,11 +128,11 @@ class Search:
         self.fit = Fit.of(Spec(survey.context, rows.assuming(message.assumptions), **message.spec), message.pilot)
         self.trials, self._bound, self._for_new_rows = message.trials, message.bound, message.for_new_rows
 
-    def _why_stopped(self) -> str:
+    def _why_stopped(self, fit: Fit) -> str:
         if self._is_late() and self._given.rows.exact is None:  # Exact rows are met however long that takes.
             return "max_time"
-        over_budget = self.fit.spec.over_budget or any(trial.outcome == "over budget" for trial in self.trials)
-        return "max_knots" if over_budget and not self.fit.layout.gridless else "evidence"
+        over_budget = fit.spec.over_budget or any(trial.outcome == "over budget" for trial in self.trials)
+        return "max_knots" if over_budget and not fit.layout.gridless else "evidence"
 
     def _improve(self, turns: Sequence[Turn], survey: Survey, tick: Callable[[], object]) -> None:
         for trial, fit in improve(self.fit, turns, survey):
@@ -159,7 +164,7 @@ class Search:
 
     def hyperparameters(self) -> Hyperparameters:
         """A copy of `own`, with what `fit` knows of its trainable parameters."""
-        found = from_first_rank(functools.partial(estimates, self.fit, self._bound), self._given.group)
+        found = from_first_rank(functools.partial(estimates, self.fit, self._bound), *self._ranks)
         return handed_over(found, self.fit.rows, self.own, self.problem)
 
     def grow(self) -> Iterator[Round]:
@@ -182,7 +187,7 @@ class Search:
             record = recorded(grown, old, self.problem.scale, time.perf_counter() - started)
             return record, grown.fit.layout, grown.fit.trained.pilot
 
-        while not isinstance(step := from_first_rank(advance, self._given.group), str):
+        while not isinstance(step := from_first_rank(advance, *self._ranks), str):
             record, layout, pilot = step
             self.fit, old = Fit.of(dataclasses.replace(spec, layout=layout), pilot), record.basis
             yield record

@@ -5,7 +5,6 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
@@ -49,11 +48,11 @@ def shortfall(search: Search, solution: Solution) -> str | None:
     """A message for the user, if the model's `solution` misses a material part of the function."""
     fit, stopped, labels = search.fit, search.stopped, solution.problem.columns.labels()
     context, rows = fit.context, fit.rows.everything()
-    if stopped == "max_steps" or not search.policy.checks_residuals:
+    if stopped == "max_steps" or not context.policy.checks_residuals:
         return None
 
     def residuals_of(data: Data) -> Tensor:
-        fitted = evaluation.evaluate(solution.basis, solution.mode.coefficients, data.X)
+        fitted = solution.values(data.X)
         return data.y - (solution.problem.loc + solution.problem.scale * fitted - rows.problem.loc) / rows.problem.scale
 
     data, residuals = rows.data, residuals_of(rows.data)

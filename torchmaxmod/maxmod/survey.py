@@ -78,6 +78,7 @@ class Survey:
         context = self.context
         return starts.untrained(context.policy.first_kernel(context.problem, self.candidates[0].picked.X), self.dims)
 
+    @cached_property
     def first_sketch(self) -> Fit:
         """The sum that the search starts from. An untrained one would pick its inputs blindly, so it is never late."""
         spec = Spec(self.context.for_sketch, self.candidates[0], Layout(zip(self.dims), self.fine_axes))

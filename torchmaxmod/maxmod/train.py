@@ -36,7 +36,7 @@ def settled(fit: Fit, slope_noise: bool = False) -> Fit:
     """
     for _ in range(MOST_PASSES):
         find_update = functools.partial(updated, fit, slope_noise)
-        if fit.spec.is_late() or (update := from_first_rank(find_update, fit.rows.group)) is None:
+        if fit.spec.is_late() or (update := from_first_rank(find_update, fit.rows.group, fit.rows.device)) is None:
             break
         rows = fit.rows.under(update.noise).around(update.anchor)
         spec = dataclasses.replace(fit.spec, rows=rows, layout=update.layout)
@@ -52,7 +52,7 @@ def _climbed(
     if spec.rows.group is None:
         return Fit(spec, climb(), function)
     spec.rows.data.add_up(spec.layout)  # With the sums of all ranks, the first can go on alone.
-    return Fit.of(spec, from_first_rank(lambda: climb().pilot, spec.rows.group), function)
+    return Fit.of(spec, from_first_rank(lambda: climb().pilot, spec.rows.group, spec.rows.device), function)
 
 
 def _best(spec: Spec, starts: Sequence[Pilot], iterations: int, goal: float) -> Trained:

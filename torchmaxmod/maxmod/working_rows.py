@@ -184,6 +184,10 @@ class WorkingRows:
         return self.problem.group if self.sees_all else None
 
     @property
+    def device(self) -> torch.device:
+        return self.problem.domain.device
+
+    @property
     def assumptions(self) -> Assumptions:
         return Assumptions(self.family, self.problem.noise, self.anchor, self.tempering)
 

@@ -22,9 +22,11 @@ from torchmaxmod.gp.leave_one_out import LeaveOneOut, leave_one_out
 from torchmaxmod.gp.solution import Solution, solve
 from torchmaxmod.models.state import State
 from torchmaxmod.paths.paths import Paths
+from torchmaxmod.sampling.averaged import Averaging
 from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.sampler import METHODS, Sampler
 
+GROWN = 1.25  # With so many times the rows, the doubt of the hyperparameters has shrunk by a tenth.
 KEPT_DRAWS = 4  # sets, each of its own count and seed
 
 
@@ -39,6 +41,7 @@ class Answers:
     def __init__(self, state: State, modules: Hyperparameters, solver: str, extrapolation: str) -> None:
         self.state, self.problem, self._modules, self.solver = state, state.problem, modules, solver
         self.extrapolation, self.kept = extrapolation, dict[str, Any]()
+        self._plan: Averaging | None = None
         self._paths, self._draws = dict[str, Paths](), dict[tuple[int, int, str], Draws]()
 
     @cached_property
@@ -88,7 +91,13 @@ class Answers:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return Sampler(self.solution, self.solver)
+        return Sampler(self.solution, self.solver, self._plan)
+
+    def carry_over(self, earlier: "Answers") -> None:
+        """From the answers before a few rows were added, keep what the draws took long to learn."""
+        plan = earlier._plan if "_sampler" not in vars(earlier) else earlier._sampler.plan  # noqa: SLF001 - its own class
+        if plan is not None and earlier.state.basis is self.state.basis and self.problem.count <= GROWN * plan.count:
+            self._plan = plan
 
     def draws(self, count: int, seed: int, method: str = "auto") -> Draws:
         """Draws of the coefficients, on a basis of their own."""

@@ -18,7 +18,6 @@ from torchmaxmod.common.modules import device_only, load_or_keep, outside_infere
 from torchmaxmod.common.types import Domain, Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints
-from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.leave_one_out import LeaveOneOut
@@ -27,14 +26,15 @@ from torchmaxmod.gp.prior import check_modules
 from torchmaxmod.gp.solution import Solution, solve
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.kernels.placement import Placement
-from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.models import report, saving
 from torchmaxmod.models.answers import Answers, sources
 from torchmaxmod.models.crossing import Crossing, checked_target, crossing, direction_of, starting_points
 from torchmaxmod.models.files import File
+from torchmaxmod.models.freezing import frozen
 from torchmaxmod.models.marginal import HatNormal, prior_at
+from torchmaxmod.models.new_rows import NewRows
 from torchmaxmod.models.posterior import Posterior, central_levels
-from torchmaxmod.models.queries import EXTRAPOLATIONS, Query, refuse_outside, warn_of_flat_ends
+from torchmaxmod.models.queries import EXTRAPOLATIONS, Query, checked_points
 from torchmaxmod.models.sensitivity import Sensitivity
 from torchmaxmod.models.state import State
 from torchmaxmod.paths.paths import Paths
@@ -58,8 +58,11 @@ class ConstrainedGP(gpytorch.models.GP):
 
     Args:
         train_X: `n x D` inputs: a tensor, an array, a list, or a table of pandas, polars or Arrow.
-        train_Y: `n` or `n x 1` targets.
+        train_Y: `n` or `n x 1` targets; or with `output_axis`, `n x T`.
         constraints: What is known of the shape.
+        output_axis: A name and `T` values, such as `("t", times)`, if each row of `train_Y` is a curve along those; NaN
+            marks a gap. The axis is one more input, which constraints may name. Answers at `... x D` points are then
+            `... x T`, and points that have the axis as a further column get one value each.
         family: The distribution of an observation: `"gaussian"`, `"lognormal"` or `"student"`, or `"auto"` to let
             the fit choose among those; `"gamma"` for positive amounts, `"tweedie"` for amounts with zeros and `"beta"`
             for shares; `"binomial"`, `"poisson"` or `"negative_binomial"` for counts; `"ordinal"` for classes 0, 1, 2
@@ -103,6 +106,7 @@ class ConstrainedGP(gpytorch.models.GP):
         train_Y: Numbers,
         constraints: Sequence[ShapeConstraint] = (),
         *,
+        output_axis: tuple[str, Numbers] | None = None,
         family: str = "gaussian",
         link: str | None = None,
         noise: str | None = None,
@@ -143,6 +147,7 @@ class ConstrainedGP(gpytorch.models.GP):
             basis=basis,
             standardize=standardize,
             group=process_group,
+            output_axis=output_axis,
         )
         self._check_outcomes(problem)
         super().__init__()
@@ -168,7 +173,7 @@ class ConstrainedGP(gpytorch.models.GP):
 
     @basis.setter
     def basis(self, basis: HatBasis) -> None:
-        self.state = State.of(self.problem, basis)
+        self.state = dataclasses.replace(State.of(self.problem, basis), batch_rows=self.state.batch_rows)
 
     @property
     def domain(self) -> Tensor:
@@ -231,8 +236,39 @@ class ConstrainedGP(gpytorch.models.GP):
             censoring: The new censoring, for a model that was built with some; by default the old.
             train_gradients: The new derivatives. A model that has some needs them with any new inputs or targets.
         """
-        sizes = {"trials": trials, "exposure": exposure}
-        self.state = self.state.with_train_data(inputs, targets, strict, train_Yvar, sizes, censoring, train_gradients)
+        given = NewRows(inputs, targets, train_Yvar, trials, exposure, censoring, train_gradients)
+        self._take_rows(self.state.with_rows(*given.in_place_of(self.problem, strict)))
+
+    def add_data(
+        self,
+        X: Table,
+        y: Numbers,
+        *,
+        train_Yvar: Numbers | None = None,
+        trials: Numbers | None = None,
+        exposure: Numbers | None = None,
+        censoring: Numbers | None = None,
+        train_gradients: Table | None = None,
+    ) -> None:
+        """Append rows, keeping the knots, the hyperparameters and the scale of y. The options are of the new rows.
+
+        Under normal noise only the new rows are summed over, unless they widen the domain. The draws keep their sets
+        of hyperparameters until the rows have grown by a quarter.
+        """
+        if (
+            self.problem.rows.variances is None
+            and self.likelihood.noise.numel() > 1
+            or self.hyperparameters.has_weights
+        ):
+            raise UnsupportedError("This model's likelihood has a weight for each row. Build a new one on all rows.")
+        given, old = NewRows(X, y, train_Yvar, trials, exposure, censoring, train_gradients), self.answers()
+        known = self.hyperparameters.known_data()
+        self._take_rows(self.state.with_rows(*given.appended_to(self.problem)))
+        self.hyperparameters.carry_over(known, self.problem)
+        self.answers().carry_over(old)
+
+    def _take_rows(self, state: State) -> None:
+        self.state = state
         if (variances := self.problem.rows.variances) is not None:
             self.likelihood.noise_covar.noise = variances
 
@@ -243,9 +279,9 @@ class ConstrainedGP(gpytorch.models.GP):
                 "model(X) in eval mode would be a Gaussian, which drops the constraints. Use model.predict(X), "
                 "model.posterior(X) or model.sample(X, n); or call model.train() for the marginal likelihood."
             )
-        return prior_at(
-            self.problem.columns.rows(X, self.domain.device), self.problem, self.basis, self.hyperparameters
-        )
+        X = self.problem.columns.rows(X, self.domain.device)
+        self.state = self.state.trained_on(X)
+        return prior_at(X, self.problem, self.basis, self.hyperparameters)
 
     def predict(self, X: Table) -> Tensor:
         """The MAP at `X`: `... x D -> ...`.
@@ -254,13 +290,13 @@ class ConstrainedGP(gpytorch.models.GP):
         hyperparameters and the data; in eval mode the solution is kept between calls.
         """
         query = self._query(X)
-        self._require_knots()
-        if self.training and torch.is_grad_enabled():
+        self._check_ready(is_training := self.training and torch.is_grad_enabled())
+        if is_training:
             solution = solve(self.problem, self.basis, self.hyperparameters, self.solver)
             paths = Paths.of(solution, self.extrapolation)
         else:
             solution, paths = query.answers.solution, query.answers.paths()
-        return query.suited(paths)(solution.mode.coefficients, query.X).to(query.X.dtype)
+        return query.suited(paths)(solution.mode.coefficients, query.X).to(query.dtype)
 
     def sample(self, X: Table, num_samples: int, *, seed: int = 0, method: str = "auto") -> Tensor:
         """Posterior paths at `X`: `... x D -> num_samples x ...`, differentiable in `X`.
@@ -270,7 +306,8 @@ class ConstrainedGP(gpytorch.models.GP):
         """
         if np.ndim(plain(num_samples)):
             raise InputError("sample takes the points first, then the number of paths: sample(X, 512).")
-        X, answers, _ = query = self._query(X)
+        query = self._query(X)
+        X, answers = query.X, query.answers
         values = as_count(num_samples, "num_samples") * X.shape[:-1].numel()
         size_limits.check(
             values,
@@ -278,9 +315,9 @@ class ConstrainedGP(gpytorch.models.GP):
             "The number of paths times points",
             "Pass the points in parts, or use posterior.",
         )
-        self._require_knots()
+        self._check_ready()
         draws = answers.draws(num_samples, seed, method)
-        return draws.paths(query.suited(answers.paths()))(draws.coefficients, X).to(X.dtype)
+        return draws.paths(query.suited(answers.paths()))(draws.coefficients, X).to(query.dtype)
 
     def posterior(
         self,
@@ -313,16 +350,19 @@ class ConstrainedGP(gpytorch.models.GP):
                 hyperparameters, adds what the basis misses, and moves each draw to the nearest function with the
                 shape. With a kernel of your own, or one that you trained, it is `"truncated"`.
         """
-        X, answers, _ = query = self._query(X)
+        query = self._query(X)
+        X, answers = query.X, query.answers
         paths = query.suited(answers.asked_paths(observation_noise, derivative, average))
         as_count(num_samples, "num_samples", 2)
         sizes = {"trials": trials, "exposure": exposure}
         outcome = answers.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
-        self._require_knots()
+        self._check_ready()
         draws = answers.draws(num_samples, seed, method)
         if draws.noise_left < 1:
             outcome = answers.outcome(observation_noise, X, sizes, draws.noise_left)
-        return Posterior(draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean)
+        return Posterior(
+            draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean, query.dtype
+        )
 
     def solve_for(
         self, dim: int | str, target: float, at: Table | None = None, *, num_samples: int = 1024, seed: int = 0
@@ -339,8 +379,8 @@ class ConstrainedGP(gpytorch.models.GP):
         """
         number = self.problem.columns.number(plain(dim), "solve_for")
         sign, target = direction_of(self.problem, number), checked_target(self.problem, target)
-        X, answers, _ = self._query(starting_points(self.problem, number, at))
-        self._require_knots()
+        X, answers, *_ = self._query(starting_points(self.problem, number, at))
+        self._check_ready()
         draws = answers.draws(as_count(num_samples, "num_samples", 2), seed)
         return crossing(answers.solution, answers.paths(), draws, X[0] if at is None else X, number, sign, target)
 
@@ -354,7 +394,7 @@ class ConstrainedGP(gpytorch.models.GP):
             num_samples: The number of draws behind them.
             seed: Their seed.
         """
-        self._require_knots()
+        self._check_ready()
         levels, draws = central_levels(coverage), self.answers().draws(as_count(num_samples, "num_samples", 2), seed)
         return Sensitivity.of(self.solution(), draws, levels)
 
@@ -366,7 +406,7 @@ class ConstrainedGP(gpytorch.models.GP):
         Args:
             coverage: Of the intervals.
         """
-        self._require_knots()
+        self._check_ready()
         return self.answers().left_out(central_levels(coverage))
 
     @property
@@ -395,25 +435,29 @@ class ConstrainedGP(gpytorch.models.GP):
         left_out = None if is_sharded else self.answers().left_out(central_levels(0.9), settings.SEARCH_ROWS)
         return report.summary(type(self).__name__, self.solution(), names, left_out)
 
-    def freeze(self) -> torch.nn.Module:
+    def freeze(
+        self,
+        quantiles: Numbers | None = None,
+        observation_noise: bool = False,
+        *,
+        num_samples: int = 1024,
+        seed: int = 0,
+    ) -> torch.nn.Module:
         """The MAP as a small module that needs no solver and that `torch.export` takes.
 
         An exported graph cannot raise, so `extrapolation="raise"` becomes `"flat"`. It takes numbers alone: NaN for a
         gap, days since 1970 for a date, and for a level its place in the order, or among the sorted names, from 0. But
         levels that are all numbers, in rising order, stand for themselves.
+
+        Args:
+            quantiles: `q` levels. The module then holds the draws, and returns `... x (1 + q)`: the MAP, and then those
+                quantiles. They are NaN at a gap in a column that had none.
+            observation_noise: Whether they are of a new observation, of one trial or one unit of exposure.
+            num_samples: The number of draws.
+            seed: Their seed.
         """
-        columns, paths = self.problem.columns, self.answers().paths()
-        return Frozen(
-            self.basis,
-            self.coefficients,
-            value_limits(self.shape_constraints),
-            self.extrapolation == "linear",
-            self.problem.link,
-            columns if columns.has_levels else None,
-            columns.periods,
-            paths.tails,
-            None if paths.stand_ins is None else paths.stand_ins.average,
-        )
+        self._check_ready()
+        return frozen(self.answers(), quantiles, observation_noise, num_samples, seed)
 
     def save(self, path: File) -> None:
         """Write the model, data included, to a path or an open file. A path is replaced at once, or not at all."""
@@ -461,25 +505,11 @@ class ConstrainedGP(gpytorch.models.GP):
         return self.answers().solution
 
     def points(self, X: Table) -> Tensor:
-        """Query points as numbers, refused if they lie where the model may not answer."""
-        X = self.problem.columns.points(X, self.domain.device)
-        if self.extrapolation == "raise":
-            refuse_outside(X, self.domain)
-        return X
+        """Query points as numbers in long form, refused if they lie where the model may not answer."""
+        return checked_points(X, self.problem, self.extrapolation)
 
     def _query(self, X: Table) -> Query:
-        """All checks of some points and of the state, for one wait on the device."""
-        points, choice = self.problem.columns.points(X, self.domain.device, checked=False), self.extrapolation
-        plain = points.detach()
-        flags = [~plain.isfinite().all(), ((plain < self.domain[0]) | (plain > self.domain[1])).any()]
-        if choice == "flat":
-            flags.append(self.problem.is_far_outside(plain).any())
-        kept, (has_gaps, has_passed, *is_far) = self._cache.entries_and(sources(self, self.state), flags)
-        if has_gaps or (has_passed and choice == "raise"):
-            points = self.points(X)
-        if any(is_far):
-            warn_of_flat_ends(plain, self.problem)
-        return Query(points, self._answers_in(kept), not (has_gaps or has_passed))
+        return Query.of(X, self.problem, self.extrapolation, self._cache, sources(self, self.state), self._answers_in)
 
     def _answers_in(self, kept: dict[str, Answers]) -> Answers:
         if "answers" not in kept:
@@ -487,9 +517,8 @@ class ConstrainedGP(gpytorch.models.GP):
         kept["answers"].extrapolation = self.extrapolation
         return kept["answers"]
 
-    def _require_knots(self) -> None:
-        if not self.state.has_knots:
-            message = "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+    def _check_ready(self, is_training: bool = False) -> None:
+        if message := self.state.why_not_ready(is_training):
             warnings.warn(message, MaxModWarning, stacklevel=3)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

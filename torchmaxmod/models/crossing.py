@@ -14,6 +14,7 @@ from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.errors import InputError
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.models.posterior import as_levels
+from torchmaxmod.models.queries import checked_points
 from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.draws import Draws
@@ -120,7 +121,10 @@ def starting_points(problem: Problem, dim: int, at: Table | None) -> Tensor:
     """The rows `at`, with the input that is solved for at the lower end of its domain."""
     if at is None and len(problem.columns.types) > 1:
         raise InputError("The answer depends on the other inputs, so pass at=: rows with a value in every column.")
-    X = problem.domain[:1] if at is None else problem.columns.points(at, problem.domain.device).detach().double()
+    X = problem.domain[:1] if at is None else checked_points(at, problem, "trend").detach().double()
+    axis = problem.output_axis
+    if at is not None and axis is not None and dim == axis.dim and not axis.is_long(at, problem.columns):
+        X = X[..., 0, :]  # One answer for each curve.
     return X.index_fill(-1, X.new_tensor([dim], dtype=torch.long), problem.domain[0, dim])
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 8
+VERSION = 9
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

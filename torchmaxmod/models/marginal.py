@@ -17,13 +17,13 @@ from torchmaxmod.common.ranks import total
 from torchmaxmod.common.types import Numbers
 from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.data import Data
-from torchmaxmod.gp.gaussian import data_covariance
+from torchmaxmod.gp.gaussian import Gaussian, data_covariance
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.laplace import approximate
 from torchmaxmod.gp.prior import Prior
 from torchmaxmod.problem.problem import Problem
 
-LogDensity = Callable[[Tensor, DiagLinearOperator], Tensor]  # of targets, given their noise
+LogDensity = Callable[..., Tensor]  # of targets, given their noise; perhaps with what is `counted` beside them
 
 
 class HatCovariance(LinearOperator):
@@ -63,6 +63,12 @@ class HatNormal(gpytorch.distributions.MultivariateNormal):
         self._event_shape = torch.Size([count])
         return self
 
+    def counting(self, term: Callable[[Gaussian], Tensor]) -> "HatNormal":
+        """The same prior, whose `log_prob` with noise also has that `term` of the posterior."""
+        hat = self.lazy_covariance_matrix
+        covariance = HatCovariance(hat.X, hat.prior, hat.scale, functools.partial(hat.log_density, counted=term))
+        return HatNormal(self.mean, covariance).over_rows(self.event_shape[0])
+
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix
         parts = covariance.linear_ops if isinstance(covariance, AddedDiagLinearOperator) else ()
@@ -82,14 +88,26 @@ def prior_at(X: Tensor, problem: Problem, basis: HatBasis, modules: Hyperparamet
 
 
 def _log_density(
-    problem: Problem, modules: Hyperparameters, prior: Prior, X: Tensor, targets: Numbers, noise: DiagLinearOperator
+    problem: Problem,
+    modules: Hyperparameters,
+    prior: Prior,
+    X: Tensor,
+    targets: Numbers,
+    noise: DiagLinearOperator,
+    counted: Callable[[Gaussian], Tensor | float] = lambda gaussian: 0.0,
 ) -> Tensor:
     rows = dataclasses.replace(problem.rows, X=X, y=as_column(targets, "The targets", X))
     rows.check_for(problem.family, problem.link, problem.group)
     problem = dataclasses.replace(problem, rows=rows)
     if (family := modules.family(problem)) is not None:
-        return approximate(problem, prior, family, lambda gaussian: gaussian.mean).log_marginal_likelihood()
+        laplace = approximate(problem, prior, family, lambda gaussian: gaussian.mean)
+        return laplace.log_marginal_likelihood() + counted(laplace.gaussian)
     terms = problem.family.log_jacobian(rows.y)
     jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
     gaussian = condition(prior, *modules.data(problem, noise))
-    return gaussian.log_marginal_likelihood() + jacobian - gaussian.rows.count * X.new_tensor(problem.scale).log()
+    return (
+        gaussian.log_marginal_likelihood()
+        + counted(gaussian)
+        + jacobian
+        - gaussian.rows.count * X.new_tensor(problem.scale).log()
+    )

@@ -33,9 +33,11 @@ class Posterior:
         outcome: Family | None,
         diagnostics: Diagnostics,
         mean: Tensor | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X.clone(), outcome
         self._mean, self.diagnostics = coefficients.mean(0) if mean is None else mean, diagnostics
+        self._dtype = dtype or X.dtype
         self._moments: dict[tuple[str, bool], Tensor] = {}
 
     @property
@@ -84,7 +86,7 @@ class Posterior:
                 drawn = paths(self._coefficients, points[rows]).mean(0)
                 mean = mean.index_add(0, rows, drawn - paths.ordinary(centre, filled[rows]))
             mean = clip(mean, *paths.limits) if paths.derivative is None else mean
-        return mean.reshape(X.shape[:-1]).to(X.dtype)
+        return mean.reshape(X.shape[:-1]).to(self._dtype)
 
     def _find_variance(self) -> Tensor:
         return self._summarise(
@@ -105,7 +107,7 @@ class Posterior:
             chunks = progress("Predicting", "chunks", chunks)
         parts = [summary(self._paths(self._coefficients, X), part) for X, part in chunks]
         whole = torch.cat(parts, -1)
-        return whole.reshape(whole.shape[:-1] + shape).to(self._X.dtype)
+        return whole.reshape(whole.shape[:-1] + shape).to(self._dtype)
 
 
 def as_levels(value: Numbers, device: torch.device) -> Tensor:

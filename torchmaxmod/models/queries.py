@@ -1,10 +1,15 @@
 """The points that a model is asked about, and what it says if they lie outside its domain."""
 
+import dataclasses
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchmaxmod.common.cache import Cache
+from torchmaxmod.common.types import Table
 from torchmaxmod.errors import ExtrapolationWarning, InputError
 from torchmaxmod.models.answers import Answers
 from torchmaxmod.paths.paths import Paths
@@ -14,14 +19,66 @@ EXTRAPOLATIONS = ("trend", "flat", "linear", "raise")
 
 
 class Query(NamedTuple):
-    """Checked points, the model's present answers, and whether all points are ordinary as in `Paths`."""
+    """Checked points, and the model's present answers.
+
+    Attributes:
+        X: In long form.
+        answers: The model's.
+        is_ordinary: Whether all points are so, as in `Paths`.
+        dtype: The float type that was asked in.
+        run_start: As in `Paths`.
+    """
 
     X: Tensor
     answers: Answers
     is_ordinary: bool
+    dtype: torch.dtype
+    run_start: tuple[int, float] | None
+
+    @classmethod
+    def of(
+        cls,
+        X: Table,
+        problem: Problem,
+        extrapolation: str,
+        cache: Cache,
+        sources: Sequence[Any],
+        answers_in: Callable[[dict[str, Answers]], Answers],
+    ) -> "Query":
+        """All checks of the points and of the `sources` of the answers, for one wait on the device."""
+        points, dtype, run_start = _in_long_form(X, problem, checked=False)
+        plain, domain = points.detach(), problem.domain
+        flags = [~plain.isfinite().all(), ((plain < domain[0]) | (plain > domain[1])).any()]
+        if extrapolation == "flat":
+            flags.append(problem.is_far_outside(plain).any())
+        kept, (has_gaps, has_passed, *is_far) = cache.entries_and(sources, flags)
+        if has_gaps or (has_passed and extrapolation == "raise"):
+            points = checked_points(X, problem, extrapolation)
+        if any(is_far):
+            warn_of_flat_ends(plain, problem)
+        return cls(points, answers_in(kept), not (has_gaps or has_passed), dtype, run_start)
 
     def suited(self, paths: Paths) -> Paths:
+        paths = paths if self.run_start is None else dataclasses.replace(paths, run_start=self.run_start)
         return paths.ordinary if self.is_ordinary else paths
+
+
+def checked_points(X: Table, problem: Problem, extrapolation: str) -> Tensor:
+    """As `ConstrainedGP.points`."""
+    points = _in_long_form(X, problem, checked=True)[0]
+    if extrapolation == "raise":
+        refuse_outside(points, problem.domain)
+    return points
+
+
+def _in_long_form(X: Table, problem: Problem, checked: bool) -> tuple[Tensor, torch.dtype, tuple[int, float] | None]:
+    """The points, with the `dtype` and the `run_start` of a `Query`."""
+    axis, columns, device = problem.output_axis, problem.columns, problem.domain.device
+    if axis is None or axis.is_long(X, columns):
+        points = columns.points(X, device, checked)
+        return points, points.dtype, None
+    runs = axis.columns.points(X, device, checked)
+    return columns.points(axis.expanded(runs), device, checked), runs.dtype, (axis.dim, axis.first)
 
 
 def refuse_outside(X: Tensor, domain: Tensor) -> None:
@@ -46,4 +103,4 @@ def warn_of_flat_ends(X: Tensor, problem: Problem) -> None:
         "model gives the value at the edge, with a band that is too narrow. Fit with "
         f"domain={{{key!r}: (low, high)}} to cover such rows{other}."
     )
-    warnings.warn(message, ExtrapolationWarning, stacklevel=4)
+    warnings.warn(message, ExtrapolationWarning, stacklevel=5)

@@ -7,8 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.curves import CurveBlock
 from torchmaxmod.basis.functions import effect_at
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import PROBES
+from torchmaxmod.common.scatter import scattered
+from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.families.empirical import Form
 from torchmaxmod.families.lognormal import Lognormal
 from torchmaxmod.families.normal import Normal
@@ -19,6 +24,7 @@ from torchmaxmod.maxmod.scans.forms import log_likelihood
 from torchmaxmod.models.sensitivity import indices
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.problem import Problem
+from torchmaxmod.shaping.construction import polygon_maps
 
 SHOWN_LEVELS = 6
 LOPSIDED = 1.3  # One tail is clearly longer than the other from this ratio on.
@@ -44,11 +50,20 @@ def check_constraints(solution: Solution) -> ConstraintReport:
     """Check the MAP against each constraint on its own."""
     problem, shift = solution.problem, float(solution.problem.shift(solution.noise))
     turns = solution.system.turns
-    systems = {repr(c): problem.system(solution.basis, (c,), shift).varied(False, turns) for c in problem.constraints}
-    violations = {
-        name: float(system.violation(solution.mode.coefficients[None])) * problem.scale
-        for name, system in systems.items()
-    }
+    basis, coefficients, mapped = solution.basis, solution.mode.coefficients[None], solution.mapped
+    X, violations = problem.typical_X[:: 1 + len(problem.typical_X) // PROBES], {}
+    if mapped is not None and mapped.fibres is not None:  # Each row has a fibre of its own, and those of some stand in.
+        basis = HatBasis.on(mapped.split.fibre.blocks, mapped.split.fibre.axes)
+        control = mapped.fibres.shaped(coefficients.mT, X)[:, 0]
+        coefficients = basis.along_axes(polygon_maps(basis, 2), control)
+    for constraint in problem.constraints:
+        if mapped is not None and isinstance(constraint, Bounded):
+            values = solution.system.loc + problem.scale * solution.values(X)
+            limits = value_limits(problem.link.carried((constraint,)))
+            violations[repr(constraint)] = float((values - values.clamp(*limits)).abs().max())
+        else:
+            system = problem.system(basis, (constraint,), shift).varied(False, turns)
+            violations[repr(constraint)] = float(system.violation(coefficients).max()) * problem.scale
     return ConstraintReport(violations, 1e-8 * problem.spread)
 
 
@@ -62,7 +77,10 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
     misfit = gaussian.misfit(coefficients)
-    if problem.rows.gradients is not None:
+    if solution.mapped is not None and problem.group is None:
+        some = data.taken(scattered(torch.arange(data.count, device=data.y.device)) < settings.JUDGED_ROWS / data.count)
+        misfit = some.weights @ (some.y - solution.values(some.X)).square() * data.total_weight / some.total_weight
+    elif problem.rows.gradients is not None:
         misfit = data.weights @ (data.y - data.observed(basis, coefficients)).square()
     error = float(misfit.clamp_min(0) / data.total_weight) ** 0.5 * scale
     stated = ", ".join(repr(solution.problem.columns.named(c)) for c in solution.problem.constraints)
@@ -105,8 +123,14 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
             f"sd of {levels.sd * scale:.3g}, and a total Sobol index of {shares[levels.dim][1]:.3f}."
         )
     for block in basis.without_levels.gridless:
+        if isinstance(block, CurveBlock):
+            lines.append(f"The rows are runs along {labels[block.axis]}, each a mix of {len(block.terms)} curves.")
+            continue
         kind = f"{len(block.parts[2])} ridge functions" if block.kind == "ridges" else f"{block.size:,} kernel features"
         lines.append(f"Without a grid, {', '.join(labels[dim] for dim in block.dims)} interact through {kind}.")
+    if solution.fibres is not None and problem.constraints:
+        along = " and ".join(labels[dim] for dim in solution.fibres.dims)
+        lines.append(f"The shape is given to the function along {along}, at each value of the other inputs.")
     lines += _on_the_noise(solution, labels)
     if left_out is not None and _suits_logarithm(problem, left_out):
         lines.append('The errors grow in proportion to y. Try family="auto", or family="lognormal".')

@@ -23,6 +23,7 @@ from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.output_axis import OutputAxis
 
 _PARTS = ("constraints", "covar_module", "mean_module", "likelihood")
 
@@ -31,7 +32,7 @@ def save(
     kind: Any, file: File, state: State, modules: Hyperparameters, tensors: dict[str, Tensor], options: dict[str, Any]
 ) -> None:
     """Write the parts of a model of class `kind`, with further constructor `options`."""
-    problem, rows = state.problem, state.problem.rows
+    problem, rows, axis = state.problem, state.problem.rows, state.problem.output_axis
     if problem.group is not None:
         raise UnsupportedError("A sharded model holds one rank's rows only. Save its state_dict() or freeze().")
     content = {
@@ -49,6 +50,8 @@ def save(
         "takes_gaps": problem.columns.takes_gaps,
         "periods": dict(problem.columns.periods),
         "stated_ends": problem.stated_ends,
+        "output_axis": axis
+        and {"values": axis.values, "seen": axis.seen, "names": axis.columns.names, "keys": axis.columns.keys},
         "spread": problem.spread,
         "options": options,
         "constraints": describe_constraints(problem.constraints),
@@ -89,6 +92,10 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
             raise FileFormatError(f"A file cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
         with torch.device(device):
             arguments[name] = builders[name](content[name])
+    if content.get("output_axis") and "output_axis" not in taken and not passed_on:
+        raise UnsupportedError(
+            f"The file is of curves, and {kind.__name__} takes no output_axis. Use ConstrainedGP.load."
+        )
     state = content["state"]
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
@@ -102,7 +109,7 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
     arguments.setdefault("noise", "auto" if family == "auto" else "constant")  # not in formats 1 to 5
     for point in arguments["constraints"] if "constraints" not in given else ():
         if isinstance(point, landmarks.Through):
-            point.x = landmarks.Codes(point.x)
+            point.x = (landmarks.Face if isinstance(point.x, dict) else landmarks.Codes)(point.x)
     if family in FAMILIES and (size_name := FAMILIES[family].size_name):
         arguments[size_name] = content["sizes"]
     for name in ("censoring", "train_gradients"):  # from formats 6 and 7 on
@@ -121,12 +128,20 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
         domain_given=content["domain_given"],
         stated_ends=content.get("stated_ends", ()),
         spread=content["spread"],
+        output_axis=_output_axis(content.get("output_axis"), columns, device),  # from format 9 on
         standardize=content["options"].get("standardize", True),
     )
     model.state = dataclasses.replace(model.state, problem=problem, has_knots=content["has_knots"])
     for name in content.get("frozen", ()):
         model.get_parameter(name).requires_grad_(False)
     return model.eval()
+
+
+def _output_axis(stored: dict[str, Any] | None, long: Columns, device: torch.device) -> OutputAxis | None:
+    if stored is None:
+        return None
+    columns = Columns(long.types[:-1], stored["names"], stored["keys"], long.takes_gaps)
+    return OutputAxis(columns, stored["values"], stored["seen"]).map(lambda tensor: tensor.to(device))
 
 
 def describe_constraints(constraints: Constraints) -> list[dict[str, Any]] | None:

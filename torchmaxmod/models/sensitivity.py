@@ -97,7 +97,7 @@ def _values(problem: Problem, dim: int) -> Tensor | None:
 
 def _is_exact(solution: Solution) -> bool:
     """Whether the indices have a closed form, as they do for a sum of grids."""
-    return solution.problem.link.name == "identity" and not solution.basis.gridless
+    return solution.problem.link.name == "identity" and not solution.basis.gridless and solution.mapped is None
 
 
 class _AtValues(Axis):

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
-from torchmaxmod.common.types import Numbers, Table
-from torchmaxmod.errors import InputError
-from torchmaxmod.families import check_sizes
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.output_axis import OutputAxis
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.problem.state import read_scales, write_scales
+
+GRID_FEATURES = 4  # Up to so many learnt features share one grid,
+FIRST_KNOTS = 81  # which starts with at most about so many knots,
+FEATURE_KNOTS = 5  # and at most so many for each.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +24,15 @@ class State:
     """All that a model holds besides its GPyTorch modules.
 
     `has_knots` is false until some are given or fitted. A state dict of format 7 or earlier `predates_trends`: it was
-    of a model that had none, and keeps its predictions until the next fit.
+    of a model that had none, and keeps its predictions until the next fit. `batch_rows` is the size of the largest
+    minibatch that it has been trained on since it last got all rows.
     """
 
     problem: Problem
     basis: HatBasis
     has_knots: bool = True
     predates_trends: bool = False
+    batch_rows: int = 0
 
     @classmethod
     def of(cls, problem: Problem, basis: HatBasis | None) -> "State":
@@ -37,45 +41,38 @@ class State:
         problem.system(completed, problem.constraints)
         return cls(problem, completed, basis is not None)
 
-    def with_train_data(
-        self,
-        inputs: Table | None,
-        targets: Numbers | None,
-        strict: bool,
-        train_Yvar: Numbers | None,
-        sizes: dict[str, Numbers | None],
-        censoring: Numbers | None,
-        train_gradients: Table | None,
-    ) -> "State":
-        """As `ConstrainedGP.set_train_data` says; `sizes` holds its `trials` and `exposure`."""
+    def with_rows(self, rows: Observations, axis: OutputAxis | None) -> "State":
+        """On other rows. Those that carry gradients are features that are being learnt, perhaps from a minibatch."""
         old = self.problem.rows
-        inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
-        X = old.X if inputs is None else self.problem.columns.rows(inputs, old.X.device)
-        if train_Yvar is not None and old.variances is None:
-            raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
-        variances = old.variances if train_Yvar is None else train_Yvar
-        family = self.problem.family
-        check_sizes(family.name, sizes)
-        if family.size_name and sizes[family.size_name] is None:
-            sizes[family.size_name] = old.sizes
-        if censoring is not None and old.sides is None:
-            raise InputError("This model was built without censoring. Build a new one to pass it.")
-        sides = old.sides if censoring is None else censoring
-        if train_gradients is not None and old.gradients is None:
-            raise InputError("This model was built without train_gradients. Build a new one to pass them.")
-        if train_gradients is None and old.gradients is not None and not (inputs is None and targets is None):
-            raise InputError(
-                "The old train_gradients are of the old rows. Pass new ones, with NaN where there is none."
+        problem = dataclasses.replace(self.problem.with_rows(rows), output_axis=axis)
+        if not rows.X.requires_grad:
+            return dataclasses.replace(self, problem=problem, basis=problem.completed(self.basis, True), batch_rows=0)
+        is_new = bool(self.batch_rows) or not torch.equal(rows.y, old.y)
+        is_batch = is_new and len(rows.y) <= max(self.batch_rows, len(old.y))
+        return self._with_features(problem, max(self.batch_rows, len(rows.y)) if is_batch else 0)
+
+    def trained_on(self, X: Tensor) -> "State":
+        """After a marginal likelihood at `X`. If those are learnt features, the model's own rows may now be stale."""
+        if not X.requires_grad or torch.equal(X, self.problem.rows.X):
+            return self
+        return self._with_features(self.problem, max(self.batch_rows, len(X)))
+
+    def _with_features(self, problem: Problem, batch_rows: int) -> "State":
+        """A constant would give features no gradient, so it gives way to a first grid."""
+        basis = problem.completed(self.basis if self.basis.axes else first_grid(problem), stretched=True)
+        return dataclasses.replace(self, problem=problem, basis=basis, has_knots=True, batch_rows=batch_rows)
+
+    def why_not_ready(self, is_training: bool) -> str | None:
+        """A warning, if answers would not be what the user thinks they are."""
+        if not self.has_knots:
+            return "The model has no knots yet, so it is a constant. Call fit_maxmod(model), or pass basis=."
+        if self.batch_rows and not is_training:
+            return (
+                f"The model holds {len(self.problem.rows.y):,} rows that are one minibatch, or features that training "
+                "has since changed, and answers from those alone. Pass all rows, detached, to set_train_data(features, "
+                "y, strict=False); or train with DeepKernelGP, and call its finish."
             )
-        gradients = old.gradients if train_gradients is None else self.problem.columns.gradients(train_gradients, X)
-        rows = Observations.of(X, old.y if targets is None else targets, variances, sizes, sides, gradients)
-        if strict and len(X) != len(old.X):
-            raise InputError(
-                f"The new train_X is {tuple(X.shape)} and the old one {tuple(old.X.shape)}. "
-                "Pass strict=False to change the number of rows."
-            )
-        problem = self.problem.with_rows(rows)
-        return dataclasses.replace(self, problem=problem, basis=problem.completed(self.basis, stretched=True))
+        return None
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "State":
         problem = self.problem.map(move)
@@ -93,4 +90,15 @@ class State:
         predates = source.pop(prefix + "_predates_trends", prefix + "knot_layout" in source or self.predates_trends)
         problem, basis = read_scales(self.problem, source, prefix, missing), read_basis(source, prefix, missing)
         basis = problem.completed(self.basis if basis is None else basis, stretched=True)
-        return State(problem, basis, self.has_knots or bool(basis.active_dims), bool(predates))
+        return State(problem, basis, self.has_knots or bool(basis.active_dims), bool(predates), self.batch_rows)
+
+
+def first_grid(problem: Problem) -> HatBasis:
+    """Even knots on every input, for features that are still to be learnt: one grid for a few, and else a sum."""
+    dims, domain = range(problem.columns.count), problem.domain
+    is_grid = len(dims) <= GRID_FEATURES
+    count = min(round(FIRST_KNOTS ** (1 / len(dims))), FEATURE_KNOTS) if is_grid else FEATURE_KNOTS
+    shares = torch.linspace(0, 1, count, dtype=domain.dtype, device=domain.device)
+    knots = {dim: domain[0, dim].lerp(domain[1, dim], shares) for dim in dims}
+    smooth = [dim for dim in dims if not (problem.has_own_constraints or problem.columns.type_of(dim).levels)]
+    return HatBasis(knots if is_grid else [{dim: own} for dim, own in knots.items()], smooth=smooth)

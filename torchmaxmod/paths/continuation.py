@@ -54,10 +54,13 @@ class Source:
 
 
 class Continuation:
-    """Past the lower or the upper `side`, 0 or 1, of one input. `own_slopes` is as in `Tails`."""
+    """Past the lower or the upper `side`, 0 or 1, of one input.
 
-    def __init__(self, source: Source, dim: int, side: int, own_slopes: bool) -> None:
-        self.source, self.dim = source, dim
+    `own_slopes` is as in `Tails`. Unless they are also those `of_grids`, only the blocks without a grid keep theirs.
+    """
+
+    def __init__(self, source: Source, dim: int, side: int, own_slopes: bool, of_grids: bool) -> None:
+        self.source, self.dim, self.of_grids = source, dim, of_grids
         knots, x = source.basis.knots[dim], source.rows[:, dim]
         self.end, inner = (knots.flip(0) if side else knots)[:2].tolist()
         # Where the rows crowd at this end, as beside a long tail or a stray value, they set a shorter scale.
@@ -99,7 +102,7 @@ class Continuation:
         slopes = slopes + (at_end - slopes[:, :1]) * (-nodes / self.handover).exp()
 
         face, local = self._face(basis, coefficients)
-        is_local, drift = bool(face.axes) and self.own_slopes, OWN_SLOPE * self.own_slopes
+        is_local, drift = bool(face.axes) and self.own_slopes and self.of_grids, OWN_SLOPE * self.own_slopes
         rates = self._rates(system, basis.split(coefficients)[0], face, local) if is_local else torch.zeros_like(slopes)
         if noise is not None:
             differences = evaluation.evaluate(face, local, source.rows[:ROUGH_DRAWS]).std(1, keepdim=True)

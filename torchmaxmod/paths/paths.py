@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.common.modules import clip
+from torchmaxmod.common.modules import clip, outside_inference_mode
 from torchmaxmod.constraints.shapes import UNBOUNDED, value_limits
 from torchmaxmod.families.links import Link
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.paths.gaps import StandIns
 from torchmaxmod.paths.tails import Tails
+from torchmaxmod.shaping.fibres import Fibres
 
 
 @dataclass(frozen=True)
@@ -29,22 +31,26 @@ class Paths:
     linear: bool
     derivative: int | None = None  # the input along which to give the slope, in place of the value
     average: tuple[tuple[int, tuple[float, ...]], ...] = ()  # the categories to average over, each with its codes
-    clips: bool = False  # whether the coefficients ignore the limits, so that values pass them by more than rounding
+    clips: bool = False  # whether the coefficients ignore the limits or more, so that values are not affine in them
     tails: Tails | None = None  # of the very coefficients that are evaluated
     stand_ins: StandIns | None = None  # if points may have gaps
     is_drawn: bool = False
+    fibres: Fibres | None = None  # if the coefficients are those of a function before it gets its shape
+    run_start: tuple[int, float] | None = None  # the axis and its first value, if points come as whole curves
 
     @classmethod
     def of(cls, solution: Solution, extrapolation: str) -> "Paths":
         """For the MAP."""
-        problem, linear = solution.problem, extrapolation == "linear"
+        problem, linear, clips = solution.problem, extrapolation == "linear", solution.mapped is not None
         return cls(
             solution.basis,
             problem.loc + problem.shift(solution.noise),
             problem.scale,
             problem.link,
-            UNBOUNDED if linear else value_limits(problem.constraints),
+            UNBOUNDED if linear and not clips else value_limits(problem.constraints),
             linear,
+            clips=clips,
+            fibres=solution.fibres,
             tails=Tails(solution, solution.system, solution.mode.coefficients, None)
             if extrapolation == "trend"
             else None,
@@ -79,13 +85,22 @@ class Paths:
         if self.derivative is None:
             # In place, since for many draws a second tensor of this size takes longer to allocate than to fill.
             return self._of_latent(self.standardised(coefficients, X).mul_(self.scale).add_(self.loc))
+        if self.fibres is not None:
+            return self._differentiated(coefficients, X, self.derivative)
         slopes = self.scale * self._standardised_slopes(coefficients, X.double(), self.derivative)
-        if self.clips:
-            values = self.loc + self.scale * self.standardised(coefficients, X)
-            return slopes * (values == values.clamp(*self.limits))
-        if self.link.name == "identity":
+        if self.is_affine:
             return slopes
-        return slopes * self.link.slope(self.loc + self.scale * self.standardised(coefficients, X))
+        latent = self.loc + self.scale * self.standardised(coefficients, X)
+        values = self.link.inverse(latent)
+        return slopes * self.link.slope(latent) * (not self.clips or values == values.clamp(*self.limits))
+
+    def _differentiated(self, coefficients: Tensor, X: Tensor, dim: int) -> Tensor:
+        """The map onto the shape has no formula for its slopes, so autograd carries them forwards."""
+        with outside_inference_mode(), forward_ad.dual_level():
+            X = X.double().clone()
+            along = torch.zeros_like(X).index_fill_(-1, X.new_tensor([dim], dtype=torch.long), 1.0)
+            values = dataclasses.replace(self, derivative=None)(coefficients, forward_ad.make_dual(X, along))
+            return forward_ad.unpack_dual(values).tangent
 
     def _with_gaps(self, stand_ins: StandIns, coefficients: Tensor, X: Tensor) -> Tensor:
         whole, points = dataclasses.replace(self, stand_ins=None), X.reshape(-1, X.shape[-1])
@@ -117,11 +132,22 @@ class Paths:
 
     def standardised(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """The values on the scale of the coefficients."""
+        if self.fibres is not None:
+            return self._along_fibres(self.fibres, coefficients, X.double())
         values = evaluation.evaluate(self.basis, coefficients, X.double(), self.linear)
         if self.tails is None:
             return values
         points = X.double().reshape(-1, X.shape[-1])
         return self.tails.extended(values.reshape(len(self.tails.coefficients), -1), points).reshape(values.shape)
+
+    def _along_fibres(self, fibres: Fibres, coefficients: Tensor, X: Tensor) -> Tensor:
+        table, points = coefficients.reshape(-1, self.basis.size).mT, X.reshape(-1, X.shape[-1])
+        tails = self.tails if self.tails is not None and self.tails.is_past(points).any() else None
+        is_copy = None if self.run_start is None else points[:, self.run_start[0]] != self.run_start[1]
+        values = fibres.values(table, points, self.linear, tails, is_copy)
+        return (values if tails is None else values.clamp(*tails.limits)).reshape(
+            coefficients.shape[:-1] + X.shape[:-1]
+        )
 
     def _standardised_slopes(self, coefficients: Tensor, X: Tensor, dim: int) -> Tensor:
         slopes = evaluation.slopes(self.basis, coefficients, X, dim, self.linear)

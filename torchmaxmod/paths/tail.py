@@ -84,7 +84,7 @@ def integrated(nodes: Tensor, slopes: Tensor, distances: Tensor) -> tuple[Tensor
 
     The nodes and the distances may be shared by all polylines, or have a row for each.
     """
-    # The cells grow by one factor, so a logarithm finds them, and ONNX needs no search.
+    # The cells grow by one factor, so a logarithm finds them.
     growth = nodes[..., 2:3] / nodes[..., 1:2] - 1
     cell = (1 + distances.detach() * (growth - 1) / nodes[..., 1:2]).log() / growth.log()
     cell = cell.clamp(0, NODES - 2).long().expand(slopes.shape[0], -1)

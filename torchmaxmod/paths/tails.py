@@ -53,7 +53,9 @@ class Tails:
         if (dim, side) not in self._known:
             # It is kept, and later calls may want gradients in X, or in coefficients that have them.
             with torch.inference_mode(False), torch.enable_grad():
-                continuation = Continuation(self._source, dim, side, self.own_slopes)
+                fibres = self.solution.fibres
+                own_slopes = self.own_slopes and (fibres is None or dim not in fibres.dims)
+                continuation = Continuation(self._source, dim, side, own_slopes, of_grids=fibres is None)
                 tail = continuation.tail(self._shapes, self.basis, self.coefficients, self._noise(dim, side))
             self._known[dim, side] = tail
         return self._known[dim, side]
@@ -90,6 +92,17 @@ class Tails:
         """What the tails add at `n x D` points, before any clipping: `S x n`."""
         return self._unclipped(X.new_zeros(len(self.coefficients), len(X)), X)
 
+    def offsets(self, X: Tensor) -> Tensor:
+        """The part of that which does not come from the blocks without a grid."""
+        values = X.new_zeros(len(self.coefficients), len(X))
+        for tail, some in self._each(X):
+            values = values.index_add(1, some, tail.values(X[some]))
+        return values
+
+    def moved(self, X: Tensor) -> Tensor:
+        """Where those blocks see the points."""
+        return next((moved for _, _, moved, _ in self._drifted(X)), X)
+
     @cached_property
     def shared(self) -> "Tails":
         """With the average slope at every point. Any other function with the shape keeps it if these are `added`."""
@@ -117,8 +130,7 @@ class Tails:
             yield self.at(dim, side), passed[:, side, dim].nonzero()[:, 0]
 
     def _unclipped(self, values: Tensor, X: Tensor) -> Tensor:
-        for tail, some in self._each(X):
-            values = values.index_add(1, some, tail.values(X[some]))
+        values = values + self.offsets(X)
         for block, table, moved, _ in self._drifted(X):
             values = values + (block.values(table, moved, True) - block.values(table, X)).mT
         return values
@@ -170,6 +182,7 @@ class Tails:
         problem = self.solution.problem
         shapes = [c for c in problem.constraints if isinstance(c, BuiltIn)]
         kept = tuple(c for c in shapes if not isinstance(c, Bounded | Through | Periodic))
+        kept = kept if self.solution.fibres is None else ()
         return problem.system(self.basis.grids_only, kept).varied(False, self.system.turns)
 
     def _noise(self, dim: int, side: int) -> Tensor | None:

@@ -5,7 +5,15 @@ try:
 except ImportError as error:
     raise ImportError('torchmaxmod.plot needs Matplotlib: pip install ".[plot]".') from error
 
-from torchmaxmod.plot.function import plot_effects, plot_slice, plot_surface
+from torchmaxmod.plot.function import plot_curves, plot_effects, plot_slice, plot_surface
 from torchmaxmod.plot.reports import plot_diagnostics, plot_history, plot_sensitivity
 
-__all__ = ["plot_diagnostics", "plot_effects", "plot_history", "plot_sensitivity", "plot_slice", "plot_surface"]
+__all__ = [
+    "plot_curves",
+    "plot_diagnostics",
+    "plot_effects",
+    "plot_history",
+    "plot_sensitivity",
+    "plot_slice",
+    "plot_surface",
+]

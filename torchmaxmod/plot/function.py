@@ -1,5 +1,6 @@
 """Pictures of the fitted function along one or two inputs."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,8 +15,9 @@ from torch import Tensor
 from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
-from torchmaxmod.common.arguments import as_count
-from torchmaxmod.common.types import Table
+from torchmaxmod.common.arguments import as_count, as_tensor
+from torchmaxmod.common.numerics import ROUGH_DRAWS
+from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.errors import InputError
 from torchmaxmod.families.quantiles import quantiles
 from torchmaxmod.models.constrained_gp import ConstrainedGP
@@ -93,6 +95,45 @@ def plot_slice(
 
 
 @torch.no_grad()
+def plot_curves(
+    model: ConstrainedGP, X: Table, Y: Numbers | None = None, *, coverage: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """For a model with an `output_axis`, the MAP curve of each of some runs, with a credible band.
+
+    Args:
+        model: The model.
+        X: The runs' inputs, `n x D`.
+        Y: Their observed curves, `n x T`, which are shown as dots.
+        coverage: Of the bands.
+        ax: Where to draw; by default a new figure.
+    """
+    if (axis := checked_model(model).problem.output_axis) is None:
+        raise InputError("plot_curves is for a model with an output_axis. For rows in long form, use plot_slice.")
+    if axis.is_long(X, model.problem.columns):
+        raise InputError("plot_curves takes one row for each run, without a column for the axis.")
+    places, order = axis.values.sort()
+    modes = model.predict(X).reshape(-1, len(order))[:, order]
+    bands = model.posterior(X).quantile(central_levels(coverage)).reshape(2, *modes.shape)[..., order]
+    observed = None if Y is None else torch.atleast_2d(as_tensor(Y, "Y", places.device))
+    if observed is not None and observed.shape != modes.shape:
+        raise InputError(
+            f"Y must be {len(modes)} x {len(order)}, a curve for each row of X, not {tuple(observed.shape)}."
+        )
+    ax, t = ax or pyplot.subplots(layout="constrained")[1], as_array(places)
+    for run, mode in enumerate(modes):
+        style: dict[str, Any] = {"color": f"C{run}", "linewidth": 0}
+        labels = [None] * 3 if run else ["MAP", f"{coverage:.0%} band", "observed"]
+        ax.plot(t, as_array(mode), color=f"C{run}", label=labels[0])
+        ax.fill_between(t, *as_array(bands[:, run]), alpha=0.25, label=labels[1], **style)
+        if observed is not None:
+            ax.plot(t, as_array(observed[run, order]), ".", markersize=3, label=labels[2], **style)
+    _label(ax.xaxis, model, axis.dim, None)
+    ax.set_ylabel(model.problem.family.response)
+    ax.legend(fontsize="small")
+    return ax
+
+
+@torch.no_grad()
 def plot_surface(
     model: ConstrainedGP,
     dims: tuple[int | str, int | str] = (0, 1),
@@ -154,11 +195,19 @@ def plot_effects(
     solution = model.solution()
 
     def effects(own: HatBasis, coefficients: Tensor, dim: int, line: Tensor) -> Tensor:
-        values = effect_at(own, coefficients, dim, line, model.problem.typical_X)
+        if solution.mapped is None:
+            values = effect_at(own, coefficients, dim, line, model.problem.typical_X)
+        else:  # A map is not linear, so the average is over some points, and of fewer draws.
+            points = model.problem.independent_rows(ROUGH_DRAWS)[:, None].repeat(1, len(line), 1)
+            points[..., dim] = line
+            values = dataclasses.replace(solution.mapped, basis=own).values(
+                coefficients[: 2 * ROUGH_DRAWS], points.flatten(0, 1)
+            )
+            values = values.unflatten(1, points.shape[:2]).mean(1)
         return model.problem.link.inverse(solution.system.loc + solution.system.scale * values)
 
     for ax, dim in zip(axes, basis.active_dims, strict=False):
-        line = _line(model, dim)
+        line = _line(model, dim, 200 if solution.mapped is None else settings.PILOT_KNOTS)
         mode = effects(basis, solution.mode.coefficients[None], dim, line)[0]
         band = quantiles(effects(draws.basis, draws.coefficients, dim, line), levels)
         _draw_curve(ax, model, dim, line, mode, band, coverage)
@@ -217,7 +266,7 @@ def _anchor(model: ConstrainedGP, at: Table | None) -> Tensor:
     if isinstance(at, Mapping):
         raise InputError("at takes a whole row, such as X[:1] or a DataFrame of one row, and not a dict.")
     if at is not None:
-        return model.problem.columns.points(at, X.device).double().reshape(-1, X.shape[1])[0]
+        return model.points(at).double().reshape(-1, X.shape[1])[0]
     anchor, categories = X.median(0).values, list(model.problem.columns.categories)
     anchor[categories] = X.mode(0).values[categories]
     return anchor

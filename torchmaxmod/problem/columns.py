@@ -1,6 +1,7 @@
 """The encoder: the one place that knows the names and types of the user's columns."""
 
 import contextlib
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from torchmaxmod.common.arguments import as_table, as_tensor, check_finite
 from torchmaxmod.common.ranks import gathered
 from torchmaxmod.common.types import Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.landmarks import Codes, Periodic, Periods, Through, wrapped
+from torchmaxmod.constraints.landmarks import Codes, Face, Periodic, Periods, Through, wrapped
 from torchmaxmod.constraints.shapes import BuiltIn
 from torchmaxmod.errors import ConstraintError, InputError
 from torchmaxmod.problem import reading
@@ -166,7 +167,7 @@ class Columns:
         if not isinstance(constraint, BuiltIn):
             return constraint
         if isinstance(constraint, Through):
-            return constraint.at(Codes(self._point(constraint).tolist()))
+            return constraint.at(self._point(constraint))
         dims = [self.number(dim, repr(constraint)) for dim in constraint.dims]
         if not dims and constraint.names_all and self.has_levels:
             dims = [dim for dim in range(len(self.types)) if dim not in self.categories]
@@ -183,18 +184,36 @@ class Columns:
             )
         return constraint.with_dims(dims)
 
-    def _point(self, constraint: Through) -> Tensor:
-        values = constraint.in_order(self.names)
+    def _point(self, constraint: Through) -> Codes | Face:
+        if isinstance(values := constraint.x, Face):
+            return values
         try:
+            if isinstance(values, dict):
+                given = {self._pinned(key, constraint): value for key, value in values.items()}
+                if len(given) < len(self.types):
+                    return Face({str(dim): self._on_face(dim, given[dim]) for dim in sorted(given)})
+                values = [given[dim] for dim in sorted(given)]
             row = torch.tensor([values], dtype=torch.float64, device="cpu") if isinstance(values, Codes) else [values]
-            return self.points(row, torch.device("cpu"))[0]
+            return Codes(self.points(row, torch.device("cpu"))[0].tolist())
+        except ConstraintError:
+            raise
         except InputError as error:
             raise ConstraintError(f"{constraint} is no point of these inputs: {error}") from error
+
+    def _pinned(self, key: str, constraint: Through) -> int:
+        return self.number(int(key) if key.isdecimal() and key not in (self.names or ()) else key, repr(constraint))
+
+    def _on_face(self, dim: int, value: Any) -> float:
+        if not math.isfinite(number := float(self._column(dim, np.array([value], dtype=object), "its point")[0])):
+            raise InputError(f"{self.labels()[dim]} is {value!r}. Pass a value that the column can have.")
+        return number
 
     def named(self, constraint: ShapeConstraint) -> ShapeConstraint:
         """The constraint with its inputs by name, where they have one."""
         if self.names is None or not isinstance(constraint, BuiltIn):
             return constraint
+        if isinstance(constraint, Through) and isinstance(constraint.x, Face):
+            return constraint.at({self.names[dim]: x for dim, x in constraint.by_number().items()})
         return constraint.with_dims([self.names[dim] for dim in constraint.dims])
 
     def _label(self, dim: int, table: str) -> str:

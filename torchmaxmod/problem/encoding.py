@@ -13,9 +13,9 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common.arguments import check_choice
 from torchmaxmod.common.types import Domain, Group, Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints, check_consistent
-from torchmaxmod.constraints.landmarks import Through, wrapped
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.constraints.checks import Constraints, as_constraints, check_consistent
+from torchmaxmod.constraints.landmarks import Face, Through, wrapped
+from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, read_columns
@@ -23,7 +23,9 @@ from torchmaxmod.problem.domain import check_inside, checked_basis, domain_of, p
 from torchmaxmod.problem.large_categories import check_levels
 from torchmaxmod.problem.noise import CHOICES, Noise
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.output_axis import OutputAxis, read_axis
 from torchmaxmod.problem.problem import Problem
+from torchmaxmod.shaping.split import MOST_INPUTS, can_map, fibre_dims, trial_fibre
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ def encode(
     basis: HatBasis | None = None,
     standardize: bool = True,
     group: Group = None,
+    output_axis: tuple[str, Numbers] | None = None,
 ) -> Problem:
     """Check and convert what the user gave. `ConstrainedGP` documents the arguments."""
     check_choice(family, "family", (*FAMILIES, "auto"))
@@ -71,10 +74,25 @@ def encode(
     else:
         columns = read_columns(train_X, categorical, missing == "level", as_constraints(constraints), group)
         X = columns.rows(train_X)
-    sizes = {"trials": trials, "exposure": exposure}
+    sizes, axis = {"trials": trials, "exposure": exposure}, None
+    if output_axis is not None:
+        for name in (
+            name
+            for name, given in {"train_gradients": train_gradients, "process_group": group}.items()
+            if given is not None
+        ):
+            raise UnsupportedError(f"output_axis does not go with {name}. Pass the curves in long form: a row a point.")
+        axis, columns = read_axis(output_axis, columns, X.device)
+        axis, X, train_Y, parts = axis.long_rows(X, train_Y, train_Yvar=train_Yvar, censoring=censoring, **sizes)
+        train_Yvar, censoring, sizes = parts.pop("train_Yvar"), parts.pop("censoring"), parts
+        domain = _with_axis_ends(domain, axis)
     rows = Observations.of(X, train_Y, train_Yvar, sizes, censoring, columns.gradients(train_gradients, X))
     if group is not None and rows.exact is not None:
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
+    if axis is not None and rows.exact is not None:
+        raise UnsupportedError(
+            "output_axis does not go with exact rows. Leave train_Yvar out: a fit finds clean curves."
+        )
     start, extent = checked_basis(HatBasis({}) if basis is None else basis, X), rows.extent(group)
     if periods := periods_of(columns, as_constraints(constraints), extent, start, domain):
         columns, rows = dataclasses.replace(columns, periods=periods), dataclasses.replace(rows, X=wrapped(X, periods))
@@ -84,8 +102,10 @@ def encode(
         *(columns.stated_ends(domain) if isinstance(domain, Mapping) else ()),
         *itertools.product((0, 1), periods),
     }
-    reach = torch.cat([extent, *(extent.new_tensor([c.x]) for c in shape if isinstance(c, Through))])
-    box = domain_of(columns, torch.stack(reach.aminmax(dim=0)), start, domain)
+    reach = _with_pins(extent, shape)
+    if axis is not None:  # Even where every curve has a gap.
+        reach[0, axis.dim], reach[1, axis.dim] = torch.cat([reach[:, axis.dim], axis.values]).aminmax()
+    box = domain_of(columns, reach, start, domain)
     check_inside(extent, box, rows.X, columns)
     check_consistent(shape, box)
     unscaled = Problem(
@@ -104,6 +124,7 @@ def encode(
         stated_link=link,
         noise=Noise(str(noise)),
         stated_ends=tuple(sorted(stated)),
+        output_axis=axis,
     )
     if noise == "varying" and train_gradients is not None:
         raise InputError('noise="varying" does not go with train_gradients. Leave it out, or pass train_Yvar.')
@@ -114,4 +135,36 @@ def encode(
         )
     problem = unscaled.with_family(kind)
     check_levels(problem)
+    _check_faces(problem)
     return problem
+
+
+def _with_axis_ends(domain: Domain | None, axis: OutputAxis) -> Domain | None:
+    """A box on the user's columns alone gets the range of the axis."""
+    if domain is None or isinstance(domain, Mapping) or np.shape(domain)[-1:] != (axis.dim,):
+        return domain
+    limits = axis.columns.limits(domain, axis.values.device).double().reshape(2, -1)
+    return torch.cat([limits, torch.stack(axis.values.aminmax())[:, None]], 1)
+
+
+def _with_pins(extent: Tensor, constraints: Constraints) -> Tensor:
+    """The `2 x D` extent of the rows, and of the places that the constraints pin."""
+    lows, highs = extent.tolist()
+    for dim, x in (item for c in constraints if isinstance(c, Through) for item in c.by_number().items()):
+        lows[dim], highs[dim] = min(lows[dim], x), max(highs[dim], x)
+    return extent.new_tensor([lows, highs])
+
+
+def _check_faces(problem: Problem) -> None:
+    """A sum of blocks keeps a pinned face by a map along fibres, and so there must be one."""
+    shape = problem.link.carried(problem.constraints)
+    for face in (c for c in problem.constraints if isinstance(c, Through) and isinstance(c.x, Face)):
+        dims, name = fibre_dims(shape, range(problem.columns.count)), problem.columns.named(face)
+        if problem.rows.exact is not None:
+            raise UnsupportedError(f"{name} pins a face, which does not go with exact rows. Give positive train_Yvar.")
+        if dims is None or not can_map(trial_fibre(problem.domain, dims, shape), shape):
+            raise ConstraintError(
+                f"{name} pins a face. That goes with bounds, and with monotonicity and curvature along that input; or, "
+                f"at an end of a monotone input, with monotonicity in {MOST_INPUTS} inputs in all. Drop a constraint, "
+                "or pin single points."
+            )

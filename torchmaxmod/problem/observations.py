@@ -92,6 +92,20 @@ class Observations:
         """With `function` applied to each tensor."""
         return Observations(*(None if part is None else function(part) for part in vars(self).values()))  # type: ignore[arg-type]
 
+    def followed_by(self, other: "Observations") -> "Observations":
+        """Both sets of rows. Where only one has sizes, sides or gradients, the other's are 1, 0 or unknown."""
+        defaults, joined = {"sizes": 1.0, "sides": 0.0, "gradients": torch.nan}, {}
+        for name, own in vars(self).items():
+            if (like := own if own is not None else getattr(other, name)) is not None:
+                parts = [(getattr(rows, name), len(rows.y)) for rows in (self, other)]
+                joined[name] = torch.cat(
+                    [
+                        like.new_full((count, *like.shape[1:]), defaults[name]) if part is None else part
+                        for part, count in parts
+                    ]
+                )
+        return Observations(**joined)
+
     def extent(self, group: Group) -> Tensor:
         """The smallest and largest value of each input, over all ranks."""
         signed = torch.stack([-self.X.detach().amin(0), self.X.detach().amax(0)])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings, size_limits
 from torchmaxmod.common.ranks import gathered, total
 from torchmaxmod.common.scatter import scattered
@@ -31,6 +32,8 @@ from torchmaxmod.problem.columns import Columns
 from torchmaxmod.problem.domain import check_inside, check_spans, checked_basis, stretch
 from torchmaxmod.problem.noise import Noise, shown_range
 from torchmaxmod.problem.observations import Observations
+from torchmaxmod.problem.output_axis import OutputAxis
+from torchmaxmod.shaping.split import split_shape
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Problem:
         shown_range: What new observations keep to, if their form is learnt.
         noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
         gathered_X: If the rows are sharded, `typical_X`, on the CPU. Any one rank must be able to predict alone.
+        output_axis: If the user's rows are curves. All else here is in long form.
     """
 
     columns: Columns
@@ -86,6 +90,7 @@ class Problem:
     shown_range: tuple[float, float] = (-math.inf, math.inf)
     stated_ends: tuple[tuple[int, int], ...] = ()
     gathered_X: Tensor | None = None
+    output_axis: OutputAxis | None = None
 
     @property
     def own_link(self) -> Link:
@@ -229,10 +234,15 @@ class Problem:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         """With `function` applied to each tensor, to move or detach them."""
-        domain = function(self.domain)
-        return dataclasses.replace(
-            self, rows=self.rows.map(function), domain=domain, noise=self.noise.to(domain.device)
-        )
+        domain, axis = function(self.domain), self.output_axis and self.output_axis.map(function)
+        rows, noise = self.rows.map(function), self.noise.to(domain.device)
+        return dataclasses.replace(self, rows=rows, domain=domain, noise=noise, output_axis=axis)
+
+    def axis_of_runs(self, basis: Layout) -> int | None:
+        """The input along which rows make up curves, if the user has named one or a fit has found one."""
+        if basis.curves is not None:
+            return basis.curves.axis
+        return None if self.output_axis is None else self.output_axis.dim
 
     @property
     def targets(self) -> Tensor:
@@ -331,12 +341,17 @@ class Problem:
             if not any(map(shifts.is_same, own)):
                 basis = basis.with_levels(next(iter(own), None))
         check_spans(basis, self.domain)
-        return complete_basis(basis, self.constraints, self.domain)
+        # Exact rows would not survive a map.
+        stated = self.constraints if self.rows.exact is not None else split_shape(basis, self.constraints).stated
+        return complete_basis(basis, self.constraints, self.domain, stated)
 
     def system(
         self, basis: HatBasis, constraints: Constraints | None = None, shift: float = 0.0, divided: bool = False
     ) -> InequalitySystem:
-        """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data."""
+        """The rows that standardised coefficients must meet: of some `constraints`, or of all and the exact data.
+
+        Constraints that a map keeps on this basis have no rows.
+        """
         rows, extra = self.rows, []
         if constraints is None and (exact := rows.exact) is not None:
             if torch.is_grad_enabled() and (rows.X.requires_grad or rows.y.requires_grad):
@@ -345,7 +360,7 @@ class Problem:
             size_limits.check(int(exact.sum()) * basis.size, size_limits.WORKING_ENTRIES, what, "Allow a little noise.")
             values = self.targets[exact].detach() + shift
             extra = [("the exact observations", Rows(basis(rows.X[exact].detach()), lower=values, upper=values))]
-        stated = self.link.carried(self.constraints if constraints is None else constraints)
+        stated = split_shape(basis, self.link.carried(self.constraints if constraints is None else constraints)).stated
         return InequalitySystem(
             basis,
             stated,

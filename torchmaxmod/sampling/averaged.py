@@ -8,6 +8,7 @@ is then moved to the nearest function that has the shape.
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,11 +19,14 @@ from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import LONGEST_STEP, ROUGH_DRAWS
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.gp.chains import plausible_sets
+from torchmaxmod.gp.conditioning import condition
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.left_out import features_gain
 from torchmaxmod.gp.levels import LevelSpace
 from torchmaxmod.gp.missed import missed_variance
 from torchmaxmod.gp.pilot import FreeParameters, Pilot
+from torchmaxmod.gp.prior import Prior, anova_prior
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.gp.turns import turned
 from torchmaxmod.sampling.diagnostics import Diagnostics
@@ -33,54 +37,96 @@ from torchmaxmod.sampling.projection import Projection, onto_equalities
 from torchmaxmod.sampling.turns import Shaped, with_own_turns
 
 
-class Averaged:
-    """The sets of hyperparameters, the basis and the inequalities that all draws of one solution share."""
+@dataclass(frozen=True)
+class Averaging:
+    """What the draws of a solution average over. A few more rows hardly change it.
 
-    def __init__(self, solution: Solution, solver: str) -> None:
+    Attributes:
+        count: The number of rows that it was learnt from.
+        basis: That of the draws.
+        sets: Equally likely hyperparameters, each as its prior on that basis and its noise.
+        missed: The variance of what no function on the basis follows.
+        gain: As `features_gain`.
+        noise_left: As in `Draws`.
+    """
+
+    count: int
+    basis: HatBasis
+    sets: list[tuple[Prior, Tensor]]
+    missed: float
+    gain: float
+    noise_left: float
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Averaging":
         assert solution.pilot is not None
-        self.solution, self.solver, self.pilot = solution, solver, solution.pilot
-        self.data = solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
-        self.basis, centre = self._trained_basis()
-        self.sets = plausible_sets(FreeParameters(centre, self.basis, self.data))
-        problem, shift = solution.problem, solution.system.loc - solution.problem.loc
+        problem, data = solution.problem, _rows_of(solution)
+        basis, centre = _trained_basis(solution, solution.pilot, data)
+        sets = [
+            (anova_prior(basis, own.kernel, data.y.new_tensor(own.level)), data.y.new_tensor(own.noise))
+            for own in plausible_sets(FreeParameters(centre, basis, data))
+        ]
         # Where weights count the rows of each class, only the classes together make an observation with normal errors.
-        rows = self.data.merged if problem.family.is_discrete and problem.group is None else self.data
-        fitted = solution.gaussian if solution.laplace is None else self.pilot.gaussian(solution.basis, rows)
-        self.missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
-        self.gain = features_gain(fitted)
+        rows = data.merged if problem.family.is_discrete and problem.group is None else data
+        fitted = solution.gaussian if solution.laplace is None else solution.pilot.gaussian(solution.basis, rows)
+        (missed, share), gain = (
+            missed_variance(fitted, solution.noise_share, problem.family.is_log_concave),
+            features_gain(fitted),
+        )
         # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
-        if self.gain > 1:
-            self.missed += (self.gain - 1) * fitted.typical_variance()
+        if gain > 1:
+            missed += (gain - 1) * fitted.typical_variance()
         if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
-            self.gain = 1.0
+            gain = 1.0
             if problem.link.name != "identity":  # Working errors mean nothing further out than the link is near linear.
-                self.missed = min(self.missed, (LONGEST_STEP / problem.scale) ** 2)
-        self.noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
+                missed = min(missed, (LONGEST_STEP / problem.scale) ** 2)
         if solution.laplace is not None and problem.group is None:
             family, latent = solution.laplace.likelihood.family, solution.laplace.latent
-            self.missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
+            missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
+        noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
+        return cls(problem.count, basis, sets, missed, gain, noise_left)
+
+
+def _rows_of(solution: Solution) -> Data:
+    return solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
+
+
+def _trained_basis(solution: Solution, pilot: Pilot, data: Data) -> tuple[HatBasis, Pilot]:
+    """The draws' basis, and the hyperparameters that suit it.
+
+    Coarse knots hide some faults of a kernel, so it is trained again on the finer ones. If the rows then still prefer
+    the coarse knots decisively, they know the function to be that simple.
+    """
+    coarse, finer = solution.basis, finer_basis(solution)
+    if finer is coarse:
+        return coarse, pilot
+    least = pilot.on(coarse, data).climbed(0).value - settings.DECISIVE
+    trained = pilot.on(finer, data).climbed(settings.WARM_ITERATIONS)
+    return (finer, trained.pilot) if trained.value > least else (coarse, pilot)
+
+
+class Averaged:
+    """The `plan` and the inequalities that all draws of one solution share."""
+
+    def __init__(self, solution: Solution, solver: str, plan: Averaging) -> None:
+        assert solution.pilot is not None
+        self.solution, self.solver, self.plan, self.basis, self.data = (
+            solution,
+            solver,
+            plan,
+            plan.basis,
+            _rows_of(solution),
+        )
+        problem, shift = solution.problem, solution.system.loc - solution.problem.loc
         self.system = solution.system.varied(False)
         if self.basis is not solution.basis:
             self.system = problem.system(self.basis, None, shift)
             if self.system.turns:
-                self.system = turned(self.pilot.gaussian(self.basis, self.data), self.system, solver)
+                self.system = turned(solution.pilot.gaussian(self.basis, self.data), self.system, solver)
         # Exact rows are left out of this, because their noise is next to none, and so each Gaussian already meets them.
         self.stated = (
             self.system if problem.rows.exact is None else problem.system(self.basis, problem.constraints, shift)
         )
-
-    def _trained_basis(self) -> tuple[HatBasis, Pilot]:
-        """The draws' basis, and the hyperparameters that suit it.
-
-        Coarse knots hide some faults of a kernel, so it is trained again on the finer ones. If the rows then still
-        prefer the coarse knots decisively, they know the function to be that simple.
-        """
-        coarse, finer = self.solution.basis, finer_basis(self.solution)
-        if finer is coarse:
-            return coarse, self.pilot
-        least = self.pilot.on(coarse, self.data).climbed(0).value - settings.DECISIVE
-        trained = self.pilot.on(finer, self.data).climbed(settings.WARM_ITERATIONS)
-        return (finer, trained.pilot) if trained.value > least else (coarse, self.pilot)
 
     def sample(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Draws | None:
         """`count` independent draws; `None` if the shape leaves no room to project them."""
@@ -103,23 +149,27 @@ class Averaged:
         if found is None:
             return None
         diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(found.draws, draws))
-        return Draws.of(found.draws, found.system, diagnostics, self.noise_left, found.mean)
+        return Draws.of(found.draws, found.system, diagnostics, self.plan.noise_left, found.mean)
+
+    def _gaussian(self, index: int) -> Gaussian:
+        prior, noise = self.plan.sets[index]
+        return condition(prior, self.data, noise)
 
     def _metric(self, trial: Tensor, generator: torch.Generator) -> Gaussian | Followed:
         problem, rest = self.solution.problem, self.basis.without_levels
-        if rest is not self.basis and isinstance(gaussian := self.sets[0].gaussian(self.basis, self.data), LevelSpace):
+        if rest is not self.basis and isinstance(gaussian := self._gaussian(0), LevelSpace):
             return Followed(pointwise_metric(problem, rest, trial[:, : rest.size], generator), gaussian)
         return pointwise_metric(problem, self.basis, trial, generator)
 
     def _free_draws(self, count: int, generator: torch.Generator, tick: Callable[[], object]) -> Tensor:
         """Draws that meet the equalities alone. The sets share them equally, and their order is random."""
         device, parts = generator.device, []
-        order = torch.randperm(len(self.sets), generator=generator, device=device).tolist()
-        level = functions.constant(self.basis, self.data.y.new_tensor(math.sqrt(self.missed)))
+        order = torch.randperm(len(self.plan.sets), generator=generator, device=device).tolist()
+        level = functions.constant(self.basis, self.data.y.new_tensor(math.sqrt(self.plan.missed)))
         for place, index in enumerate(order):
-            gaussian, share = self.sets[index].gaussian(self.basis, self.data), len(range(place, count, len(order)))
+            gaussian, share = self._gaussian(index), len(range(place, count, len(order)))
             half = math.ceil(share / 2)
-            deviations = math.sqrt(self.gain) * gaussian.root(normal(half, gaussian.width, generator))
+            deviations = math.sqrt(self.plan.gain) * gaussian.root(normal(half, gaussian.width, generator))
             deviations = deviations + level * normal(half, 1, generator)
             # Mirrored pairs halve the work, and keep chance out of the draws' mean.
             part = gaussian.mean + torch.cat([deviations, -deviations])[:share]

@@ -14,10 +14,11 @@ def finer_basis(solution: Solution) -> HatBasis:
     """The MAP's basis, with its widest and fullest cells halved: between doses, past the rows, and along a line.
 
     Sharded rows keep the MAP's basis, so that one rank can draw without the others. So does a loop's plain kernel,
-    whose knots were planned for the draws from the start.
+    whose knots were planned for the draws from the start, and so does a map along fibres.
     """
     basis, problem = solution.basis, solution.problem
-    if problem.group is not None or (solution.pilot is not None and solution.pilot.kernel.plain):
+    is_plain = solution.pilot is not None and solution.pilot.kernel.plain
+    if problem.group is not None or is_plain or solution.fibres is not None:
         return basis
     X = problem.rows.X.detach()[:: 1 + problem.count // settings.SEARCH_ROWS].cpu().numpy()
     values = {dim: np.unique(X[:, dim]) for dim in basis.axes if not problem.columns.type_of(dim).levels}

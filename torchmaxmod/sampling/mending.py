@@ -14,8 +14,8 @@ from torchmaxmod.constraints.inequalities import SumBound
 from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.constraints.shapes import Bounded
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.layers.construction import Construction, polygon_maps
-from torchmaxmod.layers.envelopes import running_maximum
+from torchmaxmod.shaping.construction import Construction, polygon_maps
+from torchmaxmod.shaping.envelopes import running_maximum
 
 
 def mended(draws: Tensor, system: InequalitySystem) -> Tensor:

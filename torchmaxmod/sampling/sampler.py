@@ -9,9 +9,11 @@ import torch
 from torchmaxmod.common import size_limits
 from torchmaxmod.common.progress import progress
 from torchmaxmod.errors import SamplingWarning
+from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.paths.tails import Tails
-from torchmaxmod.sampling.averaged import Averaged
+from torchmaxmod.sampling.averaged import Averaged, Averaging
+from torchmaxmod.sampling.curves import curve_draws
 from torchmaxmod.sampling.draws import Draws
 from torchmaxmod.sampling.truncated import truncated
 
@@ -19,14 +21,18 @@ METHODS = ("auto", "truncated")
 
 
 class Sampler:
-    """Draws for one solution. What does not depend on their number or their seed is worked out once."""
+    """Draws for one solution. What does not depend on their number or their seed is worked out once.
 
-    def __init__(self, solution: Solution, solver: str) -> None:
-        self.solution, self.solver = solution, solver
+    A `plan` of a solution with nearly the same rows saves most of that work.
+    """
+
+    def __init__(self, solution: Solution, solver: str, plan: Averaging | None = None) -> None:
+        self.solution, self.solver, self.plan = solution, solver, plan
 
     @cached_property
     def _averaged(self) -> Averaged:
-        return Averaged(self.solution, self.solver)
+        self.plan = self.plan or Averaging.of(self.solution)
+        return Averaged(self.solution, self.solver, self.plan)
 
     def sample(self, count: int, seed: int, method: str) -> Draws:
         """`count` draws, from a generator of their own."""
@@ -39,7 +45,10 @@ class Sampler:
         entries = count * solution.basis.size
         size_limits.check(entries, size_limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
         with progress("Sampling", "steps") as bar:
-            if method == "auto" and solution.pilot is not None:
+            is_of_runs = isinstance(solution.gaussian, RunSpace)
+            if isinstance(solution.gaussian, RunSpace) and method == "auto" and not solution.system.kinds:
+                return curve_draws(solution, solution.gaussian, count, generator)
+            if method == "auto" and solution.pilot is not None and not is_of_runs:
                 if (draws := self._averaged.sample(count, generator, bar.update)) is not None:
                     return draws
                 message = (

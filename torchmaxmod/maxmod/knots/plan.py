@@ -33,7 +33,8 @@ def target_for(context: Context, fit: Fit) -> Target:
     noise = fit.pilot.noise
     # Over the rows, the upper quartile is usually near the mean. But one stray value can raise the mean a hundredfold.
     typical = fit.gaussian.typical_variance(lambda variances: variances.quantile(3 / 4))
-    unknown = min(typical * fit.rows.data.count / context.problem.count, noise * context.policy.most_unknown)
+    least, most = (share * noise for share in context.policy.unknown)
+    unknown = min(max(typical * fit.rows.data.count / context.problem.count, least), most)
     return Target(unknown, noise, context.budget(noise))
 
 

@@ -1,4 +1,4 @@
-"""What the two moves to blocks without a grid have in common.
+"""What the moves to blocks without a grid have in common.
 
 A grid doubles with each input, so where many inputs interact it is too coarse, or leaves interactions out. Two kinds of
 block can take those over: kernel features on the free inputs, and ridges, which may hold monotone inputs too. Each is
@@ -21,14 +21,18 @@ NEAR_FLOOR = 10.0  # Within this factor of the floor of the noise, no rival coul
 FEWEST_INPUTS = 3  # On fewer, a grid is as fine as it needs to be.
 
 
+def may_go_gridless(fit: Fit) -> bool:
+    return bool(fit.context.allows_gridless and fit.layout.axes) and fit.expected_error >= NEAR_FLOOR * LEARNT_FLOOR
+
+
 def allowed_signs(fit: Fit, survey: Survey) -> dict[int, int]:
     """The inputs that a block without a grid may hold, each with the direction that it must keep, or 0."""
-    if not (fit.context.allows_gridless and fit.layout.axes) or fit.expected_error < NEAR_FLOOR * LEARNT_FLOOR:
+    if not may_go_gridless(fit):
         return {}
     dims = set(fit.layout.axes)
     if fit.pilot.noise < settings.RINGING:
         dims.update(survey.dims)  # On clean rows, an input that was too weak to keep may be all that is left to find.
-    signs = {dim: direction(fit.context.constraints, dim) for dim in sorted(dims)}
+    signs = {dim: direction(fit.context.stated, dim) for dim in sorted(dims)}
     return {dim: sign for dim, sign in signs.items() if sign is not None}
 
 

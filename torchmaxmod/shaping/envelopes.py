@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import Axis, differences
 from torchmaxmod.constraints.shapes import Convex
-from torchmaxmod.layers.increments import product
+from torchmaxmod.shaping.increments import product
 
 # Hinges magnify a zigzag by about knots² / 8, so on more knots than this each line's slopes are sorted first.
 FEW_KNOTS = 6
@@ -102,6 +102,11 @@ class Envelopes(nn.Module):
             grid = grid - hinges[(slice(None), *[None] * (bend.axis - 1), ..., *[None] * (grid.ndim - bend.axis - 1))]
         return grid
 
+    def held(self, grid: Tensor, doubt: Tensor) -> Tensor:
+        """`grid` within what the limits on its slopes allow, if each other value may be off by its `doubt`."""
+        low, high = self._least_above(grid - doubt, 1), -self._least_above(-grid - doubt, -1)
+        return median(grid, low, high)
+
     def _least_above(self, grid: Tensor, sign: int) -> Tensor:
         """The least grid above whose slopes, times `sign`, keep their limits. No pass undoes another."""
         passes = zip((self.rising, self.falling), self.tilts, self.stretches, (sign < 0, sign > 0), strict=True)
@@ -126,6 +131,11 @@ def running_maximum(grid: Tensor, axis: int, backwards: bool = False) -> Tensor:
     for power in range((grid.shape[axis] - 1).bit_length()):
         grid = grid.maximum(grid.index_select(axis, (places - 2**power).clamp_min(0)))
     return grid
+
+
+def median(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`values` between the other two, even where those have crossed."""
+    return values.minimum(high).maximum(values.maximum(high).minimum(low))
 
 
 def _runs(cells: Tensor) -> list[tuple[int, int]]:

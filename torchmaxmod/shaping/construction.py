@@ -20,8 +20,8 @@ from torchmaxmod.constraints.shapes import (
     Slope,
     value_limits,
 )
-from torchmaxmod.layers.envelopes import Envelopes, released, shrunk
-from torchmaxmod.layers.increments import NUDGE, Increments
+from torchmaxmod.shaping.envelopes import Envelopes, released, shrunk
+from torchmaxmod.shaping.increments import NUDGE, Increments
 
 
 class Construction(nn.Module):

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative, Slope, monotone_sign, value_limits
-from torchmaxmod.layers.form import NoClosedFormError
 
 LEAST_RISE = 1e-20  # A curve that rises by less has lost its shape to rounding, and a line stands in for it.
+
+
+class NoClosedFormError(Exception):
+    """No map keeps a shape. The message says which, and is for the caller to pass on."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Pins:
     sides: tuple[int, ...]
 
     @classmethod
-    def of(cls, basis: HatBasis, constraints: Constraints) -> "Pins | None":
+    def of(cls, basis: Layout, constraints: Constraints) -> "Pins | None":
         """`None` if there is no `Through`."""
         if not (known := list(dict.fromkeys(c for c in constraints if isinstance(c, Through)))):
             return None

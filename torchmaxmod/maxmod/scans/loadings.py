@@ -1,0 +1,114 @@
+"""The few curves of which all runs are combinations: their principal components, as splines."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.common import settings
+from torchmaxmod.common.numerics import NEGLIGIBLE
+from torchmaxmod.gp.noise import LEARNT_FLOOR
+
+MOST_TERMS = 32  # Smooth curves need far fewer, and each costs a GP.
+MOST_KNOTS = 512  # Of the axis. Each adds to the work at every point that is asked for.
+FILLING_STEPS = 3  # Gaps are filled so often before one more component is allowed.
+
+
+class Loadings(NamedTuple):
+    """`runs x T` values are about `scores @ curves.mT`, where the `curves` are the `table` at the T places.
+
+    Attributes:
+        axis: Of the splines.
+        table: Their values at its knots, `k x terms`. They are orthonormal at the places, and the strongest come first.
+        scores: `runs x terms`.
+        doubts: The variance that gaps leave of each score.
+        noise: The variance of what the curves leave, at a point of weight 1.
+    """
+
+    axis: Axis
+    table: Tensor
+    scores: Tensor
+    doubts: Tensor
+    noise: float
+
+
+def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> Loadings:
+    """For `runs x T` values, with no weight in their gaps, on the best of some ever finer `axes`."""
+    values = values if weights.all() else _filled(values, weights > 0, places)
+    mean = values.mean(0)
+    _, sizes, directions = torch.linalg.svd(values - mean, full_matrices=False)
+    rank = _rank(sizes, *values.shape)
+    noise = _noise(values, weights, torch.cat([directions[:rank], mean[None]]))
+    # Each entry of these has the noise of one point, so Mallows' Cp says how many knots they need.
+    signal = torch.cat([sizes[:rank, None] * directions[:rank], math.sqrt(len(values)) * mean[None]])
+    spans = [(axis, _span(axis.features(places))) for axis in axes]
+    risks = [-float((signal @ span).square().sum()) + 2 * noise * len(signal) * span.shape[1] for _, span in spans]
+    axis, span = spans[risks.index(min(risks))]
+    strongest = torch.linalg.svd((values - mean) @ span, full_matrices=False)[2][:rank]
+    curves = span @ torch.linalg.qr(torch.cat([strongest, mean[None] @ span]).mT)[0]  # The last holds the mean's rest.
+    noise, scores = _noise(values, weights, curves.mT), values @ curves
+    doubts = _conditioned(values, weights > 0, curves, scores.var(0, correction=0), noise)[1] - noise
+    return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ curves, scores, doubts.clamp_min(0), noise)
+
+
+def _span(features: Tensor) -> Tensor:
+    """An orthonormal basis of the columns. Knots outside the places add nothing to it."""
+    left, sizes, _ = torch.linalg.svd(features, full_matrices=False)
+    return left[:, sizes > NEGLIGIBLE**0.5 * sizes[0]]
+
+
+def _rank(sizes: Tensor, runs: int, points: int) -> int:
+    """How many singular values stand out from the noise, by the threshold of Gavish and Donoho (2014).
+
+    Their median shows that noise only if half of them are of it. Where it is far below any that matters, there is none.
+    """
+    ratio, floor = min(runs, points) / max(runs, points), math.sqrt(LEARNT_FLOOR * runs)
+    threshold = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * float(sizes.median())
+    is_clean = float(sizes[: max(runs - 1, 1)][-1]) ** 2 < settings.RINGING * abs(runs - points)
+    return max(min(int((sizes > (floor if is_clean else threshold)).sum()), MOST_TERMS, runs - 1, points - 1), 1)
+
+
+def _noise(values: Tensor, weights: Tensor, directions: Tensor) -> float:
+    span = _span(directions.mT)
+    squares, rank = (weights * (values - values @ span @ span.mT).square()).sum(), span.shape[1]
+    freedom = int((weights > 0).sum()) - rank * (sum(values.shape) - rank)
+    return max(float(squares) / max(freedom, len(values)), LEARNT_FLOOR)
+
+
+def _conditioned(
+    centred: Tensor, seen: Tensor, curves: Tensor, variances: Tensor, noise: float
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of each run's scores, given the points that are `seen` and those prior `variances`."""
+    weighted = curves.mT * seen[:, None] / noise
+    covariances = torch.linalg.inv(weighted @ curves + variances.clamp_min(noise).reciprocal().diag())
+    return (covariances @ weighted @ centred[..., None])[..., 0], covariances.diagonal(dim1=1, dim2=2)
+
+
+def _filled(values: Tensor, seen: Tensor, places: Tensor) -> Tensor:
+    """With gaps as the run's other points suggest them: at first along the run, and then by ever more components."""
+    mean = _interpolated((values * seen).sum(0) / seen.sum(0).clamp_min(1), seen.any(0), places)
+    filled = mean + torch.stack(
+        [_interpolated(own - mean, mask, places) for own, mask in zip(values, seen, strict=True)]
+    )
+    # A single gap between two points is known from those better than a few components could tell it.
+    is_short = torch.nn.functional.pad(seen[:, 2:] & seen[:, :-2], (1, 1))
+    for step in range(FILLING_STEPS * MOST_TERMS):
+        mean = filled.mean(0)
+        _, sizes, directions = torch.linalg.svd(filled - mean, full_matrices=False)
+        rank, most = 1 + step // FILLING_STEPS, min(_rank(sizes, *values.shape), min(values.shape) // 2 or 1)
+        if rank > most + 1:
+            break
+        curves = directions[: min(rank, most)].mT
+        noise = _noise(filled - mean, seen.to(values), curves.mT)
+        scores = _conditioned(filled - mean, seen, curves, sizes[: curves.shape[1]].square() / len(values), noise)[0]
+        filled = filled.where(seen | (is_short & (rank < most)), mean + scores @ curves.mT)
+    return filled
+
+
+def _interpolated(values: Tensor, seen: Tensor, places: Tensor) -> Tensor:
+    if seen.sum() < 2:
+        return values.where(seen, values[seen].sum())
+    return values.where(seen, Axis(places[seen]).resample(values[seen], 0, places))

@@ -1,0 +1,1 @@
+"""Maps onto a shape in closed form, which the layers and the models share."""
