@@ -16,7 +16,14 @@ EXPLAINED = 0.9999  # The peer keeps the components that hold this share of the 
 def solved(rates, start, t):
     """The states of all runs at the times `t`: `states x runs x T`."""
     shape = start.shape
-    found = solve_ivp(lambda time, y: rates(time, *y.reshape(shape)).ravel(), t[[0, -1]], start.ravel(), t_eval=t, rtol=1e-8, atol=1e-11)
+    found = solve_ivp(
+        lambda time, y: rates(time, *y.reshape(shape)).ravel(),
+        t[[0, -1]],
+        start.ravel(),
+        t_eval=t,
+        rtol=1e-8,
+        atol=1e-11,
+    )
     return found.y.reshape(*shape, len(t))
 
 
@@ -33,21 +40,35 @@ def epidemic(X, t):
 
 def cooling(X, t):
     """The temperature of a part that loses heat by convection and by radiation."""
-    convection, emissivity, start, room = 0.5 + 3 * X[:, 0], 0.2 + 0.7 * X[:, 1], 0.7 + 0.5 * X[:, 2], 0.27 + 0.05 * X[:, 3]
+    convection, emissivity, start, room = (
+        0.5 + 3 * X[:, 0],
+        0.2 + 0.7 * X[:, 1],
+        0.7 + 0.5 * X[:, 2],
+        0.27 + 0.05 * X[:, 3],
+    )
     return solved(lambda time, T: -convection * (T - room) - 4 * emissivity * (T**4 - room**4), start[None], t)[0]
 
 
 def breakthrough(X, t):
     """The share of a tracer that has arrived at the end of a column, by its speed, dispersion, delay and decay."""
-    speed, spread, delay, decay = (low + (high - low) * x[:, None] for (low, high), x in zip([(2, 4), (0.05, 0.3), (1, 1.6), (0, 0.8)], X.T, strict=True))
+    speed, spread, delay, decay = (
+        low + (high - low) * x[:, None]
+        for (low, high), x in zip([(2, 4), (0.05, 0.3), (1, 1.6), (0, 0.8)], X.T, strict=True)
+    )
     time, drift = np.maximum(t, 1e-9) / delay, np.sqrt(speed**2 + 4 * decay * spread)
-    parts = (np.exp((speed - s * drift) / (2 * spread)) * erfc((1 - s * drift * time) / np.sqrt(4 * spread * time)) for s in (1, -1))
+    parts = (
+        np.exp((speed - s * drift) / (2 * spread)) * erfc((1 - s * drift * time) / np.sqrt(4 * spread * time))
+        for s in (1, -1)
+    )
     return sum(parts) / 2
 
 
 def hardening(X, t):
     """The stress in a bar against its strain: by its stiffness, yield stress, two terms of hardening and a knee."""
-    stiffness, limit, gain, rate, knee = (low + (high - low) * x[:, None] for (low, high), x in zip([(8, 20), (0.6, 1.2), (0.1, 0.6), (1, 5), (1.5, 4)], X.T, strict=True))
+    stiffness, limit, gain, rate, knee = (
+        low + (high - low) * x[:, None]
+        for (low, high), x in zip([(8, 20), (0.6, 1.2), (0.1, 0.6), (1, 5), (1.5, 4)], X.T, strict=True)
+    )
     return stiffness * t / (1 + (stiffness * t / limit) ** knee) ** (1 / knee) + gain * -np.expm1(-rate * t)
 
 
@@ -76,13 +97,20 @@ def ours(name, runs):
     model = ConstrainedGP(X, Y, SIMULATORS[name][2], output_axis=("t", t))
     _, seconds, given = warned(lambda: fit_maxmod(model))
     error = rmse(model.predict(test_X), truth)
-    figures = {"seconds": seconds, "warned": bool(given), "error": error, "left_out": model.leave_one_out().rmse / error}
+    figures = {
+        "seconds": seconds,
+        "warned": bool(given),
+        "error": error,
+        "left_out": model.leave_one_out().rmse / error,
+    }
     if not RUN.draws:
         return figures
     paths, drawing = timed(lambda: model.sample(test_X, DRAWS))
     low, high = np.quantile(paths.numpy(), [0.05, 0.95], axis=0)
     varies = truth.std(0) > 1e-6 * truth.std()  # A band at a value that every run shares would cover by rounding alone.
-    return figures | judged(low[:, varies], high[:, varies], truth[:, varies]) | {"drawing": drawing, "memory": peak_gb()}
+    return (
+        figures | judged(low[:, varies], high[:, varies], truth[:, varies]) | {"drawing": drawing, "memory": peak_gb()}
+    )
 
 
 def principal_gps(X, Y, test_X):
@@ -118,5 +146,14 @@ def table(frame):
         ]
         for case in frame.itertuples()
     ]
-    header = ["Simulator", "Runs", "RMSE", "Over the peer's", "Coverage", "Leave-one-out over RMSE", "Seconds", "Over the peer's"]
+    header = [
+        "Simulator",
+        "Runs",
+        "RMSE",
+        "Over the peer's",
+        "Coverage",
+        "Leave-one-out over RMSE",
+        "Seconds",
+        "Over the peer's",
+    ]
     return markdown(header, rows) + f"\n\nNo process held more than {frame['memory'].max():.1f} GB."

@@ -3,6 +3,7 @@
 A third are numbers on hats. The others are tables, with every kind of column, family, basis and shape. Each gets a MAP
 on given knots. Every eighth is also sampled, and every twentieth is fitted by MaxMod and sampled. With
 `--interacting 1`, all are instead fits of many inputs that interact, which most often get blocks without a grid.
+With `--mapped 1`, all get their shape along fibres, and half are curves.
 """
 
 import collections
@@ -15,7 +16,7 @@ import warnings
 from benchmarks.common import options, timed
 from benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
-from tests.problems import interacting_model, random_problem
+from tests.problems import interacting_model, mapped_model, random_problem
 from tests.tables import random_basis, random_table
 from torchmaxmod import ConstrainedGP, fit_maxmod
 from torchmaxmod.qp.interior_point import has_qpth
@@ -47,19 +48,25 @@ def check_interacting(seed):
     KINDS.update(block.kind for block in model.basis.gridless)
 
 
+def check_mapped(seed):
+    assert_shape(model := mapped_model(seed), 16)
+    KINDS.update(block.kind for block in model.basis.gridless)
+
+
 def give_up(*_):
     raise TimeoutError(f"It took over {HANG} s.")
 
 
 if __name__ == "__main__":
-    given, failed, slowest = options(__doc__, count=10_000, first=0, interacting=0), [], (0.0, 0)
+    given, failed, slowest = options(__doc__, count=10_000, first=0, interacting=0, mapped=0), [], (0.0, 0)
+    chosen = check_interacting if given.interacting else check_mapped if given.mapped else check
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, give_up)
     for seed in range(given.first, given.first + given.count):
         signal.alarm(HANG)
         faulthandler.dump_traceback_later(2 * HANG, exit=True)  # The alarm cannot end a call into compiled code.
         try:
-            seconds = timed(lambda seed=seed: (check_interacting if given.interacting else check)(seed))[1]
+            seconds = timed(lambda seed=seed: chosen(seed))[1]
             slowest = max(slowest, (seconds, seed))
             if seconds > 10:
                 print(f"seed {seed} took {seconds:.0f} s", flush=True)

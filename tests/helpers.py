@@ -210,10 +210,11 @@ def torchrun(*arguments, cwd=ROOT):
     return result.stdout
 
 
-def through_onnx(model, rows, dynamic, folder):
+def through_onnx(model, rows, dynamic, folder, frozen=None):
     """What onnxruntime predicts from the frozen model; a `dynamic` one is exported with fewer rows."""
     runtime, shapes = pytest.importorskip("onnxruntime"), ({0: torch.export.Dim.DYNAMIC},) if dynamic else None
-    program = torch.export.export(model.freeze().eval(), (rows[:9] if dynamic else rows,), dynamic_shapes=shapes)
+    frozen = model.freeze() if frozen is None else frozen
+    program = torch.export.export(frozen.eval(), (rows[:9] if dynamic else rows,), dynamic_shapes=shapes)
     torch.onnx.export(program, f=folder / "model.onnx", verbose=False)
     return runtime.InferenceSession(folder / "model.onnx").run(None, {"x": rows.numpy()})[0]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from tests.helpers import kernel
+from tests.helpers import even, kernel
 from torchmaxmod import (
     Bounded,
     Concave,
@@ -17,7 +17,11 @@ from torchmaxmod import (
     Slope,
     Through,
     Unimodal,
+    fit_maxmod,
 )
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.gp.data import Data
+from torchmaxmod.maxmod.scans.centres import kernel_block
 
 
 @dataclass
@@ -102,6 +106,8 @@ def interacting_model(seed):
         shapes[0] = others[random.integers(len(others))](0)
     if random.random() < 0.15:
         shapes.append(Through(X.mean(0), 2.0))
+    if seed % 3 == 2:
+        shapes.append(Bounded(1.3, 2.8))
     weights, free = (
         torch.from_numpy(part) for part in (signs * random.uniform(0.5, 2, D), random.normal(size=(2, D - 1)))
     )
@@ -124,3 +130,53 @@ def interacting_model(seed):
         slopes = torch.autograd.grad(f.sum(), points)[0].numpy() + random.choice([0, 0.2]) * random.normal(size=X.shape)
         options["train_gradients"] = np.where(random.random(X.shape) < random.choice([0, 0.5]), np.nan, slopes)
     return ConstrainedGP(X, y, shapes, domain=[[0.0] * D, [1.0] * D], **options)
+
+
+def plain_basis(X, dims=None, knots=6, length=0.5, smooth=True):
+    """A curve for each input of the unit cube, and a block of RBF features on `dims` with the rows as centres."""
+    axes = {dim: Axis(even(knots), smooth) for dim in range(X.shape[1])}
+    own = {dim: axes[dim] for dim in dims or axes}
+    matrix = (-(((even(knots)[:, None] - even(knots)) / length) ** 2) / 2).exp() + 1e-6 * torch.eye(knots)
+    block = kernel_block(own, [matrix] * len(own), Data(X, X[:, 0]), 1e-6, 120)
+    return HatBasis.on(zip(axes), axes, [block])
+
+
+def shape_in_a_few(random, dims, along=None):
+    """Any shape that a map keeps, on the unit cube and for values of about 0 to 1. `along` must be among its inputs."""
+    dims = [along, *dims[1:]] if along is not None else dims
+    if random.random() < 0.25:
+        shapes = [Increasing(*dims[: random.integers(1, 4)]), Through({str(dims[0]): 0.0}, 0.0)]
+        return shapes + [Bounded(0, 1)] * bool(random.integers(2))
+    if random.random() < 0.15:
+        return [
+            Through({str(dims[0]): float(random.choice([0, 0.4, 1]))}, 0.5),
+            *[Convex(dims[0])] * random.integers(2),
+        ]
+    shapes = []
+    for dim in dims[: random.integers(1, 4)]:
+        slopes = [Increasing(dim), Decreasing(dim), Slope(dim, -0.5, 2), Increasing(dim, on=(0.2, 0.6))]
+        kind = random.integers(5)
+        shapes += [slopes[kind]] if kind < 4 else []
+        shapes += [random.choice([Convex, Concave])(dim)] * bool(kind == 4 or (kind < 2 and random.random() < 0.4))
+    return shapes + [[], [Bounded(0, 1)], [Bounded(lower=0.2)], [Bounded(upper=0.7)]][random.integers(4)]
+
+
+def mapped_model(seed):
+    """A model that gets its shape along fibres: on a given basis, or if `seed` is odd, fitted to curves with gaps."""
+    random = np.random.default_rng(seed)
+    D, n, noise = int(random.integers(3, 6)), int(random.choice([5, 20, 60])), random.choice([0, 0.01, 0.2])
+    X, dims, weights = random.random((n, D)), random.permutation(D).tolist(), random.normal(size=D)
+    if seed % 2 == 0:
+        y = 0.5 + np.sin(2 * (X - 0.5) @ weights) / 2 + noise * random.normal(size=n)
+        basis = plain_basis(
+            torch.from_numpy(X), None, int(random.integers(2, 8)), random.uniform(0.2, 1), seed % 4 == 0
+        )
+        model = ConstrainedGP(X, y, shape_in_a_few(random, dims), basis=basis)
+        model.likelihood.noise = noise**2 + 1e-6
+        return model.eval()
+    t = np.linspace(0, 1, random.choice([2, 7, 30])) ** random.choice([1, 3])
+    Y = np.tanh(t * np.exp(X @ weights)[:, None]) + noise * random.normal(size=(n, len(t)))
+    Y[1:][random.random(Y[1:].shape) < random.choice([0, 0.2])] = np.nan
+    shapes, box = shape_in_a_few(random, dims, D), [[0.0] * D, [1.0] * D]
+    fit_maxmod(model := ConstrainedGP(X, Y, shapes, output_axis=("t", t), domain=box))
+    return model

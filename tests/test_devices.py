@@ -7,14 +7,17 @@ import torch
 
 from tests.helpers import close, even, rand, randn, waits
 from tests.layers.examples import FORMS, inputs, make, train
+from tests.problems import plain_basis
 from torchmaxmod import (
     Bounded,
     Concave,
     ConstrainedGP,
+    DeepKernelGP,
     HatBasis,
     Increasing,
     MAPLayer,
     ShapeConstrainedLayer,
+    Through,
     fit_maxmod,
 )
 from torchmaxmod.fitting import host
@@ -155,3 +158,29 @@ def test_a_small_fit_and_its_first_prediction_seldom_wait_for_an_accelerator(mon
     solving = len(waits(lambda: model.predict(X)))
     assert 0 < Remote.waits + solving <= 200
     close(model.predict(X), plain.predict(X), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.ShapeWarning")
+def test_fibres_curves_and_deep_kernels_follow_their_data(device, tmp_path):
+    basis, t = plain_basis(X), even(12)
+
+    def run(X, Y, Q):
+        mapped = ConstrainedGP(X, Y, [Increasing(0), Concave(0), Through({0: 0.0}, 0.0)], basis=basis).eval()
+        curves = ConstrainedGP(X, (t.to(X) * X.sum(1, keepdim=True)).tanh(), [Increasing("t")], output_axis=("t", t))
+        fit_maxmod(curves)
+        curves.add_data(Q[:1], (t.to(X) * Q[:1].sum()).tanh()[None])
+        curves.save(tmp_path / "curves.pt")
+        loaded, deep = (
+            ConstrainedGP.load(tmp_path / "curves.pt", device=X.device),
+            DeepKernelGP(torch.nn.Sigmoid(), X, Y),
+        )
+        results = [deep(X, Y), deep.finish(X, Y).predict(Q), mapped.predict(2 * Q), mapped.freeze()(2 * Q)]
+        return (
+            *results,
+            loaded.predict(2 * Q),
+            loaded.freeze([0.5], True, num_samples=8)(Q),
+            loaded.leave_one_out().intervals,
+        )
+
+    with_a_foreign_default(run, device)

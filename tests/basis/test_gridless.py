@@ -29,6 +29,7 @@ from torchmaxmod import (
 )
 from torchmaxmod.basis.axis import Axis
 from torchmaxmod.botorch import MaxModGP
+from torchmaxmod.constraints.landmarks import Unimodal
 from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.prior import independent_prior
@@ -187,7 +188,7 @@ def test_the_papers_posterior_and_a_second_fit_take_it(fitted):
     assert model.basis == fitted[0].basis and rmse(model.predict(Q), fitted[0].predict(Q)) < 0.02
 
 
-@pytest.mark.parametrize("shape", [Bounded(-9, 9), Decreasing(1)])
+@pytest.mark.parametrize("shape", [Unimodal(1), Decreasing()])
 def test_a_shape_that_it_cannot_keep_drops_it_with_a_warning(fitted, shape):
     with pytest.warns(UserWarning, match="The basis loses"):
         other = ConstrainedGP(X, -X[:, 1], [shape], basis=fitted[0].basis)
@@ -199,14 +200,14 @@ def test_a_shape_that_it_cannot_keep_drops_it_with_a_warning(fitted, shape):
 @pytest.mark.parametrize(
     ("shape", "model", "fit"),
     [
-        ([Bounded(-2, 2)], {}, {}),
+        ([Bounded(-2, 2)], {"train_Yvar": 0.0}, {}),
         ([], {"covar_module": kernel([1.0] * 7)}, {}),
         ([], {}, {"structure": "additive"}),
         ([], {}, {"structure": "tensor"}),
         ([], {}, {"smooth": False}),
     ],
 )
-def test_bounds_and_options_keep_to_grids(shape, model, fit):
+def test_exact_bounded_rows_and_options_keep_to_grids(shape, model, fit):
     model = ConstrainedGP(X[:100], saturating(X[:100]), shape, **model)
     fit_maxmod(model, max_knots=300, **fit)
     assert not model.basis.gridless

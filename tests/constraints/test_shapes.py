@@ -211,7 +211,7 @@ def test_several_points_bring_the_knots_that_they_need():
         (lambda: [Through([0, 12], 1)], "no point"),
         (lambda: [Through([0, 99, 0], 1)], "outside the domain"),
         (lambda: [Through([0, 12, 0], [1, 2])], "one finite y"),
-        (lambda: [Through({"a": 0}, 1)], "name each column"),
+        (lambda: [Through({"a": 0}, 1)], "unknown column 'a'"),
         (lambda: [Through([0, 12, 0], 5), Bounded(0, 1)], "bounds"),
         (lambda: [Through([0, 12, 0], 5), Through([0, 12, 0], 6)], "contradicts"),
     ],

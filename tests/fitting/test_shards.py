@@ -1,9 +1,14 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
-from tests.fitting import two_ranks
-from tests.helpers import close, torchrun
+from tests.fitting import two_devices, two_ranks
+from tests.helpers import ROOT, close, torchrun
 from torchmaxmod.common import settings
+
+STANDIN = ROOT.parent / "shared" / "standin_device"
 
 
 @pytest.mark.slow
@@ -26,3 +31,15 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
         assert rounds and torch.equal(values, second["grown"][name][1]) and knots.max() == 1
     accumulated = two_ranks.train_layer([slice(0, None, 2), slice(1, None, 2)], lambda layer: layer)
     close(first["layer"], accumulated, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not STANDIN.exists(), reason="the stand-in for a GPU is not part of the repository")
+def test_each_rank_may_have_a_device_of_its_own(tmp_path, monkeypatch):
+    subprocess.run([sys.executable, "-c", "import standin"], cwd=STANDIN, check=True)  # It is compiled once.
+    torchrun("-m", "tests.fitting.two_devices", tmp_path, STANDIN)
+    monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
+    alone = two_devices.fits(slice(None), torch.device("cpu"), None)
+    for rank in range(2):
+        for name, values in torch.load(tmp_path / f"{rank}.pt").items():
+            close(values / alone[name], 1.0, 1e-3)

@@ -54,6 +54,15 @@ def fit_rows(rows, group):
     fit_maxmod(other := ConstrainedGP(X[rows], ridge[rows], [Increasing()], process_group=group), max_knots=100)
     assert other.basis.gridless
     results["ridges"] = other.predict(Q), repr(other.basis), other.posterior(Q, True, num_samples=128).variance
+    wide = torch.cat([X, rand(3000, 2, seed=5)], 1)
+    joint = (1 - (-3 * X[:, 0]).exp()) * (2 + (3 * X[:, 1] * wide[:, 3]).sin() * (3 * X[:, 2] * wide[:, 4]).cos())
+    fit_maxmod(other := ConstrainedGP(wide[rows], joint[rows], [Increasing(0)], process_group=group), max_knots=300)
+    assert other.solution().fibres is not None
+    results["fibres"] = (
+        other.predict(wide[:50]),
+        repr(other.basis),
+        other.posterior(wide[:50], num_samples=128).variance,
+    )
     stepped = 1.0 * (X[:, 0] > 0.6) + 0.02 * randn(3000)
     fit_maxmod(other := ConstrainedGP(X[rows], stepped[rows], [Increasing(0)], process_group=group))
     assert (other.predict(X) - stepped).abs().max() < 0.1  # No row is on the wrong side of the jump.

@@ -72,7 +72,7 @@ def test_second_derivatives_of_the_likelihood_and_of_summaries():
     assert gradgradcheck(
         lambda rows: model.likelihood(model(rows)).log_prob(Y), [X.clone().requires_grad_()], atol=1e-4
     )
-    model.eval()
+    model.eval().set_train_data(X)
     assert gradgradcheck(
         lambda Q: model.posterior(Q, True, num_samples=32).quantile(0.8), [X[:2].clone().requires_grad_()]
     )

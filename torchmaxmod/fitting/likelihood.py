@@ -47,17 +47,17 @@ class ConstrainedMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood)
         return super().forward(function_dist.counting(self._log_chance), target, *params, **kwargs)
 
     def _log_chance(self, gaussian: Gaussian) -> Tensor:
-        system = self._system()
+        system, mean = self._system(), gaussian.mean  # It is kept, so it must first be worked out with gradients.
         if system.turns:
             with torch.no_grad():
                 system = turned(gaussian, system, self.model.solver)
         # Every inequality has less slack than this, so all are listed.
-        keys = system.violated(gaussian.mean.detach()[None], MOST_ROWS, 1 / NEGLIGIBLE**0.5 / system.tolerance)
+        keys = system.violated(mean.detach()[None], MOST_ROWS, 1 / NEGLIGIBLE**0.5 / system.tolerance)
         if not keys:
             return gaussian.noise.new_zeros(())
         matrix, bound = system.write(keys)
         sds = (gaussian.whiten_rows(matrix).square().sum(1) + NEGLIGIBLE**2).sqrt()
-        scores = (matrix @ gaussian.mean - bound) / sds
+        scores = (matrix @ mean - bound) / sds
         is_equality = scores.new_tensor([system.is_equality(kind) for kind, _ in keys], dtype=torch.bool)
         densities = -scores.square() / 2 - (math.sqrt(2 * math.pi) * sds).log()
         return densities.where(is_equality, torch.special.log_ndtr(scores)).sum()

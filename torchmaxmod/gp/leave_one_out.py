@@ -1,5 +1,6 @@
 """How well a fit predicts each of its rows from the others."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,7 @@ from torchmaxmod.gp.left_out import left_out, predicted_at, runs_left_out
 from torchmaxmod.gp.pilot import FreeParameters
 from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.solution import Solution, constrained
+from torchmaxmod.problem.output_axis import OutputAxis
 from torchmaxmod.problem.problem import Problem
 
 
@@ -51,6 +53,14 @@ class LeaveOneOut:
         error = f"RMSE {self.rmse:.3g} in the units of y"  # The line above it in a summary may be on a link's scale.
         line = f"leave-one-out: {error}, and {self.level:.0%} intervals cover {self.coverage:.0%} of rows"
         return line + (self.caveat and f". {self.caveat}")
+
+
+def as_given(found: LeaveOneOut, axis: OutputAxis | None) -> LeaveOneOut:
+    """That of all rows, as curves if they were given so."""
+    if axis is None:
+        return found
+    observed, predictions, intervals = map(axis.as_curves, (found.observed, found.predictions, found.intervals))
+    return dataclasses.replace(found, observed=observed, predictions=predictions, intervals=intervals)
 
 
 @torch.no_grad()
@@ -109,9 +119,6 @@ def leave_one_out(
         errors = errors.where(sides * errors >= 0, 0.0)
         inside = torch.where(sides > 0, observed <= intervals[1], inside.where(sides == 0, intervals[0] <= observed))
     rmse, coverage = (weights @ errors.square() / weights.sum()).sqrt(), inside.double().mean()
-    parts = observed, predictions, intervals
-    if problem.output_axis is not None and taken.all():
-        observed, predictions, intervals = map(problem.output_axis.as_curves, parts)
     return LeaveOneOut(
         observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage), _caveat(gaussian)
     )

@@ -5,6 +5,7 @@ The loop would take each point for an observation of its own, and so be slow and
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -62,12 +63,14 @@ def fit_curves(survey: Survey) -> tuple[Fit, Trial] | None:
     if not runs.axes or len(runs.places) < 2:
         return None
     fits = [runs.fitted(rows) for rows in survey.candidates if rows.problem.is_conjugate]
-    errors = [_error(fit, axis) for fit in fits] if len(fits) > 1 or problem.output_axis is None else [0.0]
-    fit = fits[errors.index(min(errors))]
+    losses = functools.cache(functools.partial(_losses, axis=axis))
+    fit = min(fits, key=lambda fit: float(losses(fit).mean())) if len(fits) > 1 else fits[0]
     if fit.layout.size > (context.options.max_knots or math.inf):
         return None
-    if problem.output_axis is None and _error(survey.first_sketch, axis) < min(errors):
-        return None  # The inputs only add up, which the loop makes better use of.
+    if problem.output_axis is None:  # Where the inputs only add up, the loop makes better use of that.
+        savings = losses(survey.first_sketch) - losses(fit)
+        if not savings.mean() > savings.std() / math.sqrt(len(savings)):
+            return None
     assert fit.layout.curves is not None
     what = f"fit {len(runs.points)} runs by {len(fit.layout.curves.terms)} curves along x{axis}"
     return fit, Trial("curves", what, "kept", math.nan, math.nan, time.perf_counter() - started)
@@ -92,13 +95,14 @@ def _axis_in_long_form(X: Tensor, context: Context) -> int | None:
     return longest if int(labels_of(X).max()) + 1 == len(X) else None
 
 
-def _error(fit: Fit, axis: int) -> float:
-    """The mean squared error in y on runs that are left out, of which it takes those that fill a sample."""
-    problem, data = fit.rows.problem, fit.rows.data
+def _losses(fit: Fit, axis: int) -> Tensor:
+    """The squared error in y of each run that is left out, for the first runs that fill a sample."""
+    problem, data = fit.rows.problem, dataclasses.replace(fit.rows, sees_all=True).data
     rows = data.taken(scattered(run_labels(data.X, axis)) < settings.SEARCH_ROWS / data.count).merged
-    latent = problem.loc + problem.scale * rows.y
-    errors = problem.scale * runs_left_out(fit.trained.gaussian, None, rows, axis).residuals
-    return float((problem.link.inverse(latent) - problem.link.inverse(latent - errors)).square().mean())
+    gaussian = fit.trained.gaussian if fit.rows.sees_all else fit.trained.pilot.gaussian(fit.layout, data)
+    latent, labels = problem.loc + problem.scale * rows.y, run_labels(rows.X, axis)
+    errors = problem.scale * runs_left_out(gaussian, None, rows, axis).residuals
+    return labels.bincount((problem.link.inverse(latent) - problem.link.inverse(latent - errors)).square())
 
 
 class _Runs:

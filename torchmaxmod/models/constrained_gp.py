@@ -20,7 +20,7 @@ from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.gp.hyperparameters import Hyperparameters
-from torchmaxmod.gp.leave_one_out import LeaveOneOut
+from torchmaxmod.gp.leave_one_out import LeaveOneOut, as_given
 from torchmaxmod.gp.noise import default_likelihood
 from torchmaxmod.gp.prior import check_modules
 from torchmaxmod.gp.solution import Solution, solve
@@ -407,7 +407,7 @@ class ConstrainedGP(gpytorch.models.GP):
             coverage: Of the intervals.
         """
         self._check_ready()
-        return self.answers().left_out(central_levels(coverage))
+        return as_given(self.answers().left_out(central_levels(coverage)), self.problem.output_axis)
 
     @property
     def family(self) -> str:

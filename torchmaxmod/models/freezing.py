@@ -92,9 +92,9 @@ def _outcomes(answers: Answers, draws: Draws, paths: Paths) -> FrozenOutcomes:
     spreads = least * (2 * most / least) ** steps
     ranks = torch.arange(count := len(draws.coefficients), device=like.device)
     scores = torch.special.ndtri((scattered(ranks).argsort().argsort().to(like) + 1 / 2) / count)
-    expected = responses[:, None].expand(count, -1, len(spreads))
-    family = problem.outcome(spreads.square().expand(expected.shape[1:]), like.new_ones(()))
-    table = family.at_scores(expected, scores[:, None, None].expand_as(expected)).permute(1, 2, 0)
+    expected, one = responses.expand(count, -1), like.new_ones(())
+    parts = [problem.outcome(own**2, one).at_scores(expected, scores[:, None].expand_as(expected)) for own in spreads]
+    table = torch.stack(parts).permute(2, 0, 1)
     limits = (
         UNBOUNDED
         if problem.family.is_additive

@@ -16,7 +16,7 @@ from torchmaxmod.problem.state import read_scales, write_scales
 
 GRID_FEATURES = 4  # Up to so many learnt features share one grid,
 FIRST_KNOTS = 81  # which starts with at most about so many knots,
-FEATURE_KNOTS = 5  # and at most so many for each.
+FEATURE_KNOTS = 4  # and at most so many for each.
 
 
 @dataclasses.dataclass(frozen=True)
