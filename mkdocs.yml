@@ -9,14 +9,17 @@ nav:
       - tutorials/growth_chart.md
       - tutorials/claims.md
       - tutorials/simulator.md
+      - tutorials/epidemic.md
       - tutorials/concave_objective.md
       - tutorials/monotone_cost.md
       - tutorials/active_learning.md
       - tutorials/tuning_with_ax.md
       - tutorials/demand.md
       - tutorials/conditional_distribution.md
+      - tutorials/deep_kernel.md
   - constraints.md
   - fitting.md
+  - curves.md
   - questions.md
   - tables.md
   - families.md
@@ -25,6 +28,7 @@ nav:
   - uncertainty.md
   - botorch.md
   - layers.md
+  - training.md
   - saving.md
   - limits.md
   - benchmarks.md

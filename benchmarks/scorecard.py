@@ -30,6 +30,7 @@ from tqdm.auto import tqdm
 from benchmarks import common
 
 SUITES = (  # the slowest first, so that the workers end together
+    "deep_kernels",
     "more_rows",
     "tables",
     "real_data",
@@ -39,6 +40,8 @@ SUITES = (  # the slowest first, so that the workers end together
     "active_learning",
     "emulators",
     "interacting",
+    "few_shapes",
+    "curve_simulators",
     "stress",
     "small_tables",
     "simulators",

@@ -27,6 +27,8 @@ OUTCOMES = {
     "growth_chart": r"curves: [234]%, (9|10|11)%, (49|50|51)%, (89|90|91)%, 9[678]%",
     "claims": r"expected total is (0\.9[789]|1\.0[0123]) times",
     "simulator": r"differ by at most 0\.00\d",
+    "epidemic": r"RMSE 0\.00\d+ on runs left out, and 0\.00",
+    "deep_kernel": r"RMSE 0\.0\d+; 90% intervals hold (8[789]|9[012])%",
     "credit": r"log loss 0\.[34]",
     "active_learning": r"32 runs: RMSE 0\.0[01]",
     "tuning_with_ax": r"5\d\d a second",
@@ -59,6 +61,23 @@ def test_a_resumed_run_under_torchrun_ends_where_one_process_does(tmp_path, caps
     outputs = [torchrun(SCRIPT, "--epochs", epochs, "--checkpoint", "two.pt", cwd=tmp_path) for epochs in (3, 6)]
     assert outputs[1].startswith("epoch 3")
     assert [float(line.split()[-1]) for line in "".join(outputs).splitlines()] == pytest.approx(alone, abs=5e-3)
+
+
+def test_the_deep_kernel_resumes_under_torchrun_to_the_same_model(tmp_path):
+    def run(epochs, checkpoint):
+        return torchrun(
+            SCRIPT.with_stem("deep_kernel"),
+            "--epochs",
+            epochs,
+            "--checkpoint",
+            checkpoint,
+            "--device",
+            "cpu",
+            cwd=tmp_path,
+        )
+
+    straight, _, resumed = run(4, "straight.pt"), run(2, "stopped.pt"), run(4, "stopped.pt")
+    assert resumed.startswith("epoch 2") and straight.endswith(resumed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

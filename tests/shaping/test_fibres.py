@@ -107,6 +107,16 @@ def test_slopes_and_gradients_are_those_of_the_values(name):
         close(gradient[:, dim], slopes, 1e-8)
 
 
+def test_training_gets_true_gradients_through_the_map():
+    model = given([Decreasing(1), Bounded(0.1, 0.9)]).train()
+
+    def predictions(y):
+        model.set_train_data(targets=y)
+        return model.predict(Q[:5])
+
+    assert torch.autograd.gradcheck(predictions, truth(X).requires_grad_(), atol=1e-4, fast_mode=True)
+
+
 def test_points_on_one_fibre_get_what_they_would_alone():
     model, line = given(SHAPES["rising"]), Q[:3, None].repeat(1, 9, 1)
     line[..., 0] = even(9, -0.2, 1.2)

@@ -11,6 +11,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Splines
 from torchmaxmod.basis.gridless import Gridless, KernelBlock
 from torchmaxmod.common.modules import is_differentiated
+from torchmaxmod.common.numerics import CHUNK_ENTRIES
 
 
 class CurveBlock(Gridless):
@@ -56,7 +57,11 @@ class CurveBlock(Gridless):
 
     def curves(self, X: Tensor, extrapolate: bool = False) -> Tensor:
         """The `g_r` at `n x D` points."""
-        return self.splines(X, extrapolate)[self.axis] @ self.loadings
+        if torch.compiler.is_exporting() or is_differentiated(X):
+            return self.splines(X, extrapolate)[self.axis] @ self.loadings
+        places, owners = X[:, self.axis].unique(return_inverse=True)  # The runs share them.
+        chunks = places[:, None].expand(-1, self.axis + 1).split(CHUNK_ENTRIES // len(self.loadings))
+        return torch.cat([self.splines(chunk, extrapolate)[self.axis] @ self.loadings for chunk in chunks])[owners]
 
     def by_term(self, X: Tensor, extrapolate: bool = False) -> list[Tensor]:
         """The features of each `h_r`."""

@@ -40,7 +40,7 @@ class RunSpace(Gaussian):
         self.block = block = prior.layout.curves
         owners = labels_of(data.X[:, block.free])
         self.points, count = data.X[first_rows(owners)], len(block.sizes)
-        self._centred = data.y - evaluation.evaluate(prior.layout.grids_only, prior.mean[: -block.size], data.X)
+        self._centred = data.y - self._of_grids(data.X)
         sums, step = noise.new_zeros(len(self.points), count, count + 1), max(1, CHUNK_ENTRIES // count**2)
         for rows in (slice(start, start + step) for start in range(0, data.count, step)):
             curves = block.curves(data.X[rows])
@@ -54,6 +54,12 @@ class RunSpace(Gaussian):
         self._groups = self._independent_groups()
         self._roots = [self._factorised(group) for group in self._groups]
         self._widths = [len(root) for root in self._roots]
+
+    def _of_grids(self, X: Tensor) -> Tensor:
+        prior = self.prior
+        if not prior.level.ndim:
+            return prior.level
+        return evaluation.evaluate(prior.layout.grids_only, prior.level[: -self.block.size], X)
 
     def _independent_groups(self) -> list[list[int]]:
         sizes = self._precisions.detach().diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt()
@@ -142,13 +148,12 @@ class RunSpace(Gaussian):
         """The errors of some rows of `data` if their runs are left out, and their variances without the noise."""
         owners = labels_of(torch.cat([self.points, rows.X])[:, self.block.free])[len(self.points) :]
         means, covariances = self._without_each_run
-        level = evaluation.evaluate(self.prior.layout.grids_only, self.prior.mean[: -self.block.size], rows.X)
         fitted, variances, step = [], [], max(1, CHUNK_ENTRIES // len(self._own) ** 2)
         for X, some in zip(rows.X.split(step), owners.split(step), strict=True):
             curves = self.block.curves(X)
             fitted.append((curves * means[some]).sum(1))
             variances.append((curves[:, None] @ covariances[some] @ curves[..., None])[:, 0, 0])
-        return rows.y - level - torch.cat(fitted), torch.cat(variances).clamp_min(0)
+        return rows.y - self._of_grids(rows.X) - torch.cat(fitted), torch.cat(variances).clamp_min(0)
 
     def residuals_and_freedom(self, rows: Data, count: int) -> tuple[Tensor, Tensor]:
         """Such that the usual formula for one row gives the errors of `without_runs`."""

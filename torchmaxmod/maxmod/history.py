@@ -28,7 +28,7 @@ class Move:
     smooth: bool = False
 
     def __str__(self) -> str:
-        if self.kind in ("kernel", "ridges"):
+        if self.kind in ("kernel", "ridges", "curves"):
             return f"join inputs by {self.kind}"
         if self.kind == "levels":
             return f"shift by the levels of x{self.dim}"

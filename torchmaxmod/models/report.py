@@ -76,12 +76,13 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
         solution.mode.coefficients,
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
-    misfit = gaussian.misfit(coefficients)
     if solution.mapped is not None and problem.group is None:
         some = data.taken(scattered(torch.arange(data.count, device=data.y.device)) < settings.JUDGED_ROWS / data.count)
         misfit = some.weights @ (some.y - solution.values(some.X)).square() * data.total_weight / some.total_weight
     elif problem.rows.gradients is not None:
         misfit = data.weights @ (data.y - data.observed(basis, coefficients)).square()
+    else:
+        misfit = gaussian.misfit(coefficients)
     error = float(misfit.clamp_min(0) / data.total_weight) ** 0.5 * scale
     stated = ", ".join(repr(solution.problem.columns.named(c)) for c in solution.problem.constraints)
     report, width = check_constraints(solution), max(5, *map(len, labels))
