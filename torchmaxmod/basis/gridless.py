@@ -170,6 +170,11 @@ class KernelBlock(Mixed):
         means = {other: weights.mean(0, keepdim=True) for other, weights in self.along(X).items()}
         return self._product(means | ({dim: self.axes[dim].features(line)} if dim in self.axes else {}))
 
+    def emptied(self) -> "KernelBlock":
+        """With one feature, which is zero. It stands where a block must, but nothing is to vary."""
+        centres, factors, *matrices = self.parts
+        return KernelBlock(self.axes, [centres[:1], 0 * factors[:1], *matrices], spent=self.spent)
+
     def mixed(self, table: Tensor) -> Tensor:
         """A `size x S` table as `on_fibres` takes it. That is costly, and can serve many points."""
         return self.mix @ table

@@ -18,6 +18,7 @@ QUICK_ITERATIONS = 3  # It gets this many after a small change, or if time is up
 
 # Variances that are too small to matter.
 CLEAN = 1e-3  # Errors below this are those of the basis, so they hide no wiggle and say nothing of the noise.
+CLEAN_CURVES = 1e-5  # Curves whose points have less noise are taken for a simulator's, which has none.
 RINGING = 1e-6  # Splines ring by about this much at a kink, so a smaller effect or cost of the shape counts as none.
 PRECISION = 2e-9  # Less than this counts as no variance at all, since the floor of the noise is five times as large.
 

@@ -110,8 +110,8 @@ class DeepKernelGP(nn.Module):
             process_group: A group whose ranks each pass their own rows. Every rank must then call this.
             **options: Those of `fit_maxmod`.
         """
-        if y is None and isinstance(X, Tensor):
-            raise InputError("finish takes X and y, or else batches of (X, y), such as a DataLoader gives.")
+        if isinstance(X, Tensor) == (y is None):
+            raise InputError("finish takes X and y as tensors, or else batches of (X, y), such as a DataLoader gives.")
         encoder, (constraints, modules) = copy.deepcopy(self.encoder).eval().requires_grad_(False), self._given
         device = self.head.domain.device
         if y is None:
@@ -138,8 +138,8 @@ class DeepKernelGP(nn.Module):
 class DeepKernelFit(nn.Module):
     """An `encoder` and the `head` that was fitted to its features, as `DeepKernelGP.finish` returns them.
 
-    The methods are those of `ConstrainedGP`, at the encoder's inputs. To store it, save the encoder's state dict and
-    call `head.save`; then pass both, loaded, to this class.
+    The methods are those of `ConstrainedGP`, at the encoder's inputs. Its state dict holds the rows' features too.
+    To open it without a fit to load into, save the encoder's state dict and call `head.save`. Then pass both to this.
     """
 
     def __init__(self, encoder: nn.Module, head: ConstrainedGP) -> None:
@@ -149,6 +149,13 @@ class DeepKernelFit(nn.Module):
 
     def forward(self, X: Any) -> Tensor:
         return self.predict(X)
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        """The head's rows are features, and so belong to the encoder's weights."""
+        return {"features": self.head.train_inputs[0], "targets": self.head.train_targets}
+
+    def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        self.head.set_train_data(state["features"], state["targets"], strict=False)
 
     def predict(self, X: Any) -> Tensor:
         """The MAP."""

@@ -79,10 +79,9 @@ class Solution:
 
         Curves without noise are a simulator's. What its runs leave unexplained is function that the fit misses.
         """
-        gaussian = self.gaussian
-        if isinstance(gaussian, RunSpace) and not (self.learnt_noise and gaussian.noise < settings.CLEAN):
-            return gaussian
-        return None
+        if not isinstance(self.gaussian, RunSpace):
+            return None
+        return self.gaussian if self.noise_share * self.noise > settings.CLEAN_CURVES * self.problem.spread**2 else None
 
     def values(self, X: Tensor) -> Tensor:
         """The standardised MAP at `n x D` points of the domain."""

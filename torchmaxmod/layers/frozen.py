@@ -101,6 +101,8 @@ class Frozen(nn.Module):
         if not isinstance(X, Tensor):
             raise InputError(f"A frozen model takes a tensor, not a {type(X).__name__}.")
         if self.axis is not None and self.axis_values is not None:
+            if X.shape[-1] != self.axis:
+                raise InputError(f"Frozen curves take ... x {self.axis} runs without the axis, not {tuple(X.shape)}.")
             X = with_axis(X.double(), self.axis_values, self.axis)
         X = X if self.columns is None else self.columns.settled(X, "X", self.stand_ins is not None)
         periods: Any = {dim: self.period_table[place, 1:].unbind() for place, dim in enumerate(self.periodic)}
@@ -216,4 +218,6 @@ def _made_portable(module: Any) -> Any:
     for part in module.modules():
         if isinstance(part, Cells):
             part.portable = True
+        for name, table in part.named_buffers(recurse=False):  # An exported program stores whole tensors, and no views.
+            setattr(part, name, table.clone(memory_format=torch.contiguous_format))
     return module

@@ -32,11 +32,13 @@ from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.fit import Fit, Spec
+from torchmaxmod.maxmod.handover import NoiseBound
 from torchmaxmod.maxmod.history import Trial
 from torchmaxmod.maxmod.knots.schedule import Target
 from torchmaxmod.maxmod.moves.gridless import FEWEST_INPUTS
+from torchmaxmod.maxmod.past_places import continued
 from torchmaxmod.maxmod.scans.centres import kernel_block
-from torchmaxmod.maxmod.scans.loadings import MOST_KNOTS, Loadings, principal_curves
+from torchmaxmod.maxmod.scans.loadings import MOST_KNOTS, Loadings, point_noise, principal_curves
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.working_rows import WorkingRows
 from torchmaxmod.shaping.split import may_be_cubic
@@ -47,7 +49,7 @@ BUDGET_WITH_GAPS = 3_072  # Of features. Gaps tie the terms together, and then o
 FIBRE_KNOTS = 64  # The other inputs that have a shape get about so many between them, or a short axis each.
 
 
-def fit_curves(survey: Survey) -> tuple[Fit, Trial] | None:
+def fit_curves(survey: Survey) -> tuple[Fit, Trial, NoiseBound] | None:
     """The fit under the best family that is normal on its scale; `None` if the rows cannot be fitted as curves."""
     context, started = survey.context, time.perf_counter()
     problem, first = context.problem, survey.candidates[0]
@@ -73,7 +75,8 @@ def fit_curves(survey: Survey) -> tuple[Fit, Trial] | None:
             return None
     assert fit.layout.curves is not None
     what = f"fit {len(runs.points)} runs by {len(fit.layout.curves.terms)} curves along x{axis}"
-    return fit, Trial("curves", what, "kept", math.nan, math.nan, time.perf_counter() - started)
+    bound = NoiseBound(min(point_noise(*runs.as_tables(fit.rows.data)), fit.trained.pilot.noise), problem.count)
+    return fit, Trial("curves", what, "kept", math.nan, math.nan, time.perf_counter() - started), bound
 
 
 def _axis_in_long_form(X: Tensor, context: Context) -> int | None:
@@ -132,14 +135,14 @@ class _Runs:
 
     def fitted(self, rows: WorkingRows) -> Fit:
         rows = dataclasses.replace(rows, sees_all=True)  # Even a sample that holds them all has another order.
-        data = rows.data
-        weights, sums = (self._as_table(part) for part in (data.weights, data.weights * data.y))
-        found = self._loadings(sums / weights.clamp_min(1e-300), weights)
+        values, weights = self.as_tables(rows.data)
+        found = self._loadings(values, weights)
         is_even = bool((weights == weights[:, :1]).all())
         budget = size_limits.DENSE_SIDE if is_even else BUDGET_WITH_GAPS
         if (most := self.context.options.max_knots) is not None:
             budget = min(budget, most - len(found.axis) - sum(map(len, self.axes.values())))
-        block, left = self._block(found, weights.sum(1) / (weights > 0).sum(1), budget)
+        block, left = self._block(found, budget)
+        block = continued(block, self.context.inputs[self.axis].ends)
         problem, axes = rows.problem, {**block.axes, **self.context.start.axes}
         layout = problem.completed(HatBasis.on(zip(axes), axes, [block]))
         least = rows.noise_range[0]
@@ -149,58 +152,70 @@ class _Runs:
         spec = Spec(self.context.with_policy(counts_parameters=False, checks_residuals=False), rows, layout)
         return Fit.of(dataclasses.replace(spec, unresolved=(pilot.noise - least) * rows.known_noise), pilot)
 
-    def _as_table(self, values: Tensor) -> Tensor:
-        table = values.new_zeros(len(self.points), len(self.places))
-        return table.index_put_((self._runs, self._places), values, accumulate=True)
+    def as_tables(self, data: Data) -> tuple[Tensor, Tensor]:
+        """The mean target and the total weight of each run at each place."""
+        blank, cells = data.y.new_zeros(len(self.points), len(self.places)), (self._runs, self._places)
+        weights, sums = (
+            blank.index_put(cells, part, accumulate=True) for part in (data.weights, data.weights * data.y)
+        )
+        return sums / weights.clamp_min(1e-300), weights
 
     def _loadings(self, values: Tensor, weights: Tensor) -> Loadings:
-        """Cubic, unless the places are too uneven, or a spline would ring at a kink by more than hats miss."""
+        """Cubic, unless the places are too uneven, or a spline would ring at a kink by more than hats miss.
+
+        A spline would also carry inwards what is unknown of a domain that reaches past the places.
+        """
         column, count = self.context.inputs[self.axis], min(len(self.places), MOST_KNOTS)
         sizes = [
             *itertools.takewhile(lambda size: size < count, (round(4 * 1.4**step) for step in itertools.count())),
             count,
         ]
         picks = (torch.linspace(0, len(self.places) - 1, size, device=values.device).round().long() for size in sizes)
-        knots = [torch.cat([column.ends, self.places[pick]]).unique() for pick in picks]
-        axes = [Axis(own, may_be_cubic(self.context.constraints, self.axis)) for own in knots]
+        is_cubic = may_be_cubic(self.context.constraints, self.axis) and torch.equal(column.ends, self.places[[0, -1]])
+        axes = [Axis(self.places[pick], is_cubic) for pick in picks]
         axes = [axis if axis.overshoot <= settings.OVERSHOOT else Axis(axis.knots) for axis in axes]
         found = principal_curves(values, weights, self.places, axes)
         if len(found.axis) >= len(self.places) and _rings(found, self.context.constraints, self.axis):
             return found._replace(axis=Axis(found.axis.knots))
         return found
 
-    def _block(self, found: Loadings, weights: Tensor, budget: int) -> tuple[CurveBlock, float]:
-        """The block, and the variance at a point of the terms that it leaves out. Each run has one of the `weights`."""
-        variances, means = found.scores.var(0, correction=0), found.scores.mean(0)
+    def _block(self, found: Loadings, budget: int) -> tuple[CurveBlock, float]:
+        """The block, and the variance at a point of the terms that it leaves out."""
+        # A run's own error in a score is not known yet, so a small part of the scores' variance stands in for it.
+        spreads = (found.scores - found.scores.median(0).values).abs().median(0).values
+        precisions = (found.errors + settings.CLEAN * spreads.square()).reciprocal()
+        shares = precisions / precisions.amax(0)
+        means = (shares * found.scores).sum(0) / shares.sum(0)
+        variances = (shares * (found.scores - means).square()).sum(0) / shares.sum(0)
+        noises = found.errors.amin(0).tolist()  # Those of the scores of weight 1.
         terms, sds, kept, error, left = list[KernelBlock](), [], [], 0.0, 0.0
-        for place, variance in enumerate(variances.tolist()):
+        for place, (variance, noise) in enumerate(zip(variances.tolist(), noises, strict=True)):
             remaining, room = float(variances[place:].sum()), budget - sum(1 + term.size for term in terms)
             is_worthwhile = (
-                remaining > NEGLECTED * error and variance > found.noise and not self.context.options.deadline.passed
+                remaining > NEGLECTED * error and variance > noise and not self.context.options.deadline.passed
             )
             if (is_worthwhile and room > settings.FEW_KNOTS) or not terms:
-                own = weights / (1 + found.doubts[:, place] / (settings.CLEAN * variance + found.noise))
-                term, unknown, run_variance = self._term(found.scores[:, place], own, found.noise, error, room // 3)
+                scores = Data(self.points, found.scores[:, place] - means[place], shares[:, place])
+                term, unknown, run_variance = self._term(scores, max(variance, noise), noise, error, room // 3)
                 error += unknown + run_variance
             elif max(variance, float(means[place]) ** 2) > NEGLECTED**2 * error:
-                term, run_variance = _without_kernel(terms[0]), max(variance - found.noise, 0.0)
+                term, run_variance = terms[0].emptied(), max(variance - noise, 0.0)
             else:
                 left += (variance + float(means[place]) ** 2) / len(self.places)
                 continue
             terms.append(term)
-            sds.append([math.sqrt(float(means[place]) ** 2 + variance + found.noise), math.sqrt(run_variance)])
+            sds.append([math.sqrt(float(means[place]) ** 2 + variance + noise), math.sqrt(run_variance)])
             kept.append(place)
         return CurveBlock.of(self.axis, found.axis, found.table[:, kept], means.new_tensor(sds).mT, terms), left
 
     def _term(
-        self, scores: Tensor, weights: Tensor, noise: float, error: float, most: int
+        self, scores: Data, variance: float, noise: float, error: float, most: int
     ) -> tuple[KernelBlock, float, float]:
-        """The GP of one term, its variance at a new run, and that of a run's own error.
+        """The GP of one term's centred `scores`, its variance at a new run, and that of a run's own error.
 
         It is resolved no better than the `error` of the terms before it makes worth while.
         """
-        variance, dims = max(float(scores.var(correction=0)), noise), list(self.axes)
-        data = Data(self.points, (scores - scores.mean()) / math.sqrt(variance), weights)
+        data, dims = Data(scores.X, scores.y / math.sqrt(variance), scores.weights), list(self.axes)
         start = starts.untrained(self.context.policy.first_kernel(self.context.problem, self.points), dims)
         start = dataclasses.replace(start, noise_range=(max(noise / variance, LEARNT_FLOOR), math.inf))
         layout, few = Layout([dims], self.axes), data.first(settings.JOINT_ROWS)
@@ -212,12 +227,6 @@ class _Runs:
         rows = data.first(settings.FEW_ROWS)
         term = kernel_block(self.axes, matrices, rows, tolerance * variance, max(most, 2), trained.spent())
         return term, unknown * variance, max(own_noise * variance - noise, 0.0)
-
-
-def _without_kernel(like: KernelBlock) -> KernelBlock:
-    """One feature, which is zero. What is left of such a term is its constant, and the runs' own errors."""
-    centres, factors, *matrices = like.parts
-    return KernelBlock(like.axes, [centres[:1], 0 * factors[:1], *matrices], spent=like.spent)
 
 
 def _rings(found: Loadings, constraints: Constraints, dim: int) -> bool:

@@ -88,7 +88,8 @@ class Search:
         context = Context.of(rows[0].problem, rows[0].picked.X, self.options, self.policy, self.start)
         survey = Survey(context, rows)
         if not shifts and (curves := fit_curves(survey)) is not None:
-            self.fit, self.trials, self.stopped = curves[0], [curves[1]], self._why_stopped(curves[0])
+            self.fit, trial, self._bound = curves
+            self.trials, self.stopped = [trial], self._why_stopped(self.fit)
             return
         message = from_first_rank(lambda: self._on_sample(survey, tick), *self._ranks)
         if self._given.group is not None:

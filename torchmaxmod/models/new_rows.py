@@ -49,6 +49,7 @@ class NewRows:
             if option and known is not None and getattr(self, option) is None:
                 raise InputError(f"The model was built with {option}, so pass that of the new rows too.")
         new, axis = self._read(problem, None)
+        new.check_for(problem.family, problem.link, problem.group)  # Here its message counts the new rows alone.
         if axis is not None and problem.output_axis is not None and axis.seen is not None:
             before = problem.output_axis.seen
             axis = dataclasses.replace(axis, seen=None if before is None else torch.cat([before, axis.seen]))

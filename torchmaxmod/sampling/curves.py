@@ -21,11 +21,12 @@ def curve_draws(solution: Solution, gaussian: RunSpace, count: int, generator: t
     block, half = gaussian.block, math.ceil(count / 2)
     deviations, width = gaussian.root(normal(half, gaussian.width, generator)), 1 + gaussian.optimism
     # The block's curves were fitted to the rows, and so hold their share of the noise.
-    missed = float(gaussian.noise) * min(block.loadings.numel() / gaussian.data.count, 1.0)
+    noise = float(gaussian.noise * gaussian.data.count / gaussian.data.total_weight)
+    missed = noise * min(block.loadings.numel() / gaussian.data.count, 1.0)
     if solution.noisy_runs is None:
         constants = gaussian.width - block.size + deviations.new_tensor([0, *block.sizes[:-1]]).cumsum(0).long()
         deviations[:, constants] += block.run_sds / block.constants * normal(half, len(constants), generator)
-        missed, width = float(gaussian.noise), width * _measured_width(gaussian)
+        missed, width = noise, width * _measured_width(gaussian)
     level = functions.constant(solution.basis, deviations.new_tensor(math.sqrt(missed)))
     deviations = width * (deviations + level * normal(half, 1, generator))
     draws = gaussian.mean + torch.cat([deviations, -deviations])[:count]

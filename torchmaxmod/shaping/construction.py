@@ -23,6 +23,8 @@ from torchmaxmod.constraints.shapes import (
 from torchmaxmod.shaping.envelopes import Envelopes, released, shrunk
 from torchmaxmod.shaping.increments import NUDGE, Increments
 
+THINNEST = 1e-8  # The least share of a range that a curved cell may have, in float64. Layers may be in float32.
+
 
 class Construction(nn.Module):
     """A map for each block, and then clipping or shrinking for the bounds.
@@ -53,7 +55,10 @@ class Construction(nn.Module):
         overlaps = layout.gridless or any(len(homes) > 1 for homes in layout.homes.values())
         if overlaps or any(type(c) not in known for c in constraints):
             return None
-        shapes = {dim: shape_along(dim, axis, constraints) for dim, axis in layout.axes.items()}
+        shapes = {
+            dim: shape_along(dim, axis, constraints, SLIVER if increments else THINNEST)
+            for dim, axis in layout.axes.items()
+        }
         limits, maps = value_limits(constraints), list[Increments | Envelopes]()
         for block in layout.blocks:
             along = [shape for dim in block if (shape := shapes[dim]) is not None]
@@ -108,8 +113,13 @@ def polygon_maps(layout: Layout, way: int) -> dict[int, Tensor]:
     return {dim: axis.polygon[way] for dim, axis in layout.axes.items() if axis.curved}
 
 
-def shape_along(dim: int, axis: Axis, constraints: Constraints) -> tuple[Tensor, tuple[Tensor, Tensor], int] | None:
-    """An input's places, the limits of its slope in each cell and the sign of its curvature, if those say it all."""
+def shape_along(
+    dim: int, axis: Axis, constraints: Constraints, least: float = SLIVER
+) -> tuple[Tensor, tuple[Tensor, Tensor], int] | None:
+    """An input's places, the limits of its slope in each cell and the sign of its curvature, if those say it all.
+
+    Curvature needs each cell to be at `least` that share of the range.
+    """
     places, signs = axis.polygon[0] if axis.curved else axis.knots, set()
     lower, upper = (torch.full_like(places[1:], limit) for limit in UNBOUNDED)
     for constraint in (c for c in constraints if isinstance(c, Derivative) and c.covers(dim)):
@@ -123,6 +133,6 @@ def shape_along(dim: int, axis: Axis, constraints: Constraints) -> tuple[Tensor,
                 lower.clamp_min(constraint.limits[0]).where(inside, lower),
                 upper.clamp_max(constraint.limits[1]).where(inside, upper),
             )
-    if len(signs) > 1 or (signs and places.diff().min() < SLIVER * (places[-1] - places[0])):
+    if len(signs) > 1 or (signs and places.diff().min() < least * (places[-1] - places[0])):
         return None
     return places, (lower, upper), sum(signs)

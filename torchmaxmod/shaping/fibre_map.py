@@ -14,7 +14,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import UNBOUNDED
-from torchmaxmod.shaping.construction import shape_along
+from torchmaxmod.shaping.construction import THINNEST, shape_along
 from torchmaxmod.shaping.envelopes import median, running_maximum
 from torchmaxmod.shaping.shape_map import ShapeMap
 
@@ -31,7 +31,7 @@ class FibreMap(nn.Module):
         self.map.construction.is_trained = False
         lines = []
         for axis, dim in enumerate(fibre.blocks[0], 1):
-            along = shape_along(dim, fibre.axes[dim], constraints)
+            along = shape_along(dim, fibre.axes[dim], constraints, THINNEST)
             assert along is not None  # There would be no `ShapeMap` otherwise.
             lines.append(_Lines(axis, *along))
         self.lines: Any = nn.ModuleList(lines)
@@ -70,6 +70,7 @@ class FibreMap(nn.Module):
             others = [count for axis, count in enumerate(self.shape, 1) if axis != lines.axis]
             end = start + math.prod(others) * (self.shape[lines.axis - 1] - 1)
             grid, start = lines.bent(grid, sds, doubts[:, start:end].unflatten(1, (*others, -1))), end
+            grid = lines.with_ends_within(grid, *self.map.construction.limits)
         envelopes = self.map.construction.maps[0]
         if envelopes.rising or envelopes.falling:
             grid = envelopes.held(grid, DOUBT * sds)
@@ -118,3 +119,17 @@ class _Lines(nn.Module):
         offsets, change = (part - (weights * part).sum(-1, keepdim=True) for part in (self.places, change))
         tilt = (weights * offsets * change).sum(-1, keepdim=True) / (weights * offsets.square()).sum(-1, keepdim=True)
         return grid + (change - tilt * offsets).movedim(-1, self.axis)
+
+    def with_ends_within(self, grid: Tensor, lower: float, upper: float) -> Tensor:
+        """A concave line can pass a lower bound only at its ends, and a convex one an upper bound.
+
+        Such an end moves to the bound, and the points near it onto the tangent from there. Those further in stay.
+        """
+        if not math.isfinite(bound := -upper if self.curvature > 0 else lower):
+            return grid
+        lines, places = -self.curvature * grid.movedim(self.axis, -1), self.places
+        for _ in range(2):
+            first = lines[..., :1].clamp_min(bound)
+            slopes = running_maximum((lines[..., 1:] - first) / places[1:], grid.ndim - 1, backwards=True)
+            lines, places = torch.cat([first, first + slopes * places[1:]], -1).flip(-1), (places[-1] - places).flip(0)
+        return -self.curvature * lines.movedim(-1, self.axis)

@@ -16,7 +16,8 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.checks import Constraints, moved_axis
 from torchmaxmod.constraints.gridless import keeps_shape
 from torchmaxmod.constraints.landmarks import Through
-from torchmaxmod.constraints.shapes import SLIVER, Bounded, Derivative, built_in, value_limits
+from torchmaxmod.constraints.shapes import Bounded, Derivative, built_in, value_limits
+from torchmaxmod.shaping.construction import THINNEST
 from torchmaxmod.shaping.pins import NoClosedFormError, can_be_clipped
 from torchmaxmod.shaping.shape_map import ShapeMap
 
@@ -54,10 +55,12 @@ def split_shape(layout: Layout, constraints: Constraints) -> Split:
 
 
 def without_clipped(constraints: Constraints) -> Constraints:
-    """Without the bounds, if clipping to them keeps the rest of the shape."""
-    others = tuple(c for c in constraints if not isinstance(c, Bounded))
-    are_kept = all(isinstance(c, Derivative) or vars(type(c)).get("passes_links") for c in others)
-    return others if are_kept and can_be_clipped(others, value_limits(constraints)) else constraints
+    """Without each bound to which clipping keeps the rest of the shape."""
+    others, (lower, upper) = tuple(c for c in constraints if not isinstance(c, Bounded)), value_limits(constraints)
+    if not all(isinstance(c, Derivative) or vars(type(c)).get("passes_links") for c in others):
+        return constraints
+    sides = [(lower, math.inf), (-math.inf, upper)]
+    return (*others, *(Bounded(*side) for side in sides if not can_be_clipped(others, side)))
 
 
 def fibre_dims(constraints: Constraints, dims: Sequence[int], more: Sequence[int] = ()) -> list[int] | None:
@@ -96,7 +99,7 @@ def _fibre(layout: Layout, dims: Sequence[int], constraints: Constraints) -> Lay
         axis = max([layout.axes[dim], *(block.axes[dim] for block in layout.gridless if dim in block.axes)], key=len)
         if any(shape.limits_curvature and shape.covers(dim) for shape in built_in(constraints)):
             gaps = torch.minimum(axis.knots.diff()[:-1], axis.knots[-1] - axis.knots[1:-1])
-            axis = _with_inner(axis, axis.knots[1:-1][gaps > 10 * SLIVER * (axis.knots[-1] - axis.knots[0])])
+            axis = _with_inner(axis, axis.knots[1:-1][gaps > 10 * THINNEST * (axis.knots[-1] - axis.knots[0])])
         axes[dim] = axis if may_be_cubic(constraints, dim) else Axis(axis.knots)
     while math.prod(map(len, axes.values())) > MOST_KNOTS:
         dim = max(axes, key=lambda dim: len(axes[dim]))

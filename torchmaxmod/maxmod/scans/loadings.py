@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -11,9 +12,11 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.gp.noise import LEARNT_FLOOR
+from torchmaxmod.maxmod.scans.random_curves import RandomCurves
 
 MOST_TERMS = 32  # Smooth curves need far fewer, and each costs a GP.
 MOST_KNOTS = 512  # Of the axis. Each adds to the work at every point that is asked for.
+MOST_RANDOM_KNOTS = 32  # Of noisy runs with gaps, since each run then costs the cube of them at every step.
 FILLING_STEPS = 3  # Gaps are filled so often before one more component is allowed.
 
 
@@ -24,19 +27,23 @@ class Loadings(NamedTuple):
         axis: Of the splines.
         table: Their values at its knots, `k x terms`. They are orthonormal at the places, and the strongest come first.
         scores: `runs x terms`.
-        doubts: The variance that gaps leave of each score.
+        errors: The variance of the error of each score.
         noise: The variance of what the curves leave, at a point of weight 1.
     """
 
     axis: Axis
     table: Tensor
     scores: Tensor
-    doubts: Tensor
+    errors: Tensor
     noise: float
 
 
 def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> Loadings:
     """For `runs x T` values, with no weight in their gaps, on the best of some ever finer `axes`."""
+    if (weights != weights[0, 0]).any() and (
+        found := _by_likelihood(values, weights, places, axes)
+    ).noise > settings.CLEAN_CURVES:
+        return found
     values = values if weights.all() else _filled(values, weights > 0, places)
     mean = values.mean(0)
     _, sizes, directions = torch.linalg.svd(values - mean, full_matrices=False)
@@ -50,8 +57,34 @@ def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequ
     strongest = torch.linalg.svd((values - mean) @ span, full_matrices=False)[2][:rank]
     curves = span @ torch.linalg.qr(torch.cat([strongest, mean[None] @ span]).mT)[0]  # The last holds the mean's rest.
     noise, scores = _noise(values, weights, curves.mT), values @ curves
-    doubts = _conditioned(values, weights > 0, curves, scores.var(0, correction=0), noise)[1] - noise
-    return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ curves, scores, doubts.clamp_min(0), noise)
+    errors = _conditioned(values, weights > 0, curves, scores.var(0, correction=0), noise)[1].clamp_min(noise)
+    return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ curves, scores, errors, noise)
+
+
+def _by_likelihood(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> Loadings:
+    """For noisy runs with gaps or uneven weights, where values that were filled in would pass for signal."""
+    best: tuple[float, Axis, Tensor, RandomCurves] | None = None
+    for axis in (axis for axis in axes if len(axis) <= MOST_RANDOM_KNOTS or axis is axes[0]):
+        span = _span(axis.features(places))
+        found = RandomCurves.fitted(values, weights, span)
+        # Akaike's criterion, where each knot has a mean and a part in each component that the rows show.
+        score = found.log_likelihood - span.shape[1] * (1 + int(found.shown.sum()))
+        if best is not None and score < best[0] - 2 * settings.DECISIVE:
+            break
+        best = (score, axis, span, found) if best is None or score > best[0] else best
+    assert best is not None
+    _, axis, span, found = best
+    directions = torch.linalg.qr(torch.cat([found.directions[:, found.shown], found.mean[:, None]], 1))[0]
+    scores, errors = found.observed(directions)
+    return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ span @ directions, scores, errors, found.noise)
+
+
+def point_noise(values: Tensor, weights: Tensor) -> float:
+    """About the most that the noise of a point can be, from the median fourth difference along the runs."""
+    if values.shape[1] < 5 or not (is_whole := (weights > 0).unfold(1, 5, 1).all(2)).any():
+        return math.inf
+    differences = values.diff(4)[is_whole]
+    return float(differences.square().median()) / math.comb(8, 4) / scipy.special.chdtri(1, 1 / 2)
 
 
 def _span(features: Tensor) -> Tensor:
