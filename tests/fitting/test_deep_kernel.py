@@ -189,3 +189,13 @@ def test_mistakes_are_named():
         MaxMod(model).step()
     with pytest.raises(InputError, match="takes X and y"):
         model.finish(rows)
+
+
+def test_the_state_dict_of_a_finished_model_brings_its_features():
+    def finished(seed):
+        encoder, rows, y, _ = problem(seed, 1, 200)
+        return DeepKernelGP(encoder, rows, y, [Increasing(0)]).finish(rows, y, max_knots=12)
+
+    saved, other, points = finished(0), finished(1), randn(20, 5).float()
+    other.load_state_dict(saved.state_dict())
+    close(other.predict(points), saved.predict(points), 1e-5)

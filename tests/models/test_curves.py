@@ -11,7 +11,7 @@ import torch
 from benchmarks.common import judged, rmse
 from benchmarks.curve_simulators import draw
 from tests.helpers import assert_shape, close, even, fit, rand, randn, tensor, through_onnx
-from torchmaxmod import Bounded, ConstrainedGP, HatBasis, Increasing, MaxMod, Unimodal, fit_maxmod
+from torchmaxmod import Bounded, ConstrainedGP, Convex, HatBasis, Increasing, MaxMod, Unimodal, fit_maxmod
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.gp.left_out import runs_left_out
@@ -256,3 +256,33 @@ def test_a_factorial_design_and_a_plain_sum_are_no_curves():
 def test_a_bad_axis_is_refused_by_name(options, message):
     with pytest.raises((InputError, UnsupportedError), match=message):
         ConstrainedGP(X, curves(X), **options)
+
+
+def test_a_domain_past_the_places_leaves_the_curves_alone_and_doubts_the_rest():
+    model = fit(X, curves(X), [Increasing("t")], output_axis=("t", T), domain={"t": (0, 4)})
+    assert rmse(model.predict(Q), curves(Q)) < 0.02
+    low, high = model.posterior(tensor([[0.5, 0.5, 1.0], [0.5, 0.5, 4.0]]), num_samples=256).quantile([0.05, 0.95])
+    inside, past = high - low
+    assert past > 5 * inside and low[1] < curves(tensor([0.5, 0.5]), tensor([4.0])) < high[1]
+
+
+def test_a_known_noise_gives_the_bands_of_a_learnt_one():
+    Y = curves(X) + 0.01 * randn(25, 20)
+    models = (fit(X, Y, [Increasing("t")], output_axis=("t", T), **given) for given in ({}, {"train_Yvar": 1e-4}))
+    learnt, known = (model.posterior(Q, num_samples=128).quantile([0.05, 0.95]).diff(dim=0).mean() for model in models)
+    assert 0.5 < known / learnt < 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noisy_curves_that_are_mostly_gaps_are_recovered(seed):
+    Y = (curves(X) + 0.015 * randn(25, 20, seed=seed)).masked_fill(rand(25, 20, seed=9 + seed) < 0.6, torch.nan)
+    assert rmse(fit(X, Y, [Increasing("t")], output_axis=("t", T)).predict(Q), curves(Q)) < 0.03
+
+
+def test_convex_curves_on_an_axis_of_powers():
+    sizes = 2.0 ** torch.arange(22).double()
+
+    def losses(X):
+        return 0.1 + 0.3 * X[:, :1] + 2 * sizes ** (-0.2 - 0.5 * X[:, 1:])
+
+    assert rmse(fit(X, losses(X), [Convex("t")], output_axis=("t", sizes)).predict(Q), losses(Q)) < 0.01

@@ -195,6 +195,12 @@ def test_a_file_of_format_8_still_opens():
     close(model.predict(points), expected, 1e-5)
 
 
+@pytest.mark.parametrize("name", ["fibres", "curves"])
+def test_files_of_format_9_still_open(name):
+    points, expected = torch.load(FIXTURES / "format9_answers.pt")[name]
+    close(ConstrainedGP.load(FIXTURES / f"format9_{name}.pt").predict(points), expected, 1e-5)
+
+
 @pytest.mark.parametrize(("name", "family"), [("table", "poisson"), ("overlap", "lognormal")])
 def test_files_of_format_2_still_open(name, family):
     """Never write these fixtures again either."""

@@ -236,3 +236,13 @@ def test_a_loop_sees_the_shape_and_refuses_fantasies():
     close(draws(Q * tensor([0, 1, 1, 1])), 0.2, 1e-9)
     with pytest.raises(UnsupportedError, match="along fibres"):
         model.condition_on_observations(Q[None, :2], truth(Q[None, :2])[..., None])
+
+
+def test_true_bounds_cost_a_concave_function_little():
+    def hill(X):
+        return 2 * X[:, 0] * (1 - X[:, 0]) * (1 + (3 * X[:, 3] * X[:, 4] + 2 * X[:, 5] * X[:, 2]).sin() ** 2)
+
+    X, points = rand(200, 6), rand(400, 6, seed=1)
+    free, bounded = (fit(X, hill(X) + 0.02 * randn(200), [Concave(0), *more]) for more in ([], [Bounded(0, 1)]))
+    assert (bounded.predict(points) - hill(points)).norm() < 1.3 * (free.predict(points) - hill(points)).norm()
+    assert_shape(bounded, 8)
