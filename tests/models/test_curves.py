@@ -286,3 +286,16 @@ def test_convex_curves_on_an_axis_of_powers():
         return 0.1 + 0.3 * X[:, :1] + 2 * sizes ** (-0.2 - 0.5 * X[:, 1:])
 
     assert rmse(fit(X, losses(X), [Convex("t")], output_axis=("t", sizes)).predict(Q), losses(Q)) < 0.01
+
+
+def test_clean_curves_that_are_mostly_gaps_are_recovered():
+    Y = curves(X).masked_fill(rand(25, 20, seed=9) < 0.6, torch.nan)
+    assert rmse(fit(X, Y, [Increasing("t")], output_axis=("t", T)).predict(Q), curves(Q)) < 0.006
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_are_known_to_be_noisy_do_not_blur_the_precise_ones(seed):
+    sds = torch.where(torch.arange(25)[:, None] % 2 == 0, 0.3, 0.01).double()
+    Y = curves(X) + sds * randn(25, 20, seed=seed)
+    model = fit(X, Y, [Increasing("t")], output_axis=("t", T), train_Yvar=sds**2)
+    assert model.posterior(X[1::2], num_samples=128).quantile([0.05, 0.95]).diff(dim=0).mean() < 0.06

@@ -75,7 +75,8 @@ def fit_curves(survey: Survey) -> tuple[Fit, Trial, NoiseBound] | None:
             return None
     assert fit.layout.curves is not None
     what = f"fit {len(runs.points)} runs by {len(fit.layout.curves.terms)} curves along x{axis}"
-    bound = NoiseBound(min(point_noise(*runs.as_tables(fit.rows.data)), fit.trained.pilot.noise), problem.count)
+    noise = max(point_noise(*runs.as_tables(fit.rows.data)), fit.rows.noise_range[0])  # Known noise is never less.
+    bound = NoiseBound(min(noise, fit.trained.pilot.noise), problem.count)
     return fit, Trial("curves", what, "kept", math.nan, math.nan, time.perf_counter() - started), bound
 
 

@@ -16,8 +16,7 @@ from torchmaxmod.maxmod.scans.random_curves import RandomCurves
 
 MOST_TERMS = 32  # Smooth curves need far fewer, and each costs a GP.
 MOST_KNOTS = 512  # Of the axis. Each adds to the work at every point that is asked for.
-MOST_RANDOM_KNOTS = 32  # Of noisy runs with gaps, since each run then costs the cube of them at every step.
-FILLING_STEPS = 3  # Gaps are filled so often before one more component is allowed.
+MOST_RANDOM_KNOTS = 32  # Of runs with gaps, since each run then costs the cube of them at every step.
 
 
 class Loadings(NamedTuple):
@@ -40,11 +39,11 @@ class Loadings(NamedTuple):
 
 def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> Loadings:
     """For `runs x T` values, with no weight in their gaps, on the best of some ever finer `axes`."""
-    if (weights != weights[0, 0]).any() and (
-        found := _by_likelihood(values, weights, places, axes)
-    ).noise > settings.CLEAN_CURVES:
-        return found
-    values = values if weights.all() else _filled(values, weights > 0, places)
+    if (weights != weights[0, 0]).any():
+        found, expected = _by_likelihood(values, weights, places, axes)
+        if found.noise > settings.CLEAN_CURVES:
+            return found
+        values = values.where(weights > 0, expected)  # Clean runs can have a finer axis than EM could afford.
     mean = values.mean(0)
     _, sizes, directions = torch.linalg.svd(values - mean, full_matrices=False)
     rank = _rank(sizes, *values.shape)
@@ -61,8 +60,8 @@ def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequ
     return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ curves, scores, errors, noise)
 
 
-def _by_likelihood(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> Loadings:
-    """For noisy runs with gaps or uneven weights, where values that were filled in would pass for signal."""
+def _by_likelihood(values: Tensor, weights: Tensor, places: Tensor, axes: Sequence[Axis]) -> tuple[Loadings, Tensor]:
+    """For runs with gaps or uneven weights; and the value that is expected of each run at each place."""
     best: tuple[float, Axis, Tensor, RandomCurves] | None = None
     for axis in (axis for axis in axes if len(axis) <= MOST_RANDOM_KNOTS or axis is axes[0]):
         span = _span(axis.features(places))
@@ -76,15 +75,17 @@ def _by_likelihood(values: Tensor, weights: Tensor, places: Tensor, axes: Sequen
     _, axis, span, found = best
     directions = torch.linalg.qr(torch.cat([found.directions[:, found.shown], found.mean[:, None]], 1))[0]
     scores, errors = found.observed(directions)
-    return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ span @ directions, scores, errors, found.noise)
+    table = torch.linalg.pinv(axis.features(places)) @ span @ directions
+    return Loadings(axis, table, scores, errors, found.noise), found.posterior()[0] @ span.mT
 
 
 def point_noise(values: Tensor, weights: Tensor) -> float:
-    """About the most that the noise of a point can be, from the median fourth difference along the runs."""
+    """About the most that the noise of a point of weight 1 can be, from the median fourth difference along the runs."""
     if values.shape[1] < 5 or not (is_whole := (weights > 0).unfold(1, 5, 1).all(2)).any():
         return math.inf
-    differences = values.diff(4)[is_whole]
-    return float(differences.square().median()) / math.comb(8, 4) / scipy.special.chdtri(1, 1 / 2)
+    factors = values.new_tensor([math.comb(4, step) ** 2 for step in range(5)])
+    variances = weights.unfold(1, 5, 1)[is_whole].reciprocal() @ factors
+    return float((values.diff(4)[is_whole].square() / variances).median()) / scipy.special.chdtri(1, 1 / 2)
 
 
 def _span(features: Tensor) -> Tensor:
@@ -118,30 +119,3 @@ def _conditioned(
     weighted = curves.mT * seen[:, None] / noise
     covariances = torch.linalg.inv(weighted @ curves + variances.clamp_min(noise).reciprocal().diag())
     return (covariances @ weighted @ centred[..., None])[..., 0], covariances.diagonal(dim1=1, dim2=2)
-
-
-def _filled(values: Tensor, seen: Tensor, places: Tensor) -> Tensor:
-    """With gaps as the run's other points suggest them: at first along the run, and then by ever more components."""
-    mean = _interpolated((values * seen).sum(0) / seen.sum(0).clamp_min(1), seen.any(0), places)
-    filled = mean + torch.stack(
-        [_interpolated(own - mean, mask, places) for own, mask in zip(values, seen, strict=True)]
-    )
-    # A single gap between two points is known from those better than a few components could tell it.
-    is_short = torch.nn.functional.pad(seen[:, 2:] & seen[:, :-2], (1, 1))
-    for step in range(FILLING_STEPS * MOST_TERMS):
-        mean = filled.mean(0)
-        _, sizes, directions = torch.linalg.svd(filled - mean, full_matrices=False)
-        rank, most = 1 + step // FILLING_STEPS, min(_rank(sizes, *values.shape), min(values.shape) // 2 or 1)
-        if rank > most + 1:
-            break
-        curves = directions[: min(rank, most)].mT
-        noise = _noise(filled - mean, seen.to(values), curves.mT)
-        scores = _conditioned(filled - mean, seen, curves, sizes[: curves.shape[1]].square() / len(values), noise)[0]
-        filled = filled.where(seen | (is_short & (rank < most)), mean + scores @ curves.mT)
-    return filled
-
-
-def _interpolated(values: Tensor, seen: Tensor, places: Tensor) -> Tensor:
-    if seen.sum() < 2:
-        return values.where(seen, values[seen].sum())
-    return values.where(seen, Axis(places[seen]).resample(values[seen], 0, places))
