@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.common import settings
-from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.shapes import Bounded, Derivative
 from torchmaxmod.gp.slopes import Stacked
@@ -140,8 +139,7 @@ def _costly_map(solution: Solution) -> str | None:
     gaussian, mapped, problem = solution.gaussian, solution.mapped, solution.problem
     if mapped is None or not mapped.split.mapped:
         return None
-    data = gaussian.data.values_only
-    rows = data.taken(scattered(torch.arange(len(data.y), device=data.y.device)) < settings.JUDGED_ROWS / len(data.y))
+    rows = gaussian.data.values_only.about(settings.JUDGED_ROWS)
     residuals = rows.y - evaluation.evaluate(solution.basis, solution.mode.coefficients, rows.X)
     changes = mapped.changes(solution.mode.coefficients, rows.X)
     lost = float(rows.weights @ ((residuals - changes).square() - residuals.square()))

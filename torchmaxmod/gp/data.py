@@ -18,6 +18,7 @@ from torchmaxmod.common.linalg import symmetric_product
 from torchmaxmod.common.modules import is_differentiated
 from torchmaxmod.common.numerics import CHUNK_ENTRIES
 from torchmaxmod.common.ranks import total
+from torchmaxmod.common.scatter import scattered
 from torchmaxmod.common.types import Group
 
 
@@ -233,6 +234,10 @@ class Data:
         if self.stacked.count <= count:
             return self
         return self.taken(slice(max(count * self.count // self.stacked.count, 1)))
+
+    def about(self, most: int) -> "Data":
+        """About so many of this rank's rows, whatever their order; or all, if they are fewer."""
+        return self.taken(scattered(torch.arange(len(self.y), device=self.y.device)) < most / len(self.y))
 
     def every(self, step: int) -> "Data":
         """Every `step`-th row."""

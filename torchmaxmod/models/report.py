@@ -12,7 +12,6 @@ from torchmaxmod.basis.functions import effect_at
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import PROBES
-from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.shapes import Bounded, value_limits
 from torchmaxmod.families.empirical import Form
 from torchmaxmod.families.lognormal import Lognormal
@@ -77,7 +76,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
     if solution.mapped is not None and problem.group is None:
-        some = data.taken(scattered(torch.arange(data.count, device=data.y.device)) < settings.JUDGED_ROWS / data.count)
+        some = data.about(settings.JUDGED_ROWS)
         misfit = some.weights @ (some.y - solution.values(some.X)).square() * data.total_weight / some.total_weight
     elif problem.rows.gradients is not None:
         misfit = data.weights @ (data.y - data.observed(basis, coefficients)).square()

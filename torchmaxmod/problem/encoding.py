@@ -76,11 +76,8 @@ def encode(
         X = columns.rows(train_X)
     sizes, axis = {"trials": trials, "exposure": exposure}, None
     if output_axis is not None:
-        for name in (
-            name
-            for name, given in {"train_gradients": train_gradients, "process_group": group}.items()
-            if given is not None
-        ):
+        if train_gradients is not None or group is not None:
+            name = "process_group" if train_gradients is None else "train_gradients"
             raise UnsupportedError(f"output_axis does not go with {name}. Pass the curves in long form: a row a point.")
         axis, columns = read_axis(output_axis, columns, X.device)
         axis, X, train_Y, parts = axis.long_rows(X, train_Y, train_Yvar=train_Yvar, censoring=censoring, **sizes)

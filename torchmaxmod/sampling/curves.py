@@ -7,7 +7,6 @@ import torch
 
 from torchmaxmod.basis import functions
 from torchmaxmod.common import settings
-from torchmaxmod.common.scatter import scattered
 from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.sampling.diagnostics import Diagnostics
@@ -38,8 +37,7 @@ def _measured_width(gaussian: RunSpace) -> float:
 
     Only clean curves can show this, since there every error is the function's.
     """
-    data = gaussian.data
-    rows = data.taken(scattered(torch.arange(data.count, device=data.y.device)) < settings.SEARCH_ROWS / data.count)
+    rows = gaussian.data.about(settings.SEARCH_ROWS)
     errors, variances = gaussian.without_runs(rows)
     scores = errors.abs() / (variances + gaussian.noise / rows.weights).sqrt()
     return float(scores.quantile(USUAL_LEVEL) / scipy.special.ndtri((1 + USUAL_LEVEL) / 2))

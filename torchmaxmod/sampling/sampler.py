@@ -45,10 +45,10 @@ class Sampler:
         entries = count * solution.basis.size
         size_limits.check(entries, size_limits.DRAWN_ENTRIES, "The number of draws times knots", "Ask for fewer draws.")
         with progress("Sampling", "steps") as bar:
-            is_of_runs = isinstance(solution.gaussian, RunSpace)
-            if isinstance(solution.gaussian, RunSpace) and method == "auto" and not solution.system.kinds:
-                return curve_draws(solution, solution.gaussian, count, generator)
-            if method == "auto" and solution.pilot is not None and not is_of_runs:
+            if isinstance(solution.gaussian, RunSpace):
+                if method == "auto" and not solution.system.kinds:
+                    return curve_draws(solution, solution.gaussian, count, generator)
+            elif method == "auto" and solution.pilot is not None:
                 if (draws := self._averaged.sample(count, generator, bar.update)) is not None:
                     return draws
                 message = (

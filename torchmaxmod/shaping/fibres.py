@@ -22,10 +22,8 @@ from torchmaxmod.shaping.control import Control, Tables
 from torchmaxmod.shaping.fibre_map import FibreMap
 from torchmaxmod.shaping.split import Split, without_clipped
 
-OWN_SLOPE = 0.1  # For this share of its range past an end, a fibre keeps its own slope. The tail's then takes over.
-MOST_PADDING = (
-    3  # Stretches that share a fibre are padded to one length, if that makes at most so many times the points.
-)
+STRAIGHT = 0.1  # For this share of its range past an end, a fibre keeps its own slope. The tail's then takes over.
+MOST_PADDING = 3  # Stretches that share a fibre are padded to one length, up to so many times the points.
 PROBE_COUNT = 12  # So many posterior deviations give the sds of the control points, to about a fifth of themselves.
 
 
@@ -112,7 +110,7 @@ class Fibres(nn.Module):
         weights = [weights[dim] @ self.from_control[dim] for dim in self.dims]
         values = runs.combined(control, outer(weights))
         if tails is not None:
-            near, far = self._within(X, OWN_SLOPE, self.continued), self._within(X, math.inf, self.continued)
+            near, far = self._within(X, STRAIGHT, self.continued), self._within(X, math.inf, self.continued)
             values = values + tails.offsets(far) - tails.offsets(near)
             slopes = self._end_slopes(control)
             past = torch.cat(

@@ -56,7 +56,7 @@ def principal_curves(values: Tensor, weights: Tensor, places: Tensor, axes: Sequ
     strongest = torch.linalg.svd((values - mean) @ span, full_matrices=False)[2][:rank]
     curves = span @ torch.linalg.qr(torch.cat([strongest, mean[None] @ span]).mT)[0]  # The last holds the mean's rest.
     noise, scores = _noise(values, weights, curves.mT), values @ curves
-    errors = _conditioned(values, weights > 0, curves, scores.var(0, correction=0), noise)[1].clamp_min(noise)
+    errors = _score_errors(weights > 0, curves, scores.var(0, correction=0), noise).clamp_min(noise)
     return Loadings(axis, torch.linalg.pinv(axis.features(places)) @ curves, scores, errors, noise)
 
 
@@ -112,10 +112,7 @@ def _noise(values: Tensor, weights: Tensor, directions: Tensor) -> float:
     return max(float(squares) / max(freedom, len(values)), LEARNT_FLOOR)
 
 
-def _conditioned(
-    centred: Tensor, seen: Tensor, curves: Tensor, variances: Tensor, noise: float
-) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of each run's scores, given the points that are `seen` and those prior `variances`."""
-    weighted = curves.mT * seen[:, None] / noise
-    covariances = torch.linalg.inv(weighted @ curves + variances.clamp_min(noise).reciprocal().diag())
-    return (covariances @ weighted @ centred[..., None])[..., 0], covariances.diagonal(dim1=1, dim2=2)
+def _score_errors(seen: Tensor, curves: Tensor, variances: Tensor, noise: float) -> Tensor:
+    """The variance of each run's scores, given the points that are `seen` and those prior `variances`."""
+    precisions = (curves.mT * seen[:, None] / noise) @ curves + variances.clamp_min(noise).reciprocal().diag()
+    return torch.linalg.inv(precisions).diagonal(dim1=1, dim2=2)
