@@ -112,11 +112,16 @@ def bands(model, X, truth, observation_noise=False):
     return judged(*posterior.quantile([0.05, 0.95]), truth) | figures
 
 
+def left_out(model):
+    """The model's own estimate of its error. It goes with the draws, since the two share their costly part."""
+    return {"left_out": model.leave_one_out().rmse} if RUN.draws else {}
+
+
 def measured(X, y, constraints, test_X, truth, observation_noise=False, **options):
     """The usual figures of a case: those of the fit and of its bands, and the RMSE at the test points."""
     model, figures = fit(X, y, constraints, **options)
     error = max(rmse(model.predict(test_X), truth), LEAST_ERROR * float(np.asarray(truth).std()))
-    return figures | {"error": error} | bands(model, test_X, truth, observation_noise)
+    return figures | {"error": error} | bands(model, test_X, truth, observation_noise) | left_out(model)
 
 
 def signs_of(*groups):

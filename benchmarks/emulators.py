@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import RUN, data_file, fit, geometric_mean, judged, markdown, rmse
+from benchmarks.common import RUN, data_file, fit, geometric_mean, judged, left_out, markdown, rmse
 from benchmarks.problems import unit_cube
 
 CASE = ("function", "design")
@@ -38,6 +38,7 @@ def ours(function, design):
         draws = model.sample(test_X, DRAWS).numpy()
         figures |= judged(*np.quantile(draws, [0.05, 0.95], 0), truth) | {"crps": crps(draws, truth) / scales["sigma"]}
         figures["sd"] = float(np.sqrt(draws.var(0).mean())) / scales["sigma"]
+        figures["left_out"] = left_out(model)["left_out"] / scales["sigma"]
     return figures
 
 

@@ -50,3 +50,9 @@ def steady_root(matrix: Tensor) -> Tensor:
         "The kernel is not positive definite at the knots. Check its parameters for NaN or inf, "
         "which a learning rate that is too high can cause."
     )
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return result

@@ -6,6 +6,7 @@ KNOTS = 2_000_000
 KNOTS_PER_INPUT = 4_096
 LEVELS = 10_000  # of a category
 GRID_LEVELS = 2_000  # of a category in a grid, where the time of a fit grows with the cube of their number
+GROUPS = 100_000  # each has its own sums over the knots
 OVERSHOOT = 1e4  # a spline's Lebesgue constant; past it, rounding would threaten the constraints' tolerance
 DENSE_SIDE = 8_192  # side of any dense matrix that is factorised
 WORKING_ENTRIES = 100_000_000  # rows in a working set, times knots

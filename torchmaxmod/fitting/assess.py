@@ -12,7 +12,7 @@ from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.shapes import BuiltIn
+from torchmaxmod.constraints.shapes import BuiltIn, Derivative
 from torchmaxmod.errors import ConstraintError, InputError, SolverError
 from torchmaxmod.gp.contradiction import Assessment, assess
 from torchmaxmod.gp.solution import Solution, constrained, solve
@@ -56,9 +56,10 @@ def assess_shape(X: Table, y: Numbers, constraint: ShapeConstraint, **options: A
             free = dataclasses.replace(free, noise=Noise("varying"))
         # The rows of a user's own constraint may hold for hats alone.
         smooth: bool | str = "auto" if isinstance(constraint, BuiltIn) else False
-        search = Search(
-            free, model.basis, model.hyperparameters, Options(smooth=smooth, solver=model.solver), SHAPE_TEST
-        )
+        shape = problem.constraints[0]
+        tested = [dim for dim in range(problem.columns.count) if isinstance(shape, Derivative) and shape.covers(dim)]
+        policy = dataclasses.replace(SHAPE_TEST, tested_dims=tuple(tested))
+        search = Search(free, model.basis, model.hyperparameters, Options(smooth=smooth, solver=model.solver), policy)
         search.run()
         problem, own = dataclasses.replace(search.problem, constraints=problem.constraints), search.hyperparameters()
         if own.family(problem) is None:

@@ -95,7 +95,7 @@ def run(model: ConstrainedGP, start: HatBasis, options: Options, policy: Policy,
         model.adopt(_state(model, search.problem, solution.basis), trained)
         model.eval()
         if not is_moved:  # Otherwise the model solves again on its own device, when it is first asked.
-            model.answers().solution = dataclasses.replace(solution, problem=model.problem)
+            model.answers().solution = dataclasses.replace(solution, problem=model.problem.once)
     return History(rounds, search.stopped, search.trials)
 
 

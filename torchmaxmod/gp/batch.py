@@ -34,9 +34,7 @@ def _of_chunk(free: FreeParameters, points: Tensor) -> Tensor:
 
 def _by_rows(free: FreeParameters, prior: Prior, noise: Tensor) -> Tensor:
     data = free.data.stacked
-    return log_density(
-        data_covariance(prior, data) + (noise / data.weights).diag(), data.y - prior.level * data.of_constant
-    )
+    return log_density(data.with_noise(data_covariance(prior, data), noise), data.y - prior.level * data.of_constant)
 
 
 def _by_knots(free: FreeParameters, prior: Prior, noise: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchmaxmod.basis import evaluation
 from torchmaxmod.common import settings
 from torchmaxmod.constraints.joint import Joint
 from torchmaxmod.constraints.shapes import Bounded, Derivative
+from torchmaxmod.gp.shared import SharedData
 from torchmaxmod.gp.slopes import Stacked
 from torchmaxmod.gp.solution import Solution
 
@@ -84,8 +85,11 @@ def assess(solution: Solution, dims: Sequence[int], noise: Tensor | None = None,
 
 
 def _cost(solution: Solution) -> float:
-    gaussian = solution.gaussian
-    lost = gaussian.misfit(solution.mode.coefficients) - gaussian.misfit(gaussian.mean)
+    gaussian, coefficients = solution.gaussian, solution.mode.coefficients
+    if isinstance(data := gaussian.data, SharedData):  # Its own misfit discounts what whole groups err by.
+        lost = data.weights @ data.observed(solution.basis, coefficients - gaussian.mean).square()
+    else:
+        lost = gaussian.misfit(coefficients) - gaussian.misfit(gaussian.mean)
     return (
         float(lost / gaussian.data.total_weight) * gaussian.data.count / gaussian.rows.count / solution.system.spread**2
     )

@@ -1,6 +1,5 @@
 """Observations, and the sums over them that inference needs."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,8 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.cells import Features
 from torchmaxmod.basis.gridless import Gridless, LevelBlock
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.common.linalg import symmetric_product
+from torchmaxmod.common.labels import labels_of
+from torchmaxmod.common.linalg import add_diagonal, symmetric_product
 from torchmaxmod.common.modules import is_differentiated
 from torchmaxmod.common.numerics import CHUNK_ENTRIES
 from torchmaxmod.common.ranks import total
@@ -44,30 +44,6 @@ class LevelSums(NamedTuple):
     weights: Tensor
 
 
-def labels_of(X: Tensor, most: float = math.inf) -> Tensor:
-    """As `Data.labels`. Once there are more than `most`, the remaining inputs are not looked at."""
-    rows = torch.arange(len(X), device=X.device)
-    labels = torch.zeros_like(rows)
-    for x in X.detach().mT:
-        distinct, labels = (labels * len(rows) + x.unique(return_inverse=True)[1]).unique(return_inverse=True)
-        if len(distinct) == len(rows):
-            return rows
-        if len(distinct) > most:
-            break
-    return first_rows(labels)[labels].unique(return_inverse=True)[1]
-
-
-def run_labels(X: Tensor, axis: int, most: float = math.inf) -> Tensor:
-    """The same, for rows that differ only along one input."""
-    return labels_of(X[:, [dim for dim in range(X.shape[1]) if dim != axis]], most)
-
-
-def first_rows(labels: Tensor) -> Tensor:
-    """The first row that has each label."""
-    rows = torch.arange(len(labels), device=labels.device)
-    return rows.new_zeros(int(labels.max()) + 1).scatter_reduce(0, labels, rows, "amin", include_self=False)
-
-
 class Data:
     """Rows whose noise variance is a common level divided by `weights`.
 
@@ -83,6 +59,7 @@ class Data:
         self.weights = y.new_ones(y.shape[-1]) if weights is None else weights
         self.count = y.shape[-1] if group is None else int(total(y.new_tensor(y.shape[-1]), group))
         self.log_weights = total(self.weights.log().sum(-1), group)
+        self.log_precision = self.log_weights  # the log determinant of the inverse of the noise, for a level of 1
         self.total_weight = total(self.weights.sum(-1), group)
         self.mean_variance = total(self.weights.reciprocal().sum(-1), group) / self.count  # for a level of 1
         self._fixed = not any(part.requires_grad or is_differentiated(part) for part in (X, y, self.weights))
@@ -163,20 +140,24 @@ class Data:
     def level_sums(self, layout: Layout) -> LevelSums:
         """For a layout with a block of levels, of the features of all its other blocks. Every rank must ask."""
         assert layout.levels is not None
-        rest = layout.without_levels
         key = layout.with_levels(LevelBlock(layout.levels.axes, ()))  # The sums do not depend on the levels' sd.
         for known, found in self._level_sums:
             if known == key:
                 return found
-        table, step = self.y.new_zeros(layout.levels.size, rest.size + 2), max(64, CHUNK_ENTRIES // rest.size)
-        for X, y, weights in zip(self.X.split(step), self.y.split(step), self.weights.split(step), strict=True):
-            parts = torch.cat([evaluation.features(rest, X), y[:, None], torch.ones_like(y)[:, None]], 1)
-            table.index_add_(0, layout.levels.places(X), parts * weights[:, None])
-        table = total(table, self.group)
-        found = LevelSums(table[:, :-2], table[:, -2], table[:, -1])
+        found = self.sums_by(layout.levels.places(self.X), layout.levels.size, layout.without_levels)
         if self._may_keep:
             self._level_sums = [*self._level_sums[-1:], (key, found)]
         return found
+
+    def sums_by(self, places: Tensor, count: int, layout: Layout) -> LevelSums:
+        """For `count` levels, of which each row has the one in `places`. Every rank must ask."""
+        table, step = self.y.new_zeros(count, layout.size + 2), max(64, CHUNK_ENTRIES // layout.size)
+        chunks = (part.split(step) for part in (self.X, self.y, self.weights, places))
+        for X, y, weights, own in zip(*chunks, strict=True):
+            parts = torch.cat([evaluation.features(layout, X), y[:, None], torch.ones_like(y)[:, None]], 1)
+            table.index_add_(0, own, parts * weights[:, None])
+        table = total(table, self.group)
+        return LevelSums(table[:, :-2], table[:, -2], table[:, -1])
 
     def add_up(self, layout: Layout) -> None:
         """Work out all sums that a posterior on `layout` needs, so that one rank can go on without the others."""
@@ -209,6 +190,30 @@ class Data:
                 gram, moment = gram + symmetric_product(weighted, features), moment + (weighted @ y[..., None])[..., 0]
         return gram, moment
 
+    # The noise at a level of 1 has the covariance N. Here it is diagonal, and in `SharedData` it is not.
+
+    def with_noise(self, matrix: Tensor, noise: Tensor) -> Tensor:
+        """`matrix` plus `noise` times N."""
+        return add_diagonal(matrix, noise / self.weights)
+
+    def with_noise_root(self, triangle: Tensor, noise: Tensor) -> Tensor:
+        """`triangle` plus the Cholesky factor of that."""
+        return add_diagonal(triangle, (noise / self.weights).sqrt())
+
+    def times_noise(self, values: Tensor) -> Tensor:
+        return values / self.weights
+
+    def noise_trace(self, matrix: Tensor) -> Tensor:
+        """That of N times a symmetric `matrix`."""
+        return (matrix.diagonal() / self.weights).sum()
+
+    def own_errors(self, residuals: Tensor) -> Tensor:
+        """The residuals without what rows share. Times the weights, they are N⁻¹ times the residuals."""
+        return residuals
+
+    def misfit(self, residuals: Tensor) -> Tensor:
+        return (self.weights * residuals) @ self.own_errors(residuals)
+
     @cached_property
     def labels(self) -> Tensor:
         """A number for each row, which rows with equal inputs share. They count up in the order of first appearance."""
@@ -221,6 +226,9 @@ class Data:
     @cached_property
     def merged(self) -> "Data":
         """One row for each distinct input, with the weighted mean target and the total weight of its rows."""
+        return self._merged()
+
+    def _merged(self) -> "Data":
         weights = self.by_label(self.weights)
         X = self.X.new_empty(len(weights), self.X.shape[1]).index_copy_(0, self.labels, self.X)
         return Data(X, self.by_label(self.weights * self.y) / weights, weights)

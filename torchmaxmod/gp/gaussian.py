@@ -16,12 +16,13 @@ from torch.linalg import solve_triangular
 from torchmaxmod.basis import evaluation
 from torchmaxmod.basis.cells import Features, outer
 from torchmaxmod.common import size_limits
-from torchmaxmod.common.linalg import PANEL
+from torchmaxmod.common.linalg import PANEL, add_diagonal
 from torchmaxmod.common.modules import is_differentiated
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.data import Data, Statistics
 from torchmaxmod.gp.prior import Prior
+from torchmaxmod.gp.shared import SharedData
 from torchmaxmod.gp.slopes import WithSlopes
 
 
@@ -141,7 +142,7 @@ class WeightSpace(Gaussian):
         super().__init__(prior, data, noise)
         self.statistics = statistics = statistics or self.rows.statistics(prior.layout)
         gram = prior.colour_rows(prior.colour_rows(statistics.gram).mT.contiguous())
-        self._factorise(lambda: _add_diagonal(gram / self.noise, 1.0))
+        self._factorise(lambda: add_diagonal(gram / self.noise, 1.0))
         expected = (statistics.gram @ prior.mean[..., None])[..., 0]
         self.score = prior.colour_rows(statistics.moment - expected) / self.noise
 
@@ -162,7 +163,7 @@ class WeightSpace(Gaussian):
 
     def log_marginal_likelihood(self) -> Tensor:
         logdet, explained = _LogdetAndForm.apply(self.matrix, self.score, self._plain)
-        logdet = logdet + self.rows.count * torch.log(2 * math.pi * self.noise) - self.rows.log_weights
+        logdet = logdet + self.rows.count * torch.log(2 * math.pi * self.noise) - self.rows.log_precision
         return -0.5 * (logdet + self.misfit(self.prior.mean) / self.noise - explained)
 
     def misfit(self, coefficients: Tensor) -> Tensor:
@@ -198,7 +199,7 @@ class FunctionSpace(Gaussian):
         super().__init__(prior, data, noise)
         rows, level = self.rows, prior.level
         covariance = data_covariance(prior, rows)
-        self._factorise(lambda: _add_diagonal(covariance, self.noise / rows.weights))
+        self._factorise(lambda: rows.with_noise(covariance, self.noise))
         self.centred = rows.y - (rows.observed(prior.layout, level) if level.ndim else level * rows.of_constant)
 
     @cached_property
@@ -214,7 +215,7 @@ class FunctionSpace(Gaussian):
 
     @property
     def _shifted(self) -> Tensor:
-        return _add_diagonal(self.triangle, (self.noise / self.rows.weights).sqrt())
+        return self.rows.with_noise_root(self.triangle, self.noise)
 
     def _observe(self, coefficients: Tensor) -> Tensor:
         """Φα for each row of `coefficients`, as columns."""
@@ -245,17 +246,22 @@ class FunctionSpace(Gaussian):
         return -0.5 * (logdet + form + self.rows.count * math.log(2 * math.pi))
 
     def misfit(self, coefficients: Tensor) -> Tensor:
-        return (self.rows.weights * (self.rows.y - self._observe(coefficients[None])[:, 0]).square()).sum()
+        return self.rows.misfit(self.rows.y - self._observe(coefficients[None])[:, 0])
 
     def residual_freedom(self) -> Tensor:
-        return (self.inverse.diagonal() * self.noise / self.rows.weights).sum()
+        return self.noise * self.rows.noise_trace(self.inverse)
 
     def own_misfit(self) -> Tensor:
-        return self.rows.weights @ (self.rows.y - self.observed()).square()
+        return self.rows.misfit(self.rows.y - self.observed())
 
     def observed(self) -> Tensor:
         pull = torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0]
-        return self.rows.y - pull * self.noise / self.rows.weights  # the grid may be too large to hold the mean
+        return self.rows.y - self.noise * self.rows.times_noise(pull)  # the grid may be too large to hold the mean
+
+    def covariance_at_rows(self) -> Tensor:
+        """The function's, `N - N C⁻¹ N`."""
+        noise = self.rows.with_noise(torch.zeros_like(self.inverse), self.noise)
+        return noise - noise @ self.inverse @ noise
 
     def precision_blocks(self, rows: WithSlopes) -> tuple[Tensor, Tensor]:
         merged, own = rows.merged.stacked, rows.stacked
@@ -270,6 +276,8 @@ class FunctionSpace(Gaussian):
         ]
 
     def typical_variance(self, average: Callable[[Tensor], Tensor] = torch.mean) -> float:
+        if isinstance(self.data, SharedData):
+            return super().typical_variance(average)
         if isinstance(self.data, WithSlopes):
             variances = self.without_each(self.data)[1] - self.noise / self.data.merged.weights
         else:
@@ -313,12 +321,6 @@ def is_thin(features: Sequence[Tensor]) -> bool:
 def _at_places(values: Tensor, places: Tensor) -> Tensor:
     """The entries of `values` at `places`, with zeros for a place of -1."""
     return torch.cat([values, torch.zeros_like(values[:1])])[places]
-
-
-def _add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
-    result = matrix.clone()
-    result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-    return result
 
 
 class _LogdetAndForm(torch.autograd.Function):

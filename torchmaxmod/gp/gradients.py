@@ -62,11 +62,9 @@ def _by_rows(gaussian: FunctionSpace, derivatives: list[list[Tensor]], chain: Te
         for gradient, moved in differentiate(features, [matrix for _, matrix in block], stacks, surprise, pull):
             gradients.append(gradient)
             directions.append(moved)
-    noise = gaussian.noise / data.weights
-    gradient = torch.cat(
-        [chain @ torch.cat(gradients), torch.stack([surprise.diagonal() @ noise, pull @ data.of_constant])]
-    )
-    moves = torch.cat([chain @ torch.cat(directions), torch.stack([noise * pull, data.of_constant])])
+    by_noise, moved = gaussian.noise * data.noise_trace(surprise), gaussian.noise * data.times_noise(pull)
+    gradient = torch.cat([chain @ torch.cat(gradients), torch.stack([by_noise, pull @ data.of_constant])])
+    moves = torch.cat([chain @ torch.cat(directions), torch.stack([moved, data.of_constant])])
     return gradient, moves @ inverse @ moves.mT
 
 

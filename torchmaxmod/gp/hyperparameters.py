@@ -18,9 +18,10 @@ from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.laplace import approximate
-from torchmaxmod.gp.noise import LEARNT_FLOOR, LearntNoise, split_noise
+from torchmaxmod.gp.noise import LEARNT_FLOOR, LearntNoise, of_kept, split_noise
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.gp.prior import Prior, build_prior
+from torchmaxmod.gp.shared import with_shared_errors
 from torchmaxmod.gp.slopes import with_slopes
 from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.problem.problem import Problem
@@ -106,8 +107,9 @@ class Hyperparameters(gpytorch.Module):
 
     def row_noise(self, problem: Problem) -> DiagLinearOperator:
         """The variance of each training row, in the user's units; if it is learnt, on the link's scale."""
+        shape = problem.rows.y.shape if problem.copies is None else problem.copies.owners.shape
         # GPyTorch's one way to the noise alone, with a fixed likelihood's learnt part added.
-        return self.likelihood._shaped_noise_covar(problem.rows.y.shape, problem.rows.X)  # noqa: SLF001
+        return of_kept(self.likelihood._shaped_noise_covar(shape), problem)  # noqa: SLF001
 
     def row_variances(self, problem: Problem) -> Tensor:
         """The variance of each training row, on the link's scale."""
@@ -136,7 +138,9 @@ class Hyperparameters(gpytorch.Module):
     def sample_weights(self, problem: Problem) -> Tensor:
         """The part of `weights` that the user gave."""
         weights = getattr(self.likelihood.noise_covar, "weights", None)
-        return torch.ones_like(problem.rows.y) if weights is None else weights
+        if weights is None:
+            return torch.ones_like(problem.rows.y)
+        return weights if problem.copies is None else weights[problem.copies.kept]
 
     def family(self, problem: Problem) -> Likelihood | None:
         """The likelihood of the training rows, unless they are normal on the link's scale."""
@@ -147,6 +151,7 @@ class Hyperparameters(gpytorch.Module):
 
     def log_marginal_likelihood(self, problem: Problem, layout: Layout) -> Tensor:
         """Without the constraints, and up to a constant."""
+        problem = problem.once
         if (family := self.family(problem)) is None:
             return self.gaussian(problem, layout).log_marginal_likelihood()
         return approximate(
@@ -163,11 +168,14 @@ class Hyperparameters(gpytorch.Module):
 
     def data(self, problem: Problem, noise: DiagLinearOperator) -> tuple[Data, Tensor]:
         """The standardised rows, and their noise level."""
+        data, level = self._independent_data(problem, noise)
+        return with_shared_errors(data, problem, level), level
+
+    def _independent_data(self, problem: Problem, noise: DiagLinearOperator) -> tuple[Data, Tensor]:
         X, y = problem.rows.X, problem.targets
         level, weights = split_noise(_on_link(problem, noise), problem.spread**2)
-        known = getattr(self.likelihood.noise_covar, "weights", None)
-        if known is not None and weights is not None:
-            level, weights = self.likelihood.noise[0] / problem.spread**2, known
+        if self.has_weights and weights is not None:
+            level, weights = self.likelihood.noise[0] / problem.spread**2, self.sample_weights(problem)
         if weights is not None and self.unresolved:  # no row is surer than the basis can follow
             weights = (
                 1 / weights + self.unresolved * (problem.scale / problem.spread) ** 2 / level.detach()
@@ -202,7 +210,7 @@ class Hyperparameters(gpytorch.Module):
         """If the rows of `problem` start with those that are `known`, let them keep the sums over those."""
         if known is not None and problem.is_conjugate:
             with torch.no_grad():
-                self.data(problem, self.row_noise(problem))[0].continue_sums(known)
+                self._independent_data(problem.once, self.row_noise(problem.once))[0].continue_sums(known)
 
     def _slope_weights(self, problem: Problem, level: Tensor, weights: Tensor | None) -> Tensor:
         """The noise of the slopes keeps its ratio to a learnt noise of the values; beside a known one, its own size."""

@@ -16,6 +16,7 @@ from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.prior import Prior
+from torchmaxmod.gp.shared import with_shared_errors
 from torchmaxmod.problem.problem import Problem
 
 SETTLED = 1e-5  # The mode is found once no latent value moves by more, in sds of its working target.
@@ -27,12 +28,16 @@ LEAST_SHARE = 0.01  # A relaxed step keeps at least this share of its length.
 
 @dataclass(frozen=True)
 class Laplace:
-    """A Gaussian posterior from working rows, and the likelihood that they imitate around `latent`."""
+    """A Gaussian posterior from working rows, and the likelihood that they imitate around `latent`.
+
+    That includes each row's standardised `shared` error, which is held at its mode.
+    """
 
     problem: Problem
     likelihood: Likelihood
     gaussian: Gaussian
     latent: Tensor
+    shared: Tensor
 
     def excess(self, coefficients: Tensor) -> Tensor:
         """The true log likelihood of `S x size` coefficients, less the working rows', over all ranks."""
@@ -45,7 +50,7 @@ class Laplace:
         step = max(64, 4 * CHUNK_ENTRIES // max(len(coefficients), evaluation.count_corners(layout)))
         for rows in (slice(start, start + step) for start in range(0, len(data.y), step)):
             features = layout.lookup()(data.X[rows])
-            values = evaluation.combine(coefficients.mT.contiguous(), features).mT
+            values = evaluation.combine(coefficients.mT.contiguous(), features).mT + self.shared[rows]
             true_slope = self.likelihood.of_rows(rows).slope(problem.rows.y[rows], problem.loc + problem.scale * values)
             slope = problem.scale * true_slope - data.weights[rows] * (data.y[rows] - values)
             gradient += evaluation.spread(layout.size, features, slope.mT).mT
@@ -59,7 +64,8 @@ class Laplace:
         latent, y = self.latent.detach(), problem.rows.y.detach()
         information = self.likelihood.information(y, latent) + 1e-300
         targets = latent + self.likelihood.slope(y, latent) / information
-        return Data(data.X, (targets - problem.loc) / problem.scale, information * problem.scale**2, problem.group)
+        rows = Data(data.X, (targets - problem.loc) / problem.scale, information * problem.scale**2, problem.group)
+        return with_shared_errors(rows, problem, 1.0)
 
     def log_marginal_likelihood(self) -> Tensor:
         """The approximate log marginal likelihood, in the units of y."""
@@ -73,7 +79,7 @@ class Laplace:
         )
 
     def _latent(self, coefficients: Tensor) -> Tensor:
-        values = evaluation.evaluate(self.gaussian.prior.layout, coefficients, self.gaussian.data.X)
+        values = evaluation.evaluate(self.gaussian.prior.layout, coefficients, self.gaussian.data.X) + self.shared
         return self.problem.loc + self.problem.scale * values
 
     def _excess(self, latent: Tensor) -> Tensor:
@@ -92,21 +98,23 @@ def approximate(problem: Problem, prior: Prior, likelihood: Likelihood, peak: Ca
         soft = softening > dispersion
         softened = likelihood.with_dispersion(X.new_tensor(softening)) if soft else likelihood
         targets, precisions = softened.working_rows(y, latent)
-        data = Data(X, (targets - loc) / scale, precisions * scale**2, problem.group)
+        data = with_shared_errors(Data(X, (targets - loc) / scale, precisions * scale**2, problem.group), problem, 1.0)
         gaussian = condition(prior, data, X.new_ones(()))
-        step = loc + scale * evaluation.evaluate(prior.layout, peak(gaussian), X) - latent
+        values = evaluation.evaluate(prior.layout, peak(gaussian), X)
+        shared = data.y - values - data.own_errors(data.y - values)
+        step = loc + scale * (values + shared) - latent
         # A row whose precision has vanished must come to rest too.
         least = 0.0 if robust else LEAST_PULL / (problem.spread if has_unit else 1.0)
         size = float(largest((step.abs() * (precisions.sqrt() + least)).max().detach(), problem.group))
         if not soft and size < SETTLED:
-            return Laplace(problem, likelihood, gaussian, latent + step)
+            return Laplace(problem, likelihood, gaussian, latent + step, shared)
         if start is None or iteration:  # The first step from the rows themselves only smooths them.
             step = step if has_unit else step.clamp(-LONGEST_STEP, LONGEST_STEP)
             step = step * relaxation.share(step, precisions) if likelihood.may_overshoot and not soft else step
         latent, softening = latent + step, softening / ANNEALING
     # Steps that are not Newton's crawl where the posterior is all but flat.
     if (robust or likelihood.may_overshoot) and size < 1e3 * SETTLED:
-        return Laplace(problem, likelihood, gaussian, latent)
+        return Laplace(problem, likelihood, gaussian, latent, shared)
     raise SolverError(
         f'The mode under family="{problem.family.name}" did not settle. Use fewer knots, or a smoother kernel.'
     )

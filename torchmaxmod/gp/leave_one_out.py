@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.common.labels import run_labels
 from torchmaxmod.common.numerics import ROUGH_DRAWS
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
-from torchmaxmod.gp.data import run_labels
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.left_out import left_out, predicted_at, runs_left_out
 from torchmaxmod.gp.pilot import FreeParameters
 from torchmaxmod.gp.runs import RunSpace
+from torchmaxmod.gp.shared import SharedData
 from torchmaxmod.gp.solution import Solution, constrained
 from torchmaxmod.problem.output_axis import OutputAxis
 from torchmaxmod.problem.problem import Problem
@@ -75,11 +76,11 @@ def leave_one_out(
     if problem.rows.exact is not None:  # a row that is left out must no longer pin the function
         mode = constrained(gaussian, problem.system(solution.basis, problem.constraints, float(shift)), solver)[1]
     axis = problem.axis_of_runs(solution.basis)
-    if axis is None:
+    blocks = data.blocks.labels if isinstance(data, SharedData) else None if axis is None else run_labels(data.X, axis)
+    if blocks is None:
         taken = _sampled(data.labels, most)  # Rows that are left out together are taken together.
     else:
-        runs = run_labels(data.X, axis)
-        taken = _sampled(runs, None if most is None else max(most * (int(runs.max()) + 1) // data.count, 1))
+        taken = _sampled(blocks, None if most is None else max(most * (int(blocks.max()) + 1) // data.count, 1))
     rows = data if taken.all() else data.taken(taken)
     found = (
         left_out(gaussian, mode, rows, rows.count) if axis is None else runs_left_out(gaussian, mode, rows.merged, axis)
@@ -87,14 +88,14 @@ def leave_one_out(
     # A working row of next to no weight has a huge residual, but has not moved the kernel.
     shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
     found = found._replace(residuals=found.residuals * (1 + shares * _optimism(solution)))
-    if solution.pilot is not None and extrapolation == "flat" and axis is None:
+    if solution.pilot is not None and extrapolation == "flat" and blocks is None:
         places = _within_the_others(problem, data.merged.X, rows.merged.X)
         found = predicted_at(gaussian, mode, rows.merged, found, places)
     if solution.mapped is not None:
         found = found._replace(residuals=found.residuals - solution.mapped.changes(mode.coefficients, rows.merged.X))
     shown = _sampled(torch.arange(rows.count, device=taken.device), most)  # A few inputs may have very many rows.
     latent = problem.loc + problem.scale * (rows.merged.y - found.residuals)[rows.labels[shown]]
-    variance = problem.scale**2 * found.variances[rows.labels[shown]]
+    variance = problem.scale**2 * found.variances[rows.labels[shown]] + (problem.dependence.variance or 0.0)
     rows, taken = rows.taken(shown), taken.masked_scatter(taken, shown)
 
     def response(values: Tensor) -> Tensor:
@@ -104,13 +105,13 @@ def leave_one_out(
     if solution.laplace is None:
         dispersion = variance + problem.scale**2 * gaussian.noise * unheeded / rows.weights
         offsets = problem.noise.offset * (problem.noise_variances[taken] - 1)
-        family, draws = problem.outcome(dispersion), response(latent - offsets + problem.shift(dispersion))[None]
+        family, draws = problem.outcome(dispersion), response(latent - offsets + problem.noise_shift(dispersion))[None]
     else:
         family = solution.laplace.likelihood.of_rows(taken).family
         if not family.is_discrete:  # a weight makes a measurement more precise, but a count varies as it would alone
             family = problem.outcome(family.dispersion * unheeded / family.weights, family.sizes)
         ranks = (torch.arange(ROUGH_DRAWS, device=latent.device).to(latent) + 0.5) / ROUGH_DRAWS
-        draws = response(latent + shift + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
+        draws = response(latent + shift - problem.shared_shift + variance.sqrt() * torch.special.ndtri(ranks)[:, None])
     observed, weights = problem.rows.y.detach()[taken], weights[taken]
     predictions, intervals = family.mean(response(latent + shift)), family.quantiles(draws, levels)
     errors, inside = observed - predictions, (intervals[0] <= observed) & (observed <= intervals[1])
@@ -119,6 +120,10 @@ def leave_one_out(
         errors = errors.where(sides * errors >= 0, 0.0)
         inside = torch.where(sides > 0, observed <= intervals[1], inside.where(sides == 0, intervals[0] <= observed))
     rmse, coverage = (weights @ errors.square() / weights.sum()).sqrt(), inside.double().mean()
+    if problem.copies is not None and most is None:
+        observed, predictions, intervals = (
+            part[..., problem.copies.owners] for part in (observed, predictions, intervals)
+        )
     return LeaveOneOut(
         observed, predictions, intervals, float(levels.diff()), float(rmse), float(coverage), _caveat(gaussian)
     )

@@ -5,6 +5,7 @@ leverage `h` and the noise variance `s²`, then without that row the residual is
 variance there is `s² h / (1 - h)`. The hyperparameters and the knots stay as they are.
 
 Rows with equal inputs are left out together, as one row with their total weight, so that no copy can vouch for a row.
+So are rows that share an error.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,15 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.common.labels import run_labels
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE
-from torchmaxmod.gp.data import Data, run_labels
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.mode import Mode
 from torchmaxmod.gp.runs import RunSpace
+from torchmaxmod.gp.shared import Blocks, SharedData
 from torchmaxmod.gp.slopes import WithSlopes
+from torchmaxmod.gp.together import without_blocks
 
 
 class LeftOut(NamedTuple):
@@ -37,6 +41,8 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         rows: The rows of `gaussian`; if there are more of those than knots, any part of them will do.
         count: How many distinct inputs to leave out, in turn.
     """
+    if isinstance(rows, SharedData):
+        return blocks_left_out(gaussian, mode, rows.merged, rows.merged.blocks, count)
     merged, layout = rows.values_only.merged.first(count), gaussian.prior.layout
     noise = gaussian.noise / merged.weights
     if isinstance(rows, WithSlopes):  # A row's slopes go with it. The constraints are then left out of account.
@@ -56,25 +62,17 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
 
 
 def runs_left_out(gaussian: Gaussian, mode: Mode | None, merged: Data, axis: int) -> LeftOut:
-    """For distinct rows, of which all that differ only along the `axis` are left out together.
-
-    With H their covariance over their noise, the residuals r of such a run become `(I - H)⁻¹r`.
-    """
+    """For distinct rows, of which all that differ only along the `axis` are left out together."""
     if isinstance(gaussian, RunSpace):
         return LeftOut(*gaussian.without_runs(merged))
-    layout, labels = gaussian.prior.layout, run_labels(merged.X, axis)
+    return blocks_left_out(gaussian, mode, merged, Blocks(run_labels(merged.X, axis)), merged.count)
+
+
+def blocks_left_out(gaussian: Gaussian, mode: Mode | None, merged: Data, blocks: Blocks, count: int) -> LeftOut:
+    """For the first `count` of some distinct rows, each of which is left out with its whole block."""
     fixed = _orthonormal(mode.binding) if mode is not None and len(mode.binding) else None
-    fitted = evaluation.evaluate(layout, gaussian.mean if mode is None else mode.coefficients, merged.X)
-    residuals, variances = merged.y - fitted, torch.zeros_like(fitted)
-    for rows in labels.argsort(stable=True).split(labels.bincount().tolist()):
-        sds = (gaussian.noise / merged.weights[rows]).sqrt()
-        roots = gaussian.whiten_rows(evaluation.features(layout, merged.X[rows])) / sds[:, None]
-        roots = roots if fixed is None else roots - roots @ fixed.mT @ fixed
-        leverages, directions = torch.linalg.eigh(roots @ roots.mT)
-        odds = leverages.clamp_min(0) / (1 - leverages).clamp_min(NEGLIGIBLE)
-        residuals[rows] = sds * (directions @ ((1 + odds) * ((residuals[rows] / sds) @ directions)))
-        variances[rows] = sds.square() * (directions.square() @ odds)
-    return LeftOut(residuals, variances)
+    coefficients, wanted = gaussian.mean if mode is None else mode.coefficients, blocks.labels[:count].unique()
+    return LeftOut(*(part[:count] for part in without_blocks(gaussian, coefficients, fixed, merged, blocks, wanted)))
 
 
 def predicted_at(gaussian: Gaussian, mode: Mode, merged: Data, found: LeftOut, places: Tensor) -> LeftOut:
@@ -120,6 +118,12 @@ def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weigh
     pure noise. So the two parts are scaled apart. Each row has the weight of its information on the noise, which is
     the squared share of the noise in a part's variance.
     """
+    if isinstance(
+        rows, SharedData
+    ):  # The noise is what the shared errors leave, and the function takes its mean share.
+        own = rows.own_errors(rows.y - rows.observed(gaussian.prior.layout, gaussian.mean))
+        freedom = (1 - rows.leverages) * gaussian.residual_freedom() / gaussian.rows.count
+        return Data(rows.X, own * (weights / gaussian.noise / freedom).sqrt(), freedom)
     found, totals = left_out(gaussian, mode, rows, rows.count), rows.by_label(weights)
     noise_share = (gaussian.noise / (gaussian.noise + totals * found.variances))[rows.labels]
     errors = rows.y - rows.merged.y[rows.labels] + found.residuals[rows.labels] * noise_share.sqrt()

@@ -16,6 +16,7 @@ from torchmaxmod.common.linalg import log_density
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.gp.left_out import left_out
+from torchmaxmod.gp.shared import SharedData
 
 TRIED_VARIANCES = 64  # Each is 0.7 times the last, so together they span nine decades.
 FAR = -20.0  # The log of a correlation that counts as none. Smaller ones would be denormal, and slow.
@@ -36,7 +37,7 @@ def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = T
     data = gaussian.data
     if data.group is not None:  # No rank may need the others in order to draw, so only the bound is used.
         return Missed((1 - noise_share) * float(gaussian.noise * data.count / data.total_weight))
-    if not gaussian.prior.layout.axes:
+    if not gaussian.prior.layout.axes or isinstance(data, SharedData):  # Its neighbours agree for another reason.
         return Missed(0.0)
     rows = _some(data, max(settings.JUDGED_ROWS, gaussian.prior.layout.size))
     found = left_out(gaussian, None, rows, rows.count)

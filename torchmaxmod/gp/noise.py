@@ -125,3 +125,12 @@ def default_likelihood(
             "for each row, without a batch shape."
         )
     return given
+
+
+def of_kept(noise: DiagLinearOperator, problem: Problem) -> DiagLinearOperator:
+    """From the noise of all the user's rows, that of the rows of `problem`, which may lack their copies."""
+    if problem.copies is None:
+        return noise
+    if isinstance(noise, ConstantDiagLinearOperator):
+        return ConstantDiagLinearOperator(noise.diag_values, len(problem.copies.kept))
+    return DiagLinearOperator(noise.diagonal()[problem.copies.kept])

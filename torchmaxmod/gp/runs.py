@@ -18,9 +18,10 @@ from torch.linalg import solve_triangular
 
 from torchmaxmod.basis import evaluation
 from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.labels import first_rows, labels_of
 from torchmaxmod.common.linalg import steady_root
 from torchmaxmod.common.numerics import CHUNK_ENTRIES
-from torchmaxmod.gp.data import Data, first_rows, labels_of
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.prior import Prior
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.families.base import Family
@@ -93,7 +95,20 @@ class Solution:
         dispersion = share * self.noise * (1.0 if noise.profile is None else noise.variances(X))
         if self.noisy_runs is not None:
             dispersion = dispersion + self.problem.scale**2 * self.noisy_runs.run_variances(X)
+        if self.problem.is_conjugate:
+            dispersion = dispersion + (self.problem.dependence.variance or 0.0)
         return self.problem.outcome(dispersion, torch.ones_like(self.noise) if sizes is None else sizes)
+
+    def of_new_groups(self, expected: Tensor) -> Tensor:
+        """`S x ...` draws of the expected response, each with a shared error, unless `outcome` already holds that."""
+        problem, count = self.problem, len(expected)
+        if problem.is_conjugate or not problem.dependence.variance:
+            return expected
+        # Another step than the usual one, so that these ranks have nothing to do with those of the noise.
+        ranks = scattered(math.sqrt(2) * torch.arange(count, device=expected.device)).argsort().argsort().to(expected)
+        errors = problem.dependence.variance**0.5 * torch.special.ndtri((ranks + 1 / 2) / count) - problem.shared_shift
+        latent = problem.link(expected) + errors.view(-1, *[1] * (expected.ndim - 1))
+        return problem.link.inverse(latent).clamp(*problem.own_link.range)
 
     def unscaled(self, coefficients: Tensor) -> Tensor:
         """Standardised `coefficients` on the link's scale: without a link, in the user's units."""
@@ -117,7 +132,7 @@ def constrained(
 
 def solve(problem: Problem, basis: HatBasis, hyperparameters: Hyperparameters, solver: str) -> Solution:
     """The MAP, differentiable in the hyperparameters and the rows."""
-    periods = hyperparameters.periods
+    problem, periods = problem.once, hyperparameters.periods
     if (family := hyperparameters.family(problem)) is not None:
         found, steps = list[tuple[InequalitySystem, Mode]](), itertools.count()
         shift = float(problem.shift(hyperparameters.noise(problem).detach()))

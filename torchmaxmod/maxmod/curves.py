@@ -20,12 +20,13 @@ from torchmaxmod.basis.gridless import KernelBlock
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings, size_limits
+from torchmaxmod.common.labels import first_rows, labels_of, run_labels
 from torchmaxmod.common.numerics import PROBES
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.constraints.system import InequalitySystem
-from torchmaxmod.gp.data import Data, first_rows, labels_of, run_labels
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.left_out import runs_left_out
 from torchmaxmod.gp.noise import LEARNT_FLOOR
 from torchmaxmod.gp.pilot import Pilot
@@ -54,6 +55,7 @@ def fit_curves(survey: Survey) -> tuple[Fit, Trial, NoiseBound] | None:
     context, started = survey.context, time.perf_counter()
     problem, first = context.problem, survey.candidates[0]
     is_plain = problem.is_conjugate and problem.group is None and problem.rows.gradients is None
+    is_plain &= problem.rows.groups is None
     is_whole = len(first.screened.y) == problem.count and all(len(block) < 2 for block in context.start.blocks)
     if not (context.allows_maps and is_plain and is_whole) or problem.noise.choice == "varying":
         return None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmaxmod.basis import functions
+from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
@@ -17,10 +17,11 @@ from torchmaxmod.common.ranks import from_first_rank
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.gaussian import Gaussian
-from torchmaxmod.gp.left_out import LeftOut, left_out
+from torchmaxmod.gp.left_out import LeftOut, blocks_left_out, left_out
 from torchmaxmod.gp.mapped import Mapped, lost_nats, values_at
 from torchmaxmod.gp.mode import Mode
 from torchmaxmod.gp.pilot import Pilot, Trained
+from torchmaxmod.gp.shared import Blocks
 from torchmaxmod.gp.solution import constrained
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.working_rows import Errors, WorkingRows
@@ -161,7 +162,15 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Tensor:
-        return self.rows.data.y - values_at(self.mapped, self.basis, self.coefficients, self.rows.data.X)
+        """Without any errors that rows share."""
+        data = self.rows.data
+        return data.own_errors(data.y - values_at(self.mapped, self.basis, self.coefficients, data.X))
+
+    def trend_residuals(self, untrained: Pilot) -> Tensor:
+        """Those of an `untrained` pilot on the same knots, which takes all but the trend for noise."""
+        data = self.rows.data
+        trend = untrained.with_noise(1.0).gaussian(self.layout, data).mean
+        return data.own_errors(data.y - evaluation.evaluate(self.basis, trend, data.X))
 
     @cached_property
     def mapped(self) -> Mapped | None:
@@ -189,6 +198,14 @@ class Fit:
     def errors(self) -> Errors:
         """The same, in the units of y."""
         return self.rows.errors(self.left_out.residuals, self.pilot.noise)
+
+    def errors_without(self, blocks: Blocks) -> Errors:
+        """The same, if the `blocks` of another fit to these rows are left out."""
+        if self.rows.sharing is not None:
+            return self.errors
+        merged = self.rows.judged.merged
+        found = blocks_left_out(self.gaussian, self.mode, merged, Blocks(blocks.labels), settings.JUDGED_ROWS)
+        return self.rows.errors(found.residuals - (0.0 if self.mapped is None else self._changes), self.pilot.noise)
 
     @property
     def expected_error(self) -> float:

@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 from torchmaxmod.common import settings
+from torchmaxmod.gp.shared import SharedData
+from torchmaxmod.gp.together import decorrelated
 from torchmaxmod.maxmod.fit import Fit
 
 CLEARLY_WORSE = 1.5  # In standard errors. A loss that comes from k rows alone is at most √k of them.
@@ -57,10 +59,14 @@ def saving(new: Fit, old: Fit) -> tuple[float, float]:
     """The share of the squared leave-one-out error in y that `new` saves, and the standard error of that.
 
     Two fits may disagree on which rows are noisy. The more even weights then count, so that neither can hide its
-    faults by calling them noise.
+    faults by calling them noise. Rows that share an error under either fit are left out together under both.
     """
-    weights = min(new.errors.weights, old.errors.weights, key=lambda own: float(own.log().std(correction=0)))
-    new_losses, old_losses = (weights / weights.mean() * fit.errors.values.square() for fit in (new, old))
+    shared = next((rows for fit in (new, old) if isinstance(rows := fit.rows.judged, SharedData)), None)
+    blocks = None if shared is None else shared.merged.blocks
+    errors = [fit.errors if blocks is None else fit.errors_without(blocks) for fit in (new, old)]
+    weights = min((each.weights for each in errors), key=lambda own: float(own.log().std(correction=0)))
+    scaled = ((weights / weights.mean()).sqrt() * each.values for each in errors)
+    new_losses, old_losses = ((own if blocks is None else decorrelated(own, blocks)).square() for own in scaled)
     savings, loss = old_losses - new_losses, max(float(old_losses.mean()), settings.PRECISION)
     error = float(savings.std(correction=0)) / len(savings) ** 0.5
     # Two fits that hardly differ have a tiny standard error, but less than one row's loss is no reason to change.

@@ -72,7 +72,7 @@ def shown_noise(fit: Fit, mean: Function, joint_dims: Sequence[int]) -> Noise:
     profile = dataclasses.replace(profile, log_variance=profile.log_variance - level)
     heeded, ratio = _likeliest_share((errors.y * sds).square(), profile(X), problem.family.is_log_concave)
     variance = fit.gaussian.noise * fit.rows.noise_unit * ratio
-    return Noise(old.choice, profile, heeded, float(problem.shift(variance)) if problem.is_conjugate else 0.0)
+    return Noise(old.choice, profile, heeded, float(problem.noise_shift(variance)) if problem.is_conjugate else 0.0)
 
 
 def _likeliest_share(squares: Tensor, variances: Tensor, is_of_squares: bool) -> tuple[float, Tensor]:
@@ -97,7 +97,8 @@ def for_new_rows(fit: Fit, shown: Noise) -> Noise:
     problem, noise = fit.rows.problem, fit.rows.problem.noise
     if noise.profile is None and shown.profile is not None:
         noise = dataclasses.replace(noise, profile=shown.profile)
-    if not (problem.learns_form and can_be_read(fit)):
+    is_mostly_shared = fit.rows.sharing is not None and fit.rows.sharing.ratio > 1  # That part is taken to be normal.
+    if is_mostly_shared or not (problem.learns_form and can_be_read(fit)):
         return noise
     standardised = errors_of(fit, fit.mode)
     X, errors = standardised.X, standardised.y

@@ -29,6 +29,7 @@ from torchmaxmod.maxmod.moves.restarts import short_start, smooth_start
 from torchmaxmod.maxmod.moves.ridges import ridges
 from torchmaxmod.maxmod.moves.seasons import hidden_seasons, seasons
 from torchmaxmod.maxmod.moves.shape import forced_kinks, halved_cells, hats
+from torchmaxmod.maxmod.moves.shared_errors import own_errors, shared_errors
 from torchmaxmod.maxmod.moves.structure import structure
 from torchmaxmod.maxmod.openings import planned
 from torchmaxmod.maxmod.paper import single_moves
@@ -72,6 +73,8 @@ class Policy:
         counts_parameters: Whether the noise is raised for the rows that fitted parameters have used up.
         looks_for_ripples: Whether the joint pilot also starts from a lengthscale as short as the rows can show.
         checks_residuals: Whether structure that the final fit leaves gets a warning.
+        merges_copies: Whether rows that are clearly copies count once.
+        tested_dims: Inputs whose shape is put on the fit afterwards. The errors may drift along them all the same.
     """
 
     on_sketch: tuple[Turn, ...]
@@ -90,6 +93,8 @@ class Policy:
     counts_parameters: bool = True
     looks_for_ripples: bool = True
     checks_residuals: bool = True
+    merges_copies: bool = True
+    tested_dims: tuple[int, ...] = ()
 
     def on_grids(self) -> "Policy":
         """Without blocks that bring a prior of their own."""
@@ -106,6 +111,7 @@ DEFAULT = Policy(
         Turn(hidden_seasons),
         Turn(inputs, most=3),
         _REPAIRS,
+        Turn(shared_errors),
         Turn(smooth_start),
         Turn(noise, slope_noise, most=3),
         Turn(family),
@@ -120,6 +126,7 @@ DEFAULT = Policy(
         Turn(fibres),
         Turn(ridges),
         Turn(halved_cells, forced_kinks, most=2),
+        Turn(own_errors, shared_errors),
         _HEAVY_ROWS,
     ),
     on_all_rows=(Turn(sharper_jumps, most=3), Turn(seasons, structure, most=3), _HEAVY_ROWS),
@@ -145,6 +152,7 @@ LEARNT_FEATURES = Policy(
     allows_gridless=False,
     looks_for_ripples=False,
     checks_residuals=False,
+    merges_copies=False,
 )
 
 # An optimisation has yet to explore its inputs, so it keeps them all.
@@ -155,6 +163,7 @@ _OPTIMISATION = dataclasses.replace(
     most_grid_levels=size_limits.GRID_LEVELS,
     unknown=(0.0, 1 / GATHERED),
     counts_parameters=False,
+    merges_copies=False,  # It repeats a run in order to learn whether there is noise.
 )
 _EXPLORATION = dataclasses.replace(
     _OPTIMISATION,

@@ -32,6 +32,8 @@ from torchmaxmod.maxmod.rounds import Grown, all_rounds, criterion, recorded
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.train import settled, train
 from torchmaxmod.maxmod.working_rows import Assumptions, WorkingRows
+from torchmaxmod.problem.copies import shows_copies
+from torchmaxmod.problem.dependence import Dependence
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
@@ -67,6 +69,8 @@ class Search:
         kernel = own.covar_module
         if not isinstance(kernel, AnovaKernel) or not all(p.requires_grad for p in kernel.parameters()):
             policy = policy.on_grids()  # A block's own prior must not stand in for a kernel that the user has chosen.
+        has_copies = policy.merges_copies and problem.rows.exact is None and shows_copies(problem.rows, problem.group)
+        problem = dataclasses.replace(problem, dependence=Dependence(bool(has_copies)))
         self._given, self._own, self.start, self.options, self.policy = problem, own, start, options, policy
         self._ranks = problem.group, problem.domain.device
         self.trials, self.stopped = list[Trial](), "running"
@@ -151,7 +155,8 @@ class Search:
         level = self.fit.trained.pilot.noise * self.fit.rows.noise_unit * bool(learnt.noise.slope_ratios)
         noise = self._for_new_rows or learnt.noise
         noise = dataclasses.replace(noise, slope_ratios=learnt.noise.slope_ratios, slope_level=level)
-        return dataclasses.replace(self._problems[self.fit.rows.family], parameters=learnt.parameters, noise=noise)
+        problem, dependence = self._problems[self.fit.rows.family], self.fit.rows.dependence(self.fit.pilot.noise)
+        return dataclasses.replace(problem, parameters=learnt.parameters, noise=noise, dependence=dependence)
 
     @property
     def own(self) -> Hyperparameters:

@@ -53,7 +53,8 @@ def shortfall(search: Search, solution: Solution) -> str | None:
 
     def residuals_of(data: Data) -> Tensor:
         fitted = solution.values(data.X)
-        return data.y - (solution.problem.loc + solution.problem.scale * fitted - rows.problem.loc) / rows.problem.scale
+        fitted = (solution.problem.loc + solution.problem.scale * fitted - rows.problem.loc) / rows.problem.scale
+        return data.own_errors(data.y - fitted)
 
     data, residuals = rows.data, residuals_of(rows.data)
     left = float(total(data.weights @ residuals.square(), data.group) / data.total_weight)

@@ -100,7 +100,7 @@ class Survey:
     def joint(self, family: FamilyAndLink) -> Joint | None:
         """For the sketch under that family; `None` if the options or the number of inputs rule interactions out."""
         sketch, (seen, joint) = self.sketches[family], self._joints.get(family, (None, None))
-        if seen is None or seen.rows.problem.noise != sketch.rows.problem.noise:
+        if seen is None or seen.rows.problem.noise != sketch.rows.problem.noise or not _share_alike(seen, sketch):
             self._joints[family] = sketch, (joint := self._trained_joint(sketch, joint))
         return joint
 
@@ -145,6 +145,11 @@ class Survey:
         if rows.seen is not None:
             as_sum = as_sum.climbed(settings.WARM_ITERATIONS, spec.context.options.deadline)
         return Joint(joint, joint.trained.value - as_sum.value)
+
+
+def _share_alike(first: Fit, second: Fit) -> bool:
+    own, other = first.rows.sharing, second.rows.sharing
+    return other is None if own is None else own.has_units_of(other)
 
 
 def _pruned(joint: Fit, kept: Collection[int]) -> Fit:

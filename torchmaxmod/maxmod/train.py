@@ -38,7 +38,7 @@ def settled(fit: Fit, slope_noise: bool = False) -> Fit:
         find_update = functools.partial(updated, fit, slope_noise)
         if fit.spec.is_late() or (update := from_first_rank(find_update, fit.rows.group, fit.rows.device)) is None:
             break
-        rows = fit.rows.under(update.noise).around(update.anchor)
+        rows = fit.rows.under(update.noise).under_sharing(update.sharing).around(update.anchor)
         spec = dataclasses.replace(fit.spec, rows=rows, layout=update.layout)
         fit = _climbed(spec, [update.pilot], settings.QUICK_ITERATIONS)
     return fit

@@ -1,13 +1,15 @@
 """What Newton's steps take as given, and how a fit renews it.
 
-That is where a family is linearised, how noisy observed derivatives are, and how much the levels of a large category
-shift the function. The two variances follow MacKay's rule (1992): squares over their degrees of freedom.
+That is where a family is linearised, how noisy observed derivatives are, how much the levels of a large category shift
+the function, and how large the errors are that rows share. The first two variances follow MacKay's rule (1992):
+squares over their degrees of freedom.
 """
 
 import dataclasses
 import math
 from typing import NamedTuple
 
+import numpy as np
 import scipy.optimize
 import torch
 
@@ -16,9 +18,11 @@ from torchmaxmod.basis.gridless import LevelBlock
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.common.numerics import NEGLIGIBLE
+from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.levels import LevelSpace
-from torchmaxmod.gp.noise import LEARNT_FLOOR
+from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.gp.shared import SharedData, Sharing
 from torchmaxmod.gp.slopes import WithSlopes
 from torchmaxmod.maxmod.fit import Fit
 from torchmaxmod.maxmod.working_rows import Anchor
@@ -26,6 +30,10 @@ from torchmaxmod.problem.noise import Noise
 
 WORTHWHILE = 1.0  # An update is made if it is expected to gain this many nats,
 DISPERSION_STEP = 0.05  # or changes a dispersion by this share.
+PRECISE = 0.2  # Shared errors are sized to within so many nats, since they set the width of the bands.
+MOSTLY_DRIFT = 20.0  # Drift is at most this many times the noise. Rows with less noise would pass for clean.
+SHORTEST_DRIFT = 0.1  # In units. Neighbouring ones are then as good as independent.
+FEWEST_LENGTHS = 10  # Drift forgets its past this often along its input. What wanders more slowly is function.
 TOO_FEW_SLOPES = 2  # So many slopes fit a parabola whatever they are, and so show nothing of their noise.
 
 
@@ -36,26 +44,33 @@ class Update(NamedTuple):
     noise: Noise
     layout: Layout
     pilot: Pilot
+    sharing: Sharing | None
     gain: float = 0.0
 
 
 def updated(fit: Fit, slope_noise: bool) -> Update | None:
     """`None` if the fit has settled. The noise of observed derivatives is renewed only under `slope_noise`."""
     rows = fit.rows
-    update = Update(rows.anchor, rows.problem.noise, fit.layout, fit.trained.pilot)
+    update = Update(rows.anchor, rows.problem.noise, fit.layout, fit.trained.pilot, rows.sharing)
     if not rows.problem.is_conjugate:
         update = _relinearised(update, fit)
     if slope_noise and isinstance(rows.data, WithSlopes):
         update = _with_slope_noise(update, fit)
     if fit.layout.levels is not None:
         update = _with_shift_variance(update, fit)
+    if isinstance(rows.data, SharedData):
+        update = _with_shared_errors(update, fit, rows.data)
     return update if update.gain > WORTHWHILE else None
 
 
 def _relinearised(update: Update, fit: Fit) -> Update:
     """At `fit`, with the dispersion and the family's other parameters that suit it."""
     rows, problem, table = fit.rows, fit.rows.problem, fit.rows.picked
-    level, values = problem.loc + table.offsets, problem.scale * evaluation.evaluate(*fit.function, table.X)
+    data, effects, taken_up = rows.data, None, 0.0
+    if isinstance(data, SharedData):
+        effects, taken_up = data.effects(data.y - data.observed(*fit.function)), float(data.leverages.mean())
+    level = problem.loc + table.offsets
+    values = problem.scale * (evaluation.evaluate(*fit.function, table.X) + rows.at_rows(effects, table))
 
     def loss(share: float, dispersion: float) -> float:
         return -float(rows.likelihood(table, dispersion).log_density(table.y, level + share * values).sum())
@@ -70,7 +85,7 @@ def _relinearised(update: Update, fit: Fit) -> Update:
         dispersion = fit.pilot.noise * rows.noise_unit
     else:
         # As in restricted maximum likelihood, the rows that the fit has used up do not count towards a variance.
-        used = 1 - float(fit.gaussian.residual_freedom()) / fit.gaussian.rows.count
+        used = 1 - (1 - taken_up) * float(fit.gaussian.residual_freedom()) / fit.gaussian.rows.count
         spent = 0.0 if problem.family.is_discrete else rows.sample.count * used
         centre, reach = math.log(problem.dispersion_unit), -math.log(LEARNT_FLOOR) / 2
         ends = centre - reach * (1 if problem.family.is_discrete else 2), centre + reach
@@ -82,7 +97,9 @@ def _relinearised(update: Update, fit: Fit) -> Update:
     gain = float(rows.sample.weights @ change.square()) / (2 * fit.pilot.noise)
     if rows.anchor is None or abs(math.log(dispersion / rows.dispersion)) > DISPERSION_STEP:
         gain = math.inf
-    anchor = Anchor(fit.basis, share * fit.coefficients, dispersion, parameters)
+    anchor = Anchor(
+        fit.basis, share * fit.coefficients, dispersion, parameters, None if effects is None else share * effects
+    )
     return update._replace(anchor=anchor, pilot=fit.pilot, gain=update.gain + gain)
 
 
@@ -124,6 +141,32 @@ def _with_shift_variance(update: Update, fit: Fit) -> Update:
         pilot = pilot.with_noise(pilot.noise * gaussian.noise_ratio())
         gain += _variance_gain(pilot.noise / update.pilot.noise, gaussian.rows.count)
     return update._replace(layout=layout, pilot=pilot, gain=update.gain + gain)
+
+
+def _with_shared_errors(update: Update, fit: Fit, data: SharedData) -> Update:
+    """With the likeliest size and memory of the shared errors under the present kernel, and the noise beside them."""
+    sharing, prior, pilot = data.sharing, fit.trained.gaussian.prior, fit.trained.pilot
+
+    def at(logs: np.ndarray) -> SharedData:
+        return data.resized(math.exp(logs[1]), math.exp(-math.exp(-logs[2])) if sharing.memory else 0.0)
+
+    def loss(logs: np.ndarray) -> float:
+        # A few groups often agree by chance, so this prior keeps their variance from vanishing (Chung et al., 2013).
+        log_prior = (logs[0] + logs[1]) / 2 * (sharing.dim is None)
+        return (
+            -float(condition(prior, at(logs), data.y.new_tensor(math.exp(logs[0]))).log_marginal_likelihood())
+            - log_prior
+        )
+
+    ratios = 1 / HEAVIEST, MOSTLY_DRIFT if sharing.memory else HEAVIEST
+    lengths = SHORTEST_DRIFT, max(sharing.count / FEWEST_LENGTHS, SHORTEST_DRIFT) if sharing.memory else SHORTEST_DRIFT
+    box = np.log([pilot.noise_range, ratios, lengths])
+    start = np.log([pilot.noise, float(sharing.ratio), max(sharing.length, SHORTEST_DRIFT)]).clip(*box.T)
+    options = {"gtol": math.sqrt(PRECISE), "eps": 1e-4, "maxiter": settings.WARM_ITERATIONS}
+    found = scipy.optimize.minimize(loss, start, method="L-BFGS-B", bounds=box, options=options)
+    gain = (loss(start) - found.fun) * WORTHWHILE / PRECISE
+    pilot = update.pilot.with_noise(math.exp(found.x[0]))
+    return update._replace(pilot=pilot, sharing=at(found.x).sharing, gain=update.gain + gain)
 
 
 def _variance_gain(ratio: float, freedom: float) -> float:

@@ -19,8 +19,10 @@ from torchmaxmod.families.links import Link
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
+from torchmaxmod.gp.shared import SharedData, Sharing
 from torchmaxmod.gp.slopes import with_slopes
 from torchmaxmod.maxmod.subsample import representative, screened, with_ties_restored
+from torchmaxmod.problem.dependence import Dependence
 from torchmaxmod.problem.noise import Noise
 from torchmaxmod.problem.problem import Problem
 
@@ -29,12 +31,16 @@ FamilyAndLink = tuple[type[Family], Link]
 
 
 class Anchor(NamedTuple):
-    """The function and the family's parameters around which rows that are not normal are replaced by normal ones."""
+    """The function and the family's parameters around which rows that are not normal are replaced by normal ones.
+
+    Rows that share errors also have the `effects` of their units, on the scale of the coefficients.
+    """
 
     basis: HatBasis
     coefficients: Tensor
     dispersion: float
     parameters: tuple[float, ...]
+    effects: Tensor | None = None
 
 
 class Assumptions(NamedTuple):
@@ -64,15 +70,16 @@ class RowTable(NamedTuple):
     weights: Tensor
     sizes: Tensor
     sides: Tensor
+    groups: Tensor
     X: Tensor
     slopes: Tensor | None
     offsets: Tensor | float = 0.0
 
     @classmethod
     def unpacked(cls, columns: Tensor, inputs: int) -> "RowTable":
-        y, weights, sizes, sides = columns[:, :4].unbind(1)
-        X, slopes = columns[:, 4 : 4 + inputs].contiguous(), columns[:, 4 + inputs :]
-        return cls(y, weights, sizes, sides, X, slopes if slopes.numel() else None)
+        y, weights, sizes, sides, groups = columns[:, :5].unbind(1)
+        X, slopes = columns[:, 5 : 5 + inputs].contiguous(), columns[:, 5 + inputs :]
+        return cls(y, weights, sizes, sides, groups, X, slopes if slopes.numel() else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +95,7 @@ class WorkingRows:
         tempering: As `TEMPERING`.
         seen: If it is given, a fit sees only about so many observations of `picked`.
         sees_all: Whether it sees the `screened` rows of all ranks instead.
+        sharing: Which rows share an error, if any do.
     """
 
     problem: Problem
@@ -98,17 +106,20 @@ class WorkingRows:
     tempering: float = TEMPERING
     seen: int | None = None
     sees_all: bool = False
+    sharing: Sharing | None = None
 
     @classmethod
     def of(cls, problem: Problem, own: Hyperparameters) -> "WorkingRows":
         """With sharded rows, every rank must call this, and all pick the same rows."""
+        problem = problem.once
         family, rows, some = problem.family, problem.rows, screened(problem)
         given_noise = problem.is_conjugate and not own.learns_noise
         weights = own.weights(problem)
         if given_noise:
             weights = own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
         y = problem.targets if problem.is_conjugate else rows.y
-        parts = y, weights, rows.sizes_or_ones, torch.zeros_like(y) if rows.sides is None else rows.sides
+        sides, groups = (y.new_zeros(()).expand_as(y) if part is None else part for part in (rows.sides, rows.groups))
+        parts = y, weights, rows.sizes_or_ones, sides, groups
         wide = [part[some] for part in (rows.X, problem.slopes) if part is not None]
         columns, inputs = torch.cat([torch.stack([part[some] for part in parts], 1), *wide], 1), rows.X.shape[1]
         picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem), inputs)
@@ -126,7 +137,26 @@ class WorkingRows:
         problem = dataclasses.replace(problem, loc=loc, scale=scale, spread=scale)
         # The working residual of a censored row is no sample of noise.
         is_scale = family.is_scale and rows.sides is None
-        return cls(problem, picked, RowTable.unpacked(columns, inputs), given_noise or not is_scale)
+        found = cls(problem, picked, RowTable.unpacked(columns, inputs), given_noise or not is_scale)
+        # If each row is a group, its error is just noise.
+        has_groups = rows.groups is not None and 1 < (sharing := Sharing.among(rows, None, 1.0)).count < len(y)
+        return found.under_sharing(sharing) if has_groups else found
+
+    def under_sharing(self, sharing: Sharing | None) -> "WorkingRows":
+        """With other shared errors, or none."""
+        if sharing is self.sharing:
+            return self
+        anchor = self.anchor
+        if anchor is not None and not (sharing and sharing.has_units_of(self.sharing)):
+            anchor = anchor._replace(effects=None)
+        return dataclasses.replace(self, sharing=sharing, anchor=anchor)
+
+    def dependence(self, noise: float) -> Dependence:
+        """What these rows assume under a pilot with that `noise`, on the link's scale."""
+        has_copies, sharing = self.problem.dependence.has_copies, self.sharing
+        if sharing is None:
+            return Dependence(has_copies)
+        return Dependence(has_copies, float(sharing.ratio) * noise * self.problem.scale**2, sharing.dim, sharing.memory)
 
     def around(self, anchor: Anchor | None) -> "WorkingRows":
         """Linearised at `anchor`, and with the family's parameters that it holds."""
@@ -270,7 +300,8 @@ class WorkingRows:
             return (data.by_label(weights * values[: data.count]) / data.by_label(weights))[:count]
 
         dispersion = residuals.new_tensor(noise * (problem.scale**2 if self.known_noise else self.noise_unit))
-        level = problem.loc + problem.shift(dispersion) + means(torch.zeros_like(table.y) + table.offsets)
+        shift = dataclasses.replace(problem, dependence=self.dependence(noise)).shift(dispersion)
+        level = problem.loc + shift + means(torch.zeros_like(table.y) + table.offsets)
         predictions = problem.link.inverse(level + problem.scale * (data.merged.y[:count] - residuals))
         if not problem.family.is_additive:
             return Errors(residuals, data.merged.weights[:count], predictions)
@@ -290,6 +321,8 @@ class WorkingRows:
         if self.problem.is_additive:
             weights = (1 + self.tempering) / (weights.clamp_max(HEAVIEST).reciprocal() + self.tempering)
         values = Data(table.X, (targets - table.offsets - self.problem.loc) / self.problem.scale, weights, group)
+        if self.sharing is not None:
+            return SharedData(values, self.sharing.units(table.X, table.groups), self.sharing)
         if table.slopes is None:
             return values
         slope_weights = self.problem.slope_weights(self.typical_weight) / self.typical_weight
@@ -313,9 +346,16 @@ class WorkingRows:
         """The anchor at some rows, on the link's scale."""
         problem, anchor, level = self.problem, self.anchor, self.problem.loc + table.offsets
         if anchor is not None:
-            return level + problem.scale * evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
+            values = evaluation.evaluate(anchor.basis, anchor.coefficients, table.X)
+            return level + problem.scale * (values + self.at_rows(anchor.effects, table))
         start = self.likelihood(table, self.dispersion).start(table.y)
         return torch.zeros_like(table.y) + level if start is None else start
+
+    def at_rows(self, effects: Tensor | None, table: RowTable) -> Tensor | float:
+        """From the errors of the units, those of some rows."""
+        if effects is None or self.sharing is None:
+            return 0.0
+        return effects[self.sharing.units(table.X, table.groups)]
 
     def normal_rows(self, table: RowTable) -> tuple[Tensor, Tensor]:
         """Targets with normal noise, and their weights. The pilot's noise stands for any dispersion that is a scale."""

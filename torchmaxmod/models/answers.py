@@ -143,7 +143,7 @@ class Answers:
 
     def left_out(self, levels: list[float], most: int | None = None) -> LeaveOneOut:
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
-        weights = self._modules.sample_weights(self.problem)
+        weights = self._modules.sample_weights(self.solution.problem)
         ends = self.solution.problem.domain.new_tensor(levels)
         return leave_one_out(self.solution, weights, ends, self.solver, self.extrapolation, most)
 
@@ -152,7 +152,7 @@ def sources(model: torch.nn.Module, state: State) -> list[Any]:
     """All that the answers of a `model` in that state depend on."""
     problem = state.problem
     found = [*vars(problem.rows).values(), problem.domain, problem.loc, problem.scale, problem.family, problem.link]
-    found += [problem.parameters, problem.noise, problem.columns, state.basis, model.solver]
+    found += [problem.parameters, problem.noise, problem.dependence, problem.columns, state.basis, model.solver]
     modules: list[Any] = [model]
     for module in modules:  # It grows as it is walked. This runs at every call, and `parameters()` is slow.
         held = vars(module)

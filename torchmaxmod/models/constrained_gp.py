@@ -80,6 +80,9 @@ class ConstrainedGP(gpytorch.models.GP):
         train_gradients: `n x D` observed derivatives of y, in the user's units, with NaN where there is none. They may
             be exact or noisy: the fit learns a noise for those along each input. They go with `"gaussian"`,
             `"lognormal"` and `"auto"`.
+        groups: A label for each row, such as its subject, batch or site. Rows with one label share an error, whose
+            size the fit learns. They are left out together, and predictions and bands are of the function without it.
+            A new observation is one of a new group.
         trials: Under `"binomial"`, what each row's successes are out of; by default 1.
         exposure: For other counts and for amounts, the time or size that each row was observed for; by default 1.
         categorical: Columns whose numbers are codes of unordered levels. A DataFrame's types speak for themselves.
@@ -113,6 +116,7 @@ class ConstrainedGP(gpytorch.models.GP):
         censoring: Numbers | None = None,
         train_Yvar: Numbers | None = None,
         train_gradients: Table | None = None,
+        groups: Table | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         categorical: Iterable[int | str] = (),
@@ -139,6 +143,7 @@ class ConstrainedGP(gpytorch.models.GP):
             censoring=censoring,
             train_Yvar=train_Yvar,
             train_gradients=train_gradients,
+            groups=groups,
             trials=trials,
             exposure=exposure,
             categorical=categorical,
@@ -221,6 +226,7 @@ class ConstrainedGP(gpytorch.models.GP):
         exposure: Numbers | None = None,
         censoring: Numbers | None = None,
         train_gradients: Table | None = None,
+        groups: Table | None = None,
     ) -> None:
         """Replace the data, keeping the knots, the hyperparameters and the scale of y.
 
@@ -235,8 +241,9 @@ class ConstrainedGP(gpytorch.models.GP):
             exposure: The new exposures; by default the old.
             censoring: The new censoring, for a model that was built with some; by default the old.
             train_gradients: The new derivatives. A model that has some needs them with any new inputs or targets.
+            groups: The new labels, for a model that was built with some; by default the old.
         """
-        given = NewRows(inputs, targets, train_Yvar, trials, exposure, censoring, train_gradients)
+        given = NewRows(inputs, targets, train_Yvar, trials, exposure, censoring, train_gradients, groups)
         self._take_rows(self.state.with_rows(*given.in_place_of(self.problem, strict)))
 
     def add_data(
@@ -249,6 +256,7 @@ class ConstrainedGP(gpytorch.models.GP):
         exposure: Numbers | None = None,
         censoring: Numbers | None = None,
         train_gradients: Table | None = None,
+        groups: Table | None = None,
     ) -> None:
         """Append rows, keeping the knots, the hyperparameters and the scale of y. The options are of the new rows.
 
@@ -261,7 +269,7 @@ class ConstrainedGP(gpytorch.models.GP):
             or self.hyperparameters.has_weights
         ):
             raise UnsupportedError("This model's likelihood has a weight for each row. Build a new one on all rows.")
-        given, old = NewRows(X, y, train_Yvar, trials, exposure, censoring, train_gradients), self.answers()
+        given, old = NewRows(X, y, train_Yvar, trials, exposure, censoring, train_gradients, groups), self.answers()
         known = self.hyperparameters.known_data()
         self._take_rows(self.state.with_rows(*given.appended_to(self.problem)))
         self.hyperparameters.carry_over(known, self.problem)
@@ -360,8 +368,9 @@ class ConstrainedGP(gpytorch.models.GP):
         draws = answers.draws(num_samples, seed, method)
         if draws.noise_left < 1:
             outcome = answers.outcome(observation_noise, X, sizes, draws.noise_left)
+        shared = None if outcome is None else answers.solution.of_new_groups
         return Posterior(
-            draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean, query.dtype
+            draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean, query.dtype, shared
         )
 
     def solve_for(

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmaxmod.errors import FileFormatError
 
 FORMAT = "torchmaxmod"
-VERSION = 9
+VERSION = 10
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 

@@ -74,6 +74,8 @@ def _outcomes(answers: Answers, draws: Draws, paths: Paths) -> FrozenOutcomes:
         block = curves.block
         own = HatBasis.on([[block.axis]], block.axes)
         runs = Frozen(own, problem.scale * (block.loadings * block.run_sds).mT, UNBOUNDED)
+    elif problem.is_conjugate and problem.dependence.variance:
+        runs = Frozen(HatBasis({}), problem.domain.new_tensor([[problem.dependence.variance**0.5]]), UNBOUNDED)
     spread = FrozenSpread(draws.noise_left * solution.noise, problem.noise.profile, runs)
     X = problem.typical_X[:: 1 + len(problem.typical_X) // PROBES]
     latent = paths.loc + paths.scale * paths.ordinary.standardised(draws.coefficients[:ROUGH_DRAWS], X)
@@ -92,7 +94,7 @@ def _outcomes(answers: Answers, draws: Draws, paths: Paths) -> FrozenOutcomes:
     spreads = least * (2 * most / least) ** steps
     ranks = torch.arange(count := len(draws.coefficients), device=like.device)
     scores = torch.special.ndtri((scattered(ranks).argsort().argsort().to(like) + 1 / 2) / count)
-    expected, one = responses.expand(count, -1), like.new_ones(())
+    expected, one = solution.of_new_groups(responses.expand(count, -1)), like.new_ones(())
     parts = [problem.outcome(own**2, one).at_scores(expected, scores[:, None].expand_as(expected)) for own in spreads]
     table = torch.stack(parts).permute(2, 0, 1)
     limits = (

@@ -20,6 +20,7 @@ from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian, data_covariance
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.laplace import approximate
+from torchmaxmod.gp.noise import of_kept
 from torchmaxmod.gp.prior import Prior
 from torchmaxmod.problem.problem import Problem
 
@@ -98,13 +99,13 @@ def _log_density(
 ) -> Tensor:
     rows = dataclasses.replace(problem.rows, X=X, y=as_column(targets, "The targets", X))
     rows.check_for(problem.family, problem.link, problem.group)
-    problem = dataclasses.replace(problem, rows=rows)
+    problem = dataclasses.replace(problem, rows=rows).once
     if (family := modules.family(problem)) is not None:
         laplace = approximate(problem, prior, family, lambda gaussian: gaussian.mean)
         return laplace.log_marginal_likelihood() + counted(laplace.gaussian)
-    terms = problem.family.log_jacobian(rows.y)
+    terms = problem.family.log_jacobian(problem.rows.y)
     jacobian = total(terms.detach().sum(), problem.group) + (terms - terms.detach()).sum()
-    gaussian = condition(prior, *modules.data(problem, noise))
+    gaussian = condition(prior, *modules.data(problem, of_kept(noise, problem)))
     return (
         gaussian.log_marginal_likelihood()
         + counted(gaussian)

@@ -24,6 +24,7 @@ class NewRows:
     exposure: Numbers | None
     censoring: Numbers | None
     train_gradients: Table | None
+    groups: Table | None
 
     def in_place_of(self, problem: Problem, strict: bool) -> tuple[Observations, OutputAxis | None]:
         """All rows, with what is not given taken from the old ones; and the axis that describes them."""
@@ -32,6 +33,8 @@ class NewRows:
             raise InputError(
                 "The old train_gradients are of the old rows. Pass new ones, with NaN where there is none."
             )
+        if self.groups is None and old.groups is not None and self.X is not None and not strict:
+            raise InputError("The old groups are of the old rows. Pass new ones, as groups=.")
         rows, axis = self._read(problem, old)
         if strict and len(rows.X) != len(old.X):
             raise InputError(
@@ -45,7 +48,7 @@ class NewRows:
         if self.X is None or self.y is None:
             raise InputError("add_data takes the inputs and the targets of the new rows.")
         old, name = problem.rows, problem.family.size_name
-        for option, known in {"train_Yvar": old.variances, name: old.sizes}.items():
+        for option, known in {"train_Yvar": old.variances, name: old.sizes, "groups": old.groups}.items():
             if option and known is not None and getattr(self, option) is None:
                 raise InputError(f"The model was built with {option}, so pass that of the new rows too.")
         new, axis = self._read(problem, None)
@@ -76,13 +79,16 @@ class NewRows:
                 "y": old.y,
                 "train_Yvar": old.variances,
                 "censoring": old.sides,
+                "groups": old.groups,
                 problem.family.size_name: old.sizes,
             }
             given = {name: kept.get(name) if value is None else value for name, value in given.items()}
         gradients = problem.columns.gradients(given["train_gradients"], X)
         gradients = old.gradients if gradients is None and old is not None else gradients
         sizes = {name: given[name] for name in ("trials", "exposure")}
-        rows = Observations.of(X, given["y"], given["train_Yvar"], sizes, given["censoring"], gradients)
+        rows = Observations.of(
+            X, given["y"], given["train_Yvar"], sizes, given["censoring"], gradients, given["groups"]
+        )
         if rows.exact is not None and problem.rows.exact is None and problem.output_axis is not None:
             raise UnsupportedError("output_axis does not go with exact rows. Give positive train_Yvar.")
         return rows, axis
@@ -94,5 +100,7 @@ class NewRows:
             raise InputError("This model learns its noise. Build a new one to pass train_Yvar.")
         if self.censoring is not None and old.sides is None:
             raise InputError("This model was built without censoring. Build a new one to pass it.")
+        if self.groups is not None and old.groups is None:
+            raise InputError("This model was built without groups. Build a new one to pass them.")
         if self.train_gradients is not None and old.gradients is None:
             raise InputError("This model was built without train_gradients. Build a new one to pass them.")

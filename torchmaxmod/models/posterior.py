@@ -34,10 +34,11 @@ class Posterior:
         diagnostics: Diagnostics,
         mean: Tensor | None = None,
         dtype: torch.dtype | None = None,
+        of_new_groups: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self._paths, self._coefficients, self._X, self._outcome = paths, coefficients, X.clone(), outcome
         self._mean, self.diagnostics = coefficients.mean(0) if mean is None else mean, diagnostics
-        self._dtype = dtype or X.dtype
+        self._dtype, self._of_new_groups = dtype or X.dtype, of_new_groups
         self._moments: dict[tuple[str, bool], Tensor] = {}
 
     @property
@@ -105,9 +106,12 @@ class Posterior:
         chunks: Iterable[tuple[Tensor, Family | None]] = list(zip(points, outcomes, strict=True))
         if len(points) > 1:  # Making a bar takes longer than a small query does.
             chunks = progress("Predicting", "chunks", chunks)
-        parts = [summary(self._paths(self._coefficients, X), part) for X, part in chunks]
-        whole = torch.cat(parts, -1)
+        whole = torch.cat([summary(self._expected(X), part) for X, part in chunks], -1)
         return whole.reshape(whole.shape[:-1] + shape).to(self._dtype)
+
+    def _expected(self, X: Tensor) -> Tensor:
+        values = self._paths(self._coefficients, X)
+        return values if self._of_new_groups is None else self._of_new_groups(values)
 
 
 def as_levels(value: Numbers, device: torch.device) -> Tensor:

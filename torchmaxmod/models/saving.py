@@ -42,6 +42,7 @@ def save(
         "sizes": rows.sizes,
         "censoring": rows.sides,
         "train_gradients": rows.gradients,
+        "groups": rows.groups,
         "columns": [dataclasses.astuple(column) for column in problem.columns.types],
         "domain_given": problem.domain_given,
         "has_knots": state.has_knots,
@@ -92,10 +93,11 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
             raise FileFormatError(f"A file cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
         with torch.device(device):
             arguments[name] = builders[name](content[name])
-    if content.get("output_axis") and "output_axis" not in taken and not passed_on:
-        raise UnsupportedError(
-            f"The file is of curves, and {kind.__name__} takes no output_axis. Use ConstrainedGP.load."
-        )
+    for name, what in (("output_axis", "curves"), ("groups", "groups")):
+        if content.get(name) is not None and name not in taken and not passed_on:
+            raise UnsupportedError(
+                f"The file is of {what}, and {kind.__name__} takes no {name}. Use ConstrainedGP.load."
+            )
     state = content["state"]
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
@@ -112,7 +114,7 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
             point.x = (landmarks.Face if isinstance(point.x, dict) else landmarks.Codes)(point.x)
     if family in FAMILIES and (size_name := FAMILIES[family].size_name):
         arguments[size_name] = content["sizes"]
-    for name in ("censoring", "train_gradients"):  # from formats 6 and 7 on
+    for name in ("censoring", "train_gradients", "groups"):  # from formats 6, 7 and 10 on
         if content.get(name) is not None:
             arguments[name] = content[name]
     model = kind(

@@ -19,6 +19,7 @@ from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
 from torchmaxmod.families import FAMILIES, check_sizes
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns, read_columns
+from torchmaxmod.problem.dependence import Dependence
 from torchmaxmod.problem.domain import check_inside, checked_basis, domain_of, periods_of
 from torchmaxmod.problem.large_categories import check_levels
 from torchmaxmod.problem.noise import CHOICES, Noise
@@ -50,6 +51,7 @@ def encode(
     censoring: Numbers | None = None,
     train_Yvar: Numbers | None = None,
     train_gradients: Table | None = None,
+    groups: Table | None = None,
     domain: Domain | None = None,
     trials: Numbers | None = None,
     exposure: Numbers | None = None,
@@ -76,14 +78,16 @@ def encode(
         X = columns.rows(train_X)
     sizes, axis = {"trials": trials, "exposure": exposure}, None
     if output_axis is not None:
-        if train_gradients is not None or group is not None:
-            name = "process_group" if train_gradients is None else "train_gradients"
+        others = {"train_gradients": train_gradients, "process_group": group, "groups": groups}
+        for name in (name for name, given in others.items() if given is not None):
             raise UnsupportedError(f"output_axis does not go with {name}. Pass the curves in long form: a row a point.")
         axis, columns = read_axis(output_axis, columns, X.device)
         axis, X, train_Y, parts = axis.long_rows(X, train_Y, train_Yvar=train_Yvar, censoring=censoring, **sizes)
         train_Yvar, censoring, sizes = parts.pop("train_Yvar"), parts.pop("censoring"), parts
         domain = _with_axis_ends(domain, axis)
-    rows = Observations.of(X, train_Y, train_Yvar, sizes, censoring, columns.gradients(train_gradients, X))
+    rows = Observations.of(X, train_Y, train_Yvar, sizes, censoring, columns.gradients(train_gradients, X), groups)
+    if rows.groups is not None and len(rows.y) > 1 and (rows.groups == rows.groups[0]).all():
+        raise InputError("groups has one label only, so nothing shows how groups differ. Add others, or leave it out.")
     if group is not None and rows.exact is not None:
         raise UnsupportedError("Sharded rows cannot be interpolated exactly. Give positive train_Yvar.")
     if axis is not None and rows.exact is not None:
@@ -122,6 +126,7 @@ def encode(
         noise=Noise(str(noise)),
         stated_ends=tuple(sorted(stated)),
         output_axis=axis,
+        dependence=Dependence(variance=0.0 if groups is None else None),
     )
     if noise == "varying" and train_gradients is not None:
         raise InputError('noise="varying" does not go with train_gradients. Leave it out, or pass train_Yvar.')

@@ -18,6 +18,7 @@ def check_levels(problem: Problem) -> int | None:
         "Bounded, a constraint of your own, or a link that needs bounds": direction(problem.constraints, largest) != 0,
         "rows that must be met exactly": problem.rows.exact is not None,
         "train_gradients": problem.rows.gradients is not None,
+        "groups": problem.rows.groups is not None,
     }
     obstacle = next((name for name, applies in obstacles.items() if applies), None)
     for dim in (dim for dim in counts if obstacle or dim != largest):

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmaxmod.common import size_limits
 from torchmaxmod.common.arguments import as_column, as_tensor, as_variances
 from torchmaxmod.common.ranks import largest, total
-from torchmaxmod.common.types import Group, Numbers
+from torchmaxmod.common.types import Group, Numbers, Table
 from torchmaxmod.errors import InputError, UnsupportedError
 from torchmaxmod.families.base import Family, refuse_rows
 from torchmaxmod.families.links import Link
+from torchmaxmod.problem.dependence import group_codes
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Observations:
     sizes: Tensor | None = None  # trials, or exposures
     sides: Tensor | None = None  # -1 or 1 where the true value lies below or above y, and else 0
     gradients: Tensor | None = None  # `n x D`, with NaN where there is none
+    groups: Tensor | None = None  # the code of each row's label
 
     @classmethod
     def of(
@@ -34,6 +37,7 @@ class Observations:
         sizes: Mapping[str, Numbers | None] | None = None,
         censoring: Numbers | None = None,
         gradients: Tensor | None = None,
+        groups: Table | None = None,
     ) -> "Observations":
         """From inputs and gradients that the encoder has read. Of the named `sizes`, one at most is given."""
         variances = None if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", X).detach().clone()
@@ -52,7 +56,8 @@ class Observations:
                 f"train_gradients has {len(gradients)} rows and train_X has {len(X)}. Pass one for each row, with NaN "
                 "where a derivative is not known."
             )
-        return cls(X.clone(), y, variances, next(iter(columns), None), sides, gradients)
+        codes = None if groups is None else group_codes(groups, X)
+        return cls(X.clone(), y, variances, next(iter(columns), None), sides, gradients, codes)
 
     @property
     def exact(self) -> Tensor | None:
@@ -86,7 +91,18 @@ class Observations:
                 raise UnsupportedError("train_gradients does not go with sharded rows. Fit them in one process.")
             if len(self.gradients) != len(self.y):
                 raise InputError("The rows no longer match train_gradients. Pass all of them, or use set_train_data.")
+        if self.groups is not None:
+            self._check_groups(self.groups, group)
         family.check_rows(self.y.detach(), self.sizes_or_ones, own_link)
+
+    def _check_groups(self, codes: Tensor, group: Group) -> None:
+        obstacles = {"train_gradients": self.gradients, "exact rows": self.exact, "sharded rows": group}
+        for name in (name for name, given in obstacles.items() if given is not None):
+            raise UnsupportedError(f"groups does not go with {name}. Leave out one or the other.")
+        if len(codes) != len(self.y):
+            raise InputError("The rows no longer match groups. Pass all of them, or use set_train_data.")
+        remedy = "Fit a sample of the groups, or join those that belong together."
+        size_limits.check(len(codes.unique()), size_limits.GROUPS, "The number of groups", remedy)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
         """With `function` applied to each tensor."""

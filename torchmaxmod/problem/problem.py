@@ -29,6 +29,8 @@ from torchmaxmod.families.likelihood import Likelihood
 from torchmaxmod.families.links import Link
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.problem.columns import Columns
+from torchmaxmod.problem.copies import Copies, copies_in
+from torchmaxmod.problem.dependence import Dependence
 from torchmaxmod.problem.domain import check_inside, check_spans, checked_basis, stretch
 from torchmaxmod.problem.noise import Noise, shown_range
 from torchmaxmod.problem.observations import Observations
@@ -65,6 +67,8 @@ class Problem:
         noise_unit: The variance that the likelihood's noise counts in; BoTorch's may expect standardised targets.
         gathered_X: If the rows are sharded, `typical_X`, on the CPU. Any one rank must be able to predict alone.
         output_axis: If the user's rows are curves. All else here is in long form.
+        dependence: What a fit has found the rows to have in common.
+        copies: If these are the rows that count `once`, how they relate to the user's.
     """
 
     columns: Columns
@@ -91,6 +95,19 @@ class Problem:
     stated_ends: tuple[tuple[int, int], ...] = ()
     gathered_X: Tensor | None = None
     output_axis: OutputAxis | None = None
+    dependence: Dependence = Dependence()
+    copies: Copies | None = None
+
+    @property
+    def once(self) -> "Problem":
+        """With one row for each set of copies, if a fit has found such. Every rank must ask."""
+        return self._without_copies if self.dependence.has_copies and self.copies is None else self
+
+    @cached_property
+    def _without_copies(self) -> "Problem":
+        copies = copies_in(self.rows)
+        rows = self.rows.map(lambda part: part[copies.kept])
+        return dataclasses.replace(self, rows=rows, count=rows.count(self.group), copies=copies)
 
     @property
     def own_link(self) -> Link:
@@ -322,6 +339,15 @@ class Problem:
 
     def shift(self, noise: Tensor) -> Tensor | float:
         """What the link of the expected response exceeds the latent function by, under `noise`."""
+        return self.noise_shift(noise) + self.shared_shift
+
+    @property
+    def shared_shift(self) -> float:
+        """The part that errors which rows share cause. Under a logarithm they are factors, with a mean of 1."""
+        return self.link.sign * (self.dependence.variance or 0.0) / 2 * (self.link.name == "log")
+
+    def noise_shift(self, noise: Tensor) -> Tensor | float:
+        """The part that each row's own noise causes."""
         return self.noise.smearing * self.distribution(noise).shift(self.link) if self.link == self.own_link else 0.0
 
     def completed(self, basis: HatBasis, stretched: bool = False) -> HatBasis:

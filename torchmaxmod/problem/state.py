@@ -24,12 +24,14 @@ def write_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str)
     state[prefix + "_link"] = problem.domain.new_tensor(NAMES.index(problem.link.name), dtype=torch.long)
     state[prefix + "_family_parameters"] = problem.domain.new_tensor(problem.parameters)
     write_noise(problem.noise, state, prefix, problem.domain)
+    problem.dependence.write(state, prefix, problem.domain)
     state[prefix + "_noise_unit"] = problem.domain.new_tensor(problem.noise_unit)
 
 
 def read_scales(problem: Problem, state: MutableMapping[str, Any], prefix: str, missing: list[str]) -> Problem:
     """`problem` with what `write_scales` stored, which is taken out of `state`."""
     missing += [prefix + key for key in KEYS if prefix + key not in state]
+    problem = dataclasses.replace(problem, dependence=problem.dependence.read(state, prefix))
     own = (problem.domain, problem.loc, problem.scale)
     domain, loc, scale = (state.pop(prefix + key, value) for key, value in zip(KEYS, own, strict=True))
     if domain.shape != problem.domain.shape:

@@ -83,13 +83,14 @@ class Estimator(BaseEstimator):
         columns = read_columns(X, self.categorical, self.missing == "level", as_constraints(self.constraints))
         sizes = {name: value for name, value in by_row.items() if name in ("trials", "exposure") and value is not None}
         gradients = columns.gradients(by_row.get("train_gradients"), encoded := columns.rows(X))
-        rows = Observations.of(encoded, y, None, sizes, by_row.get("censoring"), gradients)
+        rows = Observations.of(encoded, y, None, sizes, by_row.get("censoring"), gradients, by_row.get("groups"))
         weights = as_column(np.full(len(rows.y), weights) if np.isscalar(weights) else weights, "sample_weight", rows.X)
         if (weights < 0).any() or not weights.any():
             raise InputError("sample_weight must not be negative, and must not be all zero.")
         kept = weights > 0
         rows = rows.map(lambda part: part[kept])
         options |= dict.fromkeys(sizes, rows.sizes) | {"censoring": rows.sides, "train_gradients": rows.gradients}
+        options["groups"] = rows.groups
         model = ConstrainedGP(Encoded(columns, rows.X), rows.y, self.constraints, **options)
         model.likelihood = weighted_likelihood(model.problem, weights[kept])
         return model

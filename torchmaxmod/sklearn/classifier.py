@@ -38,6 +38,8 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         order_: The classes from the lowest to the highest.
     """
 
+    __metadata_request__fit = {"groups": True}  # With scikit-learn's metadata routing on, they reach each fold's fit.
+
     def __init__(
         self,
         constraints: Sequence[ShapeConstraint] = (),
@@ -66,10 +68,10 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         tags.classifier_tags.multi_class = is_ordered(self.ordered)
         return tags
 
-    def fit(self, X: Table, y: Table, sample_weight: Numbers | None = None) -> Self:
+    def fit(self, X: Table, y: Table, sample_weight: Numbers | None = None, *, groups: Table | None = None) -> Self:
         """Fit. A row of `sample_weight` 2 pulls on the fit as two would, but is still one outcome.
 
-        Rows of weight 0 are dropped.
+        Rows of weight 0 are dropped. `groups` is as in `ConstrainedGP`: the chances are then those in a typical group.
         """
         labels = self._targets(y)
         gaps = [label is None or type(label).__name__ == "NAType" or label != label for label in labels.tolist()]
@@ -93,7 +95,14 @@ class MaxModClassifier(ClassifierMixin, Estimator):
         # Numbers may be codes that were given out in the order of the alphabet, and only the rows can show that.
         is_assumed = len(classes) > 2 and stated_order(self.ordered, y) is None
         check = functools.partial(check_order, classes) if is_assumed else None
-        self._fit(X, order.argsort()[places], weights, {}, check, family="ordinal" if len(classes) > 2 else "binomial")
+        self._fit(
+            X,
+            order.argsort()[places],
+            weights,
+            {"groups": groups},
+            check,
+            family="ordinal" if len(classes) > 2 else "binomial",
+        )
         self.classes_, self.order_ = classes, classes[order]
         return self
 

@@ -43,7 +43,7 @@ class MaxModRegressor(RegressorMixin, Estimator):
     """
 
     # With scikit-learn's metadata routing on, these reach each fold's fit and score without being asked for.
-    __metadata_request__fit = {"trials": True, "exposure": True, "censoring": True, "gradients": True}
+    __metadata_request__fit = {"trials": True, "exposure": True, "censoring": True, "gradients": True, "groups": True}
     __metadata_request__score = {"trials": True, "exposure": True, "censoring": True}
 
     def __init__(
@@ -80,12 +80,14 @@ class MaxModRegressor(RegressorMixin, Estimator):
         exposure: Numbers | None = None,
         censoring: Numbers | None = None,
         gradients: Table | None = None,
+        groups: Table | None = None,
     ) -> Self:
         """Fit. A row's noise variance is the learnt level over its `sample_weight`; rows of weight 0 are dropped.
 
-        `trials`, `exposure` and `censoring` are as in `ConstrainedGP`, and `gradients` is its `train_gradients`.
+        `trials`, `exposure`, `censoring` and `groups` are as in `ConstrainedGP`. `gradients` is its `train_gradients`.
         """
         by_row = {"trials": trials, "exposure": exposure, "censoring": censoring, "train_gradients": gradients}
+        by_row["groups"] = groups
         self._fit(X, self._targets(y), sample_weight, by_row, family=self.family, link=self.link, noise=self.noise)
         return self
 

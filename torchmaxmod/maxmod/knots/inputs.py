@@ -12,6 +12,7 @@ from torchmaxmod.common.numerics import NEGLIGIBLE
 
 SKEW = 0.3  # A larger gap between an input's values and its ranks needs knots too uneven for a spline.
 WIDE_DOMAIN = 3.0  # So does a domain that is this many times as wide as the data.
+REPEATED = 2 / 3  # An input repeats if it has at most this many values for each row. A bootstrap sample has 0.63.
 
 
 class Input:
@@ -32,6 +33,14 @@ class Input:
     def discrete(self) -> bool:
         """Whether there is nothing to learn between its values."""
         return self.levels is not None or len(self.values) <= min(settings.PILOT_KNOTS, self.count // 2)
+
+    @cached_property
+    def names_rows(self) -> bool:
+        """Whether its values repeat as a subject's measurements do: they are many, and fill no regular scale."""
+        if self.discrete or len(self.values) > self.count * REPEATED:
+            return False
+        gaps = self.values.diff()
+        return bool(gaps.median() > 1.5 * gaps.min())
 
     def has_steps(self, roughness: float) -> bool:
         """Whether a kernel with that roughness has seen steps or kinks."""

@@ -63,7 +63,9 @@ def _is_transformation(rows: WorkingRows) -> bool:
 
 
 def _as_sum(fit: Fit, survey: Survey, rows: WorkingRows) -> Proposal:
-    return Proposal(_name(rows), *survey.resketched(fit, rows), _charge(rows) - _charge(fit.rows))
+    return Proposal(
+        _name(rows), *survey.resketched(fit, rows.under_sharing(fit.rows.sharing)), _charge(rows) - _charge(fit.rows)
+    )
 
 
 def _charge(rows: WorkingRows) -> float:

@@ -25,7 +25,7 @@ INDEX_KNOTS = 5  # Each input enters an index through a spline on this many knot
 
 def ridges(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     signs = {dim: sign for dim, sign in allowed_signs(fit, survey).items() if fit.context.inputs[dim].levels is None}
-    if len(signs) < FEWEST_INPUTS:
+    if len(signs) < FEWEST_INPUTS or fit.rows.sharing is not None:  # Their pursuit takes the rows to be independent.
         return
     interacts = fit.layout.gridless or max(map(len, fit.layout.blocks)) > 1
     if not (interacts or room_for_interactions(fit, survey) > 1):

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from torchmaxmod.basis import evaluation
 from torchmaxmod.common import settings
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.maxmod import starts
@@ -25,15 +24,11 @@ def seasons(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 
 
 def hidden_seasons(fit: Fit, survey: Survey) -> Iterator[Proposal]:
-    """Those that training has followed with a short lengthscale or with roughness, so that the residuals hide them.
-
-    They show in what an untrained pilot leaves, which takes all but the trend for noise.
-    """
+    """Those that training has followed with a short lengthscale or with roughness, so that the residuals hide them."""
     if fit.layout.axes and not fit.pilot.kernel.cycles:
-        data = fit.rows.data
-        trend = survey.untrained.with_noise(1.0).gaussian(fit.layout, data).mean
-        residuals = data.y - evaluation.evaluate(fit.basis, trend, data.X)
-        found = find_seasons(fit.context.inputs, data, residuals, settings.SUSPICION)
+        found = find_seasons(
+            fit.context.inputs, fit.rows.data, fit.trend_residuals(survey.untrained), settings.SUSPICION
+        )
         yield from _with_seasons(fit, found, starts.forgetting(fit.pilot, survey.untrained, [s.dims[0] for s in found]))
 
 

@@ -18,7 +18,8 @@ def interaction_variances(joint: Trained) -> dict[Block, float]:
     """
     layout, data, gaussian = joint.layout, joint.data, joint.gaussian
     seen, block = gaussian.rows, gaussian.prior.factors[0]  # `seen` is `data`, with any slopes as further rows.
-    dual = (seen.y - gaussian.observed()) * seen.weights / gaussian.noise  # The mean is the kernel's rows times this.
+    # The mean is the kernel's rows times this.
+    dual = seen.own_errors(seen.y - gaussian.observed()) * seen.weights / gaussian.noise
     seen_features = seen.factors(layout, [dims for dims, _ in block])
     features = [
         (data.features(layout, dims), matrix @ own.mT) for (dims, matrix), own in zip(block, seen_features, strict=True)
