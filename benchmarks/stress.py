@@ -8,7 +8,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.common import LEAST_ERROR, markdown, monotone, rmse, warned
+from benchmarks.common import LEAST_ERROR, RUN, markdown, monotone, peak_gb, rmse, timed, warned
 from benchmarks.plain_gp import plain_gp
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
@@ -42,6 +42,7 @@ PROFILES = {
     "jagged": lambda count, r: r.normal(size=count) + 1j * r.normal(size=count),
 }
 TEST_ROWS = 4000
+FEW_ROWS = 1000  # fits of fewer are timed with their draws too
 CASE = ("kind", "seed")
 FIRST_FULL_SEED = 1_700_000  # the published figures are of other problems than those that steer the work
 
@@ -196,7 +197,10 @@ def ours(kind, seed):
     estimator, seconds, warnings = fitted(case)
     size = estimator.model_.basis.size
     error, inside = errors(predictions(estimator, case), case)
-    return {"error": error, "inside": inside, "seconds": seconds, "knots": size, "warned": bool(warnings)}
+    figures = {"error": error, "inside": inside, "seconds": seconds, "knots": size, "warned": bool(warnings)}
+    if RUN.draws and len(case.y) < FEW_ROWS:
+        figures |= {"drawing": timed(lambda: estimator.predict_interval(case.test_X[:100]))[1], "peak": peak_gb()}
+    return figures
 
 
 def peers(kind, seed):

@@ -13,7 +13,8 @@ from torchmaxmod.maxmod.judge import judge, saving
 def stand_in(evidence, losses, weights=None, shape_nats=0.0):
     errors = SimpleNamespace(values=losses.sqrt(), weights=torch.ones_like(losses) if weights is None else weights)
     solved = shape_nats < math.inf
-    return SimpleNamespace(evidence=evidence - shape_nats, unshaped_evidence=evidence, is_solved=solved, errors=errors)
+    figures = {"evidence": evidence - shape_nats, "unshaped_evidence": evidence, "is_solved": solved}
+    return SimpleNamespace(**figures, errors=errors, rows=SimpleNamespace(judged=None))
 
 
 def rivals(standard_errors, nats):

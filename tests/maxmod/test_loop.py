@@ -84,9 +84,10 @@ def test_rounds_are_replayed_only_when_asked_for_and_outlive_a_change_of_the_mod
 
 
 @pytest.mark.parametrize("family", ["gaussian", "auto"])
-def test_a_summary_trains_nothing(family, monkeypatch):
+def test_a_summary_trains_only_the_refits_that_the_bands_need_too(family, monkeypatch):
     model = ConstrainedGP(X, (Y + 0.1 * randn(150, seed=1)).exp(), [Increasing(0, 1)], family=family)
     fit_maxmod(model)
+    model.sample(X[:1], 2)
     monkeypatch.delattr(Trained, "climbed")
     assert "inputs active" in model.summary()
 

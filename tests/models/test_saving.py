@@ -40,7 +40,7 @@ def assert_same(first, second):
 
 def test_every_way_to_copy_a_model_keeps_it_whole(model, tmp_path):
     model.save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 9
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 10
     fresh = ConstrainedGP(X, Y, SHAPE, extrapolation="linear").eval()
     fresh.load_state_dict(model.state_dict())
     for other in (
@@ -121,7 +121,7 @@ def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(FileFormatError, match="damaged"):
             ConstrainedGP.load(path)
-    for content, message in (({**stored, "version": 10}, "Upgrade"), (model.state_dict(), "load_state_dict")):
+    for content, message in (({**stored, "version": 11}, "Upgrade"), (model.state_dict(), "load_state_dict")):
         torch.save(content, path)
         with pytest.raises(FileFormatError, match=message):
             ConstrainedGP.load(path)

@@ -323,7 +323,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             answers.extrapolation = self.extrapolation
             paths = dataclasses.replace(answers.paths(), limits=paths.limits, clips=True)
         draws = answers.draws(count, self.seed, method)
-        outcome = functools.partial(answers.solution.outcome, share=draws.noise_left)
+        outcome = functools.partial(answers.solution.outcome, share=draws.noise_share)
         return Bank(draws.coefficients, self.points, draws.paths(paths), draws.system, outcome)
 
     def _bank(self) -> Bank:

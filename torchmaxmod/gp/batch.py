@@ -18,7 +18,8 @@ from torchmaxmod.gp.prior import Prior, anova_prior
 def log_posteriors(free: FreeParameters, points: Tensor) -> Tensor:
     """`Trained.value` at each of `B x p` points, up to a constant; minus infinity where rounding defeats it."""
     side = min(free.layout.size, free.data.stacked.count)
-    values = torch.cat([_of_chunk(free, chunk) for chunk in points.split(max(1, CHUNK_ENTRIES // side**2))])
+    entries = side**2 + sum(knots**2 for shape in free.layout.shapes for knots in shape)
+    values = torch.cat([_of_chunk(free, chunk) for chunk in points.split(max(1, CHUNK_ENTRIES // entries))])
     return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 

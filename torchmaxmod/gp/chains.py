@@ -18,6 +18,7 @@ from torchmaxmod.gp.pilot import FreeParameters, Pilot
 
 STEPS = 12  # On curves, chains several times as long give the same bands.
 WORK = 1e10  # The chains together get this many multiplications, so a large model has fewer of them.
+KERNEL_ENTRY = 500  # An entry of a kernel takes as long as so many multiplications in a matrix product.
 FREEDOM = 4  # Of the Student's t.
 FEWEST_CHAINS = 4  # Fewer show less of the hyperparameters' doubt than they add of their own chance.
 WIDEST = 8.0  # The largest sd of a proposal, along a direction in which the posterior is flat.
@@ -31,7 +32,9 @@ def plausible_sets(free: FreeParameters) -> list[Pilot]:
     side = min(free.layout.size, free.data.stacked.count)
     # A set costs one factorisation, and one product for each input of each block, which is slow for its size if thin.
     products = sum(max(knots, PANEL) for shape in free.layout.shapes for knots in shape)
-    chains = min(int(WORK / (STEPS * side**2 * (side + products))), ROUGH_DRAWS)
+    # Before that comes its kernel on each axis, which is factorised too.
+    kernels = sum(knots**2 * (knots + KERNEL_ENTRY) for shape in free.layout.shapes for knots in shape)
+    chains = min(int(WORK / (STEPS * (side**2 * (side + products) + kernels))), ROUGH_DRAWS)
     if chains < FEWEST_CHAINS or not free.layout.axes or free.pilot.kernel.plain:
         return [free.pilot]
     with one_blas_thread():

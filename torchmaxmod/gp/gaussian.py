@@ -70,6 +70,10 @@ class Gaussian(ABC):
         """The mean at the rows of `data`."""
         return self.observed()[: self.data.count]
 
+    def residuals_of(self, rows: Data) -> Tensor:
+        """Those of the mean, at the first rows of `data`."""
+        return rows.y - rows.observed(self.prior.layout, self.mean)
+
     def observed(self) -> Tensor:
         """What each of `rows` would observe of the mean."""
         return self.rows.observed(self.prior.layout, self.mean)
@@ -257,6 +261,9 @@ class FunctionSpace(Gaussian):
     def observed(self) -> Tensor:
         pull = torch.cholesky_solve(self.centred[:, None], self._plain)[:, 0]
         return self.rows.y - self.noise * self.rows.times_noise(pull)  # the grid may be too large to hold the mean
+
+    def residuals_of(self, rows: Data) -> Tensor:
+        return rows.y - self.fitted()[: rows.count]
 
     def covariance_at_rows(self) -> Tensor:
         """The function's, `N - N C⁻¹ N`."""

@@ -12,8 +12,7 @@ from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.shapes import value_limits
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.gp.gaussian import Gaussian
-from torchmaxmod.gp.left_out import left_out, predicted_at, runs_left_out
-from torchmaxmod.gp.pilot import FreeParameters
+from torchmaxmod.gp.left_out import LeftOut, left_out, predicted_at, runs_left_out
 from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.shared import SharedData
 from torchmaxmod.gp.solution import Solution, constrained
@@ -26,9 +25,9 @@ class LeaveOneOut:
     """Each training row as the fit would predict it without that row, in the units of y. It prints as a sentence.
 
     Rows with equal inputs are left out together, and with their derivatives. So are all rows of one curve; under
-    `output_axis`, each `n` below is `n x T`, with NaN in the gaps. After a default fit, the errors are
-    enlarged by what training the kernel is expected to have hidden. The knots and the constraints that bind stay those
-    of the whole fit, so the errors can still be smaller than a refit's, most of all with few rows. A row that alone
+    `output_axis`, each `n` below is `n x T`, with NaN in the gaps. After a default fit to at most 400 rows, five
+    refits measure what choosing the kernel and the inputs has hidden, and the errors are enlarged by that. Rows that
+    share an error are left out together too, and copies of a row count once. A row that alone
     sets an end of the domain would lie outside it in a refit. The function goes on to it, unless the extrapolation is
     flat. A censored row counts as missed only where its bound shows that.
 
@@ -66,9 +65,18 @@ def as_given(found: LeaveOneOut, axis: OutputAxis | None) -> LeaveOneOut:
 
 @torch.no_grad()
 def leave_one_out(
-    solution: Solution, weights: Tensor, levels: Tensor, solver: str, extrapolation: str, most: int | None = None
+    solution: Solution,
+    weights: Tensor,
+    levels: Tensor,
+    solver: str,
+    extrapolation: str,
+    optimism: float,
+    most: int | None = None,
 ) -> LeaveOneOut:
-    """Of all rows, or of about `most`. `weights` are the rows' in the RMSE, and `levels` the intervals' two ends."""
+    """Of all rows, or of about `most`. `weights` are the rows' in the RMSE, and `levels` the intervals' two ends.
+
+    The errors and the intervals' widths are multiplied by the `optimism`.
+    """
     problem, gaussian, mode, data = solution.problem, solution.gaussian, solution.mode, solution.gaussian.data
     if problem.group is not None:
         raise UnsupportedError("leave_one_out does not take sharded rows. Hold some rows back, and predict those.")
@@ -87,7 +95,8 @@ def leave_one_out(
     )
     # A working row of next to no weight has a huge residual, but has not moved the kernel.
     shares = 1.0 if solution.laplace is None else (rows.merged.weights / rows.merged.weights.mean()).clamp_max(1)
-    found = found._replace(residuals=found.residuals * (1 + shares * _optimism(solution)))
+    growth = 1 + shares * (gaussian.optimism if isinstance(gaussian, RunSpace) else optimism - 1)
+    found = LeftOut(found.residuals * growth, found.variances * optimism**2)
     if solution.pilot is not None and extrapolation == "flat" and blocks is None:
         places = _within_the_others(problem, data.merged.X, rows.merged.X)
         found = predicted_at(gaussian, mode, rows.merged, found, places)
@@ -102,6 +111,7 @@ def leave_one_out(
         return problem.link.inverse(values).clamp(*value_limits(problem.constraints))
 
     unheeded = problem.noise.variances(rows.X) / problem.noise_variances[taken]
+    unheeded = unheeded * (optimism**2 if problem.rows.variances is None else 1.0)
     if solution.laplace is None:
         dispersion = variance + problem.scale**2 * gaussian.noise * unheeded / rows.weights
         offsets = problem.noise.offset * (problem.noise_variances[taken] - 1)
@@ -153,13 +163,3 @@ def _sampled(labels: Tensor, most: int | None) -> Tensor:
     """Which rows have one of about `most` labels."""
     share = 1.0 if most is None else most / (int(labels.max()) + 1)
     return scattered(labels) < share
-
-
-def _optimism(solution: Solution) -> float:
-    """The share by which errors fall short because the kernel has seen their rows: p / n, as in Akaike's criterion."""
-    if isinstance(solution.gaussian, RunSpace):
-        return solution.gaussian.optimism
-    if solution.pilot is None:
-        return 0.0
-    free = FreeParameters(solution.pilot, solution.basis, solution.gaussian.data)
-    return free.at(free.start).spent() / solution.gaussian.rows.count

@@ -42,7 +42,7 @@ def left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, count: int) -> L
         count: How many distinct inputs to leave out, in turn.
     """
     if isinstance(rows, SharedData):
-        return blocks_left_out(gaussian, mode, rows.merged, rows.merged.blocks, count)
+        return blocks_left_out(gaussian, mode, rows, rows.merged.blocks, count)
     merged, layout = rows.values_only.merged.first(count), gaussian.prior.layout
     noise = gaussian.noise / merged.weights
     if isinstance(rows, WithSlopes):  # A row's slopes go with it. The constraints are then left out of account.
@@ -65,14 +65,26 @@ def runs_left_out(gaussian: Gaussian, mode: Mode | None, merged: Data, axis: int
     """For distinct rows, of which all that differ only along the `axis` are left out together."""
     if isinstance(gaussian, RunSpace):
         return LeftOut(*gaussian.without_runs(merged))
-    return blocks_left_out(gaussian, mode, merged, Blocks(run_labels(merged.X, axis)), merged.count)
+    residuals = merged.y - merged.observed(gaussian.prior.layout, gaussian.mean)
+    return _without(gaussian, mode, merged, residuals, Blocks(run_labels(merged.X, axis)), merged.count)
 
 
-def blocks_left_out(gaussian: Gaussian, mode: Mode | None, merged: Data, blocks: Blocks, count: int) -> LeftOut:
-    """For the first `count` of some distinct rows, each of which is left out with its whole block."""
-    fixed = _orthonormal(mode.binding) if mode is not None and len(mode.binding) else None
-    coefficients, wanted = gaussian.mean if mode is None else mode.coefficients, blocks.labels[:count].unique()
-    return LeftOut(*(part[:count] for part in without_blocks(gaussian, coefficients, fixed, merged, blocks, wanted)))
+def blocks_left_out(gaussian: Gaussian, mode: Mode | None, rows: Data, blocks: Blocks, count: int) -> LeftOut:
+    """As `left_out`, if each of `rows.merged` goes with its whole block."""
+    residuals = rows.by_label(rows.weights * gaussian.residuals_of(rows)) / rows.merged.weights
+    return _without(gaussian, mode, rows.merged, residuals, blocks, count)
+
+
+def _without(
+    gaussian: Gaussian, mode: Mode | None, merged: Data, residuals: Tensor, blocks: Blocks, count: int
+) -> LeftOut:
+    """From the `residuals` of the mean without constraints."""
+    fixed = None
+    if mode is not None and len(mode.binding):
+        fixed = _orthonormal(mode.binding)
+        residuals = residuals - merged.observed(gaussian.prior.layout, mode.coefficients - gaussian.mean)
+    found = without_blocks(gaussian, fixed, merged, residuals, blocks, blocks.labels[:count].unique())
+    return LeftOut(*(part[:count] for part in found))
 
 
 def predicted_at(gaussian: Gaussian, mode: Mode, merged: Data, found: LeftOut, places: Tensor) -> LeftOut:
@@ -121,7 +133,7 @@ def standardised_errors(gaussian: Gaussian, mode: Mode | None, rows: Data, weigh
     if isinstance(
         rows, SharedData
     ):  # The noise is what the shared errors leave, and the function takes its mean share.
-        own = rows.own_errors(rows.y - rows.observed(gaussian.prior.layout, gaussian.mean))
+        own = rows.own_errors(gaussian.residuals_of(rows))
         freedom = (1 - rows.leverages) * gaussian.residual_freedom() / gaussian.rows.count
         return Data(rows.X, own * (weights / gaussian.noise / freedom).sqrt(), freedom)
     found, totals = left_out(gaussian, mode, rows, rows.count), rows.by_label(weights)

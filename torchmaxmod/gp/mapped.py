@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmaxmod.basis import evaluation
+from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.constraints.shapes import built_in, value_limits
@@ -46,6 +46,13 @@ class Mapped:
             white = torch.randn(PROBE_COUNT, gaussian.width, generator=seeded, dtype=torch.float64, device="cpu")
             deviations = gaussian.root(white.to(gaussian.mean.device))
             return cls(basis, split, deviations, Fibres(basis, split, deviations))
+
+    def on(self, basis: Layout) -> "Mapped":
+        """The same map for functions on a `basis` that holds this one, and has the same fibres."""
+        if basis is self.basis:
+            return self
+        deviations = functions.transfer(self.basis, self.deviations, basis) if self.fibres else self.deviations
+        return Mapped(basis, self.split, deviations, self.fibres and Fibres(basis, self.split, deviations))
 
     def values(self, coefficients: Tensor, X: Tensor) -> Tensor:
         """Of `... x size` coefficients, at `n x D` points of the domain."""

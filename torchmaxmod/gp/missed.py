@@ -1,8 +1,9 @@
 """How much of what a fit calls noise is function that its basis cannot follow.
 
 Rows can show that in two ways. Those left out may err by more than the posterior and the true noise explain, where
-something bounds that noise. Or neighbours may share their errors, which noise never does. Either must be decisive,
-because with many rows even a small share of the noise is far more than the posterior's own variance.
+something bounds that noise. Or neighbours may share their errors, which noise never does. With many rows even a
+small share of the noise is far more than the posterior's own variance, so the more of an error is noise, the more
+decisive the evidence must be.
 """
 
 import math
@@ -19,6 +20,7 @@ from torchmaxmod.gp.left_out import left_out
 from torchmaxmod.gp.shared import SharedData
 
 TRIED_VARIANCES = 64  # Each is 0.7 times the last, so together they span nine decades.
+ONE_ERROR = 0.5  # The nats that an excess of one standard error gains.
 FAR = -20.0  # The log of a correlation that counts as none. Smaller ones would be denormal, and slow.
 
 
@@ -45,22 +47,23 @@ def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = T
     typical = float(gaussian.noise / rows.weights.mean())
     # A noise level that stands at its floor can exceed the errors themselves.
     shared = min(_shared_by_neighbours(gaussian) * typical, float(squares.mean()))
-    unexplained = _unexplained(squares, found.variances + noise, rows.merged.weights) if has_errors else 0.0
+    unexplained = _unexplained(squares, found.variances, noise, rows.merged.weights) if has_errors else 0.0
     return Missed(max(unexplained, shared), shared / float((gaussian.noise / rows.weights).mean()))
 
 
-def _unexplained(squares: Tensor, explained: Tensor, weights: Tensor) -> float:
-    """The variance, on top of what is `explained`, under which errors with those `squares` are likeliest."""
+def _unexplained(squares: Tensor, known: Tensor, noise: Tensor, weights: Tensor) -> float:
+    """The variance, on top of the function's `known` one and the noise, under which those `squares` are likeliest."""
     halvings = torch.arange(TRIED_VARIANCES, device=squares.device).to(squares) / 2
     # The mean is weighted, because where a link flattens out a row has next to no weight, and a huge working error.
     most = (weights * squares).sum() / weights.sum()
     tried = torch.nn.functional.pad(most / 2**halvings, (1, 0))
-    variances = explained + tried[:, None]
+    variances = known + noise + tried[:, None]
     gains = -(variances.log() + squares / variances).sum(1) / 2
     best = int(gains.argmax())
     # Normal errors give these ratios a variance of 2. Heavier tails make chance gains larger in proportion.
     tails = max(float((squares / variances[best]).var(correction=0)) / 2, 1.0)
-    return float(tried[best]) if gains[best] - gains[0] > tails * settings.DECISIVE else 0.0
+    needed = ONE_ERROR + (settings.DECISIVE - ONE_ERROR) * float((noise / (known + noise)).mean()) ** 2
+    return float(tried[best]) if gains[best] - gains[0] > tails * needed else 0.0
 
 
 def _shared_by_neighbours(gaussian: Gaussian) -> float:

@@ -18,6 +18,7 @@ from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.families.base import Family
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.laplace import Laplace, approximate
@@ -74,6 +75,11 @@ class Solution:
     @property
     def fibres(self) -> Fibres | None:
         return None if self.mapped is None else self.mapped.fibres
+
+    @cached_property
+    def scoring_rows(self) -> Data:
+        """Normal rows that tell as much of the function as the true ones."""
+        return self.gaussian.data if self.laplace is None else self.laplace.scoring_rows()
 
     @property
     def noisy_runs(self) -> RunSpace | None:

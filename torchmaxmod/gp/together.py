@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.common import size_limits
 from torchmaxmod.common.labels import first_rows
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, NEGLIGIBLE
 from torchmaxmod.gp.data import Data
@@ -18,22 +19,21 @@ from torchmaxmod.gp.shared import Blocks
 
 
 def without_blocks(
-    gaussian: Gaussian, coefficients: Tensor, fixed: Tensor | None, merged: Data, blocks: Blocks, wanted: Tensor
+    gaussian: Gaussian, fixed: Tensor | None, merged: Data, residuals: Tensor, blocks: Blocks, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The residuals of distinct rows when their blocks are left out, and the function's variances there.
 
     Args:
         gaussian: The posterior without constraints.
-        coefficients: Its MAP.
         fixed: Orthonormal rows in white coordinates, along which the constraints hold the MAP.
         merged: The rows.
-        blocks: Theirs.
+        residuals: Those of the MAP.
+        blocks: Those of the rows.
         wanted: The labels of the blocks to work out. The other rows keep their own residuals.
     """
-    residuals = merged.y - evaluation.evaluate(gaussian.prior.layout, coefficients, merged.X)
-    variances, roots_at = torch.zeros_like(residuals), _roots(gaussian, fixed, merged)
+    residuals, variances, roots_at = residuals.clone(), torch.zeros_like(residuals), _roots(gaussian, fixed, merged)
     sds = (gaussian.noise / merged.weights).sqrt()
-    for rows in _batches(blocks.labels, wanted, gaussian.width):
+    for rows in _batches(blocks.labels, wanted, min(gaussian.width, size_limits.DENSE_SIDE)):
         own, power = sds[rows, None], _noise_power(blocks, rows, merged.weights)
         roots, errors = power(roots_at(rows) / own, -1 / 2), power(residuals[rows, None] / own, -1 / 2)
         directions, sizes, _ = torch.linalg.svd(roots, full_matrices=False)

@@ -152,7 +152,7 @@ class _Runs:
         pilot = Pilot(
             self.context.policy.first_kernel(problem, self.points), max(found.noise + left, least), rows.noise_range
         )
-        spec = Spec(self.context.with_policy(counts_parameters=False, checks_residuals=False), rows, layout)
+        spec = Spec(self.context.with_policy(checks_residuals=False), rows, layout)
         return Fit.of(dataclasses.replace(spec, unresolved=(pilot.noise - least) * rows.known_noise), pilot)
 
     def as_tables(self, data: Data) -> tuple[Tensor, Tensor]:

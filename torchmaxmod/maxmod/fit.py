@@ -203,8 +203,7 @@ class Fit:
         """The same, if the `blocks` of another fit to these rows are left out."""
         if self.rows.sharing is not None:
             return self.errors
-        merged = self.rows.judged.merged
-        found = blocks_left_out(self.gaussian, self.mode, merged, Blocks(blocks.labels), settings.JUDGED_ROWS)
+        found = blocks_left_out(self.gaussian, self.mode, self.rows.judged, Blocks(blocks.labels), settings.JUDGED_ROWS)
         return self.rows.errors(found.residuals - (0.0 if self.mapped is None else self._changes), self.pilot.noise)
 
     @property

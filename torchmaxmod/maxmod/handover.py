@@ -25,7 +25,6 @@ from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.working_rows import TEMPERING, WorkingRows
 from torchmaxmod.problem.problem import Problem
 
-FEW_FOR_A_KERNEL = 400  # Among more rows, the parameters of a kernel take up too few to count.
 SLACK = 1.05  # The MAP's squared residuals may exceed the noise by this factor before anything is done about it.
 CLEARLY_NOISIER = 3.0  # Two estimates of one noise seldom differ by more than this factor.
 
@@ -66,18 +65,7 @@ def estimates(fit: Fit, bound: NoiseBound | None) -> Estimates:
         if not rows.known_noise:
             error = math.sqrt(max(2 / bound.rows - 2 / problem.count, 0.0))
             share = min(bound.noise * (1 + math.sqrt(2 * settings.DECISIVE) * error) / noise, 1.0)
-    return Estimates(_with_unbiased_noise(fit), unresolved, share)
-
-
-def _with_unbiased_noise(fit: Fit) -> Pilot:
-    """As in a regression, fitted parameters take up rows, and the likeliest noise is too small by their share."""
-    count = max(fit.rows.problem.count, fit.rows.sample.stacked.count)
-    if fit.rows.known_noise or not fit.context.policy.counts_parameters:
-        return fit.pilot
-    spent = sum(block.spent for block in fit.layout.gridless) + (
-        fit.trained.spent() if count <= FEW_FOR_A_KERNEL else 0
-    )
-    return fit.pilot.with_noise(fit.pilot.noise * count / max(count - spent, count / 2))
+    return Estimates(fit.pilot, unresolved, share)
 
 
 @torch.no_grad()
@@ -88,8 +76,9 @@ def handed_over(found: Estimates, rows: WorkingRows, own: Hyperparameters, probl
     if isinstance(kernel, AnovaKernel):
         kernel.assign(pilot.kernel.rescaled(ratio**2))
         kernel.unresolved.fill_(found.unresolved * ratio**2)
-        # Two estimates of uneven or heavy-tailed noise differ by too much for one to bound the other.
-        kernel.noise_share.fill_(1.0 if problem.noise.profile or problem.noise.forms else found.noise_share)
+        # Two estimates of uneven or heavy-tailed noise differ by much, so one bounds the other only loosely.
+        slack = CLEARLY_NOISIER if problem.noise.profile or problem.noise.forms else 1.0
+        kernel.noise_share.fill_(min(slack * found.noise_share, 1.0))
     if _is_plain(mean):
         mean.raw_constant.fill_(ratio * pilot.level + (rows.problem.loc - problem.loc) / problem.scale)
     noise = pilot.noise * rows.noise_unit

@@ -70,7 +70,6 @@ class Policy:
         most_grid_levels: A category with more levels only shifts the function, unless the rows show that it interacts.
         unknown: Knots resolve the function as if at least, and at most, these shares of the noise were unknown of it.
         noise_rows: So many rows are needed to tell uneven noise from a step that the fit has missed.
-        counts_parameters: Whether the noise is raised for the rows that fitted parameters have used up.
         looks_for_ripples: Whether the joint pilot also starts from a lengthscale as short as the rows can show.
         checks_residuals: Whether structure that the final fit leaves gets a warning.
         merges_copies: Whether rows that are clearly copies count once.
@@ -90,7 +89,6 @@ class Policy:
     most_grid_levels: int = settings.MANY_LEVELS
     unknown: tuple[float, float] = (0.0, math.inf)
     noise_rows: int = 24
-    counts_parameters: bool = True
     looks_for_ripples: bool = True
     checks_residuals: bool = True
     merges_copies: bool = True
@@ -162,7 +160,6 @@ _OPTIMISATION = dataclasses.replace(
     allows_maps=False,
     most_grid_levels=size_limits.GRID_LEVELS,
     unknown=(0.0, 1 / GATHERED),
-    counts_parameters=False,
     merges_copies=False,  # It repeats a run in order to learn whether there is noise.
 )
 _EXPLORATION = dataclasses.replace(

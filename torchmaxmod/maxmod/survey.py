@@ -5,7 +5,6 @@ moves see a bump or a pure interaction. So the search starts on fine knots, and 
 """
 
 import dataclasses
-import math
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from torchmaxmod.maxmod import starts
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.noise import shown_noise
-from torchmaxmod.maxmod.scans.idle_inputs import without_idle_inputs
+from torchmaxmod.maxmod.scans.idle_inputs import input_charge, without_idle_inputs
 from torchmaxmod.maxmod.scans.neighbours import dependence
 from torchmaxmod.maxmod.train import settled, train
 from torchmaxmod.maxmod.working_rows import FamilyAndLink, WorkingRows
@@ -154,12 +153,7 @@ def _share_alike(first: Fit, second: Fit) -> bool:
 
 def _pruned(joint: Fit, kept: Collection[int]) -> Fit:
     """In one block the inputs' kernels multiply, so after dropping some, the rest are trained again."""
-    layout = without_idle_inputs(joint.trained, kept, input_charge(joint.context))
+    layout = without_idle_inputs(joint.trained, kept, input_charge(len(joint.context.inputs)))
     if layout is joint.layout:
         return joint
     return train(joint.changed(layout=layout), [joint.pilot], settings.QUICK_ITERATIONS)
-
-
-def input_charge(context: Context) -> float:
-    """The nats that an input must gain. Among more inputs, the best fits more by chance."""
-    return max(0.5, math.log(len(context.inputs) / 4))

@@ -145,7 +145,9 @@ class Answers:
         """The leave-one-out predictions of all rows; or, if there are more than `most`, of about so many."""
         weights = self._modules.sample_weights(self.solution.problem)
         ends = self.solution.problem.domain.new_tensor(levels)
-        return leave_one_out(self.solution, weights, ends, self.solver, self.extrapolation, most)
+        return leave_one_out(
+            self.solution, weights, ends, self.solver, self.extrapolation, self._sampler.optimism, most
+        )
 
 
 def sources(model: torch.nn.Module, state: State) -> list[Any]:

@@ -366,8 +366,8 @@ class ConstrainedGP(gpytorch.models.GP):
         outcome = answers.outcome(observation_noise, X, sizes)  # Bad options are refused before the costly draws.
         self._check_ready()
         draws = answers.draws(num_samples, seed, method)
-        if draws.noise_left < 1:
-            outcome = answers.outcome(observation_noise, X, sizes, draws.noise_left)
+        if draws.noise_share != 1:
+            outcome = answers.outcome(observation_noise, X, sizes, draws.noise_share)
         shared = None if outcome is None else answers.solution.of_new_groups
         return Posterior(
             draws.paths(paths), draws.coefficients, X, outcome, draws.diagnostics, draws.moved_mean, query.dtype, shared

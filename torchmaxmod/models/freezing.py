@@ -51,6 +51,7 @@ def _bands(answers: Answers, draws: Draws, levels: Tensor, observation_noise: bo
 def _frozen(answers: Answers, paths: Paths, coefficients: Tensor, stand_ins: Tensor | None) -> Frozen:
     problem, solution, axis = answers.problem, answers.solution, answers.problem.output_axis
     level, mapped = functions.constant(paths.basis, coefficients.new_tensor(solution.system.loc)), solution.mapped
+    mapped = mapped and mapped.on(paths.basis)
     return Frozen(
         paths.basis,
         problem.scale * coefficients + level,
@@ -76,7 +77,7 @@ def _outcomes(answers: Answers, draws: Draws, paths: Paths) -> FrozenOutcomes:
         runs = Frozen(own, problem.scale * (block.loadings * block.run_sds).mT, UNBOUNDED)
     elif problem.is_conjugate and problem.dependence.variance:
         runs = Frozen(HatBasis({}), problem.domain.new_tensor([[problem.dependence.variance**0.5]]), UNBOUNDED)
-    spread = FrozenSpread(draws.noise_left * solution.noise, problem.noise.profile, runs)
+    spread = FrozenSpread(draws.noise_share * solution.noise, problem.noise.profile, runs)
     X = problem.typical_X[:: 1 + len(problem.typical_X) // PROBES]
     latent = paths.loc + paths.scale * paths.ordinary.standardised(draws.coefficients[:ROUGH_DRAWS], X)
     (low, high), like = latent.aminmax(), problem.domain

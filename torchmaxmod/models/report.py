@@ -17,6 +17,7 @@ from torchmaxmod.families.empirical import Form
 from torchmaxmod.families.lognormal import Lognormal
 from torchmaxmod.families.normal import Normal
 from torchmaxmod.gp.leave_one_out import LeaveOneOut
+from torchmaxmod.gp.shared import SharedData
 from torchmaxmod.gp.solution import Solution
 from torchmaxmod.maxmod.noise import clearly_uneven
 from torchmaxmod.maxmod.scans.forms import log_likelihood
@@ -75,7 +76,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
         solution.mode.coefficients,
     )
     data, scale, noise, labels = gaussian.data, problem.scale, float(solution.noise), problem.columns.labels(names)
-    if solution.mapped is not None and problem.group is None:
+    if isinstance(data, SharedData) or (solution.mapped is not None and problem.group is None):
         some = data.about(settings.JUDGED_ROWS)
         misfit = some.weights @ (some.y - solution.values(some.X)).square() * data.total_weight / some.total_weight
     elif problem.rows.gradients is not None:
@@ -131,7 +132,7 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
     if solution.fibres is not None and problem.constraints:
         along = " and ".join(labels[dim] for dim in solution.fibres.dims)
         lines.append(f"The shape is given to the function along {along}, at each value of the other inputs.")
-    lines += _on_the_noise(solution, labels)
+    lines += _on_dependence(solution, labels) + _on_the_noise(solution, labels)
     if left_out is not None and _suits_logarithm(problem, left_out):
         lines.append('The errors grow in proportion to y. Try family="auto", or family="lognormal".')
     return "\n".join(lines)
@@ -153,6 +154,30 @@ def _suits_logarithm(problem: Problem, left_out: LeaveOneOut) -> bool:
         log_likelihood(family, y, expected, torch.ones_like(y), sign) for family in (Normal, Lognormal)
     )
     return lognormal > normal + settings.DECISIVE
+
+
+def _on_dependence(solution: Solution, labels: Sequence[str]) -> list[str]:
+    """What the fit has found of copies, groups and drift."""
+    problem, data, lines = solution.problem, solution.gaussian.data, []
+    if problem.copies is not None and (count := len(problem.copies.owners) - len(problem.copies.kept)):
+        lines.append(f"{count:,} more rows are copies of those, and count once.")
+    if not isinstance(data, SharedData):
+        return lines + ["Each row is a group of its own, so none shares an error."] * (problem.rows.groups is not None)
+    sharing, sd = data.sharing, f"{(problem.dependence.variance or 0.0) ** 0.5:.3g}"
+    if sharing.dim is None:
+        lines.append(f"The rows of each of {sharing.count:,} groups share an error of sd {sd}.")
+    elif sharing.length < 1 / 2:
+        lines.append(
+            f"Rows with about the same {labels[sharing.dim]} share an error of sd {sd}, as those of one subject would. "
+            "If you know which belong together, pass groups=."
+        )
+    else:
+        reach = sharing.length * data.count / sharing.count
+        lines.append(
+            f"The errors drift along {labels[sharing.dim]}, with an sd of {sd}, over about {math.ceil(reach):,} rows."
+        )
+    lines[-1] += " Predictions and their bands are of the function without that."
+    return lines
 
 
 def _on_the_noise(solution: Solution, labels: Sequence[str]) -> list[str]:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmaxmod.basis import evaluation
+from torchmaxmod.basis import evaluation, functions
 from torchmaxmod.basis.gridless import Gridless
+from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common.numerics import PROBES
 from torchmaxmod.constraints.landmarks import Periodic, Through
 from torchmaxmod.constraints.shapes import Bounded, BuiltIn, value_limits
@@ -164,9 +165,13 @@ class Tails:
     @cached_property
     def _source(self) -> Source:
         solution, problem = self.solution, self.solution.problem
+        basis, mode = solution.basis, solution.mode.coefficients
+        if lines := self.basis.axes.keys() - basis.axes.keys():  # Draws vary along inputs on which the MAP is flat.
+            wider = HatBasis.on([*basis.blocks, *zip(lines)], self.basis.axes | basis.axes, basis.gridless)
+            basis, mode = wider, functions.transfer(basis, mode, wider)
         return Source(
-            solution.basis,
-            solution.mode.coefficients,
+            basis,
+            mode,
             problem.independent_rows(PROBES),
             problem.count,
             solution.gaussian.noise * problem.count / solution.gaussian.data.total_weight,

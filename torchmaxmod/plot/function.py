@@ -69,7 +69,7 @@ def plot_slice(
         ax.plot(as_array(line), as_array(path), color="C0", alpha=0.5, linewidth=0.6, label=None if index else "draws")
     noise, filled = model.problem.noise, model.answers().paths().filled
     if (noise.profile or noise.forms) and dim not in model.problem.columns.categories:
-        outcome = model.solution().outcome(filled(points), share=model.answers().draws(_DRAWS, 0).noise_left)
+        outcome = model.solution().outcome(filled(points), share=model.answers().draws(_DRAWS, 0).noise_share)
         ends = outcome.quantiles(paths, levels)
         for end, label in zip(ends, (f"{coverage:.0%} of new rows", None), strict=True):
             ax.plot(as_array(line), as_array(end), "--", color="C1", linewidth=1, label=label)

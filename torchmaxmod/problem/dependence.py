@@ -36,13 +36,13 @@ class Dependence:
 
     def write(self, state: MutableMapping[str, Any], prefix: str, like: Tensor) -> None:
         """Into a state dict."""
-        state[prefix + KEY] = like.new_tensor([math.nan if part is None else part for part in vars(self).values()])
+        state[prefix + KEY] = like.new_tensor([-1 if part is None else part for part in vars(self).values()])
 
     def read(self, state: MutableMapping[str, Any], prefix: str) -> "Dependence":
         """What `write` has stored, which is taken out of `state`. The rows of formats 1 to 9 are independent."""
         if prefix + KEY not in state:
             return Dependence() if prefix + "_scale" in state else self
-        has_copies, variance, dim, memory = (None if math.isnan(x) else x for x in state.pop(prefix + KEY).tolist())
+        has_copies, variance, dim, memory = (None if x < 0 else x for x in state.pop(prefix + KEY).tolist())
         return Dependence(bool(has_copies), variance, None if dim is None else int(dim), memory or 0.0)
 
 

@@ -24,6 +24,7 @@ from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import Gaussian
 from torchmaxmod.gp.left_out import features_gain
 from torchmaxmod.gp.levels import LevelSpace
+from torchmaxmod.gp.lines import Lines
 from torchmaxmod.gp.missed import missed_variance
 from torchmaxmod.gp.pilot import FreeParameters, Pilot
 from torchmaxmod.gp.prior import Prior, anova_prior
@@ -46,8 +47,9 @@ class Averaging:
         basis: That of the draws.
         sets: Equally likely hyperparameters, each as its prior on that basis and its noise.
         missed: The variance of what no function on the basis follows.
-        gain: As `features_gain`.
-        noise_left: As in `Draws`.
+        gain: What the variance of each Gaussian is multiplied by.
+        noise_share: As in `Draws`.
+        optimism: As refits have measured it. The three above include it.
     """
 
     count: int
@@ -55,40 +57,45 @@ class Averaging:
     sets: list[tuple[Prior, Tensor]]
     missed: float
     gain: float
-    noise_left: float
+    noise_share: float
+    optimism: float
 
     @classmethod
-    def of(cls, solution: Solution) -> "Averaging":
+    def of(cls, solution: Solution, optimism: float) -> "Averaging":
         assert solution.pilot is not None
-        problem, data = solution.problem, _rows_of(solution)
+        problem, data = solution.problem, solution.scoring_rows
         basis, centre = _trained_basis(solution, solution.pilot, data)
-        sets = [
-            (anova_prior(basis, own.kernel, data.y.new_tensor(own.level)), data.y.new_tensor(own.noise))
-            for own in plausible_sets(FreeParameters(centre, basis, data))
-        ]
+        pilots = plausible_sets(FreeParameters(centre, basis, data))
         # Where weights count the rows of each class, only the classes together make an observation with normal errors.
         rows = data.merged if problem.family.is_discrete and problem.group is None else data
         fitted = solution.gaussian if solution.laplace is None else solution.pilot.gaussian(solution.basis, rows)
-        (missed, share), gain = (
-            missed_variance(fitted, solution.noise_share, problem.family.is_log_concave),
-            features_gain(fitted),
+        if problem.group is None and len(solution.basis.active_dims) < problem.columns.count:
+            lines = Lines(problem, solution.basis, fitted)
+            basis, pilots = lines.added_to(basis), lines.with_priors(pilots)
+        like = data.y.new_tensor
+        sets = [(anova_prior(basis, own.kernel, like(own.level)), like(own.noise)) for own in pilots]
+        missed, gain, share = _beyond_the_gaussian(solution, fitted)
+        is_known = problem.family.is_discrete or problem.rows.variances is not None
+        growth = optimism**2
+        return cls(
+            problem.count, basis, sets, growth * missed, growth * gain, 1.0 if is_known else growth * share, optimism
         )
-        # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
-        if gain > 1:
-            missed += (gain - 1) * fitted.typical_variance()
-        if solution.laplace is not None:  # Working rows can leave the prior's variance in places, which must not grow.
-            gain = 1.0
-            if problem.link.name != "identity":  # Working errors mean nothing further out than the link is near linear.
-                missed = min(missed, (LONGEST_STEP / problem.scale) ** 2)
-        if solution.laplace is not None and problem.group is None:
-            family, latent = solution.laplace.likelihood.family, solution.laplace.latent
-            missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
-        noise_left = 1.0 if problem.family.is_discrete or problem.rows.variances is not None else 1 - share
-        return cls(problem.count, basis, sets, missed, gain, noise_left)
 
 
-def _rows_of(solution: Solution) -> Data:
-    return solution.gaussian.data if solution.laplace is None else solution.laplace.scoring_rows()
+def _beyond_the_gaussian(solution: Solution, fitted: Gaussian) -> tuple[float, float, float]:
+    """The `missed`, the `gain` and the `noise_share` of an `Averaging`, as the closed form has them."""
+    problem, gain = solution.problem, features_gain(fitted)
+    missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
+    if gain > 1:  # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
+        missed += (gain - 1) * fitted.typical_variance()
+    if solution.laplace is None:
+        return missed, gain, 1 - share
+    if problem.link.name != "identity":  # Working errors mean nothing further out than the link is near linear.
+        missed = min(missed, (LONGEST_STEP / problem.scale) ** 2)
+    if problem.group is None:
+        family, latent = solution.laplace.likelihood.family, solution.laplace.latent
+        missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
+    return missed, 1.0, 1 - share  # Working rows can leave the prior's variance in places, which must not grow.
 
 
 def _trained_basis(solution: Solution, pilot: Pilot, data: Data) -> tuple[HatBasis, Pilot]:
@@ -115,7 +122,7 @@ class Averaged:
             solver,
             plan,
             plan.basis,
-            _rows_of(solution),
+            solution.scoring_rows,
         )
         problem, shift = solution.problem, solution.system.loc - solution.problem.loc
         self.system = solution.system.varied(False)
@@ -149,7 +156,7 @@ class Averaged:
         if found is None:
             return None
         diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(found.draws, draws))
-        return Draws.of(found.draws, found.system, diagnostics, self.plan.noise_left, found.mean)
+        return Draws.of(found.draws, found.system, diagnostics, self.plan.noise_share, found.mean)
 
     def _gaussian(self, index: int) -> Gaussian:
         prior, noise = self.plan.sets[index]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.constraints.system import InequalitySystem
+from torchmaxmod.gp.mapped import Mapped
 from torchmaxmod.paths.paths import Paths
 from torchmaxmod.paths.tails import Tails
 from torchmaxmod.sampling.diagnostics import Diagnostics
@@ -23,9 +24,10 @@ class Draws:
     coefficients: Tensor
     system: InequalitySystem
     diagnostics: Diagnostics
-    noise_left: float = 1.0  # The share of the fitted noise that the draws do not already hold as function.
+    noise_share: float = 1.0  # Of the fitted noise, for new rows. The draws may hold some, or it may be too low.
     moved_mean: Tensor | None = None  # Their mean with the shape, if it need not have that by itself.
     tails: Tails | None = None
+    mapped: Mapped | None = None  # The solution's, on their basis.
 
     @classmethod
     def of(
@@ -33,11 +35,11 @@ class Draws:
         coefficients: Tensor,
         system: InequalitySystem,
         diagnostics: Diagnostics,
-        noise_left: float = 1.0,
+        noise_share: float = 1.0,
         moved_mean: Tensor | None = None,
     ) -> "Draws":
         """Laid out for evaluation."""
-        return cls(coefficients.mT.contiguous().mT, system, diagnostics, noise_left, moved_mean)
+        return cls(coefficients.mT.contiguous().mT, system, diagnostics, noise_share, moved_mean)
 
     @property
     def basis(self) -> HatBasis:
@@ -45,7 +47,8 @@ class Draws:
 
     def paths(self, of_mode: Paths) -> Paths:
         """The map from these coefficients to what `of_mode` gives for the MAP's."""
-        return dataclasses.replace(of_mode, basis=self.basis, tails=of_mode.tails and self.tails, is_drawn=True)
+        tails, fibres = of_mode.tails and self.tails, None if self.mapped is None else self.mapped.fibres
+        return dataclasses.replace(of_mode, basis=self.basis, tails=tails, is_drawn=True, fibres=fibres)
 
 
 def normal(count: int, width: int, generator: torch.Generator) -> Tensor:

@@ -11,6 +11,7 @@ from torchmaxmod.common.progress import progress
 from torchmaxmod.errors import SamplingWarning
 from torchmaxmod.gp.runs import RunSpace
 from torchmaxmod.gp.solution import Solution
+from torchmaxmod.maxmod.refits import optimism
 from torchmaxmod.paths.tails import Tails
 from torchmaxmod.sampling.averaged import Averaged, Averaging
 from torchmaxmod.sampling.curves import curve_draws
@@ -30,14 +31,21 @@ class Sampler:
         self.solution, self.solver, self.plan = solution, solver, plan
 
     @cached_property
+    def optimism(self) -> float:
+        """That of the solution's errors on rows left out, and so of its bands."""
+        with torch.inference_mode(False):
+            return optimism(self.solution) if self.plan is None else self.plan.optimism
+
+    @cached_property
     def _averaged(self) -> Averaged:
-        self.plan = self.plan or Averaging.of(self.solution)
+        self.plan = self.plan or Averaging.of(self.solution, self.optimism)
         return Averaged(self.solution, self.solver, self.plan)
 
     def sample(self, count: int, seed: int, method: str) -> Draws:
         """`count` draws, from a generator of their own."""
         draws = self._within_the_domain(count, seed, method)
-        return dataclasses.replace(draws, tails=Tails(self.solution, draws.system, draws.coefficients, seed))
+        tails, mapped = Tails(self.solution, draws.system, draws.coefficients, seed), self.solution.mapped
+        return dataclasses.replace(draws, tails=tails, mapped=mapped and mapped.on(draws.basis))
 
     @torch.no_grad()
     def _within_the_domain(self, count: int, seed: int, method: str) -> Draws:

@@ -35,6 +35,17 @@ class Input:
         return self.levels is not None or len(self.values) <= min(settings.PILOT_KNOTS, self.count // 2)
 
     @cached_property
+    def repeats_evenly(self) -> bool:
+        """Whether each value has about as many rows, as in a series or a panel.
+
+        Where some values are far commoner than others, new rows will have those again, and need their effects.
+        """
+        counts = self.repeats.double()
+        # Two subjects may have one value by chance, so it is enough if most values have the same number of rows.
+        is_usual = (counts == counts.median()) & (counts > 1)
+        return bool(counts.var(correction=0) <= counts.mean() or is_usual.double().mean() > 1 / 2)
+
+    @cached_property
     def names_rows(self) -> bool:
         """Whether its values repeat as a subject's measurements do: they are many, and fill no regular scale."""
         if self.discrete or len(self.values) > self.count * REPEATED:

@@ -62,7 +62,7 @@ def _suspected(fit: Fit, survey: Survey, is_sketch: bool) -> Sharing | None:
     """Along the input where neighbours agree most clearly, if they do."""
     context, data, found = fit.context, fit.rows.data, list[tuple[float, int, float]]()
     for dim, column in enumerate(context.inputs):
-        if column.levels is not None or len(column.values) <= settings.FEW_KNOTS:
+        if column.levels is not None or len(column.values) <= settings.FEW_KNOTS or not column.repeats_evenly:
             continue
         # The fit may have followed these errors, so they are sought around a plain trend.
         if is_sketch and (column.names_rows or dim in context.policy.tested_dims):

@@ -1,5 +1,6 @@
 """Which inputs a fit can do without."""
 
+import math
 from collections.abc import Collection
 
 from torchmaxmod.basis.layout import Layout
@@ -8,6 +9,11 @@ from torchmaxmod.gp.pilot import Trained
 from torchmaxmod.kernels.parameters import VARIANCE
 
 NEEDED_IN_A_ROW = 3  # After this many inputs in a row have had to stay, the stronger ones are not tested.
+
+
+def input_charge(count: int) -> float:
+    """The nats that one of `count` inputs must gain. Among more, the best fits more by chance."""
+    return max(0.5, math.log(count / 4))
 
 
 def without_idle_inputs(trained: Trained, kept: Collection[int], charge: float) -> Layout:
