@@ -24,6 +24,7 @@ nav:
   - tables.md
   - families.md
   - noise.md
+  - dependence.md
   - method.md
   - uncertainty.md
   - botorch.md

@@ -3,11 +3,13 @@
 A third are numbers on hats. The others are tables, with every kind of column, family, basis and shape. Each gets a MAP
 on given knots. Every eighth is also sampled, and every twentieth is fitted by MaxMod and sampled. With
 `--interacting 1`, all are instead fits of many inputs that interact, which most often get blocks without a grid.
-With `--mapped 1`, all get their shape along fibres, and half are curves.
+With `--mapped 1`, all get their shape along fibres, and half are curves. With `--dependent 1`, all are fits of
+copied, grouped or drifting rows.
 """
 
 import collections
 import faulthandler
+import math
 import signal
 import sys
 import traceback
@@ -16,7 +18,7 @@ import warnings
 from benchmarks.common import options, timed
 from benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
-from tests.problems import interacting_model, mapped_model, random_problem
+from tests.problems import dependent_model, interacting_model, mapped_model, random_problem
 from tests.tables import random_basis, random_table
 from torchmaxmod import ConstrainedGP, fit_maxmod
 from torchmaxmod.qp.interior_point import has_qpth
@@ -53,13 +55,26 @@ def check_mapped(seed):
     KINDS.update(block.kind for block in model.basis.gridless)
 
 
+def check_dependent(seed):
+    assert_shape(model := dependent_model(seed), 16)
+    assert (
+        model.leave_one_out().rmse < math.inf
+        and model.posterior(model.domain, True, num_samples=16).mean.isfinite().all()
+    )
+
+
 def give_up(*_):
     raise TimeoutError(f"It took over {HANG} s.")
 
 
 if __name__ == "__main__":
-    given, failed, slowest = options(__doc__, count=10_000, first=0, interacting=0, mapped=0), [], (0.0, 0)
-    chosen = check_interacting if given.interacting else check_mapped if given.mapped else check
+    checks, failed, slowest = (
+        {"interacting": check_interacting, "mapped": check_mapped, "dependent": check_dependent},
+        [],
+        (0.0, 0),
+    )
+    given = options(__doc__, count=10_000, first=0, **dict.fromkeys(checks, 0))
+    chosen = next((own for name, own in checks.items() if getattr(given, name)), check)
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, give_up)
     for seed in range(given.first, given.first + given.count):

@@ -49,6 +49,8 @@ SUITES = (  # the slowest first, so that the workers end together
     "formulas",
     "paper_table",
     "uneven_tables",
+    "bootstraps",
+    "repeated_measures",
     "noise",
     "families",
     "bands",

@@ -180,3 +180,28 @@ def mapped_model(seed):
     shapes, box = shape_in_a_few(random, dims, D), [[0.0] * D, [1.0] * D]
     fit_maxmod(model := ConstrainedGP(X, Y, shapes, output_axis=("t", t), domain=box))
     return model
+
+
+def dependent_model(seed):
+    """A fitted model whose rows are copied, grouped or drifting, under any family and any shape."""
+    random = np.random.default_rng(seed)
+    D, n, size = int(random.integers(1, 5)), int(random.choice([6, 30, 150, 500])), int(random.choice([1, 2, 5, 40]))
+    X, labels, options = random.random((n, D)), np.arange(n) // min(size, n // 2), {}
+    errors = random.choice([0, 0.1, 1]) * random.normal(size=n)
+    if seed % 3:
+        X[:, 0], errors = X[labels, 0] if random.random() < 0.6 else X[:, 0], errors[labels]
+        options = {"groups": labels} if seed % 3 == 1 else {}
+    else:
+        X[:, 0], errors = np.linspace(0, 1, n), np.convolve(errors, np.ones(size) / size**0.5)[:n]
+    latent = X @ (random.normal(size=D) * random.integers(2, size=D)) + errors / 2
+    latent = latent + random.choice([0, 0.02, 0.3]) * random.normal(size=n)
+    family = random.choice(["gaussian", "gaussian", "auto", "student", "poisson", "binomial", "gamma"])
+    y = {"poisson": random.poisson(np.exp(2 + latent)), "binomial": random.binomial(8, (1 + np.tanh(latent / 2)) / 2)}
+    y, options = y.get(family, np.exp(latent)), options | ({"trials": 8} if family == "binomial" else {})
+    rows = random.integers(n, size=n) if random.random() < 0.3 and n > 100 else np.arange(n)
+    options = {name: own[rows] if name == "groups" else own for name, own in options.items()}
+    kinds = [Increasing, Decreasing, Unimodal, *[Convex, Concave] * (family in ("gaussian", "student"))]
+    shapes = [random.choice(kinds)(dim) for dim in range(min(D, 2)) if random.random() < 0.6]
+    shapes += [Bounded(0.3, 0.9 if family == "binomial" else 9)] * (random.random() < 0.2)
+    fit_maxmod(model := ConstrainedGP(X[rows], y[rows], shapes, family=family, **options))
+    return model

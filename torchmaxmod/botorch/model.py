@@ -66,6 +66,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         train_gradients: As in `ConstrainedGP`, for one output.
         trials: As in `ConstrainedGP`.
         exposure: As in `ConstrainedGP`.
+        groups: Refused, since the fantasies of a loop take its observations to be independent.
         cat_dims: Inputs whose numbers are codes of unordered levels. Each level must occur in `train_X`.
         domain: The search space, `2 x D`. By default the unit cube if it holds the data, and otherwise
             the data's range and a quarter more on each side.
@@ -103,6 +104,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         train_gradients: Table | None = None,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
+        groups: None = None,
         cat_dims: Iterable[int] | None = (),
         domain: Table | None = None,
         basis: HatBasis | None = None,
@@ -119,6 +121,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             None if isinstance(outcome_transform, type(DEFAULT)) else outcome_transform, Standardize, "train_Y"
         )
         check_transform(input_transform, Normalize, "train_X")
+        if groups is not None:
+            raise UnsupportedError("MaxModGP takes no groups. Average each group's rows, or use ConstrainedGP.")
         as_count(num_samples, "num_samples", 2)
         check_choice(method, "method", METHODS)
         if extrapolation == "raise":

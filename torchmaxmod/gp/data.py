@@ -125,6 +125,8 @@ class Data:
 
     def continue_sums(self, known: "Data") -> None:
         """If the first rows are those of `known`, take its sums and add the others'. Every rank must call this."""
+        if known is self:  # All new rows were copies.
+            return
         count = len(known.y)
         pairs = (known.X, self.X), (known.y, self.y), (known.weights, self.weights)
         is_same = known.stacked is known and all(torch.equal(old, new[:count]) for old, new in pairs)

@@ -21,7 +21,7 @@ from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.noise import shown_noise
 from torchmaxmod.maxmod.scans.idle_inputs import input_charge, without_idle_inputs
 from torchmaxmod.maxmod.scans.neighbours import dependence
-from torchmaxmod.maxmod.train import settled, train
+from torchmaxmod.maxmod.train import from_scratch, settled, train
 from torchmaxmod.maxmod.working_rows import FamilyAndLink, WorkingRows
 from torchmaxmod.problem.noise import Noise
 
@@ -82,7 +82,7 @@ class Survey:
         """The sum that the search starts from. An untrained one would pick its inputs blindly, so it is never late."""
         spec = Spec(self.context.for_sketch, self.candidates[0], Layout(zip(self.dims), self.fine_axes))
         unhurried = dataclasses.replace(spec, context=spec.context.without_deadline())
-        first = train(unhurried, starts.by_ranks(self.untrained, self.dims), settings.QUICK_ITERATIONS)
+        first = from_scratch(unhurried, starts.by_ranks(self.untrained, self.dims), settings.QUICK_ITERATIONS)
         spec = dataclasses.replace(first.spec, context=spec.context)
         return settled(Fit(spec, first.trained.climbed(settings.ITERATIONS, spec.context.options.deadline)))
 

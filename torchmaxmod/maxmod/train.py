@@ -29,6 +29,14 @@ def train(
     return _climbed(spec, starts, iterations, goal, near)
 
 
+def from_scratch(spec: Spec, starts: Sequence[Pilot], iterations: int) -> Fit:
+    """As `train`, from untrained `starts`. Any shared errors are sized first, or the kernel would follow them."""
+    if spec.rows.sharing is None:
+        return train(spec, starts, iterations)
+    sized = settled(train(spec, starts, 0))
+    return train(sized.spec, [sized.trained.pilot], iterations)
+
+
 def settled(fit: Fit, slope_noise: bool = False) -> Fit:
     """`fit` after updates and training in turn, for as long as an update would matter.
 

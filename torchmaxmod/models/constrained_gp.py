@@ -260,7 +260,7 @@ class ConstrainedGP(gpytorch.models.GP):
     ) -> None:
         """Append rows, keeping the knots, the hyperparameters and the scale of y. The options are of the new rows.
 
-        Under normal noise only the new rows are summed over, unless they widen the domain. The draws keep their sets
+        Under normal noise only the new rows are summed over, unless they widen the domain or share errors. The draws keep their sets
         of hyperparameters until the rows have grown by a quarter.
         """
         if (
@@ -410,7 +410,7 @@ class ConstrainedGP(gpytorch.models.GP):
     def leave_one_out(self, coverage: float = 0.9) -> LeaveOneOut:
         """Each training row's prediction and interval as if it had been left out, with their `rmse` and `coverage`.
 
-        They come in closed form, without a refit. Sharded rows are refused.
+        They come in closed form, and a few refits correct them. Sharded rows are refused.
 
         Args:
             coverage: Of the intervals.

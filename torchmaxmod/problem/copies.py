@@ -83,11 +83,11 @@ class _Ties:
         """How many pairs of rows in one cell would be equal if they were independent."""
         count, pairs = len(self._cells), _pairs(self._cells)
         across = (_pairs(self._places) - _pairs(self._sets)) / max(count * (count - 1) / 2 - pairs, 1)
-        if not (freedom := len(self._firsts) - len(self._variety)):
+        if (self._variety == 1).all():
             return pairs * (across if len(self._values) > 1 else 1.0)
-        y, cells = self._values[self._places[self._firsts]], self._cells[self._firsts]
-        deviations = y - (cells.bincount(y) / self._variety)[cells]
-        sd, gaps = float(deviations.square().sum() / freedom) ** 0.5, self._values.diff()
+        y, cells, rows = self._values[self._places[self._firsts]], self._cells[self._firsts], self._cells.bincount()
+        squares, freedom = cells.bincount((y - (cells.bincount(y) / self._variety)[cells]).square()), self._variety - 1
+        sds, gaps = (squares / freedom).where(freedom > 0, squares.sum() / freedom.sum()).sqrt(), self._values.diff()
         # Two normal values round to the same step with this chance. Most gaps between values are several steps.
-        rounded = float(gaps.kthvalue(1 + len(gaps) // 10).values) / (2 * math.sqrt(math.pi) * sd)
-        return pairs * max(across, rounded)
+        rounded = gaps.kthvalue(1 + len(gaps) // 10).values / (2 * math.sqrt(math.pi) * sds)
+        return float((rows * (rows - 1) / 2 * rounded.clamp(across, 1)).sum())

@@ -12,16 +12,18 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.constraints.shapes import Derivative
 from torchmaxmod.gp.shared import DRIFTING_UNITS, Sharing
 from torchmaxmod.maxmod import starts
-from torchmaxmod.maxmod.fit import Fit
+from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.moves.base import Proposal
 from torchmaxmod.maxmod.survey import Survey
-from torchmaxmod.maxmod.train import settled, train
+from torchmaxmod.maxmod.train import from_scratch, settled, train
 
 FIRST_MEMORY = 0.6  # Training starts from this correlation between neighbouring units.
+PICKED = 4 * settings.DECISIVE  # Knots and seasons that were picked from drifting residuals gain fewer nats on drift.
 
 
 def shared_errors(fit: Fit, survey: Survey) -> Iterator[Proposal]:
@@ -32,9 +34,8 @@ def shared_errors(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     spec = survey.resketched(fit, rows.under_sharing(sharing))[0]
     if not is_sketch:
         spec = fit.changed(rows=spec.rows, least_noise=0.0)
-    # The present kernel has followed those errors, so training starts afresh, and first sizes them.
-    new = settled(train(spec, starts.by_ranks(survey.untrained, list(spec.layout.axes)), 0))
-    new = settled(train(new.spec, [new.trained.pilot], settings.WARM_ITERATIONS))
+    pilots = starts.by_ranks(survey.untrained, list(spec.layout.axes))  # The present kernel has followed those errors.
+    new = settled(from_scratch(spec, pilots, settings.WARM_ITERATIONS))
     if _gain(new) < settings.DECISIVE + math.log(len(fit.context.inputs)):
         return
     if sharing.memory and _is_smooth(fit, new, survey):
@@ -54,6 +55,7 @@ def own_errors(fit: Fit, survey: Survey) -> Iterator[Proposal]:
 def _may_share(fit: Fit) -> bool:
     problem = fit.rows.problem
     is_plain = problem.group is None and problem.rows.gradients is None and problem.rows.exact is None
+    is_plain &= problem.rows.groups is None  # The user has said which rows belong together.
     has_shifts = isinstance(fit.rows.picked.offsets, Tensor)
     return is_plain and not (has_shifts or fit.layout.gridless) and bool(fit.layout.axes)
 
@@ -88,14 +90,16 @@ def _agreement(x: Tensor, residuals: Tensor) -> float:
 
 
 def _is_smooth(old: Fit, new: Fit, survey: Survey) -> bool:
-    """Whether a function without the shape explains the wandering far better than drift, so that the shape is wrong.
+    """Whether a function without the shape explains the wandering better than drift, so that the shape is wrong.
 
     They are compared on about one row a unit, since drift does not claim to follow the rows within one.
     """
-    few, dims = old.on_first(DRIFTING_UNITS), list(old.layout.axes)
-    pilots = [old.trained.pilot, starts.short(starts.by_ranks(survey.untrained, dims)[-1], dims)]
-    goal = new.on_first(DRIFTING_UNITS).unshaped_evidence + settings.DECISIVE
-    return train(few.changed(unresolved=0.0), pilots, settings.WARM_ITERATIONS, goal).unshaped_evidence > goal
+    few, drift = old.on_first(DRIFTING_UNITS), new.on_first(DRIFTING_UNITS).unshaped_evidence
+    if few.unshaped_evidence > drift + PICKED:
+        return True
+    wiggly = starts.short(starts.by_ranks(survey.untrained, survey.dims)[-1], survey.dims)
+    spec = Spec(few.context, few.rows, Layout(zip(survey.dims), survey.fine_axes))
+    return train(spec, [wiggly], settings.WARM_ITERATIONS, drift).unshaped_evidence > drift
 
 
 def _gain(fit: Fit) -> float:
