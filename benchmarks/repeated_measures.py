@@ -47,12 +47,12 @@ def ours(name, fold):
 
 
 def peers(name, fold):
-    """The better of a spline beside the categories, and one spline for each level."""
+    """A spline beside the categories, and a spline for each of their levels."""
     train, test, categories = split(name, fold)
     times = np.r_[train["t"], test["t"]]
     spline = f"bs(t, df={min(5, len(set(times)) - 1)}, lower_bound={times.min()}, upper_bound={times.max()})"
-    others = " + ".join(categories) or "1"
-    formulas = {"peer_sum": f"y ~ {spline} + {others}", "peer_each": f"y ~ {spline} * ({others})"}
+    added, crossed = ([f"{spline} {sign} {category}" for category in categories] or [spline] for sign in "+*")
+    formulas = {"peer_sum": "y ~ " + " + ".join(added), "peer_each": "y ~ " + " + ".join(crossed)}
     fits = {key: mixedlm(formula, train, groups=train["subject"]).fit() for key, formula in formulas.items()}
     return {key: rmse(found.predict(test), test["y"]) for key, found in fits.items()}
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from sklearn.model_selection import GroupKFold, cross_validate
 
 from tests.helpers import assert_shape, close, fit, kernel, rand, randn, tensor
+from tests.problems import dependent_model
 from torchmaxmod import ConstrainedGP, Increasing, MaxMod, assess_shape, fit_maxmod
 from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.errors import InputError, UnsupportedError
@@ -194,3 +195,9 @@ def test_what_groups_differ_by_does_not_refute_a_shape():
         > assess_shape(level, y, Increasing(0)).p_value
     )
     assert assess_shape(level, y - level[:, 0] / 2, Increasing(0), groups=LABELS).p_value < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_random_problems_keep_their_shape(seed):
+    assert_shape(dependent_model(seed), 8)

@@ -306,3 +306,11 @@ def test_whatever_a_constructor_accepts_is_saved_and_refits_alike(seed):
     for each in both:
         fitted(each) if seed % 2 else fit_maxmod(each, max_knots=given(64))
     assert_same(*both) if seed % 2 == 0 else close(*(each.posterior(Q).variance for each in both), 0)
+
+
+@pytest.mark.parametrize("name", ["groups", "drift"])
+def test_files_of_format_10_still_open(name):
+    model = ConstrainedGP.load(FIXTURES / f"format10_{name}.pt")
+    points, expected, error = torch.load(FIXTURES / "format10_answers.pt")[name]
+    close(model.predict(points), expected, 1e-7)
+    close(model.leave_one_out().rmse / error, 1.0, 0.1)

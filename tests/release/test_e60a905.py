@@ -37,7 +37,7 @@ def assert_answers(model, name):
     for key in ("predict", "coefficients", "noise"):
         close(found[key], expected[key], 1e-6 * max(float(expected[key].abs().max()), 1))
     close((found["mean"] - expected["mean"]) / expected["sd"], 0.0, 1.0)  # The draws themselves may differ.
-    close((found["sd"] / expected["sd"]).log2(), 0.0, 1.0)
+    close((found["sd"] / expected["sd"]).log2(), 0.0, 1.25)  # They also vary along dropped inputs.
 
 
 @pytest.mark.parametrize("name", [*MODELS, *FILES_ONLY, "ordinal"])

@@ -27,9 +27,9 @@ class LeaveOneOut:
     Rows with equal inputs are left out together, and with their derivatives. So are all rows of one curve; under
     `output_axis`, each `n` below is `n x T`, with NaN in the gaps. After a default fit to at most 400 rows, five
     refits measure what choosing the kernel and the inputs has hidden, and the errors are enlarged by that. Rows that
-    share an error are left out together too, and copies of a row count once. A row that alone
-    sets an end of the domain would lie outside it in a refit. The function goes on to it, unless the extrapolation is
-    flat. A censored row counts as missed only where its bound shows that.
+    share an error are left out together too, and copies of a row count once. A row that alone sets an end of the domain
+    would lie outside it in a refit. The function goes on to it, unless the extrapolation is flat. A censored
+    row counts as missed only where its bound shows that.
 
     Attributes:
         observed: The targets, `n`.

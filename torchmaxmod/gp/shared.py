@@ -26,7 +26,7 @@ from torchmaxmod.gp.data import Data, LevelSums, Statistics
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.problem import Problem
 
-DRIFTING_UNITS = 400  # Drift has at most so many units, each a stretch of its input. Its cost is cubic in them.
+DRIFTING_UNITS = 256  # Drift has at most so many units, each a stretch of its input. Its cost is cubic in them.
 FORGOTTEN = 4.0  # Over so many correlation lengths, drift has little to do with what came before.
 
 
@@ -77,7 +77,8 @@ class Sharing:
 
     def correlation(self, units: Tensor) -> Tensor:
         """Between the errors of some units."""
-        return self.edges.new_tensor(self.memory) ** (units[:, None] - units).abs()
+        powers = self.edges.new_tensor(self.memory) ** torch.arange(self.count, device=units.device)
+        return powers[(units[:, None] - units).abs()]
 
 
 class Blocks(NamedTuple):
@@ -102,7 +103,8 @@ class SharedData(Data):
         if sharing.memory:
             prior = sharing.ratio * sharing.correlation(torch.arange(sharing.count, device=units.device))
             damping = torch.ones_like(self._totals).diag() + prior * self._totals
-            self._gains, logdet = torch.linalg.solve(damping, prior), torch.linalg.slogdet(damping)[1]
+            factors = torch.linalg.lu_factor(damping)
+            self._gains, logdet = torch.linalg.lu_solve(*factors, prior), factors.LU.diagonal().abs().log().sum()
         else:
             self._gains = sharing.ratio / (1 + sharing.ratio * self._totals)
             logdet = (sharing.ratio * self._totals).log1p().sum()
@@ -175,7 +177,7 @@ class SharedData(Data):
     def blocks(self) -> Blocks:
         """The groups; or stretches that are long enough for the rest to say little of their drift."""
         sharing = self.sharing
-        width = max(round(FORGOTTEN * sharing.length), 1)
+        width = min(max(round(FORGOTTEN * sharing.length), 1), sharing.count)
         root = torch.linalg.cholesky(sharing.ratio * sharing.correlation(torch.arange(width, device=self.units.device)))
         return Blocks(self.units // width, root[self.units % width])
 

@@ -21,10 +21,12 @@ from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.scans.neighbours import can_test_pairs
 from torchmaxmod.problem.problem import Problem
-from torchmaxmod.shaping.split import can_map, fibre_dims, trial_fibre, without_clipped
+from torchmaxmod.shaping.split import can_map, fibre_dims, split_shape, trial_fibre, without_clipped
 
 if TYPE_CHECKING:  # A policy lists the moves, which import this module.
     from torchmaxmod.maxmod.policy import Policy
+
+FIBRE_BUDGET = 1_024  # A search tries no fibre of more knots.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,12 @@ class Context:
     def budget(self, noise: float) -> int:
         """The most knots of a fit with that noise."""
         return max(self.options.budget(self.problem, noise), self.start.size)
+
+    def affords(self, layout: Layout, noise: float) -> bool:
+        """Whether `layout` is within the budget, and so is any fibre, which is worked out at every row."""
+        if layout.size > self.budget(noise):
+            return False
+        return not layout.gridless or split_shape(layout, self.constraints).fibre.size <= FIBRE_BUDGET
 
     @property
     def required_dims(self) -> set[int]:

@@ -23,9 +23,10 @@ from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.fit import Fit, Spec
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.policy import Policy
+from torchmaxmod.maxmod.row_table import RowTable
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.train import settled, train
-from torchmaxmod.maxmod.working_rows import RowTable, WorkingRows
+from torchmaxmod.maxmod.working_rows import WorkingRows
 from torchmaxmod.problem.column_type import Column
 from torchmaxmod.problem.large_categories import check_levels
 

@@ -48,7 +48,7 @@ def _take_turn(turn: Turn, seen: Fit, survey: Survey) -> Progress:
 def _tried(proposal: Proposal, old: Fit) -> tuple[Fit, Verdict]:
     """Train a proposal, and judge it against `old`."""
     spec = proposal.spec
-    if spec.layout.size > spec.context.budget(min(start.noise for start in proposal.starts)):
+    if not spec.context.affords(spec.layout, min(start.noise for start in proposal.starts)):
         return old, Verdict("over budget")
     goal = -math.inf if proposal.is_simpler else old.evidence + proposal.charge
     new = train(spec, proposal.starts, proposal.iterations, goal, near=old)

@@ -21,6 +21,7 @@ from torchmaxmod.gp.hyperparameters import Hyperparameters
 from torchmaxmod.gp.noise import HEAVIEST, LEARNT_FLOOR
 from torchmaxmod.gp.shared import SharedData, Sharing
 from torchmaxmod.gp.slopes import with_slopes
+from torchmaxmod.maxmod.row_table import RowTable
 from torchmaxmod.maxmod.subsample import representative, screened, with_ties_restored
 from torchmaxmod.problem.dependence import Dependence
 from torchmaxmod.problem.noise import Noise
@@ -60,28 +61,6 @@ class Errors(NamedTuple):
     predictions: Tensor
 
 
-class RowTable(NamedTuple):
-    """Rows with their targets, which are on the link's scale if the problem is conjugate.
-
-    `offsets` is a part of the function at each row, on the link's scale, that the search takes as known.
-    """
-
-    y: Tensor
-    weights: Tensor
-    sizes: Tensor
-    sides: Tensor
-    groups: Tensor
-    X: Tensor
-    slopes: Tensor | None
-    offsets: Tensor | float = 0.0
-
-    @classmethod
-    def unpacked(cls, columns: Tensor, inputs: int) -> "RowTable":
-        y, weights, sizes, sides, groups = columns[:, :5].unbind(1)
-        X, slopes = columns[:, 5 : 5 + inputs].contiguous(), columns[:, 5 + inputs :]
-        return cls(y, weights, sizes, sides, groups, X, slopes if slopes.numel() else None)
-
-
 @dataclass(frozen=True, eq=False)
 class WorkingRows:
     """The rows under one family, link and noise.
@@ -118,10 +97,7 @@ class WorkingRows:
         if given_noise:
             weights = own.row_variances(problem).clamp_min(LEARNT_FLOOR * problem.spread**2).reciprocal()
         y = problem.targets if problem.is_conjugate else rows.y
-        sides, groups = (y.new_zeros(()).expand_as(y) if part is None else part for part in (rows.sides, rows.groups))
-        parts = y, weights, rows.sizes_or_ones, sides, groups
-        wide = [part[some] for part in (rows.X, problem.slopes) if part is not None]
-        columns, inputs = torch.cat([torch.stack([part[some] for part in parts], 1), *wide], 1), rows.X.shape[1]
+        columns, inputs = RowTable.packed(problem, y, weights, some), rows.X.shape[1]
         picked = RowTable.unpacked(representative(columns, rows.X[some], rows.y[some], problem), inputs)
         picked = picked._replace(X=with_ties_restored(picked.X))
         if problem.is_conjugate:  # Rows of next to no weight may be wild, and must not set the scale.

@@ -260,8 +260,8 @@ class ConstrainedGP(gpytorch.models.GP):
     ) -> None:
         """Append rows, keeping the knots, the hyperparameters and the scale of y. The options are of the new rows.
 
-        Under normal noise only the new rows are summed over, unless they widen the domain or share errors. The draws keep their sets
-        of hyperparameters until the rows have grown by a quarter.
+        Under normal noise only the new rows are summed over, unless they widen the domain or share errors. The draws
+        keep their sets of hyperparameters until the rows have grown by a quarter.
         """
         if (
             self.problem.rows.variances is None

@@ -78,7 +78,7 @@ def _indices(solution: Solution, basis: HatBasis, coefficients: Tensor, seed: in
         if exact:
             parts, variance = _in_closed_form(basis, coefficients, values)
         else:
-            fibres = solution.mapped and solution.mapped.on(basis).fibres
+            fibres = None if solution.mapped is None else solution.mapped.on(basis).fibres
             paths = dataclasses.replace(Paths.of(solution, "flat").ordinary, basis=basis, fibres=fibres)
             parts, variance = _by_sampling(paths, solution.problem.domain, coefficients, values, seed)
         varies = variance > NEGLIGIBLE**2 * solution.system.spread**2 * exact

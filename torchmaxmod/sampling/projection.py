@@ -24,6 +24,7 @@ from torchmaxmod.sampling.nearest import STIFFNESS, Nearest
 
 SMALL_QP = 8_192  # Up to this many inequalities times knots, each draw gets a QP of its own.
 RARELY = 0.125  # So it does if no more than this share of the draws lack the shape, since their QPs are then easy.
+OWN_QPS = 5e7  # But the number of those draws times the squared knots must be no more than this.
 KEPT = 0.9  # Draws that are pulled back towards a centre should keep this share of their way from it.
 INWARDS = 1e-6  # Moving this share of the way to a point inside makes up for rounding.
 SMALL_MOVE = 0.05  # A squared move below this share of the draws' own variance does not show in a band.
@@ -57,7 +58,7 @@ class Projection:
         moved = None
         if entries <= SMALL_QP and all(isinstance(kind, Listed) for kind in divided.kinds):
             moved = self._exactly(system.balanced(draws).split(CHUNK_ENTRIES // entries), divided)
-        elif (system.violation(self.trial) > system.tolerance).double().mean() < RARELY:
+        elif len(draws) * system.basis.size**2 <= OWN_QPS and self._is_rarely_broken():
             moved = self._exactly(draws.split(1), system)
         if moved is None:
             moved = self._by_splitting(draws, divided)
@@ -66,6 +67,9 @@ class Projection:
         if moved is None and is_quick and entries <= CHUNK_ENTRIES:
             moved = self._exactly(system.balanced(draws).split(1), divided)
         return moved
+
+    def _is_rarely_broken(self) -> bool:
+        return bool((self.system.violation(self.trial) > self.system.tolerance).double().mean() < RARELY)
 
     def _exactly(self, chunks: Sequence[Tensor], system: InequalitySystem) -> Tensor | None:
         """By a QP for each draw; `None` if one of them is too ill-conditioned."""

@@ -8,7 +8,6 @@ shape forbids that.
 import math
 from collections.abc import Iterator
 
-import scipy.special
 import torch
 from torch import Tensor
 
@@ -57,7 +56,8 @@ def _may_share(fit: Fit) -> bool:
     is_plain = problem.group is None and problem.rows.gradients is None and problem.rows.exact is None
     is_plain &= problem.rows.groups is None  # The user has said which rows belong together.
     has_shifts = isinstance(fit.rows.picked.offsets, Tensor)
-    return is_plain and not (has_shifts or fit.layout.gridless) and bool(fit.layout.axes)
+    # What the budget keeps the knots from following is function, although neighbours agree on it.
+    return is_plain and not (has_shifts or fit.layout.gridless or fit.spec.over_budget) and bool(fit.layout.axes)
 
 
 def _suspected(fit: Fit, survey: Survey, is_sketch: bool) -> Sharing | None:
@@ -75,7 +75,7 @@ def _suspected(fit: Fit, survey: Survey, is_sketch: bool) -> Sharing | None:
         elif any(isinstance(shape, Derivative) and shape.covers(dim) for shape in context.constraints):
             found.append((_agreement(data.X[:, dim], data.weights.sqrt() * fit.residuals), dim, FIRST_MEMORY))
     score, dim, memory = max(found, default=(0.0, 0, 0.0))
-    if score < -scipy.special.ndtri(settings.SUSPICION / max(len(found), 1)):
+    if score < math.sqrt(2 * settings.DECISIVE):  # Less could not gain decisively.
         return None
     if survey.likeliest(fit.rows.family).pilot.noise < settings.CLEAN and not fit.shape_cost > settings.CLEAN:
         return None  # What clean rows agree on is function.
