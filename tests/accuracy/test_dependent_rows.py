@@ -4,11 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
 from tests.helpers import assert_shape, fit
-from torchmaxmod import Bounded, Concave, Increasing, Periodic, assess_shape
+from torchmaxmod import Bounded, Concave, Increasing, Periodic, Unimodal, assess_shape
 from torchmaxmod.errors import MaxModWarning, ShapeWarning
 
 pytestmark = pytest.mark.slow
@@ -154,3 +155,41 @@ def test_few_rows_of_many_inputs_cover_new_rows():
         coverages.append(covered(model, X[35:], y[35:], True))
         ratios.append(model.leave_one_out().rmse / rmse(model.predict(X[35:]), y[35:]))
     assert np.mean(coverages) >= 0.85 and 0.85 < np.mean(ratios) < 1.2
+
+
+def test_an_input_gets_no_flood_of_knots_on_few_values():
+    random = np.random.default_rng(0)
+    places = random.choice(100, 500, p=random.dirichlet(np.ones(100)))
+    X = np.c_[random.random(100)[places], random.random(500)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MaxModWarning)
+        model = fit(X, random.normal(size=100)[places] + X[:, 1])
+    assert len(model.basis.knots[0]) < 250
+
+
+def clean_runs(points):
+    return torch.log(1 + points[:, 0] + 2 * points[:, 1] + points[:, 2] ** 2) + torch.exp(
+        -((points[:, 3] - points[:, 4] + points[:, 0]) ** 2)
+    )
+
+
+@pytest.mark.parametrize(("count", "has_gradients"), [(60, False), (15, True)], ids=["learnt features", "gradients"])
+def test_few_clean_runs_are_covered(count, has_gradients):
+    coverages, ratios = [], []
+    for random in seeds(6):
+        X = torch.from_numpy(random.random((count + 500, 5))).requires_grad_()
+        slopes, y = torch.autograd.grad(clean_runs(X).sum(), X)[0], clean_runs(X).detach().numpy()
+        X, gradients = X.detach(), slopes[:count] if has_gradients else None
+        model = fit(X[:count], y[:count], domain=[[0] * 5, [1] * 5], train_gradients=gradients)
+        coverages.append(covered(model, X[count:], y[count:]))
+        ratios.append(model.leave_one_out().rmse / rmse(model.predict(X[count:]), y[count:]))
+    assert np.mean(coverages) >= 0.8 and 1 / 2 < np.exp(np.mean(np.log(ratios))) < 2
+
+
+def test_a_peak_that_few_rows_show_leaves_most_of_the_curve_covered():
+    coverages = []
+    for random in seeds(12):
+        x, centre = np.r_[random.random(20), np.linspace(0.1, 0.9, 200)][:, None], random.uniform(0.3, 0.7)
+        f = np.exp(-(((x[:, 0] - centre) / 0.05) ** 2))
+        coverages.append(covered(fit(x[:20], f[:20] + 0.05 * random.normal(size=20), [Unimodal(0)]), x[20:], f[20:]))
+    assert np.mean(coverages) >= 0.8

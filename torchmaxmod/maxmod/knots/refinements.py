@@ -1,5 +1,7 @@
 """Ever finer knots for one input, and how much of its effect each set of them would miss."""
 
+import math
+
 import numpy as np
 import scipy.interpolate
 import torch
@@ -44,6 +46,9 @@ class Refinements:
     ) -> None:
         self.first, self.points = first, column.joined(first.knots, probes)
         self._is_graded = first.smooth and not column.is_even
+        # Between its values only a season says what an input does, so far more knots would only resolve the prior.
+        has_season = any(cycle.dim == dim for cycle in kernel.cycles)
+        self._most = math.inf if has_season else max(2 * len(column.values), settings.QUICK_KNOTS)
         cell, position = Axis(self.points).locate(column.values)
         mass = torch.full_like(self.points, 0.5)  # Gaps between the rows count a little too.
         mass.index_add_(0, torch.cat([cell, cell + 1]), torch.cat([1 - position, position]) * column.repeats.repeat(2))
@@ -70,7 +75,7 @@ class Refinements:
 
     def error(self, level: int) -> float | None:
         """What the axis of that level leaves unresolved; `None` if there is no such level."""
-        while len(self._errors) <= level and self._misfit is not None:
+        while len(self._errors) <= level and self._misfit is not None and len(self._chosen[-1]) < self._most:
             misfit, self._misfit = self._misfit, None
             self._split(self._chosen[-1], misfit)
         return self._errors[level] if level < len(self._errors) else None
