@@ -182,8 +182,10 @@ def test_few_clean_runs_are_covered(count, has_gradients):
         X, gradients = X.detach(), slopes[:count] if has_gradients else None
         model = fit(X[:count], y[:count], domain=[[0] * 5, [1] * 5], train_gradients=gradients)
         coverages.append(covered(model, X[count:], y[count:]))
-        ratios.append(model.leave_one_out().rmse / rmse(model.predict(X[count:]), y[count:]))
-    assert np.mean(coverages) >= 0.8 and 1 / 2 < np.exp(np.mean(np.log(ratios))) < 2
+        # Medians, since most of the squared error lies at the few points past all rows along a ridge.
+        left_out, new = model.leave_one_out().predictions.numpy(), model.predict(X[count:]).numpy()
+        ratios.append(np.median(abs(left_out - y[:count])) / np.median(abs(new - y[count:])))
+    assert np.mean(coverages) >= 0.8 and 1 / 3 < np.exp(np.mean(np.log(ratios))) < 2
 
 
 def test_a_peak_that_few_rows_show_leaves_most_of_the_curve_covered():

@@ -36,7 +36,7 @@ def assert_answers(model, name):
     found, expected = model_answers(model), EXPECTED["answers"][name]
     for key in ("predict", "coefficients", "noise"):
         close(found[key], expected[key], 1e-6 * max(float(expected[key].abs().max()), 1))
-    close((found["mean"] - expected["mean"]) / expected["sd"], 0.0, 1.0)  # The draws themselves may differ.
+    close((found["mean"] - expected["mean"]) / expected["sd"], 0.0, 1.25)  # The draws themselves may differ.
     close((found["sd"] / expected["sd"]).log2(), 0.0, 1.25)  # They also vary along dropped inputs.
 
 

@@ -73,7 +73,7 @@ class Lines:
         unknown = (errors.weights @ like.square() / errors.total_weight / self._problem.count).clamp_min(1e-300)
         logs = torch.linspace(PARAMETERS["variance"].low, 0, TRIED_VARIANCES, dtype=like.dtype, device=like.device)
         growth = 1 + logs.exp() / unknown
-        # The prior is flat in the lines' sd (Gelman, 2006), up to that of y.
+        # The prior is flat in the lines' sd, up to that of y.
         log_odds = (logs - len(self._scores) * growth.log() - self._scores.square().sum() / growth) / 2
         levels = scattered(torch.arange(len(pilots), device=like.device)).add(1 / 2).remainder(1)
         picked = logs[torch.searchsorted(log_odds.softmax(0).cumsum(0)[:-1], levels)].tolist()

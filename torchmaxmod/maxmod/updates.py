@@ -151,7 +151,7 @@ def _with_shared_errors(update: Update, fit: Fit, data: SharedData) -> Update:
         return data.resized(math.exp(logs[1]), math.exp(-math.exp(-logs[2])) if sharing.memory else 0.0)
 
     def loss(logs: np.ndarray) -> float:
-        # A few groups often agree by chance, so this prior keeps their variance from vanishing (Chung et al., 2013).
+        # A few groups often agree by chance, so this prior keeps their variance from vanishing.
         log_prior = (logs[0] + logs[1]) / 2 * (sharing.dim is None)
         return (
             -float(condition(prior, at(logs), data.y.new_tensor(math.exp(logs[0]))).log_marginal_likelihood())

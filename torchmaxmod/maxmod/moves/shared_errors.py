@@ -40,7 +40,9 @@ def shared_errors(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     if sharing.memory and _is_smooth(fit, new, survey):
         return
     what = f"let errors drift along x{sharing.dim}" if sharing.memory else f"share errors at each x{sharing.dim}"
-    yield Proposal(what, new.spec, [new.trained.pilot], is_simpler=True, iterations=0)
+    # A sketch without the shape that is tested has been free to pick its knots and seasons from the drift.
+    charge = -PICKED if sharing.memory and sharing.dim in fit.context.policy.tested_dims else 0.0
+    yield Proposal(what, new.spec, [new.trained.pilot], charge, is_simpler=True, iterations=0)
 
 
 def own_errors(fit: Fit, survey: Survey) -> Iterator[Proposal]:
