@@ -98,6 +98,23 @@ def campaign(X):
     return (4 * sales - X @ X.new_tensor([0.6, 0.5, 0.9, 0.6, 0.4, 0.7, 0.3, 0.3]))[..., None]
 
 
+def hill(Z, width):
+    centre = Z.new_tensor([0.35, 0.7, 0.55, 0.25, 0.6])[: Z.shape[-1]]
+    return (-(Z - centre).square().sum(-1) / width).exp()
+
+
+def saturating(X):
+    return ((1 - 0.8 * (-3 * X[:, 0]).exp()) * hill(X[:, 1:], 0.5))[:, None]
+
+
+def rising_hartmann(X):
+    return (-(0.5 + X[:, 0]) * Hartmann(3).evaluate_true(X[:, 1:]))[:, None]
+
+
+def two_rising(X):
+    return ((0.3 + X[:, 0]).sqrt() * (1 - 0.7 * (-2 * X[:, 1]).exp()) * hill(X[:, 2:], 0.4))[:, None]
+
+
 def spread(function, D):
     return function(torch.quasirandom.SobolEngine(D).draw(4096, dtype=torch.float64)).std(0)
 
@@ -162,18 +179,20 @@ SHAPED = {
     ),
     "Hartmann": lambda: bounded_at_the_optimum(Hartmann(3)),
     "purity": lambda: Objective(purity, 4, [[Bounded(0, 1)]], float(torch.tensor(3.0).sigmoid())),
+    "blend": lambda: searched(blend, 5, [Concave()]),
+    "reactor": lambda: searched(reactor, 4, [Unimodal(0, turn="peak"), Increasing(2)]),
+    "rotor": lambda: searched(rotor, 6, [Increasing(0, 1), Decreasing(2, 3)]),
+    "campaign": lambda: searched(campaign, 8, [Concave()]),
+    "saturating": lambda: searched(saturating, 6, [Increasing(0)]),
+    "rising Hartmann": lambda: searched(rising_hartmann, 4, [Increasing(0)]),
+    "two rising": lambda: searched(two_rising, 6, [Increasing(0, 1)]),
 }
 FREE = {
     "free Branin": lambda: from_botorch(Branin(), []),
     "free Hartmann": lambda: from_botorch(Hartmann(3), []),
     "free Hartmann6": lambda: from_botorch(Hartmann(6), []),
 }
-LATER = {  # made up once the method stood, so that it is not tuned to their regrets
-    "blend": lambda: searched(blend, 5, [Concave()]),
-    "reactor": lambda: searched(reactor, 4, [Unimodal(0, turn="peak"), Increasing(2)]),
-    "rotor": lambda: searched(rotor, 6, [Increasing(0, 1), Decreasing(2, 3)]),
-    "campaign": lambda: searched(campaign, 8, [Concave()]),
-}
+LATER = {}
 
 
 @functools.cache

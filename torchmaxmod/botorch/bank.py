@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchmaxmod.basis import evaluation
+from torchmaxmod.botorch.repeats import Repeats
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.families.base import Family
@@ -53,6 +55,11 @@ class Bank:
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size() if self.update is None else self.update.mean.shape[:-1]
+
+    @cached_property
+    def values(self) -> Repeats:
+        """The draws at checked points, without any update."""
+        return Repeats(self.paths, self.coefficients)
 
     def features(self, X: Tensor) -> Tensor:
         """The value of each basis function: `... x q x size`."""

@@ -91,7 +91,7 @@ class BankModel(Model, FantasizeMixin):
             paths = dataclasses.replace(paths, derivative=asked.derivative, average=asked.average)
         if bank.update is not None:
             return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
-        values = paths(bank.coefficients, bank.points(X))
+        values = bank.values(bank.points(X)) if paths is bank.paths else paths(bank.coefficients, bank.points(X))
         return transformed(BankPosterior(values, outcome, dtype), posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]

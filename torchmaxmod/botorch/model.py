@@ -19,9 +19,8 @@ from torchmaxmod.basis.state import write_basis
 from torchmaxmod.botorch.arguments import by_number, check_transform, parts, search_space, with_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
-from torchmaxmod.botorch.clipping import fingerprint, may_clip, without_bounds
 from torchmaxmod.botorch.stacks import Stacking
-from torchmaxmod.common import size_limits
+from torchmaxmod.common import settings, size_limits
 from torchmaxmod.common.arguments import as_count, as_table, as_tensor, check_choice, check_finite, plain
 from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.common.types import Numbers, Table
@@ -30,16 +29,16 @@ from torchmaxmod.constraints.checks import as_constraints, check_periods, with_p
 from torchmaxmod.constraints.shapes import BuiltIn, built_in
 from torchmaxmod.errors import MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
-from torchmaxmod.kernels.modules import AnovaKernel
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
-from torchmaxmod.maxmod.policy import EXPLORING_ROWS, for_optimisation
+from torchmaxmod.maxmod.policy import EXPLORING_ROWS, LOOP
 from torchmaxmod.models.constrained_gp import ConstrainedGP
 from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
 
+BUDGET = 512  # Of knots, unless the inputs or the rows are many. Each iteration draws anew on all of them.
 HIGH_FLOOR = 0.01  # A floor for the noise above this share of var(y) blurs the optimum.
 
 
@@ -73,7 +72,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         basis: Knots that every fit starts from.
         structure: As in `fit_maxmod`.
         smooth: As in `fit_maxmod`.
-        max_knots: The budget; by default 512, or 16 for each input.
+        max_knots: The budget; by default 512, or 16 for each input, or two for each of the first 1,024 rows.
         num_samples: The size of the bank of draws.
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
         method: Which posterior the bank is of, as in `ConstrainedGP.posterior`. But with up to 64 rows and a
@@ -245,9 +244,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             )
         # The knots of earlier fits would pile up, so they do not carry over.
         start = self.problem.completed(self._first_basis, stretched=True)
-        self.history = run(self, start, self._search_options(), for_optimisation(self.problem.count), False)
-        if isinstance(self.covar_module, AnovaKernel):
-            self.covar_module.fingerprint.fill_(fingerprint(self, self._search_options()))
+        self.history = run(self, start, self._search_options(), LOOP, False)
         return mll.eval()
 
     @outside_inference_mode()
@@ -255,8 +252,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         """A model that has also seen `Y` at `X`, with the same knots and hyperparameters.
 
         Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, update
-        the bank of draws by the Gaussian rule, and then restore the shape. Where the bank comes from a second fit
-        without `Bounded`, plain observations make that fit anew.
+        the bank of draws by the Gaussian rule, and then restore the shape.
         """
         check_observations(X, Y)
         known = self.problem.rows.variances
@@ -278,7 +274,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         return model
 
     def _search_options(self) -> Options:
-        budget = max(512, 16 * self.domain.shape[1]) if self.max_knots is None else self.max_knots
+        usual = max(BUDGET, 16 * self.domain.shape[1], min(2 * self.problem.count, settings.BUDGET))
+        budget = usual if self.max_knots is None else self.max_knots
         return Options(self.structure, self.smooth, budget, solver=self.solver, given_basis=self._given_basis)
 
     def _check_outcomes(self, problem: Problem) -> None:
@@ -318,15 +315,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def bank_of(self, count: int) -> Bank:
         """So many of the draws that BoTorch sees. It serves the Thompson paths, and is no part of the public API."""
         self._check_ready()
-        answers, method = self.answers(), self._bank_method()
-        paths = answers.paths()
-        if method == "auto" and self.extrapolation != "linear" and may_clip(self, self._search_options()):
-            if "without bounds" not in answers.kept:
-                answers.kept["without bounds"] = without_bounds(self, self._first_basis, self._search_options())
-            answers = answers.kept["without bounds"]
-            answers.extrapolation = self.extrapolation
-            paths = dataclasses.replace(answers.paths(), limits=paths.limits, clips=True)
-        draws = answers.draws(count, self.seed, method)
+        answers = self.answers()
+        paths, draws = answers.paths(), answers.draws(count, self.seed, self._bank_method())
         outcome = functools.partial(answers.solution.outcome, share=draws.noise_share)
         return Bank(draws.coefficients, self.points, draws.paths(paths), draws.system, outcome)
 

@@ -1,17 +1,17 @@
 """Which inputs a block without a grid may hold, so that every stated shape still holds at every point.
 
-A block cannot change the derivatives along an input that it does not hold. Ridges may also hold a monotone input, if
-they are monotone in it themselves. Nothing limits such a block's values, so none goes with `Bounded` or a
-pinned face, or with a constraint of the user's own, which might speak of anything. `shaping/split.py` says where a map
-can keep such a shape in the block's place.
+A block cannot change the derivatives along an input that it does not hold, nor the curvature along one on which it is
+straight. Ridges may also hold a monotone input, if they are monotone in it themselves. Nothing limits such a block's
+values, so none goes with `Bounded` or a pinned face, or with a constraint of the user's own, which might speak of
+anything. `shaping/split.py` says where a map can keep such a shape in the block's place.
 """
 
 from collections.abc import Sequence
 
-from torchmaxmod.basis.gridless import Gridless, RidgeBlock
+from torchmaxmod.basis.gridless import Gridless, KernelBlock, RidgeBlock
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.landmarks import Face, Through
-from torchmaxmod.constraints.shapes import Bounded, BuiltIn
+from torchmaxmod.constraints.shapes import Bounded, BuiltIn, Derivative
 
 
 def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
@@ -29,9 +29,17 @@ def direction(constraints: Sequence[ShapeConstraint], dim: int) -> int | None:
     return sum(signs)
 
 
+def only_bends(constraints: Sequence[ShapeConstraint], dim: int) -> bool:
+    """Whether all that reaches an input are limits on its curvature, which no straight line changes."""
+    others = [c for c in constraints if not (isinstance(c, Derivative) and c.order == 2)]
+    return direction(others, dim) == 0
+
+
 def keeps_shape(block: Gridless, constraints: Sequence[ShapeConstraint]) -> bool:
     """Whether `block` can stand beside grids that have the shape."""
     for dim in block.dims:
+        if isinstance(block, KernelBlock) and len(block.axes[dim]) == 2 and only_bends(constraints, dim):
+            continue
         sign = direction(constraints, dim)
         if sign is None or (sign and not (isinstance(block, RidgeBlock) and block.is_monotone(dim, sign))):
             return False

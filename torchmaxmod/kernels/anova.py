@@ -10,7 +10,7 @@ spend several coefficients on every period.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -34,12 +34,20 @@ class Cycle(NamedTuple):
     share: float
 
 
+class Tasks(NamedTuple):
+    """The covariance between the levels of one category, each of which has a scale of its own."""
+
+    dim: int
+    covariance: Tensor
+
+
 @dataclass(frozen=True)
 class Anova:
     """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says.
 
     The warp acts on ranks as on values, so that a skewed input does as well as its logarithm. The kernels of file
-    formats 1 to 7 have no `warps_ranks`.
+    formats 1 to 7 have no `warps_ranks`. Only the plain form has `tasks`. Their covariance is their factor in a block
+    with other inputs, and in a block alone each task has a level of its own.
     """
 
     raw: Tensor
@@ -47,6 +55,7 @@ class Anova:
     form: str = "full"
     cycles: tuple[Cycle, ...] = ()
     warps_ranks: bool = True
+    tasks: Tasks | None = None
 
     @property
     def plain(self) -> bool:
@@ -66,9 +75,9 @@ class Anova:
         return float(prior_scores(self.raw, self.form)[ROUGH].square().sum()) / 2
 
     @classmethod
-    def plain_on(cls, domain: Tensor) -> "Anova":
+    def plain_on(cls, domain: Tensor, categories: Collection[int] = ()) -> "Anova":
         """The plain form before training: with a variance of 1, and as little coupling as its knots are planned for."""
-        kernel = cls(column("centre", domain).clone(), Placement.of_box(domain), "plain")
+        kernel = cls(column("centre", domain).clone(), Placement.of_box(domain, categories), "plain")
         for parameter, value in ((VARIANCE, 0.0), (LENGTH, plain_length(domain.shape[1])), (COUPLING, -7.0)):
             kernel.raw[parameter] = value
         return kernel
@@ -97,6 +106,18 @@ class Anova:
         index = torch.tensor([dim], device=points.device)
         coordinates = self.placement.coordinates(index, points[None])
         return self.smooth_part(self.raw[:, index], coordinates).value[0] + self.seasons(dim, coordinates.values[0])
+
+    def lengthscales(self) -> Tensor:
+        """For each input, that of an RBF kernel with the same mean squared slope over its variance."""
+        if self.plain:
+            return self.raw[LENGTH].exp()
+        (low, high), dims = self.placement.table[:, :2].mT, torch.arange(self.raw.shape[1], device=self.raw.device)
+        shares = torch.linspace(0, 1, SHORT_AXIS + 1, dtype=low.dtype, device=low.device)
+        points = self.placement.coordinates(dims, low[:, None].lerp(high[:, None], shares))
+        steps = self.smooth_part(self.raw, points).value.diff(dim=1).diff(dim=2).diagonal(dim1=1, dim2=2)
+        # A category's levels are independent, as points a lengthscale of about 1/2 apart would be.
+        slopes = torch.where(points.is_category[:, 0], 2.0**2, SHORT_AXIS**2 * steps.mean(1))
+        return (self.raw[VARIANCE].softmax(0) * slopes).rsqrt()
 
     def factors(self, layout: Layout) -> list[list[Tensor]]:
         """For each block, the Kronecker factor of each of its inputs."""
@@ -143,7 +164,10 @@ class Factors:
             found.append(
                 self._levels[group.slots] + self._gains[group.slots] * self._effects(group).value[group.places]
             )
-        return self._by_block(found)
+        values = self._by_block(found)
+        for block, place, factor in self._of_tasks():
+            values[block][place] = factor
+        return values
 
     def derivatives(self) -> list[list[Tensor]]:
         """For each factor, those in each of its input's `PARAMETERS`; the coupling is that of its block."""
@@ -153,7 +177,19 @@ class Factors:
             own = gain[:, None] * self._effects(group).derivatives()[group.places]
             by_coupling = (1 - 1 / size) * own[:, VARIANCE] - level / size
             found.append(torch.cat([own, by_coupling[:, None]], 1))
-        return self._by_block(found)
+        derivatives = self._by_block(found)
+        for block, place, _ in self._of_tasks():
+            derivatives[block][place] = torch.zeros_like(derivatives[block][place])
+        return derivatives
+
+    def _of_tasks(self) -> Iterator[tuple[int, int, Tensor]]:
+        """The block, the place in it and the factor of each slot that holds the tasks."""
+        if (tasks := self.kernel.tasks) is None:
+            return
+        for block in self.layout.homes.get(tasks.dim, ()):
+            dims = self.layout.blocks[block]
+            factor = tasks.covariance if len(dims) > 1 else torch.ones_like(tasks.covariance[0]).diag()
+            yield block, dims.index(tasks.dim), factor * (self.kernel.raw[VARIANCE, tasks.dim] / len(dims)).exp()
 
     def _effects(self, group: "_Group") -> "_Effects":
         effects = self._kept.get(id(group)) or _Effects(self.kernel, group)

@@ -11,7 +11,7 @@ from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.errors import InputError
 from torchmaxmod.kernels import parameters
-from torchmaxmod.kernels.anova import Anova, Cycle
+from torchmaxmod.kernels.anova import Anova, Cycle, Tasks
 from torchmaxmod.kernels.placement import WIDTH, Placement
 
 
@@ -51,8 +51,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
     A fit also leaves buffers: the `placement` of the rows; whether the parameters are `estimated` from them; the
     `form` and the `cycles` that it chose; the variance that it expects the basis to leave `unresolved`, which adds to
-    known noise; and the `noise_share`, which is the most of the fitted noise that can be true noise. The fit of a
-    `MaxModGP` adds a `fingerprint` of the model as it left it.
+    known noise; and the `noise_share`, which is the most of the fitted noise that can be true noise. A fit of
+    tasks adds their `task_covariance`, and which input is the `task_dim`.
     """
 
     BOUNDS = {f"raw_{name}": (parameter.low, parameter.high) for name, parameter in parameters.PARAMETERS.items()}
@@ -69,7 +69,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     estimated: Tensor
     unresolved: Tensor
     noise_share: Tensor
-    fingerprint: Tensor
+    task_covariance: Tensor
+    task_dim: Tensor
     form: Tensor
     cycles: Tensor
     warps_ranks: Tensor
@@ -84,7 +85,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
         self.register_buffer("unresolved", first.new_zeros(()))
         self.register_buffer("noise_share", first.new_ones(()))
-        self.register_buffer("fingerprint", torch.zeros((), dtype=torch.long))
+        self.register_buffer("task_covariance", first.new_zeros(0, 0))
+        self.register_buffer("task_dim", torch.zeros((), dtype=torch.long))
         self.register_buffer("form", torch.zeros((), dtype=torch.long))
         self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
         self.register_buffer("warps_ranks", torch.ones((), dtype=torch.bool))
@@ -105,7 +107,16 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
         cycles = tuple(Cycle(int(dim), *rest) for dim, *rest in self.cycles.tolist()) if len(self.cycles) else ()
         raw = raw.clamp(parameters.column("low", raw), parameters.column("high", raw))
-        return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks))
+        tasks = Tasks(int(self.task_dim), self.task_covariance) if len(self.task_covariance) else None
+        return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks), tasks)
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """`1 x D`: those of the RBF kernel whose slopes are as steep, as shares of each input's range.
+
+        That range is the domain in a `MaxModGP`, and about that of the rows otherwise. They cannot be assigned.
+        """
+        return self.value(self.raw.new_tensor([[0.0], [1.0]]).expand(2, self.num_inputs)).lengthscales()[None]
 
     @torch.no_grad()
     def assign(self, value: Anova) -> None:
@@ -115,6 +126,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
                 parameter.copy_(values[: len(parameter)])
         self.placement = value.placement.table
         self.cycles = self.cycles.new_tensor(value.cycles).reshape(-1, len(Cycle._fields))
+        self.task_covariance = self.task_covariance[:0, :0] if value.tasks is None else value.tasks.covariance
+        self.task_dim.fill_(0 if value.tasks is None else value.tasks.dim)
         self.form.fill_(list(parameters.FORMS).index(value.form))
         self.warps_ranks.fill_(value.warps_ranks)
         self.estimated.fill_(all(parameter.requires_grad for parameter in self.parameters()))
@@ -136,7 +149,10 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         if prefix + "placement" in state:
             state.setdefault(prefix + "form", torch.zeros_like(self.form))  # not in formats 1 and 2
             state.setdefault(prefix + "noise_share", torch.ones_like(self.noise_share))  # not in formats 1 to 4
-            state.setdefault(prefix + "fingerprint", torch.zeros_like(self.fingerprint))  # not in formats 1 to 6
+            state.pop(prefix + "fingerprint", None)  # a checksum in formats 7 to 9
+            state.setdefault(prefix + "task_dim", torch.zeros_like(self.task_dim))  # not in formats 1 to 9
+            tasks = state.setdefault(prefix + "task_covariance", self.task_covariance[:0, :0])
+            self.task_covariance = self.task_covariance.new_zeros(tasks.shape)
             state.setdefault(prefix + "warps_ranks", torch.zeros_like(self.warps_ranks))  # not in formats 1 to 7
             cycles = state.setdefault(prefix + "cycles", self.cycles[:0])  # not in formats 1 to 3
             self.cycles = self.cycles.new_zeros(len(cycles), len(Cycle._fields))

@@ -115,10 +115,12 @@ class Line:
 
 
 class PlainCorrelation:
-    """The RBF correlation of the values alone, in place of a `Correlation`."""
+    """The RBF correlation of the values alone, in place of a `Correlation`. Any two levels of a category are 1 apart."""
 
     def __init__(self, raw: Tensor, coordinates: Coordinates) -> None:
-        self._squares = differences(coordinates.values / raw[LENGTH, :, None].exp()).square()
+        distances = differences(coordinates.values)
+        distances = torch.where(coordinates.is_category[..., None], distances.sign(), distances)
+        self._squares = (distances / raw[LENGTH, :, None, None].exp()).square()
         self.value = (self._squares / -2).clamp_min(-FAR).exp()
 
     def derivatives(self) -> dict[int, Tensor]:

@@ -100,7 +100,7 @@ class Context:
     @property
     def allows_maps(self) -> bool:
         """A map would move the function off rows that must be met exactly."""
-        return self.allows_gridless and self.policy.allows_maps and self.problem.rows.exact is None
+        return self.allows_gridless and self.problem.rows.exact is None
 
     @property
     def stated(self) -> Constraints:

@@ -34,7 +34,8 @@ def improve(fit: Fit, turns: Sequence[Turn], survey: Survey) -> Progress:
 def _take_turn(turn: Turn, seen: Fit, survey: Survey) -> Progress:
     """Each move looks at the fit that is `seen`. Once a proposal has won, the later ones must beat that one."""
     best, winner, started = seen, None, time.perf_counter()
-    proposals = ((move.__name__, proposal) for move in turn.moves for proposal in move(seen, survey))
+    moves = turn.moves if turn.applies(seen) else ()
+    proposals = ((move.__name__, proposal) for move in moves for proposal in move(seen, survey))
     while not seen.spec.is_late() and (offer := next(proposals, None)):
         name, proposal = offer
         new, verdict = _tried(proposal if winner is None else proposal.against(winner), best)

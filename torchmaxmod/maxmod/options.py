@@ -18,6 +18,7 @@ class Options:
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
         deadline: When `max_time` runs out.
+        task_dim: The category whose levels are a loop's tasks.
     """
 
     structure: str = "auto"
@@ -31,6 +32,7 @@ class Options:
     solver: str = "auto"
     given_basis: bool = False
     deadline: Deadline = NEVER
+    task_dim: int | None = None
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})

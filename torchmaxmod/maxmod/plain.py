@@ -1,18 +1,19 @@
-"""The opening for the first rows of an optimisation, which starts from the kernel of a plain GP: a product of RBFs.
+"""The opening of a loop, which starts from the kernel of a plain GP: a product of RBFs.
 
-So few rows can seldom show which inputs interact, and a model that rules an interaction out never looks for it. The
-plain kernel assumes them all. It goes on one grid, or else the free inputs get a block of kernel features beside a grid
-of the others. Without any constraint, that block is the plain GP.
+A loop's rows can seldom show which inputs interact, and a model that rules an interaction out never looks for it. The
+plain kernel assumes them all. If few inputs have a shape, it becomes a block of kernel features, which gets the shape
+along fibres and the bounds by clipping. Without any constraint, that block is the plain GP. Otherwise it goes on one grid.
 """
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from torchmaxmod.basis.layout import Layout
+from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.common import settings
 from torchmaxmod.constraints.gridless import direction
-from torchmaxmod.constraints.shapes import built_in
+from torchmaxmod.constraints.shapes import UNBOUNDED, built_in, value_limits
+from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.gp.pilot import EXPECTED_NOISE, Pilot
 from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.parameters import PARAMETERS, VARIANCE
@@ -23,65 +24,106 @@ from torchmaxmod.maxmod.moves.gridless import FEWEST_INPUTS
 from torchmaxmod.maxmod.openings import planned
 from torchmaxmod.maxmod.scans.centres import kernel_block
 from torchmaxmod.maxmod.survey import Survey
+from torchmaxmod.maxmod.tasks import fit_tasks
 from torchmaxmod.maxmod.train import train
+from torchmaxmod.maxmod.twists import may_twist, twisted
 
 PLAIN_BONUS = 3.0  # The plain kernel gets this many nats, since the default's many parameters gain as much by chance.
+BETWEEN_ROWS = 192  # So many features hold the variance that few rows leave.
+FIBRE_KNOTS = (10, 25, 48)  # The most along one, two and three inputs. Every draw is mapped on them at every point.
 
 
 def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
     """The plan for the plain kernel, unless the default one is clearly likelier, or the plain one lacks the knots."""
     context, problem = survey.context, sketch.rows.problem
-    if not problem.is_conjugate or problem.columns.has_levels or context.options.structure == "additive":
+    if context.options.task_dim is not None:
+        return _for_tasks(sketch, survey)
+    if not problem.is_conjugate or problem.count > settings.FEW_ROWS or context.options.structure == "additive":
         return planned(sketch, survey)
-    joint = survey.joint(sketch.rows.family)
-    for gridded, free in _partitions(context, survey.dims):
-        spec = Spec(context.unshaped, sketch.rows, Layout([gridded, free], survey.fine_axes))
-        start = Pilot(Anova.plain_on(problem.domain), math.exp(EXPECTED_NOISE), sketch.rows.noise_range)
-        plain = train(spec, [start], settings.ITERATIONS)
-        gain = plain.trained.value + PLAIN_BONUS - sketch.trained.value
-        if joint and joint.gain > max(gain, 0) + settings.DECISIVE:
-            break  # As on a simulator without noise, where the rows do show how the inputs interact.
-        planner = Planner(context, plain, plain)
-        # Every active input has knots, as users expect. Those of a free one get next to no variance.
-        planner.pilot = plain.pilot.with_kernel(VARIANCE, free, PARAMETERS["variance"].low)
-        planner.target = dataclasses.replace(planner.target, budget=_room(context, free))
-        plan = planner.plan([gridded, *zip(free)])
-        if plan and (gain > _lost_on(plan, plain, gridded) or context.options.structure == "tensor"):
-            return _with_kernel_block(plan, plain, free, planner.target.tolerance) if free else plan
-    return planned(sketch, survey)
+    shaped = _along_fibres(context, survey.dims)
+    if shaped is None and may_twist(context, survey.dims):
+        return twisted(sketch, survey) or planned(sketch, survey)
+    if shaped is None and not _has_room_for_grid(context, survey.dims):
+        return planned(sketch, survey)
+    spec = Spec(context.unshaped, sketch.rows.first(settings.JOINT_ROWS), Layout([survey.dims], survey.fine_axes))
+    plain = train(spec, [_untrained(sketch)], settings.ITERATIONS)
+    gain = plain.trained.value + PLAIN_BONUS - sketch.on_first(settings.JOINT_ROWS).trained.value
+    is_forced = context.options.structure == "tensor"
+    if not (gain > 0 or is_forced):
+        return planned(sketch, survey)
+    if (joint := survey.joint(sketch.rows.family)) and joint.gain > max(gain, 0) + settings.DECISIVE:
+        return planned(sketch, survey)  # As on a simulator without noise, where the rows do show how inputs interact.
+    whole = Fit.of(dataclasses.replace(spec, rows=sketch.rows), plain.pilot)
+    if shaped is not None:
+        return _as_block(context, whole, shaped) or planned(sketch, survey)
+    plan = Planner(context, whole, whole).plan([survey.dims])
+    return plan if plan and (is_forced or gain > _lost_on(plan, plain)) else planned(sketch, survey)
 
 
-def _partitions(context: Context, dims: list[int]) -> Iterator[tuple[list[int], list[int]]]:
-    """The inputs of a grid that the budget can hold, and those of a kernel block; first with all inputs together."""
-    free = [dim for dim in dims if direction(context.constraints, dim) == 0 and dim not in context.start.axes]
-    free = free if context.allows_gridless and len(free) >= FEWEST_INPUTS else []
-    least = 3 if any(shape.bends for shape in built_in(context.constraints)) else 2
-    for own in [free] if free in ([], dims) else [[], free]:
-        gridded = [dim for dim in dims if dim not in own]
-        knots = math.prod(max(len(context.start.knots.get(dim, ())), least) for dim in gridded)
-        if knots + 2 * len(own) <= _room(context, own):
-            yield gridded, own
+def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
+    """Only the plain kernel gives each task a scale of its own, so it has no rival."""
+    context, dims = survey.context, survey.dims
+    plain = fit_tasks(sketch, survey, _untrained(sketch))
+    shaped, plan = _along_fibres(context, dims), None
+    if shaped is not None:
+        plan = _as_block(context, plain, shaped)
+    elif _has_room_for_grid(context, dims) and (grid := Planner(context, plain, plain).plan([dims])):
+        layout = Layout(plain.layout.blocks, grid.spec.layout.axes)
+        plan = grid._replace(spec=dataclasses.replace(grid.spec, layout=layout))
+    if plan is None:
+        raise UnsupportedError(
+            f"With task_feature, this shape needs one grid of all inputs, which {context.budget(1.0):,} knots cannot "
+            "hold. Raise max_knots, constrain at most three inputs, or list the task in cat_dims."
+        )
+    return plan
 
 
-def _room(context: Context, free: Sequence[int]) -> int:
-    """The most knots of the grid. It shares the budget equally with any kernel block."""
-    return context.budget(1.0) // (2 if free else 1)
+def _untrained(sketch: Fit) -> Pilot:
+    problem = sketch.rows.problem
+    kernel = Anova.plain_on(problem.domain, problem.columns.categories)
+    return Pilot(kernel, math.exp(EXPECTED_NOISE), sketch.rows.noise_range)
 
 
-def _lost_on(plan: Plan, plain: Fit, gridded: Sequence[int]) -> float:
-    """The log likelihood that the `plain` fit loses if the `gridded` inputs have only the knots of `plan`."""
-    layout = plain.layout.with_axes({dim: axis for dim, axis in plan.spec.layout.axes.items() if dim in gridded})
-    return (
-        plain.trained.log_likelihood
-        - plain.pilot.with_noise(plan.pilot.noise).on(layout, plain.rows.data).log_likelihood
-    )
+def _bends(context: Context) -> bool:
+    return any(shape.bends for shape in built_in(context.constraints))
 
 
-def _with_kernel_block(plan: Plan, plain: Fit, free: Sequence[int], tolerance: float) -> Plan:
-    """With a block on the `free` inputs, which takes what the grid leaves of the budget."""
-    layout, room = plain.layout, _room(plan.spec.context, ()) - plan.spec.layout.size
-    axes, matrices = {dim: layout.axes[dim] for dim in free}, plain.pilot.kernel.factors(layout)
-    block = kernel_block(
-        axes, matrices[layout.block_of(free[0])], plain.rows.data.merged, tolerance, room, between=room
-    )
-    return plan._replace(spec=dataclasses.replace(plan.spec, layout=plan.spec.layout.with_gridless([block])))
+def _along_fibres(context: Context, dims: Sequence[int]) -> list[int] | None:
+    """The inputs along which a block of kernel features would get its shape; `None` if a grid suits it better."""
+    if not context.allows_gridless or context.options.given_basis:
+        return None
+    is_free = all(direction(context.stated, dim) == 0 for dim in dims)
+    shaped = [] if is_free else context.fibre_dims(dims)
+    # Even on a fine grid, bounds on the control points would flatten a peak that lies near them.
+    is_clipped = value_limits(context.constraints) != UNBOUNDED and not _bends(context)
+    is_of_use = shaped is not None and len(shaped) < len(dims) and (len(dims) >= FEWEST_INPUTS or is_clipped)
+    return shaped if is_of_use else None
+
+
+def _has_room_for_grid(context: Context, dims: Sequence[int]) -> bool:
+    kernel = Anova.plain_on(context.problem.domain)
+    least = (max(len(context.first_axis(dim, kernel)), 2 + _bends(context)) for dim in dims)
+    return math.prod(least) <= context.budget(1.0)
+
+
+def _lost_on(plan: Plan, plain: Fit) -> float:
+    """The log likelihood that the `plain` fit loses on the knots of `plan`."""
+    coarse = plain.pilot.with_noise(plan.pilot.noise).on(plan.spec.layout, plain.rows.data)
+    return plain.trained.log_likelihood - coarse.log_likelihood
+
+
+def _as_block(context: Context, plain: Fit, shaped: Sequence[int]) -> Plan | None:
+    """`plain` as kernel features, with short axes for the `shaped` inputs; `None` if the budget leaves no room."""
+    planner, kernel, axes = Planner(context, plain, plain), plain.pilot.kernel, dict(plain.layout.axes)
+    if shaped and (fibre := planner.plan([shaped], budget=max(FIBRE_KNOTS[len(shaped) - 1], 2 * context.start.size))):
+        axes |= {dim: fibre.spec.layout.axes[dim] for dim in shaped}
+    # Every active input has knots, as users expect. They get next to no variance, but for the levels of any tasks.
+    ends = {dim: axes[dim] if dim in shaped else context.first_axis(dim, kernel) for dim in axes}
+    grids = Layout(join_groups([*context.start.blocks, *zip(axes)], 1), ends)
+    idle = [dim for dim in axes if dim != context.options.task_dim]
+    if (room := context.budget(1.0) - grids.size) < settings.FEW_KNOTS:
+        return None
+    data, matrices = plain.rows.data.merged, kernel.factors(Layout([axes], axes))[0]
+    block = kernel_block(axes, matrices, data, planner.target.tolerance, room, between=BETWEEN_ROWS)
+    pilot = plain.pilot.with_kernel(VARIANCE, idle, PARAMETERS["variance"].low)
+    return Plan(Spec(context, plain.rows, grids.with_gridless([block])), pilot)

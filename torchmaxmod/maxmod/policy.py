@@ -36,6 +36,7 @@ from torchmaxmod.maxmod.paper import single_moves
 from torchmaxmod.maxmod.plain import plain_or_planned
 from torchmaxmod.maxmod.rounds import Rounds, replayed
 from torchmaxmod.maxmod.survey import Survey
+from torchmaxmod.maxmod.twists import richer_than_twists
 from torchmaxmod.problem.problem import Problem
 
 EXPLORING_ROWS = 64  # Up to this many rows of an optimisation cannot show steps, kinks or skew, and only seem to.
@@ -66,7 +67,6 @@ class Policy:
         input: Reads the values of one input.
         keeps_all_inputs: Whether an input stays active even if it shows no effect.
         allows_gridless: Whether blocks without a grid are allowed at all.
-        allows_maps: Whether they may also hold inputs, or go with bounds, whose shape only a map can then keep.
         most_grid_levels: A category with more levels only shifts the function, unless the rows show that it interacts.
         unknown: Knots resolve the function as if at least, and at most, these shares of the noise were unknown of it.
         noise_rows: So many rows are needed to tell uneven noise from a step that the fit has missed.
@@ -85,7 +85,6 @@ class Policy:
     input: type[Input] = Input
     keeps_all_inputs: bool = False
     allows_gridless: bool = True
-    allows_maps: bool = True
     most_grid_levels: int = settings.MANY_LEVELS
     unknown: tuple[float, float] = (0.0, math.inf)
     noise_rows: int = 24
@@ -153,28 +152,43 @@ LEARNT_FEATURES = Policy(
     merges_copies=False,
 )
 
-# An optimisation has yet to explore its inputs, so it keeps them all.
-_OPTIMISATION = dataclasses.replace(
-    DEFAULT,
-    keeps_all_inputs=True,
-    allows_maps=False,
-    most_grid_levels=size_limits.GRID_LEVELS,
-    unknown=(0.0, 1 / GATHERED),
-    merges_copies=False,  # It repeats a run in order to learn whether there is noise.
-)
-_EXPLORATION = dataclasses.replace(
-    _OPTIMISATION,
-    on_sketch=(Turn(transformation), Turn(noise, slope_noise, most=3), Turn(family)),
-    on_plan=(Turn(interactions), Turn(knots, most=4), Turn(noise), _HEAVY_ROWS),
+
+def _is_planned(fit: Fit) -> bool:
+    """A plain GP already has every interaction, and all the knots that its kernel asks for."""
+    return not fit.pilot.kernel.plain
+
+
+def _has_grids_only(fit: Fit) -> bool:
+    return _is_planned(fit) and not fit.layout.gridless
+
+
+def _shows_detail(fit: Fit) -> bool:
+    return _is_planned(fit) and fit.context.problem.count > EXPLORING_ROWS
+
+
+_LATE_REPAIRS = _REPAIRS.only_if(_shows_detail)
+
+# Bayesian optimisation and active learning have yet to explore their inputs, so they keep them all.
+LOOP = Policy(
+    on_sketch=(Turn(transformation), _LATE_REPAIRS, Turn(noise, slope_noise, most=3), Turn(family)),
+    on_plan=(
+        Turn(interactions, richer_than_twists).only_if(_is_planned),
+        Turn(knots, most=4).only_if(_is_planned),
+        _LATE_REPAIRS,
+        Turn(noise),
+        Turn(kernel_features, fibres).only_if(_has_grids_only),
+        Turn(ridges).only_if(_shows_detail),
+        _HEAVY_ROWS,
+    ),
+    on_all_rows=(_HEAVY_ROWS,),
     opening=plain_or_planned,
     first_kernel=_on_the_box,
     input=Unexplored,
+    keeps_all_inputs=True,
+    most_grid_levels=size_limits.GRID_LEVELS,
+    unknown=(0.0, 1 / GATHERED),
     noise_rows=EXPLORING_ROWS + 1,
-    checks_residuals=False,
     looks_for_ripples=False,
+    checks_residuals=False,
+    merges_copies=False,  # A loop repeats a run in order to learn whether there is noise.
 )
-
-
-def for_optimisation(count: int) -> Policy:
-    """For Bayesian optimisation or active learning with so many rows."""
-    return _EXPLORATION if count <= EXPLORING_ROWS else _OPTIMISATION

@@ -1,5 +1,6 @@
 """Values with a shape along several inputs of a grid, by a map that leaves those that have it as they are."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis.axis import Axis, differences
+from torchmaxmod.common.numerics import SMALL_TENSOR
 from torchmaxmod.constraints.shapes import Convex
 from torchmaxmod.shaping.increments import product
 
@@ -123,6 +125,10 @@ class Envelopes(nn.Module):
 
 
 def running_maximum(grid: Tensor, axis: int, backwards: bool = False) -> Tensor:
+    if _lies_in_slabs(grid):
+        slabs, step = grid.movedim(0, -1).unbind(axis - 1), -1 if backwards else 1
+        raised = list(itertools.accumulate(slabs[::step], lambda last, own: _larger(own, last)))
+        return torch.stack(raised[::step], axis - 1).movedim(-1, 0)
     if backwards:
         return running_maximum(grid.flip(axis), axis).flip(axis)
     if not torch.compiler.is_exporting():
@@ -133,8 +139,21 @@ def running_maximum(grid: Tensor, axis: int, backwards: bool = False) -> Tensor:
     return grid
 
 
+def _lies_in_slabs(grid: Tensor) -> bool:
+    """Whether the many grids of a batch lie side by side in memory. Whole slabs of them then beat `cummax` severalfold."""
+    return not torch.compiler.is_compiling() and len(grid) > SMALL_TENSOR and grid.stride(0) == 1 < grid.stride(-1)
+
+
+def _larger(first: Tensor, second: Tensor) -> Tensor:
+    """`maximum`, up to rounding, with a gradient that takes a fraction of the time."""
+    return first + (second - first).relu_()
+
+
 def median(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """`values` between the other two, even where those have crossed."""
+    if _lies_in_slabs(values):
+        crossed = (low - high).relu_()
+        return values + (low - crossed - values).relu_() - (values - high - crossed).relu_()
     return values.minimum(high).maximum(values.maximum(high).minimum(low))
 
 
@@ -153,6 +172,12 @@ def _hinges(knots: Tensor, direction: int) -> Tensor:
 
 def _sorted(grid: Tensor, axes: list[int], falling: list[int]) -> Tensor:
     """The mean of the least monotone grid above and the greatest below. Each axis keeps the others' order."""
+    if _lies_in_slabs(grid):
+        above, below = grid, -grid
+        for axis in axes:
+            above = running_maximum(above, axis, axis in falling)
+            below = running_maximum(below, axis, axis not in falling)
+        return (above - below) / 2
     grid = grid.flip(falling) if falling else grid
     both = torch.cat([grid, -grid.flip(axes)])
     for axis in axes:

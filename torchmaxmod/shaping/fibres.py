@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchmaxmod.basis.cells import Splines, outer
 from torchmaxmod.basis.layout import Layout
+from torchmaxmod.common.cache import Cache
 from torchmaxmod.common.modules import is_differentiated
 from torchmaxmod.common.numerics import CHUNK_ENTRIES, ROUGH_DRAWS
 from torchmaxmod.constraints.shapes import UNBOUNDED, value_limits
@@ -24,6 +25,8 @@ from torchmaxmod.shaping.split import Split, without_clipped
 
 STRAIGHT = 0.1  # For this share of its range past an end, a fibre keeps its own slope. The tail's then takes over.
 MOST_PADDING = 3  # Stretches that share a fibre are padded to one length, up to so many times the points.
+MOSTLY_BROKEN = 0.2  # If this share of many functions lack the shape, mapping all is quicker than picking those out.
+MAPPED_ENTRIES = 1 << 17  # The map holds a dozen temporaries, so it takes fewer entries at once than other work.
 PROBE_COUNT = 12  # So many posterior deviations give the sds of the control points, to about a fifth of themselves.
 
 
@@ -59,7 +62,7 @@ class Fibres(nn.Module):
         self.limits, self.map = value_limits(split.mapped), FibreMap(fibre, without_clipped(split.mapped))
         self.control, self.splines = Control(layout, fibre), Splines(self.dims, fibre.axes)
         self.from_control = Tables({dim: axis.polygon[2] for dim, axis in fibre.axes.items()})
-        pins = self.map.map.pins
+        pins, self._kept = self.map.map.pins, Cache()
         # A tail along another input would lift a pinned face off its value.
         self.continued = [dim for dim in self.dims if pins is None or dim in pins.places]
         self.register_buffer("deviations", self.control.mixed(deviations.mT))
@@ -90,7 +93,7 @@ class Fibres(nn.Module):
             shares = shares & (False if is_copy is None else is_copy)
         starts, owners = (~shares).nonzero()[:, 0], (~shares).cumsum(0) - 1
         longest = int(owners.bincount(minlength=1).max())
-        mixed, count, parts = self.control.mixed(table), table.shape[1], []
+        mixed, count, parts = self._mixed(table), table.shape[1], []
         if longest <= 1 or longest * len(starts) > MOST_PADDING * len(X):
             chunks = X.split(max(1, CHUNK_ENTRIES // (self.size * max(count, ROUGH_DRAWS))))
             return torch.cat([self._of_chunk(mixed, chunk, extrapolate, tails, _Even(1)) for chunk in chunks], 1)
@@ -100,6 +103,14 @@ class Fibres(nn.Module):
             runs = _Uneven(some - first, owners[first:last] - owners[first])
             parts.append(self._of_chunk(mixed, X[first:last], extrapolate, tails, runs))
         return torch.cat(parts, 1)
+
+    def _mixed(self, table: Tensor) -> Tensor:
+        """A loop asks about the same draws again and again, so the last of many are kept."""
+        if table.shape[1] <= ROUGH_DRAWS or is_differentiated(table) or torch.is_inference_mode_enabled():
+            return self.control.mixed(table)
+        if "mixed" not in (kept := self._kept.entries([table])):
+            kept["mixed"] = self.control.mixed(table)
+        return kept["mixed"]
 
     def _of_chunk(
         self, table: Tensor, X: Tensor, extrapolate: bool, tails: Beyond | None, runs: "_Even | _Uneven"
@@ -130,12 +141,26 @@ class Fibres(nn.Module):
         if self.is_portable:
             doubts = self.map.doubts(self.control(self.deviations, X))[:, None].expand(-1, table.shape[1], -1)
             return self.map(control.flatten(0, 1), doubts.flatten(0, 1)).unflatten(0, (-1, table.shape[1]))
-        rows, functions = (~self.map.keeps(control.detach())).nonzero().unbind(1)
+        is_broken = ~self.map.keeps(control[:, :ROUGH_DRAWS].detach())
+        if table.shape[1] > ROUGH_DRAWS:
+            if is_broken.double().mean() > MOSTLY_BROKEN:
+                return self._all_mapped(control, self.map.doubts(self.control(self.deviations, X)))
+            is_broken = ~self.map.keeps(control.detach())
+        rows, functions = is_broken.nonzero().unbind(1)
         if not len(rows):
             return control
         needed, owners = rows.unique_consecutive(return_inverse=True)
         doubts = self.map.doubts(self.control(self.deviations, X[needed]))[owners]
         return control.index_put((rows, functions), self.map(control[rows, functions], doubts))
+
+    def _all_mapped(self, control: Tensor, doubts: Tensor) -> Tensor:
+        """With the points and the functions innermost in memory, where the map is quickest."""
+        count, parts = control.shape[1], []
+        step = max(1, MAPPED_ENTRIES // (count * self.size))
+        for own, sds in zip(control.split(step), doubts.split(step), strict=True):
+            mapped = self.map(own.permute(2, 0, 1).contiguous().flatten(1).mT, sds.mT.repeat_interleave(count, 1).mT)
+            parts.append(mapped.mT.unflatten(1, (-1, count)).transpose(0, 1))
+        return torch.cat(parts).mT
 
     def _within(self, X: Tensor, margin: float, widened: Sequence[int]) -> Tensor:
         """Points with each input of the fibre moved into its range, to which some add a `margin` of that."""

@@ -48,6 +48,13 @@ class Turn:
 
     def __init__(self, *moves: Proposer, most: int = 1) -> None:
         self.moves, self.most = moves, most
+        self.applies: Callable[[Fit], bool] = bool
+
+    def only_if(self, applies: Callable[[Fit], bool]) -> "Turn":
+        """The same turn, whose moves are asked only about such fits."""
+        turn = Turn(*self.moves, most=self.most)
+        turn.applies = applies
+        return turn
 
 
 def named(dims: Iterable[int]) -> str:

@@ -11,6 +11,6 @@ from torchmaxmod.maxmod.survey import Survey
 
 def knots(fit: Fit, survey: Survey) -> Iterator[Proposal]:
     """The draws need these knots even if the MAP does not, so they stay unless they do decisive harm."""
-    if fit.layout.axes and not (fit.is_shape_bound or fit.pilot.kernel.plain) and (plan := replanned(fit)) is not None:
+    if fit.layout.axes and not fit.is_shape_bound and (plan := replanned(fit)) is not None:
         what = f"plan again for {plan.spec.layout.size} knots"
         yield Proposal(what, plan.spec, [plan.pilot], -settings.DECISIVE, is_simpler=True)

@@ -38,19 +38,21 @@ def kernel_block(
         factors = (axis.features(x) @ matrix @ axis.features(z).mT for axis, matrix, x, z in pairs)
         return functools.reduce(torch.Tensor.mul_, factors)
 
+    def variances(axis: Axis, matrix: Tensor, x: Tensor) -> Tensor:
+        return ((weights := axis.features(x)) @ matrix * weights).sum(1)
+
     points = functions.spread_points(Layout([dims], axes), 3 * PROBES + 2 * (data.stacked.count - data.count))[:, dims]
     rows, probes = torch.cat([data.X[:, dims], points[3 * PROBES :]]), points[: 3 * PROBES]
     covariance = kernel(rows, rows)
     tolerance = max(tolerance, NEGLIGIBLE / 10 * float(covariance.diagonal().max()))
     chosen, root = _pivots(covariance, tolerance, most - min(most // 4, PROBES))
-    seen = torch.linalg.solve_triangular(root, kernel(rows[chosen], probes), upper=False)
-    left = kernel(probes, probes) - seen.mT @ seen
-    count = 2 * PROBES  # These points may become centres, and the others show what is then left.
-    added, root = _pivots(
-        left[:count, :count], tolerance, min(most - len(chosen), PROBES, max(2 * len(chosen), between))
-    )
-    held = torch.linalg.solve_triangular(root, left[added, count:], upper=False).square().sum()
-    factor = (left.diagonal()[count:].sum() / held.clamp_min(1e-300)).clamp(1, len(rows)).sqrt()
+    wanted = min(most - len(chosen), PROBES, max(2 * len(chosen), between))
+    offered, others = probes[: max(2 * wanted, PROBES)], probes[-PROBES:]  # The others show what centres then leave.
+    seen, shown = (torch.linalg.solve_triangular(root, kernel(rows[chosen], X), upper=False) for X in (offered, others))
+    added, root = _pivots(kernel(offered, offered) - seen.mT @ seen, tolerance, wanted)
+    held = torch.linalg.solve_triangular(root, kernel(offered[added], others) - seen[:, added].mT @ shown, upper=False)
+    left = functools.reduce(torch.mul, map(variances, axes.values(), matrices, others.mT)).sum() - shown.square().sum()
+    factor = (left / held.square().sum().clamp_min(1e-300)).clamp(1, len(rows)).sqrt()
     factors = torch.cat([factor.new_ones(len(chosen)), factor.expand(len(added))])
     return KernelBlock(axes, [torch.cat([rows[chosen], probes[added]]), factors, *matrices], spent=spent)
 
