@@ -37,6 +37,9 @@ SUITES = (  # the slowest first, so that the workers end together
     "mixed_tables",
     "optimisation",
     "through_ax",
+    "fidelity",
+    "campaigns",
+    "tasks",
     "active_learning",
     "emulators",
     "interacting",
@@ -64,7 +67,7 @@ SUITES = (  # the slowest first, so that the workers end together
     "leave_one_out",
     "time_limit",
 )
-NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "scaling_laws", "inverse"}
+NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "scaling_laws", "inverse", "campaigns"}
 LONGEST = 300  # seconds for one case
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 

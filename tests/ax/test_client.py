@@ -196,3 +196,68 @@ def test_a_period_and_a_point_keep_their_meaning():
         client.get_next_trials(1)
     (start, _), (end, _) = (found["gain"] for found in client.predict([{"a": a, "b": 5.0} for a in (0.0, 24.0)]))
     assert start == pytest.approx(end, abs=1e-7)
+
+
+def model_of(client):
+    return client._generation_strategy.adapter.generator.surrogate.model
+
+
+def plain_client():
+    client = Client(random_seed=0)
+    client.configure_experiment(RANGES)
+    client.configure_optimization("gain")
+    return client
+
+
+def feed(client, report):
+    for a, b in (10 * design(8, 2)).tolist():
+        report(client.attach_trial({"a": a, "b": b}), a, b)
+    client.get_next_trials(1)
+
+
+def test_a_metric_with_a_signature_of_its_own_keeps_its_shape():
+    client = plain_client()
+    client._experiment.metrics["gain"].signature_override = "v2:gain"
+    client.configure_optimization("gain")
+    assert client._experiment.metrics["gain"].signature == "v2:gain"
+    configure(client, {"gain": [Increasing("a")]}, initialization_budget=0)
+    feed(client, lambda trial, a, b: client.complete_trial(trial, {"gain": a + math.sin(b)}))
+    assert model_of(client).shape_constraints == (Increasing(0),)
+
+
+@pytest.mark.parametrize("options", [{}, {"initialization_budget": 3, "seed": 7}])
+def test_an_earlier_strategy_keeps_its_settings(options):
+    client = plain_client()
+    client.configure_generation_strategy(
+        initialization_budget=6, initialization_random_seed=1, initialize_with_center=False, torch_device="cpu"
+    )
+    configure(client, {"gain": [Increasing("a")]}, **options)
+    sobol, models = client._generation_strategy._nodes
+    assert models.generator_specs[0].generator_kwargs["torch_device"] == torch.device("cpu")
+    assert sobol.generator_specs[0].generator_kwargs["seed"] == options.get("seed", 1)
+    for _ in range(options.get("initialization_budget", 6) + 1):
+        assert client._generation_strategy.current_node_name == "Sobol"
+        for trial, point in client.get_next_trials(1).items():
+            client.complete_trial(trial, {"gain": point["a"] + math.sin(point["b"])})
+    assert isinstance(model_of(client), MaxModGP)
+
+
+def test_a_point_holds_at_the_last_step_of_trials_that_report_a_progression():
+    def report(trial, a, b):
+        steps = 1 + trial % 3
+        client.attach_data(trial, {"gain": a * steps / 3 + b / 10}, progression=steps)
+        client.complete_trial(trial)
+
+    client = plain_client()
+    configure(client, {"gain": [Through({"a": 0.0, "b": 0.0}, 0.0)]}, initialization_budget=0)
+    feed(client, report)
+    assert list(model_of(client).shape_constraints[0].by_number().values()) == [0, 0, 1]  # Ax rescales the steps.
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.ShapeWarning")
+def test_an_sem_of_zero_allows_rows_against_the_shape():
+    client = plain_client()
+    configure(client, {"gain": [Increasing()]}, initialization_budget=0)
+    feed(client, lambda trial, a, b: client.complete_trial(trial, {"gain": (a + b - 6.0 * (trial % 2), 0.0)}))
+    (low, _), (high, _) = (found["gain"] for found in client.predict([{"a": a, "b": a} for a in (1.0, 9.0)]))
+    assert low < high

@@ -38,10 +38,10 @@ def test_without_a_shape_the_model_is_the_plain_gp():
     assert (fantasy.posterior(new).variance < own.variance[0] / 2).all()
 
 
-def test_free_inputs_get_kernel_features_beside_the_grid_of_a_monotone_one():
+def test_a_monotone_input_among_free_ones_gets_its_shape_along_fibres():
     X = rand(50, 11)
     model = fitted(MaxModGP(X, 3 * bump(X[:, 1:4]) + X[:, :1].square(), [Increasing(0)], seed=0))
-    assert len(model.basis.knots[0]) > 2 and model.basis.gridless[0].dims == tuple(range(1, 11))
+    assert len(model.basis.knots[0]) > 2 and model.basis.gridless[0].dims == tuple(range(11))
     lines = rand(5, 1, 11, seed=1).repeat(1, 40, 1)
     lines[..., 0] = torch.linspace(0, 1, 40)
     assert model.sample(lines, 64).diff().min() > -1e-9
@@ -58,9 +58,9 @@ def test_clean_rows_that_show_the_interactions_get_the_default_kernel(shape):
     assert own < plain / 10
 
 
-def test_six_inputs_that_multiply_share_one_grid():
+def test_six_monotone_inputs_that_multiply_share_one_grid():
     X = rand(24, 6)
-    model = fitted(MaxModGP(X, (1 + X).prod(1, keepdim=True), [Increasing(0, 1)], seed=0))
+    model = fitted(MaxModGP(X, (1 + X).prod(1, keepdim=True), [Increasing()], seed=0))
     assert model.basis.blocks == ((0, 1, 2, 3, 4, 5),)
 
 

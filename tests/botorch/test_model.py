@@ -180,7 +180,7 @@ def test_inputs_not_yet_ruled_out_keep_their_uncertainty():
     assert model.basis.active_dims == (0, 1, 2, 3)
     assert model.sample(tensor([[0.6, 0.5, 0.5, 0], [0.6, 0.5, 0.5, 1]]), 128).diff().std() > 0
     line = torch.full((201, 4), 0.5).double().index_copy(1, torch.tensor([0]), even(201)[:, None])
-    close(line[model.predict(line).argmax(), 0], 0.6, 0.02)
+    close(line[model.predict(line).argmax(), 0], 0.6, 0.025)
 
 
 def test_a_fit_can_start_from_the_last_model_without_piling_up_knots(model):

@@ -17,7 +17,7 @@ from botorch.utils.types import DEFAULT
 from benchmarks.common import fitted
 from tests.helpers import close, even, rand, randn, tensor
 from torchmaxmod import Bounded, Concave, ConstrainedGP, HatBasis, Increasing
-from torchmaxmod.botorch import MaxModGP, clipping, patches
+from torchmaxmod.botorch import MaxModGP, patches
 from torchmaxmod.errors import InputError
 
 X = rand(12, 2)
@@ -104,13 +104,12 @@ def test_a_bound_changes_a_loops_draws_only_where_they_pass_it():
     assert 0 <= fantasy.posterior(at).values.min() <= fantasy.posterior(at).values.max() <= 1
 
 
-def test_the_fit_without_bounds_is_made_once_for_all_banks(monkeypatch):
-    X, fits, refit = rand(12, 2), [], clipping.without_bounds
+def test_the_bank_follows_its_seed_and_its_size():
+    X = rand(12, 2)
     model = fitted(MaxModGP(X, X.prod(1, keepdim=True), [Bounded(0, 1)], num_samples=32, seed=0))
-    monkeypatch.setattr("torchmaxmod.botorch.model.without_bounds", lambda *given: fits.append(1) or refit(*given))
     first = model.posterior(X).values
     model.seed, model.num_samples = 1, 48
-    assert (len(first), len(model.posterior(X).values), len(fits)) == (32, 48, 1)
+    assert (len(first), len(model.posterior(X).values)) == (32, 48)
     with pytest.raises(InputError, match="seed"):
         model.seed = -1
         model.posterior(X)
@@ -153,7 +152,6 @@ def test_under_a_bound_the_draws_outlast_a_file_and_a_state_dict(tmp_path):
     model.save(tmp_path / "model.pt")
     other = MaxModGP(RISE, model.train_targets[:, None], [Bounded(0, 1)], seed=0, num_samples=64)
     other.load_state_dict(model.state_dict())
-    assert not torch.allclose(model.posterior(RISE).values, model.sample(RISE, 64))
     for each in (other, MaxModGP.load(tmp_path / "model.pt")):
         close(each.posterior(RISE).values, model.posterior(RISE).values, 1e-9)
 

@@ -8,16 +8,18 @@ from typing import Any
 import torch
 from botorch.models.model import FantasizeMixin, Model
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils.assorted import fantasize as fantasize_flag
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from torchmaxmod.botorch.bank import Bank
-from torchmaxmod.botorch.joined import transformed
-from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior, FantasyPosterior
-from torchmaxmod.common.arguments import check_finite
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.botorch.fantasy import FantasyPosterior
+from torchmaxmod.botorch.joined import AsOutputs, transformed
+from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior
+from torchmaxmod.botorch.queries import Expansion, Queries
+from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.empirical import Empirical
 from torchmaxmod.families.normal import Normal
@@ -42,7 +44,7 @@ class OwnUnits(OutcomeTransform):
 
 
 class BankModel(Model, FantasizeMixin):
-    """A model with one output, whose posterior is a bank of draws."""
+    """A model whose posterior is a bank of draws. It has one output, or one at each of some values of an input."""
 
     _supports_cache_root = False
     _supports_batched_models = False
@@ -50,20 +52,27 @@ class BankModel(Model, FantasizeMixin):
     @abstractmethod
     def _bank(self) -> Bank: ...
 
+    @abstractmethod
+    def queries(self) -> Queries:
+        """No part of the public interface."""
+
     def _asked_paths(self, observation_noise: bool | Tensor, derivative: int | None, average: Sequence[int]) -> Paths:
         raise UnsupportedError("A fantasy has no posterior of slopes or averages. Ask the model that it came from.")
 
     @property
     def num_outputs(self) -> int:
-        return 1
+        return self.queries().num_outputs
 
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
     def subset_output(self, idcs: list[int]) -> "BankModel":
-        _check_outputs(idcs)
-        return self
+        queries = self.queries()
+        if isinstance(queries.chosen(idcs, self.num_outputs), slice) or queries.outputs is None:
+            return self
+        outputs = queries.outputs._replace(values=tuple(queries.outputs.values[index] for index in idcs))
+        return Fantasy(self._bank(), self.likelihood, dataclasses.replace(queries, outputs=outputs))
 
     def posterior(  # type: ignore[override]
         self,
@@ -75,48 +84,58 @@ class BankModel(Model, FantasizeMixin):
         derivative: int | None = None,
         average: Sequence[int] = (),
     ) -> DrawnPosterior:
-        """The posterior at `batch x q x D` points, with one output; differentiable in `X`.
+        """The posterior at `batch x q x D` points; differentiable in `X`.
 
         `derivative` and `average` are as in `ConstrainedGP.posterior`.
         """
-        _check_outputs(output_indices)
-        bank, X = self._bank(), torch.atleast_2d(X)
-        outcome: Family | None = bank.outcome(bank.points(X)) if observation_noise is True else None
+        queries, bank, X = self.queries(), self._bank(), torch.atleast_2d(X)
+        dtype, X = X.dtype if X.is_floating_point() else torch.float64, queries.expansion(X)
+        outputs, points = queries.spanned(X), queries.in_long_form(X)
+        chosen = queries.chosen(output_indices, count := 1 if outputs is None else len(outputs.values))
+        outcome: Family | None = bank.outcome(bank.points(points)) if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
-            outcome = Normal((observation_noise[..., 0] if observation_noise.ndim > 1 else observation_noise).double())
-        dtype = X.dtype if X.is_floating_point() else torch.float64
-        paths = bank.paths
+            noise = queries.flattened(observation_noise, X)
+            outcome = Normal((noise[..., 0] if noise.ndim > 1 else noise).double())
         if derivative is not None or average not in ((), []):
             asked = self._asked_paths(observation_noise, derivative, average)
-            paths = dataclasses.replace(paths, derivative=asked.derivative, average=asked.average)
-        if bank.update is not None:
-            return transformed(FantasyPosterior(bank, X, outcome, dtype), posterior_transform)
-        values = bank.values(bank.points(X)) if paths is bank.paths else paths(bank.coefficients, bank.points(X))
-        return transformed(BankPosterior(values, outcome, dtype), posterior_transform)
+            paths = dataclasses.replace(bank.paths, derivative=asked.derivative, average=asked.average)
+            flat = BankPosterior(paths(bank.coefficients, bank.points(points)), outcome, dtype)
+        elif bank.update is None:
+            run_start = None if outputs is None else (outputs.dim, outputs.values[0])
+            flat = BankPosterior(bank.values(points, run_start), outcome, dtype)
+        else:
+            flat = FantasyPosterior(bank, points, outcome, dtype)
+        return transformed(flat if outputs is None else AsOutputs(flat, count, chosen), posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "BankModel":  # type: ignore[override]
         """Update the draws by `... x q x 1` further observations. Batched, and differentiable in both."""
-        check_observations(X, Y)
-        return Fantasy(self._bank().given(X, Y, noise), self.likelihood)
+        queries = self.queries()
+        return Fantasy(self._bank().given(*queries.observed(X, Y, noise)), self.likelihood, queries)
 
     def fantasize(self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any) -> Any:
         """Under Gaussian noise the imagined observations are Gaussian too, as the update takes them to be.
 
         A sampler's even spread then carries over, which picks from the bank would lose.
         """
-        bank = self._bank()
+        queries, bank = self.queries(), self._bank()
+        with fantasize_flag():
+            X = queries.expansion(X)
+        given = None if observation_noise is None else queries.flattened(observation_noise, X)
+        X = queries.in_long_form(X)
         outcome = bank.outcome(bank.points(X))
         is_normal = type(outcome) is Normal or (isinstance(outcome, Empirical) and outcome.kind is Normal)
-        if not is_normal or not bank.paths.is_affine or not X.shape[-2]:
-            return super().fantasize(X, sampler, observation_noise, **options)
-        mean = self.posterior(X).mean[..., 0]
-        spread = bank.paths.scale * bank.deviations(bank.features(X), bank.tails(X))
-        noise = outcome.dispersion if observation_noise is None else observation_noise[..., 0]
+        if not is_normal or not bank.is_linear or not X.shape[-2]:
+            bare = Fantasy(bank, self.likelihood, Queries(Expansion(None, X)))
+            return Fantasy(FantasizeMixin.fantasize(bare, X, sampler, given, **options).bank, self.likelihood, queries)
+        features, tails, paths = bank.features(X), bank.tails(X), bank.paths
+        mean = paths.loc + paths.scale * bank.latent_mean(features, tails)
+        spread = paths.scale * bank.deviations(features, tails)
+        noise = outcome.dispersion if given is None else given[..., 0]
         covariance = spread @ spread.mT / spread.shape[-1]
         noise = noise + GIVEN_FLOOR * covariance.diagonal(dim1=-2, dim2=-1) + 1e-300
-        root = torch.linalg.cholesky(covariance + noise.diag_embed()).to(mean).expand(*mean.shape, -1)
+        root = torch.linalg.cholesky(covariance + noise.diag_embed()).expand(*mean.shape, -1)
         Y = sampler(GPyTorchPosterior(MultivariateNormal(mean, RootLinearOperator(root))))
-        return Fantasy(bank.given(X, Y, observation_noise), self.likelihood)
+        return Fantasy(bank.given(X, Y, given), self.likelihood, queries)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "BankModel":
         """GPyTorch's name for `condition_on_observations`, which `ModelListGP` calls."""
@@ -126,25 +145,16 @@ class BankModel(Model, FantasizeMixin):
 class Fantasy(BankModel):
     """The draws of a model, updated by observations. Each still has the shape."""
 
-    def __init__(self, bank: Bank, likelihood: Any) -> None:
+    def __init__(self, bank: Bank, likelihood: Any, queries: Queries) -> None:
         super().__init__()
-        self.bank, self.likelihood, self.outcome_transform = bank, likelihood, OwnUnits()
+        self.bank, self.likelihood, self.outcome_transform, self._queries = bank, likelihood, OwnUnits(), queries
 
     def _bank(self) -> Bank:
         return self.bank
 
+    def queries(self) -> Queries:
+        return self._queries
+
     @property
     def batch_shape(self) -> torch.Size:
         return self.bank.batch_shape
-
-
-def check_observations(X: Tensor, Y: Tensor) -> None:
-    """Refuse further observations that are not finite, or not `... x q x D` and `... x q x 1`."""
-    if X.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-        raise InputError(f"X must be ... x q x D and Y ... x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}.")
-    check_finite(Y, "Y", Y.ndim - 1)
-
-
-def _check_outputs(indices: list[int] | None) -> None:
-    if indices is not None and list(indices) != [0]:
-        raise InputError(f"This MaxModGP has one output, not {indices}. Give train_Y a column for each.")

@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
-from torchmaxmod.botorch.posterior import DrawnPosterior
+from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
 
 
@@ -62,8 +62,21 @@ class Joined(DrawnPosterior):
         )
 
 
+class AsOutputs(Joined):
+    """A posterior at `q x count` points in a row, as one at `q` points with the `chosen` of so many outputs."""
+
+    def __init__(self, flat: BankPosterior, count: int, chosen: list[int] | slice) -> None:
+        super().__init__([flat], lambda results: results[0][..., 0].unflatten(-1, (-1, count))[..., chosen])
+
+    def variance_of_sum(self, weights: Tensor) -> Tensor:
+        """The outputs are correlated, but their noise is not."""
+        values = self.join([self.posteriors[0].values[..., None]]).to(weights)
+        noise = (self.variance - values.var(0, correction=0)).clamp_min(0)
+        return ((values @ weights).var(0, correction=0) + noise @ weights.square())[..., None]
+
+
 class Scalarized(Joined):
-    """`offset + weights · outputs`, for independent outputs."""
+    """`offset + weights · outputs`."""
 
     def __init__(self, outputs: DrawnPosterior, weights: Tensor, offset: float) -> None:
         self.weights, self.offset = weights.to(outputs.device, outputs.dtype), offset
@@ -71,7 +84,7 @@ class Scalarized(Joined):
 
     @property
     def variance(self) -> Tensor:
-        return self.posteriors[0].variance @ self.weights.square()[:, None]
+        return self.posteriors[0].variance_of_sum(self.weights)
 
     def quantile(self, value: Tensor) -> Tensor:
         if len(self.weights) > 1:

@@ -16,9 +16,17 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
-from torchmaxmod.botorch.arguments import by_number, check_transform, parts, search_space, with_bounds
+from torchmaxmod.botorch.arguments import (
+    by_number,
+    check_transform,
+    column_numbers,
+    search_space,
+    with_bounds,
+    with_stated_bounds,
+)
 from torchmaxmod.botorch.bank import Bank
-from torchmaxmod.botorch.base import BankModel, OwnUnits, check_observations
+from torchmaxmod.botorch.base import BankModel, OwnUnits
+from torchmaxmod.botorch.queries import EXPANDING, Expansion, OutputInput, Queries
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.common import settings, size_limits
 from torchmaxmod.common.arguments import as_count, as_table, as_tensor, check_choice, check_finite, plain
@@ -27,18 +35,20 @@ from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints, check_periods, with_periods
 from torchmaxmod.constraints.shapes import BuiltIn, built_in
-from torchmaxmod.errors import MaxModWarning, UnsupportedError
+from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.policy import EXPLORING_ROWS, LOOP
 from torchmaxmod.models.constrained_gp import ConstrainedGP
+from torchmaxmod.models.files import File
 from torchmaxmod.paths.paths import Paths
 from torchmaxmod.problem.encoding import Encoded
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
 
 BUDGET = 512  # Of knots, unless the inputs or the rows are many. Each iteration draws anew on all of them.
+LEAST_NOISE = 1e-6  # As a share of var(y): GPyTorch's floor for known noise, which Ax's users are used to.
 HIGH_FLOOR = 0.01  # A floor for the noise above this share of var(y) blurs the optimum.
 
 
@@ -50,14 +60,19 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     Args:
         train_X: `n x D`.
-        train_Y: `n x 1`.
+        train_Y: `n x 1`; or with `output_axis`, `n x T`.
         constraints: The shape, in the units of `train_X` and `train_Y` whatever the transforms.
         train_Yvar: `n x 1` known noise variances.
         likelihood: As in `ConstrainedGP`.
         covar_module: As in `ConstrainedGP`.
         mean_module: As in `ConstrainedGP`.
         outcome_transform: `Standardize`, BoTorch's `DEFAULT` or `None`. The model standardises by itself either way.
-        input_transform: `Normalize` or `None`. Its `bounds`, if given, are the domain.
+        input_transform: `Normalize`, whose `bounds` are the domain if it has any; `InputPerturbation` or
+            `AppendFeatures`, which expand queries; or a chain of those.
+        output_axis: As in `ConstrainedGP`. The model then has an output for each place of the curves.
+        task_feature: The input whose codes say which task a row is of. Tasks are correlated, and each has a level, a
+            scale and a noise of its own. The shape holds for all. Points without that column get an output for each.
+        output_tasks: The tasks that such points get, which are then also what `num_outputs` counts.
         family: As in `ConstrainedGP`.
         link: As in `ConstrainedGP`.
         noise: As in `ConstrainedGP`.
@@ -96,6 +111,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         outcome_transform: Any = None,
         input_transform: Any = None,
         *,
+        output_axis: tuple[str, Numbers] | None = None,
+        task_feature: int | None = None,
+        output_tasks: Sequence[int] | None = None,
         family: str = "gaussian",
         link: str | None = None,
         noise: str | None = None,
@@ -117,9 +135,9 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         solver: str = "auto",
     ) -> None:
         check_transform(
-            None if isinstance(outcome_transform, type(DEFAULT)) else outcome_transform, Standardize, "train_Y"
+            None if isinstance(outcome_transform, type(DEFAULT)) else outcome_transform, (Standardize,), "train_Y"
         )
-        check_transform(input_transform, Normalize, "train_X")
+        check_transform(input_transform, (Normalize, *EXPANDING), "train_X")
         if groups is not None:
             raise UnsupportedError("MaxModGP takes no groups. Average each group's rows, or use ConstrainedGP.")
         as_count(num_samples, "num_samples", 2)
@@ -133,6 +151,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             domain is not None,
         )
         check_finite(X, "train_X")
+        tasks = column_numbers([] if task_feature is None else [task_feature], X.shape[1], "task_feature")
+        categories = sorted({*column_numbers(() if cat_dims is None else cat_dims, X.shape[1], "cat_dims"), *tasks})
         ConstrainedGP.__init__(
             self,
             train_X,
@@ -146,10 +166,11 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             train_gradients=train_gradients,
             trials=trials,
             exposure=exposure,
-            categorical=[dim % X.shape[1] if dim < 0 else dim for dim in (() if cat_dims is None else cat_dims)],
+            categorical=categories,
+            output_axis=output_axis,
             basis=basis,
             covar_module=covar_module,
-            domain=domain if given else search_space(X, input_transform, basis, constraints),
+            domain=domain if given else search_space(X, input_transform, basis, constraints, categories),
             mean_module=mean_module,
             likelihood=likelihood,
             extrapolation=extrapolation,
@@ -166,17 +187,21 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
             self.problem, domain_given=given, noise_unit=self.problem.scale**2 if standardised else 1.0
         )
         self.state, self._first_basis = dataclasses.replace(self.state, problem=problem), self.basis
-        stated = given or any(not part.learn_bounds for part in parts(input_transform))
+        stated = given or with_stated_bounds(input_transform)
         self._stated_domain, self._given_basis = self.domain if stated else None, bool(basis and basis.axes)
         if not given and not self._given_basis:
-            unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, X.shape[1])
-            unit = with_periods(with_bounds(unit, input_transform), self.shape_constraints)
+            unit = self.domain.new_tensor([[0.0], [1.0]]).repeat(1, self.domain.shape[1])
+            with_bounds(unit[:, : X.shape[1]], input_transform)
+            unit = with_periods(unit, self.shape_constraints)
             check_periods(self.shape_constraints, unit, self.domain)
         self.structure, self.smooth, self.max_knots = structure, plain(smooth), plain(max_knots)
         self.num_samples, self.method = plain(num_samples), plain(method)
         self.seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         self.outcome_transform = OwnUnits()
         self.history: History | None = None
+        self.task_feature, self._expansion = next(iter(tasks), None), Expansion(input_transform, X.detach().double())
+        self.output_tasks = None if output_tasks is None else as_tensor(output_tasks, "output_tasks").flatten().tolist()
+        self._check_tasks()
         self._search_options()  # so that a bad option is refused now
 
     @classmethod
@@ -197,10 +222,17 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
                 f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
                 "Winsorize and BilogY out of its transforms."
             )
-        names = list(training_data.feature_names)
+        names, inputs = list(training_data.feature_names), super().construct_inputs(training_data)
+        if (variances := inputs.get("train_Yvar")) is not None:  # Like Ax's own model, it takes no row to be exact.
+            inputs["train_Yvar"] = variances.clamp_min(LEAST_NOISE * (float(Y.var(correction=0)) or 1.0))
+        options.pop("fidelity_features", None)  # A fidelity is an input like any other.
+        if "categorical_features" in options:
+            options["cat_dims"] = options.pop("categorical_features")
         if "constraints" in options:
-            options["constraints"] = [by_number(c, names) for c in as_constraints(options["constraints"])]
-        return {**super().construct_inputs(training_data), **options}
+            options["constraints"] = [
+                by_number(shape, names, training_data.X) for shape in as_constraints(options["constraints"])
+            ]
+        return {**inputs, **options}
 
     def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, *, keep_transforms: bool = True
@@ -238,6 +270,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         if type(mll) is not gpytorch.mlls.ExactMarginalLogLikelihood:
             raise UnsupportedError(f"MaxModGP does not fit by {type(mll).__name__}. Use ExactMarginalLogLikelihood.")
         self._check_noise_floor()
+        self._check_tasks()
         if max(map(len, self.problem.columns.categories.values()), default=0) - 1 > size_limits.GRID_LEVELS:
             raise UnsupportedError(
                 f"MaxModGP takes categories of up to {size_limits.GRID_LEVELS:,} levels. Use ConstrainedGP."
@@ -254,7 +287,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         Plain `q x D` observations are added exactly. Batched ones, and those that need gradients, update
         the bank of draws by the Gaussian rule, and then restore the shape.
         """
-        check_observations(X, Y)
+        X, Y, noise = self.queries().observed(X, Y, noise)
         known = self.problem.rows.variances
         weighted = known is None and (noise is not None or self.likelihood.noise.numel() > 1)
         sized, sides = self.problem.family.size_name is not None, self.problem.rows.sides
@@ -276,7 +309,49 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _search_options(self) -> Options:
         usual = max(BUDGET, 16 * self.domain.shape[1], min(2 * self.problem.count, settings.BUDGET))
         budget = usual if self.max_knots is None else self.max_knots
-        return Options(self.structure, self.smooth, budget, solver=self.solver, given_basis=self._given_basis)
+        if self.problem.output_axis is not None:
+            budget = self.max_knots  # Curves need the features of a GP for each of their terms.
+        options = Options(self.structure, self.smooth, budget, solver=self.solver, given_basis=self._given_basis)
+        return dataclasses.replace(options, task_dim=self.task_feature)
+
+    def queries(self) -> Queries:
+        axis, count, dim = self.problem.output_axis, self.problem.columns.count, self.task_feature
+        if axis is not None:
+            return Queries(self._expansion, OutputInput(axis.dim, count, tuple(axis.values.tolist())))
+        if dim is None:
+            return Queries(self._expansion)
+        tasks = tuple(self.output_tasks or self._tasks(dim))
+        return Queries(self._expansion, OutputInput(dim, count, tasks, self.output_tasks is not None))
+
+    def _tasks(self, dim: int) -> list[float]:
+        """Their codes, without the one that a category keeps for any new level."""
+        return list(self.problem.columns.categories[dim][:-1])
+
+    def _check_tasks(self) -> None:
+        problem = self.problem
+        if self.task_feature is None:
+            if self.output_tasks is not None:
+                raise InputError("output_tasks goes with task_feature. Say which column of train_X holds the tasks.")
+            return
+        known = self._tasks(self.task_feature)
+        if self.output_tasks is not None and not (self.output_tasks and set(self.output_tasks) <= set(known)):
+            raise InputError(f"output_tasks must list some of the tasks in train_X, {known}, not {self.output_tasks}.")
+        refused = {
+            f'family="{self._options()["family"]}", censoring or another link': problem.chooses_family
+            or not problem.is_conjugate,
+            "output_axis": problem.output_axis is not None,
+            'structure="additive"': self.structure == "additive",
+            "a frozen kernel": not all(parameter.requires_grad for parameter in self.covar_module.parameters()),
+        }
+        for name in (name for name, applies in refused.items() if applies):
+            raise UnsupportedError(f"task_feature does not go with {name}. List the task's column in cat_dims.")
+
+    def save(self, path: File) -> None:
+        """As in `ConstrainedGP`. A transform that expands queries is refused."""
+        if self._expansion.steps:
+            name = type(self._expansion.steps[-1]).__name__
+            raise UnsupportedError(f"A file cannot hold {name}. Save the state_dict(), and build the model again.")
+        super().save(path)
 
     def _check_outcomes(self, problem: Problem) -> None:
         """Early in a loop all outcomes may be alike."""
@@ -292,7 +367,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
                 warnings.warn(message, MaxModWarning, stacklevel=4)
 
     def _options(self) -> dict[str, Any]:
-        names = ("structure", "smooth", "max_knots", "num_samples", "seed", "method")
+        names = ("structure", "smooth", "max_knots", "num_samples", "seed", "method", "task_feature", "output_tasks")
         options = {name: getattr(self, name) for name in names}
         if self._given_basis:
             options["basis"] = {}

@@ -1,6 +1,5 @@
 """BoTorch posteriors over a fixed bank of draws."""
 
-import functools
 from abc import abstractmethod
 from typing import Any
 
@@ -10,7 +9,6 @@ from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.normal import SobolQMCNormalSampler
 from torch import Tensor
 
-from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.families.base import Family
 from torchmaxmod.families.quantiles import quantiles
@@ -31,6 +29,10 @@ class DrawnPosterior(Posterior):
     @property
     @abstractmethod
     def variance(self) -> Tensor: ...
+
+    def variance_of_sum(self, weights: Tensor) -> Tensor:
+        """That of a weighted sum of the outputs, which are independent unless a subclass says otherwise."""
+        return self.variance @ weights.square()[:, None]
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -117,52 +119,6 @@ class BankPosterior(DrawnPosterior):
         if self.outcome is not None:
             samples = self.outcome.at_scores(samples, normal[..., 1:])
         return samples.to(self.dtype).reshape(self._extended_shape(sample_shape))
-
-
-class FantasyPosterior(BankPosterior):
-    """Of an updated bank. Restoring the shape of a draw is dear, so it is done only for those that are asked for."""
-
-    def __init__(self, bank: Bank, X: Tensor, outcome: Family | None, dtype: torch.dtype) -> None:
-        self.bank, self.features, self.outcome, self._dtype = bank, bank.features(X), outcome, dtype
-        self.tails = bank.tails(X)
-        batch = torch.broadcast_shapes(bank.batch_shape, X.shape[:-2])
-        self._shape, self._device = torch.Size([len(bank.coefficients), *batch, X.shape[-2]]), X.device
-
-    @functools.cached_property
-    def values(self) -> Tensor:  # type: ignore[override]
-        every = torch.arange(self._shape[0], device=self.device).view(-1, *[1] * len(self.batch_shape))
-        return self._picked(every)
-
-    def _picked(self, index: Tensor) -> Tensor:
-        own = (1,) * (len(self.batch_shape) - len(self.bank.batch_shape)) + self.bank.batch_shape
-        if (index == index.reshape(len(index), -1)[:, :1].view(-1, *[1] * len(own))).all():
-            index = index.reshape(len(index), -1)[:, 0].view(-1, *[1] * len(own))  # one pick serves every batch
-        draws = self.bank.draws(index.expand(torch.broadcast_shapes(index.shape, (1, *own))))
-        values = torch.einsum("...qk,n...k->n...q", self.features, draws)
-        if self.tails.shape[-1] > 1:
-            values = values + self.tails.expand(*self._shape[1:], -1).movedim(-1, 0).take_along_dim(index[..., None], 0)
-        return self.bank.paths.response(values)
-
-    def _centre(self) -> Tensor:
-        assert self.bank.update is not None
-        return torch.einsum("...qk,...k->...q", self.features, self.bank.update.mean) + self.tails.mean(-1)
-
-    @property
-    def mean(self) -> Tensor:
-        if not self.bank.paths.is_affine:
-            return super().mean
-        return self._result(self.bank.paths.response(self._centre()))
-
-    @property
-    def variance(self) -> Tensor:
-        """By the Gaussian rule, before the shape is restored."""
-        paths, spread = self.bank.paths, self.bank.deviations(self.features, self.tails)
-        if paths.is_affine:
-            expected, variance = paths.response(self._centre()), paths.scale**2 * spread.square().mean(-1)
-        else:
-            variance, expected = torch.var_mean(paths.response(self._centre()[..., None] + spread), -1, correction=0)
-        variance = variance if self.outcome is None else variance + self.outcome.variance(expected)
-        return self._result(variance.expand(self._shape[1:]))
 
 
 @GetSampler.register(DrawnPosterior)

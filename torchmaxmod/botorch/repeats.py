@@ -1,7 +1,8 @@
 """Evaluates a bank once at the points that every t-batch repeats, such as the baseline of qLogNEI.
 
-They are most of each query. An optimiser first screens many t-batches without gradients, which shows those points. Later
-queries look them up, and get their gradients from slopes that are also worked out once. Second derivatives are zero there.
+They are most of each query. An optimiser first screens many t-batches without gradients, which shows those points.
+Later queries look them up, and get their gradients from slopes that are also worked out once. Second derivatives are
+zero there.
 """
 
 import dataclasses

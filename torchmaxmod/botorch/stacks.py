@@ -148,7 +148,9 @@ class Stacking(abc.ABCMeta):
 def _stacked(kind: Callable[..., Any], arguments: Mapping[str, Any]) -> Stack | None:
     """The models for `arguments`, if they hold several batches or outputs."""
     X, Y = arguments.get("train_X"), arguments.get("train_Y")
-    if not isinstance(Y, Tensor) or Y.ndim < 2 or (Y.ndim == 2 and Y.shape[1] == 1):
+    if not isinstance(Y, Tensor) or Y.ndim < 2:
+        return None
+    if Y.ndim == 2 and (Y.shape[1] == 1 or arguments.get("output_axis") is not None):
         return None
     if Y.ndim > 3 or not isinstance(X, Tensor) or X.shape[:-1] != Y.shape[:-1]:
         raise InputError("train_X must be a tensor of n x D and train_Y of n x m, or both with one batch dimension.")

@@ -46,8 +46,8 @@ class Anova:
     """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says.
 
     The warp acts on ranks as on values, so that a skewed input does as well as its logarithm. The kernels of file
-    formats 1 to 7 have no `warps_ranks`. Only the plain form has `tasks`. Their covariance is their factor in a block
-    with other inputs, and in a block alone each task has a level of its own.
+    formats 1 to 7 have no `warps_ranks`. The covariance of any `tasks` is their factor in the one block
+    of all inputs, and in a block alone each task has a level of its own.
     """
 
     raw: Tensor
@@ -99,7 +99,8 @@ class Anova:
         raw = self.raw.clone()
         raw[VARIANCE] += math.log(factor)
         raw[COUPLING] -= math.log(factor)
-        return dataclasses.replace(self, raw=raw)
+        tasks = self.tasks and self.tasks._replace(covariance=self.tasks.covariance * factor ** (1 / raw.shape[1]))
+        return dataclasses.replace(self, raw=raw, tasks=tasks)
 
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
@@ -189,7 +190,7 @@ class Factors:
         for block in self.layout.homes.get(tasks.dim, ()):
             dims = self.layout.blocks[block]
             factor = tasks.covariance if len(dims) > 1 else torch.ones_like(tasks.covariance[0]).diag()
-            yield block, dims.index(tasks.dim), factor * (self.kernel.raw[VARIANCE, tasks.dim] / len(dims)).exp()
+            yield block, dims.index(tasks.dim), factor
 
     def _effects(self, group: "_Group") -> "_Effects":
         effects = self._kept.get(id(group)) or _Effects(self.kernel, group)

@@ -115,7 +115,7 @@ class Line:
 
 
 class PlainCorrelation:
-    """The RBF correlation of the values alone, in place of a `Correlation`. Any two levels of a category are 1 apart."""
+    """The RBF correlation of the values alone, in place of a `Correlation`. The levels of a category lie 1 apart."""
 
     def __init__(self, raw: Tensor, coordinates: Coordinates) -> None:
         distances = differences(coordinates.values)

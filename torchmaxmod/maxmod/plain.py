@@ -2,18 +2,21 @@
 
 A loop's rows can seldom show which inputs interact, and a model that rules an interaction out never looks for it. The
 plain kernel assumes them all. If few inputs have a shape, it becomes a block of kernel features, which gets the shape
-along fibres and the bounds by clipping. Without any constraint, that block is the plain GP. Otherwise it goes on one grid.
+along fibres and the bounds by clipping. Without any constraint, that block is the plain GP.
+Otherwise the kernel goes on one grid, or gives way to `twists`.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
 
+from torchmaxmod.basis.gridless import KernelBlock
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.common import settings
 from torchmaxmod.constraints.gridless import direction
 from torchmaxmod.constraints.shapes import UNBOUNDED, built_in, value_limits
 from torchmaxmod.errors import UnsupportedError
+from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.pilot import EXPECTED_NOISE, Pilot
 from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.parameters import PARAMETERS, VARIANCE
@@ -61,9 +64,11 @@ def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
 
 
 def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
-    """Only the plain kernel gives each task a scale of its own, so it has no rival."""
+    """Only one block of all inputs gives each task a scale of its own. Its kernel is the plain or the default one."""
     context, dims = survey.context, survey.dims
-    plain = fit_tasks(sketch, survey, _untrained(sketch))
+    default = dataclasses.replace(survey.untrained, noise_range=sketch.rows.noise_range)
+    (plain, value), (other, other_value) = (fit_tasks(sketch, survey, start) for start in (_untrained(sketch), default))
+    plain = plain if value + PLAIN_BONUS > other_value else other
     shaped, plan = _along_fibres(context, dims), None
     if shaped is not None:
         plan = _as_block(context, plain, shaped)
@@ -120,10 +125,22 @@ def _as_block(context: Context, plain: Fit, shaped: Sequence[int]) -> Plan | Non
     # Every active input has knots, as users expect. They get next to no variance, but for the levels of any tasks.
     ends = {dim: axes[dim] if dim in shaped else context.first_axis(dim, kernel) for dim in axes}
     grids = Layout(join_groups([*context.start.blocks, *zip(axes)], 1), ends)
-    idle = [dim for dim in axes if dim != context.options.task_dim]
     if (room := context.budget(1.0) - grids.size) < settings.FEW_KNOTS:
         return None
-    data, matrices = plain.rows.data.merged, kernel.factors(Layout([axes], axes))[0]
-    block = kernel_block(axes, matrices, data, planner.target.tolerance, room, between=BETWEEN_ROWS)
-    pilot = plain.pilot.with_kernel(VARIANCE, idle, PARAMETERS["variance"].low)
+    whole = plain.layout.with_axes(axes)
+    block = _kernel_features(whole, kernel, plain.rows.data.merged, planner.target.tolerance, room)
+    pilot = plain.pilot.with_kernel(VARIANCE, list(axes), PARAMETERS["variance"].low)
     return Plan(Spec(context, plain.rows, grids.with_gridless([block])), pilot)
+
+
+def _kernel_features(layout: Layout, kernel: Anova, data: Data, tolerance: float, most: int) -> KernelBlock:
+    """For the block of all inputs in `layout`."""
+    index = layout.blocks.index(tuple(layout.axes))
+    if (tasks := kernel.tasks) is None:
+        return kernel_block(layout.axes, kernel.factors(layout)[index], data, tolerance, most, between=BETWEEN_ROWS)
+    # Centres go where the variance is, and a task of small scale must get its share. So they are chosen at one scale.
+    matrices, sds = kernel.factors(layout)[index], tasks.covariance.diagonal().sqrt()
+    alike = [own / sds.outer(sds) if dim == tasks.dim else own for dim, own in zip(layout.axes, matrices, strict=True)]
+    centres, factors, *_ = kernel_block(layout.axes, alike, data, tolerance, most, between=BETWEEN_ROWS).parts
+    # The bands must count that a parameter was learnt for each input, and a scale and a correlation for each task.
+    return KernelBlock(layout.axes, [centres, factors, *matrices], spent=len(layout.axes) + 2 * (len(sds) - 1))

@@ -155,11 +155,16 @@ LEARNT_FEATURES = Policy(
 
 def _is_planned(fit: Fit) -> bool:
     """A plain GP already has every interaction, and all the knots that its kernel asks for."""
-    return not fit.pilot.kernel.plain
+    return not fit.trained.pilot.kernel.plain and _has_no_tasks(fit)
 
 
 def _has_grids_only(fit: Fit) -> bool:
     return _is_planned(fit) and not fit.layout.gridless
+
+
+def _has_no_tasks(fit: Fit) -> bool:
+    """Tasks get a noise each, which no test of the errors should take away."""
+    return fit.context.options.task_dim is None
 
 
 def _shows_detail(fit: Fit) -> bool:
@@ -170,12 +175,17 @@ _LATE_REPAIRS = _REPAIRS.only_if(_shows_detail)
 
 # Bayesian optimisation and active learning have yet to explore their inputs, so they keep them all.
 LOOP = Policy(
-    on_sketch=(Turn(transformation), _LATE_REPAIRS, Turn(noise, slope_noise, most=3), Turn(family)),
+    on_sketch=(
+        Turn(transformation),
+        _LATE_REPAIRS,
+        Turn(noise, slope_noise, most=3).only_if(_has_no_tasks),
+        Turn(family),
+    ),
     on_plan=(
         Turn(interactions, richer_than_twists).only_if(_is_planned),
         Turn(knots, most=4).only_if(_is_planned),
         _LATE_REPAIRS,
-        Turn(noise),
+        Turn(noise).only_if(_has_no_tasks),
         Turn(kernel_features, fibres).only_if(_has_grids_only),
         Turn(ridges).only_if(_shows_detail),
         _HEAVY_ROWS,

@@ -117,7 +117,7 @@ class Search:
             self.trials.append(trial)
             tick()
         plan = self.policy.opening(sketch, survey)
-        iterations = 0 if plan.pilot.kernel.plain else settings.WARM_ITERATIONS
+        iterations = 0 if plan.pilot.kernel.plain or plan.pilot.kernel.tasks else settings.WARM_ITERATIONS
         self.fit = settled(train(plan.spec, [plan.pilot], iterations))
         self._improve(self.policy.on_plan, survey, tick)
         self.fit = fit = settled(self.fit, slope_noise=True)

@@ -1,4 +1,4 @@
-"""A loop's fit for many inputs that are convex or concave: a curve for each, beside a block that is straight along each.
+"""A loop's fit for many inputs that bend one way: a curve for each, beside a block that is straight along each.
 
 One grid of them all has three knots an input at best. But a function that is straight along an input adds nothing to
 its curvature, so such a block needs no inequality, whatever it does across the inputs. The two together hold every
@@ -24,7 +24,7 @@ from torchmaxmod.maxmod.scans.centres import kernel_block
 from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.train import train
 
-COUPLINGS = (0.03, 0.2, 1.0)  # Those that are tried. At 1, all interactions together vary about as much as the curves.
+COUPLINGS = (0.02, 0.15, 1.0)  # Those that are tried. At 1, interactions make up about half of the variance of y.
 FEATURES = 128  # The most of the block, besides one for each row.
 
 
@@ -54,8 +54,8 @@ def twisted(sketch: Fit, survey: Survey) -> Plan | None:
 def _block(sketch: Fit, survey: Survey, kernel: Anova, coupling: float) -> KernelBlock:
     """With the kernel `Π_j (1 + ρ v_j c_j) / ρ`, as a grid has it, but with lines for the inputs that bend."""
     context, axes, matrices = survey.context, {}, []
-    variances = kernel.raw[VARIANCE].exp()
-    variances = variances / variances.sum().clamp_min(1.0)
+    # Shares by sd and not by variance, since an input with little effect of its own may still interact.
+    variances = (kernel.raw[VARIANCE] / 2).softmax(0)
     for dim in survey.dims:
         if direction(context.stated, dim) == 0:
             axes[dim] = survey.fine_axes[dim]

@@ -140,7 +140,7 @@ def running_maximum(grid: Tensor, axis: int, backwards: bool = False) -> Tensor:
 
 
 def _lies_in_slabs(grid: Tensor) -> bool:
-    """Whether the many grids of a batch lie side by side in memory. Whole slabs of them then beat `cummax` severalfold."""
+    """Whether the many grids of a batch lie side by side in memory. Work on whole slabs then beats `cummax`."""
     return not torch.compiler.is_compiling() and len(grid) > SMALL_TENSOR and grid.stride(0) == 1 < grid.stride(-1)
 
 

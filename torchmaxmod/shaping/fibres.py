@@ -117,9 +117,7 @@ class Fibres(nn.Module):
     ) -> Tensor:
         inside = self._within(X, 0.0, ())
         control = self._shaped(table, runs.firsts(inside), extrapolate, tails)
-        weights = self.splines(X, extrapolate)
-        weights = [weights[dim] @ self.from_control[dim] for dim in self.dims]
-        values = runs.combined(control, outer(weights))
+        values = runs.combined(control, self._weights(X, extrapolate))
         if tails is not None:
             near, far = self._within(X, STRAIGHT, self.continued), self._within(X, math.inf, self.continued)
             values = values + tails.offsets(far) - tails.offsets(near)
@@ -130,6 +128,21 @@ class Fibres(nn.Module):
             values = values + runs.combined(slopes, past)
         return values if self.limits == UNBOUNDED else values.clamp(*self.limits)
 
+    def features(self, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """What each coefficient adds to the control points at `n x D` points, before the map: `n x size x knots`."""
+        identity = self.deviations.new_ones(sum(self.control.sizes)).diag()
+        return self.control(self._mixed(identity), self._within(X, 0.0, ()), extrapolate)
+
+    def of_control(self, control: Tensor, X: Tensor, extrapolate: bool = False) -> Tensor:
+        """`S x n` values, from `n x S x knots` control points that have yet to get the shape."""
+        values = _Even(1).combined(self._mapped(control, self._within(X, 0.0, ())), self._weights(X, extrapolate))
+        return values.clamp(*self.limits)
+
+    def _weights(self, X: Tensor, extrapolate: bool) -> Tensor:
+        """Of the control points in the value at each point."""
+        weights = self.splines(X, extrapolate)
+        return outer([weights[dim] @ self.from_control[dim] for dim in self.dims])
+
     def shaped(self, table: Tensor, X: Tensor) -> Tensor:
         """The control points after the map, `n x S x knots`."""
         return self._shaped(self.control.mixed(table), X, False, None)
@@ -138,13 +151,17 @@ class Fibres(nn.Module):
         control = self.control(table, X, extrapolate, None if tails is None else tails.moved(X))
         if tails is not None:
             control = control + tails.offsets(X).mT[..., None]
+        return self._mapped(control, X)
+
+    def _mapped(self, control: Tensor, X: Tensor) -> Tensor:
+        count = control.shape[1]
         if self.is_portable:
-            doubts = self.map.doubts(self.control(self.deviations, X))[:, None].expand(-1, table.shape[1], -1)
-            return self.map(control.flatten(0, 1), doubts.flatten(0, 1)).unflatten(0, (-1, table.shape[1]))
+            doubts = self.map.doubts(self.control(self.deviations, X))[:, None].expand(-1, count, -1)
+            return self.map(control.flatten(0, 1), doubts.flatten(0, 1)).unflatten(0, (-1, count))
         is_broken = ~self.map.keeps(control[:, :ROUGH_DRAWS].detach())
-        if table.shape[1] > ROUGH_DRAWS:
-            if is_broken.double().mean() > MOSTLY_BROKEN:
-                return self._all_mapped(control, self.map.doubts(self.control(self.deviations, X)))
+        if count >= ROUGH_DRAWS and is_broken.double().mean() > MOSTLY_BROKEN:
+            return self._all_mapped(control, self.map.doubts(self.control(self.deviations, X)))
+        if count > ROUGH_DRAWS:
             is_broken = ~self.map.keeps(control.detach())
         rows, functions = is_broken.nonzero().unbind(1)
         if not len(rows):

@@ -106,7 +106,7 @@ class Planner:
     def _effects(self) -> dict[int, Tensor]:
         """The sketch's curve for each input that is too uneven or rough for a spline, to place its hats by."""
         sketch = self._sketch
-        curves = [block[0] for block in sketch.layout.blocks if len(block) == 1]
+        curves = [block[0] for block in sketch.layout.blocks if len(block) == 1 == len(sketch.layout.homes[block[0]])]
         dims = [dim for dim in curves if not sketch.context.is_smooth(dim, sketch.pilot.kernel)]
         dims = [dim for dim in dims if self._source.layout.axes.get(dim) is sketch.layout.axes[dim]]
         return {dim: sketch.layout.grids(sketch.coefficients)[sketch.layout.block_of(dim)] for dim in dims}
