@@ -14,6 +14,7 @@ from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann
+from linear_operator.utils.errors import NotPSDError
 
 from benchmarks.common import fitted, geometric_mean, markdown
 from benchmarks.objectives import negated, searched
@@ -22,7 +23,7 @@ from torchmaxmod import Increasing
 from torchmaxmod.botorch import MaxModGP
 
 CASE = ("name", "seed", "budget")
-NOISE, FIRST, FIXED_COST = 0.02, 8, 0.2
+NOISE, FIRST, FIXED_COST = 0.02, 8, 0.5
 FLOOR = NOISE / 100
 SEARCH = {"q": 1, "num_restarts": 3, "raw_samples": 64, "retry_on_optimization_warning": False}
 
@@ -77,7 +78,10 @@ def loop(name, seed, budget, is_ours):
             model, 16, current_value=value, cost_aware_utility=utility, project=project
         )
         options = {"maxiter": 50, "num_inner_restarts": 3, "raw_inner_samples": 64}
-        X = torch.cat([X, optimize_acqf(gradient, unit_cube(inputs), options=options, **SEARCH)[0]])
+        try:
+            X = torch.cat([X, optimize_acqf(gradient, unit_cube(inputs), options=options, **SEARCH)[0]])
+        except NotPSDError:  # GPyTorch's fantasies can fail on a smooth fit. A user would then run the best point.
+            X = torch.cat([X, point])
         regrets.append(max(problem.regret(point), FLOOR))
         costs.append(min(FIXED_COST + float(X[-1, last]), budget - spent))
     # Each recommendation stands for as long as the next run takes.

@@ -115,6 +115,63 @@ def two_rising(X):
     return ((0.3 + X[:, 0]).sqrt() * (1 - 0.7 * (-2 * X[:, 1]).exp()) * hill(X[:, 2:], 0.4))[:, None]
 
 
+def coating(X):
+    """Adhesion that rises with the curing time, and peaks along a curved valley of three settings."""
+    cure, a, b, c = X.unbind(-1)
+    mismatch = 6 * (b - 0.2 - 0.8 * a**2) ** 2 + 3 * (a - 0.6) ** 2
+    return ((0.4 + cure).log1p() * 2 / (1 + mismatch + 3 * (c - 0.35) ** 2))[:, None]
+
+
+def antenna(X):
+    """A gain that falls with the loss of a cable, and has a main lobe and a side lobe in four angles."""
+    main, side = (X[:, 1:] - X.new_tensor(centre) for centre in ([0.7, 0.3, 0.6, 0.45], [0.2, 0.75, 0.3, 0.6]))
+    lobes = (-5 * main.square().sum(1)).exp() + 0.6 * (-7 * side.square().sum(1)).exp()
+    return (lobes / (1 + X[:, 0] ** 2) - 0.2 * X[:, 0])[:, None]
+
+
+def portfolio(X):
+    """The mean logarithm of wealth over twelve scenarios, less a cost that grows with each holding."""
+    angles = torch.arange(1.0, 13.0).to(X)[:, None] * X.new_tensor([0.7, 1.3, 2.1, 2.9, 3.7, 4.3])
+    wealth = 2.5 + X @ (X.new_tensor([0.3, 0.15, 0.4, 0.25, 0.2, 0.35]) + 0.45 * angles.sin()).mT
+    return (wealth.log().mean(1) - 0.06 * X.square().sum(1))[:, None]
+
+
+def staffing(X):
+    """The output of five teams that work in two chains, each held back by its weakest, less their wages."""
+    teams = 0.2 + X
+    first, second = (own.reciprocal().sum(1).reciprocal() for own in (teams[:, :3], teams[:, 2:]))
+    return (6 * first.sqrt() + 4 * second.sqrt() - X @ X.new_tensor([0.8, 0.6, 1.3, 0.5, 0.7]))[:, None]
+
+
+def furnace(X):
+    """A quality that peaks inside, and an energy that rises with every input and must stay below 0."""
+    quality = 3 * (-3 * (X - X.new_tensor([0.75, 0.6, 0.8])).square().sum(1)).exp()
+    return torch.stack([quality, (0.5 + X[:, 0]) ** 2 * (0.4 + X[:, 1]) + X[:, 2] ** 2 - 1.4], 1)
+
+
+def dosing(X):
+    """An effect that depends on four settings, and a toxicity that rises with two of them and must stay below 0."""
+    a, b, c, d = X.unbind(-1)
+    effect = 2 * (2 * a + b).tanh() * (1.3 - 2 * (c - 0.6) ** 2 - 2 * (d - 0.3 - 0.2 * a) ** 2)
+    return torch.stack([effect, (1.5 * a**2 + b + a * b) * (1 + (c - 0.4) ** 2 + 0.3 * (3 * d).sin()) - 1], 1)
+
+
+def limited(function, D, shapes):
+    """With the optimum that differential evolution finds where the second output is below 0."""
+
+    def loss(U):
+        value, limit = function(torch.from_numpy(np.atleast_2d(U.T))).mT
+        return (100 * limit.clamp_min(0) - value).numpy()
+
+    return Objective(function, D, shapes, -least(loss, D))
+
+
+def least(loss, D):
+    return float(
+        differential_evolution(loss, [(0, 1)] * D, seed=0, tol=1e-10, vectorized=True, updating="deferred").fun
+    )
+
+
 def spread(function, D):
     return function(torch.quasirandom.SobolEngine(D).draw(4096, dtype=torch.float64)).std(0)
 
@@ -151,8 +208,7 @@ def searched(function, D, shape):
     def loss(U):
         return -function(torch.from_numpy(np.atleast_2d(U.T)))[:, 0].numpy()
 
-    least = differential_evolution(loss, [(0, 1)] * D, seed=0, tol=1e-10, vectorized=True, updating="deferred").fun
-    return Objective(lambda X: function(X) / sd, D, [shape], -float(least) / sd)
+    return Objective(lambda X: function(X) / sd, D, [shape], -least(loss, D) / sd)
 
 
 def from_uqtestfuns(name):
@@ -192,7 +248,14 @@ FREE = {
     "free Hartmann": lambda: from_botorch(Hartmann(3), []),
     "free Hartmann6": lambda: from_botorch(Hartmann(6), []),
 }
-LATER = {}
+LATER = {  # made up once the method stood, so that it is not tuned to their regrets
+    "coating": lambda: searched(coating, 4, [Increasing(0)]),
+    "antenna": lambda: searched(antenna, 5, [Decreasing(0)]),
+    "portfolio": lambda: searched(portfolio, 6, [Concave()]),
+    "staffing": lambda: searched(staffing, 5, [Concave()]),
+    "furnace": lambda: limited(furnace, 3, [[], [Increasing()]]),
+    "dosing": lambda: limited(dosing, 4, [[], [Increasing(0, 1)]]),
+}
 
 
 @functools.cache

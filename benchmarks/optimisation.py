@@ -64,8 +64,10 @@ def loop(name, seed, last, ours):
 
 def cases(full):
     if full:
-        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(5 if name in LATER else 10)]
-    return [(name, seed, 16) for name in ("concave", "Branin", "Piston", "free Hartmann") for seed in range(2)]
+        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(6)]
+    return [
+        (name, seed, 16) for name in ("concave", "Branin", "Piston", "saturating", "free Hartmann") for seed in range(2)
+    ]
 
 
 def ours(*case):
@@ -95,8 +97,9 @@ def table(frame):
     text, ratios = by_problem(frame)
     shaped, free, later = ([ratios[name] for name in group] for group in (SHAPED, FREE, LATER))
     return (
-        f"{text}\n\nOver the first twelve the median ratio is {np.median(shaped):.2f}, and the geometric mean "
-        f"{geometric_mean(shaped):.2f}. The geometric mean is {geometric_mean(free):.2f} over the three without a "
-        f"shape, and {geometric_mean(later):.2f} over the last four. `optimize_acqf` reported "
+        f"{text}\n\nOver the first {len(shaped)} the median ratio is {np.median(shaped):.2f}, and over the last "
+        f"{len(later)} it is {np.median(later):.2f}. The geometric mean is {geometric_mean(free):.2f} over the three "
+        f"without a shape. An iteration takes {geometric_mean(frame['seconds'] / frame['peer_seconds']):.2f} times "
+        "the peer's in geometric mean. `optimize_acqf` reported "
         f"{frame['failed'].sum():.0f} failed line searches, and {frame['peer_failed'].sum():.0f} for the peer."
     )

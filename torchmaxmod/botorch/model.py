@@ -87,7 +87,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         basis: Knots that every fit starts from.
         structure: As in `fit_maxmod`.
         smooth: As in `fit_maxmod`.
-        max_knots: The budget; by default 512, or 16 for each input, or two for each of the first 1,024 rows.
+        max_knots: The budget; by default 512, and more for many inputs, rows or tasks.
         num_samples: The size of the bank of draws.
         seed: Of the bank. By default it comes from torch's global generator, so models in a list differ.
         method: Which posterior the bank is of, as in `ConstrainedGP.posterior`. But with up to 64 rows and a
@@ -308,6 +308,8 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def _search_options(self) -> Options:
         usual = max(BUDGET, 16 * self.domain.shape[1], min(2 * self.problem.count, settings.BUDGET))
+        if self.task_feature is not None:  # A grid holds the function once for each of them.
+            usual = max(usual, min(BUDGET * len(self.problem.columns.categories[self.task_feature]), settings.BUDGET))
         budget = usual if self.max_knots is None else self.max_knots
         if self.problem.output_axis is not None:
             budget = self.max_knots  # Curves need the features of a GP for each of their terms.

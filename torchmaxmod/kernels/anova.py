@@ -46,8 +46,8 @@ class Anova:
     """The kernel for `raw`, `parameters x D`, on inputs that lie as `placement` says.
 
     The warp acts on ranks as on values, so that a skewed input does as well as its logarithm. The kernels of file
-    formats 1 to 7 have no `warps_ranks`. The covariance of any `tasks` is their factor in the one block
-    of all inputs, and in a block alone each task has a level of its own.
+    formats 1 to 7 have no `warps_ranks`. The covariance of any `tasks` multiplies each block that they
+    share with other inputs, and in a block alone each task has a level of its own.
     """
 
     raw: Tensor
@@ -99,8 +99,7 @@ class Anova:
         raw = self.raw.clone()
         raw[VARIANCE] += math.log(factor)
         raw[COUPLING] -= math.log(factor)
-        tasks = self.tasks and self.tasks._replace(covariance=self.tasks.covariance * factor ** (1 / raw.shape[1]))
-        return dataclasses.replace(self, raw=raw, tasks=tasks)
+        return dataclasses.replace(self, raw=raw)
 
     def correlation(self, dim: int, points: Tensor) -> Tensor:
         """`c_j` between some points of one input, without its roughness."""
@@ -179,17 +178,22 @@ class Factors:
             by_coupling = (1 - 1 / size) * own[:, VARIANCE] - level / size
             found.append(torch.cat([own, by_coupling[:, None]], 1))
         derivatives = self._by_block(found)
-        for block, place, _ in self._of_tasks():
-            derivatives[block][place] = torch.zeros_like(derivatives[block][place])
+        for block, place, factor in self._of_tasks():
+            own = derivatives[block][place] = torch.zeros_like(derivatives[block][place])
+            if (size := len(self.layout.blocks[block])) > 1:
+                own[COUPLING] = -factor / size
         return derivatives
 
     def _of_tasks(self) -> Iterator[tuple[int, int, Tensor]]:
         """The block, the place in it and the factor of each slot that holds the tasks."""
         if (tasks := self.kernel.tasks) is None:
             return
-        for block in self.layout.homes.get(tasks.dim, ()):
-            dims = self.layout.blocks[block]
-            factor = tasks.covariance if len(dims) > 1 else torch.ones_like(tasks.covariance[0]).diag()
+        kernel, layout = self.kernel, self.layout
+        # The factor that a constant would have in that slot, so that the other inputs' variances keep their meaning.
+        logs = kernel.raw[VARIANCE, tasks.dim].expand(len(layout.blocks)) if kernel.plain else -kernel.couplings(layout)
+        for block in layout.homes.get(tasks.dim, ()):
+            dims, alone = layout.blocks[block], torch.ones_like(tasks.covariance[0]).diag()
+            factor = tasks.covariance * (logs[block] / len(dims)).exp() if len(dims) > 1 else alone
             yield block, dims.index(tasks.dim), factor
 
     def _effects(self, group: "_Group") -> "_Effects":

@@ -21,7 +21,7 @@ from torchmaxmod.maxmod.knots.inputs import Input
 from torchmaxmod.maxmod.options import Options
 from torchmaxmod.maxmod.scans.neighbours import can_test_pairs
 from torchmaxmod.problem.problem import Problem
-from torchmaxmod.shaping.split import can_map, fibre_dims, split_shape, trial_fibre, without_clipped
+from torchmaxmod.shaping.split import MOST_INPUTS, can_map, fibre_dims, split_shape, trial_fibre, without_clipped
 
 if TYPE_CHECKING:  # A policy lists the moves, which import this module.
     from torchmaxmod.maxmod.policy import Policy
@@ -107,10 +107,10 @@ class Context:
         """What a block without a grid must keep by itself. Clipping may see to the bounds."""
         return without_clipped(self.constraints) if self.allows_maps else self.constraints
 
-    def fibre_dims(self, dims: Sequence[int], more: Sequence[int] = ()) -> list[int] | None:
+    def fibre_dims(self, dims: Sequence[int], more: Sequence[int] = (), most: int = MOST_INPUTS) -> list[int] | None:
         """Those of `dims` that have a shape, and some `more`, if a map along them can give it to any function."""
         shape = self.problem.link.carried(self.constraints)
-        if not self.allows_maps or (found := fibre_dims(shape, sorted(dims), more)) is None:
+        if not self.allows_maps or (found := fibre_dims(shape, sorted(dims), more, most)) is None:
             return None
         return found if not found or can_map(trial_fibre(self.problem.domain, found, shape), shape) else None
 

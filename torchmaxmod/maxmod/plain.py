@@ -30,10 +30,11 @@ from torchmaxmod.maxmod.survey import Survey
 from torchmaxmod.maxmod.tasks import fit_tasks
 from torchmaxmod.maxmod.train import train
 from torchmaxmod.maxmod.twists import may_twist, twisted
+from torchmaxmod.shaping.split import MOST_INPUTS, WIDEST
 
 PLAIN_BONUS = 3.0  # The plain kernel gets this many nats, since the default's many parameters gain as much by chance.
 BETWEEN_ROWS = 192  # So many features hold the variance that few rows leave.
-FIBRE_KNOTS = (10, 25, 48)  # The most along one, two and three inputs. Every draw is mapped on them at every point.
+FIBRE_KNOTS = (10, 25, 48, 48, 48, 64)  # The most along one input, two, and so on. Each draw is mapped at each point.
 
 
 def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
@@ -59,28 +60,40 @@ def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
     whole = Fit.of(dataclasses.replace(spec, rows=sketch.rows), plain.pilot)
     if shaped is not None:
         return _as_block(context, whole, shaped) or planned(sketch, survey)
-    plan = Planner(context, whole, whole).plan([survey.dims])
+    plan = _on_its_grids(context, whole)
     return plan if plan and (is_forced or gain > _lost_on(plan, plain)) else planned(sketch, survey)
 
 
 def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
-    """Only one block of all inputs gives each task a scale of its own. Its kernel is the plain or the default one."""
-    context, dims = survey.context, survey.dims
+    """The likeliest of three: every interaction under the plain kernel or the default one, or a sum of curves."""
+    context, dims, task = survey.context, survey.dims, survey.context.options.task_dim
     default = dataclasses.replace(survey.untrained, noise_range=sketch.rows.noise_range)
-    (plain, value), (other, other_value) = (fit_tasks(sketch, survey, start) for start in (_untrained(sketch), default))
-    plain = plain if value + PLAIN_BONUS > other_value else other
-    shaped, plan = _along_fibres(context, dims), None
-    if shaped is not None:
-        plan = _as_block(context, plain, shaped)
-    elif _has_room_for_grid(context, dims) and (grid := Planner(context, plain, plain).plan([dims])):
-        layout = Layout(plain.layout.blocks, grid.spec.layout.axes)
-        plan = grid._replace(spec=dataclasses.replace(grid.spec, layout=layout))
-    if plan is None:
-        raise UnsupportedError(
-            f"With task_feature, this shape needs one grid of all inputs, which {context.budget(1.0):,} knots cannot "
-            "hold. Raise max_knots, constrain at most three inputs, or list the task in cat_dims."
-        )
-    return plan
+    shaped, plans = _along_fibres(context, dims), list[tuple[float, Plan | None]]()
+    if shaped is not None or _has_room_for_grid(context, dims):
+        for start, bonus in ((_untrained(sketch), PLAIN_BONUS), (default, 0.0)):
+            fit, value = fit_tasks(sketch, survey, [dims], start)
+            if shaped is not None:
+                plans.append((value + bonus, _as_block(context, fit, shaped)))
+            elif plan := _on_its_grids(context, fit):
+                plans.append((value + bonus - _lost_on(plan, fit), plan))
+    if context.may_overlap and len(dims) > 2 and task is not None:
+        fit, value = fit_tasks(sketch, survey, [(dim, task) for dim in dims if dim != task], default)
+        plans.append((value, _on_its_grids(context, fit)))
+    for _, plan in sorted(plans, key=lambda entry: -entry[0]):
+        if plan is not None:
+            return plan
+    raise UnsupportedError(
+        f"With task_feature, this shape and structure need more than {context.budget(1.0):,} knots. Raise max_knots, "
+        "or list the task's column in cat_dims."
+    )
+
+
+def _on_its_grids(context: Context, fit: Fit) -> Plan | None:
+    """With the knots that the kernel asks for. Unlike a plan's own blocks, those of `fit` may lie within each other."""
+    if (plan := Planner(context, fit, fit).plan(fit.layout.blocks)) is None:
+        return None
+    layout = Layout({*plan.spec.layout.blocks, *fit.layout.blocks}, plan.spec.layout.axes)
+    return plan._replace(spec=dataclasses.replace(plan.spec, layout=layout))
 
 
 def _untrained(sketch: Fit) -> Pilot:
@@ -98,7 +111,7 @@ def _along_fibres(context: Context, dims: Sequence[int]) -> list[int] | None:
     if not context.allows_gridless or context.options.given_basis:
         return None
     is_free = all(direction(context.stated, dim) == 0 for dim in dims)
-    shaped = [] if is_free else context.fibre_dims(dims)
+    shaped = [] if is_free else context.fibre_dims(dims, most=MOST_INPUTS if _bends(context) else WIDEST)
     # Even on a fine grid, bounds on the control points would flatten a peak that lies near them.
     is_clipped = value_limits(context.constraints) != UNBOUNDED and not _bends(context)
     is_of_use = shaped is not None and len(shaped) < len(dims) and (len(dims) >= FEWEST_INPUTS or is_clipped)

@@ -5,6 +5,7 @@ tasks share, on what each earlier task has of its own, and on a part that is its
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import gpytorch
 import torch
@@ -27,11 +28,11 @@ OWN_PART = 0.3  # The sd of what a task has of its own is about this share of th
 PASSES = 3  # The kernel and the tasks are trained in turn, so many times.
 
 
-def fit_tasks(sketch: Fit, survey: Survey, start: Pilot) -> tuple[Fit, float]:
-    """A GP with every interaction times the covariance of the tasks, beside their levels; and its log posterior."""
+def fit_tasks(sketch: Fit, survey: Survey, blocks: Sequence[Sequence[int]], start: Pilot) -> tuple[Fit, float]:
+    """A GP on `blocks`, times the covariance of the tasks and beside their levels; and its log posterior."""
     context, problem, dim = survey.context, sketch.rows.problem, survey.context.options.task_dim
     assert dim is not None
-    layout, data, deadline = Layout([survey.dims, [dim]], survey.fine_axes), sketch.rows.data, context.options.deadline
+    layout, data, deadline = Layout([*blocks, [dim]], survey.fine_axes), sketch.rows.data, context.options.deadline
     owners, count = torch.searchsorted(layout.knots[dim], data.X[:, dim].contiguous()), len(layout.knots[dim])
     # Training sees the first rows of each task, so that a rare one keeps all of its own.
     places = nn.functional.one_hot(owners).cumsum(0).gather(1, owners[:, None])[:, 0]

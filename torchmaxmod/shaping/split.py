@@ -22,6 +22,7 @@ from torchmaxmod.shaping.pins import NoClosedFormError, can_be_clipped
 from torchmaxmod.shaping.shape_map import ShapeMap
 
 MOST_INPUTS = 3  # Of a fibre. Each multiplies the work at a point by its number of knots.
+WIDEST = 6  # A loop may have so many, on two or three knots each. Its optimum most often lies at their ends.
 MOST_KNOTS = 4_096  # Of a fibre's grid.
 
 
@@ -47,7 +48,7 @@ def split_shape(layout: Layout, constraints: Constraints) -> Split:
             return Split(constraints)
         if (others := without_clipped(constraints)) != constraints and can_state(others):
             return Split(others, tuple(c for c in constraints if isinstance(c, Bounded)))
-    dims = fibre_dims(constraints, layout.active_dims, () if curves is None else (curves.axis,))
+    dims = fibre_dims(constraints, layout.active_dims, () if curves is None else (curves.axis,), WIDEST)
     if dims is None or any(set(dims) & set(block.dims) for block in layout.gridless if not block.has_fibres):
         return Split(constraints)
     fibre = _fibre(layout, dims, constraints)
@@ -63,12 +64,14 @@ def without_clipped(constraints: Constraints) -> Constraints:
     return (*others, *(Bounded(*side) for side in sides if not can_be_clipped(others, side)))
 
 
-def fibre_dims(constraints: Constraints, dims: Sequence[int], more: Sequence[int] = ()) -> list[int] | None:
+def fibre_dims(
+    constraints: Constraints, dims: Sequence[int], more: Sequence[int] = (), most: int = MOST_INPUTS
+) -> list[int] | None:
     """Those of `dims` that the constraints speak of, and some `more`; `None` if they are too many for a fibre."""
     shapes = built_in(constraints)
     pinned = {dim for c in shapes if isinstance(c, Through) for dim in c.by_number()}
     found = [dim for dim in dims if dim in pinned or dim in more or any(c.covers(dim) for c in shapes)]
-    return found if len(found) <= MOST_INPUTS and len(shapes) == len(constraints) else None
+    return found if len(found) <= most and len(shapes) == len(constraints) else None
 
 
 def can_map(fibre: Layout, constraints: Constraints) -> bool:
