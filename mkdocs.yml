@@ -12,6 +12,7 @@ nav:
       - tutorials/epidemic.md
       - tutorials/concave_objective.md
       - tutorials/monotone_cost.md
+      - tutorials/epochs_as_fidelity.md
       - tutorials/active_learning.md
       - tutorials/tuning_with_ax.md
       - tutorials/demand.md

@@ -90,7 +90,7 @@ def loop(name, seed, budget, is_ours):
 
 
 def cases(full):
-    return [(name, seed, 8) for name in FUNCTIONS for seed in range(8)] if full else [("learning", 0, 3)]
+    return [(name, seed, 8) for name in FUNCTIONS for seed in range(5)] if full else [("learning", 0, 3)]
 
 
 def ours(*case):

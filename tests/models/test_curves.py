@@ -128,8 +128,7 @@ def test_it_is_saved_frozen_and_plotted(model):
     )
     matplotlib.pyplot.close("all")
     file.seek(0)
-    with pytest.raises(UnsupportedError, match="output_axis"):
-        MaxModGP.load(file)
+    assert MaxModGP.load(file).posterior(Q).mean.shape == (len(Q), len(T))
 
 
 @pytest.mark.slow

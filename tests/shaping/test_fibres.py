@@ -230,12 +230,12 @@ def test_what_no_map_keeps_is_refused_by_name():
         assert not given([Increasing()]).basis.gridless
 
 
-def test_a_loop_sees_the_shape_and_refuses_fantasies():
+def test_a_loop_and_its_fantasies_see_the_shape():
     model = MaxModGP(X, truth(X)[:, None], SHAPES["face"], basis=plain_basis(X), num_samples=16, seed=0).eval()
     draws = lambda points: model.posterior(points[..., None, :]).rsample(torch.Size([4]))[..., 0, 0]  # noqa: E731
     close(draws(Q * tensor([0, 1, 1, 1])), 0.2, 1e-9)
-    with pytest.raises(UnsupportedError, match="along fibres"):
-        model.condition_on_observations(Q[None, :2], truth(Q[None, :2])[..., None])
+    fantasy = model.condition_on_observations(Q[None, :2], truth(Q[None, :2])[..., None])
+    close(fantasy.posterior(Q * tensor([0, 1, 1, 1])).rsample(torch.Size([4])), 0.2, 1e-9)
 
 
 def test_true_bounds_cost_a_concave_function_little():

@@ -223,7 +223,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
                 "Winsorize and BilogY out of its transforms."
             )
         names, inputs = list(training_data.feature_names), super().construct_inputs(training_data)
-        if (variances := inputs.get("train_Yvar")) is not None:  # Like Ax's own model, it takes no row to be exact.
+        if isinstance(variances := inputs.get("train_Yvar"), Tensor):  # As in Ax's own model, no row is exact.
             inputs["train_Yvar"] = variances.clamp_min(LEAST_NOISE * (float(Y.var(correction=0)) or 1.0))
         options.pop("fidelity_features", None)  # A fidelity is an input like any other.
         if "categorical_features" in options:

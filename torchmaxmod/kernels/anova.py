@@ -165,8 +165,8 @@ class Factors:
                 self._levels[group.slots] + self._gains[group.slots] * self._effects(group).value[group.places]
             )
         values = self._by_block(found)
-        for block, place, factor in self._of_tasks():
-            values[block][place] = factor
+        for block, place, of_tasks in self._of_tasks():
+            values[block][place] = of_tasks
         return values
 
     def derivatives(self) -> list[list[Tensor]]:

@@ -93,10 +93,6 @@ def _built(kind: Any, content: dict[str, Any], device: torch.device, given: dict
             raise FileFormatError(f"A file cannot hold your own {name}. Pass it again: load(path, {name}=...).{held}")
         with torch.device(device):
             arguments[name] = builders[name](content[name])
-    if content.get("output_axis") and "output_axis" not in taken and not passed_on:
-        raise UnsupportedError(
-            f"The file is of curves, and {kind.__name__} takes no output_axis. Use ConstrainedGP.load."
-        )
     state = content["state"]
     X, family = content["train_X"].to(device), arguments.get("family", "gaussian")
     types = content.get("columns", [("untyped",)] * X.shape[1])  # format 1 has no types
