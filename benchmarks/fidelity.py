@@ -8,10 +8,9 @@ import time
 
 import torch
 from botorch.acquisition import FixedFeatureAcquisitionFunction, PosteriorMean, qMultiFidelityKnowledgeGradient
-from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+from botorch.acquisition.cost_aware import GenericCostAwareUtility
 from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.models import SingleTaskMultiFidelityGP
-from botorch.models.cost import AffineFidelityCostModel
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann
 from linear_operator.utils.errors import NotPSDError
@@ -54,6 +53,11 @@ def objective(name):
     return searched(function, inputs, [Increasing(inputs - 1)])
 
 
+def per_cost(X, gains):
+    """`InverseCostWeightedUtility` multiplies losses by the cost, so its choice depends on the cost's unit."""
+    return gains / (FIXED_COST + X[..., -1]).sum(-1)
+
+
 def recommended(model, inputs):
     """The point with the best mean at full fidelity, and that mean."""
     mean = FixedFeatureAcquisitionFunction(PosteriorMean(model), inputs, [inputs - 1], [1.0])
@@ -66,7 +70,7 @@ def loop(name, seed, budget, is_ours):
     problem, started, regrets, costs = objective(name), time.process_time(), [], []
     inputs, last, noise = problem.inputs, problem.inputs - 1, NOISE * torch.randn(200, 1, dtype=torch.float64)
     X = torch.quasirandom.SobolEngine(inputs, scramble=True, seed=seed).draw(FIRST, dtype=noise.dtype)
-    utility = InverseCostWeightedUtility(AffineFidelityCostModel({last: 1.0}, FIXED_COST))
+    utility = GenericCostAwareUtility(per_cost)
     project = functools.partial(project_to_target_fidelity, target_fidelities={last: 1.0}, d=inputs)
     while (spent := sum(costs)) < budget:
         Y = problem.function(X) + noise[: len(X)]

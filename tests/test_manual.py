@@ -31,6 +31,7 @@ OUTCOMES = {
     "deep_kernel": r"RMSE 0\.0\d+; 90% intervals hold (8[789]|9[012])%",
     "credit": r"log loss 0\.[34]",
     "active_learning": r"32 runs: RMSE 0\.0[01]",
+    "epochs_as_fidelity": r"^1?\d\d\d epochs find a loss of 0\.2[0-4]; the grid's 3200 find 0\.2[01]",
     "tuning_with_ax": r"5\d\d a second",
     "pictures": "^$",
     "gallery": "^$",

@@ -1,6 +1,8 @@
 """Tasks, fidelities, curves, expanded queries, trust regions and mixed lists, on real BoTorch objects."""
 
+import dataclasses
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -19,9 +21,13 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from benchmarks.common import fitted
 from benchmarks.problems import design, unit_cube
 from tests.helpers import close, even, rand, randn, tensor, worst_violation
-from torchmaxmod import Bounded, Concave, ConstrainedGP, Increasing, plot
+from torchmaxmod import Bounded, Concave, ConstrainedGP, Decreasing, Increasing, Slope, plot
+from torchmaxmod.basis.axis import Axis
+from torchmaxmod.basis.layout import Layout
 from torchmaxmod.botorch import MaxModGP
-from torchmaxmod.errors import InputError, UnsupportedError
+from torchmaxmod.errors import InputError, ShapeWarning, UnsupportedError
+from torchmaxmod.gp.pilot import Pilot
+from torchmaxmod.kernels.anova import Anova
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -310,3 +316,36 @@ def test_many_concave_inputs_hold_any_quadratic_and_keep_the_shape(shape):
     assert worst_violation(lambda Z: model.posterior(Z).values, model.shape_constraints, unit_cube(5)) < 1e-8
     close(reloaded(model).posterior(points).mean, model.posterior(points).mean, 1e-9)
     close(model.freeze()(points), model.predict(points), 1e-9)
+
+
+def test_five_monotone_inputs_among_free_ones_get_fibres_and_keep_the_shape():
+    rows = design(40, 7)
+    y = (1 + rows[:, :5] * tensor([1, 1, 0.5, -0.5, 0.3])).prod(1, keepdim=True) * ridge(rows[:, [0, 5, 6]])
+    model = fitted(MaxModGP(rows, y, [Increasing(0, 1, 2, 4), Decreasing(3), Bounded(lower=0)], num_samples=80, seed=0))
+    assert model.solution().fibres.dims == (0, 1, 2, 3, 4)
+    assert worst_violation(lambda Z: model.posterior(Z).values, model.shape_constraints, unit_cube(7)) < 1e-9
+    close(reloaded(model).posterior(rows).mean, model.posterior(rows).mean, 1e-9)
+
+
+@pytest.mark.parametrize("shape", [[Increasing(0), Decreasing(1)], [Concave(0), Increasing(0)], [Slope(0, 0, 1)]])
+def test_mapping_all_draws_at_once_gives_what_mapping_each_does(shape):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShapeWarning)
+        model = fitted(MaxModGP(X[:10], Y[:10], shape, num_samples=128, seed=0))
+    bank, points = model.bank_of(128), rand(9, 3, seed=4).requires_grad_()
+    assert bank.paths.fibres is not None
+    at_once = bank.paths(bank.coefficients, points)
+    in_parts = torch.cat([bank.paths.ordinary(part, points) for part in bank.coefficients.split(16)])
+    close(at_once, in_parts, 1e-10)
+    close(*(torch.autograd.grad(values.square().sum(), points)[0] for values in (at_once, in_parts)), 1e-7)
+
+
+def test_the_derivatives_of_a_kernel_with_tasks_are_those_of_its_likelihood():
+    model = fitted(MaxModGP(*two_tasks(0), task_feature=-1, num_samples=8))
+    solution, axes = model.solution(), {dim: Axis(even(6), True) for dim in range(3)} | {3: model.basis.axes[3]}
+    kernel = dataclasses.replace(Anova.at_centres(solution.pilot.kernel.placement), tasks=solution.pilot.kernel.tasks)
+    for blocks in ([(0, 1, 2, 3), (3,)], [(0, 3), (1, 3), (2, 3), (3,)]):
+        point = Pilot(kernel, 0.01, (1e-8, 1.0)).on(Layout(blocks, axes), solution.gaussian.data)
+        steps = 1e-5 * np.eye(len(point.x))
+        slopes = [(point.free.at(point.x + step).value - point.free.at(point.x - step).value) / 2e-5 for step in steps]
+        close(point.derivatives()[0], slopes, 2e-3)

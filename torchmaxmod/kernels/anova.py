@@ -165,8 +165,8 @@ class Factors:
                 self._levels[group.slots] + self._gains[group.slots] * self._effects(group).value[group.places]
             )
         values = self._by_block(found)
-        for block, place, of_tasks in self._of_tasks():
-            values[block][place] = of_tasks
+        for block, place, factor in self._of_tasks():
+            values[block][place] = factor
         return values
 
     def derivatives(self) -> list[list[Tensor]]:
@@ -180,8 +180,8 @@ class Factors:
         derivatives = self._by_block(found)
         for block, place, factor in self._of_tasks():
             own = derivatives[block][place] = torch.zeros_like(derivatives[block][place])
-            if (size := len(self.layout.blocks[block])) > 1:
-                own[COUPLING] = -factor / size
+            if (count := len(self.layout.blocks[block])) > 1:
+                own[COUPLING] = -factor / count
         return derivatives
 
     def _of_tasks(self) -> Iterator[tuple[int, int, Tensor]]:
