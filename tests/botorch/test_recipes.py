@@ -104,14 +104,15 @@ def test_tasks_may_be_in_other_units(scale):
         assert judged(model.posterior(with_task(points, task)), size * ridge(points) + level)[0] < 0.06 * size
 
 
-@pytest.mark.parametrize("inputs", [3, 4], ids=["fibres", "one grid"])
+@pytest.mark.parametrize("inputs", [3, 4], ids=["fibres", "grids"])
 def test_tasks_keep_the_shape_and_go_through_files_plots_and_acquisitions(inputs):
     def function(X):
         return ridge(X) if inputs == 3 else (1 + X).prod(1, keepdim=True).log1p()
 
     shape, points = [Increasing(0) if inputs == 3 else Increasing()], rand(50, inputs, seed=9)
     rows = two_tasks(1, function=function, inputs=inputs)
-    model = fitted(MaxModGP(*rows, shape, task_feature=-1, output_tasks=[1], num_samples=64, seed=0))
+    options = {"output_tasks": [1], "structure": "auto" if inputs == 3 else "tensor", "num_samples": 64, "seed": 0}
+    model = fitted(MaxModGP(*rows, shape, task_feature=-1, **options))
     assert bool(model.basis.gridless) == (inputs == 3) and model.num_outputs == 1
     mean = model.posterior(points).mean
     close(mean, model.posterior(with_task(points, 1)).mean, 1e-12)

@@ -227,7 +227,7 @@ def test_what_no_map_keeps_is_refused_by_name():
     with pytest.raises(UnsupportedError, match='structure="blocks"'):
         ShapeConstrainedLayer.from_model(given(SHAPES["rising"]))
     with pytest.warns(UserWarning, match="The basis loses"):
-        assert not given([Increasing()]).basis.gridless
+        assert not given([Unimodal(0)]).basis.gridless
 
 
 def test_a_loop_and_its_fantasies_see_the_shape():

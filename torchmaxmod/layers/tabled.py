@@ -189,7 +189,8 @@ class Tabled(BasisModule):
                 "would give another function here. Build this layer with the same constraints and solver."
             )
         self._built, self._prior = (built,), (prior,)
-        super()._adopt(description | prior.state_dict(prefix="prior.") | {"meaning": meaning}, device)
+        own = {name: value for name, value in description.items() if not name.startswith("prior.")}
+        super()._adopt(own | prior.state_dict(prefix="prior.") | {"meaning": meaning}, device)
         ends = torch.stack([knots[[0, -1]] for knots in built.forms[0].plan.basis.knots.values()])
         self._is_far_off = bool((ends.abs().amax(1) > FAR_OFF * ends.diff()[:, 0]).any())
         with torch.inference_mode(False):

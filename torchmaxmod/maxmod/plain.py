@@ -58,10 +58,21 @@ def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
     if (joint := survey.joint(sketch.rows.family)) and joint.gain > max(gain, 0) + settings.DECISIVE:
         return planned(sketch, survey)  # As on a simulator without noise, where the rows do show how inputs interact.
     whole = Fit.of(dataclasses.replace(spec, rows=sketch.rows), plain.pilot)
-    if shaped is not None:
-        return _as_block(context, whole, shaped) or planned(sketch, survey)
-    plan = _on_its_grids(context, whole)
-    return plan if plan and (is_forced or gain > _lost_on(plan, plain)) else planned(sketch, survey)
+    plan, lost = _on_few_knots(context, whole, shaped)
+    return (
+        plan if plan and (is_forced or lost < max(gain, settings.DECISIVE * bool(shaped))) else planned(sketch, survey)
+    )
+
+
+def _on_few_knots(context: Context, fit: Fit, shaped: Sequence[int] | None) -> tuple[Plan | None, float]:
+    """`fit` as a block along the `shaped` inputs, or on one grid if that clearly loses less; and the nats lost."""
+    block = None if shaped is None else _as_block(context, fit, shaped)
+    lost = math.inf if block is None else _lost_on(block, fit) if shaped else 0.0
+    if lost > settings.DECISIVE and _has_room_for_grid(context, fit.layout.active_dims):
+        grid = _on_its_grids(context, fit)
+        if grid is not None and (on_grid := _lost_on(grid, fit)) < lost - settings.DECISIVE:
+            return grid, on_grid
+    return block, lost
 
 
 def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
@@ -72,10 +83,8 @@ def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
     if shaped is not None or _has_room_for_grid(context, dims):
         for start, bonus in ((_untrained(sketch), PLAIN_BONUS), (default, 0.0)):
             fit, value = fit_tasks(sketch, survey, [dims], start)
-            if shaped is not None:
-                plans.append((value + bonus, _as_block(context, fit, shaped)))
-            elif plan := _on_its_grids(context, fit):
-                plans.append((value + bonus - _lost_on(plan, fit), plan))
+            plan, lost = _on_few_knots(context, fit, shaped)
+            plans.append((value + bonus - lost, plan))
     if context.may_overlap and len(dims) > 2 and task is not None:
         fit, value = fit_tasks(sketch, survey, [(dim, task) for dim in dims if dim != task], default)
         plans.append((value, _on_its_grids(context, fit)))
@@ -126,7 +135,7 @@ def _has_room_for_grid(context: Context, dims: Sequence[int]) -> bool:
 
 def _lost_on(plan: Plan, plain: Fit) -> float:
     """The log likelihood that the `plain` fit loses on the knots of `plan`."""
-    coarse = plain.pilot.with_noise(plan.pilot.noise).on(plan.spec.layout, plain.rows.data)
+    coarse = plan.pilot.on(plan.spec.layout, plain.rows.data).climbed(0)
     return plain.trained.log_likelihood - coarse.log_likelihood
 
 
