@@ -45,7 +45,7 @@ def figures(build, points, truth):
 
 
 def cases(full):
-    return [(name, kind, seed) for name in NAMES for kind in KINDS for seed in range(4 if full else 1)]
+    return [(name, kind, seed) for name in NAMES for kind in KINDS for seed in range(2 if full else 1)]
 
 
 def ours(*case):

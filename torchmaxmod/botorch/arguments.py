@@ -1,4 +1,4 @@
-"""What BoTorch's and Ax's names, units and transforms mean for the constraints and the domain."""
+"""What BoTorch's numbers and transforms mean for the constraints and the domain."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,31 +9,9 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common.arguments import as_tensor, plain
-from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.landmarks import Periodic, Through
-from torchmaxmod.constraints.shapes import BuiltIn
-from torchmaxmod.errors import ConstraintError, InputError, UnsupportedError
-
-STEP = "step"  # the column that Ax adds once trials report a progression
-ONE_HOT = "_OH_PARAM_"  # how Ax marks the columns that it makes of a choice
-
-
-def by_number(constraint: ShapeConstraint, names: list[str], X: Tensor) -> ShapeConstraint:
-    """Ax drops fixed parameters and expands choices, so only a name says which input is meant."""
-    if not isinstance(constraint, BuiltIn):
-        return constraint
-    if isinstance(constraint, Through):
-        point = constraint.x
-        if isinstance(point, dict) and STEP in names and STEP not in point:  # It is meant of a finished trial.
-            point = point | {STEP: float(X[:, names.index(STEP)].max())}
-        return constraint.at(constraint.at(point).in_order(names))
-    for dim in constraint.dims:
-        if isinstance(dim, str) and dim not in names:
-            raise ConstraintError(f"{constraint} names {dim!r}, but the model's inputs are {names}.")
-        if not isinstance(dim, str) and any(ONE_HOT in name for name in names):
-            raise ConstraintError(f"Ax has turned the parameters into {names}, so name the input of {constraint}.")
-    return constraint.with_dims([names.index(dim) if isinstance(dim, str) else dim for dim in constraint.dims])
+from torchmaxmod.errors import InputError, UnsupportedError
 
 
 def column_numbers(dims: Iterable[int], count: int, name: str) -> list[int]:

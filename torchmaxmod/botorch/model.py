@@ -16,16 +16,10 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import write_basis
-from torchmaxmod.botorch.arguments import (
-    by_number,
-    check_transform,
-    column_numbers,
-    search_space,
-    with_bounds,
-    with_stated_bounds,
-)
+from torchmaxmod.botorch.arguments import check_transform, column_numbers, search_space, with_bounds, with_stated_bounds
 from torchmaxmod.botorch.bank import Bank
 from torchmaxmod.botorch.base import BankModel, OwnUnits
+from torchmaxmod.botorch.datasets import arguments_for
 from torchmaxmod.botorch.queries import EXPANDING, Expansion, OutputInput, Queries
 from torchmaxmod.botorch.stacks import Stacking
 from torchmaxmod.common import settings, size_limits
@@ -33,8 +27,8 @@ from torchmaxmod.common.arguments import as_count, as_table, as_tensor, check_ch
 from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
-from torchmaxmod.constraints.checks import as_constraints, check_periods, with_periods
-from torchmaxmod.constraints.shapes import BuiltIn, built_in
+from torchmaxmod.constraints.checks import check_periods, with_periods
+from torchmaxmod.constraints.shapes import built_in
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
@@ -48,7 +42,6 @@ from torchmaxmod.problem.problem import Problem
 from torchmaxmod.sampling.sampler import METHODS
 
 BUDGET = 512  # Of knots, unless the inputs or the rows are many. Each iteration draws anew on all of them.
-LEAST_NOISE = 1e-6  # As a share of var(y): GPyTorch's floor for known noise, which Ax's users are used to.
 HIGH_FLOOR = 0.01  # A floor for the noise above this share of var(y) blurs the optimum.
 
 
@@ -210,29 +203,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
         The option `units`, a shift and a scale, says that the targets arrive as `(y - shift) / scale`.
         """
-        Y, units = training_data.Y, options.pop("units", None)
-        shapes = as_constraints(options.get("constraints"))
-        scaled = [shape for shape in built_in(shapes) if shape.has_units]
-        if units is not None:
-            options["constraints"] = [c.in_units(*units) if isinstance(c, BuiltIn) else c for c in shapes]
-        elif (
-            scaled and len(Y) > 1 and abs(Y.mean()) < 1e-6 and min(abs(Y.std(correction=k) - 1) for k in (0, 1)) < 1e-6
-        ):
-            raise UnsupportedError(
-                f"{scaled[0]} is in the metric's units, but Ax has standardised the metric. Leave StandardizeY, "
-                "Winsorize and BilogY out of its transforms."
-            )
-        names, inputs = list(training_data.feature_names), super().construct_inputs(training_data)
-        if isinstance(variances := inputs.get("train_Yvar"), Tensor):  # As in Ax's own model, no row is exact.
-            inputs["train_Yvar"] = variances.clamp_min(LEAST_NOISE * (float(Y.var(correction=0)) or 1.0))
-        options.pop("fidelity_features", None)  # A fidelity is an input like any other.
-        if "categorical_features" in options:
-            options["cat_dims"] = options.pop("categorical_features")
-        if "constraints" in options:
-            options["constraints"] = [
-                by_number(shape, names, training_data.X) for shape in as_constraints(options["constraints"])
-            ]
-        return {**inputs, **options}
+        return arguments_for(training_data, super().construct_inputs(training_data), options)
 
     def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, *, keep_transforms: bool = True
@@ -308,13 +279,13 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def _search_options(self) -> Options:
         usual = max(BUDGET, 16 * self.domain.shape[1], min(2 * self.problem.count, settings.BUDGET))
-        if self.task_feature is not None:  # A grid holds the function once for each of them.
+        # A grid holds the function once for each task. But draws on so large a one are quick only if nothing bends.
+        if self.task_feature is not None and not any(shape.bends for shape in built_in(self.shape_constraints)):
             usual = max(usual, min(BUDGET * len(self.problem.columns.categories[self.task_feature]), settings.BUDGET))
-        budget = usual if self.max_knots is None else self.max_knots
-        if self.problem.output_axis is not None:
-            budget = self.max_knots  # Curves need the features of a GP for each of their terms.
-        options = Options(self.structure, self.smooth, budget, solver=self.solver, given_basis=self._given_basis)
-        return dataclasses.replace(options, task_dim=self.task_feature)
+        options = Options(
+            self.structure, self.smooth, self.max_knots, solver=self.solver, given_basis=self._given_basis
+        )
+        return dataclasses.replace(options, usual_knots=usual, task_dim=self.task_feature)
 
     def queries(self) -> Queries:
         axis, count, dim = self.problem.output_axis, self.problem.columns.count, self.task_feature

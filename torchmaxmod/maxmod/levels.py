@@ -125,7 +125,9 @@ def first_shifts(candidates: Sequence[WorkingRows], options: Options, policy: Po
 
     first = coarse_fit(candidates[0])
     # A grid lets the levels have slopes of their own, if the usual budget has room for two knots each.
-    may_interact = options.structure != "additive" and 2 * count <= (options.max_knots or settings.BUDGET)
+    may_interact = options.structure != "additive" and 2 * count <= (
+        options.max_knots or options.usual_knots or settings.BUDGET
+    )
     if may_interact and from_first_rank(first.interaction, problem.group):
         return []
     return [first, *map(coarse_fit, candidates[1:])]

@@ -18,6 +18,7 @@ class Options:
     Attributes:
         given_basis: Whether the search starts from knots that the user gave or fitted, whose interpolation stays.
         deadline: When `max_time` runs out.
+        usual_knots: A loop's budget, unless there is `max_knots`. It does not limit a block of curves.
         task_dim: The category whose levels are a loop's tasks.
     """
 
@@ -32,6 +33,7 @@ class Options:
     solver: str = "auto"
     given_basis: bool = False
     deadline: Deadline = NEVER
+    usual_knots: int | None = None
     task_dim: int | None = None
 
     def __post_init__(self) -> None:
@@ -52,8 +54,8 @@ class Options:
 
     def budget(self, problem: Problem, noise: float) -> int:
         """The most knots: by default, what is quick to solve and to sample."""
-        if self.max_knots is not None:
-            return self.max_knots
+        if (given := self.max_knots or self.usual_knots) is not None:
+            return given
         usual, most = settings.BUDGET, 2 * settings.BUDGET
         if noise < settings.CLEAN and problem.count <= settings.SEARCH_ROWS:
             usual = most

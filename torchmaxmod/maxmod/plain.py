@@ -2,8 +2,8 @@
 
 A loop's rows can seldom show which inputs interact, and a model that rules an interaction out never looks for it. The
 plain kernel assumes them all. If few inputs have a shape, it becomes a block of kernel features, which gets the shape
-along fibres and the bounds by clipping. Without any constraint, that block is the plain GP.
-Otherwise the kernel goes on one grid, or gives way to `twists`.
+along fibres and the bounds by clipping. Without any constraint, that block is the plain GP. Otherwise the kernel goes
+on one grid, or gives way to `twists`.
 """
 
 import dataclasses
@@ -59,9 +59,8 @@ def plain_or_planned(sketch: Fit, survey: Survey) -> Plan:
         return planned(sketch, survey)  # As on a simulator without noise, where the rows do show how inputs interact.
     whole = Fit.of(dataclasses.replace(spec, rows=sketch.rows), plain.pilot)
     plan, lost = _on_few_knots(context, whole, shaped)
-    return (
-        plan if plan and (is_forced or lost < max(gain, settings.DECISIVE * bool(shaped))) else planned(sketch, survey)
-    )
+    affordable = max(gain, settings.DECISIVE) if shaped else gain  # A loop gains from fibres in more than likelihood.
+    return plan if plan and (is_forced or lost < affordable) else planned(sketch, survey)
 
 
 def _on_few_knots(context: Context, fit: Fit, shaped: Sequence[int] | None) -> tuple[Plan | None, float]:
