@@ -350,3 +350,11 @@ def test_the_derivatives_of_a_kernel_with_tasks_are_those_of_its_likelihood():
         steps = 1e-5 * np.eye(len(point.x))
         slopes = [(point.free.at(point.x + step).value - point.free.at(point.x - step).value) / 2e-5 for step in steps]
         close(point.derivatives()[0], slopes, 2e-3)
+
+
+def test_few_clean_rows_of_a_true_shape_get_no_warning_and_those_of_a_false_one_do():
+    for seed in range(12):
+        rows = rand(8 + 2 * seed, 3, seed=seed)
+        fitted(MaxModGP(rows, ridge(rows) ** 3, [Increasing(0)]))
+    with pytest.warns(ShapeWarning):
+        fitted(MaxModGP(X, Y, [Decreasing(0)]))

@@ -148,7 +148,9 @@ def _costly_map(solution: Solution) -> str | None:
     changes = mapped.changes(solution.mode.coefficients, rows.X)
     lost = float(rows.weights @ ((residuals - changes).square() - residuals.square()))
     cost, noise = lost / float(rows.total_weight) / solution.system.spread**2, float(gaussian.noise)
-    if cost < (NOTABLE if lost / rows.count > noise else LARGE):
+    # Few rows leave most of a fibre open, so the map may nudge one that some function with the shape would meet.
+    doubt = gaussian.typical_variance() if solution.fibres is not None and solution.basis.curves is None else 0.0
+    if cost < (NOTABLE if lost / rows.count > noise + doubt else LARGE):
         return None
     moved = min(int((changes.abs() > FLAT).sum()), gaussian.rows.count - float(gaussian.residual_freedom()))
     if scipy.special.chdtrc(max(moved, 1), lost / noise) > settings.ALARM:
