@@ -20,6 +20,7 @@ from torchmaxmod.gp.solution import Solution
 
 LARGE = 0.05  # A shape that costs this share of var(y) is worth a warning,
 NOTABLE = 0.002  # and so is one that costs this share, if that also exceeds the noise.
+ROWS_FOR_AN_INPUT = 4  # With fewer, a plain GP may put a peak on the wrong input, and the shape would get the blame.
 FLAT = 1e-6  # A slope that changes y by this share of its spread, over the whole domain, counts as none.
 ADVICE = (
     "The fit keeps the shape. Check the constraint's direction, its input and its units; assess_shape tests one "
@@ -144,6 +145,8 @@ def _costly_map(solution: Solution) -> str | None:
     if mapped is None or not mapped.split.mapped:
         return None
     rows = gaussian.data.values_only.about(settings.JUDGED_ROWS)
+    if solution.fibres is not None and rows.count < ROWS_FOR_AN_INPUT * len(solution.basis.active_dims):
+        return None
     residuals = rows.y - evaluation.evaluate(solution.basis, solution.mode.coefficients, rows.X)
     changes = mapped.changes(solution.mode.coefficients, rows.X)
     lost = float(rows.weights @ ((residuals - changes).square() - residuals.square()))
