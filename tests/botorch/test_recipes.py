@@ -358,3 +358,9 @@ def test_few_clean_rows_of_a_true_shape_get_no_warning_and_those_of_a_false_one_
         fitted(MaxModGP(rows, ridge(rows) ** 3, [Increasing(0)]))
     with pytest.warns(ShapeWarning):
         fitted(MaxModGP(X, Y, [Decreasing(0)]))
+
+
+def test_a_budget_too_small_for_tasks_is_refused():
+    rows = two_tasks(0, inputs=9)
+    with pytest.raises(UnsupportedError, match="Raise max_knots"):
+        fitted(MaxModGP(*rows, [Increasing()], task_feature=-1, max_knots=40))

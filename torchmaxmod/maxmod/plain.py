@@ -98,7 +98,8 @@ def _for_tasks(sketch: Fit, survey: Survey) -> Plan:
 
 def _on_its_grids(context: Context, fit: Fit) -> Plan | None:
     """With the knots that the kernel asks for. Unlike a plan's own blocks, those of `fit` may lie within each other."""
-    if (plan := Planner(context, fit, fit).plan(fit.layout.blocks)) is None:
+    plan = Planner(context, fit, fit).plan(fit.layout.blocks)
+    if plan is None or plan.spec.layout.active_dims != fit.layout.active_dims:  # The budget has left an input out.
         return None
     layout = Layout({*plan.spec.layout.blocks, *fit.layout.blocks}, plan.spec.layout.axes)
     return plan._replace(spec=dataclasses.replace(plan.spec, layout=layout))
