@@ -163,9 +163,10 @@ class Bank:
 
         Pulling back alone would stop the whole move at the first constraint that it meets.
         """
-        system, flat = self.system, wanted.reshape(-1, wanted.shape[-1])
+        system = self.system
         if not system.kinds:
             return wanted
+        flat = wanted.reshape(-1, wanted.shape[-1])
         if (broken := system.violation(flat.detach()) > system.tolerance).any():
             flat = flat.index_put((broken,), mended(system.balanced(flat[broken]), system))
         return system.pulled_back(inside, flat.view(wanted.shape))

@@ -282,10 +282,15 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
         # A grid holds the function once for each task. But draws on so large a one are quick only if nothing bends.
         if self.task_feature is not None and not any(shape.bends for shape in built_in(self.shape_constraints)):
             usual = max(usual, min(BUDGET * len(self.problem.columns.categories[self.task_feature]), settings.BUDGET))
-        options = Options(
-            self.structure, self.smooth, self.max_knots, solver=self.solver, given_basis=self._given_basis
+        return Options(
+            self.structure,
+            self.smooth,
+            self.max_knots,
+            solver=self.solver,
+            given_basis=self._given_basis,
+            usual_knots=usual,
+            task_dim=self.task_feature,
         )
-        return dataclasses.replace(options, usual_knots=usual, task_dim=self.task_feature)
 
     def queries(self) -> Queries:
         axis, count, dim = self.problem.output_axis, self.problem.columns.count, self.task_feature

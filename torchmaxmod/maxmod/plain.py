@@ -157,11 +157,11 @@ def _as_block(context: Context, plain: Fit, shaped: Sequence[int]) -> Plan | Non
 
 def _kernel_features(layout: Layout, kernel: Anova, data: Data, tolerance: float, most: int) -> KernelBlock:
     """For the block of all inputs in `layout`."""
-    index = layout.blocks.index(tuple(layout.axes))
+    matrices = kernel.factors(layout)[layout.blocks.index(tuple(layout.axes))]
     if (tasks := kernel.tasks) is None:
-        return kernel_block(layout.axes, kernel.factors(layout)[index], data, tolerance, most, between=BETWEEN_ROWS)
+        return kernel_block(layout.axes, matrices, data, tolerance, most, between=BETWEEN_ROWS)
     # Centres go where the variance is, and a task of small scale must get its share. So they are chosen at one scale.
-    matrices, sds = kernel.factors(layout)[index], tasks.covariance.diagonal().sqrt()
+    sds = tasks.covariance.diagonal().sqrt()
     alike = [own / sds.outer(sds) if dim == tasks.dim else own for dim, own in zip(layout.axes, matrices, strict=True)]
     centres, factors, *_ = kernel_block(layout.axes, alike, data, tolerance, most, between=BETWEEN_ROWS).parts
     # The bands must count that a parameter was learnt for each input, and a scale and a correlation for each task.
