@@ -40,10 +40,10 @@ class Axis:
         cell, position = self.locate(x)
         position, ends = position.clamp(0, 1), torch.stack([cell, cell + 1], -1)
         blank = position.new_zeros(*x.shape, len(self))
-        hats = blank.scatter(-1, ends, torch.stack([1 - position, position], -1))
+        hats = blank.scatter(-1, ends, sides := torch.stack([1 - position, position], -1))
         if not self.curved:
             return hats
-        bends = spline.cubic_weights(position, False) * self.knots.diff()[cell, None].square()
+        bends = spline.cubic_weights(sides, False) * (self.knots.diff().square() / 6)[cell, None]
         return hats + blank.scatter(-1, ends, bends) @ self.second_derivatives
 
     def derivatives(self, x: Tensor, order: int) -> Tensor:

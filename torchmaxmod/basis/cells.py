@@ -103,10 +103,10 @@ class Splines(Cells):
         cell, position, width = self.locate(X)
         position = position if extrapolate else position.clamp(0, 1)
         ends, blank = torch.stack([cell, cell + 1], -1), position.new_zeros(*cell.shape, self.most)
-        weights = blank.scatter(-1, ends, torch.stack([1 - position, position], -1))
+        weights = blank.scatter(-1, ends, sides := torch.stack([1 - position, position], -1))
         if self.curved:
-            cubic = spline.cubic_weights(position, extrapolate) * (width * width)[..., None]
-            weights = weights + blank.scatter(-1, ends, cubic) @ self.bends
+            cubic = spline.cubic_weights(sides, extrapolate) * (width * width).unsqueeze(-1)
+            weights = weights.add(torch.bmm(blank.scatter(-1, ends, cubic), self.bends), alpha=1 / 6)
         return {dim: part[:, :count] for (dim, count), part in zip(self.counts.items(), weights.unbind(), strict=True)}
 
 

@@ -68,7 +68,8 @@ def evaluate(layout: Layout, coefficients: Tensor, X: Tensor, extrapolate: bool 
         chunks = points.split(max(SMALL_TENSOR, CHUNK_ENTRIES // (8 * sum(map(len, layout.axes.values())))))
         parts = [_contracted(layout, table[:, 0], lookup.by_input(chunk, extrapolate)) for chunk in chunks]
     else:
-        chunks = points.split(max(1, CHUNK_ENTRIES // count_corners(layout)))
+        step = max(1, CHUNK_ENTRIES // count_corners(layout))
+        chunks = points.split(step) if len(points) > step else (points,)
         parts = [combine(table, lookup(chunk, extrapolate)) for chunk in chunks]
     whole = parts[0] if len(parts) == 1 else torch.cat(parts)
     return whole.mT.reshape(coefficients.shape[:-1] + X.shape[:-1])

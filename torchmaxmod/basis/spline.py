@@ -29,18 +29,16 @@ def without_far_weights(weights: Tensor) -> Tensor:
     return weights.masked_fill(sizes < torch.finfo(weights.dtype).eps ** 4 * sizes.amax(-1, keepdim=True), 0.0)
 
 
-def cubic_weights(position: Tensor, extrapolate: bool) -> Tensor:
-    """What the second derivatives at a cell's ends add to its chord, over its squared width: `... -> ... x 2`.
+def cubic_weights(sides: Tensor, extrapolate: bool) -> Tensor:
+    """What the second derivatives at a cell's ends add to its chord, over a sixth of its squared width.
 
-    With `extrapolate`, a position outside 0 to 1 lies on the tangent at the nearer end.
+    `sides` holds the chord's own `... x 2` weights. With `extrapolate`, a point outside the cell lies on the tangent at
+    the nearer end.
     """
-    inside = position.clamp(0, 1)
-    sides = torch.stack([1 - inside, inside], -1)
-    weights = sides * (sides * sides - 1)
-    if extrapolate:
-        beyond = position - inside
-        weights = weights + (3 * sides * sides - 1) * torch.stack([-beyond, beyond], -1)
-    return weights / 6
+    if not extrapolate:
+        return sides * sides * sides - sides
+    inside = sides.clamp(0, 1)
+    return inside * inside * inside - inside + (3 * inside * inside - 1) * (sides - inside)
 
 
 def control_polygon(knots: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

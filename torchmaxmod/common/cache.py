@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmaxmod.common.numerics import SMALL_TENSOR
+PACKED_ENTRIES = 4_096  # Up to this size, copying a tensor next to the others costs less than comparing it alone.
 
 
 class Cache:
@@ -31,14 +31,14 @@ class Cache:
     def entries_and(self, sources: Sequence[Any], flags: Sequence[Tensor]) -> tuple[dict[Any, Any], list[bool]]:
         """The entries, and the values of further `flags`, for one wait on the device in all."""
         outline, old, entries = self._state
-        found = [(s.shape, s.dtype, s.device) if isinstance(s, Tensor) else s for s in sources]
-        values = _packed([source.detach() for source in sources if isinstance(source, Tensor)])
+        found, tensors = list(sources), list[Tensor]()
+        for place, source in enumerate(sources):
+            if isinstance(source, Tensor):
+                found[place] = source.shape, source.dtype, source.device
+                tensors.append(source)
+        values = _bits(tensors)
         alike = found == outline
-        differences = (
-            [((new != kept) & ~(new.isnan() & kept.isnan())).any() for new, kept in zip(values, old, strict=True)]
-            if alike
-            else []
-        )
+        differences = [(new != kept).any() for new, kept in zip(values, old, strict=True)] if alike else []
         answers = torch.stack([*flags, *differences]).tolist() if flags or differences else []
         if not alike or any(answers[len(flags) :]):
             with torch.inference_mode(False):
@@ -49,8 +49,14 @@ class Cache:
         return Cache, ()
 
 
-def _packed(tensors: list[Tensor]) -> list[Tensor]:
-    if not tensors:
-        return []
-    small = [t.reshape(-1).to(tensors[0].device, torch.float64) for t in tensors if t.numel() <= SMALL_TENSOR]
-    return [*([torch.cat(small)] if small else []), *(t for t in tensors if t.numel() > SMALL_TENSOR)]
+def _bits(tensors: list[Tensor]) -> list[Tensor]:
+    """Their values in few tensors, as integers, so that NaN equals itself. This runs at every prediction."""
+    small, large = list[Tensor](), list[Tensor]()
+    for tensor in tensors:
+        (small if tensor.numel() <= PACKED_ENTRIES else large).append(tensor)
+    with torch.no_grad():
+        if small:
+            device = tensors[0].device
+            flat = [part.flatten() if part.device == device else part.flatten().to(device) for part in small]
+            large.append(torch.cat([flat[0].double(), *flat[1:]]))
+        return [part.detach().double().view(torch.int64) if part.is_floating_point() else part for part in large]

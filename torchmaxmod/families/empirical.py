@@ -101,7 +101,10 @@ class Empirical(Normal):
 
     def _kept(self, values: Tensor, expected: Tensor) -> Tensor:
         """Within the limits; but not where the function itself has clearly passed one, as a trend may far from rows."""
-        (low, high), (variance, mean) = self.limits, torch.var_mean(expected.detach(), 0, correction=0)
+        if self.limits == (-math.inf, math.inf):
+            return values
+        (low, high), mean = self.limits, expected.detach().mean(0)
+        variance = (expected.detach() - mean).square_().mean(0)
         reach = 2 * (variance + self.variance(expected.detach()).mean(0)).sqrt()
         values = values.clamp_min(low).where(mean + reach >= low, values)
         return values.clamp_max(high).where(mean - reach <= high, values)

@@ -13,11 +13,13 @@ from torchmaxmod.constraints.system import TIGHT, InequalitySystem, Key
 from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
+from torchmaxmod.qp.lagrangian import Continuation
 from torchmaxmod.qp.solve import solve
 
 # The working set starts with at most this many entries, rows times knots, for each kind of inequality. On a large grid
 # one more row costs more than one more round of the solve, and most violated rows never bind.
 FIRST_ENTRIES = 1 << 17
+FEW_NEW = 0.02  # Once a round adds no more than this share to the working set, that is taken to be complete.
 
 
 class Ellipsoid(Protocol):
@@ -133,16 +135,19 @@ def _iterate(
 ) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
-    first = min(32, max(1, FIRST_ENTRIES // mean.shape[-1]))
+    first, path = min(32, max(1, FIRST_ENTRIES // mean.shape[-1])), Continuation()
     for step in range(MOST_ITERATIONS):
         most = max(first, len(rows.keys) // len(system.kinds or [0]))
-        violated = system.violated(coefficients, most, -1 - stalls)
-        if not violated:
+        # A rough solution breaks its own rows too, which must not crowd out the new ones.
+        violated = system.violated(coefficients, most + len(rows.keys) * path.is_rough, -1 - stalls)
+        if not (violated or path.is_rough):
             return coefficients, white
         deadline.check()
         if step == 0 and hint is not None:
             violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, TIGHT)
-        stalls += not rows.add(list(dict.fromkeys(violated)))
+        new = rows.add(list(dict.fromkeys(violated)))
+        stalls += not (new or path.is_rough)
+        path.may_be_rough = new > FEW_NEW * len(rows.keys) and step < MOST_ITERATIONS // 3
         if stalls > 8:
             break
         # Limits are measured from the current point, so a repeat also mends the last solve's rounding.
@@ -151,7 +156,7 @@ def _iterate(
         for give in (0.0, system.tolerance / 2):  # a feasible set with no interior can round to empty
             limit[:, rows.equalities :] -= give
             G, h = rows.whitened.detach(), limit.detach()  # no_grad leaves the tangents of forward mode on.
-            solution = solve(G, h, rows.equalities, solver, rows.multipliers, system.tolerance, deadline)
+            solution = solve(G, h, rows.equalities, solver, rows.multipliers, system.tolerance, deadline, path)
             if solution.status == "solved":
                 break
         else:

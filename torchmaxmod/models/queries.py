@@ -45,18 +45,16 @@ class Query(NamedTuple):
         sources: Sequence[Any],
         answers_in: Callable[[dict[str, Answers]], Answers],
     ) -> "Query":
-        """All checks of the points and of the `sources` of the answers, for one wait on the device."""
+        """For points inside the domain, all checks of them and of the `sources` of the answers take one wait."""
         points, dtype, run_start = _in_long_form(X, problem, checked=False)
-        plain, domain = points.detach(), problem.domain
-        flags = [~plain.isfinite().all(), ((plain < domain[0]) | (plain > domain[1])).any()]
-        if extrapolation == "flat":
-            flags.append(problem.is_far_outside(plain).any())
-        kept, (has_gaps, has_passed, *is_far) = cache.entries_and(sources, flags)
-        if has_gaps or (has_passed and extrapolation == "raise"):
-            points = checked_points(X, problem, extrapolation)
-        if any(is_far):
-            warn_of_flat_ends(plain, problem)
-        return cls(points, answers_in(kept), not (has_gaps or has_passed), dtype, run_start)
+        plain, (low, high) = points.detach(), problem.domain.unbind()
+        kept, (is_inside,) = cache.entries_and(sources, [((plain >= low) & (plain <= high)).all()])
+        if not is_inside:  # Nor is NaN.
+            if extrapolation == "raise" or not plain.isfinite().all():
+                points = checked_points(X, problem, extrapolation)
+            if extrapolation == "flat" and problem.is_far_outside(plain).any():
+                warn_of_flat_ends(plain, problem)
+        return cls(points, answers_in(kept), is_inside, dtype, run_start)
 
     def suited(self, paths: Paths) -> Paths:
         paths = paths if self.run_start is None else dataclasses.replace(paths, run_start=self.run_start)

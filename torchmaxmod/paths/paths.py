@@ -62,7 +62,7 @@ class Paths:
         """Whether the response at ordinary points is affine in the coefficients, and so its mean that of their mean."""
         return self.link.name == "identity" and not self.clips
 
-    @property
+    @functools.cached_property
     def ordinary(self) -> "Paths":
         """For any coefficients, at points that lie in no tail and have no gap. It does not wait to look for those."""
         return dataclasses.replace(self, tails=None, stand_ins=None)

@@ -70,10 +70,13 @@ class Tails:
         return self.passed(X).flatten(-2).any(-1)
 
     def extended(self, values: Tensor, X: Tensor) -> Tensor:
-        """The functions at `n x D` points, from their `S x n` `values` at the nearest points of the domain."""
-        if not len(rows := self._rows_past(X)):
-            return values
-        return values.index_copy(1, rows, self._unclipped(values[:, rows], X[rows]).clamp(*self.limits))
+        """The functions at `n x D` points, from their `S x n` `values` at the nearest points of the domain.
+
+        Those are overwritten, since a copy of all draws would cost more than the few points past the domain do.
+        """
+        if len(rows := self._rows_past(X)):
+            values[:, rows] = self._unclipped(values[:, rows], X[rows]).clamp(*self.limits)
+        return values
 
     def extended_slopes(self, slopes: Tensor, values: Tensor, X: Tensor, dim: int) -> Tensor:
         """Their slopes along an input, from the `slopes` and the `values` of the functions that are flat outside."""

@@ -7,19 +7,39 @@ for one Cholesky factorisation. With `z = Gᵀw`, all work is on the Gram matrix
 import torch
 from torch import Tensor
 
-from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.common.deadline import Deadline
 from torchmaxmod.common.linalg import symmetric_product
 from torchmaxmod.common.numerics import MOST_ITERATIONS, NEGLIGIBLE
 from torchmaxmod.qp.solution import ACCEPTED
 
 SOFTEST = 1e-2  # The inverse of the penalty starts here. It also keeps dependent inequalities apart.
+HARDENING = 4.0  # It falls by this factor at a time. A larger one changes too many rows for Newton's steps to follow.
+FIRMEST_START = 1e-6  # New rows are met from at least this softness.
+WRONG_SIDE = 0.1  # Newton's steps end once the rows on the wrong side matter this little, beside the multipliers' move.
 
 
-def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline = NEVER) -> tuple[Tensor, Tensor]:
+class Continuation:
+    """The penalty of a sequence of problems, of which each has some more rows than the last.
+
+    Until all rows are known an exact solution is of no use. So a rough solve hardens the penalty only once, and the
+    next goes on from there.
+
+    Attributes:
+        may_be_rough: Whether more rows are expected. The caller sets it.
+        is_rough: Whether the last solve has made use of that.
+    """
+
+    def __init__(self) -> None:
+        self.softness, self.may_be_rough, self.is_rough = SOFTEST, False, False
+
+
+def solve_lagrangian(
+    G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline, path: Continuation
+) -> tuple[Tensor, Tensor]:
     """The solution and multipliers of one problem with rows of unit norm, which the caller must check."""
     gram = symmetric_product(G, G.mT)
     anchor = torch.zeros_like(h) if start is None else start
-    weights, values, softness = anchor, gram @ anchor, SOFTEST
+    weights, values, softness = anchor, gram @ anchor, path.softness
     for _ in range(MOST_ITERATIONS):
         deadline.check()
         # The penalty acts on the rows where `pressure` is positive.
@@ -34,7 +54,8 @@ def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadl
         target[active] = torch.cholesky_solve((h + softness * anchor)[active, None], triangle)[:, 0]
         move = gram @ target - values
         moved, size = pressure - move, 1 + float(target @ (values + move)) ** 0.5
-        if float(moved.where(pressure <= 0, -moved).max()) > max(1e-3 * softness, 1e-14) * size:
+        allowed = max(WRONG_SIDE * softness * float((target - anchor).abs().max()), 1e-14 * size)
+        if float(moved.where(pressure <= 0, -moved).max()) > allowed:
             step = _line_search(weights, target - weights, pressure, move, softness)
             weights, values = weights + step * (target - weights), values + step * move
             continue
@@ -42,8 +63,12 @@ def solve_lagrangian(G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadl
         slack = values - h
         if float(torch.where(anchor > 0, slack.abs(), -slack).max()) < 1e-4 * ACCEPTED * size:
             break
-        softness = max(softness / 10, NEGLIGIBLE)
-    return anchor @ G, anchor
+        if path.may_be_rough and softness < path.softness:
+            path.softness, path.is_rough = max(softness, FIRMEST_START), True
+            break
+        softness = max(softness / HARDENING, NEGLIGIBLE)
+    # Among dependent rows, rounding leaves some weights just below zero. Without those the point would miss its rows.
+    return weights @ G, anchor
 
 
 def _line_search(weights: Tensor, direction: Tensor, pressure: Tensor, move: Tensor, softness: float) -> Tensor:

@@ -9,7 +9,7 @@ from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
 from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
-from torchmaxmod.qp.lagrangian import solve_lagrangian
+from torchmaxmod.qp.lagrangian import Continuation, solve_lagrangian
 from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
 
 MANY_ROWS = 300  # from this many rows and unknowns on, factorising anew beats an active set's updates
@@ -49,6 +49,7 @@ def solve(
     start: Tensor | None = None,
     slack: float = 0.0,
     deadline: Deadline = NEVER,
+    path: Continuation | None = None,
 ) -> Solution:
     """Minimise `|z|²/2` subject to `Gz >= h`, for a batch.
 
@@ -60,7 +61,10 @@ def solve(
         start: Multipliers of a similar problem.
         slack: By how much a row that `z` cannot move may miss its limit.
         deadline: Past it, a `SolverError` is raised.
+        path: Of the similar problems. If that `is_rough` afterwards, the answer is only near the solution.
     """
+    path = path or Continuation()
+    path.is_rough = False
     z, multipliers = G.new_zeros(len(G), G.shape[2]), torch.zeros_like(h)
     residual, status = h.new_zeros(len(h)), "solved"
     rows, bound = G[:, equalities:], h[:, equalities:]
@@ -82,7 +86,7 @@ def solve(
         gain = torch.where(movable, 1 / norm, 0.0)
         rows, bound = rows * gain[..., None], torch.where(movable, bound * gain, -1.0)
         start = None if start is None else start[:, equalities:] * norm
-        inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start, deadline)
+        inner = _solve_inequalities(rows, bound, pick_solver(solver, G.device), start, deadline, path)
         move, residual, status = inner.z, inner.residual, inner.status
         if equalities:  # Large multipliers magnify what rounding left of the equalities' directions in the rows.
             move = move - (move[:, None] @ span.mT @ span)[:, 0]
@@ -94,12 +98,13 @@ def solve(
     return Solution(z, multipliers, residual, status)
 
 
-def _solve_inequalities(G: Tensor, h: Tensor, solver: str, start: Tensor | None, deadline: Deadline) -> Solution:
+def _solve_inequalities(
+    G: Tensor, h: Tensor, solver: str, start: Tensor | None, deadline: Deadline, path: Continuation
+) -> Solution:
     if solver != "qpth" and len(G) == 1 and min(G.shape[1:]) >= MANY_ROWS:
-        z, multipliers = (
-            part[None] for part in solve_lagrangian(G[0], h[0], None if start is None else start[0], deadline)
-        )
-        if (residual := kkt_residual(G, h, z, multipliers)) <= 100 * ACCEPTED:
+        found = solve_lagrangian(G[0], h[0], None if start is None else start[0], deadline, path)
+        z, multipliers = (part[None] for part in found)
+        if (residual := kkt_residual(G, h, z, multipliers)) <= 100 * ACCEPTED or path.is_rough:
             return Solution(z, multipliers, residual, "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows

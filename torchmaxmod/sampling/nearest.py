@@ -1,7 +1,9 @@
 """The nearest points within many inequalities, to many points at once, closely enough for draws.
 
-All share one factorisation, so a step of Douglas and Rachford's splitting is two matrix products.
+All share one factorisation, so a step of Douglas and Rachford's splitting is one or two matrix products.
 """
+
+import functools
 
 import torch
 from torch import Tensor
@@ -33,20 +35,25 @@ class Nearest:
         self._frame = solve_triangular(
             self._triangle.mT, self._gains[:, None] * normals, upper=True, left=False
         ).float()
+        # A step goes from the slacks to y and back. Unless the inequalities are many, one product does both for less.
+        is_few = len(normals) < 2 * normals.shape[1]
+        self._there_and_back = (
+            [symmetric_product(self._frame, self._frame.mT)] if is_few else [self._frame, self._frame.mT]
+        )
 
     def moves(self, slacks: Tensor) -> Tensor:
         """The shortest moves that make `S x k` slacks positive. They may fall just short, so the caller must check."""
-        frame, first = self._frame, (self._gains * slacks).float()
-        pull = -first @ frame
+        first = (self._gains * slacks).float()
         # x is the slack less its pressure: the nearest feasible slack is its positive part.
         x = first.clamp_min(0)
         for _ in range(STEPS):
-            y = torch.addmm(pull, x.abs(), frame)
-            step = torch.addmm(first, y, frame.mT).sub_(x.clamp_min(0))
+            pull = x.abs().sub_(first)
+            opened = functools.reduce(torch.matmul, self._there_and_back, pull)
+            step = (first + opened).sub_(x.clamp_min(0))
             x.add_(step, alpha=RELAXATION)
-            if step.norm() < TOLERANCE * y.norm():
+            if step.norm() ** 2 < TOLERANCE**2 * (pull.flatten() @ opened.flatten()):  # The latter is |y|².
                 break
-        return self._lifted(solve_triangular(self._triangle, y.double(), upper=False, left=False))
+        return self._lifted(solve_triangular(self._triangle, (pull @ self._frame).double(), upper=False, left=False))
 
     def centre(self, slacks: Tensor) -> Tensor | None:
         """A short move to a point strictly inside, from one with those `k` slacks; `None` if there is no room.

@@ -97,18 +97,28 @@ class Estimator(BaseEstimator):
 
     def _table(self, X: Table, reset: bool) -> Table:
         """Checked as scikit-learn does. Types, lengths and NaN are left to our own checks, which name the row."""
-        if not is_frame(as_frame(X, "X")):
+        # Of a matrix of floats, check_array would only find that it is one, in as long as a prediction takes.
+        is_matrix = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and X.size > 0
+        if not (is_matrix or is_frame(as_frame(X, "X"))):
             mixed = isinstance(X, list) and np.asarray(X, dtype=object).ndim == 2 and np.asarray(X).dtype.kind in "UO"
             X = np.asarray(X, dtype=object) if mixed else X
             checked = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, estimator=self)
             X = X if np.ma.is_masked(X) else checked
         return validate_data(self, X, skip_check_array=True, reset=reset)
 
-    def _points(self, X: Table) -> Tensor:
-        check_is_fitted(self)
-        return self.model_.points(self._table(X, False))
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
 
-    def _posterior(self, points: Tensor, noise: bool, **options: Any) -> Posterior:
+    def _asked(self, X: Table) -> Table:
+        """The table of a query, for the model to read."""
+        check_is_fitted(self)
+        return self._table(X, False)
+
+    def _points(self, X: Table) -> Tensor:
+        table = self._asked(X)
+        return self.model_.points(table)
+
+    def _posterior(self, points: Table, noise: bool, **options: Any) -> Posterior:
         return self.model_.posterior(points, noise, num_samples=self.num_samples, seed=self.seed_, **options)
 
     def _targets(self, y: Any) -> np.ndarray:

@@ -108,8 +108,8 @@ class MaxModClassifier(ClassifierMixin, Estimator):
 
     def predict_proba(self, X: Table) -> np.ndarray:
         """The MAP of the chance of each of `classes_`, `n x classes`."""
-        points = self._points(X)
-        above = self._chances_above(self.model_.predict(points))
+        table = self._asked(X)
+        above = self._chances_above(self.model_.predict(table))
         chances = np.diff(-above, prepend=-1, append=0).astype(above.dtype)
         return chances[:, np.argsort(self.order_)]
 

@@ -129,9 +129,9 @@ class MaxModRegressor(RegressorMixin, Estimator):
 
     def predict(self, X: Table, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The MAP; with `return_std`, also the posterior standard deviation of the function."""
-        points = self._points(X)
-        mode = self.model_.predict(points).numpy()
-        return (mode, self._posterior(points, False).variance.sqrt().numpy()) if return_std else mode
+        table = self._asked(X)
+        mode = self.model_.predict(table).numpy()
+        return (mode, self._posterior(table, False).variance.sqrt().numpy()) if return_std else mode
 
     def predict_interval(
         self,
