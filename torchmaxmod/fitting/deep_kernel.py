@@ -93,7 +93,7 @@ class DeepKernelGP(nn.Module):
             prior = prior_at(head.problem.columns.rows(features), head.problem, head.basis, head.hyperparameters)
             loss = -self._likelihood[0](prior, y)
         if self.training and torch.is_grad_enabled():
-            self.watched.append((features.detach(), y.detach()))
+            self.watched.append((features.detach().clone(), y.detach().clone()))
             while sum(len(own) for _, own in self.watched) - len(self.watched[0][1]) >= WATCHED_ROWS:
                 self.watched.popleft()
         return loss

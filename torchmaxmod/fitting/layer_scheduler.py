@@ -33,16 +33,21 @@ class Watcher:
         self.is_on, self.count, self.batches = is_on, 0, collections.deque[Seen]()
 
     @torch.compiler.disable
-    def __call__(self, layer: Any, arguments: tuple[Tensor, ...], named: dict[str, Tensor], output: Tensor) -> None:
-        if not (self.is_on and layer.training and output.requires_grad):
-            return
+    def __call__(self, layer: Any, arguments: tuple[Tensor, ...], named: dict[str, Tensor], output: Tensor) -> Tensor:
+        if not (self.is_on and layer.training):
+            return output
+        # These zeros get the output's gradient only in passes that reach the weight, and so not in one for a slope.
+        zeros = layer.weight[:0].sum().expand_as(output)
+        if not zeros.requires_grad:
+            return output
         given = dict(zip(("X", "context"), arguments, strict=False)) | named
         X, context = given["X"], given.get("context")
         parts = X, X[..., :0] if context is None else context
         rows = [
             part.detach().expand(*output.shape[:-1], -1)[None].flatten(0, -2)[-WATCHED_ROWS:].clone() for part in parts
         ]
-        output.register_hook(functools.partial(self._keep, *rows))
+        zeros.register_hook(functools.partial(self._keep, *rows))
+        return output + zeros
 
     def add(self, batch: Seen) -> None:
         self.batches.append(batch)
@@ -55,9 +60,7 @@ class Watcher:
         self.batches.clear()
 
     def _keep(self, X: Tensor, context: Tensor, gradient: Tensor | None) -> None:
-        if (
-            gradient is not None and not torch.is_grad_enabled()
-        ):  # With a graph, this pass is for a slope, not the loss.
+        if gradient is not None and not torch.is_grad_enabled():  # With a graph, this pass is not the last.
             rows = gradient.detach().reshape(-1, gradient.shape[-1])
             self.add(Seen(X, len(rows) * rows[-WATCHED_ROWS:].float(), context))  # Most losses are means.
 

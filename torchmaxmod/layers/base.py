@@ -57,9 +57,18 @@ class BasisModule(nn.Module):
     def _follow_buffers(self) -> None:
         if self.knot_values.is_meta:
             return
-        found = {name: self.get_buffer(name).detach().to(CPU) for name in self._description}
-        if not all(torch.equal(found[name], known) for name, known in self._description.items()):
-            self._adopt({name: value.clone() for name, value in found.items()}, self.knot_values.device)
+        found = {name: self.get_buffer(name).detach() for name in self._description}
+        is_alike = all(found[name].shape == known.shape for name, known in self._description.items())
+        if not (is_alike and torch.equal(_joined(found), _joined(self._description))):
+            self._adopt({name: value.to(CPU, copy=True) for name, value in found.items()}, self.knot_values.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not all(value.is_cpu for value in self._description.values()):  # `map_location` moves every tensor.
+            self._return_to_host()
+
+    def _return_to_host(self) -> None:
+        self._adopt({name: value.to(CPU) for name, value in self._description.items()}, self.knot_values.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._follow_buffers()
@@ -123,6 +132,11 @@ def knot_box(basis: HatBasis, num_inputs: int, constraints: Constraints) -> Tens
     box = torch.stack([torch.stack([knots[0], knots[-1]]) for knots in ends], 1)
     check_consistent(constraints, box)
     return box
+
+
+def _joined(description: Description) -> Tensor:
+    """On the CPU, by one copy, since each waits for the device."""
+    return torch.cat([value.flatten() for value in description.values()]).to(CPU)
 
 
 def _is_of_knots(name: str, prefix: str) -> bool:

@@ -73,8 +73,9 @@ class MAPLayer(BasisModule):
         with torch.device(device):
             self.covar_module = AnovaKernel(basis.active_dims[-1] + 1) if covar_module is None else covar_module
             self.noise_model = LearntNoise(torch.ones((), dtype=torch.float64))
-            self.register_buffer("is_standardized", torch.tensor(standardize))
-            self.register_buffer("noise_is_given", torch.tensor(False))
+            # As floats, since an average of models cannot take booleans.
+            self.register_buffer("is_standardized", torch.tensor(float(standardize), dtype=torch.float64))
+            self.register_buffer("noise_is_given", torch.zeros((), dtype=torch.float64))
         self.to(device=device, dtype=torch.float64)
         self.noise_model.noise = FIRST_NOISE
         if noise is not None:
@@ -161,7 +162,7 @@ class MAPLayer(BasisModule):
             # Only the ratio of the noise to the kernel moves the MAP, so each set's unit goes into its weights.
             (mean, unit), own = self._moments(y), _variance(y)
             if variances is None:
-                noise, weights = self.noise, unit.where(self.noise_is_given, 1.0).expand_as(y)
+                noise, weights = self.noise, unit.where(self.noise_is_given.bool(), 1.0).expand_as(y)
             else:
                 noise, weights = y.new_ones(()), unit / variances.maximum(GIVEN_FLOOR * own)
             data = Data(X, (y - loc) / scale, weights.clamp_max(noise * unit / own / GIVEN_FLOOR))
@@ -182,7 +183,8 @@ class MAPLayer(BasisModule):
 
     def _moments(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The prior's mean, and the variance that the kernel is in units of, for each set of targets: `... x 1`."""
-        return y.mean(-1, keepdim=True).where(self.is_standardized, 0.0), _variance(y).where(self.is_standardized, 1.0)
+        is_on = self.is_standardized.bool()
+        return y.mean(-1, keepdim=True).where(is_on, 0.0), _variance(y).where(is_on, 1.0)
 
     @torch.compiler.disable
     def _checked(

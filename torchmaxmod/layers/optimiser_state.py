@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchmaxmod.errors import InputError
 
-# What torch's optimisers call their averages of gradients, and of squared gradients.
-GRADIENTS = ("exp_avg", "exp_inf", "grad_avg", "momentum_buffer")
-SQUARES = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum")
+# What torch's optimisers call their averages of gradients and of squares, and all that must stay positive.
+GRADIENTS = ("exp_avg", "exp_inf", "grad_avg", "momentum_buffer", "exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum")
+SQUARES = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum", "acc_delta")
+SIZES = (*SQUARES, "exp_inf", "step_size")
 
 
 def check_trains(optimizer: torch.optim.Optimizer, parameter: Tensor) -> None:
@@ -34,7 +35,9 @@ def replace_parameter(
 
 def _carried(name: str, value: Tensor, carry: Callable[[Tensor, bool], Tensor]) -> Tensor:
     sizes = value.cpu().double().sqrt() if name in SQUARES else value.cpu().double()
-    carried = carry(sizes, name in GRADIENTS + SQUARES)
-    if name in (*SQUARES, "exp_inf"):  # a new block has none yet, and a zero would make its first step huge
-        carried = carried.where(carried != 0, carried.abs().sum() / carried.count_nonzero().clamp_min(1))
+    carried = carry(sizes, name in GRADIENTS)
+    if name in SIZES and (sizes > 0).any():
+        # Near zero a size would make the next step huge. A spline can dip below its values, and a new block has none.
+        carried = carried.maximum(carry(sizes[sizes > 0].min().expand_as(sizes), name in GRADIENTS).abs())
+        carried = carried.where(carried != 0, carried.sum() / carried.count_nonzero().clamp_min(1))
     return (carried.square() if name in SQUARES else carried).to(value)

@@ -27,7 +27,7 @@ from torchmaxmod.layers.frozen import Frozen
 from torchmaxmod.layers.inverse import inverse
 from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.projection import refusing_transforms
-from torchmaxmod.layers.tabled import EXTRAPOLATIONS, Tabled, without_autocast
+from torchmaxmod.layers.tabled import EXTRAPOLATIONS, Lineage, Tabled, without_autocast
 from torchmaxmod.qp.solve import check_solver
 
 # A step of Adam moves all weights of a context at once, so they count by this over the root of their number.
@@ -100,7 +100,8 @@ class ShapeConstrainedLayer(Tabled):
         check_choice(extrapolation, "extrapolation", EXTRAPOLATIONS)
         check_solver(solver)
         self._extrapolation, self.solver, self.seed = extrapolation, solver, int(seed)
-        self._shapes, self._inputs_checked, self._lineage = shapes_of(constraints, out_features), False, uuid.uuid4()
+        self._shapes, self._inputs_checked = shapes_of(constraints, out_features), False
+        self._lineage = Lineage([uuid.uuid4()])
         self.weight = nn.Parameter(torch.empty(out_features, 0, device=device, dtype=dtype))
         self.context_weight = nn.Parameter(self.weight.new_empty(context_features, 0, 0)) if context_features else None
         if basis is not None and (domain is not None or block_size is not None or smooth):
@@ -124,7 +125,7 @@ class ShapeConstrainedLayer(Tabled):
                     units,
                     ranges,
                 )
-        self.reset_parameters()
+        self._set_first_parameters()
 
     @classmethod
     def from_model(cls, model: Any, *, solver: str = "auto", dtype: torch.dtype | None = None) -> Self:
@@ -188,8 +189,10 @@ class ShapeConstrainedLayer(Tabled):
             context: `... x context_features`, if the layer has any. Its batch shape broadcasts with that of `X`.
         """
         _check_shape(X, "X", self.in_features)
+        if self._tables_on != self.weight.device:
+            self._follow_weight()
         if not (torch.compiler.is_compiling() or self._inputs_checked or self.extrapolation == "linear"):
-            self._check_first_batch(X.reshape(-1, self.in_features))
+            self._check_first_batch(X.detach().reshape(-1, self.in_features))
         with without_autocast(X.device):  # Half precision would round the shape away.
             raw, (points, owners, batch) = self._raw(context), self._paired(X, context, ())
             values = self.outputs.at(self.outputs.shaped(raw), points, owners)
@@ -253,9 +256,16 @@ class ShapeConstrainedLayer(Tabled):
             raw = self._raw(context)
             return (self.outputs.penalty(raw) / raw.shape[0]).to(raw.dtype)
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Start again, from gentle slopes that the `seed` sets."""
+        """Start again on the present knots, from gentle slopes that the `seed` sets."""
+        is_partly_made = self._tables_on is None
+        self._adopt(self._description, self.weight.device)  # After `to_empty` the buffers hold nothing either.
+        self._set_first_parameters()
+        if is_partly_made:
+            self._tables_on = None
+
+    @torch.no_grad()
+    def _set_first_parameters(self) -> None:
         with CPU:
             generator, blank = torch.Generator().manual_seed(self.seed), torch.zeros(self.out_features, 0)
             first = self._built[0].each(lambda form, own: form.first_parameters(len(own), generator), blank)
@@ -269,8 +279,8 @@ class ShapeConstrainedLayer(Tabled):
         if not self.outputs.is_grid or self.context_features:
             frozen = ShapeConstrainedLayer.__new__(ShapeConstrainedLayer)
             nn.Module.__init__(frozen)  # Without the hooks of the layer.
-            parts = {name: own for name, own in vars(self).items() if "hook" not in name}
-            vars(frozen).update(copy.deepcopy(parts), _inputs_checked=True, _lineage=uuid.uuid4())
+            parts = {name: own for name, own in self.__getstate__().items() if "hook" not in name}
+            vars(frozen).update(copy.deepcopy(parts), _inputs_checked=True, _lineage=Lineage([uuid.uuid4()]))
             for name, parameter in list(frozen.named_parameters()):
                 delattr(frozen, name)
                 frozen.register_buffer(name, parameter.detach())

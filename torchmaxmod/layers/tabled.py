@@ -6,7 +6,7 @@ import gc
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import size_limits
 from torchmaxmod.common.arguments import check_choice
+from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.constraints.checks import Constraints
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box
@@ -28,6 +29,16 @@ ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a po
 UNITS = 16  # four groups of four
 FAR_OFF = 1e3  # A domain that lies so many widths from 0, as timestamps do, would be a staircase in float32.
 EXTRAPOLATIONS = ("flat", "linear")
+
+
+class Lineage(frozenset[uuid.UUID]):
+    """Names each deep copy that lies between a layer and its first ancestor. A pickle keeps it as it is."""
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> "Lineage":
+        return Lineage(self | {memo.setdefault(Lineage, uuid.uuid4())})
+
+    def is_copy_of(self, other: "Lineage") -> bool:
+        return self > other and len(self) == len(other) + 1
 
 
 class Tabled(BasisModule):
@@ -49,7 +60,8 @@ class Tabled(BasisModule):
     _shapes: list[Constraints]
     _prior: tuple[PriorKernel]  # A tuple keeps these two from being submodules.
     _built: tuple[Outputs]
-    _lineage: uuid.UUID  # Copies share it.
+    _lineage: Lineage
+    _tables_on: torch.device | None  # `None` once they may have been emptied.
 
     @property
     def units(self) -> int:
@@ -68,7 +80,6 @@ class Tabled(BasisModule):
         self._extrapolation = choice
         self._adopt(self._description, self.weight.device)
 
-    @torch.no_grad()
     def refine(self, basis: HatBasis | None = None, *, optimizer: torch.optim.Optimizer | None) -> None:
         """Move to a finer basis without changing the function. Any `AveragedModel` of the layer moves too.
 
@@ -79,11 +90,20 @@ class Tabled(BasisModule):
             optimizer: The layer's optimiser, which goes on with its running averages carried over; or `None`.
         """
         old = self.basis.to(CPU)
+        self._refine_alone(basis, optimizer)
+        for follower in self._averaged_copies():
+            if follower.basis.to(CPU) == old:
+                follower._refine_alone(self.basis, None)  # noqa: SLF001 - its own class
+
+    @torch.no_grad()
+    @outside_inference_mode()
+    def _refine_alone(self, basis: HatBasis | None, optimizer: torch.optim.Optimizer | None) -> None:
+        old = self.basis.to(CPU)
         self.check_growth(optimizer)
         if basis is None:
             basis = old.with_axes({dim: axis.halved() for dim, axis in old.axes.items()})
         description = self._described(basis, self.units, self._description["output_range"], keeps_box=True)
-        if not (new := basis_of(description)).contains(old):
+        if not basis_of(description).contains(old):
             raise InputError("The finer basis must keep all knots and blocks of the layer's. Grow it from layer.basis.")
         coarse, fine = self._built[0], self._outputs_for(description)[0]
         if coarse.is_grid != fine.is_grid:
@@ -106,9 +126,6 @@ class Tabled(BasisModule):
                 if optimizer is not None:
                     replace_parameter(optimizer, before, self.get_parameter(name), carry)
         self._adopt(description, self.weight.device)
-        for follower in self._averaged_copies():
-            if follower.basis.to(CPU) == old:
-                follower.refine(new, optimizer=None)
 
     def check_growth(self, optimizer: torch.optim.Optimizer | None) -> None:
         if optimizer is not None:
@@ -207,12 +224,36 @@ class Tabled(BasisModule):
         """Make the tables that a call uses. The copy shares its blueprints and its layouts, which never change."""
         shared = [part for form in self._built[0].forms for part in (form.plan, form.plan.basis)]
         self.outputs = copy.deepcopy(self._built[0], {id(part): part for part in shared}).to(device, dtype)
+        self._tables_on = device
         # Indices follow from the numbers of knots alone, and as buffers a moving average would round them down.
         for module in self.outputs.modules():
             for name, table in list(module.named_buffers(recurse=False)):
                 if not table.is_floating_point():
                     delattr(module, name)
                     setattr(module, name, table)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if not recurse:  # A module is being made from `meta` part by part, so the tables' turn is still to come.
+            self._tables_on = None
+        return self
+
+    @torch.compiler.disable
+    def _follow_buffers(self) -> None:
+        if self._tables_on is None:
+            self._adopt(self._description, self.weight.device)
+        super()._follow_buffers()
+
+    @torch.compiler.disable
+    def _follow_weight(self) -> None:
+        """Some tools move only parameters and buffers, and so leave the indices behind."""
+        self._follow_buffers()
+        with torch.inference_mode(False):
+            self._place(*self._placement())
+
+    def _return_to_host(self) -> None:
+        self._prior[0].to(CPU)
+        super()._return_to_host()
 
     def _placement(self) -> tuple[torch.device, torch.dtype]:
         return (
@@ -269,7 +310,7 @@ class Tabled(BasisModule):
         """An `AveragedModel` copies a network and then pairs their parameters by place, and gives no way to find it."""
         for holder in [own for own in gc.get_objects() if issubclass(type(own), AveragedModel)]:
             for module in holder.modules():
-                if module is not self and getattr(module, "_lineage", None) == self._lineage:
+                if isinstance(module, Tabled) and module._lineage.is_copy_of(self._lineage):  # noqa: SLF001
                     yield module
 
 
