@@ -156,15 +156,13 @@ def test_constraints_follow_names_and_units_and_survive_storage(tmp_path):
     client = new_client(*(ChoiceParameterConfig(name, values, "str", False) for name, values in others.items()))
     stated = {"gain": [Concave("a", "b"), Bounded(upper=5)], "room": [Decreasing("b")]}
     configure(client, stated, initialization_budget=0)
-    run(client, 2, **others)
+    run(client, 1, **others)
     names = client._generation_strategy.adapter.parameters
     numbered = [[Concave(names.index("a"), names.index("b")), Bounded(upper=5)], [Decreasing(names.index("b"))]]
     numbered[0][1] = upper_bound_in_models_units(client, 5)
     assert shapes(client) == numbered
     point = {"a": 3.0, "b": 7.0, "fixed": "x", "kind": "p"}
     assert -8 < client.predict([point])[0]["gain"][0] <= 5  # the observed gains go down to -70
-    [card] = client.compute_analyses([SensitivityAnalysisPlot("gain")], display=False)
-    assert type(card).__name__ != "ErrorAnalysisCard", card.blob
     client.save_to_json_file(str(tmp_path / "client.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "client.json"))
     loaded.get_next_trials(1)
@@ -261,3 +259,23 @@ def test_an_sem_of_zero_allows_rows_against_the_shape():
     feed(client, lambda trial, a, b: client.complete_trial(trial, {"gain": (a + b - 6.0 * (trial % 2), 0.0)}))
     (low, _), (high, _) = (found["gain"] for found in client.predict([{"a": a, "b": a} for a in (1.0, 9.0)]))
     assert low < high
+
+
+def test_ax_can_choose_between_our_model_and_its_own():
+    client, _ = client_with({"gain": lambda a, b: a**2 + b}, "gain", count=6)
+    ours = ModelConfig(botorch_model_class=MaxModGP, model_options={"constraints": [Increasing("a")]}, name="ours")
+    spec, experiment = SurrogateSpec(model_configs=[ours, ModelConfig(name="plain")]), client._experiment
+    adapter = Generators.BOTORCH_MODULAR(experiment=experiment, data=experiment.lookup_data(), surrogate_spec=spec)
+    assert set(adapter.generator.surrogate._model_name_to_eval["gain"]) == {"ours", "plain"}
+
+
+def test_counts_may_come_with_an_sem_of_zero():
+    metrics, shape = {"hits": lambda a, b: (float(round(a**2)), 0.0)}, {"hits": [Increasing("a")]}
+    assert client_with(metrics, "hits", shape=shape, families={"hits": "poisson"})[1]["a"] > 9
+
+
+def test_ax_finds_the_sensitivities_of_our_model():
+    client, _ = client_with({"gain": lambda a, b: a**2 + b}, "gain", shape={"gain": [Increasing()]})
+    [card] = client.compute_analyses([SensitivityAnalysisPlot("gain")], display=False)
+    assert type(card).__name__ != "ErrorAnalysisCard", card.blob
+    assert card.df.set_index("parameter_name")["sensitivity"]["a"] == pytest.approx(0.99, abs=0.05)

@@ -114,3 +114,13 @@ def test_the_plain_kernel_goes_on_hats_too(options):
     Y = X[:, :1] * bump(X[:, 1:]) + 0.02 * randn(20, 1)
     model = fitted(MaxModGP(X, Y, [Increasing(0)], seed=0, **options))
     assert 0 not in model.basis.smooth and (model.predict(X) - Y[:, 0]).std() < 0.05
+
+
+def test_few_clean_rows_do_not_pass_for_wiggles_along_a_monotone_input():
+    """The map would iron those out, and so move the fit away from the rows."""
+    misses = []
+    for seed in range(12):
+        X = torch.quasirandom.SobolEngine(4, True, seed).draw(8 + seed % 3, dtype=torch.float64)
+        y = (0.2 + X[:, 0]).sqrt() * (-3 * (X[:, 1:] - 0.6).square().sum(1)).exp()
+        misses.append((fitted(MaxModGP(X, y[:, None], [Increasing(0)])).predict(X) - y).abs().max() / y.std())
+    assert max(misses) < 0.3

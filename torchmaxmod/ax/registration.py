@@ -1,8 +1,9 @@
-"""What importing `torchmaxmod.ax` adds to Ax: entries in its registries for storage, and one patch."""
+"""What importing `torchmaxmod.ax` adds to Ax: entries in its registries for storage, and two patches."""
 
 import json
 from typing import Any
 
+from ax.generators.torch.botorch_modular import surrogate
 from ax.storage.botorch_modular_registry import register_model
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
@@ -28,6 +29,7 @@ register_transform(WinsorizeWithoutShapes)
 CORE_ENCODER_REGISTRY.update(dict.fromkeys(SHAPES.values(), _encode))
 CORE_DECODER_REGISTRY["MaxModConstraint"] = lambda text: build_constraints(json.loads(text))[0]
 
-# Ax's sensitivity analysis checks for this class by name, with no hook, and then reads only the mean.
-if is_as_expected(vars(derivative_measures).get("GPyTorchPosterior") is GPyTorchPosterior, "Ax's sensitivity analysis"):
-    vars(derivative_measures)["GPyTorchPosterior"] = GPyTorchPosterior | DrawnPosterior
+# These check for a Gaussian by name, with no hook, and then read only its mean and its variance.
+for _module, _what in ((derivative_measures, "sensitivity analysis"), (surrogate, "selection of models")):
+    if is_as_expected(vars(_module).get("GPyTorchPosterior") is GPyTorchPosterior, f"Ax's {_what}"):
+        vars(_module)["GPyTorchPosterior"] = GPyTorchPosterior | DrawnPosterior

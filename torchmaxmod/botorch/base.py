@@ -69,9 +69,10 @@ class BankModel(Model, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> "BankModel":
         queries = self.queries()
-        if isinstance(queries.chosen(idcs, self.num_outputs), slice) or queries.outputs is None:
+        count = 1 if queries.outputs is None else len(queries.outputs.values)
+        if isinstance(queries.chosen(idcs, count), slice) or queries.outputs is None:
             return self
-        outputs = queries.outputs._replace(values=tuple(queries.outputs.values[index] for index in idcs))
+        outputs = queries.outputs._replace(values=tuple(queries.outputs.values[i] for i in idcs), are_default=True)
         return Fantasy(self._bank(), self.likelihood, dataclasses.replace(queries, outputs=outputs))
 
     def posterior(  # type: ignore[override]

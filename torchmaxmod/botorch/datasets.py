@@ -30,6 +30,8 @@ def arguments_for(training_data: Any, inputs: dict[str, Any], options: dict[str,
     names = list(training_data.feature_names)
     if isinstance(variances := inputs.get("train_Yvar"), Tensor):  # As in Ax's own model, no row is exact.
         inputs["train_Yvar"] = variances.clamp_min(LEAST_NOISE * (float(Y.var(correction=0)) or 1.0))
+        if options.get("family", "auto") not in ("auto", "gaussian", "lognormal") and not variances.any():
+            del inputs["train_Yvar"]  # An SEM of 0 then says that a count is as it was counted.
     options.pop("fidelity_features", None)  # A fidelity is an input like any other.
     if "categorical_features" in options:
         options["cat_dims"] = options.pop("categorical_features")

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
 
 from torchmaxmod.botorch.posterior import BankPosterior, DrawnPosterior
@@ -60,6 +62,60 @@ class Joined(DrawnPosterior):
                 for part, share in zip(self.posteriors, shares, strict=True)
             ]
         )
+
+
+class Widened(Joined):
+    """A posterior whose results are repeated to fill a larger `batch`. Its own batch counts as `own`."""
+
+    def __init__(self, part: Any, own: torch.Size, batch: torch.Size) -> None:
+        self.own, self.batch, self.is_certain = (
+            torch.Size([1] * (len(batch) - len(own)) + list(own)),
+            batch,
+            _is_certain(part),
+        )
+        super().__init__([part], self._widened)
+
+    def _widened(self, results: list[Tensor]) -> Tensor:
+        first, last = results[0].shape[: -2 - len(_batch_of(self.posteriors[0]))], results[0].shape[-2:]
+        return results[0].reshape(first + self.own + last).expand(first + self.batch + last)
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return torch.Size([*self.batch, 0 if self.is_certain else self._widths()[0]])
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        part = self.posteriors[0]
+        if self.is_certain:
+            return self.join([part.mean.expand(sample_shape + part.mean.shape)])
+        share = base_samples.expand(sample_shape + self.base_sample_shape)[..., *map(slice, self.own), :]
+        return self.join(
+            [part.rsample_from_base_samples(sample_shape, share.reshape(sample_shape + part.base_sample_shape))]
+        )
+
+
+def aligned(parts: Sequence[Any]) -> list[Any]:
+    """The posteriors of a list of models with one batch shape and base samples, as BoTorch makes Gaussians alike.
+
+    An ensemble has its members in the last axis of its batch, and a fantasy its samples in the first.
+    """
+    ensemble = [isinstance(part, GaussianMixturePosterior) for part in parts]
+    own = [
+        _batch_of(part) + (1,) * (any(ensemble) and not is_one) for part, is_one in zip(parts, ensemble, strict=True)
+    ]
+    batch = torch.broadcast_shapes(*own)
+    return [
+        part if _batch_of(part) == batch and not _is_certain(part) else Widened(part, shape, batch)
+        for part, shape in zip(parts, own, strict=True)
+    ]
+
+
+def _batch_of(posterior: Any) -> torch.Size:
+    return posterior._extended_shape()[:-2]  # noqa: SLF001 - BoTorch's hook
+
+
+def _is_certain(posterior: Any) -> bool:
+    """As that of a deterministic model is."""
+    return isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size == 1
 
 
 class AsOutputs(Joined):

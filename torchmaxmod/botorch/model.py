@@ -216,10 +216,18 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         own, old = self._stated_domain, state.get(prefix + "domain")
-        if own is not None and old is not None and old.shape == own.shape:
-            own = own.to(old)
-            state = {**state, prefix + "domain": torch.stack([own[0].minimum(old[0]), own[1].maximum(old[1])])}
-            check_periods(self.shape_constraints, own, state[prefix + "domain"])
+        if old is not None and old.shape == self.domain.shape:
+            levels = list(self.problem.columns.categories)
+            if not torch.equal(old[:, levels].to(self.domain), self.domain[:, levels]):
+                # The knots and buffers are of other levels, so only the parameters can serve as a start.
+                trained = {name for name, _ in self.named_parameters(prefix.removesuffix("."))}
+                for name in [name for name in state if name.startswith(prefix) and name not in trained]:
+                    del state[name]
+                state.update(self.state_dict(prefix=prefix) | state)
+            elif own is not None:
+                own = own.to(old)
+                state = {**state, prefix + "domain": torch.stack([own[0].minimum(old[0]), own[1].maximum(old[1])])}
+                check_periods(self.shape_constraints, own, state[prefix + "domain"])
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __call__(self, X: Any) -> Any:  # type: ignore[override]

@@ -13,11 +13,12 @@ import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.posteriors import PosteriorList
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.utils.transforms import match_batch_shape
 from torch import Tensor
 
 from torchmaxmod.botorch.base import BankModel
-from torchmaxmod.botorch.joined import Joined, transformed
+from torchmaxmod.botorch.joined import Joined, aligned, transformed
 from torchmaxmod.botorch.posterior import DrawnPosterior
 
 LENT = ("base_sample_shape", "batch_shape", "batch_range", "rsample_from_base_samples")
@@ -38,7 +39,9 @@ def _holds_ours(posterior: Any) -> bool:
 
 
 def _lent(posteriors: PosteriorList, name: str) -> Any:
-    return getattr(Joined(posteriors.posteriors) if _holds_ours(posteriors) else super(PosteriorList, posteriors), name)
+    return getattr(
+        Joined(aligned(posteriors.posteriors)) if _holds_ours(posteriors) else super(PosteriorList, posteriors), name
+    )
 
 
 _scalarize = ScalarizedPosteriorTransform.forward
@@ -46,7 +49,11 @@ _scalarize = ScalarizedPosteriorTransform.forward
 
 @functools.wraps(_scalarize)
 def _scalarize_draws(self: ScalarizedPosteriorTransform, posterior: Any, X: Tensor | None = None) -> Any:
-    return transformed(Joined(posterior.posteriors), self) if _holds_ours(posterior) else _scalarize(self, posterior, X)
+    return (
+        transformed(Joined(aligned(posterior.posteriors)), self)
+        if _holds_ours(posterior)
+        else _scalarize(self, posterior, X)
+    )
 
 
 _make_list = PosteriorList.__init__
@@ -54,14 +61,10 @@ _make_list = PosteriorList.__init__
 
 @functools.wraps(_make_list)
 def _make_list_alike(self: PosteriorList, *posteriors: Any) -> None:
-    """In a list, `Standardize` gives a plain model that is conditioned a batch of one. Ours must then match it."""
+    """A list takes only parts with one batch shape. Beside an ensemble it widens the others itself."""
     _make_list(self, *posteriors)
-    others = [part for part in posteriors if not isinstance(part, DrawnPosterior)]
-    if _holds_ours(self) and any(getattr(part, "batch_shape", ()) == (1,) for part in others):
-        self.posteriors = [
-            part if part in others or part.batch_shape else Joined([part], lambda results: results[0].unsqueeze(-3))
-            for part in posteriors
-        ]
+    if _holds_ours(self) and not any(isinstance(part, GaussianMixturePosterior) for part in posteriors):
+        self.posteriors = aligned(posteriors)
 
 
 _split_samples = qLogNoisyExpectedImprovement._get_samples_and_objectives  # noqa: SLF001 - BoTorch's hook

@@ -24,6 +24,8 @@ class BankPaths(SamplePath):
         self.register_buffer("chosen", chosen)
 
     def forward(self, x: Tensor) -> Tensor:
+        if (outputs := self.queries.spanned(x)) is not None and len(outputs.values) > 1:
+            raise UnsupportedError("A path is of one task. Give the points the task's column, or pass output_tasks.")
         dtype, x = x.dtype, self.queries.in_long_form(self.queries.expansion(x))
         chosen, paths, points = self.get_buffer("chosen"), self.bank.paths, self.bank.points(x)
         batch = torch.broadcast_shapes(chosen.shape, x.shape[:-2])

@@ -9,8 +9,10 @@ from typing import Any
 import gpytorch
 import torch
 from botorch.models.model import ModelList
+from botorch.models.utils.assorted import fantasize as fantasize_flag
 from torch import Tensor
 
+from torchmaxmod.botorch.base import OwnUnits
 from torchmaxmod.botorch.joined import Joined, transformed
 from torchmaxmod.botorch.posterior import DrawnPosterior
 from torchmaxmod.errors import InputError, UnsupportedError
@@ -29,6 +31,10 @@ class Stack(ModelList, gpytorch.models.GP):
     def likelihood(self) -> gpytorch.likelihoods.Likelihood:
         """The first member's, so that an `ExactMarginalLogLikelihood` can be built."""
         return self.models[0].likelihood  # type: ignore[return-value]
+
+    @property
+    def outcome_transform(self) -> OwnUnits:
+        return OwnUnits()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` calls."""
@@ -61,11 +67,15 @@ class Outputs(Stack):
         average: Sequence[int] = (),
     ) -> DrawnPosterior:
         """`batch x q x outputs`."""
+        each = self.num_outputs // len(self.models)  # A member has an output for each of any `output_tasks`.
+        asked: list[tuple[int, list[int] | None]] = [(member, None) for member in range(len(self.models))]
+        if output_indices is not None:
+            asked = [(index // each, [index % each] if each > 1 else None) for index in output_indices]
         parts = [
-            self.members()[index].posterior(
-                X, observation_noise=_column(observation_noise, index), derivative=derivative, average=average
+            self.members()[member].posterior(
+                X, own, _column(observation_noise, member), derivative=derivative, average=average
             )
-            for index in (range(self.num_outputs) if output_indices is None else output_indices)
+            for member, own in asked
         ]
         return transformed(Joined(parts), posterior_transform)
 
@@ -84,7 +94,8 @@ class Outputs(Stack):
         """From one joint sample; a list would give every output the same base samples."""
         if hasattr(sampler, "samplers") or options.get("evaluation_mask") is not None:
             return super().fantasize(X, sampler, observation_noise, **options)
-        noisy = self.posterior(X, observation_noise=True if observation_noise is None else observation_noise)
+        with fantasize_flag():  # Observations are not expanded, as queries are.
+            noisy = self.posterior(X, observation_noise=True if observation_noise is None else observation_noise)
         return self.condition_on_observations(X, sampler(noisy), observation_noise)
 
 

@@ -125,7 +125,8 @@ class FreeParameters:
             noise = torch.nn.functional.softplus(-log_noise).sqrt()
         else:
             noise = 2 * torch.asinh((log_noise - EXPECTED_NOISE) / 2)
-        return torch.cat([parameters.prior_scores(raw, form)[self.places], torch.stack([noise, 0 * noise])])
+        kernel = parameters.prior_scores(raw, form, self.pilot.kernel.monotone)
+        return torch.cat([kernel[self.places], torch.stack([noise, 0 * noise])])
 
     def at(self, x: np.ndarray) -> "Trained":
         return Trained(self, x)

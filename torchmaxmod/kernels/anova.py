@@ -47,7 +47,8 @@ class Anova:
 
     The warp acts on ranks as on values, so that a skewed input does as well as its logarithm. The kernels of file
     formats 1 to 7 have no `warps_ranks`. The covariance of any `tasks` multiplies each block that they
-    share with other inputs, and in a block alone each task has a level of its own.
+    share with other inputs, and in a block alone each task has a level of its own. Only the plain form's prior
+    heeds which inputs are `monotone`.
     """
 
     raw: Tensor
@@ -56,6 +57,7 @@ class Anova:
     cycles: tuple[Cycle, ...] = ()
     warps_ranks: bool = True
     tasks: Tasks | None = None
+    monotone: tuple[int, ...] = ()
 
     @property
     def plain(self) -> bool:

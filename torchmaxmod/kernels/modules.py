@@ -74,6 +74,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     form: Tensor
     cycles: Tensor
     warps_ranks: Tensor
+    monotone: tuple[int, ...] = ()  # It only serves the rest of the fit that assigns it, and is not stored.
 
     def __init__(self, num_inputs: int) -> None:
         super().__init__()
@@ -82,14 +83,15 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         for name, values in zip(self.BOUNDS, first, strict=True):
             self.register_parameter(name, torch.nn.Parameter(values[: 1 if name == "raw_blend" else None].clone()))
         self.register_buffer("placement", first.new_zeros(0, WIDTH))
-        self.register_buffer("estimated", torch.zeros((), dtype=torch.bool))
+        # Flags and whole numbers are floats too, since an average of models cannot take others.
+        self.register_buffer("estimated", first.new_zeros(()))
         self.register_buffer("unresolved", first.new_zeros(()))
         self.register_buffer("noise_share", first.new_ones(()))
         self.register_buffer("task_covariance", first.new_zeros(0, 0))
-        self.register_buffer("task_dim", torch.zeros((), dtype=torch.long))
-        self.register_buffer("form", torch.zeros((), dtype=torch.long))
+        self.register_buffer("task_dim", first.new_zeros(()))
+        self.register_buffer("form", first.new_zeros(()))
         self.register_buffer("cycles", first.new_zeros(0, len(Cycle._fields)))
-        self.register_buffer("warps_ranks", torch.ones((), dtype=torch.bool))
+        self.register_buffer("warps_ranks", first.new_ones(()))
         self.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), _prior_scores)
 
     @property
@@ -99,7 +101,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
     @property
     def form_name(self) -> str:
-        return list(parameters.FORMS)[int(self.form)]
+        return list(parameters.FORMS)[round(float(self.form))]
 
     def value(self, domain: Tensor) -> Anova:
         """The kernel as it stands. Until a fit has placed the rows, it goes by the `2 x D` domain."""
@@ -107,8 +109,8 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         placement = Placement(self.placement) if len(self.placement) else Placement.of_box(domain)
         cycles = tuple(Cycle(int(dim), *rest) for dim, *rest in self.cycles.tolist()) if len(self.cycles) else ()
         raw = raw.clamp(parameters.column("low", raw), parameters.column("high", raw))
-        tasks = Tasks(int(self.task_dim), self.task_covariance) if len(self.task_covariance) else None
-        return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks), tasks)
+        tasks = Tasks(round(float(self.task_dim)), self.task_covariance) if len(self.task_covariance) else None
+        return Anova(raw, placement, self.form_name, cycles, bool(self.warps_ranks), tasks, self.monotone)
 
     @property
     def lengthscale(self) -> Tensor:
@@ -124,7 +126,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
         for name, values in zip(self.BOUNDS, value.raw, strict=True):
             if (parameter := getattr(self, name)).requires_grad:
                 parameter.copy_(values[: len(parameter)])
-        self.placement = value.placement.table
+        self.placement, self.monotone = value.placement.table, value.monotone
         self.cycles = self.cycles.new_tensor(value.cycles).reshape(-1, len(Cycle._fields))
         self.task_covariance = self.task_covariance[:0, :0] if value.tasks is None else value.tasks.covariance
         self.task_dim.fill_(0 if value.tasks is None else value.tasks.dim)
@@ -161,7 +163,7 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
 
 def _prior_scores(kernel: AnovaKernel) -> Tensor:
-    scores = parameters.prior_scores(kernel.raw, kernel.form_name)
+    scores = parameters.prior_scores(kernel.raw, kernel.form_name, kernel.monotone)
     return torch.cat(
         [scores[: parameters.BLEND].flatten(), scores[parameters.BLEND, :1], scores[parameters.BLEND + 1 :].flatten()]
     )

@@ -6,6 +6,7 @@ form is a product of RBFs with only the lengthscales to learn.
 
 import functools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,9 @@ from torch import Tensor
 NUGGET = 1e-8  # the least roughness: it keeps constraint rows far enough from dependent for an active-set solver
 STEP = 1e-4  # of a finite difference, in the raw parameters
 PLAIN_WIDTH = math.sqrt(3)  # of the prior on the plain form's log lengthscales
+# A monotone effect rises only once, so the log of its lengthscale is expected to be this much higher. Otherwise a few
+# rows may pass for wiggles along it, which the shape then irons out.
+MONOTONE_LENGTH = 1.5
 
 
 class Parameter(NamedTuple):
@@ -69,10 +73,11 @@ def plain_length(count: int) -> float:
     return math.sqrt(2) + math.log(count) / 2 - PLAIN_WIDTH**2
 
 
-def prior_scores(raw: Tensor, form: str) -> Tensor:
+def prior_scores(raw: Tensor, form: str, monotone: Collection[int] = ()) -> Tensor:
     """Standard normal under the weak priors. The asinh gives heavy tails, so clear data win."""
     if form == "plain":
-        lengths = (raw[LENGTH] - plain_length(raw.shape[1])) / PLAIN_WIDTH
+        longer = raw.new_tensor([MONOTONE_LENGTH * (dim in monotone) for dim in range(raw.shape[1])])
+        lengths = (raw[LENGTH] - plain_length(raw.shape[1]) - longer) / PLAIN_WIDTH
         return torch.cat([raw[:LENGTH], lengths[None], 0 * raw[LENGTH + 1 :]])
     scores = (raw - column("centre", raw, form)) / column("width", raw, form)
     # It is no surprise if an input barely matters, and not much of one if it varies quickly.

@@ -107,7 +107,9 @@ def _on_its_grids(context: Context, fit: Fit) -> Plan | None:
 
 def _untrained(sketch: Fit) -> Pilot:
     problem = sketch.rows.problem
-    kernel = Anova.plain_on(problem.domain, problem.columns.categories)
+    rising = [shape for shape in built_in(sketch.context.stated) if shape.is_monotonicity]
+    monotone = tuple(dim for dim in range(problem.columns.count) if any(shape.covers(dim) for shape in rising))
+    kernel = dataclasses.replace(Anova.plain_on(problem.domain, problem.columns.categories), monotone=monotone)
     return Pilot(kernel, math.exp(EXPECTED_NOISE), sketch.rows.noise_range)
 
 
