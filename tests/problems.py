@@ -205,3 +205,32 @@ def dependent_model(seed):
     shapes += [Bounded(0.3, 0.9 if family == "binomial" else 9)] * (random.random() < 0.2)
     fit_maxmod(model := ConstrainedGP(X[rows], y[rows], shapes, family=family, **options))
     return model
+
+
+def loop_model(seed):
+    """An unfitted `MaxModGP` with any shape, option and kind of output; and its rows."""
+    from torchmaxmod.botorch import MaxModGP
+
+    random = np.random.default_rng(seed)
+    D, n = int(random.choice([1, 2, 3, 4, 6, 9])), int(random.choice([1, 2, 4, 9, 20, 70]))
+    X, dims, options = torch.from_numpy(random.random((n, D))), range(random.integers(1, D + 1)), {}
+    y = 1 + (X[:, dims].mean(1, True) + 0.2).sqrt() * (1 + 0.3 * (3 * X[:, len(dims) :].sum(1, True)).sin())
+    shapes = [
+        [],
+        [Increasing(*dims)],
+        [Concave(*dims)],
+        [Increasing(*dims), Concave(0)],
+        [Unimodal(0)],
+        [Slope(0, 0, 5)],
+    ]
+    shape = shapes[random.integers(len(shapes))] + [[], [], [Bounded(0, 20)], [Bounded(upper=2)]][random.integers(4)]
+    if (kind := random.choice(["plain", "plain", "tasks", "levels", "curves"])) == "curves":
+        times = even(6, 0, 3)
+        y, options, shape = y * (2 - (-times).exp()), {"output_axis": ("t", times)}, shape + [Increasing("t")]
+    elif kind != "plain":
+        X = torch.cat([X, levels := torch.from_numpy(random.choice([0.0, 1.0, 5.0], (n, 1)))], 1)
+        y, options = y * (1 + levels / 3), {"task_feature": -1} if kind == "tasks" else {"cat_dims": [-1]}
+    y = y + random.choice([0, 0.01]) * torch.from_numpy(random.normal(size=y.shape))
+    more = [{"train_Yvar": 0 * y + 1e-4}, {"max_knots": 200}, {"structure": "tensor"}, {"extrapolation": "flat"}]
+    options |= [*more, {}, {}, {}][random.integers(len(more) + 3)]
+    return MaxModGP(X, y, shape, num_samples=72, seed=0, **options), X

@@ -1,14 +1,9 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 
 from tests.fitting import two_devices, two_ranks
-from tests.helpers import ROOT, close, torchrun
+from tests.helpers import close, torchrun
 from torchmaxmod.common import settings
-
-STANDIN = ROOT.parent / "shared" / "standin_device"
 
 
 @pytest.mark.slow
@@ -34,10 +29,8 @@ def test_two_ranks_match_one_process(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not STANDIN.exists(), reason="the stand-in for a GPU is not part of the repository")
-def test_each_rank_may_have_a_device_of_its_own(tmp_path, monkeypatch):
-    subprocess.run([sys.executable, "-c", "import standin"], cwd=STANDIN, check=True)  # It is compiled once.
-    torchrun("-m", "tests.fitting.two_devices", tmp_path, STANDIN)
+def test_each_rank_may_have_a_device_of_its_own(tmp_path, monkeypatch, standin):
+    torchrun("-m", "tests.fitting.two_devices", tmp_path, standin)
     monkeypatch.setattr(settings, "SEARCH_ROWS", 300)
     alone = two_devices.fits(slice(None), torch.device("cpu"), None)
     for rank in range(2):
