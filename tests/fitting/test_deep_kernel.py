@@ -199,3 +199,11 @@ def test_the_state_dict_of_a_finished_model_brings_its_features():
     saved, other, points = finished(0), finished(1), randn(20, 5).float()
     other.load_state_dict(saved.state_dict())
     close(other.predict(points), saved.predict(points), 1e-5)
+
+
+def test_a_validation_row_may_lie_past_the_domain():
+    X = rand(50, 2)
+    model, stray = DeepKernelGP(torch.nn.Identity(), X, X.sum(1)), 1.05 * X
+    close(model.eval()(stray, X.sum(1)), model(stray.clamp_max(1), X.sum(1)), 1e-12)
+    with pytest.raises(InputError, match="must lie in"):
+        model.train()(stray, X.sum(1))

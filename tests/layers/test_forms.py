@@ -259,3 +259,22 @@ def test_random_shapes_and_options_hold_in_closed_form_or_are_refused():
             tried += 1
             assert violation(layer, context) < 2e-5, seed
     assert tried > 70
+
+
+def test_a_domain_may_name_each_input():
+    layer = ShapeConstrainedLayer(3, 1, domain={0: (18, 90), 2: (-5, 5)})
+    assert [knots[[0, -1]].tolist() for knots in layer.basis.knots.values()] == [[18, 90], [0, 1], [-5, 5]]
+    with pytest.raises(InputError, match="names input 3"):
+        ShapeConstrainedLayer(3, 1, domain={3: (0, 1)})
+
+
+def test_joint_convexity_takes_a_pool_where_its_qp_would_be_huge():
+    assert [ShapeConstrainedLayer(count, 1, [JointlyConvex()]).units for count in (2, 3, 4)] == [1, 1, 16]
+    with pytest.raises(UnsupportedError, match="76,832 inequalities"):
+        ShapeConstrainedLayer(4, 1, [JointlyConvex()], block_size=4)
+
+
+@pytest.mark.parametrize("seed", [188, 305, 439])
+def test_the_qp_takes_huge_parameters(seed):
+    layer, _ = random_layer(seed)
+    assert layer.outputs.solves and layer.weight.abs().max() > 1e3 and violation(layer) < 2e-5

@@ -5,8 +5,8 @@ import copy
 import pytest
 import torch
 
-from tests.helpers import assert_shape, close, fit, rand, randn
-from torchmaxmod import Increasing
+from tests.helpers import assert_shape, close, even, fit, rand, randn
+from torchmaxmod import Decreasing, Increasing
 from torchmaxmod.errors import InputError
 from torchmaxmod.gp.data import Data
 from torchmaxmod.sampling import averaged
@@ -78,3 +78,14 @@ def test_bad_rows_change_nothing():
         with pytest.raises(InputError, match=message):
             model.add_data(rows, y, **options)
     assert len(model.train_targets) == 50 and torch.equal(model.predict(Q), before)
+
+
+def test_a_run_from_further_out_does_not_spoil_a_fit_of_curves():
+    def curves(runs):
+        return torch.exp(-even(20) * (0.3 + runs[:, :1] * (1 + runs[:, 1:2]) + runs[:, 2:] ** 2))
+
+    runs, new, outside = rand(40, 3), 0.1 + 0.8 * rand(100, 3, seed=1), torch.tensor([[-0.15, 0.7, 0.5]]).double()
+    model = fit(runs, curves(runs), [Decreasing("t")], output_axis=("t", even(20)))
+    model.add_data(outside, curves(outside))
+    assert (model.predict(new) - curves(new)).square().mean().sqrt() < 0.002
+    close(model.predict(outside), curves(outside), 0.005)

@@ -206,3 +206,11 @@ def test_a_newcomers_slips_get_a_remedy():
     ):
         with pytest.raises((InputError, ConstraintError), match=remedy):
             slip()
+
+
+def test_a_blank_for_the_input_that_is_solved_for_is_no_gap():
+    X = rand(80, 2)
+    y = X.sum(1) + 0.02 * randn(80) + 2 * (torch.arange(80) < 8)
+    X[:8, 0] = torch.nan
+    model = fit(X, y, [Increasing(0)], missing="level")
+    close(model.solve_for(0, 1.0, at=[[float("nan"), 0.4], [0.1, 0.4]]).value, 0.6, 0.03)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -54,6 +54,12 @@ class CurveBlock(Gridless):
     def of(cls, dim: int, axis: Axis, loadings: Tensor, sds: Tensor, terms: Sequence[KernelBlock]) -> "CurveBlock":
         parts = [loadings.new_tensor(dim), loadings, sds, *(part for term in terms for part in term.parts)]
         return cls({dim: axis, **terms[0].axes}, parts, spent=sum(term.spent for term in terms))
+
+    def widened(self, axes: Mapping[int, Axis]) -> Self:
+        """Along the inputs z."""
+        terms = [term.widened(axes) for term in self.terms]
+        parts = [*self.parts[:3], *(part for term in terms for part in term.parts)]
+        return type(self)(self.axes | terms[0].axes, parts, self.sd, self.spent)
 
     def curves(self, X: Tensor, extrapolate: bool = False) -> Tensor:
         """The `g_r` at `n x D` points."""

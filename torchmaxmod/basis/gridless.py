@@ -65,6 +65,10 @@ class Gridless(nn.Module, ABC):
         axes = {dim: Axis(axis.knots.to(device), axis.smooth) for dim, axis in self.axes.items()}
         return type(self)(axes, [part.to(device) for part in self.parts], factor * self.sd, self.spent)
 
+    def widened(self, axes: Mapping[int, Axis]) -> Self:
+        """On `axes` that reach further than its own, for rows out there; unchanged if its kind cannot go on."""
+        return self
+
     def is_same(self, other: "Gridless") -> bool:
         if self is other:
             return True
@@ -169,6 +173,16 @@ class KernelBlock(Mixed):
     def raw_effect(self, X: Tensor, dim: int, line: Tensor) -> Tensor:
         means = {other: weights.mean(0, keepdim=True) for other, weights in self.along(X).items()}
         return self._product(means | ({dim: self.axes[dim].features(line)} if dim in self.axes else {}))
+
+    def widened(self, axes: Mapping[int, Axis]) -> Self:
+        """Each kernel goes on in a straight line."""
+        centres, factors, *matrices = self.parts
+        for place, dim in enumerate(self.dims):
+            if dim in axes:
+                weights = Splines([0], {0: self.axes[dim]})(axes[dim].knots[:, None], True)[0]
+                matrices[place] = weights @ matrices[place] @ weights.mT
+        wider = {dim: axes.get(dim, axis) for dim, axis in self.axes.items()}
+        return type(self)(wider, [centres, factors, *matrices], self.sd, self.spent)
 
     def emptied(self) -> "KernelBlock":
         """With one feature, which is zero. It stands where a block must, but nothing is to vary."""

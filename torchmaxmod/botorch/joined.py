@@ -87,7 +87,9 @@ class Widened(Joined):
         part = self.posteriors[0]
         if self.is_certain:
             return self.join([part.mean.expand(sample_shape + part.mean.shape)])
-        share = base_samples.expand(sample_shape + self.base_sample_shape)[..., *map(slice, self.own), :]
+        share = base_samples.expand(sample_shape + self.base_sample_shape)
+        for axis, length in enumerate(self.own, len(sample_shape)):
+            share = share.narrow(axis, 0, length)
         return self.join(
             [part.rsample_from_base_samples(sample_shape, share.reshape(sample_shape + part.base_sample_shape))]
         )

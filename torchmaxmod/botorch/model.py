@@ -28,7 +28,7 @@ from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.common.types import Numbers, Table
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import check_periods, with_periods
-from torchmaxmod.constraints.shapes import built_in
+from torchmaxmod.constraints.shapes import any_bends, built_in
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.fitting.fit import run
 from torchmaxmod.maxmod.history import History
@@ -288,7 +288,7 @@ class MaxModGP(BankModel, ConstrainedGP, GPyTorchModel, metaclass=Stacking):  # 
     def _search_options(self) -> Options:
         usual = max(BUDGET, 16 * self.domain.shape[1], min(2 * self.problem.count, settings.BUDGET))
         # A grid holds the function once for each task. But draws on so large a one are quick only if nothing bends.
-        if self.task_feature is not None and not any(shape.bends for shape in built_in(self.shape_constraints)):
+        if self.task_feature is not None and not any_bends(self.shape_constraints):
             usual = max(usual, min(BUDGET * len(self.problem.columns.categories[self.task_feature]), settings.BUDGET))
         return Options(
             self.structure,

@@ -288,6 +288,11 @@ def monotone_sign(constraints: Sequence[ShapeConstraint], dim: int) -> int:
     return next(filter(None, (shape.direction(dim) for shape in built_in(constraints))), 0)
 
 
+def any_bends(constraints: Sequence[ShapeConstraint]) -> bool:
+    """Whether a shape says that the function is curved."""
+    return any(shape.bends for shape in built_in(constraints))
+
+
 def value_limits(constraints: Sequence[ShapeConstraint]) -> tuple[float, float]:
     """The tightest bounds on the function that `constraints` state."""
     limits = [_closed(c.lower, c.upper) for c in constraints if isinstance(c, Bounded)]

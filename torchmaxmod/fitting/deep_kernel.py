@@ -87,6 +87,8 @@ class DeepKernelGP(nn.Module):
     def forward(self, X: Any, y: Tensor) -> Tensor:
         """The loss of a minibatch: minus its `ConstrainedMarginalLogLikelihood`, for each row."""
         features, head = _checked(self.encoder(X)), self.head
+        if not self.training:  # A new row may lie a little outside, and here no feature has to learn.
+            features = features.clamp(*head.domain.to(features.dtype))
         _check_inside(features, head.domain)
         with torch.autocast(features.device.type, enabled=False):
             y = as_column(y, "y", features := features.double())
@@ -138,7 +140,7 @@ class DeepKernelGP(nn.Module):
 class DeepKernelFit(nn.Module):
     """An `encoder` and the `head` that was fitted to its features, as `DeepKernelGP.finish` returns them.
 
-    The methods are those of `ConstrainedGP`, at the encoder's inputs. Its state dict holds the rows' features too.
+    The methods below are `ConstrainedGP`'s, at the encoder's inputs. Its state dict holds the rows' features too.
     To open it without a fit to load into, save the encoder's state dict and call `head.save`. Then pass both to this.
     """
 
@@ -173,6 +175,11 @@ class DeepKernelFit(nn.Module):
         """A copy of the encoder, followed by the frozen head."""
         return nn.Sequential(copy.deepcopy(self.encoder), self.head.freeze(*arguments, **options)).eval()
 
+    def __getattr__(self, name: str) -> Any:
+        if name == "save":
+            raise AttributeError("DeepKernelFit has no save. Save its encoder's state dict, and call its head's save.")
+        return super().__getattr__(name)
+
 
 def _checked(features: Any) -> Tensor:
     if not isinstance(features, Tensor) or features.ndim != 2:
@@ -187,7 +194,7 @@ def _check_inside(features: Tensor, domain: Tensor) -> None:
     for row, dim in (~((features >= box[0]) & (features <= box[1]))).nonzero()[:1].tolist():
         value, (low, high) = float(features[row, dim].detach()), domain[:, dim].tolist()
         remedy = (
-            "End the encoder with a Sigmoid, or pass a wider domain=."
+            "End the encoder with a Sigmoid; for an input that it passes on, scale that or pass a wider domain=."
             if math.isfinite(value)
             else "Check the inputs, or lower the learning rate."
         )

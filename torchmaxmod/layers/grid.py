@@ -167,15 +167,18 @@ class ProjectedGrid(Grid):
             return self._solved(raw)
 
     def _solved(self, raw: Tensor) -> Tensor:
-        if not raw.isfinite().all():
+        if not math.isfinite(largest := float(raw.detach().abs().max())):
             raise InputError(
                 "The layer's weight holds NaN or inf. Check the inputs and the loss, or lower the learning rate."
             )
-        kept, plan = self._cache.entries([raw.device]), self.plan
+        spread = 10.0 ** math.floor(math.log10(max(largest, 1.0)))  # The QP's rounding grows with the parameters.
+        kept, plan = self._cache.entries([raw.device, spread]), self.plan
         if "system" not in kept:
             with torch.inference_mode(False):
                 basis = plan.basis.to(raw.device)
-                kept["system"] = InequalitySystem(basis, plan.constraints, raw.device, plan.level, plan.scale)
+                kept["system"] = InequalitySystem(
+                    basis, plan.constraints, raw.device, plan.level, plan.scale, spread=spread
+                )
         last, projected = kept.get("last", (None, None))
         if not (raw.requires_grad and torch.is_grad_enabled()) and last is not None and torch.equal(last, raw):
             return projected.clone()

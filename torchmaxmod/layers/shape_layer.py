@@ -5,7 +5,7 @@ import functools
 import math
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmaxmod.basis.hat_basis import HatBasis
-from torchmaxmod.common.arguments import as_count, as_domain, check_choice
+from torchmaxmod.common.arguments import as_count, as_domain, as_tensor, check_choice
 from torchmaxmod.common.types import Numbers
 from torchmaxmod.constraints.base import ShapeConstraint
 from torchmaxmod.constraints.checks import with_periods
@@ -47,7 +47,7 @@ class ShapeConstrainedLayer(Tabled):
         in_features: The number of inputs.
         out_features: The number of outputs.
         constraints: The shape of every output, or a list of constraints for each.
-        domain: `2 x in_features` limits of the inputs; by default the unit cube.
+        domain: `2 x in_features` limits of the inputs, or `{input: (low, high)}`; by default the unit cube.
         num_knots: Even knots for each input.
         block_size: How many neighbouring inputs share a grid; the grids are summed. By default all, if
             that makes at most 1,024 knots, and otherwise one.
@@ -75,7 +75,7 @@ class ShapeConstrainedLayer(Tabled):
         out_features: int,
         constraints: Sequence[ShapeConstraint] | Sequence[Sequence[ShapeConstraint]] = (),
         *,
-        domain: Numbers | None = None,
+        domain: Numbers | Mapping[int, tuple[float, float]] | None = None,
         num_knots: int = 5,
         block_size: int | None = None,
         smooth: bool = False,
@@ -116,7 +116,7 @@ class ShapeConstrainedLayer(Tabled):
             if basis is not None:
                 self._adopt(self._described(basis, units or 1, ranges), self.weight.device)
             else:
-                box = as_domain([[0] * in_features, [1] * in_features] if domain is None else domain, in_features, CPU)
+                box = _box({} if domain is None else domain, in_features)
                 box = with_periods(box.cpu(), sum(self._distinct_shapes, ()))
                 self._lay_out(
                     functools.partial(even_basis, box, as_count(num_knots, "num_knots", 2), smooth=smooth),
@@ -350,6 +350,15 @@ class ShapeConstrainedLayer(Tabled):
             message = f"Input {dims[at]} is mostly outside [{low[at]:g}, {high[at]:g}], where the layer is flat."
             warnings.warn(f"{message} Pass domain=, or scale the inputs.", MaxModWarning, stacklevel=5)
             break
+
+
+def _box(domain: Numbers | Mapping[int, tuple[float, float]], count: int) -> Tensor:
+    """An input that a dictionary leaves out runs from 0 to 1."""
+    if not isinstance(domain, Mapping):
+        return as_domain(domain, count, CPU)
+    for dim in domain.keys() - range(count):
+        raise InputError(f"domain names input {dim!r}, but a layer's inputs are 0 to {count - 1}.")
+    return as_domain(as_tensor([domain.get(dim, (0, 1)) for dim in range(count)], "domain").t(), count, CPU)
 
 
 def _check_shape(values: Any, name: str, width: int) -> None:

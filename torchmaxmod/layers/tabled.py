@@ -17,6 +17,8 @@ from torchmaxmod.common import size_limits
 from torchmaxmod.common.arguments import check_choice
 from torchmaxmod.common.modules import outside_inference_mode
 from torchmaxmod.constraints.checks import Constraints
+from torchmaxmod.constraints.joint import JointlyConcave, JointlyConvex
+from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import InputError, MaxModWarning, UnsupportedError
 from torchmaxmod.layers.base import CPU, BasisModule, Description, basis_of, completed, described, knot_box
 from torchmaxmod.layers.old_weights import old_coefficients
@@ -26,6 +28,7 @@ from torchmaxmod.layers.penalty import PriorKernel
 from torchmaxmod.layers.pool import along_each_input
 
 ONE_GRID = 1_024  # By default, a grid of more knots than this gives way to a pool of sums.
+JOINT_ENTRIES = 2_000_000  # Past so many inequalities times knots, a step under joint convexity can take minutes.
 UNITS = 16  # four groups of four
 FAR_OFF = 1e3  # A domain that lies so many widths from 0, as timestamps do, would be a staircase in float32.
 EXTRAPOLATIONS = ("flat", "linear")
@@ -138,7 +141,7 @@ class Tabled(BasisModule):
         if self.context_features and (self.outputs.is_grid or self._basis.smooth):
             raise UnsupportedError(
                 "More knots would change the function for some contexts, since this layer's inputs are cubic or share "
-                "a grid. Build it with more knots, or with smooth=False and units=16."
+                "a grid. To let it grow, build it with block_size=1 or units=16, and without smooth=True."
             )
 
     @property
@@ -152,19 +155,19 @@ class Tabled(BasisModule):
         count, device = self.in_features, self.weight.device
         if block_size is not None or (units or 1) > 1:
             return self._adopt(
-                self._described(even(1 if block_size is None else block_size), units or 1, ranges), device
+                self._affordable(even(1 if block_size is None else block_size), units or 1, ranges), device
             )
         is_narrow = num_knots**count <= ONE_GRID or count == 1
         choices = [(count, 1), (1, UNITS)] if is_narrow else [(1, UNITS), (1, 1)]
         first, *others = [choice for choice in choices if units in (None, choice[1])]
         try:
-            return self._adopt(self._described(even(first[0]), first[1], ranges), device)
+            return self._adopt(self._affordable(even(first[0]), first[1], ranges), device)
         except UnsupportedError as error:
             if not others:
                 raise
             refusal = error
         try:
-            self._adopt(self._described(even(others[0][0]), others[0][1], ranges), device)
+            self._adopt(self._affordable(even(others[0][0]), others[0][1], ranges), device)
         except UnsupportedError:
             raise refusal from None
         if not is_narrow:
@@ -174,6 +177,19 @@ class Tabled(BasisModule):
                 "or units=1 if a sum will do."
             )
             warnings.warn(message, MaxModWarning, stacklevel=3)
+
+    def _affordable(self, basis: HatBasis, units: int, ranges: Tensor) -> Description:
+        """As `_described`, for a new layer. One that was saved must load whatever its cost."""
+        description = self._described(basis, units, ranges)
+        basis = basis_of(description)
+        for shape in self._distinct_shapes if units == 1 else ():
+            joint = [own for own in shape if isinstance(own, JointlyConvex | JointlyConcave)]
+            if joint and (count := InequalitySystem(basis, joint, CPU).count) * basis.size > JOINT_ENTRIES:
+                raise UnsupportedError(
+                    f"On these {basis.size:,} knots, {joint[0]} takes a QP of {count:,} inequalities at every step. "
+                    "Use fewer knots or a smaller block_size; or units=16, which needs no QP."
+                )
+        return description
 
     def _described(self, basis: Any, units: int, ranges: Tensor, keeps_box: bool = False) -> Description:
         for shape in self._distinct_shapes:

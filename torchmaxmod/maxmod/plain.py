@@ -14,7 +14,7 @@ from torchmaxmod.basis.gridless import KernelBlock
 from torchmaxmod.basis.layout import Layout, join_groups
 from torchmaxmod.common import settings
 from torchmaxmod.constraints.gridless import direction
-from torchmaxmod.constraints.shapes import UNBOUNDED, built_in, value_limits
+from torchmaxmod.constraints.shapes import UNBOUNDED, any_bends, built_in, value_limits
 from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.pilot import EXPECTED_NOISE, Pilot
@@ -113,25 +113,21 @@ def _untrained(sketch: Fit) -> Pilot:
     return Pilot(kernel, math.exp(EXPECTED_NOISE), sketch.rows.noise_range)
 
 
-def _bends(context: Context) -> bool:
-    return any(shape.bends for shape in built_in(context.constraints))
-
-
 def _along_fibres(context: Context, dims: Sequence[int]) -> list[int] | None:
     """The inputs along which a block of kernel features would get its shape; `None` if a grid suits it better."""
     if not context.allows_gridless or context.options.given_basis:
         return None
     is_free = all(direction(context.stated, dim) == 0 for dim in dims)
-    shaped = [] if is_free else context.fibre_dims(dims, most=MOST_INPUTS if _bends(context) else WIDEST)
+    shaped = [] if is_free else context.fibre_dims(dims, most=MOST_INPUTS if any_bends(context.constraints) else WIDEST)
     # Even on a fine grid, bounds on the control points would flatten a peak that lies near them.
-    is_clipped = value_limits(context.constraints) != UNBOUNDED and not _bends(context)
+    is_clipped = value_limits(context.constraints) != UNBOUNDED and not any_bends(context.constraints)
     is_of_use = shaped is not None and len(shaped) < len(dims) and (len(dims) >= FEWEST_INPUTS or is_clipped)
     return shaped if is_of_use else None
 
 
 def _has_room_for_grid(context: Context, dims: Sequence[int]) -> bool:
     kernel = Anova.plain_on(context.problem.domain)
-    least = (max(len(context.first_axis(dim, kernel)), 2 + _bends(context)) for dim in dims)
+    least = (max(len(context.first_axis(dim, kernel)), 2 + any_bends(context.constraints)) for dim in dims)
     return math.prod(least) <= context.budget(1.0)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings, size_limits
-from torchmaxmod.constraints.shapes import built_in
+from torchmaxmod.constraints.shapes import any_bends
 from torchmaxmod.kernels.anova import Anova
 from torchmaxmod.kernels.placement import Placement
 from torchmaxmod.maxmod.fit import Fit
@@ -49,7 +49,7 @@ def _on_the_rows(problem: Problem, X: Tensor) -> Anova:
 
 def _on_the_box(problem: Problem, X: Tensor) -> Anova:
     """Unless the shape speaks of a curve, a weak effect is most likely straight, and best at an end."""
-    form = "curved" if any(shape.bends for shape in built_in(problem.constraints)) else "noisy"
+    form = "curved" if any_bends(problem.constraints) else "noisy"
     return Anova.at_centres(Placement.of_box(problem.domain, problem.columns.categories), form)
 
 

@@ -125,6 +125,8 @@ def starting_points(problem: Problem, dim: int, at: Table | None) -> Tensor:
     axis = problem.output_axis
     if at is not None and axis is not None and dim == axis.dim and not axis.is_long(at, problem.columns):
         X = X[..., 0, :]  # One answer for each curve.
+    if dim in (marked := problem.columns.marked):  # A blank there stands for the answer, and is no gap.
+        X = X.index_fill(-1, X.new_tensor([len(problem.columns.types) + marked.index(dim)], dtype=torch.long), 0.0)
     return X.index_fill(-1, X.new_tensor([dim], dtype=torch.long), problem.domain[0, dim])
 
 

@@ -101,19 +101,23 @@ def summary(title: str, solution: Solution, names: Sequence[str] | None, left_ou
         )
     lines = [
         f"{title}: {data.count:,} rows, {len(basis.active_dims)} of {len(labels)} inputs active, "
-        f"{sum(basis.sizes):,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}",
+        f"{sum(basis.sizes):,} knots in {len(basis.blocks)} block{'s' * (len(basis.blocks) > 1)}"
+        + ", beside one that joins inputs without a grid"
+        * bool(basis.without_levels.gridless),
         f"constraints: {stated or 'none'}{' (all hold)' * bool(report.violations and report)}",
         f"family {problem.family.name}{scale_note}: {quality}",
         str(left_out or "leave-one-out: not worked out for sharded rows"),
         f"{'input':<{width}}  {'block':>{homes}}  knots  between  main effect (sd)  Sobol first  total  range",
     ]
     X, shares = problem.typical_X, indices(solution).mT.tolist()
-    for dim, knots in basis.knots.items():
-        effect, masses = effect_at(basis, coefficients, dim, knots, X), basis.axes[dim].features(X[:, dim]).mean(0)
+    for dim, on_grids in basis.axes.items():
+        axis = max([on_grids, *(block.axes[dim] for block in basis.gridless if dim in block.axes)], key=len)
+        knots = axis.knots
+        effect, masses = effect_at(basis, coefficients, dim, knots, X), axis.features(X[:, dim]).mean(0)
         variance = (effect - effect @ masses).square() @ masses
         blocks, between = (
             ",".join(map(str, basis.homes[dim])),
-            "cubic" if dim in basis.smooth else "none" if dim in problem.columns.categories else "linear",
+            "cubic" if axis.smooth else "none" if dim in problem.columns.categories else "linear",
         )
         sizes = f"{blocks:>{homes}}  {len(knots):>5}  {between:>7}  {float(variance) ** 0.5 * scale:>16.3g}"
         sobol = "{:>11.3f}  {:>5.3f}".format(*shares[dim]) if dim < len(shares) else " " * 18

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.state import read_basis, write_basis
+from torchmaxmod.problem.domain import with_wider_features
 from torchmaxmod.problem.observations import Observations
 from torchmaxmod.problem.output_axis import OutputAxis
 from torchmaxmod.problem.problem import Problem
@@ -46,7 +47,9 @@ class State:
         old = self.problem.rows
         problem = dataclasses.replace(self.problem.with_rows(rows), output_axis=axis)
         if not rows.X.requires_grad:
-            return dataclasses.replace(self, problem=problem, basis=problem.completed(self.basis, True), batch_rows=0)
+            is_wider = self.basis.gridless and not torch.equal(problem.domain, self.problem.domain)
+            basis = with_wider_features(self.basis, problem.domain) if is_wider else self.basis
+            return dataclasses.replace(self, problem=problem, basis=problem.completed(basis, True), batch_rows=0)
         is_new = bool(self.batch_rows) or not torch.equal(rows.y, old.y)
         is_batch = is_new and len(rows.y) <= max(self.batch_rows, len(old.y))
         return self._with_features(problem, max(self.batch_rows, len(rows.y)) if is_batch else 0)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchmaxmod.basis.axis import Axis
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common.arguments import as_domain
 from torchmaxmod.common.types import Domain
@@ -104,6 +105,16 @@ def check_spans(basis: HatBasis, domain: Tensor) -> None:
 
 def stretch(basis: HatBasis, domain: Tensor) -> HatBasis:
     """Move the outer knots out to the ends of a wider `domain`."""
-    knots = {dim: torch.cat([domain[:1, dim], t[1:-1], domain[1:, dim]]) for dim, t in basis.knots.items()}
-    moved = {dim: moved_axis(basis.axes[dim], t) for dim, t in knots.items() if not torch.equal(t, basis.knots[dim])}
-    return basis.with_axes(moved) if moved else basis
+    return basis.with_axes(moved) if (moved := _stretched(basis.axes, domain)) else basis
+
+
+def with_wider_features(basis: HatBasis, domain: Tensor) -> HatBasis:
+    """The same for the blocks without a grid. They are flat past their knots, so a row out there would distort them."""
+    blocks = [own.widened(moved) if (moved := _stretched(own.axes, domain)) else own for own in basis.gridless]
+    return basis.with_gridless(blocks)
+
+
+def _stretched(axes: Mapping[int, Axis], domain: Tensor) -> dict[int, Axis]:
+    """Those of `axes` that have to move."""
+    knots = {dim: torch.cat([domain[:1, dim], axis.knots[1:-1], domain[1:, dim]]) for dim, axis in axes.items()}
+    return {dim: moved_axis(axes[dim], t) for dim, t in knots.items() if not torch.equal(t, axes[dim].knots)}

@@ -34,12 +34,21 @@ class Continuation:
 
 
 def solve_lagrangian(
-    G: Tensor, h: Tensor, start: Tensor | None, deadline: Deadline, path: Continuation
+    G: Tensor, h: Tensor, start: Tensor, deadline: Deadline, path: Continuation
 ) -> tuple[Tensor, Tensor]:
-    """The solution and multipliers of one problem with rows of unit norm, which the caller must check."""
+    """The solutions and multipliers of a batch of problems with rows of unit norm, which the caller must check."""
+    z, multipliers, are_rough = zip(
+        *(_solve(*own, deadline, path) for own in zip(G, h, start, strict=True)), strict=True
+    )
+    if any(are_rough):
+        path.softness, path.is_rough = max(path.softness / HARDENING, FIRMEST_START), True
+    return torch.stack(z), torch.stack(multipliers)
+
+
+def _solve(G: Tensor, h: Tensor, anchor: Tensor, deadline: Deadline, path: Continuation) -> tuple[Tensor, Tensor, bool]:
+    """Of one problem, from the multipliers `anchor`; and whether it has stopped at a rough solution."""
     gram = symmetric_product(G, G.mT)
-    anchor = torch.zeros_like(h) if start is None else start
-    weights, values, softness = anchor, gram @ anchor, path.softness
+    weights, values, softness, is_rough = anchor, gram @ anchor, path.softness, False
     for _ in range(MOST_ITERATIONS):
         deadline.check()
         # The penalty acts on the rows where `pressure` is positive.
@@ -63,12 +72,11 @@ def solve_lagrangian(
         slack = values - h
         if float(torch.where(anchor > 0, slack.abs(), -slack).max()) < 1e-4 * ACCEPTED * size:
             break
-        if path.may_be_rough and softness < path.softness:
-            path.softness, path.is_rough = max(softness, FIRMEST_START), True
+        if is_rough := path.may_be_rough and softness < path.softness:
             break
         softness = max(softness / HARDENING, NEGLIGIBLE)
     # Among dependent rows, rounding leaves some weights just below zero. Without those the point would miss its rows.
-    return weights @ G, anchor
+    return weights @ G, anchor, is_rough
 
 
 def _line_search(weights: Tensor, direction: Tensor, pressure: Tensor, move: Tensor, softness: float) -> Tensor:

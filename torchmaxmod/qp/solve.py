@@ -101,10 +101,10 @@ def solve(
 def _solve_inequalities(
     G: Tensor, h: Tensor, solver: str, start: Tensor | None, deadline: Deadline, path: Continuation
 ) -> Solution:
-    if solver != "qpth" and len(G) == 1 and min(G.shape[1:]) >= MANY_ROWS:
-        found = solve_lagrangian(G[0], h[0], None if start is None else start[0], deadline, path)
-        z, multipliers = (part[None] for part in found)
-        if (residual := kkt_residual(G, h, z, multipliers)) <= 100 * ACCEPTED or path.is_rough:
+    if solver != "qpth" and min(G.shape[1:]) >= MANY_ROWS:
+        starts = torch.zeros_like(h) if start is None else start
+        z, multipliers = solve_lagrangian(G, h, starts, deadline, path)
+        if (residual := kkt_residual(G, h, z, multipliers)).max() <= 100 * ACCEPTED or path.is_rough:
             return Solution(z, multipliers, residual, "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
