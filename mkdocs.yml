@@ -18,6 +18,10 @@ nav:
       - tutorials/demand.md
       - tutorials/conditional_distribution.md
       - tutorials/deep_kernel.md
+  - botorch.md
+  - training.md
+  - layers.md
+  - devices.md
   - constraints.md
   - fitting.md
   - curves.md
@@ -28,9 +32,6 @@ nav:
   - dependence.md
   - method.md
   - uncertainty.md
-  - botorch.md
-  - layers.md
-  - training.md
   - saving.md
   - limits.md
   - benchmarks.md

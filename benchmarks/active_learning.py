@@ -4,7 +4,7 @@ import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.optim import optimize_acqf_discrete
 
-from benchmarks.common import fitted, markdown, monotone, rmse, timed
+from benchmarks.common import fitted, monotone, rmse, timed
 from benchmarks.simulators import simulator
 from tests.helpers import rand
 from torchmaxmod.botorch import MaxModGP
@@ -15,7 +15,7 @@ NAMES = ("CantileverBeam2D", "OTLCircuit", "Borehole")
 
 
 def cases(full):
-    return [(name, seed) for name in NAMES for seed in range(10 if full else 2)]
+    return [(name, seed) for name in NAMES for seed in range(5 if full else 2)]
 
 
 def fit(name, X):
@@ -48,9 +48,3 @@ def ours(name, seed):
 
 def peers(name, seed):
     return {"peer": error(name, sobol(name, seed, BATCHES * BATCH), seed)}
-
-
-def table(frame):
-    medians = frame.groupby("name", sort=False)[["error", "peer"]].median()
-    rows = [[name, active, even, active / even] for name, active, even in medians.itertuples()]
-    return markdown(["Simulator", "Active learning", "Sobol", "Ratio"], rows)

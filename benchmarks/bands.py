@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from benchmarks.common import markdown, measured
+from benchmarks.common import measured
 from torchmaxmod import Increasing
 
 # On the link's scale. The first three rise.
@@ -36,13 +36,3 @@ def ours(family, seed):
     mean = expected(TRUTHS[kind](np.r_[x, GRID], random))
     y = observed(mean[: len(x)], random)
     return measured(x, y, [Increasing()] * (kind < 3), GRID, mean[len(x) :], family=family, domain=[0, 1], **sizes)
-
-
-def peers(family, seed):
-    return {}
-
-
-def table(frame):
-    shares = frame.groupby("family", sort=False)["coverage"]
-    rows = [[family, f"{part.mean():.1%}", f"{part.sem():.1%}"] for family, part in shares]
-    return markdown(["Family", "Coverage", "Standard error"], rows)

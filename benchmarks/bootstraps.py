@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import tables, uneven_tables
-from benchmarks.common import fit, geometric_mean, markdown, monotone, rmse
+from benchmarks.common import fit, monotone, rmse
 
 CASE = ("name", "fold")
 NAMES = [*list(tables.TABLES)[:5], "MASS/mcycle", "quantreg/engel", "ISLR/Auto", "ISLR/Wage", "datasets/quakes"]
@@ -28,11 +28,3 @@ def ours(*case):
 def peers(*case):
     figures = run(*case, False)
     return {"peer": figures["error"], "peer_seconds": figures["seconds"]}
-
-
-def table(frame):
-    def ratios(part):
-        return geometric_mean(part["error"] / part["peer"]), geometric_mean(part["seconds"] / part["peer_seconds"])
-
-    rows = [[name, *ratios(part)] for name, part in [*frame.groupby("name", sort=False), ("All", frame)]]
-    return markdown(["Table", "RMSE over that of the distinct rows", "Time over theirs"], rows)

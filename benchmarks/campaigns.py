@@ -11,7 +11,7 @@ import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.models import SingleTaskGP
 
-from benchmarks.common import data_file, fitted, geometric_mean, markdown
+from benchmarks.common import data_file, fitted, geometric_mean
 from torchmaxmod import Bounded, Decreasing, Increasing
 from torchmaxmod.botorch import MaxModGP
 
@@ -47,7 +47,7 @@ def loop(name, seed, is_ours):
 
 
 def cases(full):
-    return [(name, seed) for name in POOLS for seed in range(20 if full else 2)]
+    return [(name, seed) for name in POOLS for seed in range(10 if full else 2)]
 
 
 def ours(*case):
@@ -56,11 +56,3 @@ def ours(*case):
 
 def peers(*case):
     return {f"peer_{figure}": value for figure, value in loop(*case, False).items()}
-
-
-def table(frame):
-    columns = ["error", "peer_error", "seconds", "peer_seconds"]
-    means = frame.groupby("name", sort=False)[columns].agg(geometric_mean)
-    rows = [[name, own, peer, own / peer, time / other] for name, own, peer, time, other in means.itertuples()]
-    text = markdown(["Pool", "Rank", "The peer's", "Ratio", "Time over the peer's"], rows)
-    return f"{text}\n\nThe geometric mean of the ratios is {geometric_mean(means['error'] / means['peer_error']):.2f}."

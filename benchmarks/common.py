@@ -1,6 +1,7 @@
 """What all benchmarks share: one thread, timing, memory, and the peer GP."""
 
 import argparse
+import collections
 import resource
 import time
 import warnings
@@ -129,8 +130,14 @@ def signs_of(*groups):
     return {column: sign for group, sign in zip(groups, (1, -1, 0), strict=True) for column in group.split()}
 
 
-def root_mean_square(values):
-    return float(np.sqrt(np.mean(np.square(values))))
+def frames_of(results):
+    """For each suite, a frame with a row for each case, and a column for each of its parts and figures."""
+    import pandas as pd
+
+    rows = collections.defaultdict(list)
+    for result in results:
+        rows[result["suite"]].append(result["case"] | {name: own for name, own in result.items() if name != "case"})
+    return {name: pd.DataFrame(own) for name, own in rows.items()}
 
 
 def line(*cells):

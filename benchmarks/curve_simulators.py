@@ -5,7 +5,7 @@ import torch
 from scipy.integrate import solve_ivp
 from scipy.special import erfc
 
-from benchmarks.common import RUN, judged, markdown, peak_gb, rmse, single_task_gp, timed, warned
+from benchmarks.common import RUN, judged, peak_gb, rmse, single_task_gp, timed, warned
 from torchmaxmod import Bounded, Concave, ConstrainedGP, Decreasing, Increasing, Through, fit_maxmod
 
 CASE = ("simulator", "runs")
@@ -130,30 +130,3 @@ def peers(name, runs):
     _, X, Y, test_X, truth = draw(name, runs)
     (mean, _), seconds = timed(lambda: principal_gps(X, Y, test_X))
     return {"peer": rmse(mean, truth), "peer_seconds": seconds}
-
-
-def table(frame):
-    rows = [
-        [
-            case.simulator,
-            case.runs,
-            case.error,
-            case.error / case.peer,
-            f"{case.coverage:.0%}",
-            case.left_out,
-            case.seconds + case.drawing,
-            (case.seconds + case.drawing) / case.peer_seconds,
-        ]
-        for case in frame.itertuples()
-    ]
-    header = [
-        "Simulator",
-        "Runs",
-        "RMSE",
-        "Over the peer's",
-        "Coverage",
-        "Leave-one-out over RMSE",
-        "Seconds",
-        "Over the peer's",
-    ]
-    return markdown(header, rows) + f"\n\nNo process held more than {frame['memory'].max():.1f} GB."

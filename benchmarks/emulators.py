@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import RUN, data_file, fit, geometric_mean, judged, left_out, markdown, rmse
+from benchmarks.common import RUN, data_file, fit, judged, left_out, rmse
 from benchmarks.problems import unit_cube
 
 CASE = ("function", "design")
 DRAWS = 256
 LEAST, MOST = 0.001, 1.0  # the study clips its figures to this range
-LEADER = "rgasp"
 
 
 def index():
@@ -39,22 +38,6 @@ def ours(function, design):
         figures |= judged(*np.quantile(draws, [0.05, 0.95], 0), truth) | {"crps": crps(draws, truth) / scales["sigma"]}
         figures["sd"] = float(np.sqrt(draws.var(0).mean())) / scales["sigma"]
         figures["left_out"] = left_out(model)["left_out"] / scales["sigma"]
-    return figures
-
-
-def peers(function, design):
     published = pd.read_csv(data_file("emulators/published.csv"), index_col=["function", "case", "method"])["value"]
-    values = published.sort_index().loc[function, design]
-    return {"best": values.min(), "leader": values[LEADER]}
-
-
-def table(frame):
-    rows = []
-    for design, figure in (("noisy", "fvu"), ("clean", "crps")):
-        part = frame[frame["design"] == design].set_index("function")
-        ratios = part[figure].clip(LEAST, MOST) / part["best"]
-        worst = ", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.nlargest(3).items())
-        means = geometric_mean(ratios), geometric_mean(part["leader"] / part["best"])
-        seconds = f"{part['seconds'].median():.1f}, {part['seconds'].max():.0f}"
-        rows.append([f"{design}, {figure.upper()}", *means, worst, int((part["coverage"] < 0.7).sum()), seconds])
-    return markdown(["Case", "Ours", "RobustGaSP", "Our worst", "Covered under 70%", "Median and slowest fit, s"], rows)
+    score = np.clip(figures.get("fvu" if design == "noisy" else "crps", np.nan), LEAST, MOST)
+    return figures | {"ratio": score / published.sort_index().loc[function, design].min()}

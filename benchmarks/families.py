@@ -9,7 +9,7 @@ import scipy.stats
 from scipy.interpolate import BSpline
 from scipy.special import expit
 
-from benchmarks.common import RUN, fit, geometric_mean, judged, markdown, monotone, rmse
+from benchmarks.common import RUN, fit, judged, monotone, rmse
 from benchmarks.stress import EFFECTS
 
 CASE = ("kind", "seed")
@@ -133,12 +133,3 @@ def peers(kind, seed):
         except (ValueError, np.linalg.LinAlgError):  # Its iterations may leave the family's range.
             continue
     return {"peer": rmse(min(fits, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1], truth)}
-
-
-def table(frame):
-    rows = []
-    for kind, part in frame.groupby("kind", sort=False):
-        ratios = part["error"] / part["peer"]
-        figures = geometric_mean(ratios), ratios.max(), f"{part['coverage'].mean():.0%}"
-        rows.append([kind, len(part), *figures, f"{part['seconds'].median():.1f}"])
-    return markdown(["Family", "Problems", "RMSE over the peer's", "Worst ratio", "Coverage", "Median fit, s"], rows)

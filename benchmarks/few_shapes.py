@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from benchmarks import interacting
-from benchmarks.common import geometric_mean, markdown, measured, rmse, single_task_gp
+from benchmarks.common import measured, rmse, single_task_gp
 from benchmarks.plain_gp import plain_gp
 from benchmarks.problems import unit_cube
 from torchmaxmod import Bounded, Increasing
@@ -93,13 +93,3 @@ def peers(name, bounded):
     model = single_task_gp(torch.from_numpy(X), torch.from_numpy(y))
     mean = model.posterior(torch.from_numpy(test_X)).mean[:, 0].detach()
     return {"peer": min(rmse(mean, truth), rmse(plain_gp(X, y, test_X), truth))}
-
-
-def table(frame):
-    frame = frame.assign(ratio=frame["error"] / frame["peer"])
-    rows = [
-        [name, *FUNCTIONS[BY_NAME[name]][:2], *own["ratio"], *(f"{share:.0%}" for share in own["coverage"])]
-        for name, own in frame.sort_values("bounded", kind="stable").groupby("function", sort=False)
-    ]
-    header = ["Function", "Inputs", "Rows", "RMSE over the better GP's", "With Bounded", "Coverage", "With Bounded"]
-    return markdown(header, rows) + f"\n\nThe mean ratio is {geometric_mean(frame['ratio']):.2f}."

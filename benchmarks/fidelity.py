@@ -15,7 +15,7 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann
 from linear_operator.utils.errors import NotPSDError
 
-from benchmarks.common import fitted, geometric_mean, markdown
+from benchmarks.common import fitted
 from benchmarks.objectives import negated, searched
 from benchmarks.problems import unit_cube
 from torchmaxmod import Increasing
@@ -94,7 +94,7 @@ def loop(name, seed, budget, is_ours):
 
 
 def cases(full):
-    return [(name, seed, 8) for name in FUNCTIONS for seed in range(5)] if full else [("learning", 0, 3)]
+    return [(name, seed, 8) for name in FUNCTIONS for seed in range(3)] if full else [("learning", 0, 3)]
 
 
 def ours(*case):
@@ -103,11 +103,3 @@ def ours(*case):
 
 def peers(*case):
     return {f"peer_{figure}": value for figure, value in loop(*case, False).items()}
-
-
-def table(frame):
-    rows = []
-    for name, part in frame.groupby("name", sort=False):
-        ratios = [geometric_mean(part[figure] / part[f"peer_{figure}"]) for figure in ("error", "final", "seconds")]
-        rows.append([name, geometric_mean(part["error"]), *ratios])
-    return markdown(["Problem", "Regret", "Over the peer's", "At the end", "Time over the peer's"], rows)

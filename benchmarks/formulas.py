@@ -6,7 +6,7 @@ Kronberger, de França, Burlacu, Haider and Kommenda, Shape-constrained symbolic
 import numpy as np
 import torch
 
-from benchmarks.common import markdown, measured, monotone, rmse, single_task_gp
+from benchmarks.common import measured, monotone, rmse, single_task_gp
 
 # The function, the lower and upper limits, the signs, and the paper's best test MSE in percent of the variance.
 FORMULAS = {
@@ -62,9 +62,3 @@ def ours(name, seed):
 def peers(name, seed):
     X, y, test_X, truth = draw(name, seed)
     return {"peer": rmse(single_task_gp(X, y).posterior(test_X[:, None]).mean.detach().flatten(), truth)}
-
-
-def table(frame):
-    medians = 100 * frame.groupby("name", sort=False)[["error", "peer"]].median() ** 2
-    rows = [[name, own, peer, FORMULAS[name][-1]] for name, own, peer in medians.itertuples()]
-    return markdown(["Formula", "Ours", "`SingleTaskGP`", "Best in the paper"], rows)

@@ -13,7 +13,7 @@ import warnings
 
 import torch
 
-from benchmarks.common import fitted, markdown, options, timed
+from benchmarks.common import fitted, options, timed
 from benchmarks.problems import unit_cube
 from tests.helpers import assert_shape
 from tests.layers.examples import random_layer, violation
@@ -126,16 +126,6 @@ def ours(first):
     kinds, seeds, results, seconds = zip(*map(outcome, range(first, first + IN_A_CASE)), strict=True)
     faults = [f"{kind}({seed}): {own}" for kind, seed, own in zip(kinds, seeds, results, strict=True) if "\n" in own]
     return {"refused": results.count("refused"), "faults": faults, "seconds": sum(seconds), "slowest": max(seconds)}
-
-
-def table(frame):
-    row = (
-        f"{IN_A_CASE * len(frame):,}",
-        int(frame["refused"].sum()),
-        frame["faults"].map(len).sum(),
-        frame["slowest"].max(),
-    )
-    return markdown(["Problems", "Refused by name", "Crashed, hung or broke a constraint", "Slowest, s"], [row])
 
 
 if __name__ == "__main__":

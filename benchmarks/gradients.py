@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.common import geometric_mean, markdown, measured, monotone
+from benchmarks.common import measured, monotone
 from benchmarks.problems import unit_cube
 from benchmarks.simulators import TEST_ROWS, simulator
 
@@ -40,13 +40,3 @@ def ours(*case):
 
 def peers(*case):
     return {"peer": run(*case, False)["error"]}
-
-
-def table(frame):
-    def cell(part):
-        return f"{geometric_mean(part['error'] / part['peer']):.2g}, covering {part['coverage'].mean():.0%}"
-
-    rows = [
-        [name, *(cell(part[part["design"] == design]) for design in DESIGNS)] for name, part in frame.groupby("name")
-    ]
-    return markdown(["Simulator", *(design.capitalize() for design in DESIGNS)], rows)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from benchmarks.common import geometric_mean, markdown, measured, monotone, rmse, single_task_gp
+from benchmarks.common import measured, monotone, rmse, single_task_gp
 from benchmarks.plain_gp import plain_gp
 from benchmarks.problems import unit_cube
 
@@ -122,21 +122,3 @@ def peers(name):
     with torch.no_grad():
         mean = model.posterior(torch.from_numpy(test_X)).mean[:, 0]
     return {"peer": min(rmse(mean, truth), rmse(plain_gp(X, y, test_X), truth))}
-
-
-def table(frame):
-    frame = frame.assign(ratio=frame["error"] / frame["peer"])
-    rows = [
-        [
-            case.function,
-            *FUNCTIONS[BY_NAME[case.function]],
-            case.error,
-            case.ratio,
-            f"{case.coverage:.0%}",
-            case.seconds,
-        ]
-        for case in frame.itertuples()
-    ]
-    header = ["Function", "Inputs", "Rows", "Monotone", "RMSE / sd(f)", "Over the better GP's", "Coverage", "Fit, s"]
-    mean = geometric_mean(frame["ratio"][frame["function"] != "example"])
-    return markdown(header, rows) + f"\n\nWithout the example, the mean ratio is {mean:.2f}."

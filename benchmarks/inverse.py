@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import curves
-from benchmarks.common import fit, markdown
+from benchmarks.common import fit
 
 CASE = curves.CASE
 SHARES = (0.25, 0.5, 0.75)
@@ -27,14 +27,3 @@ def ours(*case):
             held.append(low <= place <= high)
             errors.append(min(abs(float(found.value) - place) / np.ptp(x), 1.0))
     return figures | {"coverage": np.mean(held), "error": np.mean(errors)}
-
-
-def peers(*case):
-    return {}
-
-
-def table(frame):
-    parts = [*frame.groupby("design"), ("all", frame)]
-    return markdown(
-        ["Design", "Cases", "Coverage"], [[name, len(p), f"{p['coverage'].mean():.1%}"] for name, p in parts]
-    )

@@ -4,9 +4,10 @@ import math
 
 import torch
 
-from benchmarks.common import geometric_mean, monotone, options, print_header, print_row
+from benchmarks.common import monotone
 from torchmaxmod import MaxMod, ShapeConstrainedLayer
 
+CASE = ("function", "seed")
 ROWS, BATCH, EPOCHS, NOISE = 4096, 128, 60, 0.02
 # The function on the unit cube, the signs of its slopes, and the budget of knots.
 FUNCTIONS = {
@@ -55,9 +56,9 @@ def compare(name, seed):
     return size, found, min(error(layer, function, seed) for layer in even)
 
 
-if __name__ == "__main__":
-    seeds = options(__doc__, seeds=3).seeds
-    print_header("Function", "Knots", "Grown", "Even", "Ratio")
-    for name in FUNCTIONS:
-        size, grown, even = map(geometric_mean, zip(*(compare(name, seed) for seed in range(seeds)), strict=True))
-        print_row(name, round(size), grown, even, grown / even)
+def cases(full):
+    return [(name, seed) for name in FUNCTIONS for seed in range(3 if full else 1)]
+
+
+def ours(*case):
+    return dict(zip(("knots", "error", "peer"), compare(*case), strict=True))

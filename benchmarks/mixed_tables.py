@@ -15,7 +15,7 @@ from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from benchmarks.common import geometric_mean, markdown, monotone, root_mean_square, signs_of, warned
+from benchmarks.common import monotone, signs_of, warned
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
 # The target, its family, and the increasing, decreasing and free inputs.
@@ -101,15 +101,3 @@ def peers(*case):
     X, test_X = (frame.astype(dict.fromkeys(text, "category")) for frame in (X, test_X))
     named = {"boosting": made[0], "glm": make_pipeline(encoder, made[1]), "ebm": made[2]}
     return {name: loss(family, peer.fit(X, y), test_X, test_y) for name, peer in named.items()}
-
-
-def table(frame):
-    rows = []
-    for name, part in frame.groupby("name", sort=False):
-        average = root_mean_square if TABLES[name][1] == "auto" else np.mean
-        own, *others = (average(part[who]) for who in ("error", "boosting", "glm", "ebm"))
-        rows.append([name, *(f"{x:.4g}" for x in (own, *others)), own / min(others), f"{part['seconds'].max():.1f}"])
-    header = ["Table", "Loss", "Boosting", "GLM", "EBM", "Over the best", "Slowest fit, s"]
-    return (
-        markdown(header, rows) + f"\n\nThe geometric mean of the ratios is {geometric_mean([r[5] for r in rows]):.3f}."
-    )

@@ -1,17 +1,17 @@
 """The default layer beside mononet and a free MLP, at equal steps. Needs mononet, and the `bench` extra."""
 
-import statistics
-
 import numpy as np
 import torch
 from mononet import MonotonicityMask
 from mononet.torch import MonoInput, MonoLinear
 from torch import nn
 
-from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, timed
+from benchmarks.common import geometric_mean, monotone, timed
 from benchmarks.simulators import simulator
 from torchmaxmod import ShapeConstrainedLayer
 
+CASE = ("function",)
+SEEDS = 3
 ROWS, BATCH, STEPS, RATES, NOISE = 2000, 256, 1000, (0.02, 0.06), 0.02
 
 
@@ -33,7 +33,7 @@ FIRST = {
     "products": (lambda X: (3 * X[:, :2].prod(1).maximum(X[:, 2:4].prod(1))).tanh() + X[:, 4:].prod(1).sqrt(), [1] * 8),
     "demand": (demand, [-1] + [0] * 16),
 }
-LATER = {  # These steered no choice.
+LATER = {  # in the full form only, so that no work is tuned to them
     "a chain of yields": (
         lambda X: (0.3 + 0.7 * X[:, :6].sqrt()).prod(1) - 0.2 * X[:, 6:].mean(1) ** 2,
         [1] * 6 + [-1] * 3,
@@ -82,7 +82,7 @@ def layer(signs, seed=0):
     return ShapeConstrainedLayer(len(signs), 1, monotone(signs), seed=seed)
 
 
-MODELS = {"Ours": layer, "mononet": lambda signs, _: Mononet(signs), "A free MLP": lambda signs, _: mlp(len(signs), 1)}
+MODELS = {"error": layer, "mononet": lambda signs, _: Mononet(signs), "mlp": lambda signs, _: mlp(len(signs), 1)}
 
 
 def stepper(model, rate):
@@ -111,31 +111,19 @@ def error(make, function, signs, seed, rate):
     return float((model(X[ROWS:])[:, 0] - f[ROWS:]).detach().square().mean().sqrt())
 
 
-def compare(functions, seeds):
-    print_header("Function", "Inputs", *MODELS, "Ours over mononet")
-    ratios = []
-    for name, case in functions.items():
-        errors = [
-            min(geometric_mean([error(make, *case, seed, rate) for seed in range(seeds)]) for rate in RATES)
-            for make in MODELS.values()
-        ]
-        ratios.append(errors[0] / errors[1])
-        print_row(name, len(case[1]), *errors, ratios[-1])
-    print(f"\nGeometric mean {geometric_mean(ratios):.2f}, at worst {max(ratios):.2f}\n")
+def least_error(model, name):
+    """At the better of the learning rates."""
+    case = (FIRST | LATER)[name]
+    return min(geometric_mean([error(MODELS[model], *case, seed, rate) for seed in range(SEEDS)]) for rate in RATES)
 
 
-def time_steps():
-    print_header("Inputs", "Batch", "Ours, ms", "The MLP's, ms", "Ratio")
-    for inputs, batch in ((8, 128), (8, 4096), (16, 128), (16, 4096)):
-        X, y = torch.rand(batch, inputs), torch.randn(batch)
-        steps = [stepper(model, 0.01)[1] for model in (layer([1] * inputs), mlp(inputs, 1))]
-        # In turn, so that drift cancels.
-        pairs = [[timed(lambda step=step, X=X, y=y: step(X, y), 11)[1] for step in steps] for _ in range(31)]
-        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-        print_row(inputs, batch, 1e3 * ours, 1e3 * theirs, ours / theirs)
+def cases(full):
+    return [(name,) for name in (FIRST | LATER if full else FIRST)]
 
 
-if __name__ == "__main__":
-    given = options(__doc__, seeds=3)
-    compare(FIRST | LATER, given.seeds)
-    time_steps()
+def ours(name):
+    return dict(zip(("error", "seconds"), timed(lambda: least_error("error", name)), strict=True))
+
+
+def peers(name):
+    return {model: least_error(model, name) for model in ("mononet", "mlp")}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.common import fit, markdown, monotone, rmse
+from benchmarks.common import fit, monotone, rmse
 from benchmarks.problems import unit_cube
 from benchmarks.simulators import NAMES, TEST_ROWS, simulator
 
@@ -23,13 +23,3 @@ def ours(name, rows):
     )
     model, figures = fit(X, function(X), monotone(signs), family="auto", domain=unit_cube(len(signs)))
     return figures | {"error": rmse(model.predict(test_X), function(test_X)) / function(test_X).std()}
-
-
-def peers(name, rows):
-    return {}
-
-
-def table(frame):
-    errors, seconds = (frame.pivot(index="name", columns="rows", values=figure) for figure in ("error", "seconds"))
-    rows = [[name, *(f"{errors.loc[name, n]:.1e} ({seconds.loc[name, n]:.0f} s)" for n in ROWS)] for name in NAMES]
-    return markdown(["Simulator", *(f"{n:,} rows" for n in ROWS)], rows)

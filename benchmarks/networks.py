@@ -13,15 +13,16 @@ from monotonicnetworks import GroupSort, LipschitzLinear, MonotonicWrapper
 from pytorch_lattice import Monotonicity
 from pytorch_lattice.models import CalibratedLattice
 from pytorch_lattice.models.features import NumericalFeature
-from sklearn.model_selection import KFold
 from sklearn.preprocessing import QuantileTransformer
 
-from benchmarks.common import geometric_mean, monotone, options, print_header, print_row, rmse
+from benchmarks.common import monotone, rmse
 from benchmarks.monotone_networks import Mononet
-from benchmarks.problems import SHAPES, table
+from benchmarks.problems import SHAPES
+from benchmarks.real_data import split
 from torchmaxmod import Increasing, ShapeConstrainedLayer
 
-KNOTS, BATCH, RATES, CHECKS = 8, 256, (0.003, 0.03), 20
+CASE = ("name", "fold")
+KNOTS, BATCH, RATES, CHECKS, SECONDS = 8, 256, (0.003, 0.03), 20, 3.0
 
 
 def layer(X, signs):
@@ -46,9 +47,9 @@ def lipschitz(X, signs):
 
 
 MODELS = {
-    "Ours": layer,
+    "error": layer,
     "mononet": lambda X, signs: Mononet(signs),
-    "pytorch-lattice": lattice,
+    "lattice": lattice,
     "monotonicnetworks": lipschitz,
 }
 
@@ -74,7 +75,7 @@ def trained(make, X, y, signs, seconds):
     return lambda Z: best[1](Z.to(X)).detach()[:, 0]
 
 
-def fold(X, y, test_X, test_y, signs, seconds):
+def errors(X, y, test_X, test_y, signs, seconds):
     ranks = QuantileTransformer(n_quantiles=100).fit(X)
     order = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))
     X, test_X = torch.from_numpy(ranks.transform(X[order])), torch.from_numpy(ranks.transform(test_X))
@@ -82,14 +83,12 @@ def fold(X, y, test_X, test_y, signs, seconds):
     return [rmse(y.mean() + y.std() * model(test_X), test_y) for model in models]
 
 
-if __name__ == "__main__":
-    given, errors = options(__doc__, sets="autompg,concrete,ccpp", seconds=3.0), []
-    print_header("Set", *MODELS)
-    for name in given.sets.split(","):
-        X, y = table(given.data, name)
-        shape = SHAPES[name]
-        signs = [sum(1 if isinstance(c, Increasing) else -1 for c in shape if d in c.dims) for d in range(X.shape[1])]
-        splits = KFold(5, shuffle=True, random_state=0).split(X)
-        errors.append(np.mean([fold(X[a], y[a], X[b], y[b], signs, given.seconds) for a, b in splits], 0))
-        print_row(name, *errors[-1])
-    print_row("Geometric mean", *map(geometric_mean, np.transpose(errors)))
+def cases(full):
+    return [(name, fold) for name in ("autompg", "concrete", "ccpp") for fold in range(5)] if full else []
+
+
+def ours(name, fold):
+    """With the peers, which share the mapping of the inputs."""
+    rows, shape = split(name, fold), SHAPES[name]
+    signs = [sum(1 if isinstance(c, Increasing) else -1 for c in shape if d in c.dims) for d in range(rows[0].shape[1])]
+    return dict(zip(MODELS, errors(*rows, signs, SECONDS), strict=True))

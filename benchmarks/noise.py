@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.common import bands, fit, geometric_mean, markdown, monotone, rmse
+from benchmarks.common import bands, fit, monotone, rmse
 from benchmarks.stress import EFFECTS
 
 CASE = ("kind", "seed")
@@ -66,13 +66,3 @@ def ours(kind, seed):
 
 def peers(kind, seed):
     return {"peer": run(kind, seed, "gaussian")["error"]}
-
-
-def table(frame):
-    rows = []
-    for kind, part in frame.groupby("kind", sort=False):
-        ratios = part["error"] / part["peer"]
-        covered = [f"{part[name].mean():.0%}" if name in part else "" for name in ("coverage", "new_rows")]
-        rows.append([kind, len(part), geometric_mean(ratios), f"{(ratios <= 1.3).mean():.1%}", ratios.max(), *covered])
-    header = ["Noise", "Problems", 'RMSE over that of `"gaussian"`', "Within 1.3 times", "Worst ratio"]
-    return markdown([*header, "Bands cover", "New rows covered"], rows)

@@ -3,7 +3,6 @@
 import time
 import warnings
 
-import numpy as np
 import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
@@ -11,7 +10,7 @@ from botorch.acquisition.objective import GenericMCObjective
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 
-from benchmarks.common import fitted, geometric_mean, markdown
+from benchmarks.common import fitted, geometric_mean
 from benchmarks.objectives import FREE, LATER, SHAPED, objective
 from benchmarks.problems import unit_cube
 from torchmaxmod.botorch import MaxModGP
@@ -64,42 +63,15 @@ def loop(name, seed, last, ours):
 
 def cases(full):
     if full:
-        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(6)]
+        return [(name, seed, LAST) for name in SHAPED | FREE | LATER for seed in range(4)]
     return [
         (name, seed, 16) for name in ("concave", "Branin", "Piston", "saturating", "free Hartmann") for seed in range(2)
     ]
 
 
 def ours(*case):
-    return loop(*case, True)
+    return loop(*case, True) | {"has_shape": case[0] not in FREE}
 
 
 def peers(*case):
     return {f"peer_{figure}": value for figure, value in loop(*case, False).items()}
-
-
-def by_problem(frame):
-    """A table with a row for each problem, and each problem's ratio of regrets."""
-    rows, ratios = [], {}
-    for name, part in frame.groupby("name", sort=False):
-        logs = np.log(part["error"] / part["peer_error"])
-        ratios[name], doubt = np.exp(logs.mean()), np.exp(logs.sem())
-        own, peer = (geometric_mean(part[who + "seconds"]) for who in ("", "peer_"))
-        last = geometric_mean(part["final"] / part["peer_final"])
-        cells = [f"{ratios[name]:.2g} ({ratios[name] / doubt:.2g} to {ratios[name] * doubt:.2g})", f"{last:.2g}"]
-        regret = f"{geometric_mean(part['error']):.2g}"
-        rows.append([name, objective(name).inputs, regret, *cells, f"{own:.2g} / {peer:.2g} = {own / peer:.2f}"])
-    header = ["Problem", "Inputs", "Regret", "Over the peer's", "After the last", "Seconds an iteration"]
-    return markdown(header, rows), ratios
-
-
-def table(frame):
-    text, ratios = by_problem(frame)
-    shaped, free, later = ([ratios[name] for name in group] for group in (SHAPED, FREE, LATER))
-    return (
-        f"{text}\n\nOver the first {len(shaped)} the median ratio is {np.median(shaped):.2f}, and over the last "
-        f"{len(later)} it is {np.median(later):.2f}. The geometric mean is {geometric_mean(free):.2f} over the three "
-        f"without a shape. An iteration takes {geometric_mean(frame['seconds'] / frame['peer_seconds']):.2f} times "
-        "the peer's in geometric mean. `optimize_acqf` reported "
-        f"{frame['failed'].sum():.0f} failed line searches, and {frame['peer_failed'].sum():.0f} for the peer."
-    )

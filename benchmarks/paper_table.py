@@ -2,7 +2,7 @@
 
 import functools
 
-from benchmarks.common import LEAST_ERROR, markdown, warned
+from benchmarks.common import LEAST_ERROR, warned
 from benchmarks.problems import accuracy, atan, design, unit_cube
 from torchmaxmod import ConstrainedGP, Increasing, fit_maxmod
 
@@ -20,7 +20,11 @@ kept_design = functools.cache(design)  # optimising one takes longer than a fit
 
 def cases(full):
     sizes = list(PAPER) if full else [(5, 2), (5, 5), (10, 3), (10, 10), (15, 4), (20, 5)]
-    return [(*size, structure, seed) for size in sizes for structure in STRUCTURES for seed in range(3 if full else 1)]
+    return (
+        [(*size, "auto", seed) for size in sizes for seed in range(3)]
+        if full
+        else [(*size, structure, 0) for size in sizes for structure in STRUCTURES]
+    )
 
 
 def ours(D, d, structure, seed):
@@ -32,14 +36,5 @@ def ours(D, d, structure, seed):
     return figures | {"E_n": relative, "found": model.basis.active_dims == tuple(range(d))}
 
 
-def peers(*case):
-    return {}
-
-
-def table(frame):
-    rows = []
-    for size, part in frame.groupby(["D", "d"]):
-        runs = [part[part["structure"] == structure] for structure in STRUCTURES]
-        errors, found = (f"{run['E_n'].median():.1e}" for run in runs), (str(int(run["found"].sum())) for run in runs)
-        rows.append([*size, f"{PAPER[size]:.1e}", *errors, " / ".join(found)])
-    return markdown(["D", "d", "Paper", '`structure="tensor"`', "Default", "Designs with the true inputs"], rows)
+def peers(D, d, *_):
+    return {"peer_E_n": PAPER[D, d]}

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.special import erf
 
-from benchmarks.common import fit, geometric_mean, markdown, measured, rmse, single_task_gp
+from benchmarks.common import fit, measured, rmse, single_task_gp
 from benchmarks.plain_gp import plain_gp
 from torchmaxmod import Bounded, Concave, Convex, Decreasing, Increasing
 
@@ -50,19 +50,3 @@ def peers(curve, seed):
     x, y, shape, truth = draw(curve, seed)
     refit = fit(x, y, shape, domain=[0, ASKED[-1]])[0]
     return {"refit": rmse(refit.predict(ASKED), truth)} | plain_errors(x[:, None], y, ASKED[:, None], truth)
-
-
-def summary(frame, by, peers):
-    """For each group the ratio of its mean RMSE to each peer's, and in the last row their geometric means."""
-    means = frame.groupby(by, sort=False)[["error", *peers, "coverage"]].mean()
-    ratios = means[list(peers)].rdiv(means["error"], axis=0)
-    rows = [[name, *ratios.loc[name], f"{means['coverage'][name]:.0%}"] for name in means.index]
-    rows.append(["All", *ratios.apply(geometric_mean), f"{means['coverage'].mean():.0%}"])
-    return markdown([by.capitalize(), *(f"RMSE over {label}" for label in peers.values()), "Covered"], rows)
-
-
-PLAIN = {"plain": "an RBF GP's", "botorch": "`SingleTaskGP`'s"}
-
-
-def table(frame):
-    return summary(frame, "curve", {"refit": "that of a refit"} | PLAIN)

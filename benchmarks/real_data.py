@@ -5,7 +5,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import KFold
 
 from benchmarks import problems
-from benchmarks.common import RUN, geometric_mean, markdown, measured, rmse, single_task_gp
+from benchmarks.common import RUN, measured, rmse, single_task_gp
 from benchmarks.problems import SHAPES
 from torchmaxmod import Increasing
 
@@ -36,14 +36,3 @@ def peers(name, fold):
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:PEER_ROWS]
     plain = single_task_gp(X[rows], y[rows]).posterior(test_X).mean[:, 0].detach()
     return {"gp": rmse(plain, test_y), "boosting": rmse(boosted.predict(test_X.numpy()), test_y)}
-
-
-def table(frame):
-    rows = []
-    for name, part in frame.groupby("name", sort=False):
-        error, gp, boosting, coverage = part[["error", "gp", "boosting", "coverage"]].mean()
-        rows.append([name, error, gp, error / gp, boosting, f"{coverage:.1%}", f"{part['seconds'].max():.1f}"])
-    header = ["Set", "Ours", "`SingleTaskGP`", "Ratio", "Boosting", "Coverage", "Slowest fit, s"]
-    return (
-        markdown(header, rows) + f"\n\nThe geometric mean of the ratios is {geometric_mean([r[3] for r in rows]):.3f}."
-    )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.optimize
 
-from benchmarks.common import bands, data_file, fit, markdown, rmse
+from benchmarks.common import bands, data_file, fit, rmse
 from torchmaxmod import Bounded, Decreasing
 
 CASE = ("task", "model")
@@ -44,8 +44,3 @@ def peers(*case):
     start = [y.min() / 2, y.min() / 2, 0.5]
     found = scipy.optimize.curve_fit(law, x[last], np.log(y[last]), start, bounds=(0, np.inf), max_nfev=10_000)[0]
     return {"peer": rmse(law(test_x, *found), np.log(test_y))}
-
-
-def table(frame):
-    row = [len(frame), frame["error"].mean(), frame["peer"].mean(), f"{frame['coverage'].mean():.0%}"]
-    return markdown(["Curves", "Mean RMSE of the log", "Of a power law with a floor", "New rows covered"], [row])

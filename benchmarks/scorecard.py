@@ -2,74 +2,48 @@
 
     python -m benchmarks.scorecard run before.json --data DIR          # the quick form
     python -m benchmarks.scorecard compare before.json after.json
-    python -m benchmarks.scorecard run all.json --full --data DIR      # with the peers; writes docs/benchmarks.md
 
-A suite is a module with four functions. `cases(full)` lists its cases as tuples. `ours(*case)` and `peers(*case)` each
-return a dictionary of figures, and `table(frame)` turns those of all cases into Markdown. Runs are compared by the
-figures `error`, `seconds`, `coverage` and `score`, as far as a suite has them.
+A suite is a module. `cases(full)` lists its cases as tuples, whose parts `CASE` names. `ours(*case)` and any
+`peers(*case)` each return a dictionary of figures. Runs are compared by `error`, `seconds`, `coverage` and `score`, as
+far as a suite has them.
 """
 
 import argparse
 import importlib
 import json
 import multiprocessing
-import re
 import signal
-import subprocess
 import time
 import traceback
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
 from benchmarks import common
 
-SUITES = (  # the slowest first, so that the workers end together
-    "deep_kernels",
-    "more_rows",
-    "tables",
+# The slowest cases first, so that the workers end together.
+SUITES = """
+    scale fuzz deep_kernels more_rows tables real_data mixed_tables through_ax fidelity optimisation questions networks
+    monotone_networks layer_growth campaigns tasks active_learning emulators interacting few_shapes curve_simulators
+    small_tables stress simulators gradients formulas paper_table uneven_tables bootstraps repeated_measures speed
+    predictions layer_steps noise families bands shapes curves past_tables past_curves scaling_laws inverse time_limit
+""".split()  # noqa: SIM905
+NEED_DATA = {
     "real_data",
-    "mixed_tables",
-    "optimisation",
-    "through_ax",
-    "fidelity",
-    "campaigns",
-    "tasks",
-    "active_learning",
     "emulators",
-    "interacting",
-    "few_shapes",
-    "curve_simulators",
-    "stress",
     "small_tables",
-    "simulators",
-    "gradients",
-    "formulas",
-    "paper_table",
-    "uneven_tables",
-    "bootstraps",
-    "repeated_measures",
-    "noise",
-    "families",
-    "bands",
-    "shapes",
     "curves",
-    "more_curves",
-    "past_tables",
-    "past_curves",
     "scaling_laws",
     "inverse",
-    "leave_one_out",
-    "time_limit",
-)
-NEED_DATA = {"real_data", "emulators", "small_tables", "curves", "scaling_laws", "inverse", "campaigns"}
-LONGEST = 300  # seconds for one case
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+    "campaigns",
+    "networks",
+    "speed",
+}
+LONGEST = 600  # seconds for one case
 
 
 def suite(name):
@@ -107,54 +81,49 @@ def give_up(*_):
 
 def run_case(name, case, with_peers):
     """The figures of one case. One that fails or hangs is recorded as such, so that it costs no other's figures."""
-    figures = {"suite": name, "case": list(case), "yardstick": yardstick()}
+    module = suite(name)
+    figures = {"suite": name, "case": dict(zip(module.CASE, case, strict=True)), "yardstick": yardstick()}
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(LONGEST)
     try:
-        figures |= suite(name).ours(*case)
+        figures |= module.ours(*case)
+        figures |= module.peers(*case) if with_peers and hasattr(module, "peers") else {}
     except Exception:
-        figures |= {"failure": traceback.format_exc(), "seconds": LONGEST - signal.alarm(0)}
+        figures["failure"] = traceback.format_exc()
     signal.alarm(0)
-    return figures | (suite(name).peers(*case) if with_peers else {})
+    return figures
 
 
-def run(given):
-    names = [name for name in given.suites.split(",") if given.data or name not in NEED_DATA]
-    common.RUN.data, started = given.data, time.perf_counter()
-    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout.strip()
-    tasks = [(name, case, given.full or given.peers) for name in names for case in suite(name).cases(given.full)]
-    results = []
-    with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn"), start_worker, (given,)) as pool:
-        for result in tqdm(pool.map(run_case, *zip(*tasks, strict=True)), total=len(tasks), disable=None):
-            results.append(result)
-            Path(given.file).write_text(json.dumps(results, default=float))  # so that an interrupted run keeps them
-    print(f"{len(tasks)} cases in {time.perf_counter() - started:.0f} s")
+def results_of(tasks, given, **pool_options):
+    """The figures of each task, which holds the arguments of `run_case`, as they come."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(given.workers, context, start_worker, (given,), **pool_options) as pool:
+        futures = [pool.submit(run_case, *task) for task in tasks]
+        yield from (future.result() for future in tqdm(as_completed(futures), total=len(tasks), disable=None))
+
+
+def stop_if_failed(results):
     failed = [result for result in results if "failure" in result]
     for result in failed:
         print(result["suite"], result["case"], result["failure"])
     if failed:
         raise SystemExit(f"{len(failed)} cases failed.")
-    if given.full:
-        publish(given.file, commit)
+
+
+def run(given):
+    names = [name for name in given.suites.split(",") if given.data or name not in NEED_DATA]
+    common.RUN.data, started = given.data, time.perf_counter()
+    tasks = [(name, case, given.full or given.peers) for name in names for case in suite(name).cases(given.full)]
+    results = []
+    for result in results_of(tasks, given):
+        results.append(result)
+        Path(given.file).write_text(json.dumps(results, default=float))  # so that an interrupted run keeps them
+    print(f"{len(tasks)} cases in {time.perf_counter() - started:.0f} s")
+    stop_if_failed(results)
 
 
 def read(file):
-    """A frame for each suite, with a column for each part of a case."""
-    frames = {}
-    for name, frame in pd.DataFrame(json.loads(Path(file).read_text())).groupby("suite", sort=False):
-        parts = pd.DataFrame(frame["case"].tolist(), frame.index, suite(name).CASE)
-        frames[name] = pd.concat([parts, frame.dropna(axis=1, how="all").drop(columns="case")], axis=1)
-    return frames
-
-
-def publish(file, commit):
-    """Replace each suite's part of the page, which stands between two comments that name it."""
-    page = PAGE.read_text()
-    for name, frame in read(file).items():
-        text = f"\n\n{suite(name).table(frame)}\n\nMeasured at commit {commit}.\n\n"
-        found = re.search(f"(?<=<!-- {name} -->).*(?=<!-- end of {name} -->)", page, re.DOTALL)
-        page = page[: found.start()] + text + page[found.end() :]
-    PAGE.write_text(page)
+    return common.frames_of(json.loads(Path(file).read_text()))
 
 
 def mean_and_error(values):
@@ -178,7 +147,7 @@ def change(before, after, figure):
 
 def compare(given):
     runs, rows, worst = (read(given.before), read(given.after)), [], []
-    for name in (name for name in runs[0] if name in runs[1]):
+    for name in (name for name in SUITES if all(name in frames and "error" in frames[name] for frames in runs)):
         before, after = (frames[name].set_index(list(suite(name).CASE)) for frames in runs)
         before, after = before.align(after, "inner", axis=0)
         changes = [change(before, after, figure) for figure in ("error", "seconds", "score", "coverage")]
@@ -198,7 +167,7 @@ def main():
     runner.add_argument("file")
     runner.add_argument("--data", help="the folder of data sets; without it, the suites that need it are skipped")
     runner.add_argument("--suites", default=",".join(SUITES))
-    runner.add_argument("--full", action="store_true", help="all cases, with the peers; rewrites the suites' tables")
+    runner.add_argument("--full", action="store_true", help="all cases, with the peers")
     runner.add_argument("--peers", action="store_true", help="run the peers in the quick form too")
     runner.add_argument("--no-draws", action="store_true", help="leave the bands out, to judge a change of the fit")
     runner.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change one constant")

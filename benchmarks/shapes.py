@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from benchmarks.common import markdown, measured
+from benchmarks.common import measured
 from benchmarks.problems import unit_cube
 from tests.helpers import rand, randn
 from torchmaxmod import (
@@ -56,9 +56,3 @@ def ours(index, seed):
 
 def peers(index, seed):
     return {"peer": run(index, seed, [])["error"]}
-
-
-def table(frame):
-    medians = frame.groupby("index")[["error", "peer"]].median()
-    rows = [[f"`{TRUTHS[index][0]}`", shaped, free, shaped / free] for index, shaped, free in medians.itertuples()]
-    return markdown(["Shape", "Median RMSE", "Without it", "Ratio"], rows)

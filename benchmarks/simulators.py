@@ -9,7 +9,7 @@ from scipy.stats import norm, qmc
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from benchmarks.common import geometric_mean, judged, markdown, measured, monotone, rmse, single_task_gp, timed
+from benchmarks.common import judged, measured, monotone, rmse, single_task_gp, timed
 from benchmarks.problems import unit_cube
 
 NAMES = ["CantileverBeam2D", "DetteExp", "OTLCircuit", "Piston", "Borehole", "Sulfur", "WingWeight", "Friedman10D"]
@@ -52,17 +52,13 @@ def cases(full):
     return [(name, design, seed) for name in names for design in DESIGNS for seed in range(3 if full else 2)]
 
 
-def run(case, shaped):
-    X, y, signs, test_X, truth = draw(*case)
-    return measured(X, y, monotone(signs) * shaped, test_X, truth, family="auto", domain=unit_cube(len(signs)))
-
-
 def ours(*case):
-    return run(case, True)
+    X, y, signs, test_X, truth = draw(*case)
+    return measured(X, y, monotone(signs), test_X, truth, family="auto", domain=unit_cube(len(signs)))
 
 
 def peers(*case):
-    """The better error of two plain GPs, SingleTaskGP's score and seconds, and our score without the shape."""
+    """The better error of two plain GPs, and SingleTaskGP's score and seconds."""
     X, y, signs, test_X, truth = draw(*case)
     kernel = ConstantKernel(1, (1e-2, 1e5)) * RBF([1] * len(signs), (1e-2, 1e3)) + WhiteKernel(1e-3, (1e-10, 1))
     plain = GaussianProcessRegressor(kernel, normalize_y=True).fit(X, y)
@@ -71,30 +67,4 @@ def peers(*case):
         posterior = model.posterior(torch.from_numpy(test_X))
         mean, reach = posterior.mean[:, 0], norm.ppf(0.95) * posterior.variance[:, 0].sqrt()
     error, score = min(rmse(mean, truth), rmse(plain.predict(test_X), truth)), judged(mean - reach, mean + reach, truth)
-    free = run(case, False).get("score")
-    return {"peer": error, "peer_score": score["score"], "peer_seconds": seconds, "free_score": free}
-
-
-def table(frame):
-    frame = frame.assign(ratio=frame["error"] / frame["peer"], scores=frame["score"] / frame["peer_score"])
-    rows, totals = [], []
-    for name, part in frame.groupby("name", sort=False):
-        medians = part.groupby("design", sort=False)[["ratio", "coverage", "scores"]].median()
-        forms = {"ratio": "{:.2g}", "coverage": "{:.0%}", "scores": "{:.2g}"}
-        rows.append([name, *(" / ".join(map(form.format, medians[figure])) for figure, form in forms.items())])
-    for title, names in (("The first eight", NAMES), ("The last four", LATER)):
-        part = frame[frame["name"].isin(names)]
-        errors = [geometric_mean(part["ratio"][(part["design"] == "noisy") == noisy]) for noisy in (False, True)]
-        seconds = geometric_mean(part["seconds"] / part["peer_seconds"])
-        paid = geometric_mean(part["score"] / part["free_score"])
-        totals.append([title, *errors, f"{part['coverage'].mean():.1%}", geometric_mean(part["scores"]), paid, seconds])
-    header = [
-        "Error, clean",
-        "Error, noisy",
-        "Coverage",
-        "Score over `SingleTaskGP`'s",
-        "Over ours without the shape",
-        "Fit time over `SingleTaskGP`'s",
-    ]
-    each = markdown(["Simulator", "Error over the better GP's", "Coverage", "Score over `SingleTaskGP`'s"], rows)
-    return each + "\n\n" + markdown(["Simulators", *header], totals)
+    return {"peer": error, "peer_score": score["score"], "peer_seconds": seconds}

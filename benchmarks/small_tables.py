@@ -3,9 +3,9 @@
 import pandas as pd
 from sklearn.model_selection import train_test_split
 
-from benchmarks.common import data_file, markdown, measured
+from benchmarks.common import data_file, measured
 
-CASE = ("name", "seed")
+CASE = ("name", "splits")
 SEEDS = (23654, 15795, 860, 5390, 29802, 21575, 11964, 11284, 22118, 6265)  # SRBench's splits
 
 
@@ -14,10 +14,10 @@ def published():
 
 
 def cases(full):
-    return [(name, seed) for name in published().index for seed in SEEDS[: None if full else 2]]
+    return [(name, len(SEEDS) if full else 2) for name in published().index]
 
 
-def ours(name, seed):
+def on_split(name, seed):
     rows = pd.read_csv(data_file(f"pmlb/{name}.tsv.gz"), sep="\t")
     X, y = rows.drop(columns="target").to_numpy(float), rows["target"].to_numpy(float)
     X, test_X, y, test_y = train_test_split(X, y, train_size=0.75, random_state=seed)
@@ -25,17 +25,9 @@ def ours(name, seed):
     return figures | {"r2": 1 - figures["error"] ** 2 / test_y.var()}
 
 
-def peers(name, seed):
-    return {}
-
-
-def table(frame):
-    tables, others = frame.groupby("name"), published()
-    own, coverage = tables["r2"].median(), tables["coverage"].mean()
-    ranks = others.assign(ours=own).rank(axis=1, ascending=False)
-    rows = [
-        [name, own[name], others.loc[name].max(), ranks["ours"][name], f"{coverage[name]:.0%}"] for name in own.index
-    ]
-    best = ranks.drop(columns="ours").mean().min()
-    means = f"Our mean rank among the 22 methods is {ranks['ours'].mean():.1f}, and the best other's is {best:.1f}."
-    return markdown(["Table", "Median test R²", "Best published", "Our rank", "Coverage"], rows) + "\n\n" + means
+def ours(name, splits):
+    """Means over the splits; and the ranks of our median R², and of the method that ranks best over all tables."""
+    found, others = pd.DataFrame([on_split(name, seed) for seed in SEEDS[:splits]]), published()
+    leader = others.rank(axis=1, ascending=False).mean().idxmin()
+    ranks = others.assign(ours=found["r2"].median()).loc[name].rank(ascending=False)
+    return found.mean().to_dict() | {"r2": found["r2"].median(), "rank": ranks["ours"], "leader_rank": ranks[leader]}

@@ -8,7 +8,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.common import LEAST_ERROR, RUN, markdown, monotone, peak_gb, rmse, timed, warned
+from benchmarks.common import LEAST_ERROR, RUN, monotone, peak_gb, rmse, timed, warned
 from benchmarks.plain_gp import plain_gp
 from torchmaxmod.sklearn import MaxModClassifier, MaxModRegressor
 
@@ -217,25 +217,3 @@ def peers(kind, seed):
     if is_classes:  # It stands apart from the peers, because some of the truths are its own formula.
         figures["logistic"] = error_of(LogisticRegression(C=1e6).fit(case.X, case.y, case.weights), case)
     return figures
-
-
-def table(frame):
-    rows = []
-    for kind, part in [*frame.groupby("kind", sort=False), ("all", frame)]:
-        ratio, warned = part["error"] / part["peer"], part["warned"].astype(bool)
-        shares, silent = (f"{(ratio <= 1.5).mean():.1%}", ratio.median(), ratio.max()), (ratio > 3) & ~warned
-        counts = (int(flags.sum()) for flags in (silent, warned))
-        rows.append([kind, len(part), *shares, *counts, f"{part['seconds'].median():.1f}"])
-    header = ["Kind", "Problems", "Within 1.5 times the best peer", "Median ratio", "Worst ratio"]
-    ratios = (frame["error"] / frame["logistic"]).dropna()
-    logistic = (
-        f"Over logistic regression, classes have a median of {ratios.median():.2f} and at most {ratios.max():.2f}."
-    )
-    header += ["Over 3, and the fit did not warn", "Fits that warned", "Median fit, s"]
-    ratios = frame["inside"] / frame["peer_inside"]
-    silent = int(((ratios > 3) & ~frame["warned"].astype(bool)).sum())
-    inside = (
-        f"Counting only the test points inside the model's domain, for the peers too, {(ratios <= 1.5).mean():.1%} are "
-        f"within 1.5 times, the worst ratio is {ratios.max():.2f}, and {silent} are over 3 without a warning."
-    )
-    return "\n\n".join([markdown(header, rows), inside, logistic])

@@ -11,18 +11,7 @@ from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.common import (
-    bands,
-    fit,
-    geometric_mean,
-    markdown,
-    monotone,
-    rmse,
-    root_mean_square,
-    signs_of,
-    single_task_gp,
-    timed,
-)
+from benchmarks.common import bands, fit, monotone, rmse, signs_of, single_task_gp, timed
 
 ITEMS = " ".join(f"item_{number:02}" for number in range(1, 28))
 # The target, and the increasing, decreasing and free inputs.
@@ -90,16 +79,3 @@ def peers(name, fold):
         "catboost": catboost.predict(test_X),
     }
     return {peer: rmse(values, test_y) for peer, values in predictions.items()} | {"peer_seconds": seconds}
-
-
-def table(frame):
-    rows, ratios = [], []
-    for name, part in frame.groupby("name", sort=False):
-        error, *others = (root_mean_square(part[who]) for who in ("error", "gp", "lightgbm", "ridge", "catboost"))
-        times = part["seconds"].mean(), part["peer_seconds"].mean(), (part["seconds"] + part["drawing"]).max()
-        ratios.append((error / min(others), times[0] / times[1]))
-        cells = f"{ratios[-1][0]:.3f}", f"{part['coverage'].mean():.1%}", *(f"{seconds:.1f}" for seconds in times)
-        rows.append([name, error, min(others), *cells, int(part["warned"].sum())])
-    header = ["Table", "RMSE", "Best peer", "Ratio", "Coverage", "Fit, s", "CatBoost, s", "Slowest with draws, s"]
-    means = "In geometric mean the RMSE is {:.3f} times the best peer's, and a fit takes {:.1f} times CatBoost's time."
-    return markdown([*header, "Warned"], rows) + "\n\n" + means.format(*map(geometric_mean, zip(*ratios, strict=True)))

@@ -3,7 +3,7 @@
 import torch
 from botorch.models import MultiTaskGP
 
-from benchmarks.common import fitted, geometric_mean, judged, markdown, monotone, rmse, timed
+from benchmarks.common import fitted, judged, monotone, rmse, timed
 from benchmarks.simulators import simulator
 from tests.helpers import rand, randn
 from torchmaxmod.botorch import MaxModGP
@@ -56,12 +56,3 @@ def ours(*case):
 def peers(*case):
     X, Y, _, *test = problem(*case)
     return {f"peer_{figure}": value for figure, value in figures(lambda: MultiTaskGP(X, Y, -1), *test).items()}
-
-
-def table(frame):
-    rows = []
-    for (name, kind), part in frame.groupby(["name", "kind"], sort=False):
-        coverages = [f"{part[who + 'coverage'].mean():.0%}" for who in ("", "peer_")]
-        rows.append([name, kind, geometric_mean(part["error"] / part["peer_error"]), *coverages])
-    text = markdown(["Simulator", "The task is", "RMSE over the peer's", "Coverage", "The peer's"], rows)
-    return f"{text}\n\nThe geometric mean of the ratios is {geometric_mean(frame['error'] / frame['peer_error']):.2f}."

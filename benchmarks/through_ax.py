@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.objectives import objective
 from benchmarks.optimisation import CASE as CASE
-from benchmarks.optimisation import FIRST, LAST, by_problem, figures, start
+from benchmarks.optimisation import FIRST, LAST, figures, start
 
 NAMES = ("concave", "sparse", "Piston")
 
@@ -46,7 +46,3 @@ def ours(*case):
 
 def peers(*case):
     return {f"peer_{figure}": value for figure, value in loop(*case, False).items()}
-
-
-def table(frame):
-    return by_problem(frame)[0]
