@@ -125,7 +125,13 @@ def cases(full):
 def ours(first):
     kinds, seeds, results, seconds = zip(*map(outcome, range(first, first + IN_A_CASE)), strict=True)
     faults = [f"{kind}({seed}): {own}" for kind, seed, own in zip(kinds, seeds, results, strict=True) if "\n" in own]
-    return {"refused": results.count("refused"), "faults": faults, "seconds": sum(seconds), "slowest": max(seconds)}
+    return {
+        "count": IN_A_CASE,
+        "refused": results.count("refused"),
+        "faults": faults,
+        "seconds": sum(seconds),
+        "slowest": max(seconds),
+    }
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def run(index, seed, shape):
 
 
 def ours(index, seed):
-    return run(index, seed, [TRUTHS[index][0]])
+    return run(index, seed, [shape := TRUTHS[index][0]]) | {"shape": type(shape).__name__}
 
 
 def peers(index, seed):

@@ -8,6 +8,7 @@ import sys
 import matplotlib
 import pytest
 
+from benchmarks.publish import pages
 from tests.helpers import ROOT, torchrun
 from torchmaxmod.basis import hat_basis
 from torchmaxmod.constraints import base
@@ -98,3 +99,8 @@ def test_page(page, capsys, tmp_path):
 def test_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed
+
+
+def test_the_published_figures_are_those_of_the_results():
+    for path, text in pages.rendered().items():
+        assert path.read_text() == text, f"{path.name} differs from what benchmarks/publish writes."

@@ -6,6 +6,7 @@ from pathlib import Path
 from string import Template
 
 from benchmarks.common import frames_of
+from benchmarks.publish.figures import figures
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results.jsonl"
@@ -20,8 +21,6 @@ def read():
 
 def rendered():
     """The text of each file."""
-    from benchmarks.publish.figures import figures
-
     header, results = read()
     versions = ", ".join(f"{name} {number}" for name, number in header["versions"].items())
     values = header | {"versions": versions} | figures(frames_of(results))
