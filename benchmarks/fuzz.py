@@ -23,7 +23,7 @@ from torchmaxmod import ConstrainedGP, fit_maxmod
 from torchmaxmod.errors import ConstraintError, InfeasibleError, UnsupportedError
 from torchmaxmod.qp.interior_point import has_qpth
 
-HANG = 120  # seconds
+HANG = 60  # seconds
 CASE = ("first",)
 IN_A_CASE = 200
 

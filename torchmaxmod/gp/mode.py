@@ -138,8 +138,9 @@ def _iterate(
     first, path = min(32, max(1, FIRST_ENTRIES // mean.shape[-1])), Continuation()
     for step in range(MOST_ITERATIONS):
         most = max(first, len(rows.keys) // len(system.kinds or [0]))
-        # A rough solution breaks its own rows too, which must not crowd out the new ones.
-        violated = system.violated(coefficients, most + len(rows.keys) * path.is_rough, -1 - stalls)
+        # A rough solution breaks its own rows a little, and with them countless rows that those imply.
+        excused = float((rows.bound - coefficients @ rows.matrix.mT).max().clamp_min(0)) if path.is_rough else 0.0
+        violated = system.violated(coefficients, most, -1 - stalls - excused / system.tolerance)
         if not (violated or path.is_rough):
             return coefficients, white
         deadline.check()
