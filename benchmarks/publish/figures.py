@@ -8,9 +8,17 @@ from benchmarks.common import geometric_mean, markdown
 HEADER = ("Suite", "Problems", "Ratio", "Worst", "Coverage", "Worst", "Time")
 
 
+def root_mean_square(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
 def over(frame, by, *peers, own="error"):
-    """For each problem, our figure over the best of the `peers`' columns; or without any, that figure itself."""
-    means = frame.groupby(by, sort=False)[[own, *peers]].agg(geometric_mean)
+    """For each problem, our figure over the best of the `peers`' columns; or without any, that figure itself.
+
+    The folds of a table make up one test set, so their RMSEs are pooled.
+    """
+    is_pooled = "fold" in frame and own == "error"
+    means = frame.groupby(by, sort=False)[[own, *peers]].agg(root_mean_square if is_pooled else geometric_mean)
     return means[own] / means[list(peers)].min(axis=1) if peers else means[own]
 
 

@@ -39,6 +39,7 @@ def test_a_line_goes_on(seed):
     close(model.solve_for(0, 21).value, 10.5, 0.1)
 
 
+@pytest.mark.slow
 def test_a_simulator_is_right_outside_the_box_of_its_runs():
     covered = []
     for seed in range(5):

@@ -83,6 +83,7 @@ def test_a_season_that_a_short_lengthscale_could_follow_still_gets_a_cycle(rando
     assert rmse(fit(x, y).predict(test_x), np.sin(2 * np.pi * test_x)) < 0.1
 
 
+@pytest.mark.slow
 def test_knots_at_kinks_do_not_stand_in_for_a_cycle_along_clusters():
     case = stress.draw("sums", 1_100_233)
     assert stress.error_of(stress.fitted(case)[0], case) < 0.06  # On those knots alone it is about 0.25.
@@ -209,6 +210,7 @@ RISES = {
 
 @pytest.mark.parametrize("rise", RISES)
 @pytest.mark.parametrize(("step", "miss"), [(0.5, 3), (1, 3), (2.5, 10)])  # Few rows round the corner at x = 12.
+@pytest.mark.slow
 def test_a_clean_table_that_ends_in_a_cliff_is_met(rise, step, miss):
     x = torch.cat([torch.arange(0, 25.001, step).double(), tensor([25.01, 30])])
     y = 100 * RISES[rise](x).clamp(0, 1) * (x <= 25)

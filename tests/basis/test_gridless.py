@@ -207,6 +207,7 @@ def test_a_shape_that_it_cannot_keep_drops_it_with_a_warning(fitted, shape):
         ([], {}, {"smooth": False}),
     ],
 )
+@pytest.mark.slow
 def test_exact_bounded_rows_and_options_keep_to_grids(shape, model, fit):
     model = ConstrainedGP(X[:100], saturating(X[:100]), shape, **model)
     fit_maxmod(model, max_knots=300, **fit)

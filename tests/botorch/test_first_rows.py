@@ -116,6 +116,7 @@ def test_the_plain_kernel_goes_on_hats_too(options):
     assert 0 not in model.basis.smooth and (model.predict(X) - Y[:, 0]).std() < 0.05
 
 
+@pytest.mark.slow
 def test_few_clean_rows_do_not_pass_for_wiggles_along_a_monotone_input():
     """The map would iron those out, and so move the fit away from the rows."""
     misses = []

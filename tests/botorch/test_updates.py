@@ -83,6 +83,7 @@ def test_active_learning_ranks_points_as_the_exact_gp_does(twins, q):
     assert spearmanr(*scores).statistic > 0.95
 
 
+@pytest.mark.slow
 def test_the_knowledge_gradient_is_the_exact_gps(twins):
     grid, points = torch.cartesian_prod(even(15), even(15)), rand(20, 1, 2, seed=4)
 

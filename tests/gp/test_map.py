@@ -66,6 +66,7 @@ def small_layer(solver, knots):
 
 @pytest.mark.parametrize("knots", [2, 4], ids=["more rows", "more knots"])
 @pytest.mark.parametrize("batched", ["", "Y", "XY", "XYQ", "X"])
+@pytest.mark.slow
 def test_gradcheck_with_shared_and_batched_inputs(solver, knots, batched):
     layer = small_layer(solver, knots)
     names = [name for name, _ in layer.named_parameters()]

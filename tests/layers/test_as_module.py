@@ -103,6 +103,7 @@ def test_second_derivatives_in_the_weight_are_right_or_refused(name):
 
 
 @each_layer
+@pytest.mark.slow
 def test_transforms_and_whole_graph_compilation(name):
     layer = scrambled(name)
     jacobian = torch.stack([torch.autograd.functional.jacobian(layer, point) for point in X])

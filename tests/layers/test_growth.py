@@ -72,6 +72,7 @@ def test_any_loss_will_do_and_the_budgets_hold():
 
 
 @pytest.mark.parametrize("name", ["bounded pool", "cubic pool", "curve for each", "pool for each", "grid of CDFs"])
+@pytest.mark.slow
 def test_other_forms_grow_and_keep_their_shape(name):
     layer, optimiser, grower = growing(make(name, num_knots=4))
     given = inputs(layer, 500)

@@ -89,6 +89,7 @@ def test_bumps_and_pure_interactions_are_found(structure):
     assert accuracy(model.predict, function, 5)[1] > 0.98
 
 
+@pytest.mark.slow
 def test_among_many_inputs_a_round_makes_several_moves_and_a_merge_is_found():
     def function(X):
         return atan(30)(X) + 6 * (X[:, 4] - 0.5) * (X[:, 20] - 0.5)

@@ -70,6 +70,7 @@ FAMILIES = ["gaussian", "student", "lognormal", "auto", "gamma", "tweedie", "bet
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "binomial"])
+@pytest.mark.slow
 def test_every_family_finds_the_shared_error_and_covers_new_groups(family):
     y, options = drawn(family, np.random.default_rng(0))
     censoring = {"censoring": 1.0 * (y == 1.2)} if family == "gaussian" else {}

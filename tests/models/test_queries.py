@@ -125,6 +125,7 @@ def test_a_dip_is_found_and_placed():
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.slow
 def test_true_shapes_pass_and_false_ones_do_not(noise):
     X = rand(100, 2)
     kinked, saddle = (X[:, 0] - 0.4).relu(), (X[:, 0] - 0.5) * (X[:, 1] - 0.5) * 4

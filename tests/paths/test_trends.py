@@ -54,6 +54,7 @@ def test_any_table_and_basis_keeps_its_shape_far_out(seed):
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_fit_of_every_family_keeps_its_shape_far_out(family):
     latent = 3 * X[:, 0] * (1 - X[:, 1] / 2) - X[:, 1] + torch.sin(4 * X[:, 2]) / 2 + 0.1 * randn(120) - 1
     targets = {

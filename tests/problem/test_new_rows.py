@@ -208,6 +208,7 @@ def test_every_column_type_is_exported(every_type, family, tmp_path):
         close(through_onnx(model, rows, dynamic, tmp_path), model.predict(rows), 1e-5)
 
 
+@pytest.mark.slow
 def test_draws_show_what_is_unknown_of_where_the_peak_is():
     line, inside = np.linspace(0, 1, 101), 0
     for seed in range(8):

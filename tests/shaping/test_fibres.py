@@ -238,6 +238,7 @@ def test_a_loop_and_its_fantasies_see_the_shape():
     close(fantasy.posterior(Q * tensor([0, 1, 1, 1])).rsample(torch.Size([4])), 0.2, 1e-9)
 
 
+@pytest.mark.slow
 def test_true_bounds_cost_a_concave_function_little():
     def hill(X):
         return 2 * X[:, 0] * (1 - X[:, 0]) * (1 + (3 * X[:, 3] * X[:, 4] + 2 * X[:, 5] * X[:, 2]).sin() ** 2)
