@@ -278,3 +278,9 @@ def test_joint_convexity_takes_a_pool_where_its_qp_would_be_huge():
 def test_the_qp_takes_huge_parameters(seed):
     layer, _ = random_layer(seed)
     assert layer.outputs.solves and layer.weight.abs().max() > 1e3 and violation(layer) < 2e-5
+
+
+@pytest.mark.slow
+def test_a_large_qp_is_finished_by_an_active_set_where_rounding_stalls_it():
+    layer, _ = random_layer(2094)
+    assert layer.outputs.solves and layer.basis.size > 1000 and violation(layer) < 2e-5

@@ -149,6 +149,7 @@ def _iterate(
         new = rows.add(list(dict.fromkeys(violated)))
         stalls += not (new or path.is_rough)
         path.may_be_rough = new > FEW_NEW * len(rows.keys) and step < MOST_ITERATIONS // 3
+        path.has_stalled = stalls > 1
         if stalls > 8:
             break
         # Limits are measured from the current point, so a repeat also mends the last solve's rounding.

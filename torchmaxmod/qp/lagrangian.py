@@ -27,10 +27,11 @@ class Continuation:
     Attributes:
         may_be_rough: Whether more rows are expected. The caller sets it.
         is_rough: Whether the last solve has made use of that.
+        has_stalled: Whether its rounding has kept missing the caller's tolerance, so that an active set must take over.
     """
 
     def __init__(self) -> None:
-        self.softness, self.may_be_rough, self.is_rough = SOFTEST, False, False
+        self.softness, self.may_be_rough, self.is_rough, self.has_stalled = SOFTEST, False, False, False
 
 
 def solve_lagrangian(

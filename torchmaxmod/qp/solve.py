@@ -101,7 +101,7 @@ def solve(
 def _solve_inequalities(
     G: Tensor, h: Tensor, solver: str, start: Tensor | None, deadline: Deadline, path: Continuation
 ) -> Solution:
-    if solver != "qpth" and min(G.shape[1:]) >= MANY_ROWS:
+    if solver != "qpth" and min(G.shape[1:]) >= MANY_ROWS and not path.has_stalled:
         starts = torch.zeros_like(h) if start is None else start
         z, multipliers = solve_lagrangian(G, h, starts, deadline, path)
         if (residual := kkt_residual(G, h, z, multipliers)).max() <= 100 * ACCEPTED or path.is_rough:
