@@ -124,7 +124,11 @@ def cases(full):
 
 def ours(first):
     kinds, seeds, results, seconds = zip(*map(outcome, range(first, first + IN_A_CASE)), strict=True)
-    faults = [f"{kind}({seed}): {own}" for kind, seed, own in zip(kinds, seeds, results, strict=True) if "\n" in own]
+    faults = [
+        f"{kind}({seed}): {own.splitlines()[-1]}"
+        for kind, seed, own in zip(kinds, seeds, results, strict=True)
+        if "\n" in own
+    ]
     return {
         "count": IN_A_CASE,
         "refused": results.count("refused"),

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import geometric_mean, markdown
+from benchmarks.common import LEAST_ERROR, geometric_mean, markdown
+from benchmarks.emulators import LEAST as EMULATORS_LEAST
 
 HEADER = ("Suite", "Problems", "Ratio", "Worst", "Coverage", "Worst", "Time")
 
@@ -81,12 +82,13 @@ def of_loops(frames):
 
 def of_networks(frames):
     deep, layers, steps = frames["deep_kernels"], frames["monotone_networks"], frames["layer_steps"]
+    steps = steps.assign(size=steps["batch"].astype(str) + " rows of " + steps["inputs"].astype(str))
     rows = (
         row("`monotone_networks`, over mononet", layers, "function", "mononet"),
         row("`monotone_networks`, over the MLP", layers, "function", "mlp"),
         row("`networks`", frames["networks"], "name", "mononet", "lattice", "monotonicnetworks"),
         row("`layer_growth`", frames["layer_growth"], "function", "peer"),
-        row("`layer_steps`", steps, ["inputs", "batch"], "peer_seconds", own="seconds"),
+        row("`layer_steps`", steps.rename(columns={"peer_seconds": "peer"}), "size", "peer", own="seconds"),
     )
     training = table(
         row("`deep_kernels`, RMSE", deep, "table", "peer_error"),
@@ -111,6 +113,7 @@ def of_tables(frames):
     coverage, least = covered(small, "name")
     found = {
         "tables": table(*rows),
+        "median_table": number(over(tables, "name", *peers).median()),
         "slowest_table": f"{(tables['seconds'] + tables['drawing']).max():.0f}",
         "small_rank": f"{small['rank'].mean():.1f}",
         "small_worst": f"{small['rank'].max():.0f}",
@@ -164,12 +167,23 @@ def of_made_up_data(frames):
     }
 
 
+def _left_out_ratios(frame, floor):
+    """On clean rows only. Beside noise the estimate is of new rows, and the true error of the function."""
+    clean = frame[frame["design"] != "noisy"] if "design" in frame else frame
+    return clean["left_out"].clip(lower=floor) / clean["error"]
+
+
 def of_questions(frames):
     asked = dict(list(frames["questions"].groupby("question")))
-    names = ("simulators", "emulators", "interacting", "few_shapes")
-    fits = pd.concat([frames[name][["left_out", "error"]].assign(design=frames[name].get("design")) for name in names])
-    clean = fits[fits["design"] != "noisy"]  # Beside noise the estimate is of new rows, and the error of the function.
-    ratios, rejected = clean["left_out"] / clean["error"], asked["assessed"].set_index("truth")["rejected"]
+    # The true errors are kept no lower than a floor, so the estimates get the same one.
+    floors = {
+        "simulators": LEAST_ERROR,
+        "emulators": EMULATORS_LEAST,
+        "interacting": LEAST_ERROR,
+        "few_shapes": LEAST_ERROR,
+    }
+    ratios = pd.concat([_left_out_ratios(frames[name], floor) for name, floor in floors.items()])
+    rejected = asked["assessed"].set_index("truth")["rejected"]
     has_dip = rejected.index.str.contains("dip")
     rows = [
         ["Bands of the function, under six families", "`bands`", *covered(frames["bands"], "family")],
@@ -203,6 +217,8 @@ def of_speed(frames):
     times = pd.concat([frames["predictions"], frames["speed"]])
     own, ratios = (over(times, "job", *peers, own="seconds") for peers in ((), ("peer_seconds",)))
     limited, fuzz = frames["time_limit"], frames["fuzz"]
+    faults = fuzz["faults"].sum()
+    slow, unsolved = (sum(name in fault for fault in faults) for name in ("TimeoutError", "SolverError"))
     return {
         "scale": markdown(["Size", "Fit, s", "Peak, GB", "Time", "RMSE"], scale),
         "jobs": markdown(
@@ -212,8 +228,9 @@ def of_speed(frames):
         "latest": f"{limited['seconds'].max():.1f}",
         "fuzz_count": f"{int(fuzz['count'].sum()):,}",
         "fuzz_refused": f"{int(fuzz['refused'].sum()):,}",
-        "fuzz_faults": int(np.sum(fuzz["faults"].map(len))),
-        "fuzz_slowest": f"{fuzz['slowest'].max():.0f}",
+        "fuzz_slow": slow,
+        "fuzz_unsolved": unsolved,
+        "fuzz_other": len(faults) - slow - unsolved,
     }
 
 
