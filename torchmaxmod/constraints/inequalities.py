@@ -132,16 +132,14 @@ class SumBound(Inequalities):
 
     Along a tree of overlapping blocks the choices must agree on the shared inputs, so each block hands its
     least values up to its parent. A link that would close a cycle is left out, which errs on the safe side.
-    `slack` reports, for each knot of a root, the worst inequality through it.
+    `slack` reports, for each knot, the worst inequality through it.
     """
 
     def __init__(self, label: str, layout: Layout, sign: float, bound: Tensor) -> None:
         self.label, self.layout, self.sign, self.bound = label, layout, sign, bound
         self.links = spanning_forest(layout)
         self.roots = sorted(set(range(len(layout.blocks))) - {child for child, _, _ in self.links})
-        sizes = torch.tensor([layout.sizes[root] for root in self.roots], device=bound.device)
-        self.count, self.norm = int(sizes.sum()), float(len(layout.blocks))
-        self.owner, self.first = torch.repeat_interleave(sizes), sizes.cumsum(0) - sizes
+        self.count, self.norm = layout.size, float(len(layout.blocks))
 
     def _by_knot(self, parts: list[Tensor], block: int, dim: int) -> Tensor:
         """A block's values as `S x before x k x after`, where `k` counts the knots of `dim`."""
@@ -158,19 +156,25 @@ class SumBound(Inequalities):
 
     def slack(self, coefficients: Tensor) -> Tensor:
         parts = self._gathered(coefficients)
-        least = torch.stack([parts[root].amin(1) for root in self.roots], 1)
-        values = torch.cat([parts[root] for root in self.roots], 1)
-        return values - least[:, self.owner] + (least.sum(1, keepdim=True) - self.bound)
+        worst = sum(parts[root].amin(1, keepdim=True) for root in self.roots) - self.bound
+        for root in self.roots:
+            parts[root] = parts[root] + (worst - parts[root].amin(1, keepdim=True))
+        for child, parent, dim in self.links:
+            own, above = self._by_knot(parts, child, dim), self._by_knot(parts, parent, dim)
+            parts[child] = (own + (above.amin((1, 3), keepdim=True) - own.amin((1, 3), keepdim=True))).flatten(1)
+        return torch.cat(parts, 1)
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
-        (sample, place), parts, layout = worst_places(margin, most), self._gathered(coefficients), self.layout
-        lowest = torch.stack([parts[root].argmin(1) for root in self.roots], 1)[sample]
-        lowest.scatter_(1, self.owner[place, None], (place - self.first[self.owner[place]])[:, None])
-        chosen = dict(zip(self.roots, lowest.unbind(1), strict=True))
+        (sample, place), layout = worst_places(margin, most), self.layout
+        # Once a knot is lower than any others can make up for, the worst inequality of all passes through it.
+        drop = self.sign * (1 + 2 * self.norm * coefficients.abs().amax(1, keepdim=True))
+        shaken = coefficients[sample] + jitter(margin[sample, place] / self.norm, layout.size)
+        parts = self._gathered(shaken.scatter_add_(1, place[:, None], -drop[sample]))
+        chosen = {root: parts[root].argmin(1) for root in self.roots}
         for child, parent, dim in self.links:
             count, after = len(layout.axes[dim]), layout.place(child, dim)[2]
             knot = chosen[parent] // layout.place(parent, dim)[2] % count
-            line = self._by_knot(parts, child, dim).transpose(1, 2).flatten(2).argmin(2)[sample, knot]
+            line = self._by_knot(parts, child, dim).transpose(1, 2).flatten(2).argmin(2).gather(1, knot[:, None])[:, 0]
             chosen[child] = (line // after * count + knot) * after + line % after
         return distinct(torch.stack([chosen[block] + at for block, at in enumerate(layout.offsets)], 1), most)
 
@@ -185,6 +189,18 @@ def worst_places(margin: Tensor, most: int) -> tuple[Tensor, Tensor]:
     worst, place = margin.topk(min(math.ceil(most / len(margin)), margin.shape[1]), dim=1, largest=False)
     order = worst[worst < 0].argsort()
     return (worst < 0).nonzero()[order, 0], place[worst < 0][order]
+
+
+def jitter(sizes: Tensor, width: int) -> Tensor:
+    """For each of `sizes`, a row of `width` random numbers between 0 and it; but the first row is all zeros.
+
+    Where many terms of a sum tie, the worst inequalities all pass through the same ones, and a solution can meet them
+    by moving those alone. So others are picked, which are a little less broken.
+    """
+    seeded = torch.Generator(sizes.device).manual_seed(0)
+    shares = torch.rand(len(sizes), width, generator=seeded, dtype=sizes.dtype, device=sizes.device)
+    shares[:1] = 0
+    return sizes[:, None] * shares
 
 
 def distinct(rows: Tensor, most: int) -> list[Any]:

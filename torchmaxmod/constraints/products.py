@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmaxmod.basis.cells import outer
 from torchmaxmod.basis.kronecker import apply_along
 from torchmaxmod.basis.layout import Layout
-from torchmaxmod.constraints.inequalities import Inequalities, Listed, distinct, worst_places
+from torchmaxmod.constraints.inequalities import Inequalities, Listed, distinct, jitter, worst_places
 
 
 class Products(Listed):
@@ -80,7 +80,9 @@ class SumOfLeast(Inequalities):
 
     def keys(self, coefficients: Tensor, margin: Tensor, most: int) -> list[Any]:
         sample, place = worst_places(margin, most)
-        lowest = torch.stack([part.slack(coefficients).argmin(1) for part in self.parts], 1)[sample]
+        sizes = margin[sample, place] / len(self.parts)
+        shaken = (part.slack(coefficients)[sample] + jitter(sizes, part.count) for part in self.parts)
+        lowest = torch.stack([values.argmin(1) for values in shaken], 1)
         lowest.scatter_(1, self.owner[place, None], (place - self.first[self.owner[place]])[:, None])
         return distinct(lowest, most)
 

@@ -1,5 +1,6 @@
 """The mode of the truncated posterior (the MAP), by a working set of inequalities."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from torchmaxmod.errors import InfeasibleError, SolverError
 from torchmaxmod.qp.derivative import on_active_rows
 from torchmaxmod.qp.feasibility import is_feasible
 from torchmaxmod.qp.lagrangian import Continuation
+from torchmaxmod.qp.solution import dual_value
 from torchmaxmod.qp.solve import solve
 
 # The working set starts with at most this many entries, rows times knots, for each kind of inequality. On a large grid
@@ -100,6 +102,7 @@ def find_mode(
     solver: str = "auto",
     hint: Tensor | None = None,
     deadline: Deadline = NEVER,
+    ceiling: float = math.inf,
 ) -> Mode:
     """Add the worst violated inequalities to a working set, solve on those, and repeat until all inequalities hold.
 
@@ -109,6 +112,7 @@ def find_mode(
         solver: The QP back end.
         hint: Coefficients of a similar mode; inequalities that are tight there start in the working set.
         deadline: Past it, a `SolverError` is raised.
+        ceiling: So it is as soon as `|z|²`, summed over the batch, is sure to exceed this.
     """
     mean = gaussian.mean
     flat = mean.reshape(-1, mean.shape[-1])
@@ -116,7 +120,7 @@ def find_mode(
         raise SolverError("The posterior mean is not finite. Check the hyperparameters for NaN or inf.")
     with torch.no_grad():
         rows = _WorkingSet(gaussian, system, flat)
-        coefficients, white = _iterate(rows, mean.detach(), solver, hint, deadline)
+        coefficients, white = _iterate(rows, mean.detach(), solver, hint, deadline, ceiling)
         shares = rows.multipliers * (rows.bound - flat @ rows.matrix.mT)
     coefficients, white = coefficients.detach().reshape(mean.shape), white.detach()
     if is_differentiated(mean):
@@ -131,7 +135,7 @@ def find_mode(
 
 
 def _iterate(
-    rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None, deadline: Deadline
+    rows: _WorkingSet, mean: Tensor, solver: str, hint: Tensor | None, deadline: Deadline, ceiling: float
 ) -> tuple[Tensor, Tensor]:
     system, coefficients = rows.system, mean.reshape(-1, mean.shape[-1]).clone()
     white, stalls = coefficients.new_zeros(len(coefficients), rows.gaussian.width), 0
@@ -147,7 +151,7 @@ def _iterate(
         if step == 0 and hint is not None:
             violated += system.violated(hint.reshape(-1, hint.shape[-1]), 256, TIGHT)
         new = rows.add(list(dict.fromkeys(violated)))
-        stalls += not (new or path.is_rough)
+        stalls += step > 0 and not (new or path.is_rough)  # Equalities are in the set before the first solve.
         path.may_be_rough = new > FEW_NEW * len(rows.keys) and step < MOST_ITERATIONS // 3
         path.has_stalled = stalls > 1
         if stalls > 8:
@@ -165,6 +169,9 @@ def _iterate(
             break
         coefficients = coefficients + _move(rows.gaussian, solution.z - white, mean.shape)
         white, rows.multipliers = solution.z, solution.multipliers
+        # Any multipliers bound the cost from below, those of a rough solve too.
+        if ceiling < math.inf and dual_value(G, h, solution.multipliers) > ceiling:
+            raise SolverError(f"The mode lies further than {ceiling**0.5:.3g} sds from the mean.")
         if step < MOST_ITERATIONS // 3:  # later only add, which cannot cycle
             rows.drop_idle(coefficients @ rows.matrix.mT - rows.bound)
     raise _failure(rows)

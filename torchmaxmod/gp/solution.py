@@ -14,6 +14,7 @@ from torchmaxmod.basis import functions
 from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.common import settings
 from torchmaxmod.common.deadline import NEVER, Deadline
+from torchmaxmod.common.modules import is_differentiated
 from torchmaxmod.common.scatter import scattered
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
@@ -26,7 +27,7 @@ from torchmaxmod.gp.mapped import Mapped, values_at
 from torchmaxmod.gp.mode import Mode, find_mode
 from torchmaxmod.gp.pilot import Pilot
 from torchmaxmod.gp.runs import RunSpace
-from torchmaxmod.gp.turns import turned
+from torchmaxmod.gp.turns import turned, turned_with_mode
 from torchmaxmod.problem.problem import Problem
 from torchmaxmod.shaping.fibres import Fibres
 
@@ -126,11 +127,14 @@ def constrained(
     gaussian: Gaussian, exact: InequalitySystem, solver: str, hint: Tensor | None = None, deadline: Deadline = NEVER
 ) -> tuple[InequalitySystem, Mode]:
     """The mode under the `exact` rows; or under the divided ones, if so many bind that those would take long."""
-    exact = turned(gaussian, exact, solver, deadline)
-    if exact.has_sums and exact.violated(gaussian.mean.detach()[None], 1):
+    exact, mode = turned_with_mode(gaussian, exact, solver, hint, deadline)
+    mode = None if is_differentiated(gaussian.mean) else mode
+    if not exact.has_sums:
+        return exact, mode or find_mode(gaussian, exact, solver, hint, deadline)
+    if exact.violated(gaussian.mean.detach()[None], 1):
         with contextlib.suppress(SolverError):
             divided = exact.varied(True)
-            mode = find_mode(gaussian, divided, solver, hint, deadline)
+            mode = mode or find_mode(gaussian, divided, solver, hint, deadline)
             if (mode.multipliers > 0).sum() > MANY_BINDING:
                 return divided, mode
     return exact, find_mode(gaussian, exact, solver, hint, deadline)

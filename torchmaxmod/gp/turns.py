@@ -11,28 +11,45 @@ from torchmaxmod.common.deadline import NEVER, Deadline
 from torchmaxmod.constraints.landmarks import Turn
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
-from torchmaxmod.gp.mode import Ellipsoid, find_mode
+from torchmaxmod.gp.mode import Ellipsoid, Mode, find_mode
 
 POLISHED_LEVELS = 12  # With more levels, moving each one's turn by itself would take too many solves.
+TIE = 1.001  # Up to so many times the least cost, a place is still worked out to its end.
 
 
 def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline: Deadline = NEVER) -> InequalitySystem:
-    """`system` with the turns that cost least, input by input: from where the mean turns, on downhill."""
+    """`system` with the turns that cost least."""
+    return turned_with_mode(gaussian, system, solver, None, deadline)[0]
+
+
+def turned_with_mode(
+    gaussian: Ellipsoid, system: InequalitySystem, solver: str, hint: Tensor | None, deadline: Deadline
+) -> tuple[InequalitySystem, Mode | None]:
+    """Those are found input by input: from where the mean turns, on downhill.
+
+    The mode is that of the divided inequalities there, if it was solved for. It has no gradient.
+    """
     if not system.turns:
-        return system
+        return system, None
     # The mean is kept once it is worked out, so that must be with its gradients.
     control = system.control(gaussian.mean.detach().reshape(-1, system.basis.size))
     guesses = {dim: _guesses(system, control, dim) for dim in system.turns}
     turns, costs = {dim: min(own, key=own.__getitem__) for dim, own in guesses.items()}, dict[tuple, float]()
 
+    cheapest: dict[tuple, Mode] = {}
+
     @torch.no_grad()
     def cost(dim: int, turn: Turn) -> float:
+        """It is infinite if another constraint rules the place out, or once it is sure to lose to an earlier one."""
+        nonlocal cheapest
         trial = turns | {dim: turn}
         if (key := tuple(trial.values())) not in costs:
+            least, near = min(costs.values(), default=math.inf), next((m.coefficients for m in cheapest.values()), hint)
             try:
-                mode = find_mode(gaussian, system.varied(True, trial), solver, None, deadline)
+                mode = find_mode(gaussian, system.varied(True, trial), solver, near, deadline, TIE * least)
                 costs[key] = float(mode.white.square().sum())
-            except SolverError:  # another constraint rules this place out
+                cheapest = {key: mode} if costs[key] < least else cheapest
+            except SolverError:
                 deadline.check()
                 costs[key] = math.inf
         return costs[key]
@@ -47,7 +64,7 @@ def turned(gaussian: Ellipsoid, system: InequalitySystem, solver: str, deadline:
             turns[dim] = best
         if dim in system.turns_by and cost(dim, turns[dim]):
             turns[dim] = _by_level(system, control, dim, turns[dim], functools.partial(cost, dim))
-    return system.varied(system.divided, turns)
+    return system.varied(system.divided, turns), cheapest.get(tuple(turns.values()))
 
 
 def _by_level(system: InequalitySystem, control: Tensor, dim: int, shared: Turn, cost: Callable[[Turn], float]) -> Turn:

@@ -14,6 +14,7 @@ from torchmaxmod.basis.hat_basis import HatBasis
 from torchmaxmod.basis.layout import Layout
 from torchmaxmod.common import settings
 from torchmaxmod.common.ranks import from_first_rank
+from torchmaxmod.constraints.shapes import UNBOUNDED, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.errors import SolverError
 from torchmaxmod.gp.gaussian import Gaussian
@@ -25,6 +26,7 @@ from torchmaxmod.gp.shared import Blocks
 from torchmaxmod.gp.solution import constrained
 from torchmaxmod.maxmod.context import Context
 from torchmaxmod.maxmod.working_rows import Errors, WorkingRows
+from torchmaxmod.shaping.split import split_shape
 
 MOST_BINDING = 350  # Once this many inequalities bind, those of new knots would bind too, and only slow the solves.
 
@@ -139,6 +141,13 @@ class Fit:
     def function(self) -> Function:
         return Function(self.basis, self.coefficients)
 
+    def hint_for(self, spec: Spec) -> Function | None:
+        """The MAP, if it can speed up the QP of a fit to `spec`. For other rows it is not solved only for that."""
+        own, other = self.rows.problem, spec.rows.problem
+        is_alike = (own.link, own.loc, own.scale) == (other.link, other.loc, other.scale)
+        is_useful = self.rows is spec.rows or (is_alike and "_solved" in vars(self))
+        return self.function if is_useful and spec.context.constraints else None
+
     @property
     def unshaped_evidence(self) -> float:
         """The log marginal likelihood of the user's y. It needs no QP."""
@@ -238,13 +247,28 @@ class Fit:
         pilot, gaussian, near = self.trained.pilot, self.trained.gaussian, self._near
         if not self.context.constraints:
             return _Solved(pilot, gaussian)
+        noise = pilot.noise
+        if (least := self._cost_of_bounds()) > noise:  # At the trained noise, such a QP would be all but singular.
+            pilot = pilot.with_noise(noise + least)
+            gaussian = pilot.gaussian(self.layout, gaussian.data)
         is_held = near is not None and all(self.layout.block_with(block) is not None for block in near.basis.blocks)
         system, mode = self._map(gaussian, functions.transfer(*near, self.basis) if near and is_held else None)
-        if (cost := _shape_cost(gaussian, mode)) > pilot.noise:
-            pilot = pilot.with_noise(pilot.noise + cost)
+        if (cost := max(_shape_cost(gaussian, mode), least)) > pilot.noise:
+            pilot = pilot.with_noise(noise + cost)
             gaussian = pilot.gaussian(self.layout, gaussian.data)
             system, mode = self._map(gaussian, None if mode is None else mode.coefficients)
         return _Solved(pilot, gaussian, system, mode, cost)
+
+    def _cost_of_bounds(self) -> float:
+        """The least that the shape can cost, which needs no QP: that of bringing the mean at each row within bounds."""
+        problem, gaussian = self.rows.problem, self.trained.gaussian
+        limits = value_limits(split_shape(self.layout, problem.link.carried(self.context.constraints)).stated)
+        if limits == UNBOUNDED or gaussian.data.group is not None:  # One rank may be solving alone.
+            return 0.0
+        fitted = gaussian.fitted()
+        excess = fitted - fitted.clamp(*((limit - problem.loc) / problem.scale for limit in limits))
+        cost = float(gaussian.data.misfit(excess)) / gaussian.rows.count
+        return cost if cost > settings.RINGING else 0.0
 
     def _map(self, gaussian: Gaussian, hint: Tensor | None) -> tuple[InequalitySystem | None, Mode | None]:
         options = self.context.options

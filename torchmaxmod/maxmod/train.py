@@ -48,14 +48,14 @@ def settled(fit: Fit, slope_noise: bool = False) -> Fit:
             break
         rows = fit.rows.under(update.noise).under_sharing(update.sharing).around(update.anchor)
         spec = dataclasses.replace(fit.spec, rows=rows, layout=update.layout)
-        fit = _climbed(spec, [update.pilot], settings.QUICK_ITERATIONS)
+        fit = _climbed(spec, [update.pilot], settings.QUICK_ITERATIONS, near=fit)
     return fit
 
 
 def _climbed(
     spec: Spec, starts: Sequence[Pilot], iterations: int, goal: float = -math.inf, near: Fit | None = None
 ) -> Fit:
-    function = near.function if near is not None and near.rows is spec.rows and spec.context.constraints else None
+    function = None if near is None else near.hint_for(spec)
     climb = functools.partial(_best, spec, starts, iterations, goal - spec.rows.log_jacobian + spec.flattery)
     if spec.rows.group is None:
         return Fit(spec, climb(), function)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 ACCEPTED = 1e-9  # the largest relative KKT residual of a solution
+NEAR = 1e-2  # A point that meets its rows may lie this share of its size from the solution. It costs 1e-4 more.
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,23 @@ def kkt_residual(G: Tensor, h: Tensor, z: Tensor, multipliers: Tensor) -> Tensor
         (slack.abs() * (multipliers > 0)).amax(-1) / size,
     ]
     return torch.stack(parts).amax(0).nan_to_num(torch.inf)
+
+
+def is_all_but_solved(G: Tensor, h: Tensor, z: Tensor, multipliers: Tensor) -> bool:
+    """Whether each `z` meets its rows, and is provably near the solution.
+
+    Where hundreds of binding rows depend on each other, their multipliers are lost in rounding long before `z` is. The
+    objective has a curvature of 1, so `z` is no further from the solution than from `Gᵀλ`.
+    """
+    slack, size = (G @ z[..., None])[..., 0] - h, 1 + z.norm(dim=-1)
+    misses = torch.where(multipliers > 0, slack.abs(), -slack).amax(-1)
+    distance = (z - (multipliers[..., None, :] @ G)[..., 0, :]).norm(dim=-1)
+    return bool(((misses <= ACCEPTED * size) & (distance <= NEAR * size)).all())
+
+
+def dual_value(G: Tensor, h: Tensor, multipliers: Tensor) -> float:
+    """What the solutions' `|z|²` adds up to at least, over a batch."""
+    return float(2 * (multipliers * h).sum() - (multipliers[..., None, :] @ G).square().sum())
 
 
 def polish(G: Tensor, h: Tensor, active: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torchmaxmod.errors import UnsupportedError
 from torchmaxmod.qp.active_set import solve_daqp, solve_nnls
 from torchmaxmod.qp.interior_point import has_qpth, solve_qpth
 from torchmaxmod.qp.lagrangian import Continuation, solve_lagrangian
-from torchmaxmod.qp.solution import ACCEPTED, Solution, kkt_residual
+from torchmaxmod.qp.solution import ACCEPTED, Solution, is_all_but_solved, kkt_residual
 
 MANY_ROWS = 300  # from this many rows and unknowns on, factorising anew beats an active set's updates
 
@@ -104,8 +104,8 @@ def _solve_inequalities(
     if solver != "qpth" and min(G.shape[1:]) >= MANY_ROWS and not path.has_stalled:
         starts = torch.zeros_like(h) if start is None else start
         z, multipliers = solve_lagrangian(G, h, starts, deadline, path)
-        if (residual := kkt_residual(G, h, z, multipliers)).max() <= 100 * ACCEPTED or path.is_rough:
-            return Solution(z, multipliers, residual, "solved")
+        if path.is_rough or is_all_but_solved(G, h, z, multipliers):
+            return Solution(z, multipliers, kkt_residual(G, h, z, multipliers), "solved")
     frame = None
     if G.shape[2] > 2 * G.shape[1]:  # the solution lies in the span of the rows
         frame, triangle = torch.linalg.qr(G.mT)
