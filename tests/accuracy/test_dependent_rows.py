@@ -175,7 +175,7 @@ def clean_runs(points):
 
 @pytest.mark.parametrize(("count", "has_gradients"), [(60, False), (15, True)], ids=["learnt features", "gradients"])
 def test_few_clean_runs_are_covered(count, has_gradients):
-    coverages, ratios = [], []
+    coverages, ratios, errors = [], [], []
     for random in seeds(6):
         X = torch.from_numpy(random.random((count + 500, 5))).requires_grad_()
         slopes, y = torch.autograd.grad(clean_runs(X).sum(), X)[0], clean_runs(X).detach().numpy()
@@ -185,6 +185,9 @@ def test_few_clean_runs_are_covered(count, has_gradients):
         # Medians, since most of the squared error lies at the few points past all rows along a ridge.
         left_out, new = model.leave_one_out().predictions.numpy(), model.predict(X[count:]).numpy()
         ratios.append(np.median(abs(left_out - y[:count])) / np.median(abs(new - y[count:])))
+        errors.append((rmse(left_out, y[:count]), rmse(new, y[count:])))
+    estimated, true = np.mean(errors, 0)
+    assert 1 / 2 < estimated / true < 2
     assert np.mean(coverages) >= 0.8 and 1 / 3 < np.exp(np.mean(np.log(ratios))) < 2
 
 
@@ -195,3 +198,23 @@ def test_a_peak_that_few_rows_show_leaves_most_of_the_curve_covered():
         f = np.exp(-(((x[:, 0] - centre) / 0.05) ** 2))
         coverages.append(covered(fit(x[:20], f[:20] + 0.05 * random.normal(size=20), [Unimodal(0)]), x[20:], f[20:]))
     assert np.mean(coverages) >= 0.8
+
+
+def springs(X):
+    """The energy of a chain of six masses in a plane, whose links have a length at rest. The fit finds next to none."""
+    return np.square(np.linalg.norm(np.diff(X.reshape(len(X), 6, 2), axis=1), axis=2) - 0.5).sum(1)
+
+
+def votes(X):
+    """Eight soft thresholds, each along a direction of its own."""
+    return np.tanh(1.5 * (X - 0.5) @ np.random.default_rng(0).normal(size=(12, 8))).sum(1)
+
+
+@pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
+@pytest.mark.parametrize(("function", "least"), [(springs, 0.7), (votes, 0.8)])
+def test_clean_runs_of_many_inputs_that_no_fit_follows_are_covered(function, least):
+    coverages = []
+    for random in seeds(3):
+        X = random.random((900, 12))
+        coverages.append(covered(fit(X[:400], function(X[:400])), X[400:], function(X[400:])))
+    assert np.mean(coverages) >= least

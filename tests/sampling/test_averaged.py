@@ -207,7 +207,7 @@ def test_plain_noise_is_not_taken_for_function(options):
     for seed in range(4):
         X = rand(150, 2, seed=seed)
         solution = fit(X, X.sum(1).square() + 0.1 * randn(150, seed=seed), **options).solution()
-        assert missed_variance(solution.gaussian, solution.noise_share).variance == 0
+        assert missed_variance(solution.gaussian, solution.problem, solution.noise_share).variance == 0
 
 
 @pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")

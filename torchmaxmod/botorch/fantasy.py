@@ -36,22 +36,24 @@ class FantasyPosterior(BankPosterior):
         if (index == index.reshape(len(index), -1)[:, :1].view(-1, *[1] * len(own))).all():
             index = index.reshape(len(index), -1)[:, 0].view(-1, *[1] * len(own))  # one pick serves every batch
         draws = self.bank.draws(index.expand(torch.broadcast_shapes(index.shape, (1, *own))))
-        if (fibres := self.bank.paths.fibres) is not None:
-            return self._mapped(fibres, torch.einsum("...qkl,n...k->...qnl", self._along(fibres), draws))
+        paths = self.bank.paths
+        offsets = None if paths.offsets is None else paths.offsets[index][..., None]
+        if (fibres := paths.fibres) is not None:
+            return self._mapped(fibres, torch.einsum("...qkl,n...k->...qnl", self._along(fibres), draws), offsets)
         values = torch.einsum("...qk,n...k->n...q", self.features, draws)
         if self.tails.shape[-1] > 1:
             values = values + self.tails.expand(*self._shape[1:], -1).movedim(-1, 0).take_along_dim(index[..., None], 0)
-        return self.bank.paths.response(values)
+        return paths.response(values, offsets)
 
     def _along(self, fibres: Fibres) -> Tensor:
         """`... x q x size x knots`."""
         return fibres.features(self.X.flatten(0, -2), self.bank.paths.linear).unflatten(0, self.X.shape[:-1])
 
-    def _mapped(self, fibres: Fibres, control: Tensor) -> Tensor:
+    def _mapped(self, fibres: Fibres, control: Tensor, offsets: Tensor | None = None) -> Tensor:
         """`N x ... x q` responses from `... x q x N x knots` control points."""
         points, paths = self.X.expand(*self._shape[1:], -1).flatten(0, -2), self.bank.paths
         values = fibres.of_control(control.expand(*self._shape[1:], -1, -1).flatten(0, -3), points, paths.linear)
-        return paths.response(values).unflatten(1, self._shape[1:])
+        return paths.response(values.unflatten(1, self._shape[1:]), offsets)
 
     def _mean_along(self, fibres: Fibres) -> Tensor:
         """By a few mirrored pairs of draws. They leave only what the map adds to chance."""
@@ -64,8 +66,8 @@ class FantasyPosterior(BankPosterior):
 
     def _before_the_shape(self) -> Tensor:
         """`... x q x S` responses by the Gaussian rule alone."""
-        centre = self.bank.latent_mean(self.features, self.tails)
-        return self.bank.paths.response(centre[..., None] + self.bank.deviations(self.features, self.tails))
+        centre, paths = self.bank.latent_mean(self.features, self.tails), self.bank.paths
+        return paths.response(centre[..., None] + self.bank.deviations(self.features, self.tails), paths.offsets)
 
     @property
     def mean(self) -> Tensor:

@@ -30,7 +30,7 @@ class BankPaths(SamplePath):
         chosen, paths, points = self.get_buffer("chosen"), self.bank.paths, self.bank.points(x)
         batch = torch.broadcast_shapes(chosen.shape, x.shape[:-2])
         if paths.is_ordinary(points).all():
-            values = paths.ordinary(self.bank.coefficients[chosen.flatten()], points)
+            values = paths.of_draws(chosen.flatten())(self.bank.coefficients[chosen.flatten()], points)
             chosen = torch.arange(chosen.numel(), device=x.device).view(chosen.shape)
         else:  # The tails are those of the whole bank.
             values = paths(self.bank.coefficients, points)

@@ -1,9 +1,12 @@
 """How much of what a fit calls noise is function that its basis cannot follow.
 
 Rows can show that in two ways. Those left out may err by more than the posterior and the true noise explain, where
-something bounds that noise. Or neighbours may share their errors, which noise never does. With many rows even a
-small share of the noise is far more than the posterior's own variance, so the more of an error is noise, the more
-decisive the evidence must be.
+something bounds that noise. With many rows even a small share of the noise is far more than the posterior's own
+variance, so the more of an error is noise, the more decisive that evidence must be.
+
+Or a rough function may explain the errors better than noise does. Among many inputs no two rows are close, so that even
+neighbours share little of what is missed. But its variogram keeps falling with the distance, where that of noise is
+level, and all pairs of rows together show that.
 """
 
 import math
@@ -13,29 +16,39 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.common import settings
-from torchmaxmod.common.linalg import log_density
+from torchmaxmod.common.linalg import add_diagonal, logdet_and_form
+from torchmaxmod.common.numerics import NEGLIGIBLE
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.gaussian import FunctionSpace, Gaussian
 from torchmaxmod.gp.left_out import left_out
 from torchmaxmod.gp.shared import SharedData
+from torchmaxmod.problem.problem import Problem
 
 TRIED_VARIANCES = 64  # Each is 0.7 times the last, so together they span nine decades.
 ONE_ERROR = 0.5  # The nats that an excess of one standard error gains.
+SHARES = (1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 31 / 32)  # Of the noise, that are tried as function.
 FAR = -20.0  # The log of a correlation that counts as none. Smaller ones would be denormal, and slow.
 
 
 class Missed(NamedTuple):
-    """The variance of that part of the function, and the share of the fitted noise that neighbours show it to be."""
+    """That part of the function.
+
+    Attributes:
+        variance: All of it.
+        as_noise: The part of that variance which the fit counts as noise.
+        share: That part over the mean variance of the noise.
+        own_share: Over each row's own variance. Under a link, a few working rows can make up nearly all of that mean.
+    """
 
     variance: float
+    as_noise: float = 0.0
     share: float = 0.0
+    own_share: float = 0.0
 
 
-def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = True) -> Missed:
-    """At most `noise_share` of the fitted noise is true noise.
-
-    Without `has_errors` the targets are a robust fit's capped ones, whose size says nothing.
-    """
+@torch.no_grad()
+def missed_variance(gaussian: Gaussian, problem: Problem, noise_share: float) -> Missed:
+    """For normal rows that stand in for the `problem`'s. At most `noise_share` of the fitted noise is true noise."""
     data = gaussian.data
     if data.group is not None:  # No rank may need the others in order to draw, so only the bound is used.
         return Missed((1 - noise_share) * float(gaussian.noise * data.count / data.total_weight))
@@ -46,9 +59,11 @@ def missed_variance(gaussian: Gaussian, noise_share: float, has_errors: bool = T
     squares, noise = found.residuals.square(), noise_share * gaussian.noise / rows.merged.weights
     typical = float(gaussian.noise / rows.weights.mean())
     # A noise level that stands at its floor can exceed the errors themselves.
-    shared = min(_shared_by_neighbours(gaussian) * typical, float(squares.mean()))
+    shared = min(_share_of_function(gaussian, problem) * typical, float(squares.mean()))
+    has_errors = problem.family.is_log_concave  # A robust fit's targets are capped, so their size says nothing.
     unexplained = _unexplained(squares, found.variances, noise, rows.merged.weights) if has_errors else 0.0
-    return Missed(max(unexplained, shared), shared / float((gaussian.noise / rows.weights).mean()))
+    mean = float((gaussian.noise / rows.weights).mean())
+    return Missed(max(unexplained, shared), shared, shared / mean, shared / typical)
 
 
 def _unexplained(squares: Tensor, known: Tensor, noise: Tensor, weights: Tensor) -> float:
@@ -66,8 +81,8 @@ def _unexplained(squares: Tensor, known: Tensor, noise: Tensor, weights: Tensor)
     return float(tried[best]) if gains[best] - gains[0] > tails * needed else 0.0
 
 
-def _shared_by_neighbours(gaussian: Gaussian) -> float:
-    """The share of the noise that reaches as far as a row's nearest neighbour, in the inputs or in the prediction.
+def _share_of_function(gaussian: Gaussian, problem: Problem) -> float:
+    """The share of the noise that rows have in common if they are alike in their inputs, or in their predictions.
 
     Neighbours in the prediction show a missed link, such as a step along a direction that no input follows.
     """
@@ -79,40 +94,66 @@ def _shared_by_neighbours(gaussian: Gaussian) -> float:
     own = FunctionSpace(prior, rows, gaussian.noise)
     # `own.fitted()` is worked out from y, so its rounding would rank rows with equal inputs by their own errors.
     predictions = rows.merged.observed(prior.layout, own.mean)[rows.labels]
-    views = rows.X[:, list(gaussian.prior.layout.axes)], predictions[:, None]
-    return max(_correlated_share(own, _neighbourhoods(view)) for view in views)
+    noise, kernels = own.noise / rows.weights, [_of_neighbours(_rank_squares(predictions[:, None]))]
+    needed = [settings.DECISIVE]
+    if problem.family.is_conjugate and problem.rows.sides is None and problem.rows.variances is None:
+        kernels += map(_rough, (_rank_squares(rows.X).sqrt(), _prior_distances(add_diagonal(own.matrix, -noise))))
+        needed += [settings.DECISIVE / 2] * 2  # Training took all errors for noise, which already counts against these.
+    else:  # A known noise has swallowed no function; and working rows that are not normal fool a test of long reach.
+        kernels.append(_of_neighbours(_rank_squares(rows.X[:, list(prior.layout.axes)])))
+        # Such a noise may be overstated. The gain must then exceed what merely lowering it would bring.
+        ratio = min(max(gaussian.noise_ratio(), NEGLIGIBLE), 1.0)
+        needed = [settings.DECISIVE + rows.count * (ratio - 1 - math.log(ratio)) / 2] * 2
+    changes = (add_diagonal(noise.sqrt()[:, None] * kernel * noise.sqrt(), -noise) for kernel in kernels)
+    return max(_share(own, change, nats) for change, nats in zip(changes, needed, strict=True))
 
 
 def _some(data: Data, most: int) -> Data:
     return data.every(math.ceil(data.count / most))
 
 
-def _neighbourhoods(points: Tensor) -> Tensor:
-    """The RBF correlation of the rows' ranks, with the median distance to the next other point as its lengthscale."""
+def _rank_squares(points: Tensor) -> Tensor:
+    """The squared distances between the rows' ranks."""
     columns = points.mT.contiguous()
     ranks = torch.searchsorted(columns.sort().values, columns).mT.to(points)
-    squares = torch.cdist(ranks, ranks).square().round()
-    nearest = squares.where(squares > 0, math.inf).amin(1).median()
-    return (squares / nearest / -2).clamp_min(FAR).exp()
+    return torch.cdist(ranks, ranks).square().round()
 
 
-def _correlated_share(gaussian: FunctionSpace, correlation: Tensor) -> float:
-    """The share of the noise that has that `correlation`, by marginal likelihood; 0 unless the gain is decisive."""
-    sds = (gaussian.noise / gaussian.data.weights).sqrt()
-    change = (sds[:, None] * correlation * sds).fill_diagonal_(0)
-    best, gained = _best_share(gaussian, change)
-    if not gained > float(gaussian.log_marginal_likelihood()) + settings.DECISIVE:
-        return 0.0
-    # A known noise, or a robust fit's, may be overstated. Then any change that takes some of it away would gain.
-    return best if gained > _best_share(gaussian, -sds.square().diag())[1] + settings.DECISIVE else 0.0
+def _prior_distances(covariance: Tensor) -> Tensor:
+    """The prior's sd of the difference between two rows."""
+    sums = covariance.diagonal()[:, None] + covariance.diagonal()
+    squares = sums - 2 * covariance
+    return squares.where(squares > NEGLIGIBLE * sums, 0.0).sqrt()
 
 
-def _best_share(gaussian: FunctionSpace, change: Tensor) -> tuple[float, float]:
-    """The likeliest share of a `change` to the rows' covariance, in eighths, and its log marginal likelihood."""
-    best, gained = 0.0, -math.inf
-    for share in (eighths / 8 for eighths in range(1, 8)):
-        value = float(log_density(gaussian.matrix + share * change, gaussian.centred))
-        if not value > gained:
+def _nearest(distances: Tensor) -> Tensor:
+    """The median distance to the next other point."""
+    return distances.where(distances > 0, math.inf).amin(1).median()
+
+
+def _of_neighbours(squares: Tensor) -> Tensor:
+    """An RBF kernel that reaches about as far as the next point."""
+    return (squares / _nearest(squares) / -2).clamp_min(FAR).exp()
+
+
+def _rough(distances: Tensor) -> Tensor:
+    """An exponential kernel that reaches all rows, under which neighbours differ as much as under noise of sd 1."""
+    length = distances.mean().clamp_min(settings.PRECISION)
+    return (-distances / length).exp() / -(-_nearest(distances) / length).expm1()
+
+
+def _share(gaussian: FunctionSpace, change: Tensor, needed: float) -> float:
+    """The share of the noise that goes, if a part of that `change` to the rows' covariance gains the `needed` nats."""
+
+    def likelihood(share: float) -> tuple[float, float]:
+        """At the best scale of the whole covariance, which was trained without that part; and that scale."""
+        logdet, form = logdet_and_form(gaussian.matrix + share * change, gaussian.centred)
+        return float(logdet + len(change) * form.log()) / -2, float(form)
+
+    (first, first_scale), gained, taken = likelihood(0.0), 0.0, 0.0
+    for share in SHARES:
+        value, scale = likelihood(share)
+        if not value - first > gained:
             break
-        best, gained = share, value
-    return best, gained
+        gained, taken = value - first, max(1 - (1 - share) * scale / first_scale, share)
+    return taken if gained > needed else 0.0

@@ -42,6 +42,7 @@ class Frozen(nn.Module):
         mapped: If a map keeps a part of the shape: the whole shape on the link's scale, and as in `Fibres`, the
             posterior's deviations.
         axis: The number and the values of an input that the outputs run along, and that points do not have.
+        offsets: What each output adds after the link, within whose range it then stays.
     """
 
     coefficients: Tensor
@@ -51,6 +52,7 @@ class Frozen(nn.Module):
     stand_ins: Tensor | None
     deviations: Tensor | None
     axis_values: Tensor | None
+    offsets: Tensor | None
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Frozen(nn.Module):
         stand_ins: Tensor | None = None,
         mapped: tuple[Constraints, Tensor] | None = None,
         axis: tuple[int, Tensor] | None = None,
+        offsets: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.extrapolate, self.link, self.columns = extrapolate, link, columns
@@ -85,7 +88,7 @@ class Frozen(nn.Module):
         for name, table in tables.items():
             self.register_buffer(name, table)
         optional = {"stand_ins": stand_ins, "deviations": mapped and mapped[1], "axis_values": axis and axis[1]}
-        for name, given in optional.items():
+        for name, given in (optional | {"offsets": offsets}).items():
             self.register_buffer(name, None if given is None else given.detach().clone())
         self.tails = FrozenTails.of(tails) if tails is not None and tails.dims else None
         self._lay_out(layout)
@@ -116,7 +119,10 @@ class Frozen(nn.Module):
             points.reshape(-1, points.shape[-1]),
         )
         latent = self._latent(table, points) if self.fibres is None else self._along(self.fibres, table, points)
-        return self.link.inverse(latent).clamp(*self.limits.unbind())
+        values = self.link.inverse(latent)
+        if self.offsets is not None:
+            values = self.link.sign * (self.link.sign * (values + self.offsets)).clamp_min(0)
+        return values.clamp(*self.limits.unbind())
 
     def _lay_out(self, layout: HatBasis) -> None:
         device = self.coefficients.device
@@ -154,7 +160,7 @@ class Frozen(nn.Module):
             device = (stored["coefficients"] if metadata.get("assign_to_params_buffers") else self.coefficients).device
             own = {name: value.to(device, copy=True) for name, value in stored.items()}
             basis = basis_of({name: value.cpu() for name, value in stored.items()})
-            for name in ("coefficients", "limits", "period_table", "stand_ins", "deviations", "axis_values"):
+            for name in ("coefficients", "limits", "period_table", "stand_ins", "deviations", "axis_values", "offsets"):
                 setattr(self, name, own.get(name))
             tails = {name.removeprefix("tails."): value for name, value in own.items() if name.startswith("tails.")}
             self.tails = FrozenTails(tails) if tails else None

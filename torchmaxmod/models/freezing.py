@@ -64,6 +64,7 @@ def _frozen(answers: Answers, paths: Paths, coefficients: Tensor, stand_ins: Ten
         stand_ins,
         None if mapped is None else (problem.link.carried(problem.constraints), problem.scale * mapped.deviations),
         None if axis is None else (axis.dim, axis.values),
+        paths.offsets,
     )
 
 

@@ -36,6 +36,7 @@ class Paths:
     stand_ins: StandIns | None = None  # if points may have gaps
     is_drawn: bool = False
     fibres: Fibres | None = None  # if the coefficients are those of a function before it gets its shape
+    offsets: Tensor | None = None  # what each of the very coefficients that are evaluated adds to its response
     run_start: tuple[int, float] | None = None  # the axis and its first value, if points come as whole curves
 
     @classmethod
@@ -64,8 +65,14 @@ class Paths:
 
     @functools.cached_property
     def ordinary(self) -> "Paths":
-        """For any coefficients, at points that lie in no tail and have no gap. It does not wait to look for those."""
+        """For points that lie in no tail and have no gap. It does not wait to look for those."""
         return dataclasses.replace(self, tails=None, stand_ins=None)
+
+    def of_draws(self, index: Tensor) -> "Paths":
+        """As `ordinary`, for some of the draws."""
+        return (
+            self.ordinary if self.offsets is None else dataclasses.replace(self.ordinary, offsets=self.offsets[index])
+        )
 
     def is_ordinary(self, X: Tensor) -> Tensor:
         """Which of `... x D` points are so."""
@@ -84,8 +91,9 @@ class Paths:
             return self._averaged(coefficients, X)
         if self.derivative is None:
             # In place, since for many draws a second tensor of this size takes longer to allocate than to fill.
-            return self._of_latent(self.standardised(coefficients, X).mul_(self.scale).add_(self.loc))
-        if self.fibres is not None:
+            latent = self.standardised(coefficients, X).mul_(self.scale).add_(self.loc)
+            return self._of_latent(latent, self.offsets_for(latent.ndim))
+        if self.fibres is not None or self.offsets is not None:
             return self._differentiated(coefficients, X, self.derivative)
         slopes = self.scale * self._standardised_slopes(coefficients, X.double(), self.derivative)
         if self.is_affine:
@@ -95,7 +103,7 @@ class Paths:
         return slopes * self.link.slope(latent) * (not self.clips or values == values.clamp(*self.limits))
 
     def _differentiated(self, coefficients: Tensor, X: Tensor, dim: int) -> Tensor:
-        """The map onto the shape has no formula for its slopes, so autograd carries them forwards."""
+        """What follows the basis has no formula for its slopes, so autograd carries them forwards."""
         with outside_inference_mode(), forward_ad.dual_level():
             X = X.double().clone()
             along = torch.zeros_like(X).index_fill_(-1, X.new_tensor([dim], dtype=torch.long), 1.0)
@@ -157,12 +165,18 @@ class Paths:
         values = evaluation.evaluate(self.basis, coefficients.reshape(table.shape), points)
         return self.tails.extended_slopes(slopes.reshape(values.shape), values, points, dim).reshape(slopes.shape)
 
-    def response(self, standardised: Tensor) -> Tensor:
-        """The expected response for values on the scale of the coefficients."""
-        return self._of_latent((self.scale * standardised).add_(self.loc))
+    def offsets_for(self, ndim: int) -> Tensor | None:
+        """For values with so many dimensions, of which the draws are the first."""
+        return None if self.offsets is None else self.offsets.view(-1, *[1] * (ndim - 1))
 
-    def _of_latent(self, latent: Tensor) -> Tensor:
+    def response(self, standardised: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """The expected response for values on the scale of the coefficients."""
+        return self._of_latent((self.scale * standardised).add_(self.loc), offsets)
+
+    def _of_latent(self, latent: Tensor, offsets: Tensor | None) -> Tensor:
         values = self.link.inverse(latent)
+        if offsets is not None:
+            return (values + offsets).clamp(*self.link.range).clamp(*self.limits)
         if self.clips:
             return values.clamp(*self.limits)
         return values if self.limits == UNBOUNDED else clip(values, *self.limits)

@@ -2,9 +2,10 @@
 
 Each draw takes its own set of hyperparameters, and comes from the Gaussian without constraints at that set, on knots
 that may be finer than the MAP's. It is shifted by a normal amount for what no function on those knots can follow, and
-is then moved to the nearest function that has the shape.
+is then moved to the nearest function that has the shape. Under a link that nobody stated, it gets an offset too.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from torchmaxmod.gp.left_out import features_gain
 from torchmaxmod.gp.levels import LevelSpace
 from torchmaxmod.gp.lines import Lines
 from torchmaxmod.gp.missed import missed_variance
+from torchmaxmod.gp.noise_parts import noise_parts
 from torchmaxmod.gp.pilot import FreeParameters, Pilot
 from torchmaxmod.gp.prior import Prior, anova_prior
 from torchmaxmod.gp.solution import Solution
@@ -49,7 +51,8 @@ class Averaging:
         missed: The variance of what no function on the basis follows.
         gain: What the variance of each Gaussian is multiplied by.
         noise_share: As in `Draws`.
-        optimism: As refits have measured it. The three above include it.
+        offset: The variance of what a draw adds to its response.
+        optimism: As refits have measured it. The four above include it.
     """
 
     count: int
@@ -58,6 +61,7 @@ class Averaging:
     missed: float
     gain: float
     noise_share: float
+    offset: float
     optimism: float
 
     @classmethod
@@ -74,28 +78,31 @@ class Averaging:
             basis, pilots = lines.added_to(basis), lines.with_priors(pilots)
         like = data.y.new_tensor
         sets = [(anova_prior(basis, own.kernel, like(own.level)), like(own.noise)) for own in pilots]
-        missed, gain, share = _beyond_the_gaussian(solution, fitted)
+        found = missed_variance(fitted, problem, solution.noise_share)
+        missed, share, offset, growth = found.variance, found.share, 0.0, optimism**2
+        if (parts := noise_parts(solution)) is not None:
+            share = found.own_share
+            missed += share * parts.relative / problem.scale**2 - found.as_noise
+            offset = (share + 1 / problem.count) * parts.added  # Even a right fit leaves a baseline open by so much.
+        missed, gain = _beyond_the_gaussian(solution, fitted, missed)
         is_known = problem.family.is_discrete or problem.rows.variances is not None
-        growth = optimism**2
-        return cls(
-            problem.count, basis, sets, growth * missed, growth * gain, 1.0 if is_known else growth * share, optimism
-        )
+        share = 1.0 if is_known else growth * (1 - share)
+        return cls(problem.count, basis, sets, growth * missed, growth * gain, share, growth * offset, optimism)
 
 
-def _beyond_the_gaussian(solution: Solution, fitted: Gaussian) -> tuple[float, float, float]:
-    """The `missed`, the `gain` and the `noise_share` of an `Averaging`, as the closed form has them."""
+def _beyond_the_gaussian(solution: Solution, fitted: Gaussian, missed: float) -> tuple[float, float]:
+    """The `missed` and the `gain` of an `Averaging`, as the closed form has them."""
     problem, gain = solution.problem, features_gain(fitted)
-    missed, share = missed_variance(fitted, solution.noise_share, problem.family.is_log_concave)
     if gain > 1:  # Learnt features also leave out whatever the fit judged too weak, so as much again is missed.
         missed += (gain - 1) * fitted.typical_variance()
     if solution.laplace is None:
-        return missed, gain, 1 - share
+        return missed, gain
     if problem.link.name != "identity":  # Working errors mean nothing further out than the link is near linear.
         missed = min(missed, (LONGEST_STEP / problem.scale) ** 2)
     if problem.group is None:
         family, latent = solution.laplace.likelihood.family, solution.laplace.latent
         missed += family.level_variance(problem.rows.y.detach(), latent) / problem.scale**2
-    return missed, 1.0, 1 - share  # Working rows can leave the prior's variance in places, which must not grow.
+    return missed, 1.0  # Working rows can leave the prior's variance in places, which must not grow.
 
 
 def _trained_basis(solution: Solution, pilot: Pilot, data: Data) -> tuple[HatBasis, Pilot]:
@@ -156,7 +163,14 @@ class Averaged:
         if found is None:
             return None
         diagnostics = Diagnostics(count, count, 1.0, projected=not torch.equal(found.draws, draws))
-        return Draws.of(found.draws, found.system, diagnostics, self.plan.noise_share, found.mean)
+        made = Draws.of(found.draws, found.system, diagnostics, self.plan.noise_share, found.mean)
+        return dataclasses.replace(made, offsets=self._offsets(count, generator))
+
+    def _offsets(self, count: int, generator: torch.Generator) -> Tensor | None:
+        if not self.plan.offset:
+            return None
+        half = math.sqrt(self.plan.offset) * normal(math.ceil(count / 2), 1, generator)[:, 0]
+        return torch.cat([half, -half])[:count]
 
     def _gaussian(self, index: int) -> Gaussian:
         prior, noise = self.plan.sets[index]

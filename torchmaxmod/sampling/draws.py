@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmaxmod.basis.hat_basis import HatBasis
+from torchmaxmod.constraints.shapes import UNBOUNDED, value_limits
 from torchmaxmod.constraints.system import InequalitySystem
 from torchmaxmod.gp.mapped import Mapped
 from torchmaxmod.paths.paths import Paths
@@ -26,6 +27,7 @@ class Draws:
     diagnostics: Diagnostics
     noise_share: float = 1.0  # Of the fitted noise, for new rows. The draws may hold some, or it may be too low.
     moved_mean: Tensor | None = None  # Their mean with the shape, if it need not have that by itself.
+    offsets: Tensor | None = None  # What each adds to its response, after the link.
     tails: Tails | None = None
     mapped: Mapped | None = None  # The solution's, on their basis.
 
@@ -48,7 +50,10 @@ class Draws:
     def paths(self, of_mode: Paths) -> Paths:
         """The map from these coefficients to what `of_mode` gives for the MAP's."""
         tails, fibres = of_mode.tails and self.tails, None if self.mapped is None else self.mapped.fibres
-        return dataclasses.replace(of_mode, basis=self.basis, tails=tails, is_drawn=True, fibres=fibres)
+        # Lines that go on past the domain are not cut off at the bounds, so nothing would keep an offset within those.
+        is_loose = of_mode.limits == UNBOUNDED and value_limits(self.system.constraints) != UNBOUNDED
+        drawn = dataclasses.replace(of_mode, basis=self.basis, is_drawn=True)
+        return dataclasses.replace(drawn, tails=tails, fibres=fibres, offsets=None if is_loose else self.offsets)
 
 
 def normal(count: int, width: int, generator: torch.Generator) -> Tensor:
