@@ -69,6 +69,18 @@ def single_task_gp(X, y):
     return fitted(SingleTaskGP(X, y[:, None], input_transform=Normalize(X.shape[1])))
 
 
+def mlp(inputs, outputs, width=32, depth=2):
+    sizes = [inputs, *[width] * depth]
+    hidden = [part for size in sizes[:-1] for part in (torch.nn.Linear(size, width), torch.nn.ReLU())]
+    return torch.nn.Sequential(*hidden, torch.nn.Linear(width, outputs))
+
+
+def train_step(network, optimiser, y, *inputs):
+    optimiser.zero_grad()
+    (network(*inputs)[:, 0] - y).square().mean().backward()
+    optimiser.step()
+
+
 def warned(function):
     """The result of `function`, its time in seconds, and the classes of our warnings that it gave."""
     with warnings.catch_warnings(record=True) as caught:

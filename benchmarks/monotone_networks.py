@@ -6,7 +6,7 @@ from mononet import MonotonicityMask
 from mononet.torch import MonoInput, MonoLinear
 from torch import nn
 
-from benchmarks.common import geometric_mean, monotone, timed
+from benchmarks.common import geometric_mean, mlp, monotone, timed, train_step
 from benchmarks.simulators import simulator
 from torchmaxmod import ShapeConstrainedLayer
 
@@ -72,28 +72,11 @@ class Mononet(nn.Module):
         return self.net(torch.cat(parts, 1))
 
 
-def mlp(inputs, outputs, width=32, depth=2):
-    sizes = [inputs, *[width] * depth]
-    hidden = [part for size in sizes[:-1] for part in (nn.Linear(size, width), nn.ReLU())]
-    return nn.Sequential(*hidden, nn.Linear(width, outputs))
-
-
 def layer(signs, seed=0):
     return ShapeConstrainedLayer(len(signs), 1, monotone(signs), seed=seed)
 
 
 MODELS = {"error": layer, "mononet": lambda signs, _: Mononet(signs), "mlp": lambda signs, _: mlp(len(signs), 1)}
-
-
-def stepper(model, rate):
-    optimiser = torch.optim.Adam(model.parameters(), rate)
-
-    def step(X, y):
-        optimiser.zero_grad()
-        (model(X)[:, 0] - y).square().mean().backward()
-        optimiser.step()
-
-    return optimiser, step
 
 
 def error(make, function, signs, seed, rate):
@@ -103,10 +86,10 @@ def error(make, function, signs, seed, rate):
     f = function(X)
     f = (f - f.mean()) / f.std()
     y, batches, model = f + NOISE * torch.randn(len(f)), torch.randint(ROWS, (STEPS, BATCH)), make(signs, seed)
-    optimiser, step = stepper(model, rate)
+    optimiser = torch.optim.Adam(model.parameters(), rate)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
     for rows in batches:
-        step(X[rows], y[rows])
+        train_step(model, optimiser, y[rows], X[rows])
         schedule.step()
     return float((model(X[ROWS:])[:, 0] - f[ROWS:]).detach().square().mean().sqrt())
 

@@ -127,8 +127,7 @@ def read(file):
 
 
 def mean_and_error(values):
-    values = values.dropna()
-    return values.mean(), values.std() / len(values) ** 0.5
+    return values.mean(), values.sem()
 
 
 def change(before, after, figure):

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import io
 import runpy
 import sys
@@ -13,6 +14,7 @@ from unittest import mock
 import torch
 from torch import nn
 
+from benchmarks.common import train_step
 from benchmarks.device.waits import waits
 from torchmaxmod import (
     Bounded,
@@ -75,15 +77,6 @@ def line(inputs, device, count=50):
     return points.to(device)
 
 
-def stepper(network, optimiser, y, *inputs):
-    def step():
-        optimiser.zero_grad()
-        (network(*inputs)[:, 0] - y).square().mean().backward()
-        optimiser.step()
-
-    return step
-
-
 def layers(device):
     """Every form trains, grows, keeps its shape, and is frozen."""
     for name, (inputs, constraints, options) in LAYERS.items():
@@ -92,7 +85,7 @@ def layers(device):
         context = [rows(256, 4, device, 1)[0].float()] * (name == "context")
         optimiser = torch.optim.SGD(layer.parameters(), 0.1, momentum=0.5)
         grower = MaxMod(layer, optimizer=optimiser, max_knots=2 * layer.basis.size)
-        step = stepper(layer, optimiser, y, X, *context)
+        step = functools.partial(train_step, layer, optimiser, y, X, *context)
         for _ in range(10):
             step()
         found = waits(step)

@@ -1,10 +1,11 @@
 """The jobs that an accelerator should speed up. Each function prepares one on a device, and returns it."""
 
-import torch
-from torch import nn
+import functools
 
-from benchmarks.common import timed
-from benchmarks.device.checks import fitted, line, map_problems, rows, stepper
+import torch
+
+from benchmarks.common import mlp, timed, train_step
+from benchmarks.device.checks import fitted, line, map_problems, rows
 from torchmaxmod import ConstrainedGP, Increasing, ShapeConstrainedLayer, fit_maxmod
 
 BATCH, INPUTS = 4096, 16
@@ -24,7 +25,7 @@ def seconds(job, device, repeats=1):
 
 def adam_step(network, device):
     X, y = (part.float() for part in rows(BATCH, INPUTS, device))
-    return stepper(network.to(device), torch.optim.Adam(network.parameters()), y, X)
+    return functools.partial(train_step, network.to(device), torch.optim.Adam(network.parameters()), y, X)
 
 
 def layer_step(device):
@@ -32,9 +33,7 @@ def layer_step(device):
 
 
 def mlp_step(device):
-    return adam_step(
-        nn.Sequential(nn.Linear(INPUTS, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1)), device
-    )
+    return adam_step(mlp(INPUTS, 1), device)
 
 
 def map_solves(device, count):
