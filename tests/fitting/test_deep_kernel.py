@@ -205,5 +205,7 @@ def test_a_validation_row_may_lie_past_the_domain():
     X = rand(50, 2)
     model, stray = DeepKernelGP(torch.nn.Identity(), X, X.sum(1)), 1.05 * X
     close(model.eval()(stray, X.sum(1)), model(stray.clamp_max(1), X.sum(1)), 1e-12)
+    with pytest.raises(InputError, match="is inf in row 0"):
+        model(X / 0, X.sum(1))
     with pytest.raises(InputError, match="must lie in"):
         model.train()(stray, X.sum(1))

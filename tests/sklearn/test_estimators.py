@@ -77,3 +77,11 @@ def test_bad_input_is_named_and_leaves_the_fit_as_it_was():
     with pytest.raises(InputError, match="NaN in row 4"):
         regressor.fit(X, y.where(y.index != 4))
     assert (regressor.predict(X) == before).all()
+
+
+def test_unknown_levels_are_reported_once_with_the_sd_too():
+    table = pd.DataFrame({"x": np.linspace(0, 1, 40), "site": ["a", "b"] * 20})
+    model = MaxModRegressor(num_samples=16).fit(table, table["x"] ** 2 + (table["site"] == "a"))
+    with pytest.warns(UserWarning, match="levels") as caught:
+        model.predict(table.assign(site="c"), return_std=True)
+    assert len(caught) == 1

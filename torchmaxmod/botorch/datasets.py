@@ -9,6 +9,7 @@ from torchmaxmod.constraints.checks import as_constraints
 from torchmaxmod.constraints.landmarks import Through
 from torchmaxmod.constraints.shapes import BuiltIn, built_in
 from torchmaxmod.errors import ConstraintError, UnsupportedError
+from torchmaxmod.families import named
 
 LEAST_NOISE = 1e-6  # As a share of var(y): GPyTorch's floor for known noise, which Ax's users are used to.
 STEP = "step"  # the column that Ax adds once trials report a progression
@@ -30,7 +31,7 @@ def arguments_for(training_data: Any, inputs: dict[str, Any], options: dict[str,
     names = list(training_data.feature_names)
     if isinstance(variances := inputs.get("train_Yvar"), Tensor):  # As in Ax's own model, no row is exact.
         inputs["train_Yvar"] = variances.clamp_min(LEAST_NOISE * (float(Y.var(correction=0)) or 1.0))
-        if options.get("family", "auto") not in ("auto", "gaussian", "lognormal") and not variances.any():
+        if not (variances.any() or any(family.is_conjugate for family in named(options.get("family", "auto")))):
             del inputs["train_Yvar"]  # An SEM of 0 then says that a count is as it was counted.
     options.pop("fidelity_features", None)  # A fidelity is an input like any other.
     if "categorical_features" in options:

@@ -88,7 +88,7 @@ class DeepKernelGP(nn.Module):
         """The loss of a minibatch: minus its `ConstrainedMarginalLogLikelihood`, for each row."""
         features, head = _checked(self.encoder(X)), self.head
         if not self.training:  # A new row may lie a little outside, and here no feature has to learn.
-            features = features.clamp(*head.domain.to(features.dtype))
+            features = features.clamp(*head.domain.to(features.dtype)).where(features.isfinite(), features)
         _check_inside(features, head.domain)
         with torch.autocast(features.device.type, enabled=False):
             y = as_column(y, "y", features := features.double())

@@ -129,7 +129,7 @@ class MaxModRegressor(RegressorMixin, Estimator):
 
     def predict(self, X: Table, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The MAP; with `return_std`, also the posterior standard deviation of the function."""
-        table = self._asked(X)
+        table = self._points(X) if return_std else self._asked(X)  # A table is read once, and so warns once.
         mode = self.model_.predict(table).numpy()
         return (mode, self._posterior(table, False).variance.sqrt().numpy()) if return_std else mode
 
