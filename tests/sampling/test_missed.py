@@ -13,7 +13,9 @@ from torchmaxmod.botorch import MaxModGP
 from torchmaxmod.gp.conditioning import condition
 from torchmaxmod.gp.data import Data
 from torchmaxmod.gp.missed import missed_variance
+from torchmaxmod.gp.noise_parts import noise_parts
 from torchmaxmod.gp.prior import independent_prior
+from torchmaxmod.problem.noise import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmaxmod.errors.MaxModWarning")
 
@@ -77,6 +79,16 @@ def test_offsets_keep_a_bound_that_binds(extrapolation):
     model = under_a_chosen_link([Increasing(0), Bounded(lower=0.02)])
     model.extrapolation = extrapolation
     assert 0.02 - 1e-9 < model.sample(model.train_inputs[0], 64).min() < 0.021
+
+
+def test_noise_at_a_tiny_mean_is_not_spread_over_the_large_ones(chosen, monkeypatch):
+    solution, X = chosen.solution(), chosen.train_inputs[0]
+    squares = chosen.predict(X).detach().square()
+    profile = (squares / squares.mean()).index_fill(0, squares.argsort()[:5], 1.0)
+    monkeypatch.setattr(Noise, "variances", lambda *_: profile)
+    with torch.no_grad():
+        parts = noise_parts(solution)
+    close((parts.added + parts.relative * squares.mean()) / (solution.noise * profile.mean()), 1.0, 1e-6)
 
 
 def test_a_stated_link_stays_positive_and_a_pin_holds(chosen):

@@ -32,7 +32,7 @@ def noise_parts(solution: Solution) -> NoiseParts | None:
     squares = problem.link.inverse(solution.system.loc + problem.scale * solution.values(X)).square()
     typical = squares.mean().clamp_min(1e-300)
     mixes = 0.5 ** torch.arange(TRIED_MIXES, device=X.device).to(squares)[:, None]
-    shapes = mixes + (1 - mixes) * squares / typical
-    levels = (variances / shapes).mean(1)
-    best = (levels.log() + shapes.log().mean(1)).argmin()  # The likeliest for normal errors of those variances.
-    return NoiseParts(float(levels[best] * mixes[best]), float(levels[best] * (1 - mixes[best]) / typical))
+    # The parts add up to the mean noise. At a free level, a few noisy rows of tiny mean would make all others noisy.
+    tried = variances.mean() * (mixes + (1 - mixes) * squares / typical)
+    mix = mixes[(variances / tried + tried.log()).mean(1).argmin()]  # The likeliest for errors of those variances.
+    return NoiseParts(float(mix * variances.mean()), float((1 - mix) * variances.mean() / typical))
